@@ -1,0 +1,29 @@
+"""Banded linear algebra in JAX: diagonals, their Cholesky factor, and the spline sweeps."""
+
+from bassjax.linalg.banded import (
+    cholesky,
+    inverse_band,
+    log_det,
+    matvec,
+    sample,
+    solve,
+    to_dense,
+)
+from bassjax.linalg.cells import CUBIC, LINEAR
+from bassjax.linalg.sweeps import Schedule, draw, marginals, smooth
+
+__all__ = [
+    "CUBIC",
+    "LINEAR",
+    "Schedule",
+    "cholesky",
+    "draw",
+    "inverse_band",
+    "log_det",
+    "marginals",
+    "matvec",
+    "sample",
+    "smooth",
+    "solve",
+    "to_dense",
+]
