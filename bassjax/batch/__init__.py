@@ -1,0 +1,1 @@
+"""From the caller's arrays to standardised curves on a device, and back."""

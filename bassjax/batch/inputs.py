@@ -1,0 +1,167 @@
+"""Check what the caller gave, and bring it to groups of padded rows."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bassjax.batch.arrays import AnyArray, is_traced, namespace
+from bassjax.batch.ragged import Ragged, is_ragged
+from bassjax.batch.standardise import Rows
+from bassjax.batch.times import TimeAxis, as_array
+
+# float32 results would show a curve in steps of over 1e-4 of its range from here on.
+_LARGEST_FLOAT32_OFFSET = 1e3
+
+
+class Inputs(NamedTuple):
+    groups: list[Rows]  # each with y's shape, or with a padded group's
+    ragged: Ragged | None
+    axis: TimeAxis
+    dtype: str  # of the arithmetic
+
+
+def _array(values: Any, name: str) -> AnyArray:
+    if is_traced(values):
+        return jnp.asarray(values)
+    try:
+        return as_array(values, name)
+    except ValueError as error:
+        raise ValueError(
+            f"{name} is neither an array nor a list of curves, one sequence of numbers each."
+        ) from error
+
+
+def _numbers(values: Any, name: str) -> AnyArray:
+    array = _array(values, name)
+    if array.dtype.kind in "Mm":
+        raise TypeError(f"{name} must hold numbers, not dates or durations. The order is fit(t, y).")
+    narrow = jnp.issubdtype(array.dtype, jnp.floating) and array.dtype.itemsize <= 4
+    if is_traced(array):
+        return array.astype(jnp.float32 if narrow else float)
+    # A copy, because the result keeps it.
+    return np.array(array, np.float32 if narrow else np.float64)
+
+
+def encode_times(t: Any, axis: TimeAxis, name: str = "t") -> AnyArray:
+    array = _array(t, name)
+    if is_traced(array):
+        return array.astype(jnp.result_type(array, float)) - axis.origin * (axis.unit is None)
+    return np.array(axis.encode(array))
+
+
+def _choose_axis(t: AnyArray, shift: bool) -> TimeAxis:
+    if is_traced(t):
+        return TimeAxis()
+    axis = TimeAxis.of(t)
+    if shift and axis.unit is None and np.isfinite(t).any():
+        # Under a trace t may become float32, which cannot hold Unix times.
+        low, high = (float(f(t[np.isfinite(t)])) for f in (np.min, np.max))
+        return TimeAxis(origin=low if abs(low) > high - low else 0)
+    return axis
+
+
+def _like_y(values: AnyArray, y: AnyArray, name: str) -> AnyArray:
+    fits = values.ndim <= y.ndim and all(
+        size in (1, own) for size, own in zip(values.shape[::-1], y.shape[::-1], strict=False)
+    )
+    if not fits or (name == "t" and values.shape[-1:] != y.shape[-1:]):
+        transposed = y.ndim == 2 and values.shape == y.shape[:1]
+        hint = " If y has one curve per column, pass y.T." if transposed else ""
+        raise ValueError(
+            f"{name} has shape {values.shape} and y has shape {y.shape}. The points lie along y's "
+            f"last axis, so {name} needs the shape ({y.shape[-1]},) or y's own.{hint}"
+        )
+    return namespace(values).broadcast_to(values, y.shape)
+
+
+def _per_curve(values: Any, lengths: list[int], name: str) -> list[Any]:
+    if name != "t" and np.isscalar(values):
+        return [np.full(length, values) for length in lengths]
+    if not hasattr(values, "__len__") or len(values) != len(lengths) or not all(
+        hasattr(row, "__len__") for row in values
+    ):
+        raise ValueError(
+            f"y is a list of {len(lengths)} curves of different lengths, so {name} must be a list "
+            "of as many, each as long as its curve."
+        )
+    for i, (row, length) in enumerate(zip(values, lengths, strict=True)):
+        if len(row) != length:
+            raise ValueError(f"Curve {i} has {length} values of y but {len(row)} of {name}.")
+    return list(values)
+
+
+def _refuse_negative(rows: Rows, name: str) -> None:
+    if rows.weights is None or is_traced(rows.weights):
+        return
+    negative = rows.weights < 0
+    if negative.any() and not is_traced(rows):
+        negative = negative & ~np.isnan(rows.y) & ~np.isnan(rows.t)
+    if negative.any():
+        leave_out = "NaN" if name == "yerr" else "a weight of 0"
+        raise ValueError(
+            f"{name} must not be negative, but holds {rows.weights[negative][0]:g}. "
+            f"To leave a point out, give it {leave_out}."
+        )
+
+
+def _arithmetic_dtype(dtype: Any, y: AnyArray, traced: bool) -> str:
+    try:
+        name = y.dtype.name if dtype is None else np.dtype(dtype).name
+    except TypeError:
+        name = repr(dtype)
+    if name not in ("float32", "float64"):
+        raise ValueError(f"dtype must be float32 or float64, not {name}.")
+    if traced and name == "float64" and not jax.config.jax_enable_x64:
+        if dtype is None:
+            return "float32"
+        raise ValueError(
+            "Under jit, vmap or grad, dtype=float64 needs JAX's 64-bit mode. Call "
+            "jax.config.update('jax_enable_x64', True) first, or leave dtype out."
+        )
+    return name
+
+
+def result_dtype(inputs: Inputs) -> str:
+    """That of the arithmetic, unless float32 could not hold curves given in float64."""
+    if inputs.dtype == "float64" or is_traced(inputs.groups):
+        return inputs.dtype
+    for y in (rows.y for rows in inputs.groups if rows.y.dtype == np.float64 and rows.y.size):
+        low, high = np.fmin.reduce(y, axis=-1), np.fmax.reduce(y, axis=-1)
+        size = np.maximum(np.abs(low), np.abs(high))
+        with np.errstate(all="ignore"):
+            lost = (size > _LARGEST_FLOAT32_OFFSET * (high - low)) | (size > 1e30) | (size < 1e-30)
+        if np.any(lost & (low < high) & np.isfinite(size)):
+            return "float64"
+    return "float32"
+
+
+def read_inputs(t: Any, y: Any, weights: Any, weights_name: str, dtype: Any, traced: bool) -> Inputs:
+    if is_ragged(y):
+        lengths = [len(row) for row in y]
+        ragged = Ragged.by_length(lengths)
+        times = [_array(row, "t") for row in _per_curve(t, lengths, "t")]
+        axis = _choose_axis(max(times, key=len), traced)
+        columns = [
+            ragged.pad([encode_times(row, axis) for row in times]),
+            ragged.pad([_numbers(row, "y") for row in y]),
+            [None] * len(ragged.members),
+        ]
+        if weights is not None:
+            own = _per_curve(weights, lengths, weights_name)
+            columns[2] = ragged.pad([_numbers(row, weights_name) for row in own])
+        groups = [Rows(*group) for group in zip(*columns, strict=True)]
+    else:
+        if is_ragged(t):
+            raise ValueError("The curves of t differ in length, but those of y do not.")
+        ragged, y, t = None, _numbers(y, "y"), _array(t, "t")
+        if y.ndim == 0:
+            raise ValueError("y is a single number. Give a curve (n,), or curves (..., n).")
+        axis = _choose_axis(t, traced)
+        if weights is not None:
+            weights = _like_y(_numbers(weights, weights_name), y, weights_name)
+        groups = [Rows(_like_y(encode_times(t, axis), y, "t"), y, weights)]
+    for rows in groups:
+        _refuse_negative(rows, weights_name)
+    return Inputs(groups, ragged, axis, _arithmetic_dtype(dtype, groups[-1].y, traced))

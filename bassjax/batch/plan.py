@@ -1,0 +1,126 @@
+"""How a batch is laid out on the hardware. Nothing here changes an answer beyond rounding."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from bassjax.inference.settings import is_count
+from bassjax.linalg.sweeps import Schedule
+
+SMALLEST_WIDTH = 32
+# Below this many points, compiling costs far more than padding, so lengths are rounded up.
+_WORTH_COMPILING = 50_000
+_CPU_POINTS_PER_CALL, _POINTS_PER_TASK = 1 << 20, 1 << 17
+_ARRAYS_ALIVE = 64  # working arrays per point in a default fit, with room to spare
+_ASSUMED_DEVICE_MEMORY = 4 << 30
+_LONG_CURVE = 4096
+_BUSY_ACCELERATOR = 32_768  # curves that fill a device without cutting any into blocks
+# Before 0.11, each step of a CPU loop costs microseconds, which only more curves can share.
+_SLOW_CPU_LOOPS = jax.__version_info__ < (0, 11)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Compute:
+    """Where and in what pieces a batch is computed. The defaults suit the hardware.
+
+    Attributes:
+        chunk_size: Curves per call on each device.
+        threads: Chunks in flight at once. By default one per core, or two on an accelerator,
+            where one chunk's transfer then overlaps another's work.
+        devices: JAX devices over which each chunk is sharded. By default, the default device.
+        tuned_for: "cpu" or "gpu": use that back end's settings, wherever the work runs.
+        blocked: Force the parallel-in-n form of the sweeps on or off.
+    """
+
+    chunk_size: int | None = None
+    threads: int | None = None
+    devices: Sequence[Any] | None = None
+    tuned_for: str | None = None
+    blocked: bool | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("chunk_size", "threads"):
+            if (value := getattr(self, name)) is not None and not is_count(value):
+                raise ValueError(f"Compute.{name} must be a positive whole number, not {value!r}.")
+        if self.tuned_for not in (None, "cpu", "gpu"):
+            raise ValueError(f"Compute.tuned_for is 'cpu' or 'gpu', not {self.tuned_for!r}.")
+        if self.devices is not None:
+            listed = isinstance(self.devices, Sequence) and len(self.devices) > 0
+            if not (listed and all(isinstance(device, jax.Device) for device in self.devices)):
+                raise ValueError("Compute.devices is a list of JAX devices, as from jax.devices().")
+            object.__setattr__(self, "devices", tuple(self.devices))
+
+
+class Demand(NamedTuple):
+    """What a kernel asks of the layout."""
+
+    copies: int = 1  # of the curve that it holds at once, as chains or draws
+    lanes: int | None = None  # the curves per call on a CPU, where the kernel knows best
+    chaotic: bool = False  # rounding changes its output, so its shapes must not follow the batch's
+
+
+class Plan(NamedTuple):
+    width: int
+    lanes: int  # curves per device and call
+    calls_per_task: int
+    threads: int
+    devices: tuple[Any, ...]
+    schedule: Schedule
+
+    @property
+    def per_call(self) -> int:
+        return self.lanes * len(self.devices)
+
+
+def bucket(length: int) -> int:
+    return max(SMALLEST_WIDTH, 1 << max(length - 1, 0).bit_length())
+
+
+def _default_device() -> Any:
+    chosen = jax.config.jax_default_device
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _floor_power_of_two(x: float) -> int:
+    return 1 << max(int(x), 1).bit_length() - 1
+
+
+def accelerator_lanes(memory: int, points: int, itemsize: int) -> int:
+    """As many curves as fit in half the device's memory: two chunks are in flight."""
+    return _floor_power_of_two(memory / 2 / (_ARRAYS_ALIVE * points * itemsize))
+
+
+def make_plan(compute: Compute, curves: int, length: int, dtype: Any, demand: Demand) -> Plan:
+    devices = tuple(compute.devices or [_default_device()])
+    on_cpu = (compute.tuned_for or devices[0].platform) == "cpu"
+    itemsize, each = np.dtype(dtype).itemsize, -(-curves // len(devices))
+    exact = demand.chaotic or curves * length * demand.copies > _WORTH_COMPILING
+    width = max(length, 8) if exact else bucket(length)
+    points = width * demand.copies
+
+    if on_cpu:
+        # Enough curves to fill the vector units, few enough for the sweeps to stay in cache.
+        most = demand.lanes or (512 if _SLOW_CPU_LOOPS else 512 // itemsize)
+        most = min(most, _floor_power_of_two(_CPU_POINTS_PER_CALL / points))
+        lanes = 1 if each <= 4 or most < 8 else min(most, 64) if each <= 256 else most
+        if demand.lanes:
+            lanes = min(most, demand.lanes)
+    else:
+        memory = (devices[0].memory_stats() or {}).get("bytes_limit", _ASSUMED_DEVICE_MEMORY)
+        lanes = min(accelerator_lanes(memory, points, itemsize), _floor_power_of_two(2 * each - 1))
+    if compute.chunk_size:
+        lanes = min(compute.chunk_size, lanes if demand.chaotic and on_cpu else max(each, 1))
+
+    blocked = lanes < 8 and width >= _LONG_CURVE if on_cpu else lanes < _BUSY_ACCELERATOR
+    schedule = Schedule(blocked if compute.blocked is None else compute.blocked, 1 if on_cpu else 4)
+    threads = compute.threads or (_cores() if devices[0].platform == "cpu" else 2)
+    calls = min(_POINTS_PER_TASK // (points * lanes * len(devices)), each // (lanes * 4 * threads))
+    return Plan(width, lanes, max(calls, 1), threads, devices, schedule)

@@ -1,0 +1,61 @@
+"""Curves of different lengths, kept in a few padded groups."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bassjax.batch.arrays import AnyArray, namespace, pad_last
+from bassjax.batch.plan import bucket
+
+
+def is_ragged(values: Any) -> bool:
+    """Whether this is a sequence of curves that no rectangular array can hold."""
+    if not isinstance(values, list | tuple):
+        if getattr(getattr(values, "dtype", None), "kind", "") != "O" or np.ndim(values) != 1:
+            return False
+        values = list(values)
+    if not values or not all(hasattr(row, "__len__") and not isinstance(row, str) for row in values):
+        return False
+    return all(getattr(row, "ndim", 1) == 1 for row in values) and len(set(map(len, values))) > 1
+
+
+@dataclass(frozen=True, eq=False)
+class Ragged:
+    members: tuple[np.ndarray, ...]  # for each group, the numbers of its curves
+    lengths: np.ndarray
+
+    @classmethod
+    def by_length(cls, lengths: Sequence[int]) -> "Ragged":
+        widths = np.array([bucket(length) for length in lengths])
+        return cls(tuple(np.flatnonzero(widths == w) for w in np.unique(widths)), np.array(lengths))
+
+    def pad(self, curves: Sequence[AnyArray]) -> list[AnyArray]:
+        """One NaN-padded array for each group."""
+        xp, groups = namespace(list(curves)), []
+        for members in self.members:
+            width = bucket(max(len(curves[i]) for i in members))
+            groups.append(xp.stack([pad_last(curves[i], width) for i in members]))
+        return groups
+
+    def to_array(self, groups: Sequence[AnyArray]) -> AnyArray:
+        """Values of one shape per curve, in the caller's order."""
+        return namespace(list(groups)).concatenate(groups)[np.argsort(np.concatenate(self.members))]
+
+    def to_list(self, groups: Sequence[AnyArray], lengths: np.ndarray) -> list[AnyArray]:
+        curves: list[AnyArray] = [None] * len(lengths)
+        for members, group in zip(self.members, groups, strict=True):
+            for i, row in zip(members, group, strict=True):
+                curves[i] = row[..., : lengths[i]]
+        return curves
+
+    def select(self, chosen: np.ndarray) -> tuple["Ragged", dict[int, np.ndarray]]:
+        """The layout of the chosen curves, and for each group that has some, their rows in it."""
+        rows, members = {}, []
+        for group, own in enumerate(self.members):
+            places = np.flatnonzero(np.isin(chosen, own))
+            if len(places) or (group == 0 and not len(chosen)):
+                rows[group] = np.searchsorted(own, chosen[places])
+                members.append(places)
+        return Ragged(tuple(members), self.lengths[chosen]), rows

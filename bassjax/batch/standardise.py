@@ -1,0 +1,201 @@
+"""Sort, shift and scale curves. On the host this runs in float64, whatever the fit's precision."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import lax
+
+from bassjax.batch.arrays import AnyArray, is_traced, known_true, namespace, without_repeats
+from bassjax.model.curve import Curve
+from bassjax.model.spec import Spec
+from bassjax.status import Status
+
+FEWEST_POINTS = 4
+# The least noise that a curve of sd 1 is taken to have: well above the sweeps' own rounding.
+_LEAST_NOISE = {"float32": 1e-5, "float64": 1e-9}
+_LOG_WEIGHT_LIMIT = 30.0
+
+
+class Rows(NamedTuple):
+    """Curves as given, each (curves, n). In `standardise`, one row stands for a shared one."""
+
+    t: AnyArray
+    y: AnyArray
+    weights: AnyArray | None  # or standard errors, if the spec says that the noise is known
+
+
+class Frame(NamedTuple):
+    """What takes results back to the caller's order and units. Columns are (curves or 1, 1)."""
+
+    status: AnyArray
+    centre: AnyArray
+    scale: AnyArray
+    spacing: AnyArray
+    noise_unit: AnyArray  # per point, sorted: the noise sd in y's units where it is 1 in the fit
+    gap_after: AnyArray | None  # per point, sorted: the last of the points tied with it
+    unsort: AnyArray | None
+    present: AnyArray  # per point, in the caller's order: not padding
+
+    @property
+    def fitted(self) -> AnyArray:
+        return self.status[:, 0] == 0
+
+    def restore(self, values: AnyArray, keep: slice, dtype: Any) -> AnyArray:
+        """Sorted values (curves, ..., n) in the caller's order, NaN where there is no answer."""
+        xp, middle = namespace(values), (slice(None), *(None,) * (values.ndim - 2))
+        if self.unsort is None:
+            values = values[..., keep]
+        else:
+            values = take(values, self.unsort[:, keep][middle])
+        if not (known_true(self.present) and known_true(self.status == 0)):
+            values = xp.where((self.present[:, keep] & (self.status == 0))[middle], values, np.nan)
+        return values.astype(dtype, copy=False)
+
+
+def take(values: AnyArray, index: AnyArray) -> AnyArray:
+    """Gather along the last axis, with either side shared among curves."""
+    xp = namespace(values, index)
+    if index.size == index.shape[-1]:
+        return xp.take(values, index.reshape(-1), axis=-1)
+    return xp.take_along_axis(values, index, axis=-1)
+
+
+def _running_max(x: AnyArray) -> AnyArray:
+    return lax.cummax(x, axis=1) if is_traced(x) else np.maximum.accumulate(x, axis=1)
+
+
+def _running_min_from_right(x: AnyArray) -> AnyArray:
+    return -_running_max(-x[:, ::-1])[:, ::-1]
+
+
+def _masked(x: AnyArray, keep: AnyArray, fill: float) -> AnyArray:
+    return x if known_true(keep) else namespace(x, keep).where(keep, x, fill)
+
+
+def _classify(rows: Rows, spec: Spec) -> tuple[AnyArray, AnyArray | None, AnyArray]:
+    """Which points are observations, the log weights (NaN if unusable), and each curve's status."""
+    xp, (t, y, weights) = namespace(rows), rows
+    observed = without_repeats(xp.isfinite(y)) & without_repeats(xp.isfinite(t))
+    log_weight, infinite, negative = None, xp.zeros((1, 1), bool), xp.zeros((1, 1), bool)
+    counted = ~xp.isnan(t)
+    if weights is not None:
+        usable = (weights > 0) & (weights < np.inf)
+        log_weight = xp.log(xp.where(usable, weights, 1)) * (-2 if spec.known_noise else 1)
+        log_weight = xp.where(usable, log_weight, np.nan)
+        infinite = observed & (weights == (0 if spec.known_noise else np.inf))
+        negative = observed & (weights < 0)
+        observed, counted = without_repeats(observed & usable), counted & usable
+    if not known_true(observed):
+        infinite = infinite | xp.isinf(t) | (xp.isinf(y) & counted)
+
+    count = observed.sum(axis=1)
+    first = _masked(t, observed, np.inf).min(axis=1)
+    spread = first < _masked(t, observed, -np.inf).max(axis=1)
+    status = xp.where((count < FEWEST_POINTS) | ~spread, Status.TOO_FEW_POINTS, Status.OK)
+    status = xp.where(count == 0, Status.EMPTY, status)
+    status = xp.where(infinite.any(axis=1), Status.INFINITE, status)
+    status = xp.where(negative.any(axis=1), Status.NEGATIVE_WEIGHT, status)
+    return observed, log_weight, status.astype(np.int32)[:, None]
+
+
+def _rounding_variance(y: AnyArray, observed: AnyArray) -> AnyArray:
+    """Δ²/12 for readings in steps of Δ, which show themselves by one value coming three times."""
+    xp = namespace(y)
+    ordered = xp.sort(_masked(lax.stop_gradient(y) if is_traced(y) else y, observed, np.nan), axis=1)
+    quantised = (ordered[:, 2:] == ordered[:, :-2]).any(axis=1)
+    if known_true(~quantised):
+        return xp.zeros(len(y), y.dtype)
+    steps = xp.diff(ordered, axis=1)
+    # Steps of a few eps come from arithmetic on the readings, such as subtracting a blank.
+    step = xp.where(steps > 64 * np.finfo(y.dtype).eps, steps, np.inf).min(axis=1)
+    return xp.where(quantised & (step < np.inf), step, 0) ** 2 / 12
+
+
+def _scale_y(
+    y: AnyArray, observed: AnyArray, count: AnyArray, least: AnyArray | None, centred: bool
+) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """The standardised y, its centre and its scale. No square is taken of a raw value."""
+    xp = namespace(y, observed)
+    low = _masked(y, observed, np.inf).min(axis=1, keepdims=True)
+    high = _masked(y, observed, -np.inf).max(axis=1, keepdims=True)
+    origin = low if centred else xp.zeros_like(low)
+    unit = xp.maximum(xp.abs(high - origin), xp.abs(low - origin))
+    if least is not None:
+        unit = xp.maximum(unit, least)
+    unit = xp.where(unit > 0, unit, 1e-6 * xp.where(low == 0, 1, xp.abs(low)))
+    y = _masked(y - origin, observed, 0) / unit
+    mean = y.sum(axis=1, keepdims=True) / count if centred else xp.zeros_like(low)
+    y = _masked(y - mean, observed, 0)
+    variance = xp.einsum("ij,ij->i", y, y)[:, None] / count
+    if least is not None:
+        variance = variance + (least / unit) ** 2
+    sd = xp.sqrt(xp.where(variance > 0, variance, 1))
+    return y / sd, origin + unit * mean, unit * sd
+
+
+def _lumped_mass(position: AnyArray, observed: AnyArray, count: AnyArray) -> AnyArray:
+    """B̃ of the mesh of observations, and 0 at its ends, where H has no row."""
+    xp = namespace(position, observed)
+    before = xp.pad(_running_max(xp.where(observed, position, 0))[:, :-1], ((0, 0), (1, 0)))
+    after = xp.pad(_running_min_from_right(xp.where(observed, position, 1))[:, 1:], ((0, 0), (0, 1)))
+    inside = observed & (position > 0) & (position < 1)
+    return xp.where(inside, (after - before) * (count - 1) / 2, 0)
+
+
+def standardise(rows: Rows, spec: Spec, dtype: Any) -> tuple[Curve, Frame]:
+    """Leaves of the `Curve` have a first axis of curves, or of 1 where all curves share them."""
+    xp, (t, y, _) = namespace(rows), rows
+    observed, log_weight, status = _classify(rows, spec)
+    present, index = ~xp.isnan(t), xp.arange(t.shape[1])[None]
+    if not known_true(status == 0):
+        # A harmless curve stands in for a bad one, so that no NaN reaches a loop or a gradient.
+        bad, stand_in = status != 0, index.astype(y.dtype)
+        t, y = xp.where(bad, stand_in, t), xp.where(bad, xp.cos(stand_in), y)
+        observed = observed | bad
+        log_weight = None if log_weight is None else xp.where(bad, 0, log_weight)
+
+    sort_key, unsort = _masked(t, ~xp.isnan(t), np.inf), None
+    if not known_true(sort_key[:, 1:] >= sort_key[:, :-1]):
+        order = xp.argsort(sort_key, axis=1, stable=True)
+        unsort = xp.argsort(order, axis=1, stable=True)
+        t, y, observed = (take(x, order) for x in (t, y, observed))
+        log_weight = None if log_weight is None else take(log_weight, order)
+        observed = without_repeats(observed)
+
+    real = ~xp.isnan(t)
+    if not known_true(real):
+        t = xp.where(real, t, xp.where(real, t, -np.inf).max(axis=1, keepdims=True))
+    count = observed.sum(axis=1, keepdims=True).astype(y.dtype)
+    first = _masked(t, observed, np.inf).min(axis=1, keepdims=True)
+    span = _masked(t, observed, -np.inf).max(axis=1, keepdims=True) - first
+    spacing, position = span / (count - 1), (t - first) / span
+    h = xp.diff(t, axis=1, append=t[:, -1:]) / spacing
+    gap_after = None
+    if not known_true((h[:, :-1] > 0) | ~real[:, 1:]):
+        gap_after = _running_min_from_right(xp.where(h > 0, index, t.shape[1] - 1))
+
+    typical, relative = xp.zeros((1, 1), y.dtype), xp.zeros((1, 1), y.dtype)
+    if log_weight is not None:
+        typical = xp.where(observed, log_weight, 0).sum(axis=1, keepdims=True) / count
+        relative = xp.where(xp.isnan(log_weight), 0, log_weight - typical)
+    p = observed * xp.exp(xp.clip(relative, -_LOG_WEIGHT_LIMIT, _LOG_WEIGHT_LIMIT))
+    least = xp.exp(-typical / 2) if spec.known_noise else None
+    y, centre, scale = _scale_y(y, observed, count, least, spec.priors.centre)
+    rounding = _rounding_variance(y, observed) * (not spec.known_noise)
+
+    curve = Curve(
+        h=h,
+        mass=None if spec.mesh == "cubic" else _lumped_mass(position, observed, count),
+        position=position,
+        rank=observed.cumsum(axis=1, dtype=np.int32),
+        y=y,
+        p=p,
+        count=count[:, 0],
+        rounding=rounding + _LEAST_NOISE[np.dtype(dtype).name] ** 2,
+        log_scale=xp.log(scale[:, 0]),
+        log_spacing=xp.log(spacing[:, 0]),
+        log_weight=typical[:, 0],
+    )
+    curve = Curve(*(x if x is None or x is curve.rank else x.astype(dtype, copy=False) for x in curve))
+    noise_unit = scale * xp.exp(-relative / 2)
+    return curve, Frame(status, centre, scale, spacing, noise_unit, gap_after, unsort, present)

@@ -1,0 +1,1 @@
+"""One method of inference per file, each written for one standardised curve."""

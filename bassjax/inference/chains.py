@@ -1,0 +1,91 @@
+"""What both samplers share: running chains, thinning as they go, and judging them."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from blackjax.diagnostics import ess_bulk, ess_tail, rhat
+from jax import Array, lax
+from jaxtyping import Float, PRNGKeyArray
+
+from bassjax.inference.diagnostics import Diagnostics
+from bassjax.inference.settings import Sampler
+from bassjax.model import conditional
+from bassjax.model.curve import Scalar
+from bassjax.model.mixture import Mixture, mixture_of
+from bassjax.model.problem import Hyper, Problem
+
+_PROBES = 24
+
+
+class Chain(NamedTuple):
+    """A chain after its warm-up."""
+
+    state: Any
+    step: Callable[[PRNGKeyArray, Any], tuple[Any, Array, Array]]  # state, acceptance, divergent
+    read: Callable[[Any], tuple[Hyper, Scalar]]  # the hyperparameters and `outer`
+
+
+def _watched(problem: Problem, hyper: Hyper, outer: Scalar, key: PRNGKeyArray) -> Array:
+    """A draw of the curve and of the hyperparameters, at a few places."""
+    noise_key, curve_key = jax.random.split(key)
+    mean = problem.noise_variance(hyper, problem.smooth(hyper).misfit)
+    variance = conditional.draw_noise_variance(problem, mean, noise_key)
+    level, _ = conditional.draw_curve(problem, hyper, variance, curve_key)
+    share = jnp.linspace(0, 1, _PROBES, dtype=problem.dtype)
+    nodes = jnp.searchsorted(problem.curve.rank, jnp.round(1 + share * (problem.curve.count - 1)))
+    knots = jnp.round(share * problem.segments).astype(jnp.int32)
+    watched = [level[nodes], hyper.level[None]]
+    if hyper.field is not None:
+        watched += [hyper.log_rate[knots], outer[None]]
+    if hyper.noise_field is not None:
+        watched.append(jnp.log(variance) + hyper.noise_field[knots])
+    elif not problem.spec.known_noise:
+        watched.append(jnp.log(variance)[None])
+    return jnp.concatenate(watched)
+
+
+def run_chains(
+    problem: Problem,
+    settings: Sampler,
+    thin: int,
+    warm_up: Callable[[PRNGKeyArray], Chain],
+    key: PRNGKeyArray,
+) -> tuple[Mixture, Diagnostics]:
+    """The mixture holds the kept draws, one chain after another."""
+
+    def one_chain(key: PRNGKeyArray) -> tuple[Any, Float[Array, "draws watched"], Array, Array]:
+        warm_key, run_key = jax.random.split(key)
+        chain = warm_up(warm_key)
+
+        def iteration(state: Any, key: PRNGKeyArray) -> tuple[Any, tuple[Array, Array]]:
+            state, acceptance, divergent = chain.step(key, state)
+            return state, (acceptance, divergent)
+
+        def draw(carry: tuple[Any, Any], i: Array) -> tuple[tuple[Any, Any], tuple[Array, ...]]:
+            keys = jax.random.split(jax.random.fold_in(run_key, i), thin + 1)
+            state, (acceptance, divergent) = lax.scan(iteration, carry[0], keys[1:])
+            now = chain.read(state)
+            slot = jnp.minimum(i // (settings.draws // settings.kept), settings.kept - 1)
+            kept = jax.tree.map(lambda store, x: store.at[slot].set(x), carry[1], now)
+            return (state, kept), (_watched(problem, *now, keys[0]), acceptance.mean(), divergent.sum())
+
+        store = jax.tree.map(
+            lambda x: jnp.zeros((settings.kept, *x.shape), x.dtype), chain.read(chain.state)
+        )
+        (_, kept), traces = lax.scan(draw, (chain.state, store), jnp.arange(settings.draws))
+        return kept, traces[0], traces[1], traces[2]
+
+    kept, watched, acceptance, divergent = jax.vmap(one_chain)(
+        jax.random.split(key, settings.chains)
+    )
+    hypers, outer = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), kept)
+    diagnostics = Diagnostics(
+        jnp.max(rhat(watched)).astype(problem.dtype),
+        jnp.min(ess_bulk(watched)).astype(problem.dtype),
+        jnp.min(ess_tail(watched)).astype(problem.dtype),
+        divergent.sum().astype(jnp.int32),
+        acceptance.mean().astype(problem.dtype),
+    )
+    return mixture_of(problem, jnp.full(len(outer), 1 / len(outer)), hypers, outer), diagnostics

@@ -1,0 +1,26 @@
+"""Whether a curve's chains have mixed."""
+
+from typing import Any, NamedTuple
+
+LARGEST_RHAT = 1.05
+SMALLEST_ESS = 100
+LARGEST_DIVERGENT_SHARE = 0.02
+
+
+class Diagnostics(NamedTuple):
+    """One value per curve. R-hat and the sample sizes are the worst over the hyperparameters and
+    over the curve at 24 places."""
+
+    rhat: Any
+    ess_bulk: Any
+    ess_tail: Any
+    divergences: Any
+    acceptance: Any  # NUTS's mean acceptance statistic, or the rate of Gibbs's step on the field
+
+    def mixed(self, total_draws: int) -> Any:
+        return (
+            (self.rhat < LARGEST_RHAT)
+            & (self.ess_bulk >= SMALLEST_ESS)
+            & (self.ess_tail >= SMALLEST_ESS)
+            & (self.divergences <= LARGEST_DIVERGENT_SHARE * total_draws)
+        )

@@ -1,0 +1,39 @@
+"""Choose the method. Each is imported when used: BlackJAX and Optax take seconds to load."""
+
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+
+from bassjax.inference import laplace, penalty
+from bassjax.inference.diagnostics import Diagnostics
+from bassjax.inference.settings import Method
+from bassjax.model.curve import Scalar
+from bassjax.model.mixture import Mixture
+from bassjax.model.problem import Problem
+
+
+def infer(
+    problem: Problem, method: Method, key: PRNGKeyArray | None, log_lambda: Scalar | None
+) -> tuple[Mixture, Scalar, Diagnostics | None]:
+    """The posterior of the hyperparameters, the log evidence, and a sampler's diagnostics."""
+    if method.penalty:
+        return *penalty.infer(problem, log_lambda), None
+    if method.name == "inla":
+        from bassjax.inference import inla
+
+        return *inla.infer(problem, method.laplace), None
+    if problem.spec.model == "sde2":
+        from bassjax.inference import laplace_sde2
+
+        mixture, log_evidence = laplace_sde2.infer(problem, method.laplace)
+    else:
+        mixture, log_evidence = laplace.infer(problem, method.laplace)
+    if not method.samples or key is None:
+        return mixture, log_evidence, None
+
+    from bassjax.inference import gibbs, nuts
+
+    # The samplers start at the Laplace fit, and report its evidence: draws do not give one.
+    start, outer = mixture.mean_hyper(problem), jnp.sum(mixture.probability * mixture.outer)
+    sampler = nuts if method.name == "nuts" else gibbs
+    mixture, diagnostics = sampler.infer(problem, method.sampler, start, outer, key)
+    return mixture, log_evidence, diagnostics

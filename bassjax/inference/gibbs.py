@@ -1,0 +1,179 @@
+"""The paper's sampler for SDE I and the ordinary spline, as a BlackJAX algorithm.
+
+It draws the curve in one block, then τ, δ, the field, η and ρ given the curve. Under the paper's
+Gamma priors all but the field are exact Gamma draws. The default priors are not conjugate: the
+same Gamma draws are then proposals, and `outer` takes random-walk steps.
+"""
+
+from typing import NamedTuple
+
+import blackjax
+import jax
+import jax.numpy as jnp
+from blackjax.base import SamplingAlgorithm
+from jax import Array, lax
+from jaxtyping import PRNGKeyArray
+
+from bassjax.inference.chains import Chain, run_chains
+from bassjax.inference.diagnostics import Diagnostics
+from bassjax.inference.settings import Sampler
+from bassjax.linalg import banded
+from bassjax.model import conditional
+from bassjax.model.curve import Nodes, Scalar
+from bassjax.model.field import Field, Knots
+from bassjax.model.mixture import Mixture
+from bassjax.model.problem import Hyper, Problem
+
+WARMUP, THIN = 2000, 20
+_NEWTON_STEPS = 5
+_WALK_SCALES = (0.5, 0.15, 0.05)
+
+
+class GibbsState(NamedTuple):
+    hyper: Hyper
+    outer: Scalar
+    log_tau: Scalar
+
+
+class GibbsInfo(NamedTuple):
+    acceptance_rate: Scalar  # of the step on the field
+
+
+def _log_gamma(key: PRNGKeyArray, shape: Array | float, rate: Array) -> Array:
+    return jax.random.loggamma(key, shape, rate.shape, rate.dtype) - jnp.log(rate)
+
+
+def _accept(key: PRNGKeyArray, log_ratio: Scalar, new: Scalar, old: Scalar) -> Scalar:
+    return jnp.where(jnp.log(jax.random.uniform(key, dtype=new.dtype)) < log_ratio, new, old)
+
+
+def log_proposal_density(mode: Knots, precision: Array, field: Knots) -> Scalar:
+    return -jnp.sum((field - mode) * banded.matvec(precision, field - mode)) / 2
+
+
+def _update_field(
+    problem: Problem, key: PRNGKeyArray, field: Knots, prior: Field, energy: Nodes, kicks: Nodes
+) -> tuple[Knots, Scalar]:
+    """Metropolis-Hastings from the GMRF approximation at the full conditional's mode.
+
+    Each cell has `kicks` Gaussian kicks, whose squares times δ/B̃ sum to `energy`.
+    """
+    basis, prior_precision = problem.basis, prior.diagonals()
+
+    def log_conditional(x: Knots) -> Scalar:
+        at_cells = basis.expand(x)
+        return -(jnp.sum(kicks * at_cells + energy * jnp.exp(-at_cells)) + prior.energy(x)) / 2
+
+    def newton(carry: tuple[Knots, Array, Array], _: None) -> tuple[tuple[Knots, Array, Array], None]:
+        x = carry[0]
+        curvature = energy * jnp.exp(-basis.expand(x)) / 2
+        precision = prior_precision + basis.gram(curvature)
+        factor = banded.cholesky(precision)
+        gradient = basis.reduce(curvature - kicks / 2) - banded.matvec(prior_precision, x)
+        return (x + jnp.clip(banded.solve(factor, gradient), -2, 2), precision, factor), None
+
+    # The proposal must not depend on the current field, so the search starts from the kicks' own
+    # estimate: log(energy/kicks), less its bias, smoothed.
+    own = jnp.log(jnp.where(kicks > 0, energy, 1) + jnp.finfo(field.dtype).tiny)
+    own += jnp.where(kicks > 1, -0.12, 1.27)
+    factor = banded.cholesky(prior_precision + basis.gram(kicks / 2))
+    start = banded.solve(factor, basis.reduce(own * kicks / 2))
+    (mode, precision, factor), _ = lax.scan(newton, (start, factor, factor), length=_NEWTON_STEPS)
+
+    independence = blackjax.irmh(
+        log_conditional,
+        lambda key: mode + banded.sample(key, factor) * prior.used,
+        lambda _, proposed: log_proposal_density(mode, precision, proposed.position),
+    )
+    state, info = independence.step(key, independence.init(field))
+    return state.position, info.acceptance_rate
+
+
+def _update_outer(problem: Problem, key: PRNGKeyArray, outer: Scalar, field: Knots) -> Scalar:
+    prior = problem.prior
+    if (eta := problem.spec.priors.eta) is not None:
+        energy = prior.field(jnp.zeros_like(outer)).energy(field)
+        return _log_gamma(key, eta[0] + (problem.segments + 1) / 2, eta[1] + energy / 2)
+
+    def log_conditional(x: Scalar) -> Scalar:
+        at = prior.field(x)
+        return prior.outer_log_density(x) + (at.log_det() - at.energy(field)) / 2
+
+    def walk(x: Scalar, inputs: tuple[PRNGKeyArray, Scalar]) -> tuple[Scalar, None]:
+        move_key, accept_key = jax.random.split(inputs[0])
+        new = x + inputs[1] * jax.random.normal(move_key, dtype=x.dtype)
+        return _accept(accept_key, log_conditional(new) - log_conditional(x), new, x), None
+
+    scales = jnp.array(_WALK_SCALES, outer.dtype)
+    return lax.scan(walk, outer, (jax.random.split(key, len(scales)), scales))[0]
+
+
+def as_algorithm(problem: Problem) -> SamplingAlgorithm:
+    """`init` takes a `GibbsState`."""
+    spec, curve, prior = problem.spec, problem.curve, problem.prior
+    # Kicks outside the data are independent of it; counting them would only slow the chain.
+    informative = (problem.mass > 0) & (curve.rank > 0) & (curve.rank < curve.count)
+    kicks = (informative * (2 if spec.kicks.spread else 1)).astype(problem.dtype)
+
+    def level_log_ratio(new: Scalar, old: Scalar) -> Scalar:
+        if spec.priors.delta:
+            return jnp.zeros_like(new)
+        return prior.level_log_density(new) - prior.level_log_density(old)
+
+    def step(key: PRNGKeyArray, state: GibbsState) -> tuple[GibbsState, GibbsInfo]:
+        keys = iter(jax.random.split(key, 8))
+        hyper, outer, log_tau = state
+        log_delta = log_tau - hyper.level
+
+        drawn = conditional.draw_cells(problem, hyper, jnp.exp(-log_tau), next(keys))
+        squared = (curve.y - drawn.level) ** 2 + curve.rounding
+        relative = drawn.roughness * informative * jnp.exp(hyper.level)  # kick²/B̃, over exp(field)
+
+        if not spec.known_noise:
+            shape, rate = prior.tau_gamma()
+            squares = jnp.sum(problem.precision(hyper) * squared)
+            new = _log_gamma(next(keys), shape + curve.count / 2, rate + squares / 2)
+            log_ratio = level_log_ratio(new - log_delta, log_tau - log_delta)
+            log_tau = _accept(next(keys), log_ratio, new, log_tau)
+
+        shape, rate = prior.delta_gamma()
+        # Four points on the linear mesh can leave no kick at all.
+        shape_now = jnp.maximum(shape + jnp.sum(kicks) / 2, 1e-3)
+        new = _log_gamma(next(keys), shape_now, rate + jnp.sum(relative) / 2)
+        log_ratio = level_log_ratio(log_tau - new, log_tau - log_delta)
+        log_delta = _accept(next(keys), log_ratio, new, log_delta)
+
+        field, weight, acceptance = hyper.field, hyper.weight, jnp.ones_like(log_tau)
+        if field is not None:
+            energy = relative * jnp.exp(log_delta + problem.basis.expand(field))
+            field, acceptance = _update_field(
+                problem, next(keys), field, prior.field(outer), energy, kicks
+            )
+            outer = _update_outer(problem, next(keys), outer, field)
+        if spec.df is not None:
+            rates = (spec.df + jnp.exp(log_tau) * curve.p * squared) / 2
+            weight = jnp.exp(_log_gamma(next(keys), (spec.df + 1) / 2, rates))
+        hyper = Hyper(log_tau - log_delta, field, None, weight)
+        return GibbsState(hyper, outer, log_tau), GibbsInfo(acceptance)
+
+    return SamplingAlgorithm(lambda position, rng_key=None: position, step)
+
+
+def infer(
+    problem: Problem, settings: Sampler, start: Hyper, outer: Scalar, key: PRNGKeyArray
+) -> tuple[Mixture, Diagnostics]:
+    algorithm = as_algorithm(problem)
+    log_tau = -jnp.log(problem.noise_variance(start, problem.smooth(start).misfit))
+
+    def step(key: PRNGKeyArray, state: GibbsState) -> tuple[GibbsState, Array, Array]:
+        state, info = algorithm.step(key, state)
+        return state, info.acceptance_rate, jnp.zeros((), bool)
+
+    def warm_up(key: PRNGKeyArray) -> Chain:
+        keys = jax.random.split(key, 1 + (settings.warmup or WARMUP))
+        level = start.level + jax.random.normal(keys[0], dtype=problem.dtype)
+        state = algorithm.init(GibbsState(start._replace(level=level), outer, log_tau))
+        state, _ = lax.scan(lambda state, key: (step(key, state)[0], None), state, keys[1:])
+        return Chain(state, step, lambda state: (state.hyper, state.outer))
+
+    return run_chains(problem, settings, settings.thin or THIN, warm_up, key)

@@ -1,0 +1,47 @@
+"""Nested Laplace for SDE II, whose Hessian is dense: λ enters the curve and its derivatives."""
+
+import dataclasses
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from bassjax.inference import designs, laplace
+from bassjax.inference.modes import Conditional, Mode, find_modes
+from bassjax.inference.settings import Laplace
+from bassjax.model.curve import Scalar
+from bassjax.model.mixture import Mixture, mixture_of
+from bassjax.model.problem import Hyper, Problem
+
+
+def infer(problem: Problem, settings: Laplace) -> tuple[Mixture, Scalar]:
+    held, inflation, noise_evidence = None, jnp.ones((), problem.dtype), 0.0
+    if problem.spec.df is not None or problem.spec.varying_noise:
+        # The weights and the noise field hardly depend on the kind of SDE: SDE I finds them.
+        spec = dataclasses.replace(problem.spec, model="sde1")
+        first = Problem(spec, problem.curve, problem.schedule)
+        found, _ = laplace.infer(first, settings)
+        held, inflation = found.mean_hyper(first), found.inflation
+        noise_evidence = laplace.noise_log_evidence(problem, held)  # type: ignore[assignment]
+
+    outer, log_weight = problem.prior.outer_nodes(settings.nodes)
+
+    def gaussian(node: Scalar, mode: Mode) -> tuple[Hyper, Array]:
+        dimension, root = len(mode.point), jnp.linalg.cholesky(mode.precision)
+        z = jnp.asarray(designs.antithetic(dimension), problem.dtype)
+        points = mode.point + solve_triangular(root.T, z.T).T
+        volume = dimension * math.log(2 * math.pi) / 2 - jnp.sum(jnp.log(jnp.diag(root)))
+        hypers = jax.vmap(Conditional(problem, node, None).hyper)(points)
+        return hypers, jnp.full(len(z), mode.log_density + volume - math.log(len(z)))
+
+    hypers, log_mass = jax.vmap(gaussian)(outer, find_modes(problem, outer, held))
+    outer = jnp.repeat(outer, log_mass.shape[1])
+    log_mass = (log_mass + log_weight[:, None]).ravel()
+    hypers = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), hypers)
+    if held is not None:
+        shared = jax.tree.map(lambda x: x[None], held)
+        hypers = hypers._replace(noise_field=shared.noise_field, weight=shared.weight)
+    mixture = mixture_of(problem, jax.nn.softmax(log_mass), hypers, outer, inflation)
+    return mixture, jax.nn.logsumexp(log_mass) + problem.log_constant() + noise_evidence

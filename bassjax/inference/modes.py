@@ -1,0 +1,104 @@
+"""The mode and the exact Hessian in a few hyperparameters, at each node of the field's range."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+from jaxtyping import Float
+
+from bassjax.inference.start import starting_level
+from bassjax.model import density
+from bassjax.model.curve import Scalar
+from bassjax.model.priors import normal_log_density
+from bassjax.model.problem import Hyper, Problem
+
+Vector = Float[Array, " d"]  # the level, then the whitened field
+_MOST_ITERATIONS = 60
+
+
+class Mode(NamedTuple):
+    point: Vector
+    log_density: Scalar
+    precision: Float[Array, "d d"]
+
+
+class Conditional(NamedTuple):
+    """The posterior of a `Vector` given `outer`, and given the noise field and weights of `held`."""
+
+    problem: Problem
+    outer: Scalar
+    held: Hyper | None
+
+    def hyper(self, point: Vector) -> Hyper:
+        position = {"level": point[0]}
+        if self.problem.spec.adaptive:
+            position |= {"outer": self.outer, "field": point[1:]}
+        hyper = density.to_hyper(self.problem, position)
+        if self.held is None:
+            return hyper
+        return hyper._replace(noise_field=self.held.noise_field, weight=self.held.weight)
+
+    def log_density(self, point: Vector) -> Scalar:
+        prior = jnp.sum(normal_log_density(point[1:]))
+        return self.problem.log_joint(self.hyper(point)) + prior
+
+
+def minimise(objective: Callable[[Vector], Scalar], start: Vector) -> Vector:
+    """Optax's L-BFGS, until the gradient is small or the point stops moving."""
+    solver, tolerance = optax.lbfgs(), float(jnp.finfo(start.dtype).eps) ** 0.33
+    value_and_grad = optax.value_and_grad_from_state(objective)
+
+    def step(carry: tuple[Vector, Any, Array]) -> tuple[Vector, Any, Array]:
+        point, state, _ = carry
+        value, gradient = value_and_grad(point, state=state)
+        update, state = solver.update(
+            gradient, state, point, value=value, grad=gradient, value_fn=objective
+        )
+        moved = jnp.where(jnp.all(jnp.isfinite(update)), update, 0)
+        going = jnp.max(jnp.abs(optax.tree.get(state, "grad"))) > tolerance
+        going &= jnp.any(point + moved != point)
+        return point + moved, state, going & (optax.tree.get(state, "count") < _MOST_ITERATIONS)
+
+    return lax.while_loop(lambda c: c[2], step, (start, solver.init(start), jnp.array(True)))[0]
+
+
+def _positive_definite(precision: Array) -> Array:
+    """Raise the diagonal where the mode is so flat that a Gaussian would reach far beyond it."""
+    lowest = jnp.linalg.eigvalsh(precision)[0]
+    return precision + jnp.maximum(0.02 - lowest, 0) * jnp.eye(len(precision), dtype=lowest.dtype)
+
+
+def find_modes(problem: Problem, outer: Float[Array, " nodes"], held: Hyper | None = None) -> Mode:
+    """One `Mode` per node, stacked. Each search starts from the field of the one before."""
+    frozen = Problem(problem.spec, lax.stop_gradient(problem.curve), problem.schedule)
+    dimension = 1 + problem.size * problem.spec.adaptive
+
+    def scales(node: Scalar) -> Vector:
+        sds = problem.prior.field(node).root()[0, : dimension - 1]
+        return jnp.concatenate([jnp.ones(1, problem.dtype), jnp.where(sds > 0, sds, 1)])
+
+    def at_node(previous: Vector, node: Scalar) -> tuple[Vector, Mode]:
+        target = Conditional(frozen, node, lax.stop_gradient(held))
+        start = lax.stop_gradient(previous / scales(node))
+        point = minimise(lambda x: -target.log_density(x), start)
+
+        # A Newton step from the mode does not move it, but carries its implicit derivative.
+        def polish(point: Vector, _: None) -> tuple[Vector, Mode]:
+            def slope(x: Vector) -> tuple[Vector, tuple[Scalar, Vector]]:
+                both = jax.value_and_grad(Conditional(problem, node, held).log_density)(x)
+                return both[1], both
+
+            hessian, (value, gradient) = jax.jacfwd(slope, has_aux=True)(point)
+            precision = _positive_definite(-(hessian + hessian.T) / 2)
+            step = jnp.linalg.solve(precision, gradient)
+            small = jnp.max(jnp.abs(step)) < 0.5
+            return point + jnp.where(small, step, 0), Mode(point, value, precision)
+
+        mode = jax.tree.map(lambda x: x[-1], lax.scan(polish, point, length=2)[1])
+        return mode.point * scales(node), mode
+
+    level = starting_level(frozen) if held is None else held.level
+    return lax.scan(at_node, jnp.zeros(dimension, problem.dtype).at[0].set(level), outer)[1]

@@ -1,0 +1,58 @@
+"""The reference method: BlackJAX's NUTS on the whitened hyperparameters, the curve integrated out."""
+
+from functools import partial
+from typing import Any
+
+import blackjax
+import jax
+import jax.numpy as jnp
+from blackjax.adaptation.base import get_filter_adapt_info_fn
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from jaxtyping import PRNGKeyArray
+
+from bassjax.inference.chains import Chain, run_chains
+from bassjax.inference.diagnostics import Diagnostics
+from bassjax.inference.settings import Sampler
+from bassjax.model import density
+from bassjax.model.curve import Scalar
+from bassjax.model.mixture import Mixture
+from bassjax.model.problem import Hyper, Problem
+
+WARMUP = 500
+TARGET_ACCEPTANCE = 0.9
+MOST_DOUBLINGS = 8
+_SCATTER = 0.3  # of the starting points, so that R-hat can see chains that fail to meet
+
+
+def infer(
+    problem: Problem, settings: Sampler, start: Hyper, outer: Scalar, key: PRNGKeyArray
+) -> tuple[Mixture, Diagnostics]:
+    centre, unravel = ravel_pytree(density.to_position(problem, start, outer))
+
+    def log_density(x: Array) -> Scalar:
+        return density.log_density(problem, unravel(x))
+
+    def read(state: Any) -> tuple[Hyper, Scalar]:
+        position = unravel(state.position)
+        return density.to_hyper(problem, position), position.get("outer", jnp.zeros_like(outer))
+
+    def step(kernel: Any, key: PRNGKeyArray, state: Any) -> tuple[Any, Array, Array]:
+        state, info = kernel.step(key, state)
+        return state, info.acceptance_rate, info.is_divergent
+
+    def warm_up(key: PRNGKeyArray) -> Chain:
+        start_key, adapt_key = jax.random.split(key)
+        adaptation = blackjax.window_adaptation(
+            blackjax.nuts,
+            log_density,
+            initial_step_size=0.1,
+            target_acceptance_rate=TARGET_ACCEPTANCE,
+            adaptation_info_fn=get_filter_adapt_info_fn(),
+            max_num_doublings=MOST_DOUBLINGS,
+        )
+        first = centre + _SCATTER * jax.random.normal(start_key, centre.shape, centre.dtype)
+        (state, tuned), _ = adaptation.run(adapt_key, first, settings.warmup or WARMUP)
+        return Chain(state, partial(step, blackjax.nuts(log_density, **tuned)), read)
+
+    return run_chains(problem, settings, settings.thin or 1, warm_up, key)

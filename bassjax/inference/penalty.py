@@ -1,0 +1,54 @@
+"""The ordinary spline with one λ, given or chosen by generalised cross-validation."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from bassjax.model.curve import Scalar
+from bassjax.model.mixture import Mixture, mixture_of
+from bassjax.model.problem import Hyper, Problem
+
+_GRID, _ZOOMS = 24, 3
+_ROUGHEST = 8.0
+
+
+def _residuals(problem: Problem, level: Scalar) -> tuple[Scalar, Scalar]:
+    """The residual sum of squares and its degrees of freedom."""
+    curve, smoothed = problem.curve, problem.smooth(Hyper(level))
+    squares = jnp.sum(curve.p * (curve.y - smoothed.mean) ** 2)
+    return squares, jnp.maximum(curve.count - 2 - jnp.sum(smoothed.dof), 1e-3)
+
+
+def _gcv_level(problem: Problem) -> Scalar:
+    def score(level: Scalar) -> Scalar:
+        squares, dof = _residuals(problem, level)
+        return jnp.log(squares + jnp.finfo(problem.dtype).tiny) - 2 * jnp.log(dof)
+
+    def zoom(bounds: Array, _: None) -> tuple[Array, Scalar]:
+        levels = jnp.linspace(bounds[0], bounds[1], _GRID)
+        scores = lax.map(score, levels)
+        best = jnp.clip(jnp.argmin(scores), 1, _GRID - 2)
+        below, at, above = scores[best - 1], scores[best], scores[best + 1]
+        bend, spacing = below - 2 * at + above, levels[1] - levels[0]
+        # The vertex of the parabola also carries the gradient of the choice.
+        offset = jnp.clip((below - above) / (2 * jnp.where(bend > 0, bend, jnp.inf)), -1, 1)
+        return levels[best] + spacing * jnp.array([-1, 1]), levels[best] + spacing * offset
+
+    straight = -4 * jnp.log(problem.curve.count) - 2
+    return lax.scan(zoom, jnp.stack([straight, _ROUGHEST]), length=_ZOOMS)[1][-1]
+
+
+def infer(problem: Problem, log_lambda: Scalar | None) -> tuple[Mixture, Scalar]:
+    """`log_lambda` is in the data's units, or None for GCV. The evidence is that given λ."""
+    curve = problem.curve
+    if log_lambda is None:
+        level = _gcv_level(problem)
+    else:
+        level = curve.log_weight + 3 * curve.log_spacing - log_lambda
+    one = jnp.ones(1, problem.dtype)
+    mixture = mixture_of(problem, one, Hyper(level[None]), 0 * one)
+    if not problem.spec.known_noise:
+        # This λ need not suit the likelihood, whose estimate of the noise would then be biased.
+        squares, dof = _residuals(problem, level)
+        mixture = mixture._replace(variance=one * (squares / dof + curve.rounding))
+    log_joint = problem.log_joint(Hyper(level)) - problem.prior.level_log_density(level)
+    return mixture, log_joint + problem.log_constant()

@@ -1,0 +1,28 @@
+"""A starting level, from a coarse scan. The likelihood in the level can have several peaks."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from bassjax.model.curve import Scalar
+from bassjax.model.problem import Hyper, Problem
+
+_ROUGHEST, _SPACING = 1.0, 4.0
+
+
+def starting_level(problem: Problem) -> Scalar:
+    # The bandwidth is exp(-level/4) points, so -4 log n is a straight line.
+    count = max(2, math.floor(4 * math.log(len(problem.curve.y)) / _SPACING))
+    levels = _ROUGHEST - _SPACING * jnp.arange(count, dtype=problem.dtype)
+
+    @jax.checkpoint
+    def score(level: Scalar) -> Scalar:
+        smoothed = problem.smooth(Hyper(level))
+        return problem.log_joint_from(Hyper(level), smoothed.log_det, smoothed.misfit)
+
+    # Padding must not change the answer, so each curve ignores levels beyond its own count's.
+    own = jnp.maximum(2, jnp.floor(4 * jnp.log(problem.curve.count) / _SPACING))
+    scores = jnp.where(jnp.arange(count) < own, lax.map(score, levels), -jnp.inf)
+    return jnp.sum(jax.nn.softmax(scores) * levels)

@@ -1,0 +1,66 @@
+"""The curve and its derivatives given the hyperparameters: Gaussian, at a noise variance of 1."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import PRNGKeyArray
+
+from bassjax.linalg import sweeps
+from bassjax.linalg.steps import State
+from bassjax.model.curve import Nodes, Scalar
+from bassjax.model.priors import variance_divisor
+from bassjax.model.problem import Hyper, Problem
+
+
+def _stretch(problem: Problem, hyper: Hyper) -> tuple[Nodes, Nodes, Nodes] | None:
+    """1/λ of SDE II, and the first two derivatives of its log."""
+    if problem.log_stretch(hyper) is None:
+        return None
+    position = problem.curve.position
+    step = jnp.ones_like(position) / (problem.curve.count - 1)
+
+    def with_slope(x: Nodes) -> tuple[Nodes, Nodes]:
+        return jax.jvp(lambda x: problem.log_stretch(hyper, x), (x,), (step,))
+
+    (log_stretch, slope), (_, bend) = jax.jvp(with_slope, (position,), (step,))
+    return jnp.exp(log_stretch), slope, bend
+
+
+def curve_state(problem: Problem, hyper: Hyper, state: State) -> State:
+    """From the state that the sweeps ran on to that of the curve."""
+    if (stretch := _stretch(problem, hyper)) is None:
+        return state
+    (factor, slope, _), (w, s, ww, ws, ss) = stretch, state
+    mixed = ws + slope * ww
+    covariances = (ww, mixed, ss + slope * (ws + mixed))
+    return State(factor * w, factor * (s + slope * w), *(factor**2 * x for x in covariances))
+
+
+def mean_curvature(problem: Problem, hyper: Hyper, found: sweeps.Marginals) -> Nodes:
+    curvature = found.pull * problem.rate(hyper)
+    if (stretch := _stretch(problem, hyper)) is None:
+        return curvature
+    factor, slope, bend = stretch
+    return factor * (curvature + 2 * slope * found.state.s + (bend + slope**2) * found.state.w)
+
+
+def draw_noise_variance(problem: Problem, mean: Scalar, key: PRNGKeyArray) -> Scalar:
+    """From the inverse Gamma posterior of 1/τ that has this mean."""
+    if problem.spec.known_noise:
+        return mean
+    shape, _ = problem.prior.tau_posterior(jnp.zeros_like(mean), jnp.zeros_like(mean))
+    return mean * variance_divisor(shape) / jax.random.gamma(key, shape, dtype=problem.dtype)
+
+
+def draw_cells(problem: Problem, hyper: Hyper, variance: Scalar, key: PRNGKeyArray) -> sweeps.Draw:
+    normals = jax.random.normal(key, (len(problem.curve.y) + 1, 2), problem.dtype)
+    return sweeps.draw(*problem.cells(hyper), normals * jnp.sqrt(variance), problem.spec.kicks)
+
+
+def draw_curve(
+    problem: Problem, hyper: Hyper, variance: Scalar, key: PRNGKeyArray
+) -> tuple[Array, Array]:
+    """The level and the slope at every node."""
+    level, slope, _ = draw_cells(problem, hyper, variance, key)
+    zero = jnp.zeros_like(level)
+    return curve_state(problem, hyper, State(level, slope, zero, zero, zero))[:2]

@@ -1,0 +1,138 @@
+"""A Matérn-3/2 field on evenly spaced knots: the prior of log λ, and of the log noise level.
+
+With unit spacing its precision is R = (κ²B̃ + G)B̃⁻¹(κ²B̃ + G)/(4κ³σ²), and
+
+    4κ³σ² γ'Rγ = κ⁴ Σ B̃γ² + 2κ² Σ (slopes)² + Σ (changes of slope)² + 2 Σ (both end slopes)².
+
+That is a spline prior with pseudo-observations of levels and slopes, so the subtraction-free moves
+factorise R + diag(c). The textbook Cholesky fails in float32 once the range spans many knots.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from bassjax.linalg import steps
+from bassjax.linalg.steps import Information, State
+from bassjax.model.matrices import gram
+
+Knots = Float[Array, " m"]
+KAPPA_TIMES_RANGE = math.sqrt(12)
+
+
+class Field(NamedTuple):
+    """The prior on a curve's knots. Knots beyond `segments` are padding, and stay at 0."""
+
+    index: Knots
+    segments: Float[Array, ""]
+    kappa: Float[Array, ""]  # per knot spacing
+    scale: Float[Array, ""]  # 1/(4κ³σ²)
+
+    @property
+    def used(self) -> Array:
+        return self.index <= self.segments
+
+    @property
+    def inner(self) -> Array:
+        return (self.index > 0) & (self.index < self.segments)
+
+    @property
+    def mass(self) -> Knots:
+        return (self.used.astype(self.index.dtype) + self.inner) / 2
+
+    @property
+    def gap(self) -> Knots:
+        return (self.index < self.segments).astype(self.index.dtype)
+
+    @property
+    def slope_precision(self) -> Knots:
+        ends = (self.index == 0).astype(self.index.dtype) + (self.index == self.segments - 1)
+        return 2 * self.scale * (self.kappa**2 * self.gap + ends)
+
+    @property
+    def spectrum(self) -> Knots:
+        """The eigenvalues of B̃⁻¹(κ²B̃ + G). Its eigenvectors are cosines."""
+        return self.kappa**2 + (2 * jnp.sin(jnp.pi / 2 * self.index / self.segments)) ** 2
+
+    def log_det(self) -> Float[Array, ""]:
+        terms = jnp.log(self.scale) + 2 * jnp.log(self.spectrum)
+        return jnp.sum(jnp.where(self.used, terms, 0)) - math.log(4)
+
+    def energy(self, gamma: Knots) -> Float[Array, ""]:
+        """γ'Rγ."""
+        slopes = jnp.diff(gamma, append=0) * self.gap
+        bends = jnp.diff(slopes, prepend=0) * self.inner
+        smoothness = self.scale * (self.kappa**4 * self.mass * gamma**2 + bends**2)
+        return jnp.sum(smoothness + self.slope_precision * slopes**2)
+
+    def diagonals(self) -> Float[Array, "3 m"]:
+        """R for `bassjax.linalg`, with the identity in place of padding."""
+        left, right = jnp.pad(self.gap[:-1], (1, 0)), self.gap
+        root = jnp.stack([-left, left + right + self.kappa**2 * self.mass, -right])
+        weight = self.scale / jnp.where(self.used, self.mass, 1)
+        return gram(root, weight).at[0].add(~self.used * 1.0)
+
+    def root(self) -> Float[Array, "m m"]:
+        """A matrix S with SS' = R⁻¹: column k is the k-th cosine times its prior sd."""
+        cosines = jnp.cos(jnp.pi * self.index[:, None] * self.index / self.segments)
+        variance = 2 * self.mass / (self.segments * self.scale)
+        sd = jnp.sqrt(jnp.where(self.used, variance, 1)) * self.used / self.spectrum
+        return cosines * sd * self.used[:, None]
+
+
+def matern(size: int, segments: Array, range_: ArrayLike, sd: ArrayLike) -> Field:
+    """The field on `size` knots, with its range as a share of the `segments` in use."""
+    kappa = KAPPA_TIMES_RANGE / (range_ * segments)
+    index = jnp.arange(size, dtype=segments.dtype)
+    return Field(index, segments, kappa, 1 / (4 * kappa**3 * sd**2))
+
+
+class Solved(NamedTuple):
+    solutions: tuple[Knots, ...]
+    variance: Knots  # the diagonal of (R + diag(c))⁻¹
+    log_det_ratio: Float[Array, ""]  # log|R + diag(c)| - log|R|
+
+
+def solve(field: Field, c: Knots, right_sides: tuple[Knots, ...]) -> Solved:
+    """(R + diag(c))⁻¹ times each right side. Entries at padding must be 0."""
+    q = field.inner / field.scale
+    p = c + field.scale * field.kappa**4 * field.mass
+
+    def share(infos: list[Information]) -> list[Information]:
+        # The matrix is the same for every right side; the compiler drops the copies.
+        return [infos[0]._replace(z1=info.z1, z2=info.z2) for info in infos]
+
+    def backward(
+        infos: list[Information], cell: tuple[Array, ...]
+    ) -> tuple[list[Information], tuple[list[Information], Array]]:
+        h, q, p, slope_p, *values = cell
+        kept, observed = [], []
+        for info, value in zip(share(infos), values, strict=True):
+            info = steps.shift(info, h)
+            info = info._replace(d=info.d + slope_p, D=info.D + slope_p * info.a)
+            info, gain = steps.kick(info, q, None)
+            kept.append(info)
+            observed.append(steps.observe(info, p, value))
+        return observed, (kept, gain.g)
+
+    def forward(
+        states: list[State], cell: tuple[Array, Array, list[Information]]
+    ) -> tuple[list[State], list[State]]:
+        h, q, infos = cell
+        kicked = [
+            steps.condition(state, info, q, None)[0]
+            for state, info in zip(states, share(infos), strict=True)
+        ]
+        return [steps.advance(state, h) for state in kicked], states
+
+    start = [steps.no_information(c[0])] * len(right_sides)
+    cells = (field.gap, q, p, field.slope_precision, *right_sides)
+    firsts, (kept, g) = lax.scan(backward, start, cells, reverse=True)
+    _, states = lax.scan(forward, [*map(steps.to_state, share(firsts))], (field.gap, q, kept))
+    log_det = jnp.log(firsts[0].D) + jnp.sum(field.inner * jnp.log(field.scale) - jnp.log(g))
+    solutions = tuple(state.w * field.used for state in states)
+    return Solved(solutions, states[0].ww * field.used, log_det - field.log_det())

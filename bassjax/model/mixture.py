@@ -1,0 +1,71 @@
+"""What every method of inference returns: weighted values of the hyperparameters.
+
+Given one of them the curve is Gaussian, so the posterior is a mixture, and the sweeps give its
+moments and draws at any points. This is also what a saved fit holds.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from bassjax.model.curve import Nodes, Scalar
+from bassjax.model.problem import Hyper, Problem
+
+
+class Mixture(NamedTuple):
+    """An array with one row where it could have k is shared by all components."""
+
+    probability: Float[Array, " k"]
+    level: Float[Array, " k"]
+    outer: Float[Array, " k"]
+    field: Float[Array, "k m"] | None
+    noise_field: Float[Array, "#k m"] | None
+    weight: Float[Array, "#k n"] | None  # of the observations alone, in the order of t
+    segments: Scalar
+    inflation: Scalar  # of the curve's variance, where the weights were held fixed
+    variance: Float[Array, " k"] | None = None  # of the noise; `moments` fills it in
+
+    @property
+    def size(self) -> int | None:
+        knots = self.field if self.field is not None else self.noise_field
+        return None if knots is None else knots.shape[-1]
+
+    def _hyper(self, problem: Problem, combine: Callable[[Array], Array]) -> Hyper:
+        stacked = Hyper(self.level, self.field, self.noise_field, self.weight)
+        hyper = jax.tree.map(lambda x: x[0] if len(x) == 1 else combine(x), stacked)
+        if hyper.weight is None:
+            return hyper
+        place = jnp.clip(problem.curve.rank - 1, 0, len(hyper.weight) - 1)
+        return hyper._replace(weight=hyper.weight[place])
+
+    def component(self, problem: Problem, k: Array) -> Hyper:
+        return self._hyper(problem, lambda x: x[k])
+
+    def mean_hyper(self, problem: Problem) -> Hyper:
+        return self._hyper(problem, lambda x: jnp.sum(x.T * self.probability, axis=-1))
+
+
+def mixture_of(
+    problem: Problem, probability: Array, hypers: Hyper, outer: Array, inflation: Array | float = 1
+) -> Mixture:
+    """From hyperparameters stacked along their first axis."""
+
+    def by_rank(weight: Float[Array, "k n"]) -> Float[Array, "k n"]:
+        curve = problem.curve
+        places: Nodes = jnp.where(curve.observed, curve.rank - 1, len(curve.y))
+        return jnp.ones_like(weight).at[:, places].set(weight, mode="drop")
+
+    return Mixture(
+        probability.astype(problem.dtype),
+        hypers.level,
+        jnp.broadcast_to(outer, probability.shape),
+        hypers.field,
+        hypers.noise_field,
+        None if hypers.weight is None else by_rank(hypers.weight),
+        problem.segments,
+        jnp.asarray(inflation, problem.dtype),
+    )

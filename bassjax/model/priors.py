@@ -1,0 +1,151 @@
+"""The priors on a standardised curve: unit-free by default, or the paper's in the data's units.
+
+The rate of the curve's driving noise, relative to the noise variance, is exp(level + field). In
+the paper's terms, level = log(τ/δ) and field = -2ν. The field's own prior has one hyperparameter,
+`outer`: by default a standard normal that sets its range, and under the paper's prior log η.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln, ndtr
+from jaxtyping import Float
+from scipy.special import gammaincinv, ndtri
+
+from bassjax.model.curve import Curve, Scalar
+from bassjax.model.field import KAPPA_TIMES_RANGE, Field, matern
+from bassjax.model.spec import Gamma, Spec
+
+LONGEST_RANGE = 3.0  # in spans of the data
+SHORTEST_RANGE = 1.7  # in knot spacings
+FIELD_SD = 3.8  # at a range of one span; a shorter range gets a little more
+SDE2_FIELD_SD = 2.0
+FIELD_SD_POWER = -0.1
+# A few points cannot tell noise from signal, and both mistakes give bands that are too narrow.
+# Below this count the priors tighten around a bandwidth of about one point.
+TRUSTED_COUNT = 60
+NOISE_RANGE, NOISE_SD = 0.6, 2.5  # of the log noise variance
+_SD_LIMITS = (0.05, 20.0)  # of the quadrature over a vague prior on η
+
+
+def _gamma_constant(prior: Gamma, log_unit: Scalar | float) -> Scalar | float:
+    return prior[0] * (math.log(prior[1]) + log_unit) - math.lgamma(prior[0])
+
+
+def normal_log_density(x: Array, mean: Array | float = 0.0, sd: Array | float = 1.0) -> Array:
+    return -0.5 * ((x - mean) / sd) ** 2 - jnp.log(sd) - 0.5 * math.log(2 * math.pi)
+
+
+class Prior(NamedTuple):
+    spec: Spec
+    curve: Curve
+    size: int
+    segments: Scalar
+
+    @property
+    def _trust(self) -> Scalar:
+        return jnp.clip(self.curve.count / TRUSTED_COUNT, 0.25, 1)
+
+    @property
+    def level_mean(self) -> Scalar:
+        return 0.5 - self._trust**2 * jnp.log(self.curve.count)
+
+    @property
+    def level_sd(self) -> Scalar:
+        return 1.3 * self._trust * jnp.log(self.curve.count)
+
+    @property
+    def _log_delta_unit(self) -> Scalar:
+        return 3 * self.curve.log_spacing - 2 * self.curve.log_scale
+
+    def tau_gamma(self) -> tuple[float, Scalar | float]:
+        """The shape and rate of the standardised τ. The default, (0, 0), is Jeffreys's prior."""
+        shape, rate = self.spec.priors.tau or (0.0, 0.0)
+        return shape, rate * jnp.exp(-self.curve.log_noise_unit) if rate else 0.0
+
+    def delta_gamma(self) -> tuple[float, Scalar | float]:
+        shape, rate = self.spec.priors.delta or (0.0, 0.0)
+        return shape, rate * jnp.exp(self._log_delta_unit) if rate else 0.0
+
+    def level_log_density(self, level: Scalar) -> Scalar:
+        """The part of the prior of (τ, level) that does not involve τ."""
+        delta = self.spec.priors.delta
+        if delta is None:
+            return normal_log_density(level, self.level_mean, self.level_sd)
+        return _gamma_constant(delta, self._log_delta_unit) - delta[0] * level
+
+    def tau_posterior(self, level: Scalar, misfit: Scalar) -> tuple[Scalar, Scalar]:
+        """The shape and rate of τ given the level. A Gamma prior on δ = τ/exp(level) joins in."""
+        (tau_shape, tau_rate), (delta_shape, delta_rate) = self.tau_gamma(), self.delta_gamma()
+        rate = tau_rate + misfit / 2
+        if self.spec.priors.delta:
+            rate += delta_rate * jnp.exp(-level)
+        return tau_shape + delta_shape + (self.curve.count - 2) / 2, rate
+
+    def integrate_tau(self, level: Scalar, misfit: Scalar) -> Scalar:
+        """log ∫ τ^((n-2)/2) exp(-τ misfit/2) p(τ, level) dτ."""
+        shape, rate = self.tau_posterior(level, misfit)
+        if self.spec.known_noise:
+            log_tau = self.curve.log_noise_unit
+            return self.level_log_density(level) + shape * log_tau - rate * jnp.exp(log_tau)
+        total = self.level_log_density(level) + gammaln(shape) - shape * jnp.log(rate)
+        tau = self.spec.priors.tau
+        return total + _gamma_constant(tau, -self.curve.log_noise_unit) if tau else total
+
+    def noise_variance(self, level: Scalar, misfit: Scalar) -> Scalar:
+        """The posterior mean of 1/τ."""
+        if self.spec.known_noise:
+            return jnp.exp(-self.curve.log_noise_unit)
+        shape, rate = self.tau_posterior(level, misfit)
+        return rate / variance_divisor(shape)
+
+    def range_and_sd(self, outer: Scalar) -> tuple[Scalar, Scalar]:
+        """The field's range, as a share of the data's span, and its standard deviation."""
+        kappa = self.spec.priors.kappa
+        if kappa is None:
+            log_ratio = jnp.log(SHORTEST_RANGE / (LONGEST_RANGE * self.segments))
+            range_ = LONGEST_RANGE * jnp.exp(ndtr(outer) * log_ratio)
+        else:
+            span = (self.curve.count - 1) * jnp.exp(self.curve.log_spacing)
+            range_ = KAPPA_TIMES_RANGE / (kappa * span)
+            if self.spec.priors.eta:
+                return range_, jnp.exp(-(outer + 3 * math.log(kappa)) / 2)
+        sd = SDE2_FIELD_SD if self.spec.model == "sde2" else FIELD_SD
+        return range_, sd * self._trust * range_**FIELD_SD_POWER
+
+    def field(self, outer: Scalar) -> Field:
+        return matern(self.size, self.segments, *self.range_and_sd(outer))
+
+    def noise_field(self) -> Field:
+        return matern(self.size, self.segments, NOISE_RANGE, NOISE_SD * self._trust)
+
+    def outer_log_density(self, outer: Array) -> Array:
+        eta = self.spec.priors.eta
+        if eta is None:
+            return normal_log_density(outer)
+        return _gamma_constant(eta, 0.0) + eta[0] * outer - eta[1] * jnp.exp(outer)
+
+    def outer_nodes(self, count: int) -> tuple[Float[Array, " nodes"], Float[Array, " nodes"]]:
+        """Quadrature nodes for `outer`, from the stiffest field to the freest, and log weights."""
+        priors, dtype = self.spec.priors, self.curve.y.dtype
+        if not self.spec.adaptive or (priors.kappa and not priors.eta):
+            return jnp.zeros(1, dtype), jnp.zeros(1, dtype)
+        if priors.eta is None or priors.kappa is None:
+            nodes = ndtri((np.arange(count) + 0.5) / count)
+            return jnp.asarray(nodes, dtype), jnp.full(count, -math.log(count), dtype)
+        quantiles = gammaincinv(priors.eta[0], [0.9995, 0.0005]) / priors.eta[1]
+        high, low = np.log(np.maximum(quantiles, 1e-300))
+        stiffest, freest = -2 * np.log(_SD_LIMITS) - 3 * math.log(priors.kappa)
+        if max(low, freest) < min(high, stiffest):
+            low, high = max(low, freest), min(high, stiffest)
+        width = float(high - low) / (2 * count)
+        outer = jnp.asarray(high - width * (np.arange(2 * count) + 0.5), dtype)
+        return outer, self.outer_log_density(outer) + math.log(width)
+
+
+def variance_divisor(shape: Scalar) -> Scalar:
+    """shape - 1. Four points give 1/τ no mean; the floor then gives Student's 95% band."""
+    return jnp.maximum(shape - 1, 0.2)

@@ -1,0 +1,38 @@
+"""What became of each curve."""
+
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    """The values of `result.status`. With codes 1 to 5 the curve's results are NaN."""
+
+    OK = 0
+    EMPTY = 1
+    TOO_FEW_POINTS = 2
+    INFINITE = 3
+    NEGATIVE_WEIGHT = 4
+    FAILED = 5
+    NOT_MIXED = 6
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "ok",
+    Status.EMPTY: "no observations",
+    Status.TOO_FEW_POINTS: "too few points (a fit needs 4, at 2 or more different t)",
+    Status.INFINITE: "an infinite t, y or weight, or a yerr of 0 (mark missing values with NaN)",
+    Status.NEGATIVE_WEIGHT: "a negative weight or yerr",
+    Status.FAILED: "the arithmetic overflowed (try float64, or look for extreme weights or gaps)",
+    Status.NOT_MIXED: "the chains have not mixed (take more draws, or see the diagnostics)",
+}
+
+
+class FitWarning(UserWarning):
+    """Some curves have a status other than 0."""
+
+
+class ResidualWarning(UserWarning):
+    """The residuals show something that the chosen error model does not allow for."""
