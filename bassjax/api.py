@@ -108,8 +108,7 @@ def fit_quietly(t: Any, y: Any, *, numbers: Any = None, **given: Any) -> Result:
     compute = instance_or_default("compute", options["compute"], Compute)
     bits = key_bits(0 if key is None else key) if method.samples else None
     traced = is_traced(t, y, weights, yerr, lam, bits)
-    precision = ("weights", weights) if yerr is None else ("yerr", yerr)
-    inputs = read_inputs(t, y, precision[1], precision[0], options["dtype"], traced)
+    inputs = read_inputs(t, y, weights, yerr, options["dtype"], traced)
 
     batch = (len(inputs.ragged.lengths),) if inputs.ragged else inputs.groups[0].y.shape[:-1]
     total = int(np.prod(batch))

@@ -137,7 +137,8 @@ def result_dtype(inputs: Inputs) -> str:
     return "float32"
 
 
-def read_inputs(t: Any, y: Any, weights: Any, weights_name: str, dtype: Any, traced: bool) -> Inputs:
+def read_inputs(t: Any, y: Any, weights: Any, yerr: Any, dtype: Any, traced: bool) -> Inputs:
+    weights_name, weights = ("weights", weights) if yerr is None else ("yerr", yerr)
     if is_ragged(y):
         lengths = [len(row) for row in y]
         ragged = Ragged.by_length(lengths)

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from bassjax.inference.settings import is_count
+from bassjax.linalg.loops import SLOW_CPU_LOOPS
 from bassjax.linalg.sweeps import Schedule
 
 SMALLEST_WIDTH = 32
@@ -19,8 +20,6 @@ _ARRAYS_ALIVE = 64  # working arrays per point in a default fit, with room to sp
 _ASSUMED_DEVICE_MEMORY = 4 << 30
 _LONG_CURVE = 4096
 _BUSY_ACCELERATOR = 32_768  # curves that fill a device without cutting any into blocks
-# Before 0.11, each step of a CPU loop costs microseconds, which only more curves can share.
-_SLOW_CPU_LOOPS = jax.__version_info__ < (0, 11)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,7 +59,8 @@ class Demand(NamedTuple):
 
     copies: int = 1  # of the curve that it holds at once, as chains or draws
     lanes: int | None = None  # the curves per call on a CPU, where the kernel knows best
-    chaotic: bool = False  # rounding changes its output, so its shapes must not follow the batch's
+    chaotic: bool = False  # it is random, so a curve's arrays must not depend on the batch
+    broadcasts: bool = False  # it takes a last axis of lanes as it is, without `vmap`
 
 
 class Plan(NamedTuple):
@@ -108,16 +108,15 @@ def make_plan(compute: Compute, curves: int, length: int, dtype: Any, demand: De
 
     if on_cpu:
         # Enough curves to fill the vector units, few enough for the sweeps to stay in cache.
-        most = demand.lanes or (512 if _SLOW_CPU_LOOPS else 512 // itemsize)
+        most = 512 if SLOW_CPU_LOOPS else 512 // itemsize
         most = min(most, _floor_power_of_two(_CPU_POINTS_PER_CALL / points))
         lanes = 1 if each <= 4 or most < 8 else min(most, 64) if each <= 256 else most
-        if demand.lanes:
-            lanes = min(most, demand.lanes)
+        lanes = min(lanes, demand.lanes or max(most // demand.copies, 1))
     else:
         memory = (devices[0].memory_stats() or {}).get("bytes_limit", _ASSUMED_DEVICE_MEMORY)
         lanes = min(accelerator_lanes(memory, points, itemsize), _floor_power_of_two(2 * each - 1))
     if compute.chunk_size:
-        lanes = min(compute.chunk_size, lanes if demand.chaotic and on_cpu else max(each, 1))
+        lanes = min(compute.chunk_size, demand.lanes if demand.lanes and on_cpu else max(each, 1))
 
     blocked = lanes < 8 and width >= _LONG_CURVE if on_cpu else lanes < _BUSY_ACCELERATOR
     schedule = Schedule(blocked if compute.blocked is None else compute.blocked, 1 if on_cpu else 4)

@@ -40,6 +40,14 @@ class Frame(NamedTuple):
     def fitted(self) -> AnyArray:
         return self.status[:, 0] == 0
 
+    def blank(self, values: AnyArray) -> AnyArray:
+        """NaN, or 0 for whole numbers, in place of the values of curves with a status."""
+        if known_true(self.fitted):
+            return values
+        keep = self.fitted.reshape(-1, *(1,) * (values.ndim - 1))
+        fill = np.nan if values.dtype.kind == "f" else 0
+        return namespace(values, keep).where(keep, values, fill).astype(values.dtype)
+
     def restore(self, values: AnyArray, keep: slice, dtype: Any) -> AnyArray:
         """Sorted values (curves, ..., n) in the caller's order, NaN where there is no answer."""
         xp, middle = namespace(values), (slice(None), *(None,) * (values.ndim - 2))

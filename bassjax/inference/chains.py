@@ -11,6 +11,7 @@ from jaxtyping import Float, PRNGKeyArray
 
 from bassjax.inference.diagnostics import Diagnostics
 from bassjax.inference.settings import Sampler
+from bassjax.linalg.loops import SLOW_CPU_LOOPS
 from bassjax.model import conditional
 from bassjax.model.curve import Scalar
 from bassjax.model.mixture import Mixture, mixture_of
@@ -29,10 +30,7 @@ class Chain(NamedTuple):
 
 def _watched(problem: Problem, hyper: Hyper, outer: Scalar, key: PRNGKeyArray) -> Array:
     """A draw of the curve and of the hyperparameters, at a few places."""
-    noise_key, curve_key = jax.random.split(key)
-    mean = problem.noise_variance(hyper, problem.smooth(hyper).misfit)
-    variance = conditional.draw_noise_variance(problem, mean, noise_key)
-    level, _ = conditional.draw_curve(problem, hyper, variance, curve_key)
+    level, variance = conditional.draw_given(problem, hyper, key)
     share = jnp.linspace(0, 1, _PROBES, dtype=problem.dtype)
     nodes = jnp.searchsorted(problem.curve.rank, jnp.round(1 + share * (problem.curve.count - 1)))
     knots = jnp.round(share * problem.segments).astype(jnp.int32)
@@ -77,8 +75,11 @@ def run_chains(
         (_, kept), traces = lax.scan(draw, (chain.state, store), jnp.arange(settings.draws))
         return kept, traces[0], traces[1], traces[2]
 
-    kept, watched, acceptance, divergent = jax.vmap(one_chain)(
-        jax.random.split(key, settings.chains)
+    keys = jax.random.split(key, settings.chains)
+    # Where CPU loops are slow, only a lone chain gets a fast one.
+    side_by_side = not (SLOW_CPU_LOOPS and jax.default_backend() == "cpu")
+    kept, watched, acceptance, divergent = (
+        jax.vmap(one_chain)(keys) if side_by_side else lax.map(one_chain, keys)
     )
     hypers, outer = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), kept)
     diagnostics = Diagnostics(

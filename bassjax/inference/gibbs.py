@@ -108,6 +108,20 @@ def _update_outer(problem: Problem, key: PRNGKeyArray, outer: Scalar, field: Kno
     return lax.scan(walk, outer, (jax.random.split(key, len(scales)), scales))[0]
 
 
+def _exchange_level(
+    problem: Problem, key: PRNGKeyArray, prior: Field, field: Knots, log_tau: Scalar, log_delta: Scalar
+) -> Scalar:
+    """A change to both the field and log δ. The curve cannot tell the two apart, so the other
+    steps only creep along this direction. The proposal is the prior of the field's mean."""
+    move_key, accept_key = jax.random.split(key)
+    sd = (prior.scale * prior.kappa**4 * prior.segments) ** -0.5
+    shift = sd * jax.random.normal(move_key, dtype=field.dtype) - prior.mass @ field / prior.segments
+    level, (_, rate) = log_tau - log_delta, problem.prior.delta_gamma()
+    log_ratio = problem.prior.level_log_density(level - shift) - problem.prior.level_log_density(level)
+    log_ratio -= rate * jnp.exp(log_delta) * jnp.expm1(shift)
+    return _accept(accept_key, log_ratio, shift, jnp.zeros_like(shift))
+
+
 def as_algorithm(problem: Problem) -> SamplingAlgorithm:
     """`init` takes a `GibbsState`."""
     spec, curve, prior = problem.spec, problem.curve, problem.prior
@@ -121,7 +135,7 @@ def as_algorithm(problem: Problem) -> SamplingAlgorithm:
         return prior.level_log_density(new) - prior.level_log_density(old)
 
     def step(key: PRNGKeyArray, state: GibbsState) -> tuple[GibbsState, GibbsInfo]:
-        keys = iter(jax.random.split(key, 8))
+        keys = iter(jax.random.split(key, 9))
         hyper, outer, log_tau = state
         log_delta = log_tau - hyper.level
 
@@ -146,9 +160,10 @@ def as_algorithm(problem: Problem) -> SamplingAlgorithm:
         field, weight, acceptance = hyper.field, hyper.weight, jnp.ones_like(log_tau)
         if field is not None:
             energy = relative * jnp.exp(log_delta + problem.basis.expand(field))
-            field, acceptance = _update_field(
-                problem, next(keys), field, prior.field(outer), energy, kicks
-            )
+            field_prior = prior.field(outer)
+            field, acceptance = _update_field(problem, next(keys), field, field_prior, energy, kicks)
+            shift = _exchange_level(problem, next(keys), field_prior, field, log_tau, log_delta)
+            field, log_delta = field + shift * field_prior.used, log_delta + shift
             outer = _update_outer(problem, next(keys), outer, field)
         if spec.df is not None:
             rates = (spec.df + jnp.exp(log_tau) * curve.p * squared) / 2

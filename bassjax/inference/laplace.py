@@ -24,27 +24,28 @@ from bassjax.model import errors
 from bassjax.model import field as fields
 from bassjax.model.curve import Nodes, Scalar
 from bassjax.model.field import Field, Knots
-from bassjax.model.mixture import Mixture, mixture_of
+from bassjax.model.mixture import Mixture, average, mixture_of
 from bassjax.model.problem import Hyper, Problem
 
-# The expected curvature is about dof/4. Steps are more cautious, most so where roughness is high.
-CURVATURE, STEP_DOF, STEP_ROUGHNESS = 0.25, 0.15, 0.175
+# The curvature in log λ, per unit of dof and of roughness. Its expectation is about dof/4.
+DOF_CURVATURE, ROUGHNESS_CURVATURE = 0.125, 0.175
 LARGEST_STEP, MOMENTUM = 2.5, 0.3
 # The three components, in posterior sds of log λ. A fit at one place depends on λ nearby alone,
 # so moving all knots together integrates each place's own uncertainty.
-OFFSETS, PROBABILITIES = (0.0, 1.5, -1.5), (0.6, 0.2, 0.2)
+OFFSETS, PROBABILITIES = (0.0, 1.6, -1.6), (0.6, 0.2, 0.2)
 # The posterior leans towards smoothness: its mean lies this many variances below its mode.
-SKEW, LARGEST_SKEWED_VARIANCE = 0.07, 12.0
+SKEW, LARGEST_SKEWED_VARIANCE = 0.075, 12.0
 LARGEST_SD = 4.0
 _STIFF = 1e4  # times the prior precision, to hold λ constant while the outliers are found
+
+_sum = partial(jnp.sum, axis=0)
 
 
 class Search(NamedTuple):
     hyper: Hyper
     velocity: Knots
-    log_joint: Scalar  # predicted at `hyper`, without the field's prior
-    dof: Knots
-    level_curvature: Scalar
+    log_evidence: Scalar  # of the Gaussian at `hyper`, but for the field's prior there
+    variance: Knots  # of level + field
     inflation: Scalar
 
 
@@ -65,15 +66,15 @@ def _bordered(
     level_gradient: Scalar | float,
     level_curvature: Scalar | float,
 ) -> Bordered:
-    schur = jnp.sum(curvature) + level_curvature
-    pull = jnp.sum(gradient) + level_gradient
+    schur = _sum(curvature) + level_curvature
+    pull = _sum(gradient) + level_gradient
     if prior is None or field is None:
         return Bordered(pull / schur, (pull / schur)[None], (1 / schur)[None], jnp.log(schur))
     solved = fields.solve(prior, curvature, (curvature * field + gradient, curvature))
     target, absorbed = solved.solutions
     # The field takes up most of a change of level; rounding must not make the rest negative.
-    schur = jnp.maximum(jnp.sum(curvature * (1 - absorbed)), 1e-6) + level_curvature
-    level_step = (pull - jnp.sum(curvature * (target - field))) / schur
+    schur = jnp.maximum(_sum(curvature * (1 - absorbed)), 1e-6) + level_curvature
+    level_step = (pull - _sum(curvature * (target - field))) / schur
     return Bordered(
         level_step,
         (target - field + (1 - absorbed) * level_step) * prior.used,
@@ -111,7 +112,7 @@ def _update_noise(
         # The log likelihood's true curvature is below the weight, and the variance of a spline
         # goes as the precision to the power -3/4.
         kept = weight * (df - squared / hyper.weight) / (df + squared / hyper.weight)
-        share = jnp.sum(kept * curve.observed) / jnp.sum(weight * curve.observed)
+        share = _sum(kept * curve.observed) / _sum(weight * curve.observed)
         inflation = jnp.clip(share, 0.25, 1) ** -0.75
         hyper = hyper._replace(weight=weight)
     return hyper, inflation
@@ -123,7 +124,7 @@ def _noise_log_prior(problem: Problem, hyper: Hyper) -> Scalar | float:
         total -= problem.prior.noise_field().energy(hyper.noise_field) / 2
     if hyper.weight is not None and problem.spec.df is not None:
         bound = errors.variational_bound(hyper.weight, problem.spec.df)
-        total += jnp.sum(bound * problem.curve.observed)
+        total += _sum(bound * problem.curve.observed)
     return total
 
 
@@ -131,18 +132,19 @@ def _step(problem: Problem, prior: Field | None, search: Search) -> Search:
     hyper = search.hyper
     smoothed = problem.smooth(hyper)
     misfit = problem.with_rounding(hyper, smoothed.misfit)
-    slopes = jax.grad(problem.prior.integrate_tau, argnums=(0, 1))
+    slopes = jax.grad(lambda *x: problem.prior.integrate_tau(*x).sum(), argnums=(0, 1))
     (level_gradient, minus_half_tau), (bend, _) = jax.jvp(
         lambda level: slopes(level, misfit), (hyper.level,), (jnp.ones_like(hyper.level),)
     )
     tau, level_curvature = -2 * minus_half_tau, jnp.maximum(-bend, 1e-4)
 
     def at_knots(values: Nodes) -> Knots:
-        total = jnp.sum(values)[None] if prior is None else problem.basis.reduce(values)
+        total = _sum(values)[None] if prior is None else problem.basis.reduce(values)
         return jnp.maximum(total, 0)
 
     roughness, dof = tau * at_knots(smoothed.roughness), at_knots(smoothed.dof)
-    gradient, curvature = (roughness - dof) / 2, STEP_DOF * dof + STEP_ROUGHNESS * roughness
+    gradient = (roughness - dof) / 2
+    curvature = DOF_CURVATURE * dof + ROUGHNESS_CURVATURE * roughness
     newton = _bordered(prior, hyper.field, gradient, curvature, level_gradient, level_curvature)
     level_step = _capped(newton.level_step)
     step = _capped(newton.total_step) + MOMENTUM * search.velocity
@@ -152,16 +154,17 @@ def _step(problem: Problem, prior: Field | None, search: Search) -> Search:
         field = hyper.field + (step - level_step) * prior.used
 
     log_joint = problem.log_joint_from(hyper, smoothed.log_det, smoothed.misfit)
-    log_joint += _noise_log_prior(problem, hyper) + jnp.sum(step * (gradient - curvature * step / 2))
+    log_joint += _noise_log_prior(problem, hyper) + _sum(step * (gradient - curvature * step / 2))
     log_joint += level_step * (level_gradient - level_curvature * level_step / 2)
     hyper, inflation = _update_noise(problem, hyper, smoothed, tau)
     hyper = hyper._replace(level=hyper.level + level_step, field=field)
-    return Search(hyper, step, log_joint, dof, level_curvature, inflation)
+    log_evidence = log_joint + (math.log(2 * math.pi) - newton.log_det_ratio) / 2
+    return Search(hyper, step, log_evidence, newton.variance, inflation)
 
 
 def _search_nodes(problem: Problem, outer: Array, steps: int) -> Search:
     """The state after each node's steps, stacked."""
-    spec, zero = problem.spec, jnp.zeros((), problem.dtype)
+    spec, zero = problem.spec, problem.curve.zeros()
     hyper = problem.plain_hyper(starting_level(problem))
     rest = jnp.zeros_like(hyper.log_rate)
 
@@ -169,25 +172,15 @@ def _search_nodes(problem: Problem, outer: Array, steps: int) -> Search:
         prior = problem.prior.field(inputs[0]) if spec.adaptive else None
         prior = prior and prior._replace(scale=prior.scale * inputs[1])
         search = iterate(partial(_step, problem, prior), search._replace(velocity=rest), steps)
-        return search, search
+        energy = 0.0 if prior is None else prior.energy(search.hyper.field)  # type: ignore[arg-type]
+        return search, search._replace(log_evidence=search.log_evidence - energy / 2)
 
     # A free λ would chase outliers and noisy stretches before they were recognised.
     warm_up = [1.0] if spec.df is None and not spec.varying_noise else [_STIFF, 1.0]
     stiffness = jnp.array(warm_up + [1.0] * len(outer), problem.dtype)
     stages = jnp.pad(outer, (len(warm_up), 0), mode="edge")
-    _, found = lax.scan(stage, Search(hyper, rest, zero, rest, zero, zero), (stages, stiffness))
+    _, found = lax.scan(stage, Search(hyper, rest, zero, rest, zero), (stages, stiffness))
     return jax.tree.map(lambda x: x[len(warm_up) :], found)
-
-
-def _gaussian(problem: Problem, search: Search, outer: Scalar) -> tuple[Scalar, Knots]:
-    """A node's log evidence, and the variance of level + field."""
-    prior = problem.prior.field(outer) if problem.spec.adaptive else None
-    field, curvature = search.hyper.field, CURVATURE * search.dof
-    system = _bordered(prior, field, 0 * curvature, curvature, 0.0, search.level_curvature)
-    evidence = search.log_joint + (math.log(2 * math.pi) - system.log_det_ratio) / 2
-    if prior is not None and field is not None:
-        evidence -= prior.energy(field) / 2
-    return evidence, system.variance
 
 
 def _noise_field_volume(problem: Problem) -> Scalar:
@@ -195,7 +188,7 @@ def _noise_field_volume(problem: Problem) -> Scalar:
     curvature = problem.noise_basis.reduce(problem.curve.observed.astype(problem.dtype)) / 2
     zero = jnp.zeros_like(curvature)
     system = _bordered(problem.prior.noise_field(), zero, zero, curvature, 0.0, 0.0)
-    return (jnp.log(jnp.sum(curvature)) - system.log_det_ratio) / 2
+    return (jnp.log(_sum(curvature)) - system.log_det_ratio) / 2
 
 
 def noise_log_evidence(problem: Problem, hyper: Hyper) -> Scalar | float:
@@ -210,27 +203,25 @@ def infer(problem: Problem, settings: Laplace) -> tuple[Mixture, Scalar]:
     outer, log_weight = problem.prior.outer_nodes(settings.nodes)
     steps = settings.steps or (3 if spec.df is None and not spec.varying_noise else 5)
     found = _search_nodes(problem, outer, steps)
-    evidence, variance = lax.map(lambda node: _gaussian(problem, *node), (found, outer))
-    probability = jax.nn.softmax(evidence + log_weight)
-
-    def average(values: Array) -> Array:
-        return jnp.sum(values * probability.reshape(-1, *(1,) * (values.ndim - 1)), axis=0)
-
-    mode = jax.tree.map(average, found.hyper)
-    variance = average(variance + (found.hyper.log_rate - mode.log_rate) ** 2)
+    log_mass = found.log_evidence + problem.curve.per_lane(log_weight)
+    probability = jax.nn.softmax(log_mass, axis=0)
+    mean = partial(average, probability)
+    mode = jax.tree.map(mean, found.hyper)
+    log_rates = jax.vmap(lambda hyper: hyper.log_rate)(found.hyper)
+    variance = mean(found.variance + (log_rates - mode.log_rate) ** 2)
     sd = jnp.sqrt(jnp.clip(variance, 1e-12, LARGEST_SD**2))
-    moves = jnp.array(OFFSETS, problem.dtype)[:, None] * sd
+    moves = jnp.stack([offset * sd for offset in OFFSETS])
     moves -= SKEW * jnp.minimum(variance, LARGEST_SKEWED_VARIANCE)
     hypers = jax.tree.map(lambda x: x[None], mode)
     if mode.field is None:
         hypers = hypers._replace(level=mode.level + moves[:, 0])
     else:
-        hypers = hypers._replace(level=jnp.full(len(OFFSETS), mode.level), field=mode.field + moves)
+        hypers = hypers._replace(level=jnp.stack([mode.level] * len(OFFSETS)), field=mode.field + moves)
 
-    log_evidence = jax.nn.logsumexp(evidence + log_weight) + problem.log_constant()
+    log_evidence = jax.nn.logsumexp(log_mass, axis=0) + problem.log_constant()
     if spec.varying_noise:
         log_evidence += _noise_field_volume(problem)
     mixture = mixture_of(
-        problem, jnp.array(PROBABILITIES), hypers, average(outer), average(found.inflation)
+        problem, problem.curve.per_lane(jnp.array(PROBABILITIES)), hypers, mean(problem.curve.per_lane(outer)), mean(found.inflation)
     )
     return mixture, log_evidence

@@ -43,7 +43,7 @@ def infer(problem: Problem, log_lambda: Scalar | None) -> tuple[Mixture, Scalar]
     if log_lambda is None:
         level = _gcv_level(problem)
     else:
-        level = curve.log_weight + 3 * curve.log_spacing - log_lambda
+        level = curve.log_lambda_unit - log_lambda
     one = jnp.ones(1, problem.dtype)
     mixture = mixture_of(problem, one, Hyper(level[None]), 0 * one)
     if not problem.spec.known_noise:

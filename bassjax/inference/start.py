@@ -15,14 +15,16 @@ _ROUGHEST, _SPACING = 1.0, 4.0
 def starting_level(problem: Problem) -> Scalar:
     # The bandwidth is exp(-level/4) points, so -4 log n is a straight line.
     count = max(2, math.floor(4 * math.log(len(problem.curve.y)) / _SPACING))
-    levels = _ROUGHEST - _SPACING * jnp.arange(count, dtype=problem.dtype)
+    order = problem.curve.per_lane(jnp.arange(count))
+    levels = _ROUGHEST - _SPACING * order
 
     @jax.checkpoint
     def score(level: Scalar) -> Scalar:
-        smoothed = problem.smooth(Hyper(level))
-        return problem.log_joint_from(Hyper(level), smoothed.log_det, smoothed.misfit)
+        hyper = Hyper(level)
+        smoothed = problem.smooth(hyper)
+        return problem.log_joint_from(hyper, smoothed.log_det, smoothed.misfit)
 
     # Padding must not change the answer, so each curve ignores levels beyond its own count's.
     own = jnp.maximum(2, jnp.floor(4 * jnp.log(problem.curve.count) / _SPACING))
-    scores = jnp.where(jnp.arange(count) < own, lax.map(score, levels), -jnp.inf)
-    return jnp.sum(jax.nn.softmax(scores) * levels)
+    scores = jnp.where(order < own, lax.map(score, levels), -jnp.inf)
+    return jnp.sum(jax.nn.softmax(scores, axis=0) * levels, axis=0)

@@ -5,6 +5,7 @@ all blocks at once finds (A, c, V) and the block's own information. A short scan
 then joins them, with the same moves as a cell makes. Determinants stay sums of non-negative terms.
 """
 
+import math
 from functools import partial
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bassjax.linalg import steps
-from bassjax.linalg.cells import Cells, Kicks, backward_step
+from bassjax.linalg.cells import Cells, Kicks, backward_step, cross
 from bassjax.linalg.steps import Information, State
 
 
@@ -112,9 +113,28 @@ def _join(
     return total, (beyond, A, _kick_passage(info, gain, q, v), reach)
 
 
-def _cross(state: State, block: tuple[Passage, Passage, Array]) -> tuple[State, State]:
+def _pass(state: State, block: tuple[Passage, Passage, Array]) -> tuple[State, State]:
     to_kick, through_kick, reach = block
     return steps.advance(_through(through_kick, _through(to_kick, state)), reach), state
+
+
+def cut(cells: Cells) -> Cells:
+    """Shape (n,) to (length, blocks), both about √n, padded with cells that do nothing."""
+    n = len(cells.h)
+    length = math.ceil(math.sqrt(n))
+    return jax.tree.map(lambda x: jnp.pad(x, (0, -n % length)).reshape(-1, length).T, cells)
+
+
+def entering_from_left(blocks: Cells, kicks: Kicks, unroll: int) -> Information:
+    """What all earlier cells say about each block's first node, with the slope's sign reversed."""
+
+    def before(x: Array) -> Array:
+        return jnp.concatenate([jnp.pad(x[-1:, :-1], ((0, 0), (1, 0))), x[:-1]])
+
+    shifted = blocks._replace(h=before(blocks.h), q=before(blocks.q))
+    _, entering, _ = boundaries(jax.tree.map(jnp.flip, shifted), kicks.mirrored(), unroll)
+    first_gaps = jax.tree.map(lambda x: x[0], shifted)
+    return cross(kicks.mirrored(), jax.tree.map(jnp.flip, entering), first_gaps).at_node
 
 
 def boundaries(blocks: Cells, kicks: Kicks, unroll: int) -> tuple[Information, Information, State]:
@@ -123,5 +143,5 @@ def boundaries(blocks: Cells, kicks: Kicks, unroll: int) -> tuple[Information, I
     summaries = jax.vmap(partial(_summarise, kicks, unroll), in_axes=1)(blocks)
     start = steps.no_information(blocks.q[0, 0])
     first, (entering, *passages) = lax.scan(_join, start, summaries, reverse=True)
-    _, states = lax.scan(_cross, steps.to_state(first), tuple(passages))
+    _, states = lax.scan(_pass, steps.to_state(first), tuple(passages))
     return first, entering, states

@@ -39,33 +39,31 @@ CUBIC = Kicks(position=0.5, spread=1 / 12)
 
 
 class Kept(NamedTuple):
-    """What a backward step leaves behind. The compiler drops whatever is not read."""
+    """What crossing a gap leaves behind. The compiler drops whatever is not read."""
 
     at_kick: Information
     at_node: Information  # without the node's own observation
     gain: Gain
 
 
-class Local(NamedTuple):
-    """What a forward step finds in a cell."""
-
-    state: State
-    roughness: Array
-    dof: Array
-
-
-def backward_step(kicks: Kicks, info: Information, cell: Cells) -> tuple[Information, Kept]:
+def cross(kicks: Kicks, info: Information, cell: Cells) -> Kept:
+    """Move information back across a cell's gap."""
     if kicks.position < 1:
         info = steps.shift(info, cell.h * (1 - kicks.position))
     at_kick, gain = steps.kick(info, cell.q, kicks.level_variance(cell))
     at_node = steps.shift(at_kick, cell.h * kicks.position) if kicks.position else at_kick
-    return steps.observe(at_node, cell.p, cell.p * cell.y), Kept(at_kick, at_node, gain)
+    return Kept(at_kick, at_node, gain)
+
+
+def backward_step(kicks: Kicks, info: Information, cell: Cells) -> tuple[Information, Kept]:
+    kept = cross(kicks, info, cell)
+    return steps.observe(kept.at_node, cell.p, cell.p * cell.y), kept
 
 
 def forward_step(
-    kicks: Kicks, state: State, inputs: tuple[Cells, Information]
-) -> tuple[State, Local]:
-    cell, ahead = inputs
+    kicks: Kicks, state: State, cell: Cells, ahead: Information
+) -> tuple[State, Array, Array]:
+    """The posterior state at the next node, and the cell's roughness and degrees of freedom."""
     before = steps.advance(state, cell.h * kicks.position) if kicks.position else state
     after, roughness, dof = steps.condition(before, ahead, cell.q, kicks.level_variance(cell))
-    return steps.advance(after, cell.h * (1 - kicks.position)), Local(state, roughness, dof)
+    return steps.advance(after, cell.h * (1 - kicks.position)), roughness, dof

@@ -3,23 +3,25 @@
 The model is y_i ~ N(w_i, 1/p_i), with a flat prior on the first level and slope, and a kick of
 variance q_i to the slope after node i. Assembling P + Q and factorising it would lose P to
 rounding; these sweeps never subtract in the factorisation and never divide by a gap.
-Every function takes one curve: use `jax.vmap` for more, fastest with curves in the last axis.
+The nodes lie along the first axis. Any further axes are curves, and broadcast.
 """
 
 import math
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float
 
 from bassjax.linalg import blocks, steps
-from bassjax.linalg.cells import CUBIC, Cells, Kept, Kicks, Local, backward_step, forward_step
+from bassjax.linalg.cells import CUBIC, Cells, Kept, Kicks, backward_step, cross, forward_step
+from bassjax.linalg.loops import scan
 from bassjax.linalg.steps import Information, State
 
-Nodes = Float[Array, " n"]
+Nodes = Float[Array, "n *#curves"]
 
 
 class Schedule(NamedTuple):
@@ -44,8 +46,8 @@ class Smoothed(NamedTuple):
     variance: Nodes  # loses digits once qh²p nears 1/eps; that of `marginals` does not
     roughness: Nodes
     dof: Nodes
-    log_det: Float[Array, ""]  # log|P + Q| - log|Q|₊, up to a term in the gaps alone
-    misfit: Float[Array, ""]  # the penalised residual sum of squares
+    log_det: Float[Array, "*curves"]  # log|P + Q| - log|Q|₊, up to a term in the gaps alone
+    misfit: Float[Array, "*curves"]  # the penalised residual sum of squares
 
 
 class Marginals(NamedTuple):
@@ -54,49 +56,94 @@ class Marginals(NamedTuple):
     state: State
     left_out: State
     pull: Nodes  # the mean's second derivative is this times q/h
-    misfit: Float[Array, ""]
+    misfit: Float[Array, "*curves"]
+    edf: Float[Array, "*curves"]  # the trace of the smoother matrix
+
+
+# Sums ride in the scans' carries: that saves storing their terms and reading them again.
 
 
 def _backward(
-    cells: Cells, kicks: Kicks, unroll: int, start: Information
-) -> tuple[Information, Kept]:
-    return lax.scan(partial(backward_step, kicks), start, cells, reverse=True, unroll=unroll)
+    cells: Cells, kicks: Kicks, unroll: int, beyond: Information
+) -> tuple[Information, Array, Kept]:
+    def step(carry: tuple[Information, Array], cell: Cells) -> tuple[Any, Kept]:
+        info, kept = backward_step(kicks, carry[0], cell)
+        return (info, carry[1] - jnp.log(kept.gain.g)), kept
+
+    start = (beyond, jnp.zeros_like(beyond.a))
+    (first, log_det), kept = scan(step, start, cells, reverse=True, unroll=unroll)
+    return first, log_det, kept
 
 
-def _forward(cells: Cells, ahead: Information, kicks: Kicks, unroll: int, start: State) -> Local:
-    return lax.scan(partial(forward_step, kicks), start, (cells, ahead), unroll=unroll)[1]
+def _smooth_run(
+    kicks: Kicks, unroll: int, cells: Cells, beyond: Information, start: State | None
+) -> Smoothed:
+    first, log_det, kept = _backward(cells, kicks, unroll, beyond)
+    if start is None:
+        start, log_det = steps.to_state(first), log_det + jnp.log(first.D)
+
+    def step(carry: tuple[State, Array], inputs: tuple[Cells, Information]) -> tuple[Any, Any]:
+        (state, misfit), cell = carry, inputs[0]
+        following, roughness, dof = forward_step(kicks, state, *inputs)
+        # The backward sweep's form of this sum cancels; this one does not.
+        misfit += cell.p * (cell.y - state.w) ** 2 + roughness
+        return (following, misfit), (state.w, state.ww, roughness, dof)
+
+    carry = (start, jnp.zeros_like(log_det))
+    (_, misfit), (w, ww, roughness, dof) = scan(step, carry, (cells, kept.at_kick), unroll=unroll)
+    return Smoothed(w, ww, roughness, dof, log_det, misfit)
 
 
-def _sweep(cells: Cells, kicks: Kicks, schedule: Schedule) -> tuple[Information, Kept, Local]:
-    """Both sweeps. Callers that read nothing of the forward one do not pay for it."""
-    unroll = schedule.unroll
-    if not schedule.blocked:
-        first, kept = _backward(cells, kicks, unroll, steps.no_information(cells.q[0]))
-        return first, kept, _forward(cells, kept.at_kick, kicks, unroll, steps.to_state(first))
+def _marginals_run(
+    kicks: Kicks, unroll: int, cells: Cells, beyond: Information, earlier: Information
+) -> Marginals:
+    def step(carry: tuple[Information, Array, Array], inputs: tuple[Cells, Information]) -> tuple[Any, Any]:
+        (left, misfit, edf), (cell, right) = carry, inputs
+        others = Information(
+            right.a + left.a,
+            right.b - left.b,
+            right.d + left.d,
+            right.D + left.D + right.a * left.d + left.a * right.d + 2 * right.b * left.b,
+            right.z1 + left.z1,
+            right.z2 - left.z2,
+        )
+        state = steps.to_state(steps.observe(others, cell.p, cell.p * cell.y))
+        lever = cell.h * (right.z1 - right.a * state.w - right.b * state.s)
+        pull = right.z2 - right.b * state.w - right.d * state.s
+        roughness = cell.q * ((pull - kicks.position * lever) ** 2 + kicks.spread * lever**2)
+        misfit += cell.p * (cell.y - state.w) ** 2 + roughness
+        left = cross(kicks.mirrored(), steps.observe(left, cell.p, cell.p * cell.y), cell).at_node
+        return (left, misfit, edf + cell.p * state.ww), (state, steps.to_state(others), pull)
 
-    n = cells.h.shape[0]
-    length = math.ceil(math.sqrt(n))
-    cut = jax.tree.map(lambda x: jnp.pad(x, (0, -n % length)).reshape(-1, length).T, cells)
-    first, entering, states = blocks.boundaries(cut, kicks, unroll)
-
-    def one_block(block: Cells, beyond: Information, start: State) -> tuple[Kept, Local]:
-        _, kept = _backward(block, kicks, unroll, beyond)
-        return kept, _forward(block, kept.at_kick, kicks, unroll, start)
-
-    swept = jax.vmap(one_block, in_axes=(1, 0, 0))(cut, entering, states)
-    kept, local = jax.tree.map(lambda x: x.reshape(-1)[:n], swept)
-    return first, kept, local
+    ahead = _backward(cells, kicks, unroll, beyond)[2].at_node
+    carry = (earlier, jnp.zeros_like(earlier.a), jnp.zeros_like(earlier.a))
+    (_, misfit, edf), (state, left_out, pull) = scan(step, carry, (cells, ahead), unroll=unroll)
+    return Marginals(state, left_out, pull, misfit, edf)
 
 
-def _as_cells(h: Nodes, q: Nodes, p: Nodes, y: Nodes) -> Cells:
+def _over_blocks(run: Callable[..., Any], cut: Cells, n: int, *entering: Any) -> Any:
+    """Sweep all blocks at once; join their nodes and add up their sums."""
+    swept = jax.vmap(run, in_axes=(1, 0, 0))(cut, *entering)
+    return jax.tree.map(lambda x: jnp.sum(x) if x.ndim == 1 else x.reshape(-1)[:n], swept)
+
+
+def _as_cells(h: Nodes, q: Nodes, p: Nodes, y: Nodes) -> tuple[Cells, Information]:
+    """The cells in one dtype, and no information in the shape of their curves."""
     shapes = [jnp.shape(x) for x in (h, q, p, y)]
-    if len(set(shapes)) > 1 or len(shapes[0]) != 1:
+    if len({(len(shape), shape[:1]) for shape in shapes}) > 1 or not shapes[0]:
         raise ValueError(
-            f"h, q, p and y need one shape (n,), but have {shapes}. End h with a 0 for the last "
-            "node, and use jax.vmap for a batch."
+            f"h, q, p and y need the shape (n,), or (n, curves) with 1 for a shared axis, but "
+            f"have {shapes}. End h with a 0 for the last node."
         )
     dtype = jnp.result_type(h, q, p, y, float)
-    return Cells(*(jnp.asarray(x, dtype) for x in (h, q, p, y)))
+    nothing = steps.no_information(jnp.zeros(jnp.broadcast_shapes(*shapes)[1:], dtype))
+    return Cells(*(jnp.asarray(x, dtype) for x in (h, q, p, y))), nothing
+
+
+def _curve_by_curve(function: Callable[[Cells], Any], cells: Cells) -> Any:
+    for _ in cells.y.shape[1:]:
+        function = jax.vmap(function, in_axes=-1, out_axes=-1)
+    return function(Cells(*jnp.broadcast_arrays(*cells)))
 
 
 def smooth(
@@ -112,18 +159,16 @@ def smooth(
     >>> smooth(h, 0 * h, jnp.ones(3), jnp.array([0.0, 3.0, 0.0])).mean.round(3).tolist()
     [1.0, 1.0, 1.0]
     """
-    cells = _as_cells(h, q, p, y)
-    first, kept, local = _sweep(cells, kicks, schedule)
-    mean = local.state.w
-    return Smoothed(
-        mean=mean,
-        variance=local.state.ww,
-        roughness=local.roughness,
-        dof=local.dof,
-        log_det=jnp.log(first.D) - jnp.sum(jnp.log(kept.gain.g)),
-        # The backward sweep's form of this sum cancels; the forward one does not.
-        misfit=jnp.sum(cells.p * (cells.y - mean) ** 2 + local.roughness),
-    )
+    cells, nothing = _as_cells(h, q, p, y)
+    run = partial(_smooth_run, kicks, schedule.unroll)
+
+    def in_blocks(cells: Cells) -> Smoothed:
+        cut = blocks.cut(cells)
+        first, beyond, starts = blocks.boundaries(cut, kicks, schedule.unroll)
+        smoothed = _over_blocks(run, cut, len(cells.h), beyond, starts)
+        return smoothed._replace(log_det=smoothed.log_det + jnp.log(first.D))
+
+    return _curve_by_curve(in_blocks, cells) if schedule.blocked else run(cells, nothing, None)
 
 
 def marginals(
@@ -131,32 +176,19 @@ def marginals(
 ) -> Marginals:
     """Each node's level and slope, from the information on its right and that on its left.
 
-    It costs about twice what `smooth` does. In return the variances are ratios of sums of
+    It costs somewhat more than `smooth`. In return the variances are ratios of sums of
     non-negative terms, and leaving an observation out needs no subtraction.
     """
-    cells = _as_cells(h, q, p, y)
+    cells, nothing = _as_cells(h, q, p, y)
+    run = partial(_marginals_run, kicks, schedule.unroll)
 
-    def before(x: Nodes) -> Nodes:
-        return jnp.pad(x[:-1], (1, 0))[::-1]
+    def in_blocks(cells: Cells) -> Marginals:
+        cut = blocks.cut(cells)
+        _, beyond, _ = blocks.boundaries(cut, kicks, schedule.unroll)
+        earlier = blocks.entering_from_left(cut, kicks, schedule.unroll)
+        return _over_blocks(run, cut, len(cells.h), beyond, earlier)
 
-    mirror = Cells(before(cells.h), before(cells.q), cells.p[::-1], cells.y[::-1])
-    right = _sweep(cells, kicks, schedule)[1].at_node
-    left = jax.tree.map(jnp.flip, _sweep(mirror, kicks.mirrored(), schedule)[1].at_node)
-    others = Information(
-        right.a + left.a,
-        right.b - left.b,
-        right.d + left.d,
-        right.D + left.D + right.a * left.d + left.a * right.d + 2 * right.b * left.b,
-        right.z1 + left.z1,
-        right.z2 - left.z2,
-    )
-    state = steps.to_state(steps.observe(others, cells.p, cells.p * cells.y))
-    shear = right.z1 - right.a * state.w - right.b * state.s
-    pull = right.z2 - right.b * state.w - right.d * state.s
-    lever = cells.h * shear
-    roughness = cells.q * ((pull - kicks.position * lever) ** 2 + kicks.spread * lever**2)
-    misfit = jnp.sum(cells.p * (cells.y - state.w) ** 2 + roughness)
-    return Marginals(state, steps.to_state(others), pull, misfit)
+    return _curve_by_curve(in_blocks, cells) if schedule.blocked else run(cells, nothing, nothing)
 
 
 class Draw(NamedTuple):
@@ -168,14 +200,14 @@ class Draw(NamedTuple):
 
 
 def draw(
-    h: Nodes, q: Nodes, p: Nodes, y: Nodes, normals: Float[Array, "n+1 2"], kicks: Kicks = CUBIC
+    h: Nodes, q: Nodes, p: Nodes, y: Nodes, normals: Float[Array, "n+1 2 *curves"], kicks: Kicks = CUBIC
 ) -> Draw:
     """One exact joint draw from the posterior, as a linear map of standard `normals`.
 
     Under `jax.vmap` over `normals` alone, all draws share one backward sweep.
     """
-    cells = _as_cells(h, q, p, y)
-    first, kept = _backward(cells, kicks, 1, steps.no_information(cells.q[0]))
+    cells, nothing = _as_cells(h, q, p, y)
+    first, _, kept = _backward(cells, kicks, 1, nothing)
     centre = steps.to_state(first)
     slope_noise = jnp.sqrt(centre.ss) * normals[0, 1]
     level_noise = (normals[0, 0] * jnp.sqrt(first.a) - first.b * slope_noise) / first.a
@@ -197,7 +229,7 @@ def draw(
         return (w, s), Draw(*state, u2**2 + u1**2 if kicks.spread else u2**2)
 
     start = (centre.w + level_noise, centre.s + slope_noise)
-    return lax.scan(step, start, (cells, kept, normals[1:]))[1]
+    return scan(step, start, (cells, kept, normals[1:]))[1]
 
 
 def _root(x: Array) -> Array:

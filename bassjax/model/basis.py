@@ -26,26 +26,33 @@ def knots_for(width: int) -> int:
     return int(default_segments(width, np)) + 1
 
 
+def _at(index: Int[Array, "n *#lanes"]) -> Any:
+    """Where lanes share their indices, gathers and scatters move whole rows."""
+    if index.size == len(index):
+        return index.ravel()
+    return index, jnp.arange(index.shape[1], dtype=index.dtype)
+
+
 class Basis(NamedTuple):
     """Each node's value is a weighted sum of a few knots' values."""
 
-    indices: tuple[Int[Array, " n"], ...]
+    indices: tuple[Int[Array, "n *#lanes"], ...]
     weights: tuple[Nodes, ...]
     size: int
 
     def expand(self, values: Knots) -> Nodes:
         """Ω values."""
         first, *rest = (
-            values.at[index].get(mode="promise_in_bounds") * weight
+            values.at[_at(index)].get(mode="promise_in_bounds") * weight
             for index, weight in zip(self.indices, self.weights, strict=True)
         )
         return sum(rest, first)
 
     def reduce(self, values: Nodes) -> Knots:
         """Ω' values."""
-        total = jnp.zeros(self.size, values.dtype)
+        total = jnp.zeros((self.size, *values.shape[1:]), values.dtype)
         for index, weight in zip(self.indices, self.weights, strict=True):
-            total = total.at[index].add(values * weight, mode="promise_in_bounds")
+            total = total.at[_at(index)].add(values * weight, mode="promise_in_bounds")
         return total
 
     def gram(self, values: Nodes) -> Float[Array, "3 m"]:

@@ -48,7 +48,7 @@ def draw_noise_variance(problem: Problem, mean: Scalar, key: PRNGKeyArray) -> Sc
     """From the inverse Gamma posterior of 1/τ that has this mean."""
     if problem.spec.known_noise:
         return mean
-    shape, _ = problem.prior.tau_posterior(jnp.zeros_like(mean), jnp.zeros_like(mean))
+    shape = problem.prior.tau_shape
     return mean * variance_divisor(shape) / jax.random.gamma(key, shape, dtype=problem.dtype)
 
 
@@ -64,3 +64,11 @@ def draw_curve(
     level, slope, _ = draw_cells(problem, hyper, variance, key)
     zero = jnp.zeros_like(level)
     return curve_state(problem, hyper, State(level, slope, zero, zero, zero))[:2]
+
+
+def draw_given(problem: Problem, hyper: Hyper, key: PRNGKeyArray) -> tuple[Nodes, Scalar]:
+    """A joint draw of the curve and the noise variance."""
+    noise_key, curve_key = jax.random.split(key)
+    mean = problem.noise_variance(hyper, problem.smooth(hyper).misfit)
+    variance = draw_noise_variance(problem, mean, noise_key)
+    return draw_curve(problem, hyper, variance, curve_key)[0], variance

@@ -1,12 +1,19 @@
-"""One standardised curve, as every method of inference sees it."""
+"""One standardised curve, as every method of inference sees it.
+
+Nodes and knots lie along the first axis. The code of the default method also lets a last axis of
+lanes broadcast through, one curve to a lane, with length 1 where all share an array. `vmap` would
+move that axis to the front inside loops, and the strided reads cost a CPU a third of its speed.
+"""
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
-Nodes = Float[Array, " n"]
-Scalar = Float[Array, ""]
+Nodes = Float[Array, "n *#lanes"]
+Scalar = Float[Array, "*#lanes"]
 
 
 class Curve(NamedTuple):
@@ -18,7 +25,7 @@ class Curve(NamedTuple):
     h: Nodes
     mass: Nodes | None  # B̃ on the linear mesh; the cubic mesh uses h
     position: Nodes  # t, from 0 at the first observation to 1 at the last
-    rank: Int[Array, " n"]  # observations so far, this one included
+    rank: Int[Array, "n *#lanes"]  # observations so far, this one included
     y: Nodes
     p: Nodes
     count: Scalar
@@ -30,6 +37,19 @@ class Curve(NamedTuple):
     @property
     def observed(self) -> Array:
         return self.p > 0
+
+    def per_lane(self, values: ArrayLike) -> Array:
+        """Values that are the same for every curve, with an axis of lanes if there is one."""
+        values = jnp.asarray(values, self.y.dtype)
+        return values.reshape(values.shape + (1,) * (self.y.ndim - 1))
+
+    def zeros(self, *shape: int) -> Array:
+        return jnp.zeros(shape + self.y.shape[1:], self.y.dtype)
+
+    @property
+    def log_lambda_unit(self) -> Scalar:
+        """log λ in the data's units, where the standardised rate is 1."""
+        return self.log_weight + 3 * self.log_spacing
 
     @property
     def log_noise_unit(self) -> Scalar:

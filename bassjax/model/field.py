@@ -12,15 +12,17 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from bassjax.linalg import steps
+from bassjax.linalg.loops import scan
 from bassjax.linalg.steps import Information, State
+from bassjax.model.curve import Scalar
 from bassjax.model.matrices import gram
 
-Knots = Float[Array, " m"]
+Knots = Float[Array, "m *#lanes"]
 KAPPA_TIMES_RANGE = math.sqrt(12)
 
 
@@ -28,9 +30,9 @@ class Field(NamedTuple):
     """The prior on a curve's knots. Knots beyond `segments` are padding, and stay at 0."""
 
     index: Knots
-    segments: Float[Array, ""]
-    kappa: Float[Array, ""]  # per knot spacing
-    scale: Float[Array, ""]  # 1/(4κ³σ²)
+    segments: Scalar
+    kappa: Scalar  # per knot spacing
+    scale: Scalar  # 1/(4κ³σ²)
 
     @property
     def used(self) -> Array:
@@ -58,16 +60,16 @@ class Field(NamedTuple):
         """The eigenvalues of B̃⁻¹(κ²B̃ + G). Its eigenvectors are cosines."""
         return self.kappa**2 + (2 * jnp.sin(jnp.pi / 2 * self.index / self.segments)) ** 2
 
-    def log_det(self) -> Float[Array, ""]:
+    def log_det(self) -> Scalar:
         terms = jnp.log(self.scale) + 2 * jnp.log(self.spectrum)
-        return jnp.sum(jnp.where(self.used, terms, 0)) - math.log(4)
+        return jnp.sum(jnp.where(self.used, terms, 0), axis=0) - math.log(4)
 
-    def energy(self, gamma: Knots) -> Float[Array, ""]:
+    def energy(self, gamma: Knots) -> Scalar:
         """γ'Rγ."""
-        slopes = jnp.diff(gamma, append=0) * self.gap
-        bends = jnp.diff(slopes, prepend=0) * self.inner
+        slopes = jnp.diff(gamma, axis=0, append=0) * self.gap
+        bends = jnp.diff(slopes, axis=0, prepend=0) * self.inner
         smoothness = self.scale * (self.kappa**4 * self.mass * gamma**2 + bends**2)
-        return jnp.sum(smoothness + self.slope_precision * slopes**2)
+        return jnp.sum(smoothness + self.slope_precision * slopes**2, axis=0)
 
     def diagonals(self) -> Float[Array, "3 m"]:
         """R for `bassjax.linalg`, with the identity in place of padding."""
@@ -87,14 +89,14 @@ class Field(NamedTuple):
 def matern(size: int, segments: Array, range_: ArrayLike, sd: ArrayLike) -> Field:
     """The field on `size` knots, with its range as a share of the `segments` in use."""
     kappa = KAPPA_TIMES_RANGE / (range_ * segments)
-    index = jnp.arange(size, dtype=segments.dtype)
+    index = jnp.arange(size, dtype=segments.dtype).reshape(size, *(1,) * segments.ndim)
     return Field(index, segments, kappa, 1 / (4 * kappa**3 * sd**2))
 
 
 class Solved(NamedTuple):
     solutions: tuple[Knots, ...]
     variance: Knots  # the diagonal of (R + diag(c))⁻¹
-    log_det_ratio: Float[Array, ""]  # log|R + diag(c)| - log|R|
+    log_det_ratio: Scalar  # log|R + diag(c)| - log|R|
 
 
 def solve(field: Field, c: Knots, right_sides: tuple[Knots, ...]) -> Solved:
@@ -131,8 +133,8 @@ def solve(field: Field, c: Knots, right_sides: tuple[Knots, ...]) -> Solved:
 
     start = [steps.no_information(c[0])] * len(right_sides)
     cells = (field.gap, q, p, field.slope_precision, *right_sides)
-    firsts, (kept, g) = lax.scan(backward, start, cells, reverse=True)
-    _, states = lax.scan(forward, [*map(steps.to_state, share(firsts))], (field.gap, q, kept))
-    log_det = jnp.log(firsts[0].D) + jnp.sum(field.inner * jnp.log(field.scale) - jnp.log(g))
+    firsts, (kept, g) = scan(backward, start, cells, reverse=True)
+    _, states = scan(forward, [*map(steps.to_state, share(firsts))], (field.gap, q, kept))
+    log_det = jnp.log(firsts[0].D) + jnp.sum(field.inner * jnp.log(field.scale) - jnp.log(g), axis=0)
     solutions = tuple(state.w * field.used for state in states)
     return Solved(solutions, states[0].ww * field.used, log_det - field.log_det())

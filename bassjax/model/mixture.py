@@ -5,6 +5,7 @@ moments and draws at any points. This is also what a saved fit holds.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from bassjax.model.curve import Nodes, Scalar
+from bassjax.model.curve import Scalar
 from bassjax.model.problem import Hyper, Problem
 
 
@@ -32,7 +33,7 @@ class Mixture(NamedTuple):
     @property
     def size(self) -> int | None:
         knots = self.field if self.field is not None else self.noise_field
-        return None if knots is None else knots.shape[-1]
+        return None if knots is None else knots.shape[1]
 
     def _hyper(self, problem: Problem, combine: Callable[[Array], Array]) -> Hyper:
         stacked = Hyper(self.level, self.field, self.noise_field, self.weight)
@@ -40,13 +41,18 @@ class Mixture(NamedTuple):
         if hyper.weight is None:
             return hyper
         place = jnp.clip(problem.curve.rank - 1, 0, len(hyper.weight) - 1)
-        return hyper._replace(weight=hyper.weight[place])
+        return hyper._replace(weight=jnp.take_along_axis(hyper.weight, place, axis=0))
 
     def component(self, problem: Problem, k: Array) -> Hyper:
         return self._hyper(problem, lambda x: x[k])
 
     def mean_hyper(self, problem: Problem) -> Hyper:
-        return self._hyper(problem, lambda x: jnp.sum(x.T * self.probability, axis=-1))
+        return self._hyper(problem, partial(average, self.probability))
+
+
+def average(probability: Float[Array, "k *#lanes"], values: Float[Array, "k ..."]) -> Array:
+    middle = range(1, 1 + values.ndim - probability.ndim)
+    return jnp.sum(jnp.expand_dims(probability, middle) * values, axis=0)
 
 
 def mixture_of(
@@ -56,13 +62,14 @@ def mixture_of(
 
     def by_rank(weight: Float[Array, "k n"]) -> Float[Array, "k n"]:
         curve = problem.curve
-        places: Nodes = jnp.where(curve.observed, curve.rank - 1, len(curve.y))
-        return jnp.ones_like(weight).at[:, places].set(weight, mode="drop")
+        places = jnp.where(curve.observed, curve.rank - 1, len(curve.y))
+        places = jnp.broadcast_to(places, weight.shape)
+        return jnp.put_along_axis(jnp.ones_like(weight), places, weight, 1, inplace=False, mode="drop")
 
     return Mixture(
         probability.astype(problem.dtype),
         hypers.level,
-        jnp.broadcast_to(outer, probability.shape),
+        jnp.broadcast_to(outer, hypers.level.shape),
         hypers.field,
         hypers.noise_field,
         None if hypers.weight is None else by_rank(hypers.weight),

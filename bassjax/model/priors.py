@@ -77,17 +77,18 @@ class Prior(NamedTuple):
             return normal_log_density(level, self.level_mean, self.level_sd)
         return _gamma_constant(delta, self._log_delta_unit) - delta[0] * level
 
-    def tau_posterior(self, level: Scalar, misfit: Scalar) -> tuple[Scalar, Scalar]:
-        """The shape and rate of τ given the level. A Gamma prior on δ = τ/exp(level) joins in."""
-        (tau_shape, tau_rate), (delta_shape, delta_rate) = self.tau_gamma(), self.delta_gamma()
-        rate = tau_rate + misfit / 2
-        if self.spec.priors.delta:
-            rate += delta_rate * jnp.exp(-level)
-        return tau_shape + delta_shape + (self.curve.count - 2) / 2, rate
+    @property
+    def tau_shape(self) -> Scalar:
+        """The shape of τ's posterior. A Gamma prior on δ = τ/exp(level) joins in."""
+        return self.tau_gamma()[0] + self.delta_gamma()[0] + (self.curve.count - 2) / 2
+
+    def tau_rate(self, level: Scalar, misfit: Scalar) -> Scalar:
+        rate = self.tau_gamma()[1] + misfit / 2
+        return rate + self.delta_gamma()[1] * jnp.exp(-level) if self.spec.priors.delta else rate
 
     def integrate_tau(self, level: Scalar, misfit: Scalar) -> Scalar:
         """log ∫ τ^((n-2)/2) exp(-τ misfit/2) p(τ, level) dτ."""
-        shape, rate = self.tau_posterior(level, misfit)
+        shape, rate = self.tau_shape, self.tau_rate(level, misfit)
         if self.spec.known_noise:
             log_tau = self.curve.log_noise_unit
             return self.level_log_density(level) + shape * log_tau - rate * jnp.exp(log_tau)
@@ -98,9 +99,8 @@ class Prior(NamedTuple):
     def noise_variance(self, level: Scalar, misfit: Scalar) -> Scalar:
         """The posterior mean of 1/τ."""
         if self.spec.known_noise:
-            return jnp.exp(-self.curve.log_noise_unit)
-        shape, rate = self.tau_posterior(level, misfit)
-        return rate / variance_divisor(shape)
+            return jnp.exp(-self.curve.log_noise_unit) * jnp.ones_like(misfit)
+        return self.tau_rate(level, misfit) / variance_divisor(self.tau_shape)
 
     def range_and_sd(self, outer: Scalar) -> tuple[Scalar, Scalar]:
         """The field's range, as a share of the data's span, and its standard deviation."""

@@ -34,7 +34,7 @@ class Hyper(NamedTuple):
 
     @property
     def log_rate(self) -> Knots:
-        return self.level[..., None] if self.field is None else self.level[..., None] + self.field
+        return self.level[None] if self.field is None else self.level + self.field
 
 
 class Problem:
@@ -52,16 +52,17 @@ class Problem:
         self.dtype = curve.y.dtype
         self.size = size or spec.knots or basis.knots_for(curve.y.shape[0])
         if segments is None:
-            segments = spec.knots - 1 if spec.knots else basis.default_segments(curve.count)  # type: ignore[assignment]
-        self.segments = jnp.asarray(segments, self.dtype)
+            segments = curve.per_lane(spec.knots - 1) if spec.knots else basis.default_segments(curve.count)
+        self.segments: Scalar = segments
         self.prior = Prior(spec, curve, self.size, self.segments)
+        self._total_p = jnp.sum(curve.p, axis=0)
         self.mass = curve.h if curve.mass is None else curve.mass
         self.noise_basis = basis.linear(curve.position, self.segments, self.size)
         self.basis = self.basis_at(curve.position)
 
     def plain_hyper(self, level: Scalar) -> Hyper:
         """Constant λ, constant noise and no outliers."""
-        knots = jnp.zeros(self.size, self.dtype)
+        knots = self.curve.zeros(self.size)
         return Hyper(
             level,
             knots if self.spec.adaptive else None,
@@ -118,7 +119,8 @@ class Problem:
 
     def with_rounding(self, hyper: Hyper, misfit: Scalar) -> Scalar:
         """Without this, a run of equal readings would drive the noise level to zero."""
-        return misfit + self.curve.rounding * jnp.sum(self.precision(hyper))
+        plain = hyper.noise_field is None and hyper.weight is None
+        return misfit + self.curve.rounding * (self._total_p if plain else self.precision(hyper).sum(axis=0))
 
     def noise_variance(self, hyper: Hyper, misfit: Scalar) -> Scalar:
         return self.prior.noise_variance(hyper.level, self.with_rounding(hyper, misfit))
@@ -127,7 +129,7 @@ class Problem:
         """log p(y, level | the rest of hyper) - `log_constant`, from the results of the sweeps."""
         total = self.prior.integrate_tau(hyper.level, self.with_rounding(hyper, misfit))
         if hyper.noise_field is not None or hyper.weight is not None:
-            total += jnp.sum(jnp.log(jnp.where(self.curve.observed, self.precision(hyper), 1))) / 2
+            total += jnp.sum(jnp.log(jnp.where(self.curve.observed, self.precision(hyper), 1)), axis=0) / 2
         if (log_stretch := self.log_stretch(hyper)) is not None:
             total += self.sde2_normaliser(log_stretch)
         return total - log_det / 2
@@ -144,8 +146,9 @@ class Problem:
     def _line_log_det(self, weight: Nodes | float) -> Scalar:
         weight = (weight * self.curve.observed).astype(self.dtype)
         x = jnp.where(self.curve.observed, self.curve.position, 0) * (self.curve.count - 1)
-        total = jnp.sum(weight)
-        return jnp.log(total) + jnp.log(jnp.sum(weight * (x - jnp.sum(weight * x) / total) ** 2))
+        total = jnp.sum(weight, axis=0)
+        centred = x - jnp.sum(weight * x, axis=0) / total
+        return jnp.log(total) + jnp.log(jnp.sum(weight * centred**2, axis=0))
 
     def log_constant(self) -> Scalar:
         """What makes `log_joint` a density of n - 2 orthonormal contrasts of y, in y's units."""

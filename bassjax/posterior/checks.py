@@ -1,6 +1,7 @@
 """Tests on the residuals, cheap enough to run on every fit, and the warnings that follow."""
 
 import warnings
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ _CLIP = 3.0  # so that outliers do not pass for the other two faults
 _STRETCHES = 4
 _FALSE_ALARMS = 0.003  # per test and call, however many curves there are
 _SUSPECT, _COMMON_SHARE, _FEWEST_SUSPECTS = 0.003, 0.1, 5
+_sum = partial(jnp.sum, axis=0)
 
 
 class Checks(NamedTuple):
@@ -30,41 +32,43 @@ class Checks(NamedTuple):
 
 def _changing_noise(problem: Problem, squares: Nodes, used: Array) -> Array:
     """Bartlett's test on four stretches of equally many points."""
-    stretch = (problem.curve.rank - 1) * _STRETCHES // problem.curve.count
-    member = (stretch == jnp.arange(_STRETCHES)[:, None]).astype(problem.dtype)
-    counts, sums = jnp.sum(member * used, axis=1), jnp.sum(member * squares, axis=1)
-    pooled = (jnp.sum(sums) + 1e-6) / (jnp.sum(counts) + 1e-6)
-    statistic = -jnp.sum(counts * jnp.log((sums + pooled) / (counts + 1) / pooled))
+    stretch = jnp.floor((problem.curve.rank - 1) * _STRETCHES / problem.curve.count)
+    counts, sums = (
+        jnp.stack([_sum(jnp.where(stretch == k, x, 0)) for k in range(_STRETCHES)])
+        for x in (used, squares)
+    )
+    pooled = (_sum(sums) + 1e-6) / (_sum(counts) + 1e-6)
+    statistic = -_sum(counts * jnp.log((sums + pooled) / (counts + 1) / pooled))
     root = jnp.sqrt(jnp.maximum(statistic, 0))
     return 2 * ndtr(-root) + jnp.sqrt(2 / jnp.pi) * root * jnp.exp(-(root**2) / 2)  # χ² on 3
 
 
 def _correlation(problem: Problem, z: Nodes, used: Array, leverage: Nodes) -> Array:
     """Neighbours' products, against the negative correlation that smoothing itself leaves."""
-    pair = used[1:] & used[:-1] & (problem.curve.h[:-1] > 0)
+    pair = used[1:] * used[:-1] * (problem.curve.h[:-1] > 0)
     shared = jnp.minimum(leverage[1:], leverage[:-1])
     expected = -shared * jnp.maximum(1 - 4 * shared**2, 0) / (1 - shared)
-    scale = (jnp.sum(z**2) + 1e-6) / (jnp.sum(used) + 1e-6)
-    excess = jnp.sum(pair * (z[1:] * z[:-1] / scale - expected))
-    return ndtr(-excess / jnp.sqrt(jnp.sum(pair) + 1.0).astype(z.dtype))
+    scale = (_sum(z**2) + 1e-6) / (_sum(used) + 1e-6)
+    excess = _sum(pair * (z[1:] * z[:-1] / scale - expected))
+    return ndtr(-excess / jnp.sqrt(_sum(pair) + 1))
 
 
 def check_residuals(problem: Problem, mean: Nodes, variance: Nodes, noise: Array) -> Checks:
     mean, variance, noise = lax.stop_gradient((mean, variance, noise))
     curve, spec = lax.stop_gradient(problem.curve), problem.spec
     leverage = curve.p * variance / noise
-    used = curve.observed & (leverage < _LARGEST_LEVERAGE)
+    used = (curve.observed & (leverage < _LARGEST_LEVERAGE)).astype(problem.dtype)
     leverage = jnp.minimum(leverage, _LARGEST_LEVERAGE)
     z = used * (curve.y - mean) * jnp.sqrt(curve.p / (noise * (1 - leverage)))
-    clipped, one = jnp.clip(z, -_CLIP, _CLIP), jnp.ones((), problem.dtype)
-    outliers = jnp.minimum(2 * curve.count * ndtr(-jnp.max(jnp.abs(z))), 1)
+    clipped, one = jnp.clip(z, -_CLIP, _CLIP), curve.zeros() + 1
+    outliers = jnp.minimum(2 * curve.count * ndtr(-jnp.max(jnp.abs(z), axis=0)), 1)
     # Heavy tails, even clipped, leave a variance estimate with about half the precision.
     worth = 1.0 if spec.df is None else 0.5
-    changing = _changing_noise(problem, worth * clipped**2, worth * used.astype(problem.dtype))
+    changing = _changing_noise(problem, worth * clipped**2, worth * used)
     return Checks(
         outliers if spec.df is None else one,
-        one if spec.varying_noise else changing.astype(problem.dtype),
-        _correlation(problem, clipped, used, leverage).astype(problem.dtype),
+        one if spec.varying_noise else changing,
+        _correlation(problem, clipped, used, leverage),
     )
 
 

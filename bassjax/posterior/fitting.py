@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bassjax.batch.arrays import AnyArray, curve_key, known_true, namespace
+from bassjax.batch.arrays import AnyArray, curve_key, namespace
 from bassjax.batch.plan import Demand
 from bassjax.batch.standardise import Frame, take
 from bassjax.inference.diagnostics import Diagnostics
@@ -50,9 +50,9 @@ class FitExtras(NamedTuple):
 def summarise(problem: Problem, mixture: Mixture, deriv: int = 0) -> tuple[Pointwise, Any]:
     """A curve's pointwise results, standardised, and the `Moments` behind them."""
     found, hyper, curve = moments(problem, mixture, deriv), mixture.mean_hyper(problem), problem.curve
-    log_lambda = curve.log_weight + 3 * curve.log_spacing - problem.log_rate(hyper)
+    log_lambda = curve.log_lambda_unit - problem.log_rate(hyper)
     weight = None if hyper.weight is None else jnp.where(curve.observed, hyper.weight, jnp.nan)
-    noise_sd = jnp.sqrt(jnp.atleast_1d(found.local_noise))
+    noise_sd = jnp.sqrt(found.local_noise).reshape(-1, *curve.y.shape[1:])
     return Pointwise(found.mean, jnp.sqrt(found.variance), log_lambda, noise_sd, weight), found
 
 
@@ -94,9 +94,11 @@ class FitJob:
     @property
     def demand(self) -> Demand:
         if self.method.samples:
-            chains = self.method.sampler.chains
-            return Demand(chains, 1 if self.method.name == "nuts" else max(1, 4 // chains), True)
-        return Demand(16, 1) if self.method.name == "inla" or self.spec.model == "sde2" else Demand()
+            # Under `vmap` every chain of NUTS waits for the longest trajectory.
+            return Demand(self.method.sampler.chains, 1 if self.method.name == "nuts" else None, True)
+        if self.method.name == "inla" or self.spec.model == "sde2":
+            return Demand(16, 1)
+        return Demand(broadcasts=not self.method.penalty)
 
     def kernel(self, curve: Curve, extras: FitExtras, schedule: Schedule) -> Fitted:
         if self.method.name != "laplace":
@@ -106,12 +108,12 @@ class FitJob:
         mixture, log_evidence, diagnostics = infer(problem, self.method, key, extras.log_lambda)
         points, found = summarise(problem, mixture)
 
-        status = jnp.zeros((), jnp.int32)
+        status = jnp.zeros_like(found.edf, jnp.int32)
         if diagnostics is not None:
             sampler = self.method.sampler
             mixed = diagnostics.mixed(sampler.chains * sampler.draws)
             status = jnp.where(mixed, status, int(Status.NOT_MIXED))
-        finite = jnp.isfinite(jnp.sum(points.mean + points.sd))
+        finite = jnp.isfinite(jnp.sum(points.mean + points.sd, axis=0))
         status = jnp.where(finite, status, int(Status.FAILED))
         checks = check_residuals(problem, found.mean, found.variance, found.local_noise)
         mixture = mixture._replace(variance=found.noise_variances)
@@ -128,14 +130,7 @@ class FinishFit:
         status = xp.where(frame.fitted, fitted.status, frame.status[:, 0]).astype(np.int32)
         sound = (status == Status.OK) | (status == Status.NOT_MIXED)
         frame = frame._replace(status=~sound[:, None])
-
-        def blank(x: AnyArray) -> AnyArray:
-            if known_true(sound):
-                return x
-            keep = sound.reshape(-1, *(1,) * (x.ndim - 1))
-            return xp.where(keep, x, np.nan if x.dtype.kind == "f" else 0).astype(x.dtype)
-
-        per_curve = jax.tree.map(blank, fitted._replace(points=None, status=None, mixture=None))  # type: ignore[arg-type]
+        per_curve = jax.tree.map(frame.blank, fitted._replace(points=None, status=None, mixture=None))  # type: ignore[arg-type]
         return per_curve._replace(
             points=restore_points(fitted.points, frame, 0, slice(self.length), self.dtype),
             status=status,

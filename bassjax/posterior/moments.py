@@ -4,19 +4,21 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jax.scipy.special import logsumexp, ndtr, ndtri
-from jaxtyping import Float, PRNGKeyArray
+from jax.scipy.special import digamma, logsumexp, ndtr, ndtri, polygamma
+from jaxtyping import Float, Int, PRNGKeyArray
 
 from bassjax.model import conditional, errors
 from bassjax.model.curve import Nodes, Scalar
 from bassjax.model.mixture import Mixture
-from bassjax.model.priors import normal_log_density
+from bassjax.model.priors import normal_log_density, variance_divisor
 from bassjax.model.problem import Problem
 
 _DRAWS_AT_ONCE = 64
 _POINTS_AT_ONCE = 1 << 20
 _QUANTILE_STEPS = 12
+HERMITE = np.polynomial.hermite_e.hermegauss(5)
 
 
 class Component(NamedTuple):
@@ -44,9 +46,8 @@ def _component(problem: Problem, mixture: Mixture, k: Array, deriv: int) -> Comp
     mean, variance = (state.s, state.ss) if deriv else (state.w, state.ww)
     if deriv == 2:
         mean = conditional.mean_curvature(problem, hyper, found)
-    edf = jnp.sum(problem.precision(hyper) * state.ww)
     local_noise = noise * problem.noise_shape(hyper)
-    return Component(mean, variance * noise * mixture.inflation, noise, local_noise, edf)
+    return Component(mean, variance * noise * mixture.inflation, noise, local_noise, found.edf)
 
 
 def moments(problem: Problem, mixture: Mixture, deriv: int = 0) -> Moments:
@@ -65,7 +66,7 @@ def moments(problem: Problem, mixture: Mixture, deriv: int = 0) -> Moments:
         totals = (mass, mean, spread, noise + weight * one.local_noise, edf + weight * one.edf)
         return totals, one.noise_variance
 
-    zeros, zero = jnp.zeros_like(problem.curve.y), jnp.zeros((), problem.dtype)
+    zeros, zero = jnp.zeros_like(problem.curve.y), problem.curve.zeros()
     start = (zero, zeros, zeros, zero if mixture.noise_field is None else zeros, zero)
     (_, mean, variance, noise, edf), noises = lax.scan(
         jax.checkpoint(add, prevent_cse=False), start, jnp.arange(len(mixture.probability))
@@ -101,10 +102,6 @@ def mixture_quantile(
     return lax.scan(refine, (low, jnp.sum(weight * own, axis=0), high), length=_QUANTILE_STEPS)[0][1]
 
 
-def _at_once(problem: Problem) -> int:
-    return max(1, min(_DRAWS_AT_ONCE, _POINTS_AT_ONCE // len(problem.curve.y)))
-
-
 def quantiles(
     problem: Problem, mixture: Mixture, deriv: int, levels: Float[Array, " q"]
 ) -> Float[Array, "q n"]:
@@ -115,23 +112,50 @@ def quantiles(
     return lax.map(lambda level: mixture_quantile(mixture.probability, parts.mean, sds, level), levels)
 
 
+class Draws(NamedTuple):
+    level: Float[Array, "count n"]
+    slope: Float[Array, "count n"]
+    component: Int[Array, " count"]
+    noise_sd: Float[Array, " count"]  # in y's units, at a weight of 1
+
+
 def draws(
-    problem: Problem, mixture: Mixture, key: PRNGKeyArray, count: int
-) -> tuple[Float[Array, "count n"], Float[Array, "count n"]]:
-    """Levels and slopes. Each draw picks its own component and its own noise variance."""
+    problem: Problem, mixture: Mixture, key: PRNGKeyArray, count: int, in_order: bool = False
+) -> Draws:
+    """Each draw has its own noise variance and its own component: at random, or the next one."""
     variances = mixture.variance
     assert variances is not None
 
-    def one(i: Array) -> tuple[Nodes, Nodes]:
+    def one(i: Array) -> Draws:
         pick_key, noise_key, curve_key = jax.random.split(jax.random.fold_in(key, i), 3)
-        k = jax.random.choice(pick_key, len(variances), p=mixture.probability)
+        k = i if in_order else jax.random.choice(pick_key, len(variances), p=mixture.probability)
         variance = conditional.draw_noise_variance(problem, variances[k], noise_key)
         hyper = mixture.component(problem, k)
-        return conditional.draw_curve(problem, hyper, variance * mixture.inflation, curve_key)
+        curve = conditional.draw_curve(problem, hyper, variance * mixture.inflation, curve_key)
+        return Draws(*curve, k, jnp.exp((jnp.log(variance) + problem.curve.log_noise_unit) / 2))
 
-    lanes = min(_at_once(problem), count)
-    numbers = jnp.arange(-(-count // lanes) * lanes, dtype=jnp.uint32).reshape(-1, lanes)
-    return jax.tree.map(lambda x: x.reshape(-1, x.shape[-1])[:count], lax.map(jax.vmap(one), numbers))
+    lanes = min(_DRAWS_AT_ONCE, count, max(1, _POINTS_AT_ONCE // len(problem.curve.y)))
+    numbers = jnp.arange(-(-count // lanes) * lanes, dtype=jnp.int32).reshape(-1, lanes)
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], lax.map(jax.vmap(one), numbers))
+
+
+def hyperparameters(problem: Problem, mixture: Mixture) -> dict[str, Array]:
+    """Each component's hyperparameters in the data's units, and `noise_sd` at five Gauss-Hermite
+    points of each component's log τ."""
+    curve, variances = problem.curve, mixture.variance
+    assert variances is not None
+    log_variance = jnp.log(variances)[:, None] + curve.log_noise_unit + jnp.zeros(5, problem.dtype)
+    if not problem.spec.known_noise:
+        shape = problem.prior.tau_shape
+        log_variance += jnp.log(variance_divisor(shape)) - digamma(shape)
+        log_variance += jnp.sqrt(polygamma(1, shape)) * jnp.asarray(HERMITE[0], problem.dtype)
+    log_lambda = curve.log_lambda_unit - mixture.level[:, None]
+    found = {"noise_sd": jnp.exp(log_variance / 2), "log_lambda": log_lambda}
+    if mixture.field is not None:
+        used = jnp.arange(problem.size) <= mixture.segments
+        found["log_lambda"] = jnp.where(used, log_lambda - mixture.field, jnp.nan)
+        found["range"], found["spread"] = jax.vmap(problem.prior.range_and_sd)(mixture.outer)
+    return found
 
 
 def leave_one_out(problem: Problem, mixture: Mixture) -> tuple[Nodes, Nodes, Nodes]:

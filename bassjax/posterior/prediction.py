@@ -15,8 +15,8 @@ from bassjax.inference.settings import is_count
 from bassjax.model.errors import scale_quadrature
 from bassjax.posterior.queries import Context, Group, Question, ask, in_pieces
 
-_INTERNAL_DRAWS = 512
-_INTERNAL_BITS = np.array([0x5EED, 0xBA55], np.uint32)  # bands are repeatable without a key
+INTERNAL_DRAWS = 512
+INTERNAL_BITS = np.array([0x5EED, 0xBA55], np.uint32)  # bands are repeatable without a key
 _BISECTIONS = 22
 
 
@@ -70,7 +70,7 @@ def _from_deviations(
     context: Context, part: Part, deriv: int, count: int, reduce: Callable[[AnyArray, Part], AnyArray]
 ) -> AnyArray:
     def piece(part: Part) -> AnyArray:
-        draws = _draw(context, part, deriv, _INTERNAL_BITS, count)
+        draws = _draw(context, part, deriv, INTERNAL_BITS, count)
         return reduce(draws - part.mean[:, None], part)
 
     return in_pieces(piece, part, part.group.batch, count * part.mean.shape[-1])
@@ -87,7 +87,7 @@ def predict_part(context: Context, group: Group, t: AnyArray, deriv: int) -> Par
         unit = part.sd / part.bandwidth
         return unit * ((deviations / unit[:, None]) ** 2).mean(axis=1) ** 0.5
 
-    return part._replace(sd=_from_deviations(context, part, 2, _INTERNAL_DRAWS, spread))
+    return part._replace(sd=_from_deviations(context, part, 2, INTERNAL_DRAWS, spread))
 
 
 def _noisy_half_width(sd: AnyArray, noise_sd: AnyArray, df: float | None, tail: float) -> AnyArray:
@@ -160,7 +160,7 @@ class Prediction:
 
         def bounds(part: Part) -> tuple[AnyArray, AnyArray]:
             if simultaneous:
-                count = max(_INTERNAL_DRAWS, min(1 << int(8 / tail).bit_length(), 1 << 15))
+                count = max(INTERNAL_DRAWS, min(1 << int(8 / tail).bit_length(), 1 << 15))
                 factor = _from_deviations(context, part, self.deriv, count, widest)[..., None]
                 half = (factor * part.sd).astype(part.sd.dtype)
             elif context.method != "laplace" and self.deriv < 2:

@@ -50,9 +50,10 @@ class Context:
 
 @dataclass(frozen=True)
 class Question:
-    kind: str  # "moments", "quantiles", "draws" or "loo"
+    kind: str  # "moments", "quantiles", "draws", "loo" or "hyperparameters"
     deriv: int = 0
     count: int = 1  # of draws
+    in_order: bool = False  # one draw from each component
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,7 @@ class _QueryJob:
     @property
     def demand(self) -> Demand:
         if self.question.kind == "moments":
-            return Demand()
+            return Demand(broadcasts=True)
         return Demand(self.question.count, 1) if self.question.kind == "draws" else Demand(self.components)
 
     def kernel(self, curve: Curve, extras: tuple[Mixture, Any, Any], schedule: Schedule) -> Any:
@@ -77,7 +78,10 @@ class _QueryJob:
         if question.kind == "quantiles":
             return moments.quantiles(problem, mixture, question.deriv, argument)
         if question.kind == "draws":
-            return moments.draws(problem, mixture, curve_key(argument, index), question.count)
+            key = curve_key(argument, index)
+            return moments.draws(problem, mixture, key, question.count, question.in_order)
+        if question.kind == "hyperparameters":
+            return moments.hyperparameters(problem, mixture)
         return moments.leave_one_out(problem, mixture)
 
 
@@ -93,13 +97,19 @@ class _FinishQuery:
         if kind == "moments":
             bandwidth = frame.restore(found[1] * frame.spacing, keep, self.dtype)
             return restore_points(found[0], frame, deriv, keep, self.dtype), bandwidth
+        if kind == "hyperparameters":
+            return jax.tree.map(frame.blank, found)
+
+        def restore(values: AnyArray, deriv: int) -> AnyArray:
+            return frame.restore(to_data_units(values, frame, deriv, shift=True), keep, self.dtype)
+
         if kind == "quantiles":
-            found = to_data_units(found, frame, deriv, shift=True)
-        elif kind == "draws":
-            found = tuple(to_data_units(x, frame, k, shift=True) for k, x in enumerate(found))
-        else:
-            log_scale = namespace(frame).log(frame.scale)
-            found = (found[0] * frame.scale, found[1] * frame.scale, found[2] - log_scale)
+            return restore(found, deriv)
+        if kind == "draws":
+            level, slope = restore(found.level, 0), restore(found.slope, 1)
+            return found._replace(level=level, slope=slope, noise_sd=frame.blank(found.noise_sd))
+        log_scale = namespace(frame).log(frame.scale)
+        found = (found[0] * frame.scale, found[1] * frame.scale, found[2] - log_scale)
         return jax.tree.map(lambda x: frame.restore(x, keep, self.dtype), found)
 
 

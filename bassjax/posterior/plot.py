@@ -1,0 +1,111 @@
+"""Pictures of a result."""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
+
+from bassjax.batch.arrays import on_host
+from bassjax.inference.settings import is_count
+from bassjax.posterior.prediction import Prediction, predict_part
+from bassjax.status import Status
+
+if TYPE_CHECKING:
+    from bassjax.posterior.result import Result
+
+CURVE, DATA, OUTLIER, SMOOTHING = "#1f5fa8", "#4d4d4d", "#c8372d", "#c77b16"
+_EVEN_POINTS = 300
+_OUTLIER_WEIGHT = 0.2
+
+
+class _Panel(NamedTuple):
+    t: np.ndarray
+    y: np.ndarray
+    weight: np.ndarray
+    log_lambda: np.ndarray
+    grid: np.ndarray
+    mean: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+def _panel(one: "Result", level: float) -> _Panel:
+    """The curve on a fine grid, so that it bends between points and its band widens in gaps."""
+    group, axis = on_host(one._groups[0]), one._context.axis
+    t = np.where(np.isfinite(group.rows.t), group.rows.t, np.nan)
+    grid = np.sort(np.append(t, np.linspace(np.nanmin(t), np.nanmax(t), _EVEN_POINTS)))
+    curve = Prediction((predict_part(one._context, group, grid, 0),), one._context, None, False, 0)
+
+    def shown(x: np.ndarray) -> np.ndarray:
+        return axis.decode(x) if axis.unit != "seconds" else x
+
+    order = np.argsort(t)
+    data = (np.asarray(x)[order] for x in (one.y, one.weight, one.log_lambda))
+    return _Panel(shown(t[order]), *data, shown(grid), curve.mean, *curve.band(level))  # type: ignore[call-arg]
+
+
+def draw_curve(one: "Result", top: Axes, bottom: Axes | None, level: float = 0.95) -> None:
+    status = Status(int(one.status))
+    if status not in (Status.OK, Status.NOT_MIXED):
+        words = status.message.split(" (")[0]
+        top.text(0.5, 0.5, f"not fitted:\n{words}", ha="center", transform=top.transAxes, wrap=True)
+        for axes in filter(None, (top, bottom)):
+            axes.set(xticks=[], yticks=[])
+        return
+    panel = _panel(one, level)
+    size = float(np.clip(1500 / len(panel.t), 1, 9))
+    outlier = panel.weight < _OUTLIER_WEIGHT
+    top.scatter(panel.t[~outlier], panel.y[~outlier], size, DATA, alpha=0.55, lw=0, label="data")
+    if outlier.any():
+        top.scatter(panel.t[outlier], panel.y[outlier], 16, OUTLIER, "x", lw=0.8, label="outlier")
+    band = f"{100 * level:g}% band"
+    top.fill_between(panel.grid, panel.lower, panel.upper, color=CURVE, alpha=0.25, lw=0, label=band)
+    top.plot(panel.grid, panel.mean, color=CURVE, lw=1.4, label="fit")
+    if bottom is not None:
+        bottom.plot(panel.t, panel.log_lambda, color=SMOOTHING, lw=1.2)
+        top.tick_params(labelbottom=False)
+        if panel.t.dtype.kind == "M":
+            locator = AutoDateLocator(minticks=3, maxticks=6)
+            bottom.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
+
+
+def plot_result(result: "Result", level: float, titles: Sequence[Any] | None, most: int) -> Figure:
+    total = math.prod(result.shape)
+    if not is_count(most) or total == 0:
+        raise ValueError(f"There is nothing to plot: {total} curves, and most={most!r}.")
+    count = min(total, most)
+    if titles is not None and (isinstance(titles, str) or len(titles) < count):
+        raise ValueError(f"titles must be a list with a title for each of the {count} curves.")
+    columns = min(count, math.ceil(math.sqrt(1.5 * count))) if count != 4 else 2
+    rows = math.ceil(count / columns)
+    size = (8, 5) if count == 1 else (max(3.1 * columns, 8), 2.7 * rows + 0.3)
+    figure = plt.figure(figsize=size, layout="constrained")
+    cells = figure.add_gridspec(2 * rows, columns, height_ratios=[3, 1] * rows)
+
+    for i, index in zip(range(count), np.ndindex(result.shape), strict=False):
+        row, column = divmod(i, columns)
+        top = figure.add_subplot(cells[2 * row, column])
+        bottom = figure.add_subplot(cells[2 * row + 1, column], sharex=top)
+        place = index[0] if len(index) == 1 else index
+        draw_curve(result[place] if index else result, top, bottom, level)
+        if titles is not None or index:
+            title = f"curve {place}" if titles is None else str(titles[i])
+            top.set_title(title, fontsize=10, parse_math=False)
+        if column == 0:
+            top.set_ylabel("y")
+            bottom.set_ylabel("log λ")
+        if i + columns >= count:
+            bottom.set_xlabel("t (s)" if result._context.axis.unit == "seconds" else "t")
+        for axes in (top, bottom):
+            axes.spines[["top", "right"]].set_visible(False)
+            axes.tick_params(labelsize=9 if count == 1 else 8)
+        if count == 1 and top.lines:
+            top.legend(frameon=False)
+    if count < total:
+        figure.suptitle(f"The first {count} of {total:,} curves", fontsize=11)
+    return figure
