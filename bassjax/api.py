@@ -11,8 +11,8 @@ from bassjax.batch.inputs import read_inputs, result_dtype
 from bassjax.batch.plan import Compute
 from bassjax.batch.progress import progress_bar
 from bassjax.batch.run import map_curves
-from bassjax.inference.settings import Laplace, Sampler
-from bassjax.model.spec import Priors
+from bassjax.inference.settings import Laplace, Method, Sampler
+from bassjax.model.spec import Priors, Spec
 from bassjax.options import instance_or_default, make_method, make_spec
 from bassjax.posterior.checks import warn_about
 from bassjax.posterior.fitting import FinishFit, FitExtras, FitJob
@@ -60,7 +60,7 @@ def fit(
         knots: How many knots log λ has. By default it follows the number of observations.
         key: A JAX key or an integer, for the samplers. By default 0.
         dtype: float32 or float64. By default y's.
-        df: The degrees of freedom of Student errors. By default 4.
+        df: The degrees of freedom of Student errors. By default 3.5.
         lam: For "oss": "gcv", or λ in Σw(y - f)² + λ∫f''², one for all curves or one for each.
         mesh: "cubic", the exact spline, or "linear", the paper's finite elements.
         priors: The paper's priors, in place of the unit-free defaults.
@@ -89,23 +89,28 @@ def _log_lambda(lam: Any, batch: tuple[int, ...], dtype: str) -> AnyArray:
     return xp.broadcast_to(xp.log(lam).astype(dtype), batch)
 
 
+def check_options(given: dict[str, Any]) -> tuple[Spec, Method, Compute]:
+    """What `fit`'s keyword arguments ask for. It raises what `fit` would, without any data."""
+    if unknown := sorted(set(given) - set(_DEFAULTS)):
+        raise TypeError(f"fit has no option {unknown[0]!r}. It has {', '.join(_DEFAULTS)}.")
+    options = _DEFAULTS | given
+    named = ("model", "method", "errors", "df", "noise", "knots", "mesh", "priors")
+    spec = make_spec(
+        **{name: options[name] for name in named},
+        has_weights=options["weights"] is not None,
+        has_yerr=options["yerr"] is not None,
+    )
+    method = make_method(spec, options["method"], options["settings"], options["lam"])
+    return spec, method, instance_or_default("compute", options["compute"], Compute)
+
+
 def fit_quietly(t: Any, y: Any, *, numbers: Any = None, **given: Any) -> Result:
     """`fit` without its warnings, for callers that fit one batch in parts.
 
     `numbers` are the curves' places in the whole batch, which seed their random draws.
     """
-    options = _DEFAULTS | given
-    if unknown := sorted(set(options) - set(_DEFAULTS)):
-        raise TypeError(f"fit has no option {unknown[0]!r}. It has {', '.join(_DEFAULTS)}.")
+    (spec, method, compute), options = check_options(given), _DEFAULTS | given
     weights, yerr, lam, key = (options[name] for name in ("weights", "yerr", "lam", "key"))
-    named = ("model", "method", "errors", "df", "noise", "knots", "mesh", "priors")
-    spec = make_spec(
-        **{name: options[name] for name in named},
-        has_weights=weights is not None,
-        has_yerr=yerr is not None,
-    )
-    method = make_method(spec, options["method"], options["settings"], lam)
-    compute = instance_or_default("compute", options["compute"], Compute)
     bits = key_bits(0 if key is None else key) if method.samples else None
     traced = is_traced(t, y, weights, yerr, lam, bits)
     inputs = read_inputs(t, y, weights, yerr, options["dtype"], traced)

@@ -6,7 +6,7 @@ from typing import Any
 from bassjax.inference.settings import Laplace, Method, Sampler, is_count
 from bassjax.model.spec import Priors, Spec, is_positive
 
-STUDENT_DF = 4.0
+STUDENT_DF = 3.5  # fewer lose precision on clean data; more let outliers inflate the noise
 DENSE_KNOTS = 10  # the default where the Hessian is dense
 MOST_INLA_KNOTS, MOST_SDE2_KNOTS, MOST_KNOTS = 14, 63, 4096
 
@@ -117,5 +117,5 @@ def make_method(spec: Spec, name: str, settings: Any, lam: Any) -> Method:
         penalty = "gcv" if isinstance(lam, str) else "fixed"
     label = f"With method={name!r}, settings"
     if name in ("nuts", "gibbs"):
-        return Method(name, sampler=instance_or_default(label, settings, Sampler))
+        return Method(name, Laplace(cross_validate=False), instance_or_default(label, settings, Sampler))
     return Method(name, laplace=instance_or_default(label, settings, Laplace), penalty=penalty)

@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from bassjax.inference import cross_validate
 from bassjax.inference.fixed_point import iterate
 from bassjax.inference.settings import Laplace
 from bassjax.inference.start import starting_level
@@ -36,7 +37,7 @@ OFFSETS, PROBABILITIES = (0.0, 1.6, -1.6), (0.6, 0.2, 0.2)
 # The posterior leans towards smoothness: its mean lies this many variances below its mode.
 SKEW, LARGEST_SKEWED_VARIANCE = 0.075, 12.0
 LARGEST_SD = 4.0
-_STIFF = 1e4  # times the prior precision, to hold λ constant while the outliers are found
+_SCREENING_LEVEL, _SCREENING_STEPS = -2.5, 4  # a bandwidth of about two points
 
 _sum = partial(jnp.sum, axis=0)
 
@@ -46,6 +47,7 @@ class Search(NamedTuple):
     velocity: Knots
     log_evidence: Scalar  # of the Gaussian at `hyper`, but for the field's prior there
     variance: Knots  # of level + field
+    noise_variance: Scalar
     inflation: Scalar
 
 
@@ -159,28 +161,41 @@ def _step(problem: Problem, prior: Field | None, search: Search) -> Search:
     hyper, inflation = _update_noise(problem, hyper, smoothed, tau)
     hyper = hyper._replace(level=hyper.level + level_step, field=field)
     log_evidence = log_joint + (math.log(2 * math.pi) - newton.log_det_ratio) / 2
-    return Search(hyper, step, log_evidence, newton.variance, inflation)
+    return Search(hyper, step, log_evidence, newton.variance, 1 / tau, inflation)
+
+
+def _first_guess(problem: Problem) -> Hyper:
+    """A free λ would chase outliers and noisy stretches before they were recognised, and a stiff
+    one would take a peak for outliers. So both are first found around a fixed, flexible fit."""
+    hyper = problem.plain_hyper(problem.curve.zeros() + _SCREENING_LEVEL)._replace(field=None)
+    if hyper.weight is not None or hyper.noise_field is not None:
+
+        def screen(hyper: Hyper) -> Hyper:
+            smoothed = problem.smooth(hyper)
+            tau = 1 / problem.noise_variance(hyper, smoothed.misfit)
+            return _update_noise(problem, hyper, smoothed, tau)[0]._replace(level=hyper.level)
+
+        hyper = iterate(screen, hyper, _SCREENING_STEPS)
+    level = starting_level(problem, hyper)
+    return hyper._replace(level=level, field=problem.plain_hyper(level).field)
 
 
 def _search_nodes(problem: Problem, outer: Array, steps: int) -> Search:
     """The state after each node's steps, stacked."""
-    spec, zero = problem.spec, problem.curve.zeros()
-    hyper = problem.plain_hyper(starting_level(problem))
+    hyper, zero = _first_guess(problem), problem.curve.zeros()
     rest = jnp.zeros_like(hyper.log_rate)
 
-    def stage(search: Search, inputs: tuple[Scalar, Scalar]) -> tuple[Search, Search]:
-        prior = problem.prior.field(inputs[0]) if spec.adaptive else None
-        prior = prior and prior._replace(scale=prior.scale * inputs[1])
+    def at_node(search: Search, outer: Scalar) -> tuple[Search, Search]:
+        prior = problem.prior.field(outer) if problem.spec.adaptive else None
         search = iterate(partial(_step, problem, prior), search._replace(velocity=rest), steps)
-        energy = 0.0 if prior is None else prior.energy(search.hyper.field)  # type: ignore[arg-type]
-        return search, search._replace(log_evidence=search.log_evidence - energy / 2)
+        if prior is None or search.hyper.field is None:
+            return search, search
+        log_evidence = search.log_evidence - prior.energy(search.hyper.field) / 2
+        return search, search._replace(log_evidence=log_evidence)
 
-    # A free λ would chase outliers and noisy stretches before they were recognised.
-    warm_up = [1.0] if spec.df is None and not spec.varying_noise else [_STIFF, 1.0]
-    stiffness = jnp.array(warm_up + [1.0] * len(outer), problem.dtype)
-    stages = jnp.pad(outer, (len(warm_up), 0), mode="edge")
-    _, found = lax.scan(stage, Search(hyper, rest, zero, rest, zero), (stages, stiffness))
-    return jax.tree.map(lambda x: x[len(warm_up) :], found)
+    # The first node has no warm start, so it is visited twice.
+    start, visits = Search(hyper, rest, zero, rest, zero, zero), jnp.pad(outer, (1, 0), mode="edge")
+    return jax.tree.map(lambda x: x[1:], lax.scan(at_node, start, visits)[1])
 
 
 def _noise_field_volume(problem: Problem) -> Scalar:
@@ -201,7 +216,7 @@ def infer(problem: Problem, settings: Laplace) -> tuple[Mixture, Scalar]:
     """The posterior of the hyperparameters, and the log evidence."""
     spec = problem.spec
     outer, log_weight = problem.prior.outer_nodes(settings.nodes)
-    steps = settings.steps or (3 if spec.df is None and not spec.varying_noise else 5)
+    steps = settings.steps or (3 if spec.df is None and not spec.varying_noise else 7)
     found = _search_nodes(problem, outer, steps)
     log_mass = found.log_evidence + problem.curve.per_lane(log_weight)
     probability = jax.nn.softmax(log_mass, axis=0)
@@ -224,4 +239,6 @@ def infer(problem: Problem, settings: Laplace) -> tuple[Mixture, Scalar]:
     mixture = mixture_of(
         problem, problem.curve.per_lane(jnp.array(PROBABILITIES)), hypers, mean(problem.curve.per_lane(outer)), mean(found.inflation)
     )
+    if settings.cross_validate and not spec.priors.delta:
+        mixture = cross_validate.correct(problem, mixture, mean(found.noise_variance))
     return mixture, log_evidence

@@ -22,7 +22,7 @@ def infer(problem: Problem, settings: Laplace) -> tuple[Mixture, Scalar]:
         # The weights and the noise field hardly depend on the kind of SDE: SDE I finds them.
         spec = dataclasses.replace(problem.spec, model="sde1")
         first = Problem(spec, problem.curve, problem.schedule)
-        found, _ = laplace.infer(first, settings)
+        found, _ = laplace.infer(first, dataclasses.replace(settings, cross_validate=False))
         held, inflation = found.mean_hyper(first), found.inflation
         noise_evidence = laplace.noise_log_evidence(problem, held)  # type: ignore[assignment]
 

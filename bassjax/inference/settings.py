@@ -12,7 +12,7 @@ def is_count(value: Any, least: int = 1) -> bool:
 def _check_counts(settings: Any, least: dict[str, int]) -> None:
     for field in fields(settings):
         value, lowest = getattr(settings, field.name), least.get(field.name, 1)
-        if value is None and field.default is None:
+        if isinstance(field.default, bool) or (value is None and field.default is None):
             continue
         if not is_count(value, lowest):
             raise ValueError(
@@ -28,12 +28,15 @@ class Laplace:
 
     Attributes:
         nodes: Quadrature nodes for the range of the smoothing function.
-        steps: Newton steps at each node. By default 3, or 5 with robust errors or varying noise.
+        steps: Newton steps at each node. By default 3, or 7 with robust errors or varying noise.
             From 20 on, the mode counts as found, and gradients are taken implicitly at it.
+        cross_validate: Whether `"laplace"` corrects λ by cross-validation on curves whose noise
+            is under 8% of their sd. Without it, all methods target one posterior on those too.
     """
 
     nodes: int = 4
     steps: int | None = None
+    cross_validate: bool = True
 
     def __post_init__(self) -> None:
         _check_counts(self, {})

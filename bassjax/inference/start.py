@@ -12,7 +12,8 @@ from bassjax.model.problem import Hyper, Problem
 _ROUGHEST, _SPACING = 1.0, 4.0
 
 
-def starting_level(problem: Problem) -> Scalar:
+def starting_level(problem: Problem, held: Hyper | None = None) -> Scalar:
+    """For a constant λ, and the weights and the noise field of `held`."""
     # The bandwidth is exp(-level/4) points, so -4 log n is a straight line.
     count = max(2, math.floor(4 * math.log(len(problem.curve.y)) / _SPACING))
     order = problem.curve.per_lane(jnp.arange(count))
@@ -20,7 +21,7 @@ def starting_level(problem: Problem) -> Scalar:
 
     @jax.checkpoint
     def score(level: Scalar) -> Scalar:
-        hyper = Hyper(level)
+        hyper = Hyper(level) if held is None else held._replace(level=level, field=None)
         smoothed = problem.smooth(hyper)
         return problem.log_joint_from(hyper, smoothed.log_det, smoothed.misfit)
 

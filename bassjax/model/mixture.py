@@ -28,7 +28,7 @@ class Mixture(NamedTuple):
     weight: Float[Array, "#k n"] | None  # of the observations alone, in the order of t
     segments: Scalar
     inflation: Scalar  # of the curve's variance, where the weights were held fixed
-    variance: Float[Array, " k"] | None = None  # of the noise; `moments` fills it in
+    variance: Float[Array, " k"]  # of the noise; 0 until `moments` has estimated it
 
     @property
     def size(self) -> int | None:
@@ -75,4 +75,5 @@ def mixture_of(
         None if hypers.weight is None else by_rank(hypers.weight),
         problem.segments,
         jnp.asarray(inflation, problem.dtype),
+        jnp.zeros_like(hypers.level),
     )

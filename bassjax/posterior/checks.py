@@ -30,6 +30,15 @@ class Checks(NamedTuple):
     correlation: Any
 
 
+def _largest_spike(problem: Problem, z: Nodes, mean: Nodes, noise: Array) -> Array:
+    """An outlier stands clear of both its neighbours. A jump or a blunted peak does not."""
+    curve = problem.curve
+    y = jnp.where(curve.observed, curve.y, mean)
+    before, after = jnp.concatenate([y[1:2], y[:-1]]), jnp.concatenate([y[1:], y[-2:-1]])
+    margin = jnp.where(z > 0, y - jnp.maximum(before, after), jnp.minimum(before, after) - y)
+    return jnp.max(jnp.minimum(jnp.abs(z), margin * jnp.sqrt(curve.p / noise) + 0.5), axis=0)
+
+
 def _changing_noise(problem: Problem, squares: Nodes, used: Array) -> Array:
     """Bartlett's test on four stretches of equally many points."""
     stretch = jnp.floor((problem.curve.rank - 1) * _STRETCHES / problem.curve.count)
@@ -61,9 +70,9 @@ def check_residuals(problem: Problem, mean: Nodes, variance: Nodes, noise: Array
     leverage = jnp.minimum(leverage, _LARGEST_LEVERAGE)
     z = used * (curve.y - mean) * jnp.sqrt(curve.p / (noise * (1 - leverage)))
     clipped, one = jnp.clip(z, -_CLIP, _CLIP), curve.zeros() + 1
-    outliers = jnp.minimum(2 * curve.count * ndtr(-jnp.max(jnp.abs(z), axis=0)), 1)
-    # Heavy tails, even clipped, leave a variance estimate with about half the precision.
-    worth = 1.0 if spec.df is None else 0.5
+    outliers = jnp.minimum(2 * curve.count * ndtr(-_largest_spike(problem, z, mean, noise)), 1)
+    # Residuals are not quite independent, and heavy tails halve a variance estimate's precision.
+    worth = 0.85 if spec.df is None else 0.5
     changing = _changing_noise(problem, worth * clipped**2, worth * used)
     return Checks(
         outliers if spec.df is None else one,

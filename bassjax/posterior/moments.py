@@ -41,8 +41,8 @@ def _component(problem: Problem, mixture: Mixture, k: Array, deriv: int) -> Comp
     hyper = mixture.component(problem, k)
     found = problem.marginals(hyper)
     state = conditional.curve_state(problem, hyper, found.state)
-    known = mixture.variance
-    noise = problem.noise_variance(hyper, found.misfit) if known is None else known[k]
+    noise = problem.noise_variance(hyper, found.misfit)
+    noise = jnp.where(mixture.variance[k] > 0, mixture.variance[k], noise)
     mean, variance = (state.s, state.ss) if deriv else (state.w, state.ww)
     if deriv == 2:
         mean = conditional.mean_curvature(problem, hyper, found)
@@ -124,7 +124,6 @@ def draws(
 ) -> Draws:
     """Each draw has its own noise variance and its own component: at random, or the next one."""
     variances = mixture.variance
-    assert variances is not None
 
     def one(i: Array) -> Draws:
         pick_key, noise_key, curve_key = jax.random.split(jax.random.fold_in(key, i), 3)
@@ -143,7 +142,6 @@ def hyperparameters(problem: Problem, mixture: Mixture) -> dict[str, Array]:
     """Each component's hyperparameters in the data's units, and `noise_sd` at five Gauss-Hermite
     points of each component's log τ."""
     curve, variances = problem.curve, mixture.variance
-    assert variances is not None
     log_variance = jnp.log(variances)[:, None] + curve.log_noise_unit + jnp.zeros(5, problem.dtype)
     if not problem.spec.known_noise:
         shape = problem.prior.tau_shape
@@ -165,7 +163,6 @@ def leave_one_out(problem: Problem, mixture: Mixture) -> tuple[Nodes, Nodes, Nod
     Leaving a point out also reweights the components, by 1/(its density under each).
     """
     curve, variances = problem.curve, mixture.variance
-    assert variances is not None
     scales, log_masses = (
         jnp.asarray(x, problem.dtype)[:, None] for x in errors.scale_quadrature(problem.spec.df)
     )

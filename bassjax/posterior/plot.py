@@ -49,6 +49,13 @@ def _panel(one: "Result", level: float) -> _Panel:
     return _Panel(shown(t[order]), *data, shown(grid), curve.mean, *curve.band(level))  # type: ignore[call-arg]
 
 
+def _show_at_least(axes: Axes, least: float, span: float) -> None:
+    """Keep what is as good as constant from being magnified to fill the panel."""
+    low, high = axes.dataLim.intervaly
+    if high - low < least:
+        axes.set_ylim((low + high - span) / 2, (low + high + span) / 2)
+
+
 def draw_curve(one: "Result", top: Axes, bottom: Axes | None, level: float = 0.95) -> None:
     status = Status(int(one.status))
     if status not in (Status.OK, Status.NOT_MIXED):
@@ -66,8 +73,10 @@ def draw_curve(one: "Result", top: Axes, bottom: Axes | None, level: float = 0.9
     band = f"{100 * level:g}% band"
     top.fill_between(panel.grid, panel.lower, panel.upper, color=CURVE, alpha=0.25, lw=0, label=band)
     top.plot(panel.grid, panel.mean, color=CURVE, lw=1.4, label="fit")
+    _show_at_least(top, 1e-9 * np.nanmax(np.abs(panel.mean)), 0.1 * np.nanmax(np.abs(panel.mean)))
     if bottom is not None:
         bottom.plot(panel.t, panel.log_lambda, color=SMOOTHING, lw=1.2)
+        _show_at_least(bottom, 4, 4)
         top.tick_params(labelbottom=False)
         if panel.t.dtype.kind == "M":
             locator = AutoDateLocator(minticks=3, maxticks=6)

@@ -1,7 +1,7 @@
 """What `fit` returns."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -41,6 +41,7 @@ class Result:
     _groups: tuple[Group, ...]
     _context: Context = field(metadata={"static": True})
     _ragged: Ragged | None = field(metadata={"static": True})
+    _names: tuple[str, ...] | None = field(default=None, metadata={"static": True})
 
     def _per_point(self, get: Callable[[Group], AnyArray]) -> Any:
         lengths = self._ragged and self._ragged.lengths
@@ -49,6 +50,11 @@ class Result:
     def _per_curve(self, get: Callable[[Group], Any]) -> Any:
         trees = [get(group) for group in self._groups]
         return jax.tree.map(lambda *leaves: gather(self._groups, self._ragged, list(leaves)), *trees)
+
+    @property
+    def names(self) -> list[str] | None:
+        """The curves' names, if the result was saved with any."""
+        return None if self._names is None else list(self._names)
 
     @property
     def t(self) -> Any:
@@ -211,7 +217,7 @@ class Result:
         """The data, the curve, its band and log λ; a grid of the first `most` curves of a batch."""
         from bassjax.posterior.plot import plot_result
 
-        return plot_result(self, level, titles, most)
+        return plot_result(self, level, self.names if titles is None else titles, most)
 
     def to_arviz(self, key: Any = 0) -> Any:
         """Draws of the curve and the hyperparameters for ArviZ, by chain where there are chains."""
@@ -237,17 +243,21 @@ class Result:
         if not is_traced(index):
             index = on_host(index) if isinstance(index, jax.Array) else index
             np.broadcast_to(0, self.shape)[index]  # JAX would clamp what NumPy refuses
+        names = None
+        if self._names is not None and not is_traced(index):
+            places = np.arange(len(self._names)).reshape(self.shape)[index]
+            names = tuple(self._names[i] for i in np.ravel(places))
         if self._ragged is None:
-            return dataclasses.replace(self, _groups=(_select(self._groups[0], index),))
+            return Result((_select(self._groups[0], index),), self._context, None, names)
         chosen = np.arange(len(self))[index]
         ragged, rows = self._ragged.select(np.atleast_1d(chosen))
         groups = tuple(_select(self._groups[group], own) for group, own in rows.items())
         if np.ndim(chosen):
-            return Result(groups, self._context, ragged)
+            return Result(groups, self._context, ragged, names)
         group, length = _select(groups[0], 0), ragged.lengths[0]
         data, points = jax.tree.map(lambda x: x[:length], (group.rows, group.fitted.points))
         group = group._replace(rows=data, fitted=group.fitted._replace(points=points))
-        return Result((group,), self._context, None)
+        return Result((group,), self._context, None, names)
 
     def __repr__(self) -> str:
         count = int(np.prod(self.shape))
@@ -272,3 +282,21 @@ def as_jax(result: Result) -> Result:
     """The data stays in NumPy, where a float64 t keeps its digits."""
     groups = tuple(group._replace(fitted=to_jax(group.fitted)) for group in result._groups)
     return dataclasses.replace(result, _groups=groups)
+
+
+def concatenate(results: Sequence[Result]) -> Result:
+    """One flat batch from several that were fitted with the same options."""
+    if len(results) == 1:
+        return results[0]
+    groups = tuple(group for result in results for group in result._groups)
+    widths = {group.rows.y.shape[1:] + (group.fitted.mixture.size,) for group in groups}
+    if len(widths) == 1 and not any(result._ragged for result in results):
+        return Result((jax.tree.map(lambda *x: np.concatenate(x), *groups),), results[0]._context, None)
+    members, lengths, start = [], [], 0
+    for result in results:
+        even = Ragged((np.arange(len(result)),), np.full(len(result), result._groups[0].rows.y.shape[1]))
+        layout = result._ragged or even
+        members += [start + own for own in layout.members]
+        lengths.append(layout.lengths)
+        start += len(result)
+    return Result(groups, results[0]._context, Ragged(tuple(members), np.concatenate(lengths)))

@@ -1,0 +1,1 @@
+"""`fit` for other libraries' containers: dataframes, xarray and Dask."""

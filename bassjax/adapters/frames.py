@@ -1,0 +1,96 @@
+"""Fit a pandas or Polars table by column names."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+
+from bassjax.adapters.columns import as_columns, join_curves, split_curves
+from bassjax.api import fit
+from bassjax.batch.times import as_array
+from bassjax.posterior.prediction import tail_of
+
+_ADDED = ("mean", "sd", "lower", "upper")
+
+
+def _as_list(names: Any) -> list[Any]:
+    return [] if names is None else list(names) if isinstance(names, list | tuple) else [names]
+
+
+def _values(frame: Any, name: str) -> np.ndarray:
+    column = frame.get_column(name)
+    if column.dtype == nw.Datetime and column.dtype.time_zone:
+        column = column.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
+    return as_array(column.to_numpy(), f"Column {name!r}")
+
+
+def _curve_numbers(frame: Any, by: list[str]) -> np.ndarray:
+    """Each row's curve, counted in order of first appearance. A missing key is a key too."""
+    numbers = np.zeros(len(frame), np.int64)
+    for name in by:
+        column = frame.get_column(name)
+        seen: dict[Any, int] = {}
+        keys = zip(column.to_list(), column.is_null().to_list(), strict=True)
+        codes = [seen.setdefault(None if null or key != key else key, len(seen)) for key, null in keys]
+        _, first, numbers = np.unique(numbers * len(seen) + codes, return_index=True, return_inverse=True)
+        numbers = np.argsort(np.argsort(first))[numbers]
+    return numbers
+
+
+def fit_frame(
+    table: Any,
+    t: str,
+    y: str | Sequence[str],
+    by: str | Sequence[str] | None = None,
+    *,
+    weights: str | None = None,
+    yerr: str | None = None,
+    level: float = 0.95,
+    prefix: str = "",
+    **options: Any,
+) -> Any:
+    """Fit the curves of a table, and return the same kind of table.
+
+    With one column `y`, the rows keep their order and index, and gain `mean`, `sd`, `lower`,
+    `upper` and `status`, and with robust errors `weight`. `by` names the columns that tell curves
+    apart. With a list for `y`, each of those columns is a curve, and the table comes back long,
+    with the columns `curve` and `y` in their place.
+
+    `prefix` goes before the new columns' names. Other options are those of `fit`.
+    """
+    tail_of(level)
+    try:
+        frame = nw.from_native(table, eager_only=True)
+    except TypeError:
+        raise TypeError(
+            f"fit_frame takes a pandas or Polars DataFrame, not {type(table).__name__}. "
+            "Collect a lazy one first."
+        ) from None
+    keys, extra = _as_list(by), _as_list(weights) + _as_list(yerr)
+    for name in [t, *_as_list(y), *keys, *extra]:
+        if name not in frame.columns:
+            raise ValueError(f"The table has no column {name!r}. It has {frame.columns[:20]}.")
+    names = _ADDED if options.get("errors", "gaussian") == "gaussian" else (*_ADDED, "weight")
+    added, wide = [*names, "status"], isinstance(y, list | tuple)
+    kept = [t, *keys, *extra] if wide else frame.columns
+    if clash := [prefix + x for x in added + ["curve", "y"] * wide if prefix + x in kept]:
+        raise ValueError(f"The table already has a column {clash[0]!r}. Pass prefix='fit_'.")
+    if wide:
+        frame = frame.unpivot(list(y), index=kept, variable_name=f"{prefix}curve", value_name=f"{prefix}y")
+        keys, y = [f"{prefix}curve", *keys], f"{prefix}y"
+
+    numbers = _curve_numbers(frame, keys)
+    order, lengths = np.argsort(numbers, kind="stable"), np.bincount(numbers)
+    given = {"t": t, "y": y, "weights": weights, "yerr": yerr}
+    curves = {
+        role: split_curves(_values(frame, name)[order], lengths)  # type: ignore[arg-type]
+        for role, name in given.items()
+        if name is not None
+    }
+    result, back = fit(**curves, **options), np.argsort(order)
+    columns = {name: join_curves(x)[back] for name, x in as_columns(result, level, names).items()}
+    columns["status"] = result.status[numbers]
+    backend = frame.implementation
+    series = [nw.new_series(prefix + name, x, backend=backend) for name, x in columns.items()]
+    return frame.with_columns(series).to_native()
