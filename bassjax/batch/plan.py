@@ -18,7 +18,8 @@ _WORTH_COMPILING = 50_000
 _CPU_POINTS_PER_CALL, _POINTS_PER_TASK = 1 << 20, 1 << 17
 _ARRAYS_ALIVE = 64  # working arrays per point in a default fit, with room to spare
 _ASSUMED_DEVICE_MEMORY = 4 << 30
-_LONG_CURVE = 4096
+_LONG_CURVE = 200_000  # below it, blocks save a CPU less time than they take to compile
+_ACCELERATOR_UNROLL = 4
 _BUSY_ACCELERATOR = 32_768  # curves that fill a device without cutting any into blocks
 
 
@@ -93,6 +94,11 @@ def _floor_power_of_two(x: float) -> int:
     return 1 << max(int(x), 1).bit_length() - 1
 
 
+def cpu_lanes(itemsize: int) -> int:
+    """Enough to fill the vector units, and few enough for the sweeps to stay in cache."""
+    return 512 if SLOW_CPU_LOOPS else 512 // itemsize
+
+
 def accelerator_lanes(memory: int, points: int, itemsize: int) -> int:
     """As many curves as fit in half the device's memory: two chunks are in flight."""
     return _floor_power_of_two(memory / 2 / (_ARRAYS_ALIVE * points * itemsize))
@@ -107,9 +113,7 @@ def make_plan(compute: Compute, curves: int, length: int, dtype: Any, demand: De
     points = width * demand.copies
 
     if on_cpu:
-        # Enough curves to fill the vector units, few enough for the sweeps to stay in cache.
-        most = 512 if SLOW_CPU_LOOPS else 512 // itemsize
-        most = min(most, _floor_power_of_two(_CPU_POINTS_PER_CALL / points))
+        most = min(cpu_lanes(itemsize), _floor_power_of_two(_CPU_POINTS_PER_CALL / points))
         lanes = 1 if each <= 4 or most < 8 else min(most, 64) if each <= 256 else most
         lanes = min(lanes, demand.lanes or max(most // demand.copies, 1))
     else:
@@ -119,7 +123,8 @@ def make_plan(compute: Compute, curves: int, length: int, dtype: Any, demand: De
         lanes = min(compute.chunk_size, demand.lanes if demand.lanes and on_cpu else max(each, 1))
 
     blocked = lanes < 8 and width >= _LONG_CURVE if on_cpu else lanes < _BUSY_ACCELERATOR
-    schedule = Schedule(blocked if compute.blocked is None else compute.blocked, 1 if on_cpu else 4)
+    blocked = blocked if compute.blocked is None else compute.blocked
+    schedule = Schedule(blocked, 1, cpu_lanes(itemsize)) if on_cpu else Schedule(blocked, _ACCELERATOR_UNROLL)
     threads = compute.threads or (_cores() if devices[0].platform == "cpu" else 2)
     calls = min(_POINTS_PER_TASK // (points * lanes * len(devices)), each // (lanes * 4 * threads))
     return Plan(width, lanes, max(calls, 1), threads, devices, schedule)

@@ -284,4 +284,9 @@ class Reader:
             "cell(s) hold no number and count as missing": self._unreadable,
             "row(s) have no time or no values, and were skipped": self._timeless,
         }
-        return self.table.doubts + [f"{tally.count:,} {what}: {tally}" for what, tally in tallies.items() if tally.count]
+        doubts = self.table.doubts + [
+            f"the values under {self._name(j)!r} are left out: that header is not a time"
+            for j in self.layout.left_out
+            if self.layout.kind == "rows" and any(map(is_number, self.header.columns[j]))
+        ]
+        return doubts + [f"{tally.count:,} {what}: {tally}" for what, tally in tallies.items() if tally.count]

@@ -6,8 +6,9 @@ then joins them, with the same moves as a cell makes. Determinants stay sums of 
 """
 
 import math
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,10 @@ from jax import Array, lax
 
 from bassjax.linalg import steps
 from bassjax.linalg.cells import Cells, Kicks, backward_step, cross
+from bassjax.linalg.loops import scan
 from bassjax.linalg.steps import Information, State
+
+_CACHED_LENGTH = 100
 
 
 class Passage(NamedTuple):
@@ -118,30 +122,50 @@ def _pass(state: State, block: tuple[Passage, Passage, Array]) -> tuple[State, S
     return steps.advance(_through(through_kick, _through(to_kick, state)), reach), state
 
 
-def cut(cells: Cells) -> Cells:
-    """Shape (n,) to (length, blocks), both about √n, padded with cells that do nothing."""
+def cut(cells: Cells, lanes: int | None) -> Cells:
+    """Shape (n,) to (groups, lanes, length), padded with cells that do nothing.
+
+    Without `lanes` there is one group of √n blocks, for the fewest steps. With it, the blocks are
+    short enough for a group to stay in a CPU's cache.
+    """
     n = len(cells.h)
-    length = math.ceil(math.sqrt(n))
-    return jax.tree.map(lambda x: jnp.pad(x, (0, -n % length)).reshape(-1, length).T, cells)
+    length = max(2, math.ceil(math.sqrt(n)))
+    if lanes is not None:
+        length = min(length, _CACHED_LENGTH)
+    count = -(-n // length)
+    groups = -(-count // (lanes or count))
+    shape = (groups, min(lanes or count, count), length)
+    return jax.tree.map(lambda x: jnp.pad(x, (0, math.prod(shape) - n)).reshape(shape), cells)
+
+
+def over_blocks(run: Callable[..., Any], blocks: Cells, *per_block: Any) -> Any:
+    """Call `run` on each group, with its blocks in the last axis. Its results come back flat:
+    one value per node, or one per block."""
+
+    def one_group(group: tuple[Cells, Any]) -> Any:
+        return jax.tree.map(jnp.transpose, run(jax.tree.map(jnp.transpose, group[0]), *group[1]))
+
+    grouped = jax.tree.map(lambda x: x.reshape(blocks.h.shape[:2]), per_block)
+    return jax.tree.map(jnp.ravel, lax.map(one_group, (blocks, grouped)))
+
+
+def boundaries(blocks: Cells, kicks: Kicks, unroll: int) -> tuple[Information, Information, State]:
+    """The information at the first node, the information that enters each block from its right,
+    and the posterior state at each block's first node."""
+    summaries = over_blocks(partial(_summarise, kicks, unroll), blocks)
+    start = steps.no_information(blocks.q[0, 0, 0])
+    first, (entering, *passages) = scan(_join, start, summaries, reverse=True)
+    _, states = scan(_pass, steps.to_state(first), tuple(passages))
+    return first, entering, states
 
 
 def entering_from_left(blocks: Cells, kicks: Kicks, unroll: int) -> Information:
     """What all earlier cells say about each block's first node, with the slope's sign reversed."""
 
     def before(x: Array) -> Array:
-        return jnp.concatenate([jnp.pad(x[-1:, :-1], ((0, 0), (1, 0))), x[:-1]])
+        return jnp.pad(x.ravel()[:-1], (1, 0)).reshape(x.shape)
 
     shifted = blocks._replace(h=before(blocks.h), q=before(blocks.q))
     _, entering, _ = boundaries(jax.tree.map(jnp.flip, shifted), kicks.mirrored(), unroll)
-    first_gaps = jax.tree.map(lambda x: x[0], shifted)
+    first_gaps = jax.tree.map(lambda x: x[..., 0].ravel(), shifted)
     return cross(kicks.mirrored(), jax.tree.map(jnp.flip, entering), first_gaps).at_node
-
-
-def boundaries(blocks: Cells, kicks: Kicks, unroll: int) -> tuple[Information, Information, State]:
-    """For cells shaped (length, blocks): the information at the first node, the information that
-    enters each block from its right, and the posterior state at each block's first node."""
-    summaries = jax.vmap(partial(_summarise, kicks, unroll), in_axes=1)(blocks)
-    start = steps.no_information(blocks.q[0, 0])
-    first, (entering, *passages) = lax.scan(_join, start, summaries, reverse=True)
-    _, states = lax.scan(_pass, steps.to_state(first), tuple(passages))
-    return first, entering, states

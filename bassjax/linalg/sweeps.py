@@ -28,11 +28,13 @@ class Schedule(NamedTuple):
     """How the sweeps are laid out. It changes the speed, and the answer only by rounding.
 
     With `blocked`, a pair of sweeps takes about 5√n sequential steps instead of 2n, for about
-    twice the arithmetic. `unroll` is passed to `lax.scan`.
+    twice the arithmetic. `lanes` sweeps only that many blocks at a time, which suits a CPU's
+    cache. `unroll` is passed to `lax.scan`.
     """
 
     blocked: bool = False
     unroll: int = 1
+    lanes: int | None = None
 
 
 SEQUENTIAL = Schedule()
@@ -122,9 +124,9 @@ def _marginals_run(
 
 
 def _over_blocks(run: Callable[..., Any], cut: Cells, n: int, *entering: Any) -> Any:
-    """Sweep all blocks at once; join their nodes and add up their sums."""
-    swept = jax.vmap(run, in_axes=(1, 0, 0))(cut, *entering)
-    return jax.tree.map(lambda x: jnp.sum(x) if x.ndim == 1 else x.reshape(-1)[:n], swept)
+    """Sweep all blocks; join their nodes and add up their sums."""
+    swept = blocks.over_blocks(run, cut, *entering)
+    return jax.tree.map(lambda x: x[:n] if x.size == cut.h.size else jnp.sum(x), swept)
 
 
 def _as_cells(h: Nodes, q: Nodes, p: Nodes, y: Nodes) -> tuple[Cells, Information]:
@@ -163,7 +165,7 @@ def smooth(
     run = partial(_smooth_run, kicks, schedule.unroll)
 
     def in_blocks(cells: Cells) -> Smoothed:
-        cut = blocks.cut(cells)
+        cut = blocks.cut(cells, schedule.lanes)
         first, beyond, starts = blocks.boundaries(cut, kicks, schedule.unroll)
         smoothed = _over_blocks(run, cut, len(cells.h), beyond, starts)
         return smoothed._replace(log_det=smoothed.log_det + jnp.log(first.D))
@@ -183,7 +185,7 @@ def marginals(
     run = partial(_marginals_run, kicks, schedule.unroll)
 
     def in_blocks(cells: Cells) -> Marginals:
-        cut = blocks.cut(cells)
+        cut = blocks.cut(cells, schedule.lanes)
         _, beyond, _ = blocks.boundaries(cut, kicks, schedule.unroll)
         earlier = blocks.entering_from_left(cut, kicks, schedule.unroll)
         return _over_blocks(run, cut, len(cells.h), beyond, earlier)

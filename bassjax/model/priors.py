@@ -6,6 +6,7 @@ the paper's terms, level = log(τ/δ) and field = -2ν. The field's own prior ha
 """
 
 import math
+from statistics import NormalDist
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,7 +14,6 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln, ndtr
 from jaxtyping import Float
-from scipy.special import gammaincinv, ndtri
 
 from bassjax.model.curve import Curve, Scalar
 from bassjax.model.field import KAPPA_TIMES_RANGE, Field, matern
@@ -134,8 +134,10 @@ class Prior(NamedTuple):
         if not self.spec.adaptive or (priors.kappa and not priors.eta):
             return jnp.zeros(1, dtype), jnp.zeros(1, dtype)
         if priors.eta is None or priors.kappa is None:
-            nodes = ndtri((np.arange(count) + 0.5) / count)
+            nodes = [NormalDist().inv_cdf((k + 0.5) / count) for k in range(count)]
             return jnp.asarray(nodes, dtype), jnp.full(count, -math.log(count), dtype)
+        from scipy.special import gammaincinv  # half a second to import
+
         quantiles = gammaincinv(priors.eta[0], [0.9995, 0.0005]) / priors.eta[1]
         high, low = np.log(np.maximum(quantiles, 1e-300))
         stiffest, freest = -2 * np.log(_SD_LIMITS) - 3 * math.log(priors.kappa)

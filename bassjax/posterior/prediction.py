@@ -3,11 +3,11 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
+from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from scipy.special import ndtri
 
 from bassjax.batch.arrays import AnyArray, is_traced, key_bits, namespace, on_host, to_jax
 from bassjax.batch.ragged import Ragged
@@ -94,7 +94,7 @@ def _noisy_half_width(sd: AnyArray, noise_sd: AnyArray, df: float | None, tail: 
     xp = namespace(sd, noise_sd)
     total = xp.hypot(sd, noise_sd)
     if df is None:
-        return -float(ndtri(tail)) * total
+        return -NormalDist().inv_cdf(tail) * total
     from jax.scipy.special import ndtr as traced_ndtr
     from scipy.special import ndtr, stdtrit
 
@@ -151,7 +151,7 @@ class Prediction:
         band holds it at all points at once; it is found from draws, with a fixed seed.
         """
         tail, context = tail_of(level), self._context
-        pointwise = -float(ndtri(tail))
+        pointwise = -NormalDist().inv_cdf(tail)
 
         def widest(deviations: AnyArray, part: Part) -> AnyArray:
             xp = namespace(deviations)

@@ -1,0 +1,116 @@
+"""Settings, timing, fresh processes and Markdown tables."""
+
+import json
+import os
+import platform
+import resource
+import subprocess
+import sys
+import time
+import tomllib
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import bassjax
+
+ROOT = Path(__file__).parents[1]
+OUT = Path("out")
+CONFIG = tomllib.loads(Path(os.environ.get("BASSJAX_BENCH", ROOT / "configs/bench.toml")).read_text())
+SEED = CONFIG["seed"]
+ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "RAYON_NUM_THREADS": "1"}
+
+warnings.simplefilter("ignore", bassjax.ResidualWarning)
+warnings.simplefilter("ignore", bassjax.FitWarning)
+
+
+def announce(title: str) -> None:
+    import jax
+
+    device = jax.devices()[0]
+    models = [line for line in Path("/proc/cpuinfo").read_text().splitlines() if "model name" in line] if sys.platform == "linux" else []
+    name = device.device_kind if device.platform != "cpu" else models[0].split(": ")[1] if models else platform.processor()
+    print(f"\n# {title}\n\nJAX {jax.__version__} on {device.platform}: {name}, {os.cpu_count()} cores.", flush=True)
+    OUT.mkdir(exist_ok=True)
+
+
+def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Rows are printed as they come."""
+
+    def line(cells: Sequence[Any]) -> str:
+        texts = (f"{c:,.0f}" if isinstance(c, float) and abs(c) >= 1000 else f"{c:.3g}" if isinstance(c, float | np.floating) else str(c) for c in cells)
+        return "| " + " | ".join(texts) + " |"
+
+    print(f"\n## {title}\n\n{line(header)}\n|{'---|' * len(header)}", flush=True)
+    for row in rows:
+        print(line(row), flush=True)
+
+
+def seconds(work: Callable[[], Any]) -> float:
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def cold_and_warm(work: Callable[[], Any], repeats: int = 3) -> tuple[float, float]:
+    """The first call's extra time, which is compilation, and the median of later calls."""
+    first = seconds(work)
+    warm = float(np.median([seconds(work) for _ in range(repeats)]))
+    return first - warm, warm
+
+
+def peak_gigabytes() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+
+
+def pinned(cores: int | None) -> Callable[[], None] | None:
+    """For `preexec_fn`: hold a child process to this many cores, where the system can."""
+    if cores is None or not hasattr(os, "sched_setaffinity"):
+        return None
+    chosen = sorted(os.sched_getaffinity(0))[:cores]
+    return lambda: os.sched_setaffinity(0, chosen)
+
+
+class Worker:
+    """A fresh process that runs a module's functions on request, with no compilation cache."""
+
+    def __init__(self, module: str, cores: int | None = None) -> None:
+        env = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"} | (ONE_THREAD if cores == 1 else {})
+        serve = f"import {module} as m, benchmarks.common as c; c.serve(m)"
+        self._process = subprocess.Popen(
+            [sys.executable, "-c", serve], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, cwd=ROOT, env=env, preexec_fn=pinned(cores)
+        )
+
+    def __call__(self, function: str, *arguments: Any) -> Any:
+        assert self._process.stdin
+        assert self._process.stdout
+        print(json.dumps([function, arguments]), file=self._process.stdin, flush=True)
+        return json.loads(self._process.stdout.readline())
+
+    def __enter__(self) -> "Worker":
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        self._process.communicate()
+
+
+def serve(module: Any) -> None:
+    for line in sys.stdin:
+        function, arguments = json.loads(line)
+        print(json.dumps(getattr(module, function)(*arguments), default=float), flush=True)
+
+
+def mse(fitted: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    return np.mean((fitted - truth[: len(fitted)]) ** 2, axis=-1)
+
+
+def inside(band: tuple[np.ndarray, np.ndarray], truth: np.ndarray) -> np.ndarray:
+    return (band[0] <= truth) & (truth <= band[1])
+
+
+def padded(values: np.ndarray, width: int) -> np.ndarray:
+    """Curves of one width share their compiled code. Padding changes no fit."""
+    return np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, width - values.shape[-1])], constant_values=np.nan)

@@ -1,0 +1,84 @@
+"""How well the samplers mix, and how closely every method agrees with NUTS."""
+
+import time
+from collections.abc import Iterator
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+import bassjax
+from bassjax.datasets import simulate
+from benchmarks.common import CONFIG, SEED, announce, padded, table
+
+SETTINGS = CONFIG["samplers"]
+CASES = [("example1", False), ("example2", False), ("example3", False), ("example2", True)]
+
+
+def _label(name: str, uneven: bool) -> str:
+    return name + ", random t" * uneven
+
+
+def _curves(name: str, uneven: bool, count: int) -> tuple[np.ndarray, np.ndarray]:
+    t, y, _ = simulate(name, SETTINGS["replicates"], uneven=uneven, seed=SEED)
+    return np.broadcast_to(t, y.shape)[:count], y[:count]
+
+
+@cache
+def _sampled(method: str, name: str, uneven: bool, count: int) -> tuple[bassjax.Result, float]:
+    """The result, and the seconds per curve on one thread once compiled."""
+    t, y = _curves(name, uneven, count)
+    compute = bassjax.Compute(chunk_size=1, threads=1)
+    bassjax.fit(t[:1], y[:1], method=method, compute=compute)
+    start = time.perf_counter()
+    return bassjax.fit(t, y, method=method, compute=compute), (time.perf_counter() - start) / count
+
+
+def mixing_rows() -> Iterator[list[Any]]:
+    for case in CASES[:3]:
+        (nuts, nuts_seconds), (gibbs, gibbs_seconds) = _sampled("nuts", *case, SETTINGS["replicates"]), _sampled("gibbs", *case, SETTINGS["compared"])
+        smallest = [np.minimum(x.diagnostics.ess_bulk, x.diagnostics.ess_tail) for x in (nuts, gibbs)]
+        good = np.sum((nuts.diagnostics.rhat < 1.01) & (smallest[0] > 400))
+        rates = np.median(smallest[0]) / nuts_seconds, np.median(smallest[1]) / gibbs_seconds
+        yield [case[0], f"{good} of {len(nuts)}", nuts_seconds, np.median(smallest[0]), *rates, rates[0] / rates[1]]
+
+
+def distance(fit: bassjax.Result, reference: bassjax.Result) -> str:
+    """The worst curve's RMS difference of means, in posterior sds, and of sds, in percent."""
+    means = np.sqrt(np.nanmean(((fit.mean - reference.mean) / reference.sd) ** 2, axis=-1))
+    sds = np.sqrt(np.nanmean((fit.sd / reference.sd - 1) ** 2, axis=-1))
+    return f"{means.max():.2f}, {sds.max():.0%}"
+
+
+def agreement_rows() -> Iterator[list[Any]]:
+    count = SETTINGS["compared"]
+    for case in CASES:
+        t, y = _curves(*case, count)
+        nuts = _sampled("nuts", *case, count if case[1] else SETTINGS["replicates"])[0][:count]
+        row = [distance(bassjax.fit(t, y), nuts), distance(_sampled("gibbs", *case, count)[0], nuts)]
+        t, y = padded(t, 201), padded(y, 201)
+        few = bassjax.fit(t, y, method="nuts", knots=10)
+        row.append(distance(bassjax.fit(t, y, method="inla"), few))
+        nuts = bassjax.fit(t, y, "sde2", "nuts")
+        yield [_label(*case), *row, *(distance(bassjax.fit(t, y, "sde2", method), nuts) for method in ("laplace", "inla"))]
+
+
+def noise_rows() -> Iterator[list[Any]]:
+    rng = np.random.default_rng(SEED)
+    for options in [{"errors": "student"}, {"errors": "cauchy"}, {"noise": "varying"}, {"errors": "student", "noise": "varying"}]:
+        row = [", ".join(options.values())]
+        for name in ("example1", "example2"):
+            t, y, truth = simulate(name, SETTINGS["compared"], seed=SEED)
+            noise = (y - truth) * (15 ** (t - 0.7) if "noise" in options else 1)
+            y = truth + noise * np.where(("errors" in options) & (rng.uniform(size=y.shape) < 0.05), 10, 1)
+            row.append(distance(bassjax.fit(t, y, **options), bassjax.fit(t, y, method="nuts", **options)))
+        yield row
+
+
+if __name__ == "__main__":
+    announce("Samplers")
+    header = ["Curve", "NUTS: R-hat < 1.01 and ESS > 400", "Seconds a curve", "Smallest ESS", "ESS a second", "Gibbs: ESS a second", "Ratio"]
+    table("Mixing, with default settings", header, mixing_rows())
+    header = ["Curve", "laplace", "gibbs", "inla", "sde2, laplace", "sde2, inla"]
+    table(f"Distance from NUTS on the same model, worst of {SETTINGS['compared']} curves", header, agreement_rows())
+    table("The same for laplace under other noise", ["Model", "example1", "example2"], noise_rows())
