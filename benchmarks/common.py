@@ -4,6 +4,7 @@ import json
 import os
 import platform
 import resource
+import shutil
 import subprocess
 import sys
 import time
@@ -66,12 +67,11 @@ def peak_gigabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
-def pinned(cores: int | None) -> Callable[[], None] | None:
-    """For `preexec_fn`: hold a child process to this many cores, where the system can."""
-    if cores is None or not hasattr(os, "sched_setaffinity"):
-        return None
-    chosen = sorted(os.sched_getaffinity(0))[:cores]
-    return lambda: os.sched_setaffinity(0, chosen)
+def pinned(cores: int | None) -> list[str]:
+    """What to put before a command to hold it to this many cores, where the system can."""
+    if cores is None or not shutil.which("taskset"):
+        return []
+    return ["taskset", "-c", ",".join(map(str, sorted(os.sched_getaffinity(0))[:cores]))]
 
 
 class Worker:
@@ -81,7 +81,7 @@ class Worker:
         env = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"} | (ONE_THREAD if cores == 1 else {})
         serve = f"import {module} as m, benchmarks.common as c; c.serve(m)"
         self._process = subprocess.Popen(
-            [sys.executable, "-c", serve], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, cwd=ROOT, env=env, preexec_fn=pinned(cores)
+            [*pinned(cores), sys.executable, "-c", serve], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, cwd=ROOT, env=env
         )
 
     def __call__(self, function: str, *arguments: Any) -> Any:

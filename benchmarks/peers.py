@@ -34,7 +34,7 @@ def in_r(method: str, t: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, float]:
         np.savetxt(given, np.column_stack([t, y.T]), delimiter=",")
         script = Path(__file__).with_suffix(".R")
         done = subprocess.run(
-            ["Rscript", script, method, given, fitted], capture_output=True, text=True, check=True, env=os.environ | ONE_THREAD, preexec_fn=pinned(1)
+            [*pinned(1), "Rscript", script, method, given, fitted], capture_output=True, text=True, check=True, env=os.environ | ONE_THREAD
         )
         return np.loadtxt(fitted, delimiter=",", ndmin=2).T, float(done.stdout.split()[-1])
 

@@ -52,7 +52,7 @@ class Reader:
         self.times = self._time_format()
         self.names: list[str] = []
         self._keys: dict[object, int] = {}
-        self._unreadable, self._timeless, self._footer = Tally(), Tally(), Tally()
+        self._unreadable, self._timeless, self._remarks, self._footer = (Tally() for _ in range(4))
         self._row_word = "row" if self.table.named else "line"
 
     def _name(self, j: int) -> str:
@@ -142,7 +142,8 @@ class Reader:
             time = "" if layout.t is None else cells[layout.t]
             blank_time = FAILED_READING.fullmatch(time) or self.numbers.is_missing(pl.Series([time]))[0]
             if blank_time and ended is None:
-                self._timeless.add(1, iter([place]))
+                has_values = any(is_number(cells[j]) for j in layout.y)
+                (self._timeless if has_values else self._remarks).add(1, iter([place]))
             else:
                 ended = i if ended is None else ended
                 self._footer.add(1, iter([f"{place} ({(text if blank_time else time)[:40]!r})"]))
@@ -275,6 +276,8 @@ class Reader:
         if layout.left_out:
             shown = [f"{self._name(j)!r} ({why})" for j, why in layout.left_out.items()]
             parts.append("left out " + ", ".join(shown[:5]) + f" and {len(shown) - 5} more" * (len(shown) > 5))
+        if self._remarks.count:
+            parts.append(f"skipped {self._remarks.count:,} line(s) without values, from {self._remarks.places[0]}")
         if self._footer.count:
             parts.append(f"skipped a footer from {self._footer.places[0]}")
         return "; ".join(parts)
@@ -282,7 +285,7 @@ class Reader:
     def warnings(self) -> list[str]:
         tallies = {
             "cell(s) hold no number and count as missing": self._unreadable,
-            "row(s) have no time or no values, and were skipped": self._timeless,
+            "row(s) have values but no time, and were skipped": self._timeless,
         }
         doubts = self.table.doubts + [
             f"the values under {self._name(j)!r} are left out: that header is not a time"

@@ -49,12 +49,15 @@ def draw_noise_variance(problem: Problem, mean: Scalar, key: PRNGKeyArray) -> Sc
     if problem.spec.known_noise:
         return mean
     shape = problem.prior.tau_shape
-    return mean * variance_divisor(shape) / jax.random.gamma(key, shape, dtype=problem.dtype)
+    return mean * variance_divisor(shape) / jax.random.gamma(key, shape, mean.shape, problem.dtype)
 
 
 def draw_cells(problem: Problem, hyper: Hyper, variance: Scalar, key: PRNGKeyArray) -> sweeps.Draw:
-    normals = jax.random.normal(key, (len(problem.curve.y) + 1, 2), problem.dtype)
-    return sweeps.draw(*problem.cells(hyper), normals * jnp.sqrt(variance), problem.spec.kicks)
+    # Single precision resolves a normal variate finely enough, at a third of the cost.
+    normals = jax.random.normal(key, (len(problem.curve.y) + 1, 2, *variance.shape), jnp.float32)
+    cells = problem.cells(hyper)
+    cells = cells._replace(q=jnp.broadcast_to(cells.q, (len(cells.q), *variance.shape)))
+    return sweeps.draw(*cells, normals.astype(problem.dtype) * jnp.sqrt(variance), problem.spec.kicks)
 
 
 def draw_curve(

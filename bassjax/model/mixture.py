@@ -35,7 +35,8 @@ class Mixture(NamedTuple):
         knots = self.field if self.field is not None else self.noise_field
         return None if knots is None else knots.shape[1]
 
-    def _hyper(self, problem: Problem, combine: Callable[[Array], Array]) -> Hyper:
+    def combined(self, problem: Problem, combine: Callable[[Array], Array]) -> Hyper:
+        """`combine` makes one value of each array that differs between components."""
         stacked = Hyper(self.level, self.field, self.noise_field, self.weight)
         hyper = jax.tree.map(lambda x: x[0] if len(x) == 1 else combine(x), stacked)
         if hyper.weight is None:
@@ -44,10 +45,10 @@ class Mixture(NamedTuple):
         return hyper._replace(weight=jnp.take_along_axis(hyper.weight, place, axis=0))
 
     def component(self, problem: Problem, k: Array) -> Hyper:
-        return self._hyper(problem, lambda x: x[k])
+        return self.combined(problem, lambda x: x[k])
 
     def mean_hyper(self, problem: Problem) -> Hyper:
-        return self._hyper(problem, partial(average, self.probability))
+        return self.combined(problem, partial(average, self.probability))
 
 
 def average(probability: Float[Array, "k *#lanes"], values: Float[Array, "k ..."]) -> Array:

@@ -123,19 +123,22 @@ def draws(
     problem: Problem, mixture: Mixture, key: PRNGKeyArray, count: int, in_order: bool = False
 ) -> Draws:
     """Each draw has its own noise variance and its own component: at random, or the next one."""
-    variances = mixture.variance
+    lanes = min(_DRAWS_AT_ONCE, max(1, _POINTS_AT_ONCE // len(problem.curve.y)))
+    curve, in_lanes = jax.tree.map(lambda x: x[..., None], (problem.curve, mixture))
+    wide = Problem(problem.spec, curve, problem.schedule, problem.size, in_lanes.segments)
 
-    def one(i: Array) -> Draws:
+    def block(i: Array) -> Draws:
         pick_key, noise_key, curve_key = jax.random.split(jax.random.fold_in(key, i), 3)
-        k = i if in_order else jax.random.choice(pick_key, len(variances), p=mixture.probability)
-        variance = conditional.draw_noise_variance(problem, variances[k], noise_key)
-        hyper = mixture.component(problem, k)
-        curve = conditional.draw_curve(problem, hyper, variance * mixture.inflation, curve_key)
-        return Draws(*curve, k, jnp.exp((jnp.log(variance) + problem.curve.log_noise_unit) / 2))
+        k = jax.random.choice(pick_key, len(mixture.level), (lanes,), p=mixture.probability)
+        if in_order:
+            k = jnp.minimum(i * lanes + jnp.arange(lanes, dtype=k.dtype), count - 1)
+        variance = conditional.draw_noise_variance(problem, mixture.variance[k], noise_key)
+        hyper = in_lanes.combined(wide, lambda x: jnp.moveaxis(x[k, ..., 0], 0, -1))
+        level, slope = conditional.draw_curve(wide, hyper, variance * mixture.inflation, curve_key)
+        return Draws(level.T, slope.T, k, jnp.exp((jnp.log(variance) + curve.log_noise_unit) / 2))
 
-    lanes = min(_DRAWS_AT_ONCE, count, max(1, _POINTS_AT_ONCE // len(problem.curve.y)))
-    numbers = jnp.arange(-(-count // lanes) * lanes, dtype=jnp.int32).reshape(-1, lanes)
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], lax.map(jax.vmap(one), numbers))
+    blocks = lax.map(block, jnp.arange(-(-count // lanes), dtype=jnp.int32))
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], blocks)
 
 
 def hyperparameters(problem: Problem, mixture: Mixture) -> dict[str, Array]:

@@ -18,6 +18,7 @@ from bassjax.posterior.queries import Context, Group, Question, ask, in_pieces
 INTERNAL_DRAWS = 512
 INTERNAL_BITS = np.array([0x5EED, 0xBA55], np.uint32)  # bands are repeatable without a key
 _BISECTIONS = 22
+_UNDERSMOOTHING = 1.4  # in log λ
 
 
 class Part(NamedTuple):
@@ -74,6 +75,16 @@ def _from_deviations(
         return reduce(draws - part.mean[:, None], part)
 
     return in_pieces(piece, part, part.group.batch, count * part.mean.shape[-1])
+
+
+def _rougher(part: Part) -> Part:
+    """A simultaneous band fails at the curve's worst place, which is where the inferred λ is too
+    high for a feature that the data barely shows. So its width is set by draws at a lower λ."""
+    fitted = part.group.fitted
+    if fitted.mixture.level.shape[-1] == 1:  # λ was fixed
+        return part
+    mixture = fitted.mixture._replace(level=fitted.mixture.level + _UNDERSMOOTHING)
+    return part._replace(group=part.group._replace(fitted=fitted._replace(mixture=mixture)))
 
 
 def predict_part(context: Context, group: Group, t: AnyArray, deriv: int) -> Part:
@@ -161,7 +172,7 @@ class Prediction:
         def bounds(part: Part) -> tuple[AnyArray, AnyArray]:
             if simultaneous:
                 count = max(INTERNAL_DRAWS, min(1 << int(8 / tail).bit_length(), 1 << 15))
-                factor = _from_deviations(context, part, self.deriv, count, widest)[..., None]
+                factor = _from_deviations(context, _rougher(part), self.deriv, count, widest)[..., None]
                 half = (factor * part.sd).astype(part.sd.dtype)
             elif context.method != "laplace" and self.deriv < 2:
                 levels = np.array([tail, 1 - tail], part.group.fitted.mixture.level.dtype)

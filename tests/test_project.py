@@ -1,0 +1,71 @@
+"""The layers, the docs' code, and the wheel."""
+
+import ast
+import os
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import bassjax
+from bassjax.files.config import read_config, to_options
+
+ROOT = Path(__file__).parents[1]
+LAYERS = ["status", "extras", "datasets", "linalg", "model", "inference", "batch", "posterior", "options", "density", "api", "adapters", "files", "cli", "__main__"]
+
+
+def test_imports_point_one_way():
+    for path in (ROOT / "bassjax").rglob("*.py"):
+        layer = path.relative_to(ROOT / "bassjax").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text())):
+            if layer != "__init__" and isinstance(node, ast.ImportFrom) and node.module.startswith("bassjax."):
+                assert LAYERS.index(node.module.split(".")[1]) <= LAYERS.index(layer), path
+
+
+def test_using_the_library_sets_no_flag_and_loads_nothing_optional():
+    program = """
+import sys, jax
+before = dict(jax.config.values)
+import bassjax
+bassjax.fit
+print(before == {name: jax.config.values[name] for name in before}, {"blackjax", "optax", "polars", "matplotlib", "click"} & set(sys.modules))
+"""
+    assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout == "True set()\n"
+
+
+def test_every_public_name_exists_and_is_documented():
+    manual = "".join(path.read_text() for path in (ROOT / "docs").glob("*.md"))
+    for name in bassjax.__all__:
+        assert getattr(bassjax, name).__doc__
+        assert name in manual
+
+
+def test_the_shipped_configs_are_valid():
+    assert to_options(read_config(ROOT / "configs/paper.toml"))["priors"].eta == (0.001, 0.001)
+    assert to_options(read_config(ROOT / "configs/long-chains.toml"))["settings"].draws == 2000
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", ["README.md", "docs/how-to.md", "docs/jax.md"])
+def test_the_docs_code_runs(page, tmp_path, monkeypatch):
+    """The examples state what they show in assertions of their own."""
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+    assert blocks
+    monkeypatch.chdir(tmp_path)
+    Path("page.py").write_text("\n".join(blocks))
+    runpy.run_path("page.py")
+
+
+@pytest.mark.slow
+def test_the_wheel_runs_the_command_outside_the_checkout(tmp_path):
+    build = [sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, ROOT]
+    subprocess.run(build, check=True)
+    install = [sys.executable, "-m", "pip", "install", "--no-deps", "--no-index", "--target", tmp_path / "site"]
+    subprocess.run([*install, *tmp_path.glob("*.whl")], check=True)
+    command = [tmp_path / "site/bin/bassjax", "fit", tmp_path / "site/bassjax/data/mcycle.csv"]
+    env = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
+    done = subprocess.run(command, cwd=tmp_path, env=env, stdout=subprocess.PIPE, text=True, check=True)
+    assert len(done.stdout.splitlines()) == 134
