@@ -60,7 +60,7 @@ def fit(
         knots: How many knots log λ has. By default it follows the number of observations.
         key: A JAX key or an integer, for the samplers. By default 0.
         dtype: float32 or float64. By default y's.
-        df: The degrees of freedom of Student errors. By default 3.5.
+        df: The degrees of freedom of Student errors. By default each curve's own, from 3 to 12.
         lam: For "oss": "gcv", or λ in Σw(y - f)² + λ∫f''², one for all curves or one for each.
         mesh: "cubic", the exact spline, or "linear", the paper's finite elements.
         priors: The paper's priors, in place of the unit-free defaults.

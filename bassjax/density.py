@@ -29,7 +29,7 @@ class LogDensity:
     _frame: Frame
 
     def __call__(self, position: Position) -> Float[Array, ""]:
-        return density.log_density(self._problem, position)
+        return density.log_density(self._problem, position, self._problem.plain_hyper(position["level"]).df)
 
     @property
     def initial_position(self) -> Position:
@@ -62,8 +62,8 @@ def log_density(
 ) -> LogDensity:
     """The posterior of one curve's whitened hyperparameters, which `method="nuts"` samples.
 
-    The curve and the noise level are integrated out. The arguments are those of `fit`. The
-    precision is y's, or float32 unless JAX's 64-bit mode is on.
+    The curve and the noise level are integrated out. The arguments are those of `fit`. Student
+    errors have `df` degrees of freedom, by default 4. The precision is y's, or float32 unless JAX's 64-bit mode is on.
     """
     spec = make_spec(
         model=model,

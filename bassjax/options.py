@@ -6,7 +6,7 @@ from typing import Any
 from bassjax.inference.settings import Laplace, Method, Sampler, is_count
 from bassjax.model.spec import Priors, Spec, is_positive
 
-STUDENT_DF = 3.5  # fewer lose precision on clean data; more let outliers inflate the noise
+STUDENT_DF = 4.0
 DENSE_KNOTS = 10  # the default where the Hessian is dense
 MOST_INLA_KNOTS, MOST_SDE2_KNOTS, MOST_KNOTS = 14, 63, 4096
 
@@ -86,6 +86,7 @@ def make_spec(
         mesh=mesh,
         knots=_knots(knots, model, method),
         df=_degrees_of_freedom(errors, df),
+        infer_df=errors == "student" and df is None,
         varying_noise=noise == "varying",
         known_noise=has_yerr,
         priors=priors,

@@ -19,8 +19,8 @@ from bassjax.posterior.moments import mixture_quantile
 from benchmarks import calibration
 from tests.helpers import dense_h, dense_mass, fit, noisy_curve
 
-T, Y = noisy_curve(12, seed=3)
-T = (T - T[0]) / np.ptp(T)
+T = np.linspace(0, 1, 12) ** 1.4
+Y = np.sin(6 * T) + 0.25 * np.random.default_rng(3).normal(size=12)
 PRIORS = bassjax.Priors(tau=(3, 0.2), delta=(2, 400), kappa=3, centre=False)
 TINY = {"mesh": "linear", "knots": 2, "priors": PRIORS}
 

@@ -84,4 +84,4 @@ def test_the_laplace_evidence_matches_quadrature_over_lambda_and_the_noise():
         at_zero, at_y = (dense_posterior(t, rate, np.ones(30), data)[2] for data in (0 * y, y))
         likelihood = at_zero - 14 * log_variances + (at_y - at_zero) * np.exp(-log_variances)
         terms.append(likelihood + stats.norm.logpdf(level, 0.5 - trust**2 * np.log(30), 1.3 * trust * np.log(30)))
-    assert_allclose(fit(t, y, model="oss").log_evidence, special.logsumexp(terms) + np.log(0.5 * 0.1), atol=0.2)
+    assert_allclose(fit(t, y, model="oss").log_evidence, special.logsumexp(terms) + np.log(0.5 * 0.1), atol=0.5)

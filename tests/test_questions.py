@@ -95,7 +95,7 @@ def test_student_errors_resist_and_list_outliers():
 
 
 def test_student_intervals_are_quantiles_of_the_convolution():
-    half = _noisy_half_width(np.array([1e-9, 0.7]), np.array([2.0, 1.0]), 3.0, 0.025)
+    half = _noisy_half_width(np.array([1e-9, 0.7]), np.array([2.0, 1.0]), np.array([3.0]), 0.025)
     assert_allclose(half[0], 2 * stats.t.ppf(0.975, 3), rtol=1e-3)
     beyond = integrate.quad(lambda x: stats.norm.pdf(x, 0, 0.7) * stats.t.sf(half[1] - x, 3), -6, 6)[0]
     assert_allclose(beyond, 0.025, rtol=1e-3)

@@ -141,13 +141,29 @@ def _scale_y(
     return y / sd, origin + unit * mean, unit * sd
 
 
-def _lumped_mass(position: AnyArray, observed: AnyArray, count: AnyArray) -> AnyArray:
-    """B̃ of the mesh of observations, and 0 at its ends, where H has no row."""
+def _previous(x: AnyArray, observed: AnyArray) -> AnyArray:
+    """The last observed value before each point, of an x that rises from 0."""
+    xp = namespace(x, observed)
+    latest = x if known_true(observed) else _running_max(xp.where(observed, x, 0))
+    return xp.pad(latest[:, :-1], ((0, 0), (1, 0)))
+
+
+def _extent(position: AnyArray, observed: AnyArray, count: AnyArray) -> AnyArray:
+    """The observations' span in typical gaps. The priors are set in that unit, so in their mean
+    a far point or a season without data counts for no more than a few long gaps."""
     xp = namespace(position, observed)
-    before = xp.pad(_running_max(xp.where(observed, position, 0))[:, :-1], ((0, 0), (1, 0)))
-    after = xp.pad(_running_min_from_right(xp.where(observed, position, 1))[:, 1:], ((0, 0), (0, 1)))
+    gaps = _masked(position - _previous(position, observed), observed, 0)
+    ties = (gaps < 1e-9).sum(axis=1, keepdims=True)
+    place = ties + (9 * (gaps.shape[1] - ties - 1)) // 10
+    long_gap = xp.take_along_axis(xp.sort(gaps, axis=1), place, axis=1)
+    return (count - 1) / xp.minimum(gaps, 4 * long_gap).sum(axis=1, keepdims=True)
+
+
+def _lumped_mass(position: AnyArray, observed: AnyArray, extent: AnyArray) -> AnyArray:
+    """B̃ of the mesh of observations, and 0 at its ends, where H has no row."""
+    after = 1 - _previous(1 - position[:, ::-1], observed[:, ::-1])[:, ::-1]
     inside = observed & (position > 0) & (position < 1)
-    return xp.where(inside, (after - before) * (count - 1) / 2, 0)
+    return _masked((after - _previous(position, observed)) * extent / 2, inside, 0)
 
 
 def standardise(rows: Rows, spec: Spec, dtype: Any) -> tuple[Curve, Frame]:
@@ -176,7 +192,9 @@ def standardise(rows: Rows, spec: Spec, dtype: Any) -> tuple[Curve, Frame]:
     count = observed.sum(axis=1, keepdims=True).astype(y.dtype)
     first = _masked(t, observed, np.inf).min(axis=1, keepdims=True)
     span = _masked(t, observed, -np.inf).max(axis=1, keepdims=True) - first
-    spacing, position = span / (count - 1), (t - first) / span
+    position = (t - first) / span
+    extent = _extent(position, observed, count)
+    spacing = span / extent
     h = xp.diff(t, axis=1, append=t[:, -1:]) / spacing
     gap_after = None
     if not known_true((h[:, :-1] > 0) | ~real[:, 1:]):
@@ -193,12 +211,13 @@ def standardise(rows: Rows, spec: Spec, dtype: Any) -> tuple[Curve, Frame]:
 
     curve = Curve(
         h=h,
-        mass=None if spec.mesh == "cubic" else _lumped_mass(position, observed, count),
+        mass=None if spec.mesh == "cubic" else _lumped_mass(position, observed, extent),
         position=position,
         rank=observed.cumsum(axis=1, dtype=np.int32),
         y=y,
         p=p,
         count=count[:, 0],
+        extent=extent[:, 0],
         rounding=rounding + _LEAST_NOISE[np.dtype(dtype).name] ** 2,
         log_scale=xp.log(scale[:, 0]),
         log_spacing=xp.log(spacing[:, 0]),

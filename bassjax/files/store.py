@@ -61,7 +61,7 @@ def _group(arrays: dict[str, np.ndarray]) -> Group:
         **{name: arrays[name] for name in _PER_CURVE},
         checks=record(Checks, "checks"),
         diagnostics=record(Diagnostics, "diagnostics") if "diagnostics/rhat" in arrays else None,
-        mixture=record(Mixture, "mixture", "field", "noise_field", "weight"),
+        mixture=record(Mixture, "mixture", "field", "noise_field", "weight", "df"),
     )
     return Group(rows, fitted, arrays["index"])
 

@@ -165,10 +165,10 @@ def as_algorithm(problem: Problem) -> SamplingAlgorithm:
             shift = _exchange_level(problem, next(keys), field_prior, field, log_tau, log_delta)
             field, log_delta = field + shift * field_prior.used, log_delta + shift
             outer = _update_outer(problem, next(keys), outer, field)
-        if spec.df is not None:
-            rates = (spec.df + jnp.exp(log_tau) * curve.p * squared) / 2
-            weight = jnp.exp(_log_gamma(next(keys), (spec.df + 1) / 2, rates))
-        hyper = Hyper(log_tau - log_delta, field, None, weight)
+        if hyper.df is not None:
+            rates = (hyper.df + jnp.exp(log_tau) * curve.p * squared) / 2
+            weight = jnp.exp(_log_gamma(next(keys), (hyper.df + 1) / 2, rates))
+        hyper = Hyper(log_tau - log_delta, field, None, weight, hyper.df)
         return GibbsState(hyper, outer, log_tau), GibbsInfo(acceptance)
 
     return SamplingAlgorithm(lambda position, rng_key=None: position, step)

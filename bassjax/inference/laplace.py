@@ -92,8 +92,8 @@ def _capped(step: Array) -> Array:
 def _update_noise(
     problem: Problem, hyper: Hyper, smoothed: Smoothed, tau: Scalar
 ) -> tuple[Hyper, Scalar]:
-    """New weights and noise field, and how far fixed weights understate the curve's variance."""
-    curve, df = problem.curve, problem.spec.df
+    """New weights and noise field, and how far holding them fixed understates the curve's variance."""
+    curve, df = problem.curve, hyper.df
     p = problem.precision(hyper)
     leverage = jnp.clip(p * smoothed.variance, 0, 1)
     squared: Nodes = tau * p * ((curve.y - smoothed.mean) ** 2 + curve.rounding)
@@ -104,6 +104,8 @@ def _update_noise(
         step = _bordered(
             prior, hyper.noise_field, (seen - expected) / 2, (seen + expected) / 4, 0.0, 1e-2
         )
+        # A variance's posterior mean exceeds its mode by the variance of its log.
+        inflation = jnp.exp(_sum(expected * step.variance) / _sum(expected)).clip(1, 2)
         # τ takes up the change of the noise's level, and the rate is relative to it.
         shift = _capped(step.level_step)
         noise_field = hyper.noise_field + (_capped(step.total_step) - shift) * prior.used
@@ -115,8 +117,10 @@ def _update_noise(
         # goes as the precision to the power -3/4.
         kept = weight * (df - squared / hyper.weight) / (df + squared / hyper.weight)
         share = _sum(kept * curve.observed) / _sum(weight * curve.observed)
-        inflation = jnp.clip(share, 0.25, 1) ** -0.75
-        hyper = hyper._replace(weight=weight)
+        inflation *= jnp.clip(share, 0.25, 1) ** -0.75
+        if problem.spec.infer_df:
+            df = errors.improved_df(df, error, curve.observed)
+        hyper = hyper._replace(weight=weight, df=df)
     return hyper, inflation
 
 
@@ -124,8 +128,8 @@ def _noise_log_prior(problem: Problem, hyper: Hyper) -> Scalar | float:
     total: Scalar | float = 0.0
     if hyper.noise_field is not None:
         total -= problem.prior.noise_field().energy(hyper.noise_field) / 2
-    if hyper.weight is not None and problem.spec.df is not None:
-        bound = errors.variational_bound(hyper.weight, problem.spec.df)
+    if hyper.weight is not None and hyper.df is not None:
+        bound = errors.variational_bound(hyper.weight, hyper.df)
         total += _sum(bound * problem.curve.observed)
     return total
 

@@ -42,6 +42,6 @@ def infer(problem: Problem, settings: Laplace) -> tuple[Mixture, Scalar]:
     hypers = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), hypers)
     if held is not None:
         shared = jax.tree.map(lambda x: x[None], held)
-        hypers = hypers._replace(noise_field=shared.noise_field, weight=shared.weight)
+        hypers = hypers._replace(noise_field=shared.noise_field, weight=shared.weight, df=shared.df)
     mixture = mixture_of(problem, jax.nn.softmax(log_mass), hypers, outer, inflation)
     return mixture, jax.nn.logsumexp(log_mass) + problem.log_constant() + noise_evidence

@@ -31,11 +31,11 @@ def infer(
     centre, unravel = ravel_pytree(density.to_position(problem, start, outer))
 
     def log_density(x: Array) -> Scalar:
-        return density.log_density(problem, unravel(x))
+        return density.log_density(problem, unravel(x), start.df)
 
     def read(state: Any) -> tuple[Hyper, Scalar]:
         position = unravel(state.position)
-        return density.to_hyper(problem, position), position.get("outer", jnp.zeros_like(outer))
+        return density.to_hyper(problem, position, start.df), position.get("outer", jnp.zeros_like(outer))
 
     def step(kernel: Any, key: PRNGKeyArray, state: Any) -> tuple[Any, Array, Array]:
         state, info = kernel.step(key, state)

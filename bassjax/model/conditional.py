@@ -17,7 +17,7 @@ def _stretch(problem: Problem, hyper: Hyper) -> tuple[Nodes, Nodes, Nodes] | Non
     if problem.log_stretch(hyper) is None:
         return None
     position = problem.curve.position
-    step = jnp.ones_like(position) / (problem.curve.count - 1)
+    step = jnp.ones_like(position) / problem.curve.extent
 
     def with_slope(x: Nodes) -> tuple[Nodes, Nodes]:
         return jax.jvp(lambda x: problem.log_stretch(hyper, x), (x,), (step,))

@@ -17,7 +17,7 @@ Scalar = Float[Array, "*#lanes"]
 
 
 class Curve(NamedTuple):
-    """Sorted by t, with y of sd 1, a mean gap of 1, and precisions of geometric mean 1.
+    """Sorted by t, with y of sd 1, a typical gap of 1, and precisions of geometric mean 1.
 
     Missing points have p = 0 and y = 0. Padding comes last, and has h = 0 as well.
     """
@@ -29,6 +29,7 @@ class Curve(NamedTuple):
     y: Nodes
     p: Nodes
     count: Scalar
+    extent: Scalar  # from the first observation to the last
     rounding: Scalar  # the variance that rounding adds to each y
     log_scale: Scalar  # the logs of the units of y, of t and of the weights
     log_spacing: Scalar

@@ -12,7 +12,7 @@ from bassjax.model.problem import Hyper, Problem
 Position = dict[str, Array]
 
 
-def to_hyper(problem: Problem, position: Position) -> Hyper:
+def to_hyper(problem: Problem, position: Position, df: Scalar | None = None) -> Hyper:
     """The field's mean and the level only act as a sum, so that sum is the coordinate "level"."""
     level, field, noise_field, weight = position["level"], None, None, None
     if "field" in position:
@@ -26,7 +26,7 @@ def to_hyper(problem: Problem, position: Position) -> Hyper:
         level = level + root[0, 0] * position["noise_field"][0]
     if "log_weight" in position:
         weight = jnp.exp(position["log_weight"])
-    return Hyper(level, field, noise_field, weight)
+    return Hyper(level, field, noise_field, weight, df)
 
 
 def to_position(problem: Problem, hyper: Hyper, outer: Scalar) -> Position:
@@ -50,13 +50,13 @@ def to_position(problem: Problem, hyper: Hyper, outer: Scalar) -> Position:
     return position
 
 
-def log_density(problem: Problem, position: Position) -> Scalar:
+def log_density(problem: Problem, position: Position, df: Scalar | None) -> Scalar:
     total = problem.log_joint(to_hyper(problem, position))
     if "outer" in position:
         total += problem.prior.outer_log_density(position["outer"])
     for name in ("field", "noise_field"):
         if name in position:
             total += jnp.sum(normal_log_density(position[name]))
-    if problem.spec.df is not None and "log_weight" in position:
-        total += jnp.sum(errors.log_weight_density(position["log_weight"], problem.spec.df))
+    if df is not None:
+        total += jnp.sum(errors.log_weight_density(position["log_weight"], df))
     return total

@@ -26,6 +26,7 @@ class Mixture(NamedTuple):
     field: Float[Array, "k m"] | None
     noise_field: Float[Array, "#k m"] | None
     weight: Float[Array, "#k n"] | None  # of the observations alone, in the order of t
+    df: Float[Array, " #k"] | None
     segments: Scalar
     inflation: Scalar  # of the curve's variance, where the weights were held fixed
     variance: Float[Array, " k"]  # of the noise; 0 until `moments` has estimated it
@@ -37,7 +38,7 @@ class Mixture(NamedTuple):
 
     def combined(self, problem: Problem, combine: Callable[[Array], Array]) -> Hyper:
         """`combine` makes one value of each array that differs between components."""
-        stacked = Hyper(self.level, self.field, self.noise_field, self.weight)
+        stacked = Hyper(self.level, self.field, self.noise_field, self.weight, self.df)
         hyper = jax.tree.map(lambda x: x[0] if len(x) == 1 else combine(x), stacked)
         if hyper.weight is None:
             return hyper
@@ -74,6 +75,7 @@ def mixture_of(
         hypers.field,
         hypers.noise_field,
         None if hypers.weight is None else by_rank(hypers.weight),
+        hypers.df,
         problem.segments,
         jnp.asarray(inflation, problem.dtype),
         jnp.zeros_like(hypers.level),

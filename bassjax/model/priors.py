@@ -109,7 +109,7 @@ class Prior(NamedTuple):
             log_ratio = jnp.log(SHORTEST_RANGE / (LONGEST_RANGE * self.segments))
             range_ = LONGEST_RANGE * jnp.exp(ndtr(outer) * log_ratio)
         else:
-            span = (self.curve.count - 1) * jnp.exp(self.curve.log_spacing)
+            span = self.curve.extent * jnp.exp(self.curve.log_spacing)
             range_ = KAPPA_TIMES_RANGE / (kappa * span)
             if self.spec.priors.eta:
                 return range_, jnp.exp(-(outer + 3 * math.log(kappa)) / 2)

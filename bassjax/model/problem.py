@@ -31,6 +31,7 @@ class Hyper(NamedTuple):
     field: Knots | None = None
     noise_field: Knots | None = None  # the log noise variance
     weight: Nodes | None = None  # ρ of Student errors
+    df: Scalar | None = None  # and their degrees of freedom
 
     @property
     def log_rate(self) -> Knots:
@@ -68,6 +69,7 @@ class Problem:
             knots if self.spec.adaptive else None,
             knots if self.spec.varying_noise else None,
             None if self.spec.df is None else jnp.ones_like(self.curve.y),
+            None if self.spec.df is None else self.curve.zeros() + self.spec.df,
         )
 
     def basis_at(self, position: Nodes) -> basis.Basis:
@@ -145,7 +147,7 @@ class Problem:
 
     def _line_log_det(self, weight: Nodes | float) -> Scalar:
         weight = (weight * self.curve.observed).astype(self.dtype)
-        x = jnp.where(self.curve.observed, self.curve.position, 0) * (self.curve.count - 1)
+        x = jnp.where(self.curve.observed, self.curve.position, 0) * self.curve.extent
         total = jnp.sum(weight, axis=0)
         centred = x - jnp.sum(weight * x, axis=0) / total
         return jnp.log(total) + jnp.log(jnp.sum(weight * centred**2, axis=0))

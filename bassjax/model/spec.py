@@ -56,6 +56,7 @@ class Spec:
     mesh: str = "cubic"
     knots: int | None = None
     df: float | None = None  # of Student errors; None is Gaussian
+    infer_df: bool = False  # then `df` is only where the search starts
     varying_noise: bool = False
     known_noise: bool = False  # the weights are standard errors
     priors: Priors = Priors()

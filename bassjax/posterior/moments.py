@@ -75,7 +75,7 @@ def moments(problem: Problem, mixture: Mixture, deriv: int = 0) -> Moments:
 
 
 def bandwidth(problem: Problem, mixture: Mixture) -> Nodes:
-    """The half-width over which the fit averages, in mean gaps: from one to a tenth of the data."""
+    """The half-width over which the fit averages, in typical gaps: from one to a tenth of the data."""
     width = jnp.exp(-problem.log_rate(mixture.mean_hyper(problem)) / 4)
     return jnp.maximum(jnp.minimum(width, problem.curve.count / 10), 1)
 
@@ -152,6 +152,8 @@ def hyperparameters(problem: Problem, mixture: Mixture) -> dict[str, Array]:
         log_variance += jnp.sqrt(polygamma(1, shape)) * jnp.asarray(HERMITE[0], problem.dtype)
     log_lambda = curve.log_lambda_unit - mixture.level[:, None]
     found = {"noise_sd": jnp.exp(log_variance / 2), "log_lambda": log_lambda}
+    if mixture.df is not None:
+        found["df"] = jnp.broadcast_to(mixture.df, mixture.level.shape)
     if mixture.field is not None:
         used = jnp.arange(problem.size) <= mixture.segments
         found["log_lambda"] = jnp.where(used, log_lambda - mixture.field, jnp.nan)
@@ -166,9 +168,9 @@ def leave_one_out(problem: Problem, mixture: Mixture) -> tuple[Nodes, Nodes, Nod
     Leaving a point out also reweights the components, by 1/(its density under each).
     """
     curve, variances = problem.curve, mixture.variance
-    scales, log_masses = (
-        jnp.asarray(x, problem.dtype)[:, None] for x in errors.scale_quadrature(problem.spec.df)
-    )
+    scales, log_masses = jnp.ones((1, 1), problem.dtype), jnp.zeros((1, 1), problem.dtype)
+    if mixture.df is not None:
+        scales, log_masses = (x[:, None] for x in errors.scale_quadrature(mixture.df[0]))
 
     def one(k: Array) -> tuple[Nodes, Nodes, Nodes]:
         hyper = mixture.component(problem, k)

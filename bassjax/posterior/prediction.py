@@ -101,21 +101,21 @@ def predict_part(context: Context, group: Group, t: AnyArray, deriv: int) -> Par
     return part._replace(sd=_from_deviations(context, part, 2, INTERNAL_DRAWS, spread))
 
 
-def _noisy_half_width(sd: AnyArray, noise_sd: AnyArray, df: float | None, tail: float) -> AnyArray:
+def _noisy_half_width(sd: AnyArray, noise_sd: AnyArray, df: AnyArray | None, tail: float) -> AnyArray:
     xp = namespace(sd, noise_sd)
     total = xp.hypot(sd, noise_sd)
     if df is None:
         return -NormalDist().inv_cdf(tail) * total
     from jax.scipy.special import ndtr as traced_ndtr
-    from scipy.special import ndtr, stdtrit
+    from scipy.special import ndtr
 
-    scales, log_masses = scale_quadrature(df)
+    scales, log_masses = scale_quadrature(df[..., :1], xp)
     share, cdf = (noise_sd / total) ** 2, traced_ndtr if is_traced(total) else ndtr
-    low, high = xp.zeros_like(total), xp.full_like(total, -2 * stdtrit(df, tail))
+    low, high = xp.zeros_like(total), total * 0 + 4 * (2 * tail) ** (-1 / df[..., :1]) - 2 * NormalDist().inv_cdf(tail)
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
         beyond = cdf(-middle[..., None] / xp.sqrt(1 + share[..., None] * (scales - 1)))
-        short = beyond @ np.exp(log_masses) > tail
+        short = (beyond * xp.exp(log_masses)).sum(axis=-1) > tail
         low, high = xp.where(short, middle, low), xp.where(short, high, middle)
     return total * (low + high) / 2
 
@@ -188,14 +188,14 @@ class Prediction:
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """The lower and upper limits for a new observation: the band, widened by the noise."""
-        tail, df = tail_of(level), self._context.spec.df
+        tail = tail_of(level)
         if self.deriv:
             raise ValueError("A derivative is never observed, so it has no interval. Use band().")
 
         def bounds(part: Part) -> tuple[AnyArray, AnyArray]:
             half = in_pieces(
-                lambda sds: _noisy_half_width(sds[0], sds[1], df, tail),
-                (part.sd, part.noise_sd),
+                lambda sds: _noisy_half_width(sds[0], sds[1], sds[2], tail),
+                (part.sd, part.noise_sd, part.group.fitted.mixture.df),
                 part.group.batch,
                 64 * part.sd.shape[-1],
             ).astype(part.sd.dtype)

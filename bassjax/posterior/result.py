@@ -207,8 +207,8 @@ class Result:
         return feature_table(self, level, crossing)
 
     def hyperparameters(self) -> "dict[str, Marginal]":
-        """Marginal posteriors of `noise_sd`, `log_lambda` at the knots, and the field's `range`
-        and `spread`."""
+        """Marginal posteriors of `noise_sd`, `log_lambda` at the knots, the field's `range` and
+        `spread`, and the `df` of robust errors."""
         from bassjax.posterior.hyperparameters import marginals
 
         return marginals(self)
