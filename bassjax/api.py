@@ -1,6 +1,8 @@
 """`fit`: the one front door."""
 
 import inspect
+from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -10,12 +12,13 @@ from bassjax.batch.arrays import AnyArray, is_traced, key_bits, namespace, on_ho
 from bassjax.batch.inputs import read_inputs, result_dtype
 from bassjax.batch.plan import Compute
 from bassjax.batch.progress import progress_bar
-from bassjax.batch.run import map_curves
+from bassjax.batch.run import Advance, map_curves
+from bassjax.batch.standardise import Rows
 from bassjax.inference.settings import Laplace, Method, Sampler
 from bassjax.model.spec import Priors, Spec
 from bassjax.options import instance_or_default, make_method, make_spec
 from bassjax.posterior.checks import warn_about
-from bassjax.posterior.fitting import FinishFit, FitExtras, FitJob
+from bassjax.posterior.fitting import FinishFit, FitExtras, FitJob, Fitted
 from bassjax.posterior.queries import Context, Group
 from bassjax.posterior.result import Result, as_jax
 
@@ -75,7 +78,7 @@ def fit(
     """
     result = fit_quietly(**locals())
     if not is_traced(result):
-        warn_about(*on_host((result.status, result.checks)), stacklevel=3)
+        warn_about(on_host(result.status), on_host(result.checks), stacklevel=3)
     return result
 
 
@@ -120,25 +123,33 @@ def fit_quietly(t: Any, y: Any, *, numbers: Any = None, **given: Any) -> Result:
     index = np.asarray(np.arange(total) if numbers is None else numbers, np.uint32).reshape(batch)
     extras = FitExtras(
         None if bits is None else namespace(bits).broadcast_to(bits, (*batch, 2)),
-        None if bits is None else index,
+        index,
         _log_lambda(lam, batch, inputs.dtype) if method.penalty == "fixed" else None,
     )
     job, out_dtype, groups = FitJob(spec, method, inputs.dtype), result_dtype(inputs), []
+
+    def fit_flat(flat: tuple[Rows, FitExtras], advance: Advance) -> Fitted:
+        finish = FinishFit(flat[0].y.shape[-1], out_dtype)
+        return map_curves(job, finish, flat[0], flat[1], compute, advance)
+
     with progress_bar(total, False if traced else options["progress"]) as advance:
         for i, rows in enumerate(inputs.groups):
-            members = inputs.ragged.members[i] if inputs.ragged else ...
-            finish = FinishFit(rows.y.shape[-1], out_dtype)
-            fitted = over_flat_batch(
-                lambda flat, finish=finish: map_curves(job, finish, *flat, compute, advance),  # type: ignore[misc]
-                (rows, jax.tree.map(lambda x, members=members: x[members], extras)),
-                rows.y.shape[:-1],
+            own = jax.tree.map(
+                itemgetter(inputs.ragged.members[i] if inputs.ragged else ...), extras
             )
-            groups.append(Group(rows, fitted, index[members]))
+            fitted = over_flat_batch(
+                partial(fit_flat, advance=advance), (rows, own), rows.y.shape[:-1]
+            )
+            groups.append(Group(rows, fitted, own.number))
 
     chains = method.sampler.chains if method.samples else None
-    result = Result(tuple(groups), Context(spec, method.name, chains, inputs.axis, compute), inputs.ragged)
+    result = Result(
+        tuple(groups), Context(spec, method.name, chains, inputs.axis, compute), inputs.ragged
+    )
     first_curve = y[0] if isinstance(y, list | tuple) and y else y
-    return as_jax(result) if isinstance(t, jax.Array) or isinstance(first_curve, jax.Array) else result
+    return (
+        as_jax(result) if isinstance(t, jax.Array) or isinstance(first_curve, jax.Array) else result
+    )
 
 
 _DEFAULTS = {name: p.default for name, p in list(inspect.signature(fit).parameters.items())[2:]}

@@ -38,21 +38,40 @@ def _choice(*words: str) -> Any:
 _column_options = _together(
     option("--t", metavar="COL", help="The column of times."),
     option("--y", metavar="COL", multiple=True, help="The columns of values."),
-    option("--by", metavar="COL", multiple=True, help="The columns that name a long table's curves."),
+    option(
+        "--by", metavar="COL", multiple=True, help="The columns that name a long table's curves."
+    ),
     option("--yerr", metavar="COL", help="Known standard errors."),
     option("--weights", metavar="COL", help="Relative precisions."),
     option("--exclude", metavar="COL", multiple=True, help="Columns to leave out."),
-    option("--layout", type=_choice("wide", "rows", "long"), help="A curve per column, per row, or by --by."),
+    option(
+        "--layout",
+        type=_choice("wide", "rows", "long"),
+        help="A curve per column, per row, or by --by.",
+    ),
 )
 _reading_options = _together(
     option("--sheet", metavar="NAME", help="The sheet of a workbook."),
     option("--encoding", metavar="NAME", help="The text's encoding, such as cp1250."),
     option("--delimiter", metavar="CHAR", help="A character, or tab or space."),
     option("--decimal", type=_choice(".", ","), help="The decimal mark."),
-    option("--date-order", type=_choice("dmy", "mdy"), help="Whether the day or the month is first."),
-    option("--clock", type=_choice("elapsed", "time-of-day"), help="Whether clock times restart at midnight."),
-    option("--missing", metavar="TEXT", multiple=True, help="A further spelling of missing, such as -999."),
-    option("--header-line", type=click.IntRange(0), metavar="N", help="The header's line; 0 for none."),
+    option(
+        "--date-order", type=_choice("dmy", "mdy"), help="Whether the day or the month is first."
+    ),
+    option(
+        "--clock",
+        type=_choice("elapsed", "time-of-day"),
+        help="Whether clock times restart at midnight.",
+    ),
+    option(
+        "--missing",
+        metavar="TEXT",
+        multiple=True,
+        help="A further spelling of missing, such as -999.",
+    ),
+    option(
+        "--header-line", type=click.IntRange(0), metavar="N", help="The header's line; 0 for none."
+    ),
     option("--last-line", type=click.IntRange(1), metavar="N", help="The table's last line."),
 )
 _model_options = _together(
@@ -64,19 +83,56 @@ _model_options = _together(
     option("--knots", type=int, help="How many knots the smoothing function has."),
     option("--lam", metavar="NUMBER|gcv", help="The penalty of --model oss."),
     option("--dtype", type=_choice("float32", "float64"), help="The precision of the arithmetic."),
-    option("--seed", "key", type=click.IntRange(0, 2**31 - 1), metavar="N", help="For the samplers. [default: 0]"),
-    option("--config", type=click.Path(exists=True, dir_okay=False, path_type=Path), help="Settings in TOML; flags win."),
+    option(
+        "--seed",
+        "key",
+        type=click.IntRange(0, 2**31 - 1),
+        metavar="N",
+        help="For the samplers. [default: 0]",
+    ),
+    option(
+        "--config",
+        type=click.Path(exists=True, dir_okay=False, path_type=Path),
+        help="Settings in TOML; flags win.",
+    ),
 )
 _output_options = _together(
-    option("-o", "--output", "points", type=_PATH, help="The table of points, as .csv or .parquet. [default: stdout]"),
+    option(
+        "-o",
+        "--output",
+        "points",
+        type=_PATH,
+        help="The table of points, as .csv or .parquet. [default: stdout]",
+    ),
     option("--summary", type=_PATH, help="A table of each curve's status, in words, and figures."),
-    option("--features", metavar="[PATH]", is_flag=False, flag_value=_BESIDE_NOTHING, help="A table of extremes, slopes and areas; without a path, in place of the points."),
-    option("--crossing", type=float, metavar="Y", help="Add to the features where each curve first reaches Y."),
+    option(
+        "--features",
+        metavar="[PATH]",
+        is_flag=False,
+        flag_value=_BESIDE_NOTHING,
+        help="A table of extremes, slopes and areas; without a path, in place of the points.",
+    ),
+    option(
+        "--crossing",
+        type=float,
+        metavar="Y",
+        help="Add to the features where each curve first reaches Y.",
+    ),
     option("--plot", type=_PATH, help="A picture of the first 24 curves."),
-    option("--grid", metavar="[FIRST,LAST,]COUNT", help="Predict on an even grid, not at the data."),
+    option(
+        "--grid", metavar="[FIRST,LAST,]COUNT", help="Predict on an even grid, not at the data."
+    ),
     option("--at", metavar="T,T,...", help="Predict at these times."),
-    option("--deriv", type=click.IntRange(0, 2), default=0, help="1 for the slope, 2 for its change."),
-    option("--level", type=click.FloatRange(0, 1, min_open=True, max_open=True), default=0.95, show_default=True, help="The bands' probability."),
+    option(
+        "--deriv", type=click.IntRange(0, 2), default=0, help="1 for the slope, 2 for its change."
+    ),
+    option(
+        "--level",
+        type=click.FloatRange(0, 1, min_open=True, max_open=True),
+        default=0.95,
+        show_default=True,
+        help="The bands' probability.",
+    ),
     option("--simultaneous", is_flag=True, help="Bands that hold the whole curve at once."),
 )
 
@@ -105,7 +161,9 @@ def _request(given: dict[str, Any]) -> Any:
         given["points"] = STDOUT
     names = ("points", "summary", "features", "fit", "plot")
     outputs = {name: Path(given[name]) for name in names if given.get(name) is not None}
-    report = Report(**{name: given[name] for name in ("level", "simultaneous", "deriv", "crossing")})
+    report = Report(
+        **{name: given[name] for name in ("level", "simultaneous", "deriv", "crossing")}
+    )
     return Request(outputs=outputs, report=report, grid=given["grid"], at=given["at"])
 
 
@@ -115,7 +173,9 @@ def _fit_options(given: dict[str, Any]) -> dict[str, Any]:
     table = read_config(given["config"]) if given["config"] else {}
     table |= {name: given[name] for name in _MODEL_FLAGS if given[name] is not None}
     if table.get("lam", "gcv") != "gcv":
-        table["lam"] = click.FloatRange(0, sys.float_info.max, min_open=True).convert(table["lam"], None, None)
+        table["lam"] = click.FloatRange(0, sys.float_info.max, min_open=True).convert(
+            table["lam"], None, None
+        )
     return to_options(table)
 
 
@@ -135,7 +195,9 @@ def command() -> None:
 @option("--resume", is_flag=True, help="Continue an interrupted run from its finished chunks.")
 @option("--scheduler", metavar="ADDRESS", help="Fit on the workers of this Dask scheduler.")
 @option("-q", "--quiet", is_flag=True, help="Print only warnings and errors.")
-def fit(files: tuple[str, ...], resume: bool, scheduler: str | None, quiet: bool, **given: Any) -> int:
+def fit(
+    files: tuple[str, ...], resume: bool, scheduler: str | None, quiet: bool, **given: Any
+) -> int:
     """Fit every curve in FILES: text, gzip, Excel, Parquet, or - for standard input.
 
     The layout is detected, and one line on standard error says how each file was read. A COL is a
@@ -154,7 +216,14 @@ def fit(files: tuple[str, ...], resume: bool, scheduler: str | None, quiet: bool
 
     flags = ReadFlags(**{name: given[name] for name in ReadFlags.__dataclass_fields__})
     fitted = run_fit(
-        files, flags, _fit_options(given), _request(given), resume=resume, scheduler=scheduler, quiet=quiet, say=say
+        files,
+        flags,
+        _fit_options(given),
+        _request(given),
+        resume=resume,
+        scheduler=scheduler,
+        quiet=quiet,
+        say=say,
     )
     return 0 if fitted else NOTHING_FITTED
 
@@ -187,7 +256,10 @@ def run(arguments: list[str] | None = None) -> int:
     except (OSError, MemoryError) as error:
         if getattr(error, "errno", None) == errno.EPIPE:
             return BROKEN_PIPE
-        _say(f"error: {str(error) or 'out of memory'}. Once that is mended, --resume continues a run with -o.")
+        _say(
+            f"error: {str(error) or 'out of memory'}. Once that is mended, --resume continues a "
+            "run with -o."
+        )
         return SYSTEM_FAILURE
 
 

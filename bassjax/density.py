@@ -29,7 +29,9 @@ class LogDensity:
     _frame: Frame
 
     def __call__(self, position: Position) -> Float[Array, ""]:
-        return density.log_density(self._problem, position, self._problem.plain_hyper(position["level"]).df)
+        return density.log_density(
+            self._problem, position, self._problem.plain_hyper(position["level"]).df
+        )
 
     @property
     def initial_position(self) -> Position:
@@ -63,7 +65,8 @@ def log_density(
     """The posterior of one curve's whitened hyperparameters, which `method="nuts"` samples.
 
     The curve and the noise level are integrated out. The arguments are those of `fit`. Student
-    errors have `df` degrees of freedom, by default 4. The precision is y's, or float32 unless JAX's 64-bit mode is on.
+    errors have `df` degrees of freedom, by default 4.
+    The precision is y's, or float32 unless JAX's 64-bit mode is on.
     """
     spec = make_spec(
         model=model,
@@ -80,7 +83,9 @@ def log_density(
     inputs = read_inputs(t, y, weights, yerr, None, traced=True)
     if inputs.ragged or inputs.groups[0].y.ndim != 1:
         raise ValueError("log_density takes one curve, with t and y shaped (n,).")
-    rows = jax.tree.map(lambda x: x[None] if is_traced(x) else x[None].astype(float), inputs.groups[0])
+    rows = jax.tree.map(
+        lambda x: x[None] if is_traced(x) else x[None].astype(float), inputs.groups[0]
+    )
     if is_traced(rows):
         rows = jax.tree.map(jnp.asarray, rows)
     with np.errstate(all="ignore"):

@@ -118,5 +118,7 @@ def make_method(spec: Spec, name: str, settings: Any, lam: Any) -> Method:
         penalty = "gcv" if isinstance(lam, str) else "fixed"
     label = f"With method={name!r}, settings"
     if name in ("nuts", "gibbs"):
-        return Method(name, Laplace(cross_validate=False), instance_or_default(label, settings, Sampler))
+        return Method(
+            name, Laplace(cross_validate=False), instance_or_default(label, settings, Sampler)
+        )
     return Method(name, laplace=instance_or_default(label, settings, Laplace), penalty=penalty)

@@ -33,14 +33,22 @@ def _quantities(log_ratio: Any, log_eta: Any, field: Any) -> Any:
 
 def draw_from_prior(spec: Spec, count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
     rng, tries, knots = np.random.default_rng(seed), 8 * count, np.linspace(0, 1, KNOTS)
-    tau, delta, eta = (rng.gamma(shape, 1 / rate, tries) for shape, rate in (PRIORS.tau, PRIORS.delta, PRIORS.eta))
-    covariance = np.linalg.inv(jax.jit(lambda t: linalg.to_dense(model.matern_precision(t, PRIORS.kappa)))(knots))
+    tau, delta, eta = (
+        rng.gamma(shape, 1 / rate, tries) for shape, rate in (PRIORS.tau, PRIORS.delta, PRIORS.eta)
+    )
+    covariance = np.linalg.inv(
+        jax.jit(lambda t: linalg.to_dense(model.matern_precision(t, PRIORS.kappa)))(knots)
+    )
     nu = rng.multivariate_normal(np.zeros(KNOTS), covariance, tries) / np.sqrt(eta)[:, None]
     lam = np.exp([np.interp(T, knots, row) for row in nu])
     precision = model.sde2_precision if spec.model == "sde2" else model.sde1_precision
-    values, vectors = np.linalg.eigh(jax.jit(jax.vmap(lambda lam: linalg.to_dense(precision(T, lam))))(lam))
+    values, vectors = np.linalg.eigh(
+        jax.jit(jax.vmap(lambda lam: linalg.to_dense(precision(T, lam))))(lam)
+    )
     rough = rng.normal(size=(tries, len(T) - 2)) / np.sqrt(delta[:, None] * values[:, 2:])
-    curves = np.einsum("rij,rj->ri", vectors, np.hstack([rng.uniform(-_BOX, _BOX, (tries, 2)), rough]))
+    curves = np.einsum(
+        "rij,rj->ri", vectors, np.hstack([rng.uniform(-_BOX, _BOX, (tries, 2)), rough])
+    )
     y = curves + rng.normal(size=curves.shape) / np.sqrt(tau)[:, None]
     kept = np.flatnonzero(np.linalg.norm(y, axis=1) < _KEPT_NORM)[:count]
     return y[kept], np.asarray(_quantities(np.log(delta / tau), np.log(eta), -2 * nu))[kept]
@@ -69,7 +77,10 @@ def p_values(method: str, model_name: str, count: int, seed: int) -> tuple[np.nd
         run = jax.jit(lambda share: jax.lax.map(lambda x: sample(*x, share), (curves, keys)))
         ranks = [np.sum(np.asarray(run(share)) < truth[:, None], axis=1) for share in (1.0, 0.0)]
     sound, broken = (
-        np.array([stats.chisquare(np.bincount(column, minlength=DRAWS + 1)).pvalue for column in x.T]) for x in ranks
+        np.array(
+            [stats.chisquare(np.bincount(column, minlength=DRAWS + 1)).pvalue for column in x.T]
+        )
+        for x in ranks
     )
     return sound, broken
 
@@ -77,7 +88,9 @@ def p_values(method: str, model_name: str, count: int, seed: int) -> tuple[np.nd
 def rows() -> Iterator[list[Any]]:
     faults = {"gibbs": "without the proposal's density", "nuts": "without the normaliser"}
     for method, model_name in [("gibbs", "sde1"), ("nuts", "sde1"), ("nuts", "sde2")]:
-        sound, broken = p_values(method, model_name, CONFIG["samplers"]["calibration_replicates"], SEED)
+        sound, broken = p_values(
+            method, model_name, CONFIG["samplers"]["calibration_replicates"], SEED
+        )
         yield [f"{method}, {model_name}", *sound]
         if (method, model_name) != ("nuts", "sde1"):
             yield [f"{method}, {model_name}, {faults[method]}", *broken]

@@ -20,7 +20,9 @@ import bassjax
 
 ROOT = Path(__file__).parents[1]
 OUT = Path("out")
-CONFIG = tomllib.loads(Path(os.environ.get("BASSJAX_BENCH", ROOT / "configs/bench.toml")).read_text())
+CONFIG = tomllib.loads(
+    Path(os.environ.get("BASSJAX_BENCH", ROOT / "configs/bench.toml")).read_text()
+)
 SEED = CONFIG["seed"]
 ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "RAYON_NUM_THREADS": "1"}
 
@@ -32,9 +34,23 @@ def announce(title: str) -> None:
     import jax
 
     device = jax.devices()[0]
-    models = [line for line in Path("/proc/cpuinfo").read_text().splitlines() if "model name" in line] if sys.platform == "linux" else []
-    name = device.device_kind if device.platform != "cpu" else models[0].split(": ")[1] if models else platform.processor()
-    print(f"\n# {title}\n\nJAX {jax.__version__} on {device.platform}: {name}, {os.cpu_count()} cores.", flush=True)
+    models = (
+        [line for line in Path("/proc/cpuinfo").read_text().splitlines() if "model name" in line]
+        if sys.platform == "linux"
+        else []
+    )
+    name = (
+        device.device_kind
+        if device.platform != "cpu"
+        else models[0].split(": ")[1]
+        if models
+        else platform.processor()
+    )
+    print(
+        f"\n# {title}\n\nJAX {jax.__version__} on {device.platform}: {name}, {os.cpu_count()} "
+        "cores.",
+        flush=True,
+    )
     OUT.mkdir(exist_ok=True)
 
 
@@ -42,7 +58,14 @@ def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> N
     """Rows are printed as they come."""
 
     def line(cells: Sequence[Any]) -> str:
-        texts = (f"{c:,.0f}" if isinstance(c, float) and abs(c) >= 1000 else f"{c:.3g}" if isinstance(c, float | np.floating) else str(c) for c in cells)
+        texts = (
+            f"{c:,.0f}"
+            if isinstance(c, float) and abs(c) >= 1000
+            else f"{c:.3g}"
+            if isinstance(c, float | np.floating)
+            else str(c)
+            for c in cells
+        )
         return "| " + " | ".join(texts) + " |"
 
     print(f"\n## {title}\n\n{line(header)}\n|{'---|' * len(header)}", flush=True)
@@ -64,7 +87,11 @@ def cold_and_warm(work: Callable[[], Any], repeats: int = 3) -> tuple[float, flo
 
 
 def peak_gigabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+    return (
+        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        * (1 if sys.platform == "darwin" else 1024)
+        / 1e9
+    )
 
 
 def pinned(cores: int | None) -> list[str]:
@@ -78,10 +105,19 @@ class Worker:
     """A fresh process that runs a module's functions on request, with no compilation cache."""
 
     def __init__(self, module: str, cores: int | None = None) -> None:
-        env = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"} | (ONE_THREAD if cores == 1 else {})
+        env = (
+            os.environ
+            | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+            | (ONE_THREAD if cores == 1 else {})
+        )
         serve = f"import {module} as m, benchmarks.common as c; c.serve(m)"
         self._process = subprocess.Popen(
-            [*pinned(cores), sys.executable, "-c", serve], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, cwd=ROOT, env=env
+            [*pinned(cores), sys.executable, "-c", serve],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            text=True,
+            cwd=ROOT,
+            env=env,
         )
 
     def __call__(self, function: str, *arguments: Any) -> Any:
@@ -113,4 +149,8 @@ def inside(band: tuple[np.ndarray, np.ndarray], truth: np.ndarray) -> np.ndarray
 
 def padded(values: np.ndarray, width: int) -> np.ndarray:
     """Curves of one width share their compiled code. Padding changes no fit."""
-    return np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, width - values.shape[-1])], constant_values=np.nan)
+    return np.pad(
+        values,
+        [(0, 0)] * (values.ndim - 1) + [(0, width - values.shape[-1])],
+        constant_values=np.nan,
+    )

@@ -21,7 +21,9 @@ SETTINGS = CONFIG["files"]
 
 def write_input(path: str, curves: int) -> None:
     t, y, _ = simulate("example2", curves, n=SETTINGS["points"], seed=SEED)
-    pl.DataFrame({"id": np.repeat(np.arange(curves), len(t)), "t": np.tile(t, curves), "y": y.ravel()}).write_parquet(path)
+    pl.DataFrame(
+        {"id": np.repeat(np.arange(curves), len(t)), "t": np.tile(t, curves), "y": y.ravel()}
+    ).write_parquet(path)
 
 
 def run_command(cache: Path, *arguments: Any) -> tuple[float, float, float]:
@@ -59,6 +61,14 @@ def size_rows(folder: Path) -> Iterator[list[Any]]:
 if __name__ == "__main__":
     announce("Files")
     with tempfile.TemporaryDirectory() as scratch:
-        table("Seconds for the motorcycle file", ["First run", "Second run", "Ratio"], start_rows(Path(scratch)))
+        table(
+            "Seconds for the motorcycle file",
+            ["First run", "Second run", "Ratio"],
+            start_rows(Path(scratch)),
+        )
         header = ["Curves", "Seconds", "Share spent on anything but fitting", "Peak GB"]
-        table(f"Parquet to Parquet, {SETTINGS['points']} points a curve, once compiled", header, size_rows(Path(scratch)))
+        table(
+            f"Parquet to Parquet, {SETTINGS['points']} points a curve, once compiled",
+            header,
+            size_rows(Path(scratch)),
+        )

@@ -23,8 +23,10 @@ EXAMPLES = list(SETTINGS["inla_knots"])
 def errors(row: str, example: str) -> np.ndarray:
     t, y, truth = simulate(example, SETTINGS["replicates"], seed=SETTINGS["seed"])
     options = {
-        "BASS-v1": PAPER | {"method": "gibbs", "knots": len(t), "settings": bassjax.Sampler(**SETTINGS["sampler"])},
-        "BASS-v2": PAPER | {"model": "sde2", "method": "inla", "knots": SETTINGS["inla_knots"][example]},
+        "BASS-v1": PAPER
+        | {"method": "gibbs", "knots": len(t), "settings": bassjax.Sampler(**SETTINGS["sampler"])},
+        "BASS-v2": PAPER
+        | {"model": "sde2", "method": "inla", "knots": SETTINGS["inla_knots"][example]},
         "OSS": {"model": "oss", "lam": "gcv"},
         "default": {},
     }
@@ -39,8 +41,14 @@ def table_rows(pool: ThreadPoolExecutor) -> Iterator[list[Any]]:
     found = {row: [pool.submit(errors, row, example) for example in EXAMPLES] for row in rows}
     for row in rows:
         if row in SETTINGS["published"]:
-            yield [f"{row}, published", *(cell(*SETTINGS["published"][row][example]) for example in EXAMPLES)]
-        yield [f"{row}, here", *(cell(*np.quantile(x.result(), [0.5, 0.25, 0.75])) for x in found[row])]
+            yield [
+                f"{row}, published",
+                *(cell(*SETTINGS["published"][row][example]) for example in EXAMPLES),
+            ]
+        yield [
+            f"{row}, here",
+            *(cell(*np.quantile(x.result(), [0.5, 0.25, 0.75])) for x in found[row]),
+        ]
 
 
 def motorcycle_rows(pool: ThreadPoolExecutor) -> Iterator[list[Any]]:
@@ -51,15 +59,25 @@ def motorcycle_rows(pool: ThreadPoolExecutor) -> Iterator[list[Any]]:
     def fit(panel: tuple[str, str]) -> bassjax.Result:
         return bassjax.fit(t, y, panel[0], "gibbs", panel[1], mesh=PAPER["mesh"], priors=priors)
 
-    figure, axes = plt.subplots(2, 2, figsize=(10, 6.5), sharex=True, sharey=True, layout="constrained")
-    for letter, (model, tails), result, ax in zip("abcd", panels, pool.map(fit, panels), axes.flat, strict=True):
+    figure, axes = plt.subplots(
+        2, 2, figsize=(10, 6.5), sharex=True, sharey=True, layout="constrained"
+    )
+    for letter, (model, tails), result, ax in zip(
+        "abcd", panels, pool.map(fit, panels), axes.flat, strict=True
+    ):
         title = f"({letter}) {'OSS' if model == 'oss' else 'BASS'} with {tails.title()} errors"
         draw_curve(result, ax, None)
         ax.set(title=title, xlabel="time (ms)", ylabel="acceleration (g)")
         ax.label_outer()
         lower, upper = result.band()
         width, early = upper - lower, t < 14
-        yield [title, np.ptp(result.mean[early]), width[early].mean(), width[t > 30].mean(), float(result.diagnostics.rhat)]
+        yield [
+            title,
+            np.ptp(result.mean[early]),
+            width[early].mean(),
+            width[t > 30].mean(),
+            float(result.diagnostics.rhat),
+        ]
     figure.savefig(OUT / "paper-motorcycle.png", dpi=90)
 
 
@@ -67,6 +85,12 @@ if __name__ == "__main__":
     announce("The paper")
     with ThreadPoolExecutor(2) as threads:  # compilation hardly uses a second core
         table("Table 1: median MSE (quartiles)", ["Method", *EXAMPLES], table_rows(threads))
-        header = ["Panel", "Range of the fit before 14 ms", "Band's width there", "Width after 30 ms", "R-hat"]
+        header = [
+            "Panel",
+            "Range of the fit before 14 ms",
+            "Band's width there",
+            "Width after 30 ms",
+            "R-hat",
+        ]
         table("The motorcycle data, in g", header, motorcycle_rows(threads))
     print(f"\nWrote {OUT / 'paper-motorcycle.png'}.")

@@ -16,15 +16,26 @@ from scipy.interpolate import make_smoothing_spline
 from benchmarks.common import ONE_THREAD, pinned
 
 Peer = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, float]]
-R_PEERS = {"mgcv gam GCV": "gam_gcv", "mgcv gam REML": "gam_reml", "mgcv bam discrete": "bam", "R smooth.spline": "smooth_spline"}
+R_PEERS = {
+    "mgcv gam GCV": "gam_gcv",
+    "mgcv gam REML": "gam_reml",
+    "mgcv bam discrete": "bam",
+    "R smooth.spline": "smooth_spline",
+}
 SCIPY = "SciPy make_smoothing_spline"
 
 
 @cache
 def has_r() -> bool:
-    found = bool(shutil.which("Rscript")) and not subprocess.run(["Rscript", "-e", "library(mgcv)"], capture_output=True).returncode
+    found = (
+        bool(shutil.which("Rscript"))
+        and not subprocess.run(["Rscript", "-e", "library(mgcv)"], capture_output=True).returncode
+    )
     if not found:
-        print("\nR with mgcv is missing, so its peers are left out. On Debian: apt-get install r-cran-mgcv libopenblas0-pthread")
+        print(
+            "\nR with mgcv is missing, so its peers are left out. On Debian: apt-get install "
+            "r-cran-mgcv libopenblas0-pthread"
+        )
     return found
 
 
@@ -34,7 +45,11 @@ def in_r(method: str, t: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, float]:
         np.savetxt(given, np.column_stack([t, y.T]), delimiter=",")
         script = Path(__file__).with_suffix(".R")
         done = subprocess.run(
-            [*pinned(1), "Rscript", script, method, given, fitted], capture_output=True, text=True, check=True, env=os.environ | ONE_THREAD
+            [*pinned(1), "Rscript", script, method, given, fitted],
+            capture_output=True,
+            text=True,
+            check=True,
+            env=os.environ | ONE_THREAD,
         )
         return np.loadtxt(fitted, delimiter=",", ndmin=2).T, float(done.stdout.split()[-1])
 
@@ -48,11 +63,15 @@ def scipy_spline(t: np.ndarray, y: np.ndarray, at: np.ndarray | None = None) -> 
 def _whittaker(t: np.ndarray, y: np.ndarray) -> np.ndarray:
     from whittaker_eilers import WhittakerSmoother
 
-    search = WhittakerSmoother(1.0, 2, len(y)).smooth_optimal(y.tolist(), break_serial_correlation=False)
+    search = WhittakerSmoother(1.0, 2, len(y)).smooth_optimal(
+        y.tolist(), break_serial_correlation=False
+    )
     return np.array(search.get_optimal().get_smoothed())
 
 
-def _in_python(fit: Callable[..., np.ndarray], t: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, float]:
+def _in_python(
+    fit: Callable[..., np.ndarray], t: np.ndarray, y: np.ndarray
+) -> tuple[np.ndarray, float]:
     fit(t, y[0])
     start = time.perf_counter()
     return np.array([fit(t, curve) for curve in y]), (time.perf_counter() - start) / len(y)
@@ -60,7 +79,9 @@ def _in_python(fit: Callable[..., np.ndarray], t: np.ndarray, y: np.ndarray) -> 
 
 @cache
 def available() -> dict[str, Peer]:
-    peers: dict[str, Peer] = {name: partial(in_r, method) for name, method in R_PEERS.items() if has_r()}
+    peers: dict[str, Peer] = {
+        name: partial(in_r, method) for name, method in R_PEERS.items() if has_r()
+    }
     peers[SCIPY] = partial(_in_python, scipy_spline)
     if importlib.util.find_spec("whittaker_eilers"):
         peers["whittaker-eilers"] = partial(_in_python, _whittaker)

@@ -37,14 +37,20 @@ def coverage_rows() -> Iterator[list[Any]]:
         slope, result = np.gradient(curve, fine), bassjax.fit(t, y)
         slopes, true_slopes = result.predict(deriv=1), np.interp(t, fine, slope)
         row = [label, inside(slopes.band(), true_slopes).mean()]
-        row += [inside(x.band(simultaneous=True), f).all(axis=1).mean() for x, f in [(result, truth), (slopes, true_slopes)]]
+        row += [
+            inside(x.band(simultaneous=True), f).all(axis=1).mean()
+            for x, f in [(result, truth), (slopes, true_slopes)]
+        ]
         features = result.features()
         wanted = {
             "max_t": fine[curve.argmax()] if name in _PEAKED else None,
             "max_slope": slope.max() if name in _RISING else None,
             "max_slope_t": fine[slope.argmax()] if name in _RISING else None,
         }
-        yield row + ["" if x is None else inside((features[f"{k}_lower"], features[f"{k}_upper"]), x).mean() for k, x in wanted.items()]
+        yield row + [
+            "" if x is None else inside((features[f"{k}_lower"], features[f"{k}_upper"]), x).mean()
+            for k, x in wanted.items()
+        ]
 
 
 def noise_rows() -> Iterator[list[Any]]:
@@ -52,16 +58,30 @@ def noise_rows() -> Iterator[list[Any]]:
         (label, t, y, truth), rng = _simulated(*case), np.random.default_rng(SEED + 1)
         gross = rng.choice([-1, 1], y.shape) * rng.uniform(5, 15, y.shape) * np.std(y - truth)
         dirty = y + gross * (rng.uniform(size=y.shape) < 0.05)
-        fits = [bassjax.fit(t, y), bassjax.fit(t, dirty), *(bassjax.fit(t, x, errors="student") for x in (dirty, y))]
+        fits = [
+            bassjax.fit(t, y),
+            bassjax.fit(t, dirty),
+            *(bassjax.fit(t, x, errors="student") for x in (dirty, y)),
+        ]
         base, *errors = (np.median(mse(fit.mean, truth)) for fit in fits)
         peak = np.median(fits[3].mean.max(axis=1) / fits[0].mean.max(axis=1))
-        covered = inside(bassjax.fit(t, truth + (y - truth) * 15 ** (t - 0.7), noise="varying").band(), truth)
-        yield [label, *(x / base for x in errors), peak, covered[t < 0.25].mean(), covered[t > 0.75].mean()]
+        covered = inside(
+            bassjax.fit(t, truth + (y - truth) * 15 ** (t - 0.7), noise="varying").band(), truth
+        )
+        yield [
+            label,
+            *(x / base for x in errors),
+            peak,
+            covered[t < 0.25].mean(),
+            covered[t > 0.75].mean(),
+        ]
 
 
 def warning_rows() -> Iterator[list[Any]]:
     def alone(result: bassjax.Result) -> float:
-        return float(np.mean([bool(residual_faults(checks)) for checks in zip(*result.checks, strict=True)]))
+        return float(
+            np.mean([bool(residual_faults(checks)) for checks in zip(*result.checks, strict=True)])
+        )
 
     for name in [*SETTINGS["curves"], "heavisine", "bumps", "blocks"]:
         t, y, truth = simulate(name, 10 * REPLICATES, seed=SEED)
@@ -71,11 +91,18 @@ def warning_rows() -> Iterator[list[Any]]:
         for i in range(1, len(t)):
             drifting[:, i] = 0.6 * drifting[:, i - 1] + 0.8 * noise[:, i]
         faulty = (spiked, truth + noise * 15 ** (t - 0.7), truth + drifting)
-        yield [name, alone(clean), len(residual_faults(clean.checks)), *(alone(bassjax.fit(t, x)) for x in faulty)]
+        yield [
+            name,
+            alone(clean),
+            len(residual_faults(clean.checks)),
+            *(alone(bassjax.fit(t, x)) for x in faulty),
+        ]
 
 
 def held_out_rows(files: list[str]) -> Iterator[list[Any]]:
-    data = {"motorcycle": motorcycle()} | {Path(name).stem: np.loadtxt(name, skiprows=1, unpack=True) for name in files}
+    data = {"motorcycle": motorcycle()} | {
+        Path(name).stem: np.loadtxt(name, skiprows=1, unpack=True) for name in files
+    }
     for name, (t, y) in data.items():
         fold = np.random.default_rng(SEED).permutation(len(y)) % SETTINGS["folds"]
         held = fold == np.arange(SETTINGS["folds"])[:, None]
@@ -89,10 +116,41 @@ def held_out_rows(files: list[str]) -> Iterator[list[Any]]:
 
 if __name__ == "__main__":
     announce("Questions and noise")
-    table("Ten-fold predictive log density", ["Data", "Constant noise", "Varying noise", *["mgcv gaulss"] * peers.has_r()], held_out_rows(sys.argv[1:]))
-    header = ["Curve", "Slope", "Whole curve", "Whole slope", "Peak's place", "Steepest slope", "Its place"]
+    table(
+        "Ten-fold predictive log density",
+        ["Data", "Constant noise", "Varying noise", *["mgcv gaulss"] * peers.has_r()],
+        held_out_rows(sys.argv[1:]),
+    )
+    header = [
+        "Curve",
+        "Slope",
+        "Whole curve",
+        "Whole slope",
+        "Peak's place",
+        "Steepest slope",
+        "Its place",
+    ]
     table(f"Coverage at 95%, on {REPLICATES} replicates", header, coverage_rows())
-    header = ["Curve", "Default, outliers", "Student, outliers", "Student, clean", "Peak kept", "Quiet quarter", "Noisy quarter"]
-    table("MSE over the default's on clean data, and coverage under growing noise", header, noise_rows())
-    header = ["Curve", "Clean", f"Warnings on {10 * REPLICATES:,} clean ones at once", "One outlier", "Growing noise", "AR(1), 0.6"]
+    header = [
+        "Curve",
+        "Default, outliers",
+        "Student, outliers",
+        "Student, clean",
+        "Peak kept",
+        "Quiet quarter",
+        "Noisy quarter",
+    ]
+    table(
+        "MSE over the default's on clean data, and coverage under growing noise",
+        header,
+        noise_rows(),
+    )
+    header = [
+        "Curve",
+        "Clean",
+        f"Warnings on {10 * REPLICATES:,} clean ones at once",
+        "One outlier",
+        "Growing noise",
+        "AR(1), 0.6",
+    ]
     table("The share of single curves that get a warning", header, warning_rows())

@@ -36,11 +36,23 @@ def _sampled(method: str, name: str, uneven: bool, count: int) -> tuple[bassjax.
 
 def mixing_rows() -> Iterator[list[Any]]:
     for case in CASES[:3]:
-        (nuts, nuts_seconds), (gibbs, gibbs_seconds) = _sampled("nuts", *case, SETTINGS["replicates"]), _sampled("gibbs", *case, SETTINGS["compared"])
-        smallest = [np.minimum(x.diagnostics.ess_bulk, x.diagnostics.ess_tail) for x in (nuts, gibbs)]
+        (nuts, nuts_seconds), (gibbs, gibbs_seconds) = (
+            _sampled("nuts", *case, SETTINGS["replicates"]),
+            _sampled("gibbs", *case, SETTINGS["compared"]),
+        )
+        smallest = [
+            np.minimum(x.diagnostics.ess_bulk, x.diagnostics.ess_tail) for x in (nuts, gibbs)
+        ]
         good = np.sum((nuts.diagnostics.rhat < 1.01) & (smallest[0] > 400))
         rates = np.median(smallest[0]) / nuts_seconds, np.median(smallest[1]) / gibbs_seconds
-        yield [case[0], f"{good} of {len(nuts)}", nuts_seconds, np.median(smallest[0]), *rates, rates[0] / rates[1]]
+        yield [
+            case[0],
+            f"{good} of {len(nuts)}",
+            nuts_seconds,
+            np.median(smallest[0]),
+            *rates,
+            rates[0] / rates[1],
+        ]
 
 
 def distance(fit: bassjax.Result, reference: bassjax.Result) -> str:
@@ -55,30 +67,58 @@ def agreement_rows() -> Iterator[list[Any]]:
     for case in CASES:
         t, y = _curves(*case, count)
         nuts = _sampled("nuts", *case, count if case[1] else SETTINGS["replicates"])[0][:count]
-        row = [distance(bassjax.fit(t, y), nuts), distance(_sampled("gibbs", *case, count)[0], nuts)]
+        row = [
+            distance(bassjax.fit(t, y), nuts),
+            distance(_sampled("gibbs", *case, count)[0], nuts),
+        ]
         t, y = padded(t, 201), padded(y, 201)
         few = bassjax.fit(t, y, method="nuts", knots=10)
         row.append(distance(bassjax.fit(t, y, method="inla"), few))
         nuts = bassjax.fit(t, y, "sde2", "nuts")
-        yield [_label(*case), *row, *(distance(bassjax.fit(t, y, "sde2", method), nuts) for method in ("laplace", "inla"))]
+        yield [
+            _label(*case),
+            *row,
+            *(distance(bassjax.fit(t, y, "sde2", method), nuts) for method in ("laplace", "inla")),
+        ]
 
 
 def noise_rows() -> Iterator[list[Any]]:
     rng = np.random.default_rng(SEED)
-    for options in [{"errors": "student"}, {"errors": "cauchy"}, {"noise": "varying"}, {"errors": "student", "noise": "varying"}]:
+    for options in [
+        {"errors": "student"},
+        {"errors": "cauchy"},
+        {"noise": "varying"},
+        {"errors": "student", "noise": "varying"},
+    ]:
         row = [", ".join(options.values())]
         for name in ("example1", "example2"):
             t, y, truth = simulate(name, SETTINGS["compared"], seed=SEED)
             noise = (y - truth) * (15 ** (t - 0.7) if "noise" in options else 1)
-            y = truth + noise * np.where(("errors" in options) & (rng.uniform(size=y.shape) < 0.05), 10, 1)
-            row.append(distance(bassjax.fit(t, y, **options), bassjax.fit(t, y, method="nuts", **options)))
+            y = truth + noise * np.where(
+                ("errors" in options) & (rng.uniform(size=y.shape) < 0.05), 10, 1
+            )
+            row.append(
+                distance(bassjax.fit(t, y, **options), bassjax.fit(t, y, method="nuts", **options))
+            )
         yield row
 
 
 if __name__ == "__main__":
     announce("Samplers")
-    header = ["Curve", "NUTS: R-hat < 1.01 and ESS > 400", "Seconds a curve", "Smallest ESS", "ESS a second", "Gibbs: ESS a second", "Ratio"]
+    header = [
+        "Curve",
+        "NUTS: R-hat < 1.01 and ESS > 400",
+        "Seconds a curve",
+        "Smallest ESS",
+        "ESS a second",
+        "Gibbs: ESS a second",
+        "Ratio",
+    ]
     table("Mixing, with default settings", header, mixing_rows())
     header = ["Curve", "laplace", "gibbs", "inla", "sde2, laplace", "sde2, inla"]
-    table(f"Distance from NUTS on the same model, worst of {SETTINGS['compared']} curves", header, agreement_rows())
+    table(
+        f"Distance from NUTS on the same model, worst of {SETTINGS['compared']} curves",
+        header,
+        agreement_rows(),
+    )
     table("The same for laplace under other noise", ["Model", "example1", "example2"], noise_rows())

@@ -16,14 +16,28 @@ from bassjax.batch.plan import Compute, Demand, make_plan
 from bassjax.datasets import simulate
 from bassjax.linalg import Schedule, smooth
 from benchmarks import peers
-from benchmarks.common import CONFIG, OUT, SEED, Worker, announce, cold_and_warm, inside, mse, peak_gigabytes, seconds, table
+from benchmarks.common import (
+    CONFIG,
+    OUT,
+    SEED,
+    Worker,
+    announce,
+    cold_and_warm,
+    inside,
+    mse,
+    peak_gigabytes,
+    seconds,
+    table,
+)
 from benchmarks.steps import sequential_steps
 
 SETTINGS = CONFIG["scaling"]
 _REPEATS = 10  # pairs of sweeps per call, as in a fit, so that they share their memory
 
 
-def fit_cost(name: str, curves: int, n: int, dtype: str, uneven: bool, repeats: int = 1) -> dict[str, float]:
+def fit_cost(
+    name: str, curves: int, n: int, dtype: str, uneven: bool, repeats: int = 1
+) -> dict[str, float]:
     t, y, truth = simulate(name, curves, n=n, uneven=uneven, seed=SEED)
     last: list[Any] = []
 
@@ -34,7 +48,10 @@ def fit_cost(name: str, curves: int, n: int, dtype: str, uneven: bool, repeats: 
 
     compiling, warm = cold_and_warm(work, repeats)
     found = {"seconds": warm, "compiling": compiling, "memory": peak_gigabytes()}
-    return found | {"mse": np.median(mse(last[0].mean, truth)), "coverage": inside(last[1], truth).mean()}
+    return found | {
+        "mse": np.median(mse(last[0].mean, truth)),
+        "coverage": inside(last[1], truth).mean(),
+    }
 
 
 def peer_cost(name: str, n: int) -> float:
@@ -48,7 +65,10 @@ def _schedule(n: int, curves: int, tuned_for: str | None = None) -> Schedule:
 
 def _sweeps(n: int, curves: int) -> Callable[[], Any]:
     rng, shape = np.random.default_rng(SEED), (n, curves) if curves > 1 else (n,)
-    h, p, y = (jnp.asarray(x) for x in (rng.exponential(size=shape), np.ones(shape), rng.normal(size=shape)))
+    h, p, y = (
+        jnp.asarray(x)
+        for x in (rng.exponential(size=shape), np.ones(shape), rng.normal(size=shape))
+    )
 
     def repeated(h: Any, p: Any, y: Any) -> Any:
         def step(_: Any, q: Any) -> Any:
@@ -57,7 +77,9 @@ def _sweeps(n: int, curves: int) -> Callable[[], Any]:
 
         return jax.lax.fori_loop(0, _REPEATS, step, h * (20 / n) ** 4)
 
-    return partial(jax.jit(repeated, compiler_options={"xla_cpu_prefer_vector_width": 512}), h, p, y)
+    return partial(
+        jax.jit(repeated, compiler_options={"xla_cpu_prefer_vector_width": 512}), h, p, y
+    )
 
 
 def kernel_costs(n: int) -> dict[str, float]:
@@ -69,35 +91,69 @@ def kernel_costs(n: int) -> dict[str, float]:
     work = {
         f"bassjax sweeps, {lanes} curves of 201": (_sweeps(201, lanes), 201 * lanes * _REPEATS),
         f"bassjax sweeps, one curve of {n:,}": (_sweeps(n, 1), n * _REPEATS),
-        "SciPy solveh_banded (the mean alone)": (lambda: solveh_banded(banded, y[0], lower=True), n),
+        "SciPy solveh_banded (the mean alone)": (
+            lambda: solveh_banded(banded, y[0], lower=True),
+            n,
+        ),
     }
     if importlib.util.find_spec("tinygp"):
         from tinygp import GaussianProcess, kernels
 
         @jax.jit
         def likelihood(t: Any, y: Any) -> Any:
-            return GaussianProcess(kernels.quasisep.Matern32(0.1), t, diag=0.1, assume_sorted=True).log_probability(y)
+            return GaussianProcess(
+                kernels.quasisep.Matern32(0.1), t, diag=0.1, assume_sorted=True
+            ).log_probability(y)
 
-        work["tinygp quasiseparable (the likelihood alone)"] = (partial(likelihood, jnp.asarray(t), jnp.asarray(y[0])), n)
-    rounds = [{name: seconds(lambda run=run: jax.block_until_ready(run())) / points for name, (run, points) in work.items()} for _ in range(6)]
+        work["tinygp quasiseparable (the likelihood alone)"] = (
+            partial(likelihood, jnp.asarray(t), jnp.asarray(y[0])),
+            n,
+        )
+    rounds = [
+        {
+            name: seconds(lambda run=run: jax.block_until_ready(run())) / points
+            for name, (run, points) in work.items()
+        }
+        for _ in range(6)
+    ]
     return {name: 1e9 * float(np.median([costs[name] for costs in rounds[1:]])) for name in work}
 
 
 def size_rows() -> Iterator[list[Any]]:
     cases = [("example3", SETTINGS["large_batch"], 201, "float64", False)]
-    cases += [("doppler", 1, n, dtype, True) for dtype in ("float64", "float32") for n in SETTINGS["long_curves"]]
+    cases += [
+        ("doppler", 1, n, dtype, True)
+        for dtype in ("float64", "float32")
+        for n in SETTINGS["long_curves"]
+    ]
     for case in cases:
         with Worker("benchmarks.scaling") as fresh:
-            yield [case[0], f"{case[1]:,}", f"{case[2]:,}", case[3], *fresh("fit_cost", *case).values()]
+            yield [
+                case[0],
+                f"{case[1]:,}",
+                f"{case[2]:,}",
+                case[3],
+                *fresh("fit_cost", *case).values(),
+            ]
 
 
 def step_rows() -> Iterator[list[Any]]:
     n = SETTINGS["long_curves"][-1]
     nodes = jax.ShapeDtypeStruct((n,), "float32")
-    for name, schedule in [("sequential", Schedule()), ("a CPU's blocks", _schedule(n, 1, "cpu")), ("a GPU's blocks", _schedule(n, 1, "gpu"))]:
-        yield [f"A pair of sweeps on {n:,} points, {name}", f"{sequential_steps(partial(smooth, schedule=schedule), *[nodes] * 4):,}"]
+    for name, schedule in [
+        ("sequential", Schedule()),
+        ("a CPU's blocks", _schedule(n, 1, "cpu")),
+        ("a GPU's blocks", _schedule(n, 1, "gpu")),
+    ]:
+        yield [
+            f"A pair of sweeps on {n:,} points, {name}",
+            f"{sequential_steps(partial(smooth, schedule=schedule), *[nodes] * 4):,}",
+        ]
     fit = partial(bassjax.fit, np.linspace(0, 1, 201), compute=Compute(tuned_for="gpu"))
-    yield ["The default fit of 8,192 curves of 201 points, with a GPU's settings", f"{sequential_steps(fit, jax.ShapeDtypeStruct((8192, 201), 'float32')):,}"]
+    yield [
+        "The default fit of 8,192 curves of 201 points, with a GPU's settings",
+        f"{sequential_steps(fit, jax.ShapeDtypeStruct((8192, 201), 'float32')):,}",
+    ]
 
 
 def plot_costs() -> None:
@@ -106,9 +162,19 @@ def plot_costs() -> None:
     with Worker("benchmarks.scaling", 1) as one:
 
         def ours(curves: int, n: int) -> float:
-            return 1e3 * one("fit_cost", "example3", curves, n, "float64", False, 3)["seconds"] / curves
+            return (
+                1e3
+                * one("fit_cost", "example3", curves, n, "float64", False, 3)["seconds"]
+                / curves
+            )
 
-        left.loglog(lengths, [ours(SETTINGS["points"] // n, n) for n in lengths], "o-", lw=2.5, label="bassjax, in a batch")
+        left.loglog(
+            lengths,
+            [ours(SETTINGS["points"] // n, n) for n in lengths],
+            "o-",
+            lw=2.5,
+            label="bassjax, in a batch",
+        )
         right.loglog(batches, [ours(curves, 201) for curves in batches], "o-", lw=2.5)
         for name in peers.available():
             if "REML" not in name and "bam" not in name:
@@ -128,7 +194,21 @@ if __name__ == "__main__":
     with Worker("benchmarks.scaling", 1) as worker:
         kernels = worker("kernel_costs", SETTINGS["long_curves"][-1])
     first = next(iter(kernels.values()))
-    table("Kernels, on one core", ["Kernel", "ns a point", "Ratio"], ([k, v, v / first] for k, v in kernels.items()))
-    header = ["Curve", "Curves", "n", "Precision", "Seconds", "Compiling, s", "Peak GB", "MSE", "Coverage"]
+    table(
+        "Kernels, on one core",
+        ["Kernel", "ns a point", "Ratio"],
+        ([k, v, v / first] for k, v in kernels.items()),
+    )
+    header = [
+        "Curve",
+        "Curves",
+        "n",
+        "Precision",
+        "Seconds",
+        "Compiling, s",
+        "Peak GB",
+        "MSE",
+        "Coverage",
+    ]
     table("Large fits, with their bands, on all cores", header, size_rows())
     plot_costs()

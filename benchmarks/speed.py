@@ -25,7 +25,9 @@ ALL_CORES, LONE = "float64, all cores", "one curve alone"
 
 @cache
 def _curves(uneven: bool = False, missing: float = 0) -> tuple[np.ndarray, np.ndarray]:
-    t, y, _ = bassjax.datasets.simulate(SETTINGS["curve"], SETTINGS["curves"], uneven=uneven, seed=SEED)
+    t, y, _ = bassjax.datasets.simulate(
+        SETTINGS["curve"], SETTINGS["curves"], uneven=uneven, seed=SEED
+    )
     return t, np.where(np.random.default_rng(SEED).uniform(size=y.shape) < missing, np.nan, y)
 
 
@@ -36,12 +38,16 @@ def time_ours(options: dict[str, Any]) -> float:
 
 def time_lone() -> float:
     t, y = _curves()
-    return float(np.median([seconds(lambda curve=curve: bassjax.fit(t, curve).band()) for curve in y[:20]]))
+    return float(
+        np.median([seconds(lambda curve=curve: bassjax.fit(t, curve).band()) for curve in y[:20]])
+    )
 
 
 def time_peer(name: str) -> float:
     t, y = _curves()
-    return peers.available()[name](t, y[: SETTINGS["peer_curves"] * (1 if "mgcv" in name else 5)])[1]
+    return peers.available()[name](t, y[: SETTINGS["peer_curves"] * (1 if "mgcv" in name else 5)])[
+        1
+    ]
 
 
 def time_start(whole_fit: bool) -> dict[str, float]:
@@ -61,7 +67,11 @@ def time_start(whole_fit: bool) -> dict[str, float]:
     else:
         with jax.enable_x64(True):
             jax.block_until_ready(jax.jit(bassjax.linalg.smooth)(t, t, t, t))
-    return {"total": time.perf_counter() - start, "import": imported - start, "xla": spent["backend_compile_duration"]}
+    return {
+        "total": time.perf_counter() - start,
+        "import": imported - start,
+        "xla": spent["backend_compile_duration"],
+    }
 
 
 def memory() -> float:
@@ -87,11 +97,31 @@ def main() -> None:
     base = min([name for name in names if "mgcv" in name] or [peers.SCIPY], key=cost.__getitem__)
 
     def row(name: str) -> list[Any]:
-        first = compiling[name] - cost[name] * (20 if name == LONE else SETTINGS["curves"]) if name in compiling else ""
-        return [name, 1e3 * cost[name], cost[base] / cost[name], cost[name] / cost["float64"], first]
+        first = (
+            compiling[name] - cost[name] * (20 if name == LONE else SETTINGS["curves"])
+            if name in compiling
+            else ""
+        )
+        return [
+            name,
+            1e3 * cost[name],
+            cost[base] / cost[name],
+            cost[name] / cost["float64"],
+            first,
+        ]
 
-    header = ["Fit", "ms a curve", f"Times as fast as {base}", "Cost over float64's", "Compiling, s"]
-    table(f"{SETTINGS['curves']:,} curves of {SETTINGS['curve']}, fit and band, on one core", header, map(row, cost))
+    header = [
+        "Fit",
+        "ms a curve",
+        f"Times as fast as {base}",
+        "Cost over float64's",
+        "Compiling, s",
+    ]
+    table(
+        f"{SETTINGS['curves']:,} curves of {SETTINGS['curve']}, fit and band, on one core",
+        header,
+        map(row, cost),
+    )
     print(f"\nPeak memory, with all cases in one process: {peak:.2f} GB.")
 
     starts: dict[bool, list[Any]] = {False: [], True: []}
@@ -101,7 +131,11 @@ def main() -> None:
                 found.append(list(fresh("time_start", whole_fit).values()))
     sweeps, fit = (np.median(found, axis=0) for found in starts.values())
     rows = [["One pair of sweeps", *sweeps, 1.0], ["The default fit", *fit, fit[0] / sweeps[0]]]
-    table("The first call in a fresh process, in seconds", ["Call", "In all", "Importing JAX", "XLA", "Ratio"], rows)
+    table(
+        "The first call in a fresh process, in seconds",
+        ["Call", "In all", "Importing JAX", "XLA", "Ratio"],
+        rows,
+    )
 
 
 if __name__ == "__main__":

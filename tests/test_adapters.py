@@ -18,7 +18,11 @@ DATES = np.datetime64("2024-01-01") + np.arange(20).astype("timedelta64[D]")
 def test_a_long_table_keeps_its_kind_and_its_rows(library):
     order = np.random.default_rng(0).permutation(60)[:-3]
     sites = np.repeat(np.array(["a", None, "c"], object), 20)
-    columns = {"site": sites[order].tolist(), "day": np.tile(DATES, 3)[order].astype("datetime64[us]"), "v": Y[:3].ravel()[order]}
+    columns = {
+        "site": sites[order].tolist(),
+        "day": np.tile(DATES, 3)[order].astype("datetime64[us]"),
+        "v": Y[:3].ravel()[order],
+    }
     table = pd.DataFrame(columns, index=order) if library is pd else pl.DataFrame(columns)
     fitted = bassjax.fit_frame(table, "day", "v", by="site")
     assert type(fitted) is type(table)
@@ -45,9 +49,15 @@ def test_xarray_keeps_its_dimensions_and_coordinates(lazy):
     coords = {"time": DATES, "x": [10, 20], "label": ("z", ["p", "q"])}
     array = xr.DataArray(Y.T.reshape(20, 2, 2), coords, ("time", "x", "z"), attrs={"units": "K"})
     weights = xr.DataArray(1 + T, {"time": DATES})
-    fitted = bassjax.fit_xarray(array.chunk(time=7, x=1) if lazy else array, "time", weights=weights)
+    fitted = bassjax.fit_xarray(
+        array.chunk(time=7, x=1) if lazy else array, "time", weights=weights
+    )
     assert isinstance(fitted["mean"].data, da.Array) == lazy
-    assert (fitted["sd"].dims, fitted["edf"].dims, fitted["mean"].units) == (array.dims, ("x", "z"), "K")
+    assert (fitted["sd"].dims, fitted["edf"].dims, fitted["mean"].units) == (
+        array.dims,
+        ("x", "z"),
+        "K",
+    )
     assert fitted.coords.equals(array.coords)
     fitted, expected = fitted.compute(), fit(T, Y, weights=1 + T)
     assert_allclose(fitted["upper"].data.reshape(20, 4).T, expected.band()[1], atol=1e-9)

@@ -18,7 +18,9 @@ def random_banded(k, n):
     root = np.tril(np.triu(rng.normal(size=(n, n)), -k)) + 4 * np.eye(n)
     matrix = root @ root.T
     # What lies beyond the matrix must be ignored.
-    return matrix, np.array([np.append(np.diag(matrix, -j), [np.nan] * n)[:n] for j in range(k + 1)])
+    return matrix, np.array(
+        [np.append(np.diag(matrix, -j), [np.nan] * n)[:n] for j in range(k + 1)]
+    )
 
 
 @pytest.mark.parametrize(("k", "n"), [(0, 5), (1, 8), (2, 30), (4, 3)])
@@ -57,7 +59,10 @@ def test_an_indefinite_matrix_gives_nan_and_wrong_shapes_raise():
 def test_precisions_are_the_papers_products():
     h, mass, lam = dense_h(T), dense_mass(T), np.diag(LAM)
     stiffness = -h
-    stiffness[0, :2], stiffness[-1, -2:] = np.array([1, -1]) / (T[1] - T[0]), np.array([-1, 1]) / (T[-1] - T[-2])
+    stiffness[0, :2], stiffness[-1, -2:] = (
+        np.array([1, -1]) / (T[1] - T[0]),
+        np.array([-1, 1]) / (T[-1] - T[-2]),
+    )
     for found, root in [
         (model.spline_precision(T), h),
         (model.sde1_precision(T, LAM), lam @ h),
@@ -75,7 +80,9 @@ def test_precisions_have_the_papers_closed_form_entries():
     one, two = (linalg.to_dense(q(T, LAM)) for q in (model.sde1_precision, model.sde2_precision))
     assert_allclose(one[i, i - 2], 2 * lam[i - 1] ** 2 / (h2 * h1 * (h2 + h1)))
     assert_allclose(one[i, i - 1], -2 / h1**2 * (lam[i - 1] ** 2 / h2 + lam[i] ** 2 / h0))
-    terms = np.array([2 / (h1**2 * (h2 + h1)), 2 / (h1 * h0) * (1 / h1 + 1 / h0), 2 / (h0**2 * (h0 + hn))])
+    terms = np.array(
+        [2 / (h1**2 * (h2 + h1)), 2 / (h1 * h0) * (1 / h1 + 1 / h0), 2 / (h0**2 * (h0 + hn))]
+    )
     assert_allclose(one[i, i], terms @ lam[i - 1 : i + 2] ** 2)
     assert_allclose(two[i, i], terms.sum() * lam[i] ** 2)
     assert_allclose(two[i, i - 1], -2 * lam[i - 1] * lam[i] / h1**2 * (1 / h2 + 1 / h0))
@@ -88,14 +95,18 @@ def test_precisions_have_the_papers_closed_form_entries():
 def test_the_fields_solver_matches_dense_algebra_with_padding(segments):
     prior, used = field.matern(12, jax.numpy.array(float(segments)), 0.4, 2.0), slice(segments + 1)
     kappa = float(prior.kappa)
-    precision = linalg.to_dense(model.matern_precision(np.arange(segments + 1.0), kappa)) / (16 * kappa**3)
+    precision = linalg.to_dense(model.matern_precision(np.arange(segments + 1.0), kappa)) / (
+        16 * kappa**3
+    )
     c, b = np.random.default_rng(0).uniform(size=(2, 12)) * prior.used
     solved, total = field.solve(prior, c, (b,)), precision + np.diag(c[used])
     assert_allclose(solved.solutions[0][used], np.linalg.solve(total, b[used]), atol=1e-10)
     assert_allclose(solved.variance[used], np.diag(np.linalg.inv(total)), atol=1e-10)
     assert_allclose(solved.log_det_ratio, np.linalg.slogdet(np.linalg.solve(precision, total))[1])
     assert_allclose(prior.energy(b), b[used] @ precision @ b[used])
-    assert_allclose((prior.root() @ prior.root().T)[used, used], np.linalg.inv(precision), atol=1e-10)
+    assert_allclose(
+        (prior.root() @ prior.root().T)[used, used], np.linalg.inv(precision), atol=1e-10
+    )
     assert_allclose(linalg.to_dense(prior.diagonals())[used, used], precision, atol=1e-10)
 
 
@@ -105,4 +116,6 @@ def test_the_basis_interpolates_and_reduces_by_its_transpose():
     omega = np.array([np.interp(place, np.linspace(0, 1, 5), unit) for unit in np.eye(5)]).T
     assert_allclose(hats.expand(jax.numpy.array(values)), omega @ values)
     assert_allclose(hats.reduce(at_nodes), omega.T @ at_nodes)
-    assert_allclose(linalg.to_dense(hats.gram(at_nodes)), omega.T @ (omega * at_nodes[:, None]), atol=1e-12)
+    assert_allclose(
+        linalg.to_dense(hats.gram(at_nodes)), omega.T @ (omega * at_nodes[:, None]), atol=1e-12
+    )

@@ -47,18 +47,27 @@ def test_the_table_goes_to_stdout_with_names_and_times_as_written(run):
     assert table["curve"].unique(maintain_order=True).to_list() == ["'=1+1", "007", "b"]
     assert table["t"][0] == "0.0000"
     expected = fit(T.round(4), Y)
-    assert_allclose(table.select("mean", "upper").to_numpy().T, [expected.mean.ravel(), expected.band()[1].ravel()])
+    assert_allclose(
+        table.select("mean", "upper").to_numpy().T,
+        [expected.mean.ravel(), expected.band()[1].ravel()],
+    )
     assert "3 curves, one per column; t is 'time'" in err.splitlines()[0]
 
 
 def test_standard_input_and_a_bad_curve(run, monkeypatch, folder):
     y = Y * [[1], [np.nan], [1]]
-    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(as_text(rows_of("long", NAMES, T, y)).encode())))
+    monkeypatch.setattr(
+        sys, "stdin", io.TextIOWrapper(io.BytesIO(as_text(rows_of("long", NAMES, T, y)).encode()))
+    )
     _, err = run("fit - -o out.parquet --summary summary.csv")
     assert "1 curve(s) ('007'): no observations" in err
     assert pl.read_csv("summary.csv")["message"].to_list() == ["ok", "no observations", "ok"]
     table = pl.read_parquet("out.parquet")
-    assert (table["curve"][0], table["t"].dtype, table["mean"].null_count()) == ("=1+1", pl.Float64, 20)
+    assert (table["curve"][0], table["t"].dtype, table["mean"].null_count()) == (
+        "=1+1",
+        pl.Float64,
+        20,
+    )
     (folder / "few.csv").write_text("t,y\n1,2\n2,3\n")
     assert "too few points" in run("fit few.csv", cli.NOTHING_FITTED).err
 
@@ -66,8 +75,14 @@ def test_standard_input_and_a_bad_curve(run, monkeypatch, folder):
 def test_grid_features_plot_save_and_predict(run, folder):
     dates = [f"2024-03-{day:02}" for day in range(1, 21)]
     (folder / "dated.csv").write_text(as_text(rows_of("wide", NAMES, dates, Y)))
-    run("fit dated.csv --grid 5 -o grid.csv --features features.csv --plot plot.png --save fit.bassjax")
-    grid, features = pl.read_csv("grid.csv", try_parse_dates=True), pl.read_csv("features.csv", try_parse_dates=True)
+    run(
+        "fit dated.csv --grid 5 -o grid.csv --features features.csv --plot plot.png --save "
+        "fit.bassjax"
+    )
+    grid, features = (
+        pl.read_csv("grid.csv", try_parse_dates=True),
+        pl.read_csv("features.csv", try_parse_dates=True),
+    )
     assert str(grid["t"][1]) == "2024-03-05 18:00:00"
     saved = bassjax.load("fit.bassjax")
     assert saved.names == NAMES
@@ -83,7 +98,9 @@ def test_grid_features_plot_save_and_predict(run, folder):
 def test_flags_win_over_the_config(run, folder):
     (folder / "config.toml").write_text('model = "oss"\nlam = 5.0\nmesh = "linear"\n')
     table = pl.read_csv(io.StringIO(run("fit in.csv --config config.toml --lam 0.01").out))
-    assert_allclose(table["mean"], fit(T.round(4), Y, model="oss", lam=0.01, mesh="linear").mean.ravel())
+    assert_allclose(
+        table["mean"], fit(T.round(4), Y, model="oss", lam=0.01, mesh="linear").mean.ravel()
+    )
 
 
 @pytest.mark.parametrize(
@@ -138,26 +155,35 @@ def test_a_full_disk_is_resumed_unless_something_changed(run, folder, monkeypatc
 
 
 def test_help_does_not_import_jax():
-    program = "import sys, bassjax.cli; bassjax.cli.run(['fit', '--help']); print('jax' in sys.modules)"
-    out = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout
+    program = (
+        "import sys, bassjax.cli; bassjax.cli.run(['fit', '--help']); print('jax' in sys.modules)"
+    )
+    out = subprocess.run(
+        [sys.executable, "-c", program], capture_output=True, text=True, check=True
+    ).stdout
     assert "--resume" in out
     assert out.endswith("False\n")
 
 
 def many_curves(count):
     t, y, _ = simulate("example2", count, n=20)
-    return pl.DataFrame({"id": np.repeat(np.arange(count), 20), "t": np.tile(t, count), "y": y.ravel()})
+    return pl.DataFrame(
+        {"id": np.repeat(np.arange(count), 20), "t": np.tile(t, count), "y": y.ravel()}
+    )
 
 
 @pytest.mark.slow
 def test_a_run_killed_at_random_moments_resumes_to_the_same_output(folder):
     many_curves(200).write_csv("many.csv")
-    program = "from bassjax import cli; from bassjax.files import dataset; dataset.POINTS_PER_CHUNK = 40; cli.main()"
+    program = "import bassjax.cli as c, bassjax.files.dataset as d; d.POINTS_PER_CHUNK=40; c.main()"
     command = [sys.executable, "-c", program, "fit", "many.csv", "--resume", "-o"]
     subprocess.run([*command, "whole.csv"], check=True)
     for moment in np.sort(np.random.default_rng(0).choice(60, 3)):
         with subprocess.Popen([*command, "out.csv"]) as process:
-            while process.poll() is None and not (folder / f"out.csv.partial/chunks/{moment}-done").exists():
+            while (
+                process.poll() is None
+                and not (folder / f"out.csv.partial/chunks/{moment}-done").exists()
+            ):
                 time.sleep(0.003)
             process.kill()
         assert process.returncode == -signal.SIGKILL
@@ -172,11 +198,23 @@ def test_a_cluster_that_loses_a_worker_gives_every_curve_once(run, monkeypatch):
     from distributed import Client, LocalCluster
 
     monkeypatch.setattr(dataset, "POINTS_PER_CHUNK", 80)
-    many_curves(60).with_columns(part=pl.col("id") // 20).write_parquet("parts", partition_by="part")
+    many_curves(60).with_columns(part=pl.col("id") // 20).write_parquet(
+        "parts", partition_by="part"
+    )
     run("fit parts --by id --y y -o local.parquet")
     keep, killed = job._keep, []
-    layout = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with LocalCluster(**layout, scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"}) as cluster, Client(cluster) as client:
+    layout = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with (
+        LocalCluster(
+            **layout, scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+        ) as cluster,
+        Client(cluster) as client,
+    ):
 
         def kill_a_worker(checkpoint, number, done):
             if number == 3:

@@ -21,7 +21,10 @@ T, Y = noisy_curve()
 def fit_each(t, y, **options):
     """In calls small enough for their lengths to be rounded up to shared ones."""
     step = 49_000 // y.shape[1]
-    parts = [fit(t if t.ndim == 1 else t[i : i + step], y[i : i + step], **options) for i in range(0, len(y), step)]
+    parts = [
+        fit(t if t.ndim == 1 else t[i : i + step], y[i : i + step], **options)
+        for i in range(0, len(y), step)
+    ]
     return bassjax.posterior.result.concatenate(parts)
 
 
@@ -56,8 +59,15 @@ def test_quiet_spectra_are_filled_in_as_well_as_by_scipy(noise_sd):
     t, y, truth = simulate("spectrum", 4, n=200, noise_sd=noise_sd)
     gone = np.arange(200) % 7 == 3
     ours = fit(t, np.where(gone, np.nan, y)).mean
-    theirs = [scipy_spline(t[~gone], curve[~gone], t) if noise_sd else CubicSpline(t[~gone], curve[~gone])(t) for curve in y]
-    assert np.linalg.norm((ours - truth)[:, gone]) <= 1.1 * np.linalg.norm((theirs - truth)[:, gone])
+    theirs = [
+        scipy_spline(t[~gone], curve[~gone], t)
+        if noise_sd
+        else CubicSpline(t[~gone], curve[~gone])(t)
+        for curve in y
+    ]
+    assert np.linalg.norm((ours - truth)[:, gone]) <= 1.1 * np.linalg.norm(
+        (theirs - truth)[:, gone]
+    )
 
 
 def test_cross_validation_changes_only_quiet_curves():
@@ -94,7 +104,10 @@ def test_order_ties_and_the_scale_of_weights_do_not_matter():
 def test_padding_and_missing_values_are_as_good_as_absent_rows():
     gone = np.isin(np.arange(100), [0, 1, 40, 41, 42, 99])
     base = fit(T[~gone], Y[~gone])
-    for result in (fit(padded(T, 200), padded(np.where(gone, np.nan, Y), 200)), fit(T, Y, weights=~gone)):
+    for result in (
+        fit(padded(T, 200), padded(np.where(gone, np.nan, Y), 200)),
+        fit(T, Y, weights=~gone),
+    ):
         assert_allclose(result.mean[:100][~gone], base.mean, atol=1e-9)
         assert_allclose(result.log_evidence, base.log_evidence, atol=1e-8)
         assert np.isfinite(result.sd[:100]).all()
@@ -165,7 +178,9 @@ def test_constants_lines_and_flat_quantised_curves(dtype):
 def test_extreme_curves_give_finite_answers(dtype):
     far = np.append(T[:-1], 1e4)
     t = np.stack([T, T, np.geomspace(1e-8, 1, 100), far, np.repeat([0.0, 1.0], 50), T])
-    y = np.stack([1.0 * (T > 0.5), np.exp(30 * T), Y, Y, Y, np.where(np.arange(100) < 4, Y, np.nan)])
+    y = np.stack(
+        [1.0 * (T > 0.5), np.exp(30 * T), Y, Y, Y, np.where(np.arange(100) < 4, Y, np.nan)]
+    )
     result = fit(t, y, dtype=dtype)
     assert not result.status.any()
     assert_allclose(result.mean[4, [0, -1]], [Y[:50].mean(), Y[50:].mean()], atol=1e-3)
@@ -173,7 +188,9 @@ def test_extreme_curves_give_finite_answers(dtype):
 
 
 def test_precision_follows_y():
-    assert fit(T, Y.astype(np.float32)).mean.dtype == fit(T, Y, dtype="float32").sd.dtype == np.float32
+    assert (
+        fit(T, Y.astype(np.float32)).mean.dtype == fit(T, Y, dtype="float32").sd.dtype == np.float32
+    )
     assert fit(T, np.round(10 * Y).astype(int)).mean.dtype == np.float64
     assert fit(T, np.empty((0, 100))).mean.shape == (0, 100)
 

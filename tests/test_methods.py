@@ -33,10 +33,19 @@ def dense_given(model, level, field):
     ratio = np.exp(-level) / 11.0**3  # δ/τ: the level is in units of the mean gap
     q = ratio * root.T @ (root / dense_mass(T)[:, None])
     covariance = np.linalg.inv(np.eye(12) + q)
-    shape, rate = tau_shape + delta_shape + 5, tau_rate + delta_rate * ratio + Y @ (Y - covariance @ Y) / 2
+    shape, rate = (
+        tau_shape + delta_shape + 5,
+        tau_rate + delta_rate * ratio + Y @ (Y - covariance @ Y) / 2,
+    )
     log_joint = (np.log(np.linalg.eigvalsh(q)[2:]).sum() + np.linalg.slogdet(covariance)[1]) / 2
-    log_joint += delta_shape * np.log(ratio * delta_rate) + tau_shape * np.log(tau_rate) - shape * np.log(rate)
-    log_joint += special.gammaln([shape, tau_shape, delta_shape]) @ [1, -1, -1] - 5 * np.log(2 * np.pi)
+    log_joint += (
+        delta_shape * np.log(ratio * delta_rate)
+        + tau_shape * np.log(tau_rate)
+        - shape * np.log(rate)
+    )
+    log_joint += special.gammaln([shape, tau_shape, delta_shape]) @ [1, -1, -1] - 5 * np.log(
+        2 * np.pi
+    )
     return log_joint, covariance @ Y, np.diag(covariance) * rate / (shape - 1)
 
 
@@ -46,7 +55,9 @@ def brute_force(model):
     prior = stats.multivariate_normal(cov=np.linalg.inv(2 * root @ root) * 4 * 27 * sd**2)
     levels, values = np.arange(-8, 6, 0.5), np.arange(-5, 5.1, 0.5)
     points = np.array(list(itertools.product(levels, values, values)))
-    log_mass, means, variances = map(np.array, zip(*(dense_given(model, x[0], x[1:]) for x in points), strict=True))
+    log_mass, means, variances = map(
+        np.array, zip(*(dense_given(model, x[0], x[1:]) for x in points), strict=True)
+    )
     log_mass += prior.logpdf(points[:, 1:]) + 3 * np.log(0.5)
     weight = special.softmax(log_mass)
     mean = weight @ means
@@ -57,7 +68,9 @@ def brute_force(model):
 @pytest.mark.parametrize("model", ["sde1", "sde2"])
 def test_the_log_density_and_its_gradient_match_dense_algebra(model):
     problem = bassjax.log_density(T, Y, model=model, **TINY)._problem
-    both = jax.jit(jax.value_and_grad(lambda x: problem.log_joint(Hyper(x[0], x[1:])) + problem.log_constant()))
+    both = jax.jit(
+        jax.value_and_grad(lambda x: problem.log_joint(Hyper(x[0], x[1:])) + problem.log_constant())
+    )
     point = np.array([-1.0, 0.7, -1.5])
     value, gradient = both(point)
 
@@ -65,7 +78,11 @@ def test_the_log_density_and_its_gradient_match_dense_algebra(model):
         return dense_given(model, x[0], x[1:])[0]
 
     assert_allclose(value, dense(point), atol=1e-6)
-    assert_allclose(gradient, [(dense(point + x) - dense(point - x)) / 2e-3 for x in 1e-3 * np.eye(3)], atol=1e-4)
+    assert_allclose(
+        gradient,
+        [(dense(point + x) - dense(point - x)) / 2e-3 for x in 1e-3 * np.eye(3)],
+        atol=1e-4,
+    )
 
 
 @pytest.mark.usefixtures("x64")
@@ -77,7 +94,9 @@ def test_whitening_has_an_inverse():
 
     @jax.jit
     def there_and_back(x):
-        return density.to_position(target._problem, density.to_hyper(target._problem, x), x["outer"])
+        return density.to_position(
+            target._problem, density.to_hyper(target._problem, x), x["outer"]
+        )
 
     jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-9), there_and_back(position), position)
 
@@ -95,9 +114,15 @@ def test_integration_points_follow_a_skewed_density(dimension):
     def log_density(x):  # of the logs of Gamma(6, 6) variables
         return jnp.sum(6 * (x - jnp.exp(x)))
 
-    mode = Mode(jnp.zeros(dimension), log_density(jnp.zeros(dimension)), jnp.diag(6 + 1e-3 * jnp.arange(dimension)))
+    mode = Mode(
+        jnp.zeros(dimension),
+        log_density(jnp.zeros(dimension)),
+        jnp.diag(6 + 1e-3 * jnp.arange(dimension)),
+    )
     points, log_mass = jax.jit(lambda mode: inla.integration_points(log_density, mode))(mode)
-    assert_allclose(special.logsumexp(log_mass), dimension * (special.gammaln(6) - 6 * np.log(6)), atol=0.1)
+    assert_allclose(
+        special.logsumexp(log_mass), dimension * (special.gammaln(6) - 6 * np.log(6)), atol=0.1
+    )
     assert_allclose(special.softmax(log_mass) @ points, special.digamma(6) - np.log(6), atol=0.03)
 
 
@@ -109,7 +134,9 @@ def test_mixture_quantiles():
         assert_allclose(weight @ stats.norm.cdf(found, means, sds), level, atol=1e-6)
 
 
-@pytest.mark.parametrize(("method", "model", "count"), [("gibbs", "sde1", 500), ("nuts", "sde2", 150)])
+@pytest.mark.parametrize(
+    ("method", "model", "count"), [("gibbs", "sde1", 500), ("nuts", "sde2", 150)]
+)
 def test_samplers_are_calibrated_unless_broken_on_purpose(method, model, count):
     sound, broken = calibration.p_values(method, model, count, seed=0)
     assert sound.min() > 1e-3
@@ -118,7 +145,8 @@ def test_samplers_are_calibrated_unless_broken_on_purpose(method, model, count):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("model", "method"), [("sde1", "inla"), ("sde1", "gibbs"), ("sde2", "laplace"), ("sde2", "inla"), ("sde2", "nuts")]
+    ("model", "method"),
+    [("sde1", "inla"), ("sde1", "gibbs"), ("sde2", "laplace"), ("sde2", "inla"), ("sde2", "nuts")],
 )
 def test_a_tiny_problem_matches_brute_force(model, method):
     mean, sd, evidence = brute_force(model)
@@ -147,7 +175,10 @@ def test_nuts_mixes_agrees_with_laplace_repeats_and_exports():
     curves = exported.posterior["f"]
     assert curves.dims == ("chain", "draw", "curve", "point")
     assert float(arviz.rhat(exported)["f"].max()) < 1.03
-    assert np.abs((np.quantile(curves, 0.9, axis=(0, 1)) - result.band(0.8)[1]) / result.sd).max() < 0.3
+    assert (
+        np.abs((np.quantile(curves, 0.9, axis=(0, 1)) - result.band(0.8)[1]) / result.sd).max()
+        < 0.3
+    )
     noise = result.hyperparameters()["noise_sd"]
     assert_allclose(noise.mean, exported.posterior["noise_sd"].mean(("chain", "draw")), rtol=0.02)
     assert_allclose(noise.sd, exported.posterior["noise_sd"].std(("chain", "draw")), rtol=0.1)
@@ -157,7 +188,12 @@ def test_nuts_mixes_agrees_with_laplace_repeats_and_exports():
 @pytest.mark.slow
 def test_short_gibbs_chains_warn_and_do_not_depend_on_the_batch():
     t, y, _ = simulate("example2", 2, n=30)
-    options = {"method": "gibbs", "errors": "cauchy", "knots": 30, "settings": bassjax.Sampler(warmup=20, draws=20, thin=1)}
+    options = {
+        "method": "gibbs",
+        "errors": "cauchy",
+        "knots": 30,
+        "settings": bassjax.Sampler(warmup=20, draws=20, thin=1),
+    }
     with pytest.warns(bassjax.FitWarning, match="not mixed"):
         result = bassjax.fit(t, y, **options, compute=bassjax.Compute(chunk_size=2))
     assert (result.status == bassjax.Status.NOT_MIXED).all()
@@ -168,7 +204,11 @@ def test_short_gibbs_chains_warn_and_do_not_depend_on_the_batch():
 def test_sde2_has_a_continuous_slope_that_is_its_derivative():
     t, y = noisy_curve(30)
     result, new = fit(t, y, model="sde2", errors="student"), np.linspace(-0.05, 1.05, 11)
-    level, slope = (result.predict(np.append(new - 1e-6, new + 1e-6), k).mean.reshape(2, -1) for k in (0, 1))
+    level, slope = (
+        result.predict(np.append(new - 1e-6, new + 1e-6), k).mean.reshape(2, -1) for k in (0, 1)
+    )
     assert_allclose(np.diff(level, axis=0)[0] / 2e-6, slope.mean(axis=0), atol=1e-5)
     assert_allclose(np.diff(slope, axis=0)[0] / 2e-6, result.predict(new, 2).mean, atol=1e-3)
-    assert_allclose(fit(t, y + 100, model="sde2", errors="student").mean, result.mean + 100, atol=1e-4)
+    assert_allclose(
+        fit(t, y + 100, model="sde2", errors="student").mean, result.mean + 100, atol=1e-4
+    )

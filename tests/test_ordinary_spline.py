@@ -21,7 +21,9 @@ def result():
 
 def kriged(t, p, y):
     order = np.argsort(t, kind="stable")
-    mean, covariance, evidence = dense_posterior(t[order], np.full(len(t), 1 / LAM), p[order], y[order])
+    mean, covariance, evidence = dense_posterior(
+        t[order], np.full(len(t), 1 / LAM), p[order], y[order]
+    )
     back = np.concatenate([np.argsort(order), len(t) + np.argsort(order)])
     return mean[back], covariance[np.ix_(back, back)], evidence
 
@@ -36,7 +38,9 @@ def test_it_is_scipys_spline_with_its_derivatives(result):
 
 
 def test_variances_evidence_and_draws_match_kriging(result):
-    mean, covariance, evidence = kriged(np.append(T, NEW), np.append(YERR**-2, 0 * NEW), np.append(Y, NEW))
+    mean, covariance, evidence = kriged(
+        np.append(T, NEW), np.append(YERR**-2, 0 * NEW), np.append(Y, NEW)
+    )
     assert_allclose(result.log_evidence, evidence, atol=1e-8)
     assert_allclose(result.edf, np.sum(np.diag(covariance)[:20] / YERR**2))
     for deriv, new in [(0, slice(20, 25)), (1, slice(45, 50))]:
@@ -83,5 +87,10 @@ def test_the_laplace_evidence_matches_quadrature_over_lambda_and_the_noise():
         rate = np.full(30, np.exp(level) / spacing**3)
         at_zero, at_y = (dense_posterior(t, rate, np.ones(30), data)[2] for data in (0 * y, y))
         likelihood = at_zero - 14 * log_variances + (at_y - at_zero) * np.exp(-log_variances)
-        terms.append(likelihood + stats.norm.logpdf(level, 0.5 - trust**2 * np.log(30), 1.3 * trust * np.log(30)))
-    assert_allclose(fit(t, y, model="oss").log_evidence, special.logsumexp(terms) + np.log(0.5 * 0.1), atol=0.5)
+        terms.append(
+            likelihood
+            + stats.norm.logpdf(level, 0.5 - trust**2 * np.log(30), 1.3 * trust * np.log(30))
+        )
+    assert_allclose(
+        fit(t, y, model="oss").log_evidence, special.logsumexp(terms) + np.log(0.5 * 0.1), atol=0.5
+    )

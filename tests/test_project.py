@@ -14,14 +14,34 @@ import bassjax
 from bassjax.files.config import read_config, to_options
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["status", "extras", "datasets", "linalg", "model", "inference", "batch", "posterior", "options", "density", "api", "adapters", "files", "cli", "__main__"]
+LAYERS = [
+    "status",
+    "extras",
+    "datasets",
+    "linalg",
+    "model",
+    "inference",
+    "batch",
+    "posterior",
+    "options",
+    "density",
+    "api",
+    "adapters",
+    "files",
+    "cli",
+    "__main__",
+]
 
 
 def test_imports_point_one_way():
     for path in (ROOT / "bassjax").rglob("*.py"):
         layer = path.relative_to(ROOT / "bassjax").parts[0].removesuffix(".py")
         for node in ast.walk(ast.parse(path.read_text())):
-            if layer != "__init__" and isinstance(node, ast.ImportFrom) and node.module.startswith("bassjax."):
+            if (
+                layer != "__init__"
+                and isinstance(node, ast.ImportFrom)
+                and node.module.startswith("bassjax.")
+            ):
                 assert LAYERS.index(node.module.split(".")[1]) <= LAYERS.index(layer), path
 
 
@@ -31,9 +51,13 @@ import sys, jax
 before = dict(jax.config.values)
 import bassjax
 bassjax.fit
-print(before == {name: jax.config.values[name] for name in before}, {"blackjax", "optax", "polars", "matplotlib", "click"} & set(sys.modules))
+loaded = {"blackjax", "optax", "polars", "matplotlib", "click"} & set(sys.modules)
+print(before == {name: jax.config.values[name] for name in before}, loaded)
 """
-    assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout == "True set()\n"
+    assert (
+        subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout
+        == "True set()\n"
+    )
 
 
 def test_every_public_name_exists_and_is_documented():
@@ -63,9 +87,20 @@ def test_the_docs_code_runs(page, tmp_path, monkeypatch):
 def test_the_wheel_runs_the_command_outside_the_checkout(tmp_path):
     build = [sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, ROOT]
     subprocess.run(build, check=True)
-    install = [sys.executable, "-m", "pip", "install", "--no-deps", "--no-index", "--target", tmp_path / "site"]
+    install = [
+        sys.executable,
+        "-m",
+        "pip",
+        "install",
+        "--no-deps",
+        "--no-index",
+        "--target",
+        tmp_path / "site",
+    ]
     subprocess.run([*install, *tmp_path.glob("*.whl")], check=True)
     command = [tmp_path / "site/bin/bassjax", "fit", tmp_path / "site/bassjax/data/mcycle.csv"]
     env = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
-    done = subprocess.run(command, cwd=tmp_path, env=env, stdout=subprocess.PIPE, text=True, check=True)
+    done = subprocess.run(
+        command, cwd=tmp_path, env=env, stdout=subprocess.PIPE, text=True, check=True
+    )
     assert len(done.stdout.splitlines()) == 134

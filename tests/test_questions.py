@@ -18,7 +18,9 @@ T, Y = noisy_curve()
 
 def test_predictions_continue_the_fit_smoothly_and_widen_away_from_data():
     result = fit(T, np.where(abs(T - 0.3) < 0.1, np.nan, Y))
-    assert_allclose([result.predict(T).mean, result.predict().sd], [result.mean, result.sd], atol=1e-10)
+    assert_allclose(
+        [result.predict(T).mean, result.predict().sd], [result.mean, result.sd], atol=1e-10
+    )
     around = np.concatenate([T[40:70] - 1e-7, T[40:70] + 1e-7])
     level, slope = (result.predict(around, deriv).mean.reshape(2, -1) for deriv in (0, 1))
     assert_allclose(np.diff(level, axis=0)[0] / 2e-7, slope[0], atol=1e-3)
@@ -42,7 +44,9 @@ def test_points_may_be_shared_per_curve_ragged_or_dates():
         return np.datetime64("2024-01-01") + (t * 864e9).astype("timedelta64[us]")
 
     dated = fit(dates(T), Y)
-    assert_allclose(10 * dated.predict(dates(new), 1).mean, result.predict(new, 1).mean[0], atol=1e-5)
+    assert_allclose(
+        10 * dated.predict(dates(new), 1).mean, result.predict(new, 1).mean[0], atol=1e-5
+    )
     with pytest.raises(TypeError, match="holds dates"):
         dated.predict(new)
 
@@ -64,10 +68,18 @@ def test_bands_intervals_and_features_cover_the_truth():
     assert covers(result.predict(deriv=1).band(), slope).mean() >= 0.92
     assert covers(result.band(simultaneous=True), truth).all(axis=1).mean() >= 0.9
     assert 0.93 <= covers(result.interval(), simulate("growth", 40, seed=3).y).mean() <= 0.97
-    assert covers(result[:5].predict(deriv=2).band(), 20 * (slope * (1 - 2 * truth))[:5]).mean() >= 0.92
+    assert (
+        covers(result[:5].predict(deriv=2).band(), 20 * (slope * (1 - 2 * truth))[:5]).mean()
+        >= 0.92
+    )
     table = result.features(crossing=0.5)
     area = integrate.quad(lambda x: 1 / (1 + np.exp(-20 * (x - 0.4))), 0, 1)[0]
-    for name, value in {"max_slope": 5, "max_slope_t": 0.4, "crossing_t": 0.4, "area": area}.items():
+    for name, value in {
+        "max_slope": 5,
+        "max_slope_t": 0.4,
+        "crossing_t": 0.4,
+        "area": area,
+    }.items():
         assert_allclose(np.median(table[name]), value, rtol=0.05)
         assert covers((table[f"{name}_lower"], table[f"{name}_upper"]), value).mean() >= 0.85
 
@@ -97,7 +109,9 @@ def test_student_errors_resist_and_list_outliers():
 def test_student_intervals_are_quantiles_of_the_convolution():
     half = _noisy_half_width(np.array([1e-9, 0.7]), np.array([2.0, 1.0]), np.array([3.0]), 0.025)
     assert_allclose(half[0], 2 * stats.t.ppf(0.975, 3), rtol=1e-3)
-    beyond = integrate.quad(lambda x: stats.norm.pdf(x, 0, 0.7) * stats.t.sf(half[1] - x, 3), -6, 6)[0]
+    beyond = integrate.quad(
+        lambda x: stats.norm.pdf(x, 0, 0.7) * stats.t.sf(half[1] - x, 3), -6, 6
+    )[0]
     assert_allclose(beyond, 0.025, rtol=1e-3)
 
 

@@ -26,12 +26,17 @@ Y[1, 2] = np.nan
 
 
 def rows_of(layout, names=NAMES, t=T, y=Y):
-    t, y = np.asarray(t).tolist(), [[None if np.isnan(v) else v for v in curve] for curve in y.tolist()]
+    t, y = (
+        np.asarray(t).tolist(),
+        [[None if np.isnan(v) else v for v in curve] for curve in y.tolist()],
+    )
     if layout == "wide":
         return [["time", *names], *map(list, zip(t, *y, strict=True))]
     if layout == "rows":
         return [["sample", *t], *([name, *curve] for name, curve in zip(names, y, strict=True))]
-    points = ([name, x, curve[i]] for i, x in enumerate(t) for name, curve in zip(names, y, strict=True))
+    points = (
+        [name, x, curve[i]] for i, x in enumerate(t) for name, curve in zip(names, y, strict=True)
+    )
     return [["sample", "time", "value"], *points]
 
 
@@ -70,7 +75,9 @@ def read(*contents, **flags):
         data = Dataset(inputs, ReadFlags(**flags), Path(folder), said.append)
         for chunk in map(data.chunk, range(len(data))):
             columns = chunk.points.drop("label").to_numpy().T
-            curves |= zip(chunk.names, np.split(columns, np.cumsum(chunk.lengths)[:-1], axis=1), strict=True)
+            curves |= zip(
+                chunk.names, np.split(columns, np.cumsum(chunk.lengths)[:-1], axis=1), strict=True
+            )
     return curves, "\n".join(said)
 
 
@@ -83,7 +90,9 @@ def comma(x):
     return str(x).replace(".", ",")
 
 
-PREAMBLE = 'Reader,X-100\nDate,10/27/2021\nTime,3:14:00 PM\n5" tray\n' + "Gain,35,,\n\n" * 20 + "600\n\n"
+PREAMBLE = (
+    'Reader,X-100\nDate,10/27/2021\nTime,3:14:00 PM\n5" tray\n' + "Gain,35,,\n\n" * 20 + "600\n\n"
+)
 FORMS = {
     "clean": as_text,
     "bom": lambda rows: as_text(rows).encode("utf-8-sig"),
@@ -99,18 +108,25 @@ FORMS = {
     "semicolons": lambda rows: as_text(rows, ";", comma),
     "quoted decimal commas": lambda rows: as_text(rows, ",", comma),
     "thousands": lambda rows: as_text(rows, "\t", "{:,}".format),
-    "European thousands": lambda rows: as_text(rows, ";", lambda x: f"{x:_}".replace(".", ",").replace("_", ".")),
+    "European thousands": lambda rows: as_text(
+        rows, ";", lambda x: f"{x:_}".replace(".", ",").replace("_", ".")
+    ),
     "typeset minus": lambda rows: as_text(rows).replace("-", "−"),
     "sep line": lambda rows: "sep=;\n" + as_text(rows, ";"),
     "title": lambda rows: "Growth in 2024\n" + as_text(rows),
     "preamble": lambda rows: PREAMBLE + as_text(rows),
-    "comments": lambda rows: "# made by a script\n" + as_text(rows[:3]) + "# paused\n" + as_text(rows[3:]),
+    "comments": lambda rows: (
+        "# made by a script\n" + as_text(rows[:3]) + "# paused\n" + as_text(rows[3:])
+    ),
     "footer": lambda rows: as_text(rows) + "\nEnd of run\nExported by the reader\n",
     "empty rows": lambda rows: as_text(rows, end="\n,,\n\n"),
     "empty columns": lambda rows: as_text([[None, row[0], None, *row[1:], None] for row in rows]),
     "xlsx": as_workbook,
     "parquet": as_parquet,
-} | {f"missing as {word}": lambda rows, word=word: as_text(rows, missing=word) for word in ("NA", "NaN", "#N/A", "null", "-", ".")}
+} | {
+    f"missing as {word}": lambda rows, word=word: as_text(rows, missing=word)
+    for word in ("NA", "NaN", "#N/A", "null", "-", ".")
+}
 
 
 @pytest.mark.parametrize("layout", ["wide", "rows", "long"])
@@ -143,7 +159,10 @@ def test_times(kind, layout):
 
 def test_typed_times_in_workbooks_and_parquet():
     elapsed = [datetime.timedelta(hours=5 * i, minutes=30) for i in range(8)]
-    for times, shown, expected in [(DAYS, "yyyy-mm-dd hh:mm", SINCE_1970), (elapsed, "[h]:mm:ss", TIMES["clock"][1])]:
+    for times, shown, expected in [
+        (DAYS, "yyyy-mm-dd hh:mm", SINCE_1970),
+        (elapsed, "[h]:mm:ss", TIMES["clock"][1]),
+    ]:
         rows = rows_of("wide", t=np.array(times, object))
         assert_curves(read(as_workbook(rows, shown))[0], t=expected)
         assert_curves(read(as_parquet(rows))[0], t=expected)
@@ -151,7 +170,12 @@ def test_typed_times_in_workbooks_and_parquet():
 
 @settings(max_examples=120)
 @given(
-    names=st.lists(st.from_regex(r"[P-Sé=][a-cß,;\" ]{0,5}[0-9]", fullmatch=True), min_size=2, max_size=5, unique=True),
+    names=st.lists(
+        st.from_regex(r"[P-Sé=][a-cß,;\" ]{0,5}[0-9]", fullmatch=True),
+        min_size=2,
+        max_size=5,
+        unique=True,
+    ),
     length=st.integers(5, 12),
     layout=st.sampled_from(["wide", "rows", "long"]),
     dialect=st.sampled_from([(",", str), ("\t", str), (";", str), (";", comma), ("|", comma)]),
@@ -160,7 +184,10 @@ def test_typed_times_in_workbooks_and_parquet():
 )
 def test_tables_survive_the_round_trip(names, length, layout, dialect, encoding, seed):
     rng = np.random.default_rng(seed)
-    t, y = np.cumsum(rng.uniform(0.1, 3, length)), rng.normal(size=(len(names), length)) * 10.0 ** rng.integers(-20, 20)
+    t, y = (
+        np.cumsum(rng.uniform(0.1, 3, length)),
+        rng.normal(size=(len(names), length)) * 10.0 ** rng.integers(-20, 20),
+    )
     y[rng.uniform(size=y.shape) < 0.1] = np.nan
     content = as_text(rows_of(layout, names, t, y), *dialect).encode(encoding)
     assert_curves(read(content)[0], names, t, y)
@@ -177,7 +204,10 @@ def test_streaming_in_small_pieces_changes_nothing(monkeypatch, form, layout):
 
 def test_a_plate_readers_export():
     rows = [[None, "Time", "T° 600", "A1", "A2", "A3"]]
-    rows += [[None, time, 28.0, *values] for time, (_, *values) in zip(TIMES["clock"][0], rows_of("wide")[1:], strict=True)]
+    rows += [
+        [None, time, 28.0, *values]
+        for time, (_, *values) in zip(TIMES["clock"][0], rows_of("wide")[1:], strict=True)
+    ]
     rows[3][4] = "OVRFLW"
     curves, said = read(PREAMBLE + as_text(rows))
     assert_curves(curves, ["A1", "A2", "A3"], TIMES["clock"][1])
@@ -202,7 +232,9 @@ def test_columns_by_name_case_pattern_and_number():
     wide = as_text(rows_of("wide"))
     assert_curves(read(wide, t="TIME", y=("caf*,b2",))[0], NAMES[::2], y=Y[::2])
     assert_curves(read(wide, t="1", exclude=("wild*",))[0], NAMES[::2], y=Y[::2])
-    long = [["strain", "batch", "time", "od", "err"]] + [[s, b, x, x + b, 0.1] for s in "ab" for b in (1, 2) for x in T.tolist()]
+    long = [["strain", "batch", "time", "od", "err"]] + [
+        [s, b, x, x + b, 0.1] for s in "ab" for b in (1, 2) for x in T.tolist()
+    ]
     curves, _ = read(as_text(long), by=("strain", "batch"), yerr="err")
     assert list(curves) == ["a/1", "a/2", "b/1", "b/2"]
     assert_allclose(curves["b/2"], [T, T + 2, 0 * T + 0.1])
@@ -217,13 +249,33 @@ def table(*lines):
 @pytest.mark.parametrize(
     ("content", "flag", "settled", "t"),
     [
-        (table("date,y", "01/02/2024,1", "01/03/2024,2"), "--date-order", {"date_order": "mdy"}, [19724, 19725]),
+        (
+            table("date,y", "01/02/2024,1", "01/03/2024,2"),
+            "--date-order",
+            {"date_order": "mdy"},
+            [19724, 19725],
+        ),
         (table("day,year,y", "1,2020,5", "2,2020,6"), "--t", {"t": "day"}, [1, 2]),
         (table("t\ty", "1\t1,234", "2\t2,345"), "--decimal", {"decimal": ","}, [1, 2]),
-        (table("time,y", "23:00,1", "23:30,2", "00:30,3"), "--clock", {"clock": "time-of-day"}, [23, 23.5, 24.5]),
+        (
+            table("time,y", "23:00,1", "23:30,2", "00:30,3"),
+            "--clock",
+            {"clock": "time-of-day"},
+            [23, 23.5, 24.5],
+        ),
         (table("t,a", "1,1", "2,2", "t,b", "1,3", "2,4"), "--last-line", {"last_line": 3}, [1, 2]),
-        (table("z,2,4,6,8", "5,1,1,1,1", "7,2,2,2,2"), "--layout", {"layout": "rows"}, [2, 4, 6, 8]),
-        (table("plant,t,y", *(f"{k},{x},{k * x}.5" for k in (7, 9) for x in (1, 2, 3))), "--by", {"by": ("plant",)}, [1, 2, 3]),
+        (
+            table("z,2,4,6,8", "5,1,1,1,1", "7,2,2,2,2"),
+            "--layout",
+            {"layout": "rows"},
+            [2, 4, 6, 8],
+        ),
+        (
+            table("plant,t,y", *(f"{k},{x},{k * x}.5" for k in (7, 9) for x in (1, 2, 3))),
+            "--by",
+            {"by": ("plant",)},
+            [1, 2, 3],
+        ),
     ],
 )
 def test_what_is_ambiguous_names_the_flag_that_settles_it(content, flag, settled, t):

@@ -36,10 +36,16 @@ def test_cubic_sweeps_match_kriging(seed):
     assert_allclose(np.concatenate([both.state.ww, both.state.ss]), np.diag(covariance), atol=1e-9)
     assert_allclose([both.misfit, both.edf], [found.misfit, found.dof.sum() + 2], atol=1e-9)
     line = np.column_stack([np.ones(N), t])[p > 0]
-    constant = np.linalg.slogdet(line.T @ line)[1] + np.log(p[p > 0]).sum() - (len(line) - 2) * np.log(2 * np.pi)
+    constant = (
+        np.linalg.slogdet(line.T @ line)[1]
+        + np.log(p[p > 0]).sum()
+        - (len(line) - 2) * np.log(2 * np.pi)
+    )
     assert_allclose((constant - found.log_det - found.misfit) / 2, evidence, atol=1e-9)
     without = dense_posterior(t, rate, p * (np.arange(N) != 7), y)
-    assert_allclose([both.left_out.w[7], both.left_out.ww[7]], [without[0][7], without[1][7, 7]], atol=1e-9)
+    assert_allclose(
+        [both.left_out.w[7], both.left_out.ww[7]], [without[0][7], without[1][7, 7]], atol=1e-9
+    )
 
 
 def test_linear_sweeps_match_the_papers_precision():
@@ -48,7 +54,10 @@ def test_linear_sweeps_match_the_papers_precision():
     q = dense_mass(t) * rate
     covariance = np.linalg.inv(np.diag(p) + dense_h(t).T @ (dense_h(t) / q[:, None]))
     cells = np.diff(t, append=t[-1]), q, p, y
-    for found in (smooth(*cells, kicks=linalg.LINEAR)[:2], marginals(*cells, kicks=linalg.LINEAR).state[::2][:2]):
+    for found in (
+        smooth(*cells, kicks=linalg.LINEAR)[:2],
+        marginals(*cells, kicks=linalg.LINEAR).state[::2][:2],
+    ):
         assert_allclose(found, [covariance @ (p * y), np.diag(covariance)], atol=1e-9)
 
 

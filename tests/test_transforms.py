@@ -63,8 +63,12 @@ def scalar_summary(y, weights, **options):
     "options",
     [
         {},
-        pytest.param({"settings": bassjax.Laplace(steps=60)}, marks=pytest.mark.slow, id="implicit"),
-        pytest.param({"errors": "student", "noise": "varying"}, marks=pytest.mark.slow, id="robust"),
+        pytest.param(
+            {"settings": bassjax.Laplace(steps=60)}, marks=pytest.mark.slow, id="implicit"
+        ),
+        pytest.param(
+            {"errors": "student", "noise": "varying"}, marks=pytest.mark.slow, id="robust"
+        ),
         pytest.param({"model": "sde2", "knots": 3}, marks=pytest.mark.slow, id="sde2"),
     ],
 )
@@ -78,7 +82,9 @@ def test_gradients_match_finite_differences_with_missing_values_and_padding(opti
     assert not gradient[:, [7, 30, 31]].any()
     for step in 1e-5 * rng.normal(size=(3, 2, 32)):
         change = both(y + step[0], weights + step[1])[0] - both(y - step[0], weights - step[1])[0]
-        assert_allclose(np.sum(gradient * step), change / 2, rtol=2e-3 if "knots" in options else 1e-5)
+        assert_allclose(
+            np.sum(gradient * step), change / 2, rtol=2e-3 if "knots" in options else 1e-5
+        )
 
 
 def test_what_the_gradient_keeps_does_not_grow_with_the_steps():
@@ -92,7 +98,9 @@ def test_what_the_gradient_keeps_does_not_grow_with_the_steps():
 
 def test_other_methods_refuse_a_gradient():
     with pytest.raises(NotImplementedError, match="laplace"):
-        jax.eval_shape(jax.grad(lambda y: bassjax.fit(T, y, "oss", "inla").mean.sum()), jnp.array(Y))
+        jax.eval_shape(
+            jax.grad(lambda y: bassjax.fit(T, y, "oss", "inla").mean.sum()), jnp.array(Y)
+        )
 
 
 def test_the_default_method_has_no_open_loop_and_no_callback():
@@ -117,12 +125,20 @@ def test_plans_follow_the_hardware():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
-    [{"errors": "student", "noise": "varying"}, {"model": "sde2"}, {"method": "inla"}, {"method": "nuts"}, {"method": "gibbs"}],
+    [
+        {"errors": "student", "noise": "varying"},
+        {"model": "sde2"},
+        {"method": "inla"},
+        {"method": "nuts"},
+        {"method": "gibbs"},
+    ],
     ids=str,
 )
 def test_every_method_lowers_for_cuda(options):
     function = jax.jit(lambda y: bassjax.fit(T, y, compute=GPU, **options).mean)
-    exported = jax.export.export(function, platforms=["cuda"])(jax.ShapeDtypeStruct((4, 30), "float32"))
+    exported = jax.export.export(function, platforms=["cuda"])(
+        jax.ShapeDtypeStruct((4, 30), "float32")
+    )
     assert exported.platforms == ("cuda",)
     assert "callback" not in exported.mlir_module()
     assert "lapack" not in exported.mlir_module()
@@ -147,5 +163,7 @@ one, many = (bassjax.fit(t, y, compute=layout) for layout in layouts)
 print(np.abs(one.mean - many.mean).max() + np.abs(one.sample(0, 8) - many.sample(0, 8)).max())
 """
     env = os.environ | {"JAX_NUM_CPU_DEVICES": "3"}
-    done = subprocess.run([sys.executable, "-c", program], env=env, stdout=subprocess.PIPE, check=True)
+    done = subprocess.run(
+        [sys.executable, "-c", program], env=env, stdout=subprocess.PIPE, check=True
+    )
     assert float(done.stdout) < 1e-9

@@ -10,7 +10,9 @@ from bassjax.extras import import_extra
 from bassjax.posterior.prediction import tail_of
 
 
-def _fit_block(*blocks: np.ndarray, roles: tuple[str, ...], level: float, options: Any) -> np.ndarray:
+def _fit_block(
+    *blocks: np.ndarray, roles: tuple[str, ...], level: float, options: Any
+) -> np.ndarray:
     """All of a block's results side by side, so that one task makes them."""
     result = fit_quietly(**dict(zip(roles, blocks, strict=True)), **options, progress=False)
     columns = as_columns(result, level, PER_POINT + PER_CURVE)
@@ -44,10 +46,12 @@ def fit_dask(
             continue
         values = da.asarray(values)
         if values.shape not in ((n,), y.shape) and (role == "t" or values.ndim):
-            raise ValueError(f"{role} has shape {values.shape}, but needs ({n},) or y's, {y.shape}.")
+            raise ValueError(
+                f"{role} has shape {values.shape}, but needs ({n},) or y's, {y.shape}."
+            )
         own = axes[y.ndim - values.ndim :]
         inputs[role] = (values.rechunk(y.chunks[y.ndim - values.ndim :]), own)
-    if np.ndim(options.get("lam")):
+    if np.ndim(options.get("lam", 0)):
         inputs["lam"] = (da.asarray(options.pop("lam")).rechunk(y.chunks[:-1]), axes[:-1])
 
     dtype = np.result_type(y.dtype, np.float32)

@@ -32,8 +32,12 @@ def _curve_numbers(frame: Any, by: list[str]) -> np.ndarray:
         column = frame.get_column(name)
         seen: dict[Any, int] = {}
         keys = zip(column.to_list(), column.is_null().to_list(), strict=True)
-        codes = [seen.setdefault(None if null or key != key else key, len(seen)) for key, null in keys]
-        _, first, numbers = np.unique(numbers * len(seen) + codes, return_index=True, return_inverse=True)
+        codes = [
+            seen.setdefault(None if null or key != key else key, len(seen)) for key, null in keys
+        ]
+        _, first, numbers = np.unique(
+            numbers * len(seen) + codes, return_index=True, return_inverse=True
+        )
         numbers = np.argsort(np.argsort(first))[numbers]
     return numbers
 
@@ -77,7 +81,9 @@ def fit_frame(
     if clash := [prefix + x for x in added + ["curve", "y"] * wide if prefix + x in kept]:
         raise ValueError(f"The table already has a column {clash[0]!r}. Pass prefix='fit_'.")
     if wide:
-        frame = frame.unpivot(list(y), index=kept, variable_name=f"{prefix}curve", value_name=f"{prefix}y")
+        frame = frame.unpivot(
+            list(y), index=kept, variable_name=f"{prefix}curve", value_name=f"{prefix}y"
+        )
         keys, y = [f"{prefix}curve", *keys], f"{prefix}y"
 
     numbers = _curve_numbers(frame, keys)

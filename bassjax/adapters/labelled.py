@@ -46,7 +46,9 @@ def fit_xarray(
     else:
         columns = fit_dask(aligned(t), curves.data, level=level, **options)
     variables = {name: (curves.dims[: x.ndim], x) for name, x in columns.items()}
-    fitted = xr.Dataset(variables, coords=curves.coords, attrs={"level": level}).transpose(*array.dims)
+    fitted = xr.Dataset(variables, coords=curves.coords, attrs={"level": level}).transpose(
+        *array.dims
+    )
     if "units" in array.attrs:
         for name in ("mean", "sd", "lower", "upper", "noise_sd"):
             fitted[name].attrs["units"] = array.attrs["units"]

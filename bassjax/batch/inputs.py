@@ -36,7 +36,9 @@ def _array(values: Any, name: str) -> AnyArray:
 def _numbers(values: Any, name: str) -> AnyArray:
     array = _array(values, name)
     if array.dtype.kind in "Mm":
-        raise TypeError(f"{name} must hold numbers, not dates or durations. The order is fit(t, y).")
+        raise TypeError(
+            f"{name} must hold numbers, not dates or durations. The order is fit(t, y)."
+        )
     narrow = jnp.issubdtype(array.dtype, jnp.floating) and array.dtype.itemsize <= 4
     if is_traced(array):
         return array.astype(jnp.float32 if narrow else float)
@@ -79,8 +81,10 @@ def _like_y(values: AnyArray, y: AnyArray, name: str) -> AnyArray:
 def _per_curve(values: Any, lengths: list[int], name: str) -> list[Any]:
     if name != "t" and np.isscalar(values):
         return [np.full(length, values) for length in lengths]
-    if not hasattr(values, "__len__") or len(values) != len(lengths) or not all(
-        hasattr(row, "__len__") for row in values
+    if (
+        not hasattr(values, "__len__")
+        or len(values) != len(lengths)
+        or not all(hasattr(row, "__len__") for row in values)
     ):
         raise ValueError(
             f"y is a list of {len(lengths)} curves of different lengths, so {name} must be a list "

@@ -124,7 +124,11 @@ def make_plan(compute: Compute, curves: int, length: int, dtype: Any, demand: De
 
     blocked = lanes < 8 and width >= _LONG_CURVE if on_cpu else lanes < _BUSY_ACCELERATOR
     blocked = blocked if compute.blocked is None else compute.blocked
-    schedule = Schedule(blocked, 1, cpu_lanes(itemsize)) if on_cpu else Schedule(blocked, _ACCELERATOR_UNROLL)
+    schedule = (
+        Schedule(blocked, 1, cpu_lanes(itemsize))
+        if on_cpu
+        else Schedule(blocked, _ACCELERATOR_UNROLL)
+    )
     threads = compute.threads or (_cores() if devices[0].platform == "cpu" else 2)
     calls = min(_POINTS_PER_TASK // (points * lanes * len(devices)), each // (lanes * 4 * threads))
     return Plan(width, lanes, max(calls, 1), threads, devices, schedule)

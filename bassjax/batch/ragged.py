@@ -16,7 +16,9 @@ def is_ragged(values: Any) -> bool:
         if getattr(getattr(values, "dtype", None), "kind", "") != "O" or np.ndim(values) != 1:
             return False
         values = list(values)
-    if not values or not all(hasattr(row, "__len__") and not isinstance(row, str) for row in values):
+    if not values or not all(
+        hasattr(row, "__len__") and not isinstance(row, str) for row in values
+    ):
         return False
     return all(getattr(row, "ndim", 1) == 1 for row in values) and len(set(map(len, values))) > 1
 

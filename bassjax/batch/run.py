@@ -54,17 +54,17 @@ def _lanes_last(job: Job, schedule: Schedule, shared: Curve, own: Curve, extras:
     """Each field of the curves is in `shared` or in `own`, and None in the other."""
 
     def one_curve(own: Curve, extras: Any, shared: Curve = shared) -> Any:
-        curve = Curve(*(b if a is None else a for a, b in zip(own, shared, strict=True)))
+        curve = own._replace(**{name: x for name, x in shared._asdict().items() if x is not None})
         return job.kernel(curve, extras, schedule)
 
     if len(own.y) == 1:
         results = one_curve(*jax.tree.map(lambda x: x[0], (own, extras)))
         return jax.tree.map(lambda x: x[None], results)
     # With curves in the last axis, each step of a sweep works on contiguous memory.
-    batched = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), (own, extras))
+    own_last, extras = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), (own, extras))
     if not job.demand.broadcasts:
-        return jax.vmap(one_curve, in_axes=-1)(*batched)
-    results = one_curve(*batched, jax.tree.map(lambda x: x[..., None], shared))
+        return jax.vmap(one_curve, in_axes=-1)(own_last, extras)
+    results = one_curve(own_last, extras, jax.tree.map(lambda x: x[..., None], shared))
     return jax.tree.map(
         lambda x: jnp.broadcast_to(jnp.moveaxis(x, -1, 0), (len(own.y), *x.shape[:-1])), results
     )
@@ -73,9 +73,13 @@ def _lanes_last(job: Job, schedule: Schedule, shared: Curve, own: Curve, extras:
 def _split_shared(curve: Curve, plan: Plan, chaotic: bool) -> tuple[Curve, Curve]:
     """Sharing the mesh turns the gathers and scatters of Ω into copies of whole rows."""
     count, may_share = len(curve.y), plan.lanes > 1 and not chaotic
-    shared: list[Any] = [x[0] if x is not None and len(x) < count and may_share else None for x in curve]
+    shared: list[Any] = [
+        x[0] if x is not None and len(x) < count and may_share else None for x in curve
+    ]
     own: list[Any] = [
-        None if x is None or kept is not None else namespace(x).broadcast_to(x, (count, *x.shape[1:]))
+        None
+        if x is None or kept is not None
+        else namespace(x).broadcast_to(x, (count, *x.shape[1:]))
         for x, kept in zip(curve, shared, strict=True)
     ]
     return Curve(*shared), Curve(*own)
@@ -86,7 +90,7 @@ def _compiled(job: Job, schedule: Schedule, devices: tuple[Any, ...]) -> Callabl
     mesh, split = Mesh(np.array(devices), ("curves",)), PartitionSpec("curves")
     specs, function = (PartitionSpec(), split, split), partial(_lanes_last, job, schedule)
     if len(devices) > 1:
-        function = jax.shard_map(  # type: ignore[assignment]
+        function = jax.shard_map(
             function, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False
         )
     return jax.jit(
@@ -106,7 +110,9 @@ def _pad_curves(x: AnyArray, count: int) -> AnyArray:
 def _run_task(job: Job, finish: Finish, plan: Plan, rows: Rows, extras: Any) -> Any:
     count = len(rows.y)
     padded = -(-count // plan.per_call) * plan.per_call
-    rows = jax.tree.map(without_repeats, rows._replace(y=None))._replace(y=_pad_curves(rows.y, padded))
+    rows = jax.tree.map(without_repeats, rows._replace(y=None))._replace(
+        y=_pad_curves(rows.y, padded)
+    )
     rows = jax.tree.map(lambda x: x if len(x) == 1 else _pad_curves(x, padded), rows)
     rows = jax.tree.map(lambda x: pad_last(np.asarray(x, np.float64), plan.width), rows)
     extras = jax.tree.map(lambda x: _pad_curves(x, padded), extras)
@@ -118,7 +124,9 @@ def _run_task(job: Job, finish: Finish, plan: Plan, rows: Rows, extras: Any) -> 
         for start in range(0, padded, plan.per_call):
             piece = _slice((own, extras), slice(start, start + plan.per_call))
             pieces.append(jax.tree.map(np.asarray, call(shared, *piece)))
-        results = pieces[0] if len(pieces) == 1 else jax.tree.map(lambda *x: np.concatenate(x), *pieces)
+        results = (
+            pieces[0] if len(pieces) == 1 else jax.tree.map(lambda *x: np.concatenate(x), *pieces)
+        )
         return _slice(finish(results, frame), slice(count))
 
 
@@ -165,7 +173,9 @@ def _run_on_host(
 def _run_traced(job: Job, finish: Finish, plan: Plan, rows: Rows, extras: Any) -> Any:
     count = len(rows.y)
     padded = -(-count // plan.lanes) * plan.lanes
-    rows = jax.tree.map(lambda x: pad_last(x.astype(jnp.result_type(x, job.dtype)), plan.width), rows)
+    rows = jax.tree.map(
+        lambda x: pad_last(x.astype(jnp.result_type(x, job.dtype)), plan.width), rows
+    )
     chunks = jax.tree.map(
         lambda x: _pad_curves(x, padded).reshape(-1, plan.lanes, *x.shape[1:]), (rows, extras)
     )

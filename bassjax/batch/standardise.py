@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax import lax
 
@@ -109,7 +110,9 @@ def _classify(rows: Rows, spec: Spec) -> tuple[AnyArray, AnyArray | None, AnyArr
 def _rounding_variance(y: AnyArray, observed: AnyArray) -> AnyArray:
     """Δ²/12 for readings in steps of Δ, which show themselves by one value coming three times."""
     xp = namespace(y)
-    ordered = xp.sort(_masked(lax.stop_gradient(y) if is_traced(y) else y, observed, np.nan), axis=1)
+    ordered = xp.sort(
+        _masked(lax.stop_gradient(y) if is_traced(y) else y, observed, np.nan), axis=1
+    )
     quantised = (ordered[:, 2:] == ordered[:, :-2]).any(axis=1)
     if known_true(~quantised):
         return xp.zeros(len(y), y.dtype)
@@ -216,13 +219,13 @@ def standardise(rows: Rows, spec: Spec, dtype: Any) -> tuple[Curve, Frame]:
         rank=observed.cumsum(axis=1, dtype=np.int32),
         y=y,
         p=p,
-        count=count[:, 0],
+        n=count[:, 0],
         extent=extent[:, 0],
         rounding=rounding + _LEAST_NOISE[np.dtype(dtype).name] ** 2,
         log_scale=xp.log(scale[:, 0]),
         log_spacing=xp.log(spacing[:, 0]),
         log_weight=typical[:, 0],
     )
-    curve = Curve(*(x if x is None or x is curve.rank else x.astype(dtype, copy=False) for x in curve))
+    curve = jax.tree.map(lambda x: x.astype(dtype, copy=False) if x.dtype.kind == "f" else x, curve)
     noise_unit = scale * xp.exp(-relative / 2)
     return curve, Frame(status, centre, scale, spacing, noise_unit, gap_after, unsort, present)

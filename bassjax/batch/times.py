@@ -13,7 +13,7 @@ _KIND_NAMES = {None: "numbers", "days": "dates", "seconds": "durations"}
 def as_array(values: Any, name: str) -> np.ndarray:
     """A NumPy array of numbers, dates or durations. Masked entries and None become missing."""
     if np.ma.isMaskedArray(values) and values.dtype.kind in "biuf":
-        return values.astype(np.result_type(values.dtype, np.float32)).filled(np.nan)
+        return np.ma.filled(values.astype(np.result_type(values.dtype, np.float32)), np.nan)
     array = np.asarray(values)
     if array.dtype.kind == "O":
         array = _from_objects(array, name)
@@ -24,7 +24,9 @@ def as_array(values: Any, name: str) -> np.ndarray:
 
 
 def _from_objects(array: np.ndarray, name: str) -> np.ndarray:
-    items = [None if x is None or str(x) in ("<NA>", "NaT") else x for x in array.ravel()]
+    items: list[Any] = [
+        None if x is None or str(x) in ("<NA>", "NaT") else x for x in array.ravel()
+    ]
     first = next((x for x in items if x is not None), None)
     try:
         if isinstance(first, datetime.date):

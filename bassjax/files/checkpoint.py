@@ -23,7 +23,9 @@ def fingerprint(paths: Sequence[Path]) -> str:
         for member in parquet_files(path) if path.is_dir() else [path]:
             with member.open("rb") as file:
                 digest.update(str(member.relative_to(path)).encode())
-                digest.update(hashlib.file_digest(file, lambda: hashlib.sha1(usedforsecurity=False)).digest())
+                digest.update(
+                    hashlib.file_digest(file, lambda: hashlib.sha1(usedforsecurity=False)).digest()
+                )
     return digest.hexdigest()
 
 
@@ -59,7 +61,9 @@ class Checkpoint:
             say(f"resuming after {self.finished} finished chunk(s)")
             return
         if self.finished:
-            say(f"starting afresh: without --resume, the unfinished run in {self.folder} is dropped")
+            say(
+                f"starting afresh: without --resume, the unfinished run in {self.folder} is dropped"
+            )
         manifest.unlink(missing_ok=True)
         shutil.rmtree(self.chunks, ignore_errors=True)
         self.chunks.mkdir()
@@ -70,7 +74,13 @@ class Checkpoint:
 @contextmanager
 def checkpoint_in(folder: Path) -> Iterator[Checkpoint]:
     """The folder is removed at the end, unless a failure leaves finished chunks in it."""
-    if folder.exists() and not (folder.is_dir() and all(p.name.strip(".").startswith((_LOCK, _MANIFEST, "scratch", "chunks")) for p in folder.iterdir())):
+    if folder.exists() and not (
+        folder.is_dir()
+        and all(
+            p.name.strip(".").startswith((_LOCK, _MANIFEST, "scratch", "chunks"))
+            for p in folder.iterdir()
+        )
+    ):
         raise InputError(f"{folder} is in the way of this run's working folder. Move it.")
     folder.mkdir(exist_ok=True)
     checkpoint, lock, succeeded = Checkpoint(folder), FileLock(folder / _LOCK, timeout=0), False

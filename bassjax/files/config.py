@@ -21,7 +21,9 @@ def to_options(table: dict[str, Any]) -> dict[str, Any]:
         options["priors"] = Priors(**table.get("priors", {}))
         laplace, sampler = Laplace(**table.get("laplace", {})), Sampler(**table.get("sampler", {}))
     except (TypeError, ValueError) as error:
-        raise InputError(str(error).replace(".__init__() got an unexpected keyword argument", " has no")) from None
+        raise InputError(
+            str(error).replace(".__init__() got an unexpected keyword argument", " has no")
+        ) from None
     return options | {"settings": sampler if table.get("method") in ("nuts", "gibbs") else laplace}
 
 

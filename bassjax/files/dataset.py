@@ -66,13 +66,18 @@ class Dataset:
         self._y_types: set[pl.DataType] = set()
         self.lengths = np.zeros(0, np.int64)
         names: list[str] = []
-        stems = [Path(given.name).name.removesuffix(".gz").rpartition(".")[0] or given.name for given in inputs]
+        stems = [
+            Path(given.name).name.removesuffix(".gz").rpartition(".")[0] or given.name
+            for given in inputs
+        ]
         for i, given in enumerate(inputs):
             try:
                 reader = Reader(given.path, flags, scratch)
                 self.times: TimeFormat = reader.times if i == 0 else self.times
                 if (reader.times.kind, reader.times.unit) != (self.times.kind, self.times.unit):
-                    raise InputError(f"Its times are not of the kind in {inputs[0].name}. Fit the files apart.")
+                    raise InputError(
+                        f"Its times are not of the kind in {inputs[0].name}. Fit the files apart."
+                    )
                 for points in reader:
                     self._add(points.with_columns(pl.col("id") + len(names)))
                 if not reader.names:
@@ -83,12 +88,16 @@ class Dataset:
             for warning in reader.warnings():
                 say(f"warning: {given.name}: {warning}")
             prefix = stems[i] if stems.count(stems[i]) == 1 else given.name
-            names += reader.names if len(inputs) == 1 else [prefix + SEPARATOR + n for n in reader.names]
+            names += (
+                reader.names if len(inputs) == 1 else [prefix + SEPARATOR + n for n in reader.names]
+            )
         self.names = _distinct(names)
         # Chunks of equal size share their compiled code.
         ends = np.cumsum(self.lengths)
         count = -(-int(ends[-1]) // POINTS_PER_CHUNK)
-        self._bounds = np.unique([0, *np.searchsorted(ends, ends[-1] * np.arange(1, count + 1) / count) + 1])
+        self._bounds = np.unique(
+            [0, *np.searchsorted(ends, ends[-1] * np.arange(1, count + 1) / count) + 1]
+        )
 
     def _add(self, points: pl.DataFrame) -> None:
         if not points["id"].is_sorted():
@@ -98,8 +107,14 @@ class Dataset:
         self.lengths = np.pad(self.lengths, (0, max(highest + 1 - len(self.lengths), 0)))
         self.lengths[lowest : highest + 1] += np.bincount(ids - lowest)
         longest = int(self.lengths.max())
-        limits.check_limit("A curve's number of points", longest, limits.MOST_POINTS_PER_CURVE, "Is --by missing?")
-        if self.times.kind == "clock" and not self._flags.clock and _past_midnight(ids, points["t"].to_numpy()).any():
+        limits.check_limit(
+            "A curve's number of points", longest, limits.MOST_POINTS_PER_CURVE, "Is --by missing?"
+        )
+        if (
+            self.times.kind == "clock"
+            and not self._flags.clock
+            and _past_midnight(ids, points["t"].to_numpy()).any()
+        ):
             raise InputError(
                 "The clock times jump back by over 12 hours. Give --clock time-of-day if they pass "
                 "midnight, or --clock elapsed if the rows are only out of order."
@@ -124,11 +139,21 @@ class Dataset:
         parts = []
         for lowest, highest, stored in self._batches:
             if lowest < stop and highest >= first:
-                scan = pl.scan_ipc(stored, glob=False) if isinstance(stored, Path) else stored.lazy()
-                begin, end = scan.select("id").collect()["id"].to_numpy().searchsorted([first, stop]).tolist()
+                scan = (
+                    pl.scan_ipc(stored, glob=False) if isinstance(stored, Path) else stored.lazy()
+                )
+                begin, end = (
+                    scan.select("id")
+                    .collect()["id"]
+                    .to_numpy()
+                    .searchsorted([first, stop])
+                    .tolist()
+                )
                 part = scan.slice(begin, end - begin)
                 part = part.cast({"label": pl.String}) if len(self._label_types) > 1 else part
-                parts.append((part.cast({"y": pl.Float64}) if len(self._y_types) > 1 else part).collect())
+                parts.append(
+                    (part.cast({"y": pl.Float64}) if len(self._y_types) > 1 else part).collect()
+                )
         points = pl.concat(parts, how="vertical_relaxed")
         if not points["id"].is_sorted():
             points = points.sort("id", maintain_order=True)

@@ -14,7 +14,9 @@ from bassjax.files.sources import Table
 from bassjax.files.times import kind_of
 
 Row = list[str]
-_UNIT = re.compile(r"[(\[].*[)\]]|s|sec|ms|min|h|hr|d|days?|nm|[mµu]?[vagm]|a\.?u\.?|od|rfu|°c|%|-|", re.IGNORECASE)
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|s|sec|ms|min|h|hr|d|days?|nm|[mµu]?[vagm]|a\.?u\.?|od|rfu|°c|%|-|", re.IGNORECASE
+)
 COMMENT = re.compile(r"(#|//)(?!N/A|NA$|[A-Z/0]+[!?]$)")
 
 
@@ -41,14 +43,28 @@ def is_comment(row: Row) -> bool:
 
 def _largest_run(rows: list[Row]) -> list[int]:
     """The lines of the run of rows with values that holds the most values."""
-    counts = {i: sum(map(is_value, row)) for i, row in enumerate(rows) if any(map(is_text, row)) or any(map(is_value, row))}
+    counts = {
+        i: sum(map(is_value, row))
+        for i, row in enumerate(rows)
+        if any(map(is_text, row)) or any(map(is_value, row))
+    }
     lines = [i for i in counts if not is_comment(rows[i])]
-    runs = [list(run) for valued, run in itertools.groupby(lines, lambda i: counts[i] > 0) if valued]
+    runs = [
+        list(run) for valued, run in itertools.groupby(lines, lambda i: counts[i] > 0) if valued
+    ]
     if not runs:
-        raise InputError("There are no numbers in its first lines. If a long preamble comes first, give --header-line.")
+        raise InputError(
+            "There are no numbers in its first lines. If a long preamble comes first, give "
+            "--header-line."
+        )
     sizes = [sum(counts[i] for i in run) for run in runs]
     # An earlier table of a like size must not pass for a preamble.
-    return next(run for run, size in zip(runs, sizes, strict=True) if size == max(sizes) or (len(run) > 3 and size >= max(sizes) / 4 and size >= 1.5 * len(run)))
+    return next(
+        run
+        for run, size in zip(runs, sizes, strict=True)
+        if size == max(sizes)
+        or (len(run) > 3 and size >= max(sizes) / 4 and size >= 1.5 * len(run))
+    )
 
 
 def _uncommented(row: Row, table: Table) -> Row:
@@ -64,7 +80,11 @@ def _find(table: Table) -> tuple[int | None, int]:
     run = _largest_run(rows)
     later = [rows[i] for i in run[len(run) // 2 :]]
     used = {j for row in later for j, cell in enumerate(row) if cell}
-    valued = [j for j in sorted(used) if 2 * sum(j < len(row) and is_value(row[j]) for row in later) > len(later)]
+    valued = [
+        j
+        for j in sorted(used)
+        if 2 * sum(j < len(row) and is_value(row[j]) for row in later) > len(later)
+    ]
 
     def covers(row: Row) -> bool:
         filled = {j for j, cell in enumerate(row) if cell}
@@ -73,18 +93,27 @@ def _find(table: Table) -> tuple[int | None, int]:
 
     above = [i for i in range(run[0]) if any(rows[i])][-2:]
     if above and covers(_uncommented(rows[above[-1]], table)):
-        units = len(above) == 2 and all(map(_UNIT.fullmatch, rows[above[1]])) and covers(rows[above[0]])
+        units = (
+            len(above) == 2 and all(map(_UNIT.fullmatch, rows[above[1]])) and covers(rows[above[0]])
+        )
         corner = next(filter(None, rows[run[0]]))
         numbered = is_time(corner) or ID_NAME.fullmatch(corner)
         if not (numbered and valued and corner in rows[run[0]][valued[0] : valued[0] + 1]):
             return above[0 if units else -1], above[-1] + 1
-    if len(above) == 2 and covers(rows[above[0]]) and (is_comment(rows[above[1]]) or all(map(_UNIT.fullmatch, rows[above[1]]))):
+    if (
+        len(above) == 2
+        and covers(rows[above[0]])
+        and (is_comment(rows[above[1]]) or all(map(_UNIT.fullmatch, rows[above[1]])))
+    ):
         return above[0], above[1] + 1
 
     # The header holds numbers itself (times, or numbered curves), or there is none.
     first = next((i for i in run if covers(rows[i])), run[0])
     row = rows[first] + [""] * (max(used) + 1)
-    named_over_values = any(is_text(cell) for j, cell in enumerate(row) if j in valued or j not in used) or not row[min(used)]
+    named_over_values = (
+        any(is_text(cell) for j, cell in enumerate(row) if j in valued or j not in used)
+        or not row[min(used)]
+    )
     times_over_rows = min(used) not in valued and sum(map(is_value, row)) >= 4
     return (first, first + 1) if named_over_values or times_over_rows else (None, first)
 
@@ -93,7 +122,9 @@ def find_header(table: Table, flags: ReadFlags) -> Header:
     rows = table.head
     if not any(map(any, rows)):
         raise InputError("It is empty.")
-    limits.check_limit("The number of columns", max(map(len, rows)), limits.MOST_COLUMNS, "Use a long table.")
+    limits.check_limit(
+        "The number of columns", max(map(len, rows)), limits.MOST_COLUMNS, "Use a long table."
+    )
     line: int | None
     if table.named:
         line, start = 0, 1
@@ -119,5 +150,10 @@ def find_header(table: Table, flags: ReadFlags) -> Header:
             "hold spaces, or save the file with commas or tabs."
         )
     width = max(len(names), lengths[len(body) // 2] if names else lengths[-1])
-    columns = [list(cells) for cells in zip(*(row[:width] + [""] * (width - len(row)) for row in body), strict=True)]
-    return Header(names + [""] * (width - len(names)), start, columns, None if line is None else line + 1)
+    columns = [
+        list(cells)
+        for cells in zip(*(row[:width] + [""] * (width - len(row)) for row in body), strict=True)
+    ]
+    return Header(
+        names + [""] * (width - len(names)), start, columns, None if line is None else line + 1
+    )

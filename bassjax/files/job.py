@@ -36,7 +36,13 @@ from bassjax.posterior.result import Result, concatenate
 from bassjax.status import Status
 
 Say = Callable[[str], None]
-_FLAGS = {"points": "-o", "summary": "--summary", "features": "--features", "fit": "--save", "plot": "--plot"}
+_FLAGS = {
+    "points": "-o",
+    "summary": "--summary",
+    "features": "--features",
+    "fit": "--save",
+    "plot": "--plot",
+}
 _PLOTTED = 24
 
 
@@ -56,8 +62,10 @@ class Request:
             raise InputError(f"--plot {plot} must end in .png, .pdf, .svg or .jpg.")
 
     def report_for(self, times: TimeFormat) -> Report:
-        wanted = {name: name in self.outputs for name in ("points", "features")}
-        return dataclasses.replace(self.report, **wanted, **tables.parse_grid(self.grid, self.at, times))
+        wanted: dict[str, Any] = {name: name in self.outputs for name in ("points", "features")}
+        return dataclasses.replace(
+            self.report, **wanted, **tables.parse_grid(self.grid, self.at, times)
+        )
 
 
 class _Work(NamedTuple):
@@ -103,7 +111,11 @@ def _spool(given: str, scratch: Path, number: int) -> Input:
 
 
 def _working_folder(outputs: dict[str, Path], resume: bool, stack: ExitStack) -> Path:
-    on_disk = [path for path in outputs.values() if path != STDOUT and (path.is_file() or not path.exists())]
+    on_disk = [
+        path
+        for path in outputs.values()
+        if path != STDOUT and (path.is_file() or not path.exists())
+    ]
     if on_disk and len(on_disk) == len(outputs):
         return on_disk[0].with_name(f"{on_disk[0].name}.partial")
     if resume:
@@ -136,14 +148,21 @@ def _tell_outcome(summary: pl.DataFrame, say: Say) -> int:
 
     def some(flags: np.ndarray) -> str:
         names = summary["curve"].filter(flags)
-        return f"{len(names):,} curve(s) ({', '.join(map(repr, names[:3]))}{', ...' * (len(names) > 3)})"
+        listed = ", ".join(map(repr, names[:3])) + ", ..." * (len(names) > 3)
+        return f"{len(names):,} curve(s) ({listed})"
 
     status = summary["status"].to_numpy()
     for code in filter(None, np.unique(status)):
         say(f"warning: {some(status == code)}: {Status(code).message}")
     checks = Checks(*(summary[f"p_{name}"].to_numpy() for name in Checks._fields))
     for flags, fault, remedy in residual_faults(checks):
-        for python, flag in (('errors="', "--errors "), ('noise="', "--noise "), ('model="', "--model "), ('"', ""), (" lam", " --lam")):
+        for python, flag in (
+            ('errors="', "--errors "),
+            ('noise="', "--noise "),
+            ('model="', "--model "),
+            ('"', ""),
+            (" lam", " --lam"),
+        ):
             remedy = remedy.replace(python, flag)
         say(f"warning: the residuals of {some(flags)} show {fault}: {remedy}")
     return int(np.isin(status, (Status.OK, Status.NOT_MIXED)).sum())
@@ -173,9 +192,18 @@ def run_fit(
         inputs = [_spool(name, checkpoint.scratch, i) for i, name in enumerate(files)]
         dataset = Dataset(inputs, flags, checkpoint.scratch, say)
         report, count, times = request.report_for(dataset.times), len(dataset), dataset.times
-        settings = (flags, sorted(options.items()), report, sorted(outputs), is_parquet(outputs.get("points", STDOUT)))
+        settings = (
+            flags,
+            sorted(options.items()),
+            report,
+            sorted(outputs),
+            is_parquet(outputs.get("points", STDOUT)),
+        )
         job = {
-            "input": [fingerprint([given.path for given in inputs]), [given.name for given in inputs]],
+            "input": [
+                fingerprint([given.path for given in inputs]),
+                [given.name for given in inputs],
+            ],
             "settings": repr(settings),
             "version of bassjax": bassjax.__version__,
         }
@@ -185,12 +213,29 @@ def run_fit(
         numeric_labels = times.kind == "number" and is_parquet(outputs.get("points", STDOUT))
         own_bar = count == 1 and scheduler is None and not quiet
         options = options | {"progress": None if own_bar else False}
-        process = partial(_process, _Work(options, precision, report, times, numeric_labels, "fit" in outputs, "plot" in outputs))
+        process = partial(
+            _process,
+            _Work(
+                options,
+                precision,
+                report,
+                times,
+                numeric_labels,
+                "fit" in outputs,
+                "plot" in outputs,
+            ),
+        )
         todo = [number for number in range(count) if not checkpoint.is_done(number)]
         chunks = map(dataset.chunk, todo)
-        results = map(process, chunks) if scheduler is None else map_on_cluster(scheduler, process, chunks)
+        results = (
+            map(process, chunks)
+            if scheduler is None
+            else map_on_cluster(scheduler, process, chunks)
+        )
         fitting = 0.0
-        with progress_bar(sum(map(dataset.curves_in, todo)), False if own_bar or quiet else None) as advance:
+        with progress_bar(
+            sum(map(dataset.curves_in, todo)), False if own_bar or quiet else None
+        ) as advance:
             for number, done in zip(todo, results, strict=True):
                 _keep(checkpoint, number, done)
                 fitting += done.seconds
@@ -203,13 +248,21 @@ def run_fit(
         fitted = _tell_outcome(summary, say)
         if "fit" in outputs:
             whole = concatenate([read_fit(path)[0] for path in parts("fit")])
-            write_fit(dataclasses.replace(whole, _names=tuple(dataset.names)), outputs["fit"], dataclasses.asdict(times))
+            write_fit(
+                dataclasses.replace(whole, _names=tuple(dataset.names)),
+                outputs["fit"],
+                dataclasses.asdict(times),
+            )
         if "plot" in outputs:
-            _save_plot(read_fit(checkpoint.part(0, "plot"))[0], outputs["plot"], report.level, len(summary))
+            _save_plot(
+                read_fit(checkpoint.part(0, "plot"))[0], outputs["plot"], report.level, len(summary)
+            )
         for name in ("summary", "features", "points"):
             if name in outputs:
                 write_table(parts(name), outputs[name])
-    seconds = f"{time.perf_counter() - started:.1f} s" + f" ({fitting:.1f} s of fitting)" * (scheduler is None)
+    seconds = f"{time.perf_counter() - started:.1f} s" + f" ({fitting:.1f} s of fitting)" * (
+        scheduler is None
+    )
     say(f"fitted {fitted:,} of {len(summary):,} curve(s) in {seconds}")
     return fitted
 
@@ -229,8 +282,12 @@ def _flat(result: Result) -> Result:
 def _in_plain_numbers(result: Result, written: dict[str, Any] | None) -> tuple[Result, TimeFormat]:
     axis = result._context.axis
     shift = axis.origin / 86_400e6 if axis.unit == "days" else axis.origin
-    groups = tuple(g._replace(rows=g.rows._replace(t=g.rows.t + shift)) if shift else g for g in result._groups)
-    default = {"days": TimeFormat("date"), "seconds": TimeFormat("unit", "s")}.get(axis.unit or "", TimeFormat())
+    groups = tuple(
+        g._replace(rows=g.rows._replace(t=g.rows.t + shift)) if shift else g for g in result._groups
+    )
+    default = {"days": TimeFormat("date"), "seconds": TimeFormat("unit", "s")}.get(
+        axis.unit or "", TimeFormat()
+    )
     plain = tables.with_axis(dataclasses.replace(result, _groups=groups), TimeAxis())
     return plain, TimeFormat(**written) if written else default
 
@@ -252,7 +309,12 @@ def run_predict(path: Path, request: Request) -> None:
         return (makers[name](result[start : start + step]) for start in range(0, len(result), step))
 
     if "plot" in request.outputs:
-        _save_plot(tables.dated(result[:_PLOTTED], times), request.outputs["plot"], report.level, len(result))
+        _save_plot(
+            tables.dated(result[:_PLOTTED], times),
+            request.outputs["plot"],
+            report.level,
+            len(result),
+        )
     for name in makers:
         if name in request.outputs:
             write_table(pieces(name), request.outputs[name])

@@ -32,14 +32,20 @@ class _Columns:
     """The header, with what each column's first cells look like."""
 
     def __init__(self, header: Header, numbers: Numbers, whole: bool) -> None:
-        self.names, self.cells, self.numbers, self.whole = header.names, header.columns, numbers, whole
+        self.names, self.cells, self.numbers, self.whole = (
+            header.names,
+            header.columns,
+            numbers,
+            whole,
+        )
         self.present = [j for j, name in enumerate(self.names) if name or any(self.cells[j])]
         spelt = {word.lower() for word in numbers.missing}
         self.text = {
             j
             for j in self.present
             for cells in [self.cells[j][:200]]
-            if sum(is_text(cell) and cell.lower() not in spelt for cell in cells) > sum(map(is_value, cells))
+            if sum(is_text(cell) and cell.lower() not in spelt for cell in cells)
+            > sum(map(is_value, cells))
         }
 
     def label(self, j: int) -> str:
@@ -49,7 +55,7 @@ class _Columns:
         return ", ".join(map(self.label, columns[:8])) + ", ..." * (len(columns) > 8)
 
     def find(self, flag: str, wanted: Sequence[str]) -> list[int]:
-        """By name, by name in any case, by pattern, by number, or by a list of those with commas."""
+        """By name, name in any case, pattern or number, or by a list of those with commas."""
         found: list[int] = []
         for text in wanted:
             lower, indexed = text.strip().lower(), [(j, self.names[j]) for j in self.present]
@@ -61,7 +67,9 @@ class _Columns:
                 or (self.find(flag, text.split(",")) if "," in text else [])
             )
             if not matches:
-                raise InputError(f"{flag} {text!r} matches no column. There are {self.listed(self.present)}.")
+                raise InputError(
+                    f"{flag} {text!r} matches no column. There are {self.listed(self.present)}."
+                )
             found += matches
         return list(dict.fromkeys(found))
 
@@ -118,20 +126,35 @@ def _is_row_wise(columns: _Columns, free: list[int]) -> bool:
 
 def _rows_layout(columns: _Columns, flags: ReadFlags, free: list[int], by: list[int]) -> Layout:
     if flags.t or flags.yerr or flags.weights:
-        raise InputError("With one row per curve the header holds the times, and --t, --yerr and --weights have no column.")
+        raise InputError(
+            "With one row per curve the header holds the times, and --t, --yerr and --weights have "
+            "no column."
+        )
     y = columns.find("--y", flags.y) if flags.y else _time_headers(columns, free)
     if not y:
-        raise InputError(f"With --layout rows the header must hold times, not {columns.listed(free)}.")
+        raise InputError(
+            f"With --layout rows the header must hold times, not {columns.listed(free)}."
+        )
     rest = [j for j in free if j not in y and not is_value(columns.names[j])]
     unique = [j for j in rest if len(set(columns.cells[j])) == len(columns.cells[j])]
     by = by or [j for j in unique if j in columns.text][:1] or unique[:1] or rest
-    return Layout("rows", y=[j for j in y if j in free], by=by, left_out={j: "not a time" for j in rest if j not in by})
+    return Layout(
+        "rows",
+        y=[j for j in y if j in free],
+        by=by,
+        left_out={j: "not a time" for j in rest if j not in by},
+    )
 
 
 def _time_column(columns: _Columns, free: list[int]) -> int:
     valued = [j for j in free if j not in columns.text and any(map(is_value, columns.cells[j]))]
-    timed = [j for j in valued if {kind_of(cell) for cell in columns.cells[j][:5]} & {"date", "clock"}]
-    for found in (*([j for j in valued if words.match(columns.names[j])] for words in names.TIME_NAMES), timed):
+    timed = [
+        j for j in valued if {kind_of(cell) for cell in columns.cells[j][:5]} & {"date", "clock"}
+    ]
+    for found in (
+        *([j for j in valued if words.match(columns.names[j])] for words in names.TIME_NAMES),
+        timed,
+    ):
         if len(found) == 1:
             return found[0]
         exact = [j for j in found if columns.names[j].lower() in ("t", "x")]
@@ -139,14 +162,23 @@ def _time_column(columns: _Columns, free: list[int]) -> int:
             return exact[0]
         if found:
             raise InputError(f"Any of {columns.listed(found)} could be t. Choose one with --t.")
-    real = [j for j in valued if not (names.ID_NAME.fullmatch(columns.names[j]) or _is_index(columns, j))]
+    real = [
+        j
+        for j in valued
+        if not (names.ID_NAME.fullmatch(columns.names[j]) or _is_index(columns, j))
+    ]
     valued = real if len(real) > 1 else valued
     if len(valued) < 2:
-        raise InputError(f"A fit needs a column of times and one of values, but there is only {columns.listed(valued or free)}.")
+        raise InputError(
+            "A fit needs a column of times and one of values, but there is only "
+            f"{columns.listed(valued or free)}."
+        )
     first, second = (_mostly_rises(columns.values(columns.cells[j])) for j in valued[:2])
     if first or (len(valued) == 2 and not second):
         return valued[0]
-    raise InputError(f"No name or order shows which of {columns.listed(valued)} is t. Choose it with --t.")
+    raise InputError(
+        f"No name or order shows which of {columns.listed(valued)} is t. Choose it with --t."
+    )
 
 
 def _mostly_rises(values: np.ndarray) -> bool:
@@ -156,7 +188,11 @@ def _mostly_rises(values: np.ndarray) -> bool:
 
 
 def _is_index(columns: _Columns, j: int) -> bool:
-    return any(columns.names) and bool(names.COUNTER_NAME.fullmatch(columns.names[j])) and columns.is_counter(j)
+    return (
+        any(columns.names)
+        and bool(names.COUNTER_NAME.fullmatch(columns.names[j]))
+        and columns.is_counter(j)
+    )
 
 
 def _curve_columns(columns: _Columns, t: int, free: list[int], insist: bool) -> list[int]:
@@ -173,19 +209,27 @@ def _curve_columns(columns: _Columns, t: int, free: list[int], insist: bool) -> 
         if names.ID_NAME.fullmatch(columns.names[j]):
             return filled and (groups(j) < height or not (columns.whole or one_curve))
         could_change_later = groups(j) == 1 and not columns.whole
-        return j in columns.text and filled and groups(j) < height and (insist or not one_curve or could_change_later)
+        return (
+            j in columns.text
+            and filled
+            and groups(j) < height
+            and (insist or not one_curve or could_change_later)
+        )
 
     found = [j for j in free if tells_apart(j)]
     if not columns.whole and len(found) > 1:
         return found
     finest = [j for j in found if groups(j) == groups(*found)]
-    if finest or (found and groups(*found, t) == height and all(groups(j, t) < height for j in found)):
+    if finest or (
+        found and groups(*found, t) == height and all(groups(j, t) < height for j in found)
+    ):
         return finest[:1] or found
     if not found and len(set(times)) < height / 1.5 and len(free) > 1:
         found = [j for j in free if groups(j) <= height / 3 and groups(j, t) == height]
     if found or insist:
         raise InputError(
-            f"This looks like a long table, but it is unclear which of {columns.listed(found or free)} "
+            "This looks like a long table, but it is unclear which of "
+            f"{columns.listed(found or free)} "
             "name the curves. Say so with --by, or give --layout wide."
         )
     return []
@@ -196,19 +240,27 @@ def _value_columns(columns: _Columns, free: list[int], layout: Layout) -> list[i
         name = columns.names[j]
         if j in columns.text:
             return "text"
-        if _is_index(columns, j) or (names.ID_NAME.fullmatch(name) and len(free) > 1 and columns.is_counter(j)):
+        if _is_index(columns, j) or (
+            names.ID_NAME.fullmatch(name) and len(free) > 1 and columns.is_counter(j)
+        ):
             return "a row number"
         if {kind_of(cell) for cell in columns.cells[j][:5]} & {"date", "clock"}:
             return "other times"
         if layout.by and columns.whole and not any(columns.cells[j]):
             return "empty"
-        return "standard errors? use --yerr" if names.ERROR_NAME.fullmatch(name) and len(free) > 1 else None
+        return (
+            "standard errors? use --yerr"
+            if names.ERROR_NAME.fullmatch(name) and len(free) > 1
+            else None
+        )
 
     layout.left_out = {j: why for j in free if (why := reason(j))}
     y = [j for j in free if j not in layout.left_out]
     heat = [j for j in y if names.TEMPERATURE_NAME.match(columns.names[j])]
     rest = [j for j in y if j not in heat]
-    plate = any(names.WELL_NAME.fullmatch(columns.names[j]) for j in rest) or len(rest) >= 6 * len(heat)
+    plate = any(names.WELL_NAME.fullmatch(columns.names[j]) for j in rest) or len(rest) >= 6 * len(
+        heat
+    )
     if rest and (plate or any(columns.names[j].lower().startswith("t°") for j in heat)):
         layout.left_out |= dict.fromkeys(heat, "a temperature")
         y = rest
@@ -224,14 +276,16 @@ def detect_layout(header: Header, flags: ReadFlags, numbers: Numbers, whole: boo
     columns = _Columns(header, numbers, whole)
     by, excluded = columns.find("--by", flags.by), set(columns.find("--exclude", flags.exclude))
     free = [j for j in columns.present if j not in excluded and j not in by]
-    if flags.layout == "rows" or not (flags.layout or flags.t) and _is_row_wise(columns, free):
+    if flags.layout == "rows" or (not (flags.layout or flags.t) and _is_row_wise(columns, free)):
         return _rows_layout(columns, flags, free, by)
 
     flag, name = ("--yerr", flags.yerr) if flags.yerr else ("--weights", flags.weights)
     precision = columns.find(flag, [name] if name else [])
     times, y = columns.find("--t", [flags.t] if flags.t else []), columns.find("--y", flags.y)
     if len(times) > 1:
-        raise InputError(f"--t matches {columns.listed(times)}. Give one, by its number if need be.")
+        raise InputError(
+            f"--t matches {columns.listed(times)}. Give one, by its number if need be."
+        )
     free = [j for j in free if j not in precision]
     others = [j for j in free if j not in y and j not in columns.text]
     t = times[0] if times else others[0] if y and len(others) == 1 else _time_column(columns, free)
@@ -242,7 +296,13 @@ def detect_layout(header: Header, flags: ReadFlags, numbers: Numbers, whole: boo
     if not flags.y:
         layout.y = _value_columns(columns, [j for j in free if j not in by], layout)
     if not layout.y:
-        raise InputError(f"No column of values is left among {columns.listed(columns.present)}. Name one with --y.")
+        raise InputError(
+            f"No column of values is left among {columns.listed(columns.present)}. Name one with "
+            "--y."
+        )
     if len(precision) not in (0, 1, len(layout.y)):
-        raise InputError(f"{flag} matches {len(precision)} columns. It needs one, or one for each of the {len(layout.y)} of y.")
+        raise InputError(
+            f"{flag} matches {len(precision)} columns. It needs one, or one for each of the "
+            f"{len(layout.y)} of y."
+        )
     return layout

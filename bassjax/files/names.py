@@ -22,8 +22,12 @@ ID_NAME = re.compile(
     r"|station|run|label)([ _.]?(id|name|no|nr|number))?|.*[ _.]id",
     re.IGNORECASE,
 )
-COUNTER_NAME = re.compile(r"|index|row|n|no\.?|nr\.?|#|cycle.*|unnamed.*|__index_level_\d+__", re.IGNORECASE)
-ERROR_NAME = re.compile(r"(.*[ _.]|y|mag|flux)?(err|error|sd|se|sem|std|sigma)|weights?_?y|weights", re.IGNORECASE)
+COUNTER_NAME = re.compile(
+    r"|index|row|n|no\.?|nr\.?|#|cycle.*|unnamed.*|__index_level_\d+__", re.IGNORECASE
+)
+ERROR_NAME = re.compile(
+    r"(.*[ _.]|y|mag|flux)?(err|error|sd|se|sem|std|sigma)|weights?_?y|weights", re.IGNORECASE
+)
 TEMPERATURE_NAME = re.compile(r"t°|temp(\b|_|erature)", re.IGNORECASE)
 WELL_NAME = re.compile(r"[A-P]\d\d?")
 

@@ -8,10 +8,8 @@ import polars as pl
 
 from bassjax.files.limits import InputError
 
-MISSING = frozenset(
-    ["", "na", "n/a", "n.a.", "n.a", "nan", "-nan", "null", "none", "nil", "missing", "nd", "n.d."]
-    + ["#n/a", "#na", "<na>", "nat", "\\n", "-", "--", "---", "–", "—", ".", "..", "?"]
-)
+_MISSING_WORDS = r"na n/a n.a. n.a nan -nan null none nil missing nd n.d. #n/a #na <na> nat \n"
+MISSING = frozenset([*_MISSING_WORDS.split(), "", "-", "--", "---", "–", "—", ".", "..", "?"])
 # What instruments and spreadsheets put where a reading should be.
 FAILED_READING = re.compile(
     r"ov(e)?r(fl(o)?w)?|under(flow)?|sat(urated)?|err(or)?|invalid|[#*?]+.*|[<>].+", re.IGNORECASE
@@ -79,7 +77,9 @@ class Numbers:
         bare = signed.str.replace_all(f"[{marks}]", "").str.replace_many(
             [",", "−", "d", "D"], [".", "-", "e", "e"]
         )
-        return pl.select(pl.when(cells.str.contains(_PATTERNS[self.decimal])).then(bare)).to_series()
+        return pl.select(
+            pl.when(cells.str.contains(_PATTERNS[self.decimal])).then(bare)
+        ).to_series()
 
     def parse(self, cells: pl.Series) -> pl.Series:
         """Floats, with null for what is missing or unreadable."""
@@ -91,6 +91,14 @@ class Numbers:
                 values = values.set(values.is_finite().fill_null(False), None)
             rest = (values.is_null() & cells.is_not_null()).arg_true()
             if len(rest):
-                values = values.scatter(rest, self.plain(cells[rest]).cast(pl.Float64, strict=False))
-        codes = [float(word) for word in self.missing if re.fullmatch(r"[-+]?[\d.]*\d(e[-+]?\d+)?", word)]
-        return values.set(values.cast(pl.Float64).is_in(codes).fill_null(False), None) if codes else values
+                values = values.scatter(
+                    rest, self.plain(cells[rest]).cast(pl.Float64, strict=False)
+                )
+        codes = [
+            float(word) for word in self.missing if re.fullmatch(r"[-+]?[\d.]*\d(e[-+]?\d+)?", word)
+        ]
+        return (
+            values.set(values.cast(pl.Float64).is_in(codes).fill_null(False), None)
+            if codes
+            else values
+        )

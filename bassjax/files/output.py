@@ -34,7 +34,9 @@ def check_destinations(outputs: dict[str, Path], inputs: Sequence[Path]) -> None
             continue
         for source in inputs:
             if (path.exists() and path.samefile(source)) or source.resolve() in resolved.parents:
-                raise InputError(f"{flag} {path} would overwrite or join the input. Choose another name.")
+                raise InputError(
+                    f"{flag} {path} would overwrite or join the input. Choose another name."
+                )
         if path.is_dir() or not resolved.parent.is_dir():
             raise InputError(f"{flag} {path} must be a file's name in a folder that exists.")
         if not os.access(path if path.exists() else resolved.parent, os.W_OK):
@@ -56,7 +58,11 @@ def _write_csv(pieces: Iterable[Piece], file: IO[bytes], separator: str) -> None
         frame = frame.with_columns(_as_text("curve"))
         # Through Python's own write, so that a full disk or a closed pipe raises as usual.
         for j, rows in enumerate(frame.iter_slices(1 << 18)):
-            text = rows.write_csv(include_header=i == j == 0, separator=separator, datetime_format="%Y-%m-%dT%H:%M:%S%.f")
+            text = rows.write_csv(
+                include_header=i == j == 0,
+                separator=separator,
+                datetime_format="%Y-%m-%dT%H:%M:%S%.f",
+            )
             file.write(text.encode())
     file.flush()
 
@@ -68,9 +74,13 @@ def write_table(pieces: Iterable[Piece], path: Path) -> None:
         return
     with whole_file(path) as draft:
         if is_parquet(path):
-            scans = [pl.scan_ipc(p, glob=False) if isinstance(p, Path) else p.lazy() for p in pieces]
+            scans = [
+                pl.scan_ipc(p, glob=False) if isinstance(p, Path) else p.lazy() for p in pieces
+            ]
             # Fitted values hardly compress, so a stronger codec would only cost time.
-            pl.concat(scans, how="vertical_relaxed", parallel=False).sink_parquet(draft, compression="lz4", row_group_size=1 << 18)
+            pl.concat(scans, how="vertical_relaxed", parallel=False).sink_parquet(
+                draft, compression="lz4", row_group_size=1 << 18
+            )
             return
         opener: Callable[..., IO[bytes]] = open
         if path.suffix.lower() == ".gz":

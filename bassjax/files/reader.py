@@ -29,7 +29,9 @@ class Tally:
 
     def add(self, count: int, places: Iterator[str]) -> None:
         self.count += count
-        self.places += [place for _, place in zip(range(3 - len(self.places)), places, strict=False)]
+        self.places += [
+            place for _, place in zip(range(3 - len(self.places)), places, strict=False)
+        ]
 
     def __str__(self) -> str:
         return "; ".join(self.places) + "; ..." * (self.count > len(self.places))
@@ -61,7 +63,9 @@ class Reader:
     def _time_format(self) -> TimeFormat:
         t, names = self.layout.t, self.header.names
         cells = [names[j] for j in self.layout.y] if t is None else self.header.columns[t]
-        times = detect_time_format([c for c in cells if c], "The header" if t is None else repr(self._name(t)))
+        times = detect_time_format(
+            [c for c in cells if c], "The header" if t is None else repr(self._name(t))
+        )
         if times.kind != "date":
             return times
         order = self.flags.date_order or date_order(pl.Series(cells))
@@ -96,7 +100,11 @@ class Reader:
         cells = self._stacked(batch, columns)
         values = self.numbers.parse(cells)
         odd = values.is_null().arg_true()
-        odd = odd.filter(~self.numbers.is_missing(cells[odd])) if cells.dtype == pl.String else odd[:0]
+        odd = (
+            odd.filter(~self.numbers.is_missing(cells[odd]))
+            if cells.dtype == pl.String
+            else odd[:0]
+        )
 
         def place(i: int) -> str:
             column = self._name(columns[i // batch.height])
@@ -119,7 +127,11 @@ class Reader:
         if cells.dtype != pl.String:
             return cells
         cells = cells.str.strip_chars()
-        return self.numbers.plain(cells) if self.times.kind == "number" and cells.str.contains("[^-+.eE0-9]").any() else cells
+        return (
+            self.numbers.plain(cells)
+            if self.times.kind == "number" and cells.str.contains("[^-+.eE0-9]").any()
+            else cells
+        )
 
     def _filled(self, batch: pl.DataFrame, columns: list[int]) -> np.ndarray:
         if not columns:
@@ -136,11 +148,15 @@ class Reader:
         for i, row in zip(others.tolist(), batch[others].iter_rows(), strict=True):
             cells = ["" if cell is None else str(cell).strip() for cell in row]
             text = next(filter(None, cells))
-            if COMMENT.match(text) or (layout.kind != "wide" and cells[:width] == self.header.names):
+            if COMMENT.match(text) or (
+                layout.kind != "wide" and cells[:width] == self.header.names
+            ):
                 continue
             place = f"{self._row_word} {lines[i]}"
             time = "" if layout.t is None else cells[layout.t]
-            blank_time = FAILED_READING.fullmatch(time) or self.numbers.is_missing(pl.Series([time]))[0]
+            blank_time = (
+                FAILED_READING.fullmatch(time) or self.numbers.is_missing(pl.Series([time]))[0]
+            )
             if blank_time and ended is None:
                 has_values = any(is_number(cells[j]) for j in layout.y)
                 (self._timeless if has_values else self._remarks).add(1, iter([place]))
@@ -152,7 +168,11 @@ class Reader:
                 f"In {self._footer.places[0]} there is no time like those before, yet more data "
                 "follows. Mend it, or read one table with --last-line or --header-line."
             )
-        unnamed = [j for j in range(batch.width) if j >= width or not (self.header.names[j] or any(self.header.columns[j]))]
+        unnamed = [
+            j
+            for j in range(batch.width)
+            if j >= width or not (self.header.names[j] or any(self.header.columns[j]))
+        ]
         stray = np.flatnonzero(is_data & self._filled(batch, unnamed))
         if len(stray):
             raise InputError(
@@ -168,11 +188,18 @@ class Reader:
         if not self.layout.by:
             distinct, codes = [()], np.zeros(batch.height, np.int64)
         else:
-            change = keys.select(pl.any_horizontal(pl.all().ne_missing(pl.all().shift()))).to_series()
+            change = keys.select(
+                pl.any_horizontal(pl.all().ne_missing(pl.all().shift()))
+            ).to_series()
             starts = np.union1d([0], change.arg_true().to_numpy())
             runs = keys[starts]
             unique = runs.unique(maintain_order=True)
-            found = runs.join(unique.with_row_index("\0"), on=keys.columns, nulls_equal=True, maintain_order="left")
+            found = runs.join(
+                unique.with_row_index("\0"),
+                on=keys.columns,
+                nulls_equal=True,
+                maintain_order="left",
+            )
             distinct = unique.select(pl.all().cast(pl.String).fill_null("")).rows()
             codes = np.repeat(found["\0"].to_numpy(), np.diff(starts, append=batch.height))
         y_names = [self._name(j) for j in self.layout.y]
@@ -183,7 +210,9 @@ class Reader:
                 self.names += [SEPARATOR.join(key if single else (*key, name)) for name in y_names]
         return np.array([self._keys[key] for key in distinct], np.int32)[codes]
 
-    def _from_columns(self, lines: pl.Series, batch: pl.DataFrame, t_column: int) -> pl.DataFrame | None:
+    def _from_columns(
+        self, lines: pl.Series, batch: pl.DataFrame, t_column: int
+    ) -> pl.DataFrame | None:
         t = self.times.parse(batch.to_series(t_column), self.numbers)
         is_data = t.is_not_null().to_numpy(writable=True)
         if self.layout.by and not self.table.named:
@@ -201,10 +230,15 @@ class Reader:
             "y": y,
         }
         if precision := self.layout.precision:
-            columns["w"] = pl.concat([self._values(lines, batch, precision)] * (copies // len(precision)))
-            if (negative := (columns["w"] < 0) & y.is_not_null()).any():  # type: ignore[operator]
+            columns["w"] = pl.concat(
+                [self._values(lines, batch, precision)] * (copies // len(precision))
+            )
+            if (negative := (columns["w"] < 0) & y.is_not_null()).any():
                 line = lines[negative.arg_true()[0] % batch.height]
-                raise InputError(f"{self._row_word.title()} {line} has a negative weight or standard error. Blank it, or name its value with --missing.")
+                raise InputError(
+                    f"{self._row_word.title()} {line} has a negative weight or standard error. "
+                    "Blank it, or name its value with --missing."
+                )
         return pl.DataFrame(columns)
 
     def _drop_counts_in_footer(self, batch: pl.DataFrame, is_data: np.ndarray) -> None:
@@ -212,15 +246,30 @@ class Reader:
         key = batch.to_series(self.layout.by[0])
         for i in np.flatnonzero(is_data)[:-6:-1].tolist():
             short = batch.row(i)[self.layout.y[0]] in (None, "")
-            if not (short and i > 0 and key.eq_missing(key[i]).sum() == 1 and (key[i],) not in self._keys):
+            if not (
+                short
+                and i > 0
+                and key.eq_missing(key[i]).sum() == 1
+                and (key[i],) not in self._keys
+            ):
                 break
             is_data[i] = False
 
     def _from_rows(self, lines: pl.Series, batch: pl.DataFrame) -> pl.DataFrame | None:
         layout = self.layout
         cells = self._stacked(batch, layout.y)
-        has_values = self.numbers.parse(cells).is_not_null().to_numpy().reshape(len(layout.y), -1).any(axis=0)
-        written = (cells.cast(pl.String).str.len_bytes() > 0).fill_null(False) if cells.dtype == pl.String else None
+        has_values = (
+            self.numbers.parse(cells)
+            .is_not_null()
+            .to_numpy()
+            .reshape(len(layout.y), -1)
+            .any(axis=0)
+        )
+        written = (
+            (cells.cast(pl.String).str.len_bytes() > 0).fill_null(False)
+            if cells.dtype == pl.String
+            else None
+        )
         # A curve with no values is still a curve, unless only a footer's kind of line follows.
         is_data = has_values.copy()
         if written is not None:
@@ -236,19 +285,33 @@ class Reader:
         labels = pl.Series([self.header.names[j] for j in layout.y])
         t = self.times.parse(labels, self.numbers)
         if t.has_nulls():
-            raise InputError(f"The header's {labels.filter(t.is_null())[0]!r} is not a time like the others. Leave it out with --exclude.")
-        start, keys = len(self.names), batch[:, layout.by].select(pl.all().cast(pl.String).str.strip_chars().fill_null(""))
-        self.names += map(SEPARATOR.join, keys.rows()) if layout.by else (f"row {start + i + 1}" for i in range(batch.height))
+            raise InputError(
+                f"The header's {labels.filter(t.is_null())[0]!r} is not a time like the others. "
+                "Leave it out with --exclude."
+            )
+        start, keys = (
+            len(self.names),
+            batch[:, layout.by].select(pl.all().cast(pl.String).str.strip_chars().fill_null("")),
+        )
+        self.names += (
+            map(SEPARATOR.join, keys.rows())
+            if layout.by
+            else (f"row {start + i + 1}" for i in range(batch.height))
+        )
         order = np.arange(batch.height * len(t)).reshape(len(t), -1).T.ravel()
         place = np.tile(np.arange(len(t), dtype=np.uint32), batch.height)
         ids = np.repeat(np.arange(start, start + batch.height, dtype=np.int32), len(t))
         y = self._values(lines, batch, layout.y).gather(order)
-        return pl.DataFrame({"id": ids, "label": self._label(labels).gather(place), "t": t.gather(place), "y": y})
+        return pl.DataFrame(
+            {"id": ids, "label": self._label(labels).gather(place), "t": t.gather(place), "y": y}
+        )
 
     def __iter__(self) -> Iterator[pl.DataFrame]:
         t = self.layout.t
         for lines, batch in self._batches():
-            points = self._from_rows(lines, batch) if t is None else self._from_columns(lines, batch, t)
+            points = (
+                self._from_rows(lines, batch) if t is None else self._from_columns(lines, batch, t)
+            )
             if points is not None:
                 yield points
 
@@ -261,23 +324,41 @@ class Reader:
             parts.append(f"header in line {self.header.line}" if self.header.line else "no header")
 
         def listed(columns: list[int]) -> str:
-            names = [repr(self._name(j)) for j in (columns if len(columns) < 4 else [columns[0], columns[-1]])]
+            names = [
+                repr(self._name(j))
+                for j in (columns if len(columns) < 4 else [columns[0], columns[-1]])
+            ]
             return (", " if len(columns) < 4 else " to ").join(names)
 
         count = f"{len(self.names):,} curve{'s' * (len(self.names) != 1)}"
         shape = {"wide": "one per column", "rows": "one per row", "long": f"by {listed(layout.by)}"}
-        words = self.times.words + f" ({self.times.order})" * (self.times.kind == "date" and self.times.order == "mdy")
+        words = self.times.words + f" ({self.times.order})" * (
+            self.times.kind == "date" and self.times.order == "mdy"
+        )
         time = "the header" if layout.t is None else listed([layout.t])
-        parts = [", ".join(parts), f"{count}, {shape[layout.kind]}", f"t is {time}" + f" ({words})" * bool(words)]
+        parts = [
+            ", ".join(parts),
+            f"{count}, {shape[layout.kind]}",
+            f"t is {time}" + f" ({words})" * bool(words),
+        ]
         if layout.t is not None:
             parts.append(f"y is {listed(layout.y)}")
         if layout.precision:
-            parts.append(f"{'yerr' if self.flags.yerr else 'weights'} from {listed(layout.precision)}")
+            parts.append(
+                f"{'yerr' if self.flags.yerr else 'weights'} from {listed(layout.precision)}"
+            )
         if layout.left_out:
             shown = [f"{self._name(j)!r} ({why})" for j, why in layout.left_out.items()]
-            parts.append("left out " + ", ".join(shown[:5]) + f" and {len(shown) - 5} more" * (len(shown) > 5))
+            parts.append(
+                "left out "
+                + ", ".join(shown[:5])
+                + f" and {len(shown) - 5} more" * (len(shown) > 5)
+            )
         if self._remarks.count:
-            parts.append(f"skipped {self._remarks.count:,} line(s) without values, from {self._remarks.places[0]}")
+            parts.append(
+                f"skipped {self._remarks.count:,} line(s) without values, from "
+                f"{self._remarks.places[0]}"
+            )
         if self._footer.count:
             parts.append(f"skipped a footer from {self._footer.places[0]}")
         return "; ".join(parts)
@@ -292,4 +373,6 @@ class Reader:
             for j in self.layout.left_out
             if self.layout.kind == "rows" and any(map(is_number, self.header.columns[j]))
         ]
-        return doubts + [f"{tally.count:,} {what}: {tally}" for what, tally in tallies.items() if tally.count]
+        return doubts + [
+            f"{tally.count:,} {what}: {tally}" for what, tally in tallies.items() if tally.count
+        ]

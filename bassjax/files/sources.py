@@ -35,9 +35,15 @@ class ParquetTable:
         try:
             self._scan = pl.scan_parquet(files, hive_partitioning=folder, glob=False)
             schema = self._scan.collect_schema()
-            limits.check_limit("The number of columns", len(schema), limits.MOST_COLUMNS, "Use a long table.")
+            limits.check_limit(
+                "The number of columns", len(schema), limits.MOST_COLUMNS, "Use a long table."
+            )
             self._height = self._scan.select(pl.len()).collect().item()
-            self._scan = self._scan.select(pl.nth(i) for i, kind in enumerate(schema.dtypes()) if not kind.is_nested() and kind != pl.Binary)
+            self._scan = self._scan.select(
+                pl.nth(i)
+                for i, kind in enumerate(schema.dtypes())
+                if not kind.is_nested() and kind != pl.Binary
+            )
             head = self._scan.head(max(8, min(HEAD_LINES, 60_000 // max(len(schema), 1)))).collect()
         except pl.exceptions.PolarsError as error:
             raise InputError(f"The Parquet data is truncated or damaged ({error}).") from None
@@ -50,7 +56,9 @@ class ParquetTable:
             try:
                 yield self._scan.slice(offset, step).collect()
             except pl.exceptions.PolarsError as error:
-                raise InputError(f"The Parquet data is damaged or inconsistent ({error}).") from None
+                raise InputError(
+                    f"The Parquet data is damaged or inconsistent ({error})."
+                ) from None
 
 
 Table = TextTable | ParquetTable
@@ -69,8 +77,12 @@ def cell_text(cell: Any) -> str:
     if isinstance(cell, float):
         return repr(cell).removesuffix(".0")
     # Excel keeps a time past 24 hours as a date at the start of its calendar.
-    if isinstance(cell, datetime.date) and datetime.date(1899, 12, 30) < _date(cell) < datetime.date(1900, 3, 1):
-        cell = datetime.datetime.fromisoformat(cell.isoformat()).replace(tzinfo=None) - datetime.datetime(1899, 12, 31)
+    if isinstance(cell, datetime.date) and datetime.date(1899, 12, 30) < _date(
+        cell
+    ) < datetime.date(1900, 3, 1):
+        cell = datetime.datetime.fromisoformat(cell.isoformat()).replace(
+            tzinfo=None
+        ) - datetime.datetime(1899, 12, 31)
     if isinstance(cell, datetime.timedelta):
         minutes, seconds = divmod(round(abs(cell.total_seconds()), 6), 60)
         text = f"{'-' * (cell.days < 0)}{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
@@ -85,14 +97,21 @@ def _date(cell: datetime.date) -> datetime.date:
 def _check_workbook_size(path: Path) -> None:
     with zipfile.ZipFile(path) as archive:
         members = archive.infolist()
-        limits.check_packing(path.stat().st_size, sum(m.file_size for m in members), limits.LARGEST_WORKBOOK)
+        limits.check_packing(
+            path.stat().st_size, sum(m.file_size for m in members), limits.LARGEST_WORKBOOK
+        )
         for member in members:
             with archive.open(member) as file:
                 extent = re.search(rb'<dimension ref="\w+:([A-Z]+)(\d+)"', file.read(4096))
             if extent:
                 columns = sum((c - 64) * 26**i for i, c in enumerate(reversed(extent[1])))
                 cells = columns * int(extent[2])
-                limits.check_limit("A sheet's number of cells", cells, limits.MOST_WORKBOOK_CELLS, "Save it as CSV.")
+                limits.check_limit(
+                    "A sheet's number of cells",
+                    cells,
+                    limits.MOST_WORKBOOK_CELLS,
+                    "Save it as CSV.",
+                )
 
 
 def _open_workbook(path: Path, flags: ReadFlags, scratch: Path) -> TextTable:
@@ -103,17 +122,30 @@ def _open_workbook(path: Path, flags: ReadFlags, scratch: Path) -> TextTable:
             _check_workbook_size(path)
         with path.open("rb") as file:
             book = CalamineWorkbook.from_filelike(file)
-        names = [name for name in book.sheet_names if flags.sheet is None or name.lower() == flags.sheet.lower()]
-        sheets = {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in names}
+        names = [
+            name
+            for name in book.sheet_names
+            if flags.sheet is None or name.lower() == flags.sheet.lower()
+        ]
+        sheets = {
+            name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in names
+        }
     except (CalamineError, zipfile.BadZipFile) as error:
         raise InputError(f"This is not a readable Excel workbook ({error}).") from None
     if not sheets:
-        raise InputError(f"There is no sheet {flags.sheet!r}. There are {', '.join(book.sheet_names)}.")
-    sizes = {name: sum(not isinstance(cell, str) for row in rows for cell in row) for name, rows in sheets.items()}
+        raise InputError(
+            f"There is no sheet {flags.sheet!r}. There are {', '.join(book.sheet_names)}."
+        )
+    sizes = {
+        name: sum(not isinstance(cell, str) for row in rows for cell in row)
+        for name, rows in sheets.items()
+    }
     # The first sheet that is more than a cover page.
     name = next(name for name, size in sizes.items() if size >= max(sizes.values()) / 4)
     others = f" of {len(book.sheet_names)} (--sheet chooses)" if len(book.sheet_names) > 1 else ""
-    with tempfile.NamedTemporaryFile("w", dir=scratch, encoding="utf-8", newline="", delete=False) as text:
+    with tempfile.NamedTemporaryFile(
+        "w", dir=scratch, encoding="utf-8", newline="", delete=False
+    ) as text:
         csv.writer(text).writerows([cell_text(cell) for cell in row] for row in sheets[name])
     flags = dataclasses.replace(flags, delimiter=",", encoding="utf-8")
     return TextTable(Path(text.name), flags, f"sheet {name!r}{others}")

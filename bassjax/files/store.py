@@ -42,7 +42,7 @@ def _arrays(group: Group) -> dict[str, Any]:
         "diagnostics": fitted.diagnostics,
         "mixture": fitted.mixture,
     }
-    arrays = {"index": group.index} | {name: getattr(fitted, name) for name in _PER_CURVE}
+    arrays = {"number": group.number} | {name: getattr(fitted, name) for name in _PER_CURVE}
     for folder, record in folders.items():
         if record is not None:
             arrays |= {f"{folder}/{name}": x for name, x in record._asdict().items()}
@@ -52,7 +52,9 @@ def _arrays(group: Group) -> dict[str, Any]:
 def _group(arrays: dict[str, np.ndarray]) -> Group:
     def record(kind: Any, folder: str, *optional: str) -> Any:
         paths = {name: f"{folder}/{name}" for name in kind._fields}
-        return kind(*(arrays.get(p) if name in optional else arrays[p] for name, p in paths.items()))
+        return kind(
+            *(arrays.get(p) if name in optional else arrays[p] for name, p in paths.items())
+        )
 
     rows = record(Rows, "data", "weights")
     rows = Rows(*(None if x is None else np.broadcast_to(x, rows.y.shape) for x in rows))
@@ -63,7 +65,7 @@ def _group(arrays: dict[str, np.ndarray]) -> Group:
         diagnostics=record(Diagnostics, "diagnostics") if "diagnostics/rhat" in arrays else None,
         mixture=record(Mixture, "mixture", "field", "noise_field", "weight", "df"),
     )
-    return Group(rows, fitted, arrays["index"])
+    return Group(rows, fitted, arrays["number"])
 
 
 def _unrepeated(x: np.ndarray) -> np.ndarray:
@@ -122,7 +124,13 @@ def _read(archive: zipfile.ZipFile, manifest: dict[str, Any]) -> Result:
                 member.read()  # the checksum is tested at the member's end
     numbers = range(manifest["groups"])
     groups = tuple(
-        _group({name.removeprefix(f"{i}/"): x for name, x in arrays.items() if name.startswith(f"{i}/")})
+        _group(
+            {
+                name.removeprefix(f"{i}/"): x
+                for name, x in arrays.items()
+                if name.startswith(f"{i}/")
+            }
+        )
         for i in numbers
     )
     ragged = None
@@ -131,7 +139,9 @@ def _read(archive: zipfile.ZipFile, manifest: dict[str, Any]) -> Result:
     spec = Spec(**manifest["spec"] | {"priors": Priors(**manifest["spec"]["priors"])})
     axis = TimeAxis(**manifest["axis"])
     context = Context(spec, manifest["method"], manifest["chains"], axis, Compute())
-    return Result(groups, context, ragged, None if manifest["names"] is None else tuple(manifest["names"]))
+    return Result(
+        groups, context, ragged, None if manifest["names"] is None else tuple(manifest["names"])
+    )
 
 
 def read_fit(path: Path) -> tuple[Result, dict[str, Any] | None]:

@@ -41,7 +41,9 @@ def parse_grid(grid: str | None, at: str | None, times: TimeFormat) -> dict[str,
         values = times.parse(cells, Numbers())
         values = values if times.kind == "date" else values.fill_null(Numbers().parse(cells))
         if values.has_nulls() or not values.is_finite().all():
-            raise InputError(f"{flag} {text!r} does not hold times like the data's ({times.words or 'numbers'}).")
+            raise InputError(
+                f"{flag} {text!r} does not hold times like the data's ({times.words or 'numbers'})."
+            )
         return values.to_list()
 
     if grid is None:
@@ -50,7 +52,9 @@ def parse_grid(grid: str | None, at: str | None, times: TimeFormat) -> dict[str,
         raise InputError("Give --grid or --at, not both.")
     *ends, count = grid.split(",")
     if len(ends) not in (0, 2) or not count.strip().isdecimal() or int(count) < 2:
-        raise InputError(f"--grid is COUNT or FIRST,LAST,COUNT, with a count of 2 or more, not {grid!r}.")
+        raise InputError(
+            f"--grid is COUNT or FIRST,LAST,COUNT, with a count of 2 or more, not {grid!r}."
+        )
     check_limit("--grid", int(count), MOST_POINTS_PER_CURVE, "Ask for fewer points.")
     if not ends:
         return {"grid": int(count)}
@@ -79,7 +83,9 @@ def dated(result: Result, times: TimeFormat) -> Result:
 
 def _grid(result: Result, report: Report) -> np.ndarray | None:
     if report.grid is None:
-        return None if report.at is None else np.broadcast_to(report.at, (len(result), len(report.at)))
+        return (
+            None if report.at is None else np.broadcast_to(report.at, (len(result), len(report.at)))
+        )
     first, last = result._per_curve(lambda group: observed_extent(group.rows))
     return first + (last - first) * np.linspace(0, 1, report.grid)
 
@@ -88,7 +94,9 @@ def _floats(values: Any) -> pl.Series:
     return pl.Series(join_curves(values), nan_to_null=True)
 
 
-def points_table(result: Result, report: Report, times: TimeFormat, labels: pl.Series | None) -> pl.DataFrame:
+def points_table(
+    result: Result, report: Report, times: TimeFormat, labels: pl.Series | None
+) -> pl.DataFrame:
     """One row per point of the data, or of the grid."""
     grid = _grid(result, report)
     curve = result if grid is None and not report.deriv else result.predict(grid, report.deriv)
@@ -100,7 +108,12 @@ def points_table(result: Result, report: Report, times: TimeFormat, labels: pl.S
     columns = {"curve": pl.Series(result.names).gather(owner), "t": labels}
     if grid is None:
         columns["y"] = _floats(result.y)
-    columns |= {"mean": _floats(mean), "sd": _floats(curve.sd), "lower": _floats(lower), "upper": _floats(upper)}
+    columns |= {
+        "mean": _floats(mean),
+        "sd": _floats(curve.sd),
+        "lower": _floats(lower),
+        "upper": _floats(upper),
+    }
     columns["status"] = pl.Series(result.status.astype(np.int8)[owner])
     if grid is None and result._context.spec.df is not None:
         columns["weight"] = _floats(result.weight)
@@ -116,7 +129,11 @@ def summary_table(result: Result) -> pl.DataFrame:
         with np.errstate(invalid="ignore"):
             return np.sum(noise, axis=-1, where=known) / known.sum(axis=-1)
 
-    figures = {"edf": result.edf, "noise_sd": result._per_curve(typical_noise), "log_evidence": result.log_evidence}
+    figures = {
+        "edf": result.edf,
+        "noise_sd": result._per_curve(typical_noise),
+        "log_evidence": result.log_evidence,
+    }
     figures |= {f"p_{name}": p for name, p in result.checks._asdict().items()}
     figures |= result.diagnostics._asdict() if result.diagnostics else {}
     status = pl.Series(result.status.astype(np.int8))

@@ -27,7 +27,17 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
-_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gb18030", "cp949", "big5"]
+_CODE_PAGES = [
+    "cp1252",
+    "cp1250",
+    "cp1251",
+    "cp1253",
+    "cp1254",
+    "cp932",
+    "gb18030",
+    "cp949",
+    "big5",
+]
 
 
 def _open(path: Path) -> IO[bytes]:
@@ -60,11 +70,17 @@ def _code_page(block: bytes) -> str:
     readable = sample.decode("utf-8", errors="replace")
     if sum(not c.isascii() for c in readable) > 4 * readable.count("\ufffd"):
         word = next(word for word in readable.split() if "\ufffd" in word)
-        raise InputError(f"This is UTF-8 text with a stray byte, in {word!r}. Mend it, or give --encoding.")
+        raise InputError(
+            f"This is UTF-8 text with a stray byte, in {word!r}. Mend it, or give --encoding."
+        )
     western = sample.decode("cp1252", errors="replace")
     # A few accents give a detector nothing to go on. Other scripts come in runs.
-    runs = any(len(list(run)) > 2 for plain, run in itertools.groupby(western, str.isascii) if not plain)
-    best = from_bytes(sample, cp_isolation=_CODE_PAGES).best() if runs or "\ufffd" in western else None
+    runs = any(
+        len(list(run)) > 2 for plain, run in itertools.groupby(western, str.isascii) if not plain
+    )
+    best = (
+        from_bytes(sample, cp_isolation=_CODE_PAGES).best() if runs or "\ufffd" in western else None
+    )
     return best.encoding if best else "latin-1" if "\ufffd" in western else "cp1252"
 
 
@@ -95,8 +111,13 @@ def split_line(line: str, delimiter: str) -> list[str]:
     """One line by itself, so that a stray quote cannot swallow the next."""
     line = line.replace("\t", " ").strip() if delimiter == " " else line.rstrip("\n")
     if '"' not in line:
-        return line.split() if delimiter == " " else [cell.strip() for cell in line.split(delimiter)]
-    return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
+        return (
+            line.split() if delimiter == " " else [cell.strip() for cell in line.split(delimiter)]
+        )
+    return [
+        cell.strip()
+        for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    ]
 
 
 def _records(lines: Iterable[str]) -> Iterator[str]:
@@ -132,18 +153,24 @@ class TextTable:
         csv.field_size_limit(max(csv.field_size_limit(), limits.LONGEST_LINE))
         self.path, self.encoding = path, _encoding(path, flags.encoding)
         guessed = not (flags.encoding or self.encoding.startswith(("utf", "cp1252")))
-        self.doubts = [f"the encoding {self.encoding} is a guess: if names look wrong, give --encoding"] * guessed
+        self.doubts = [
+            f"the encoding {self.encoding} is a guess: if names look wrong, give --encoding"
+        ] * guessed
         lines, size, skipped = [], 0, flags.header_line or 0
         self.whole_in_head = True
         for line in itertools.islice(_records(self._read(lambda file: file)), flags.last_line):
             lines.append(line)
             size, count = size + len(line), len(lines) - skipped
-            enough = size > HEAD_CHARACTERS and count > _FEWEST_HEAD_LINES or size > 16 * HEAD_CHARACTERS and count > 8
+            enough = (size > HEAD_CHARACTERS and count > _FEWEST_HEAD_LINES) or (
+                size > 16 * HEAD_CHARACTERS and count > 8
+            )
             if count > HEAD_LINES or enough:
                 self.whole_in_head = False
                 break
         named = {name: mark for mark, name in _DELIMITERS.items()} | {"\\t": "\t"}
-        self.delimiter = named.get(flags.delimiter or "", flags.delimiter) or _detect_delimiter(lines)
+        self.delimiter = named.get(flags.delimiter or "", flags.delimiter) or _detect_delimiter(
+            lines
+        )
         if len(self.delimiter.encode()) != 1:
             raise InputError("--delimiter takes one plain character, or tab or space.")
         self.head = [split_line(line, self.delimiter) for line in lines]
@@ -162,12 +189,16 @@ class TextTable:
         if self.delimiter != " ":
             try:
                 data = (self.delimiter.join(schema) + "\n" + text).encode()
-                frame = pl.read_csv(data, separator=self.delimiter, schema=schema, truncate_ragged_lines=True)
+                frame = pl.read_csv(
+                    data, separator=self.delimiter, schema=schema, truncate_ragged_lines=True
+                )
                 if frame.height == text.count("\n") and f'{self.delimiter} "' not in text:
                     return frame
             except pl.exceptions.PolarsError:
                 pass  # irregular quoting, which the slower reader forgives
-        rows = [split_line(line, self.delimiter)[:width] for line in _records(text.split("\n")[:-1])]
+        rows = [
+            split_line(line, self.delimiter)[:width] for line in _records(text.split("\n")[:-1])
+        ]
         return pl.DataFrame([row + [""] * (width - len(row)) for row in rows], schema, orient="row")
 
     def batches(self, start: int, width: int) -> Iterator[pl.DataFrame]:

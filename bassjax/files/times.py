@@ -27,9 +27,8 @@ _OTHER_UNITS = "nm µm μm um mm cm km å cm-1 hz khz mhz ghz ev kev ppm y yr ye
 _UNIT = "|".join(sorted([*_SECONDS, *_OTHER_UNITS.split()], key=len, reverse=True))
 _TERM = rf"([-+−]?[\d.,]*\d(?:e[-+]?\d+)?)\s*({_UNIT})"
 _WITH_UNIT = rf"(?i)^{_TERM}(?:\s*{_TERM})?(?:\s*{_TERM})?$"
-_CLOCK = (
-    r"(?i)^(-)?(?:(\d+)(?:\.|\s*d(?:ays?)?,?\s*))?(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?\s*([ap]m)?$"
-)
+_DAYS = r"(?:(\d+)(?:\.|\s*d(?:ays?)?,?\s*))?"  # 1.02:00:00, or 1 day, 2:00:00
+_CLOCK = rf"(?i)^(-)?{_DAYS}(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?\s*([ap]m)?$"
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _DAY = (
     rf"\d{{4}}[-/.]\d\d?[-/.]\d\d?|\d{{4}}-\d\d|\d\d?[-/.]\d\d?[-/.](?:\d{{4}}|\d\d)"
@@ -40,7 +39,10 @@ _DATE = (
     r"\s*(?:z|utc|gmt|([-+])(\d\d):?(\d\d)?)?$"
 )
 PREFIXED = r"^([^\W\d][^\d]*?)(\d+(?:\.\d+)?)$"  # headers such as t0, day_7 or X400
-_KINDS = {kind: re.compile(p).match for kind, p in [("date", _DATE), ("clock", _CLOCK), ("unit", _WITH_UNIT)]}
+_KINDS = {
+    kind: re.compile(p).match
+    for kind, p in [("date", _DATE), ("clock", _CLOCK), ("unit", _WITH_UNIT)]
+}
 _MICROSECONDS_PER_DAY = 86_400e6
 
 
@@ -98,7 +100,11 @@ class TimeFormat:
 
     @property
     def words(self) -> str:
-        return {"date": "dates, in days", "clock": "clock times, in hours", "unit": f"in {self.unit}"}.get(self.kind, "")
+        return {
+            "date": "dates, in days",
+            "clock": "clock times, in hours",
+            "unit": f"in {self.unit}",
+        }.get(self.kind, "")
 
     def parse(self, cells: pl.Series, numbers: Numbers) -> pl.Series:
         """Floats, with null for what is missing or unreadable."""
@@ -120,7 +126,11 @@ class TimeFormat:
         if self.kind == "prefixed":
             return _groups(cells, PREFIXED)[1].cast(pl.Float64)
         own = _SECONDS.get(self.unit.lower())
-        factors = {name: seconds / own for name, seconds in _SECONDS.items()} if own else {self.unit.lower(): 1.0}
+        factors = (
+            {name: seconds / own for name, seconds in _SECONDS.items()}
+            if own
+            else {self.unit.lower(): 1.0}
+        )
         parts = _groups(cells, _WITH_UNIT)
         first, *later = (
             numbers.parse(value)

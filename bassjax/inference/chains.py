@@ -32,7 +32,7 @@ def _watched(problem: Problem, hyper: Hyper, outer: Scalar, key: PRNGKeyArray) -
     """A draw of the curve and of the hyperparameters, at a few places."""
     level, variance = conditional.draw_given(problem, hyper, key)
     share = jnp.linspace(0, 1, _PROBES, dtype=problem.dtype)
-    nodes = jnp.searchsorted(problem.curve.rank, jnp.round(1 + share * (problem.curve.count - 1)))
+    nodes = jnp.searchsorted(problem.curve.rank, jnp.round(1 + share * (problem.curve.n - 1)))
     knots = jnp.round(share * problem.segments).astype(jnp.int32)
     watched = [level[nodes], hyper.level[None]]
     if hyper.field is not None:
@@ -57,7 +57,7 @@ def run_chains(
         warm_key, run_key = jax.random.split(key)
         chain = warm_up(warm_key)
 
-        def iteration(state: Any, key: PRNGKeyArray) -> tuple[Any, tuple[Array, Array]]:
+        def iteration(state: Any, key: PRNGKeyArray) -> tuple[Any, Any]:
             state, acceptance, divergent = chain.step(key, state)
             return state, (acceptance, divergent)
 
@@ -67,7 +67,11 @@ def run_chains(
             now = chain.read(state)
             slot = jnp.minimum(i // (settings.draws // settings.kept), settings.kept - 1)
             kept = jax.tree.map(lambda store, x: store.at[slot].set(x), carry[1], now)
-            return (state, kept), (_watched(problem, *now, keys[0]), acceptance.mean(), divergent.sum())
+            return (state, kept), (
+                _watched(problem, *now, keys[0]),
+                acceptance.mean(),
+                divergent.sum(),
+            )
 
         store = jax.tree.map(
             lambda x: jnp.zeros((settings.kept, *x.shape), x.dtype), chain.read(chain.state)

@@ -28,8 +28,10 @@ def _corrected(problem: Problem, mixture: Mixture, strength: Scalar, noise: Scal
     curve, hyper = problem.curve, mixture.mean_hyper(problem)
     p = problem.precision(hyper)
     # The constant with the field's mean rate.
-    top = jax.nn.logsumexp(problem.log_rate(hyper), axis=0, b=curve.observed / curve.count) - hyper.level
-    inner = (curve.rank > 1) & (curve.rank < curve.count)
+    top = (
+        jax.nn.logsumexp(problem.log_rate(hyper), axis=0, b=curve.observed / curve.n) - hyper.level
+    )
+    inner = (curve.rank > 1) & (curve.rank < curve.n)
 
     @jax.checkpoint
     def score(candidate: Array) -> tuple[Scalar, Scalar]:
@@ -38,21 +40,25 @@ def _corrected(problem: Problem, mixture: Mixture, strength: Scalar, noise: Scal
         squares = p * (curve.y - left_out.w) ** 2
         kept = curve.observed / (1 + p * left_out.ww)  # 1 - leverage
         variance = jnp.sum(squares * kept**2, axis=0) / jnp.sum(kept, axis=0) + curve.rounding
-        return jnp.log(jnp.sum(squares * inner, axis=0) + curve.count * curve.rounding), variance
+        return jnp.log(jnp.sum(squares * inner, axis=0) + curve.n * curve.rounding), variance
 
     shares = (0.0,) if hyper.field is None else (0.0, 1.0)
     candidates = curve.per_lane(np.array([(shift, share) for share in shares for shift in _SHIFTS]))
     scores, variances = lax.map(score, candidates)
-    gain = (curve.count / 2 * (scores[0] - scores)).at[0].add(_CLEARLY + np.log(len(candidates)))
+    gain = (curve.n / 2 * (scores[0] - scores)).at[0].add(_CLEARLY + np.log(len(candidates)))
     weights = (strength * jax.nn.softmax(gain, axis=0)).at[0].add(1 - strength)
     shift, share = jnp.sum(weights[:, None] * candidates, axis=0)
 
-    field = None if mixture.field is None else mixture.field + share * (top - hyper.field)
+    field = mixture.field
+    if field is not None and hyper.field is not None:
+        field = field + share * (top - hyper.field)
     mixture = mixture._replace(level=mixture.level + shift, field=field)
     if problem.spec.known_noise:
         return mixture
     # The likelihood would take the roughness that the new λ frowns on for noise.
-    variance = jnp.exp(jnp.sum(weights * jnp.log(jnp.maximum(variances.at[0].set(0), noise)), axis=0))
+    variance = jnp.exp(
+        jnp.sum(weights * jnp.log(jnp.maximum(variances.at[0].set(0), noise)), axis=0)
+    )
     variance = jnp.where(weights[0] < 0.99, variance, 0)
     return mixture._replace(variance=jnp.broadcast_to(variance, mixture.level.shape))
 

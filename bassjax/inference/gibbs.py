@@ -64,7 +64,9 @@ def _update_field(
         at_cells = basis.expand(x)
         return -(jnp.sum(kicks * at_cells + energy * jnp.exp(-at_cells)) + prior.energy(x)) / 2
 
-    def newton(carry: tuple[Knots, Array, Array], _: None) -> tuple[tuple[Knots, Array, Array], None]:
+    def newton(
+        carry: tuple[Knots, Array, Array], _: None
+    ) -> tuple[tuple[Knots, Array, Array], None]:
         x = carry[0]
         curvature = energy * jnp.exp(-basis.expand(x)) / 2
         precision = prior_precision + basis.gram(curvature)
@@ -109,15 +111,24 @@ def _update_outer(problem: Problem, key: PRNGKeyArray, outer: Scalar, field: Kno
 
 
 def _exchange_level(
-    problem: Problem, key: PRNGKeyArray, prior: Field, field: Knots, log_tau: Scalar, log_delta: Scalar
+    problem: Problem,
+    key: PRNGKeyArray,
+    prior: Field,
+    field: Knots,
+    log_tau: Scalar,
+    log_delta: Scalar,
 ) -> Scalar:
     """A change to both the field and log δ. The curve cannot tell the two apart, so the other
     steps only creep along this direction. The proposal is the prior of the field's mean."""
     move_key, accept_key = jax.random.split(key)
     sd = (prior.scale * prior.kappa**4 * prior.segments) ** -0.5
-    shift = sd * jax.random.normal(move_key, dtype=field.dtype) - prior.mass @ field / prior.segments
+    shift = (
+        sd * jax.random.normal(move_key, dtype=field.dtype) - prior.mass @ field / prior.segments
+    )
     level, (_, rate) = log_tau - log_delta, problem.prior.delta_gamma()
-    log_ratio = problem.prior.level_log_density(level - shift) - problem.prior.level_log_density(level)
+    log_ratio = problem.prior.level_log_density(level - shift) - problem.prior.level_log_density(
+        level
+    )
     log_ratio -= rate * jnp.exp(log_delta) * jnp.expm1(shift)
     return _accept(accept_key, log_ratio, shift, jnp.zeros_like(shift))
 
@@ -126,7 +137,7 @@ def as_algorithm(problem: Problem) -> SamplingAlgorithm:
     """`init` takes a `GibbsState`."""
     spec, curve, prior = problem.spec, problem.curve, problem.prior
     # Kicks outside the data are independent of it; counting them would only slow the chain.
-    informative = (problem.mass > 0) & (curve.rank > 0) & (curve.rank < curve.count)
+    informative = (problem.mass > 0) & (curve.rank > 0) & (curve.rank < curve.n)
     kicks = (informative * (2 if spec.kicks.spread else 1)).astype(problem.dtype)
 
     def level_log_ratio(new: Scalar, old: Scalar) -> Scalar:
@@ -146,7 +157,7 @@ def as_algorithm(problem: Problem) -> SamplingAlgorithm:
         if not spec.known_noise:
             shape, rate = prior.tau_gamma()
             squares = jnp.sum(problem.precision(hyper) * squared)
-            new = _log_gamma(next(keys), shape + curve.count / 2, rate + squares / 2)
+            new = _log_gamma(next(keys), shape + curve.n / 2, rate + squares / 2)
             log_ratio = level_log_ratio(new - log_delta, log_tau - log_delta)
             log_tau = _accept(next(keys), log_ratio, new, log_tau)
 
@@ -161,7 +172,9 @@ def as_algorithm(problem: Problem) -> SamplingAlgorithm:
         if field is not None:
             energy = relative * jnp.exp(log_delta + problem.basis.expand(field))
             field_prior = prior.field(outer)
-            field, acceptance = _update_field(problem, next(keys), field, field_prior, energy, kicks)
+            field, acceptance = _update_field(
+                problem, next(keys), field, field_prior, energy, kicks
+            )
             shift = _exchange_level(problem, next(keys), field_prior, field, log_tau, log_delta)
             field, log_delta = field + shift * field_prior.used, log_delta + shift
             outer = _update_outer(problem, next(keys), outer, field)

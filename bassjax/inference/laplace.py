@@ -92,7 +92,7 @@ def _capped(step: Array) -> Array:
 def _update_noise(
     problem: Problem, hyper: Hyper, smoothed: Smoothed, tau: Scalar
 ) -> tuple[Hyper, Scalar]:
-    """New weights and noise field, and how far holding them fixed understates the curve's variance."""
+    """New weights and noise field, and the factor that their uncertainty puts on variances."""
     curve, df = problem.curve, hyper.df
     p = problem.precision(hyper)
     leverage = jnp.clip(p * smoothed.variance, 0, 1)
@@ -235,13 +235,19 @@ def infer(problem: Problem, settings: Laplace) -> tuple[Mixture, Scalar]:
     if mode.field is None:
         hypers = hypers._replace(level=mode.level + moves[:, 0])
     else:
-        hypers = hypers._replace(level=jnp.stack([mode.level] * len(OFFSETS)), field=mode.field + moves)
+        hypers = hypers._replace(
+            level=jnp.stack([mode.level] * len(OFFSETS)), field=mode.field + moves
+        )
 
     log_evidence = jax.nn.logsumexp(log_mass, axis=0) + problem.log_constant()
     if spec.varying_noise:
         log_evidence += _noise_field_volume(problem)
     mixture = mixture_of(
-        problem, problem.curve.per_lane(jnp.array(PROBABILITIES)), hypers, mean(problem.curve.per_lane(outer)), mean(found.inflation)
+        problem,
+        problem.curve.per_lane(jnp.array(PROBABILITIES)),
+        hypers,
+        mean(problem.curve.per_lane(outer)),
+        mean(found.inflation),
     )
     if settings.cross_validate and not spec.priors.delta:
         mixture = cross_validate.correct(problem, mixture, mean(found.noise_variance))

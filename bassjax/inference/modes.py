@@ -26,7 +26,7 @@ class Mode(NamedTuple):
 
 
 class Conditional(NamedTuple):
-    """The posterior of a `Vector` given `outer`, and given the noise field and weights of `held`."""
+    """The posterior of a `Vector` given `outer`, and the noise field and weights of `held`."""
 
     problem: Problem
     outer: Scalar

@@ -1,4 +1,4 @@
-"""The reference method: BlackJAX's NUTS on the whitened hyperparameters, the curve integrated out."""
+"""The reference method: BlackJAX's NUTS on whitened hyperparameters, the curve integrated out."""
 
 from functools import partial
 from typing import Any
@@ -35,7 +35,9 @@ def infer(
 
     def read(state: Any) -> tuple[Hyper, Scalar]:
         position = unravel(state.position)
-        return density.to_hyper(problem, position, start.df), position.get("outer", jnp.zeros_like(outer))
+        return density.to_hyper(problem, position, start.df), position.get(
+            "outer", jnp.zeros_like(outer)
+        )
 
     def step(kernel: Any, key: PRNGKeyArray, state: Any) -> tuple[Any, Array, Array]:
         state, info = kernel.step(key, state)

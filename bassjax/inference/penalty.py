@@ -15,7 +15,7 @@ def _residuals(problem: Problem, level: Scalar) -> tuple[Scalar, Scalar]:
     """The residual sum of squares and its degrees of freedom."""
     curve, smoothed = problem.curve, problem.smooth(Hyper(level))
     squares = jnp.sum(curve.p * (curve.y - smoothed.mean) ** 2)
-    return squares, jnp.maximum(curve.count - 2 - jnp.sum(smoothed.dof), 1e-3)
+    return squares, jnp.maximum(curve.n - 2 - jnp.sum(smoothed.dof), 1e-3)
 
 
 def _gcv_level(problem: Problem) -> Scalar:
@@ -33,17 +33,14 @@ def _gcv_level(problem: Problem) -> Scalar:
         offset = jnp.clip((below - above) / (2 * jnp.where(bend > 0, bend, jnp.inf)), -1, 1)
         return levels[best] + spacing * jnp.array([-1, 1]), levels[best] + spacing * offset
 
-    straight = -4 * jnp.log(problem.curve.count) - 2
+    straight = -4 * jnp.log(problem.curve.n) - 2
     return lax.scan(zoom, jnp.stack([straight, _ROUGHEST]), length=_ZOOMS)[1][-1]
 
 
 def infer(problem: Problem, log_lambda: Scalar | None) -> tuple[Mixture, Scalar]:
     """`log_lambda` is in the data's units, or None for GCV. The evidence is that given λ."""
     curve = problem.curve
-    if log_lambda is None:
-        level = _gcv_level(problem)
-    else:
-        level = curve.log_lambda_unit - log_lambda
+    level = _gcv_level(problem) if log_lambda is None else curve.log_lambda_unit - log_lambda
     one = jnp.ones(1, problem.dtype)
     mixture = mixture_of(problem, one, Hyper(level[None]), 0 * one)
     if not problem.spec.known_noise:

@@ -26,6 +26,6 @@ def starting_level(problem: Problem, held: Hyper | None = None) -> Scalar:
         return problem.log_joint_from(hyper, smoothed.log_det, smoothed.misfit)
 
     # Padding must not change the answer, so each curve ignores levels beyond its own count's.
-    own = jnp.maximum(2, jnp.floor(4 * jnp.log(problem.curve.count) / _SPACING))
+    own = jnp.maximum(2, jnp.floor(4 * jnp.log(problem.curve.n) / _SPACING))
     scores = jnp.where(order < own, lax.map(score, levels), -jnp.inf)
     return jnp.sum(jax.nn.softmax(scores, axis=0) * levels, axis=0)

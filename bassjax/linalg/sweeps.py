@@ -99,7 +99,9 @@ def _smooth_run(
 def _marginals_run(
     kicks: Kicks, unroll: int, cells: Cells, beyond: Information, earlier: Information
 ) -> Marginals:
-    def step(carry: tuple[Information, Array, Array], inputs: tuple[Cells, Information]) -> tuple[Any, Any]:
+    def step(
+        carry: tuple[Information, Array, Array], inputs: tuple[Cells, Information]
+    ) -> tuple[Any, Any]:
         (left, misfit, edf), (cell, right) = carry, inputs
         others = Information(
             right.a + left.a,
@@ -202,7 +204,12 @@ class Draw(NamedTuple):
 
 
 def draw(
-    h: Nodes, q: Nodes, p: Nodes, y: Nodes, normals: Float[Array, "n+1 2 *curves"], kicks: Kicks = CUBIC
+    h: Nodes,
+    q: Nodes,
+    p: Nodes,
+    y: Nodes,
+    normals: Float[Array, "n+1 2 *curves"],
+    kicks: Kicks = CUBIC,
 ) -> Draw:
     """One exact joint draw from the posterior, as a linear map of standard `normals`.
 

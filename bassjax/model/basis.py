@@ -58,7 +58,9 @@ class Basis(NamedTuple):
     def gram(self, values: Nodes) -> Float[Array, "3 m"]:
         """Ω' diag(values) Ω of a `linear` basis, as diagonals."""
         main = self._replace(weights=tuple(w**2 for w in self.weights)).reduce(values)
-        below = Basis(self.indices[:1], self.weights[:1], self.size).reduce(values * self.weights[1])
+        below = Basis(self.indices[:1], self.weights[:1], self.size).reduce(
+            values * self.weights[1]
+        )
         return jnp.stack([main, below, jnp.zeros_like(main)])
 
 

@@ -57,7 +57,9 @@ def draw_cells(problem: Problem, hyper: Hyper, variance: Scalar, key: PRNGKeyArr
     normals = jax.random.normal(key, (len(problem.curve.y) + 1, 2, *variance.shape), jnp.float32)
     cells = problem.cells(hyper)
     cells = cells._replace(q=jnp.broadcast_to(cells.q, (len(cells.q), *variance.shape)))
-    return sweeps.draw(*cells, normals.astype(problem.dtype) * jnp.sqrt(variance), problem.spec.kicks)
+    return sweeps.draw(
+        *cells, normals.astype(problem.dtype) * jnp.sqrt(variance), problem.spec.kicks
+    )
 
 
 def draw_curve(

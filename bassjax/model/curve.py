@@ -28,7 +28,7 @@ class Curve(NamedTuple):
     rank: Int[Array, "n *#lanes"]  # observations so far, this one included
     y: Nodes
     p: Nodes
-    count: Scalar
+    n: Scalar  # observations
     extent: Scalar  # from the first observation to the last
     rounding: Scalar  # the variance that rounding adds to each y
     log_scale: Scalar  # the logs of the units of y, of t and of the weights

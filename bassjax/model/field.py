@@ -29,36 +29,36 @@ KAPPA_TIMES_RANGE = math.sqrt(12)
 class Field(NamedTuple):
     """The prior on a curve's knots. Knots beyond `segments` are padding, and stay at 0."""
 
-    index: Knots
+    knot: Knots  # 0, 1, 2, ...
     segments: Scalar
     kappa: Scalar  # per knot spacing
     scale: Scalar  # 1/(4κ³σ²)
 
     @property
     def used(self) -> Array:
-        return self.index <= self.segments
+        return self.knot <= self.segments
 
     @property
     def inner(self) -> Array:
-        return (self.index > 0) & (self.index < self.segments)
+        return (self.knot > 0) & (self.knot < self.segments)
 
     @property
     def mass(self) -> Knots:
-        return (self.used.astype(self.index.dtype) + self.inner) / 2
+        return (self.used.astype(self.knot.dtype) + self.inner) / 2
 
     @property
     def gap(self) -> Knots:
-        return (self.index < self.segments).astype(self.index.dtype)
+        return (self.knot < self.segments).astype(self.knot.dtype)
 
     @property
     def slope_precision(self) -> Knots:
-        ends = (self.index == 0).astype(self.index.dtype) + (self.index == self.segments - 1)
+        ends = (self.knot == 0).astype(self.knot.dtype) + (self.knot == self.segments - 1)
         return 2 * self.scale * (self.kappa**2 * self.gap + ends)
 
     @property
     def spectrum(self) -> Knots:
         """The eigenvalues of B̃⁻¹(κ²B̃ + G). Its eigenvectors are cosines."""
-        return self.kappa**2 + (2 * jnp.sin(jnp.pi / 2 * self.index / self.segments)) ** 2
+        return self.kappa**2 + (2 * jnp.sin(jnp.pi / 2 * self.knot / self.segments)) ** 2
 
     def log_det(self) -> Scalar:
         terms = jnp.log(self.scale) + 2 * jnp.log(self.spectrum)
@@ -80,7 +80,7 @@ class Field(NamedTuple):
 
     def root(self) -> Float[Array, "m m"]:
         """A matrix S with SS' = R⁻¹: column k is the k-th cosine times its prior sd."""
-        cosines = jnp.cos(jnp.pi * self.index[:, None] * self.index / self.segments)
+        cosines = jnp.cos(jnp.pi * self.knot[:, None] * self.knot / self.segments)
         variance = 2 * self.mass / (self.segments * self.scale)
         sd = jnp.sqrt(jnp.where(self.used, variance, 1)) * self.used / self.spectrum
         return cosines * sd * self.used[:, None]
@@ -135,6 +135,8 @@ def solve(field: Field, c: Knots, right_sides: tuple[Knots, ...]) -> Solved:
     cells = (field.gap, q, p, field.slope_precision, *right_sides)
     firsts, (kept, g) = scan(backward, start, cells, reverse=True)
     _, states = scan(forward, [*map(steps.to_state, share(firsts))], (field.gap, q, kept))
-    log_det = jnp.log(firsts[0].D) + jnp.sum(field.inner * jnp.log(field.scale) - jnp.log(g), axis=0)
+    log_det = jnp.log(firsts[0].D) + jnp.sum(
+        field.inner * jnp.log(field.scale) - jnp.log(g), axis=0
+    )
     solutions = tuple(state.w * field.used for state in states)
     return Solved(solutions, states[0].ww * field.used, log_det - field.log_det())

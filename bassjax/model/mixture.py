@@ -66,7 +66,9 @@ def mixture_of(
         curve = problem.curve
         places = jnp.where(curve.observed, curve.rank - 1, len(curve.y))
         places = jnp.broadcast_to(places, weight.shape)
-        return jnp.put_along_axis(jnp.ones_like(weight), places, weight, 1, inplace=False, mode="drop")
+        return jnp.put_along_axis(
+            jnp.ones_like(weight), places, weight, 1, inplace=False, mode="drop"
+        )
 
     return Mixture(
         probability.astype(problem.dtype),

@@ -47,15 +47,15 @@ class Prior(NamedTuple):
 
     @property
     def _trust(self) -> Scalar:
-        return jnp.clip(self.curve.count / TRUSTED_COUNT, 0.25, 1)
+        return jnp.clip(self.curve.n / TRUSTED_COUNT, 0.25, 1)
 
     @property
     def level_mean(self) -> Scalar:
-        return 0.5 - self._trust**2 * jnp.log(self.curve.count)
+        return 0.5 - self._trust**2 * jnp.log(self.curve.n)
 
     @property
     def level_sd(self) -> Scalar:
-        return 1.3 * self._trust * jnp.log(self.curve.count)
+        return 1.3 * self._trust * jnp.log(self.curve.n)
 
     @property
     def _log_delta_unit(self) -> Scalar:
@@ -80,7 +80,7 @@ class Prior(NamedTuple):
     @property
     def tau_shape(self) -> Scalar:
         """The shape of τ's posterior. A Gamma prior on δ = τ/exp(level) joins in."""
-        return self.tau_gamma()[0] + self.delta_gamma()[0] + (self.curve.count - 2) / 2
+        return self.tau_gamma()[0] + self.delta_gamma()[0] + (self.curve.n - 2) / 2
 
     def tau_rate(self, level: Scalar, misfit: Scalar) -> Scalar:
         rate = self.tau_gamma()[1] + misfit / 2

@@ -53,7 +53,9 @@ class Problem:
         self.dtype = curve.y.dtype
         self.size = size or spec.knots or basis.knots_for(curve.y.shape[0])
         if segments is None:
-            segments = curve.per_lane(spec.knots - 1) if spec.knots else basis.default_segments(curve.count)
+            segments = (
+                curve.per_lane(spec.knots - 1) if spec.knots else basis.default_segments(curve.n)
+            )
         self.segments: Scalar = segments
         self.prior = Prior(spec, curve, self.size, self.segments)
         self._total_p = jnp.sum(curve.p, axis=0)
@@ -74,7 +76,7 @@ class Problem:
 
     def basis_at(self, position: Nodes) -> basis.Basis:
         if self.spec.knots_by_rank:
-            place = (self.curve.rank.astype(self.dtype) - 0.5) / (self.curve.count - 1)
+            place = (self.curve.rank.astype(self.dtype) - 0.5) / (self.curve.n - 1)
             return basis.linear(place, self.segments, self.size)
         smooth = self.spec.model == "sde2" and self.spec.mesh == "cubic"
         return (basis.quadratic if smooth else basis.linear)(position, self.segments, self.size)
@@ -105,7 +107,9 @@ class Problem:
     def rate(self, hyper: Hyper) -> Array:
         """The kicks' variance per unit of mass."""
         constant = hyper.field is None or self.spec.model == "sde2"
-        return jnp.exp(jnp.clip(hyper.level if constant else self.log_rate(hyper), *LOG_RATE_LIMITS))
+        return jnp.exp(
+            jnp.clip(hyper.level if constant else self.log_rate(hyper), *LOG_RATE_LIMITS)
+        )
 
     def cells(self, hyper: Hyper) -> Cells:
         p, y = self.precision(hyper), self.curve.y
@@ -122,7 +126,9 @@ class Problem:
     def with_rounding(self, hyper: Hyper, misfit: Scalar) -> Scalar:
         """Without this, a run of equal readings would drive the noise level to zero."""
         plain = hyper.noise_field is None and hyper.weight is None
-        return misfit + self.curve.rounding * (self._total_p if plain else self.precision(hyper).sum(axis=0))
+        return misfit + self.curve.rounding * (
+            self._total_p if plain else self.precision(hyper).sum(axis=0)
+        )
 
     def noise_variance(self, hyper: Hyper, misfit: Scalar) -> Scalar:
         return self.prior.noise_variance(hyper.level, self.with_rounding(hyper, misfit))
@@ -131,7 +137,10 @@ class Problem:
         """log p(y, level | the rest of hyper) - `log_constant`, from the results of the sweeps."""
         total = self.prior.integrate_tau(hyper.level, self.with_rounding(hyper, misfit))
         if hyper.noise_field is not None or hyper.weight is not None:
-            total += jnp.sum(jnp.log(jnp.where(self.curve.observed, self.precision(hyper), 1)), axis=0) / 2
+            total += (
+                jnp.sum(jnp.log(jnp.where(self.curve.observed, self.precision(hyper), 1)), axis=0)
+                / 2
+            )
         if (log_stretch := self.log_stretch(hyper)) is not None:
             total += self.sde2_normaliser(log_stretch)
         return total - log_det / 2
@@ -155,7 +164,7 @@ class Problem:
     def log_constant(self) -> Scalar:
         """What makes `log_joint` a density of n - 2 orthonormal contrasts of y, in y's units."""
         per_contrast = 0.5 * math.log(2 * math.pi) + self.curve.log_scale
-        return self._line_log_det(1.0) / 2 - (self.curve.count - 2) * per_contrast
+        return self._line_log_det(1.0) / 2 - (self.curve.n - 2) * per_contrast
 
 
 def _plain_terms(kicks: Kicks, schedule: Schedule, *cells: Nodes) -> tuple[Scalar, Scalar]:

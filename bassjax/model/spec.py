@@ -16,7 +16,7 @@ def is_positive(value: Any) -> TypeGuard[float]:
 
 @dataclass(frozen=True, kw_only=True)
 class Priors:
-    """The paper's priors, in the data's own units. Whatever is left out keeps its unit-free default.
+    """The paper's priors, in the data's own units. What is left out keeps its unit-free default.
 
     Attributes:
         tau: Shape and rate of a Gamma prior on the noise precision τ.
@@ -37,7 +37,9 @@ class Priors:
             pair = getattr(self, name)
             if pair is None:
                 continue
-            if not (isinstance(pair, tuple | list) and len(pair) == 2 and all(map(is_positive, pair))):
+            if not (
+                isinstance(pair, tuple | list) and len(pair) == 2 and all(map(is_positive, pair))
+            ):
                 raise ValueError(
                     f"Priors.{name} is a Gamma prior's positive (shape, rate), not {pair!r}."
                 )

@@ -41,7 +41,7 @@ def _largest_spike(problem: Problem, z: Nodes, mean: Nodes, noise: Array) -> Arr
 
 def _changing_noise(problem: Problem, squares: Nodes, used: Array) -> Array:
     """Bartlett's test on four stretches of equally many points."""
-    stretch = jnp.floor((problem.curve.rank - 1) * _STRETCHES / problem.curve.count)
+    stretch = jnp.floor((problem.curve.rank - 1) * _STRETCHES / problem.curve.n)
     counts, sums = (
         jnp.stack([_sum(jnp.where(stretch == k, x, 0)) for k in range(_STRETCHES)])
         for x in (used, squares)
@@ -70,7 +70,7 @@ def check_residuals(problem: Problem, mean: Nodes, variance: Nodes, noise: Array
     leverage = jnp.minimum(leverage, _LARGEST_LEVERAGE)
     z = used * (curve.y - mean) * jnp.sqrt(curve.p / (noise * (1 - leverage)))
     clipped, one = jnp.clip(z, -_CLIP, _CLIP), curve.zeros() + 1
-    outliers = jnp.minimum(2 * curve.count * ndtr(-_largest_spike(problem, z, mean, noise)), 1)
+    outliers = jnp.minimum(2 * curve.n * ndtr(-_largest_spike(problem, z, mean, noise)), 1)
     # Residuals are not quite independent, and heavy tails halve a variance estimate's precision.
     worth = 0.85 if spec.df is None else 0.5
     changing = _changing_noise(problem, worth * clipped**2, worth * used)
@@ -110,7 +110,10 @@ def flagged(p_values: np.ndarray) -> np.ndarray:
 
 def residual_faults(checks: Checks) -> list[tuple[np.ndarray, str, str]]:
     """For each fault that shows: which curves have it, its name and its remedy."""
-    found = [(flagged(np.asarray(p)), *words) for p, words in zip(checks, _FAULTS, strict=True)]
+    found = [
+        (flagged(np.asarray(p)), name, remedy)
+        for p, (name, remedy) in zip(checks, _FAULTS, strict=True)
+    ]
     return [fault for fault in found if fault[0].any()]
 
 
@@ -122,6 +125,7 @@ def warn_about(status: np.ndarray, checks: Checks, stacklevel: int) -> None:
         warnings.warn(f"No sound fit for {text}. See result.status.", FitWarning, stacklevel)
     if faults := residual_faults(checks):
         text = " ".join(
-            f"The residuals of {_which(flags)} show {name}: {remedy}." for flags, name, remedy in faults
+            f"The residuals of {_which(flags)} show {name}: {remedy}."
+            for flags, name, remedy in faults
         )
         warnings.warn(f"{text} See result.checks.", ResidualWarning, stacklevel)

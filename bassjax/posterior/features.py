@@ -29,7 +29,9 @@ def _at(values: np.ndarray, index: np.ndarray) -> Values:
     return np.take_along_axis(values, index[..., None], axis=-1)[..., 0]
 
 
-def _summary(name: str, values: Values, tail: float, lowest: Values | None = None) -> dict[str, Any]:
+def _summary(
+    name: str, values: Values, tail: float, lowest: Values | None = None
+) -> dict[str, Any]:
     """The mean curve's value, and an interval that holds it."""
     estimate, below = values[:, 0], values if lowest is None else lowest
     lower = np.quantile(below[:, 1:], tail, axis=1, method="lower")
@@ -67,7 +69,9 @@ def _features(context: Context, group: Group, crossing: Any, tail: float) -> dic
     grid = search_grid(group)
     drawn = ask(context, group, grid, Question("draws", count=INTERNAL_DRAWS), INTERNAL_BITS)
     levels, slopes = (
-        np.concatenate([ask(context, group, grid, Question("moments", k))[0].mean[:, None], drawn[k]], 1)
+        np.concatenate(
+            [ask(context, group, grid, Question("moments", k))[0].mean[:, None], drawn[k]], 1
+        )
         for k in (0, 1)
     )
     t = grid[:, None]
@@ -94,10 +98,16 @@ def feature_table(result: "Result", level: float, crossing: Any) -> dict[str, An
 
     tables = []
     for i, group in enumerate(on_host(result._groups)):
-        own = crossing[result._ragged.members[i]] if result._ragged and crossing is not None else crossing
+        own = (
+            crossing[result._ragged.members[i]]
+            if result._ragged and crossing is not None
+            else crossing
+        )
         size = 2 * INTERNAL_DRAWS * (group.rows.t.shape[-1] + _EVEN_POINTS)
         tables.append(
-            in_pieces(lambda x: _features(context, x[0], x[1], tail), (group, own), group.batch, size)
+            in_pieces(
+                lambda x: _features(context, x[0], x[1], tail), (group, own), group.batch, size
+            )
         )
 
     def column(name: str) -> Any:

@@ -43,13 +43,17 @@ class Fitted(NamedTuple):
 
 class FitExtras(NamedTuple):
     bits: AnyArray | None
-    index: AnyArray | None
+    number: AnyArray
     log_lambda: AnyArray | None
 
 
 def summarise(problem: Problem, mixture: Mixture, deriv: int = 0) -> tuple[Pointwise, Any]:
     """A curve's pointwise results, standardised, and the `Moments` behind them."""
-    found, hyper, curve = moments(problem, mixture, deriv), mixture.mean_hyper(problem), problem.curve
+    found, hyper, curve = (
+        moments(problem, mixture, deriv),
+        mixture.mean_hyper(problem),
+        problem.curve,
+    )
     log_lambda = curve.log_lambda_unit - problem.log_rate(hyper)
     weight = None if hyper.weight is None else jnp.where(curve.observed, hyper.weight, jnp.nan)
     noise_sd = jnp.sqrt(found.local_noise).reshape(-1, *curve.y.shape[1:])
@@ -62,7 +66,9 @@ def to_data_units(values: AnyArray, frame: Frame, deriv: int, shift: bool) -> An
     return values + frame.centre[middle] if shift and deriv == 0 else values
 
 
-def restore_points(points: Pointwise, frame: Frame, deriv: int, keep: slice, dtype: str) -> Pointwise:
+def restore_points(
+    points: Pointwise, frame: Frame, deriv: int, keep: slice, dtype: str
+) -> Pointwise:
     # Tied points share the λ of the gap that follows them.
     log_lambda = points.log_lambda
     scaled = Pointwise(
@@ -95,7 +101,9 @@ class FitJob:
     def demand(self) -> Demand:
         if self.method.samples:
             # Under `vmap` every chain of NUTS waits for the longest trajectory.
-            return Demand(self.method.sampler.chains, 1 if self.method.name == "nuts" else None, True)
+            return Demand(
+                self.method.sampler.chains, 1 if self.method.name == "nuts" else None, True
+            )
         if self.method.name == "inla" or self.spec.model == "sde2":
             return Demand(16, 1)
         return Demand(broadcasts=not self.method.penalty)
@@ -104,7 +112,7 @@ class FitJob:
         if self.method.name != "laplace":
             curve = _without_gradient(curve)
         problem = Problem(self.spec, curve, schedule)
-        key = None if extras.bits is None else curve_key(extras.bits, extras.index)
+        key = None if extras.bits is None else curve_key(extras.bits, extras.number)
         mixture, log_evidence, diagnostics = infer(problem, self.method, key, extras.log_lambda)
         points, found = summarise(problem, mixture)
 
@@ -130,9 +138,8 @@ class FinishFit:
         status = xp.where(frame.fitted, fitted.status, frame.status[:, 0]).astype(np.int32)
         sound = (status == Status.OK) | (status == Status.NOT_MIXED)
         frame = frame._replace(status=~sound[:, None])
-        per_curve = jax.tree.map(frame.blank, fitted._replace(points=None, status=None, mixture=None))  # type: ignore[arg-type]
-        return per_curve._replace(
-            points=restore_points(fitted.points, frame, 0, slice(self.length), self.dtype),
-            status=status,
-            mixture=fitted.mixture,
+        points = restore_points(fitted.points, frame, 0, slice(self.length), self.dtype)
+        edf, log_evidence, checks, diagnostics = jax.tree.map(
+            frame.blank, (fitted.edf, fitted.log_evidence, fitted.checks, fitted.diagnostics)
         )
+        return Fitted(points, edf, log_evidence, status, checks, diagnostics, fitted.mixture)

@@ -75,9 +75,9 @@ def moments(problem: Problem, mixture: Mixture, deriv: int = 0) -> Moments:
 
 
 def bandwidth(problem: Problem, mixture: Mixture) -> Nodes:
-    """The half-width over which the fit averages, in typical gaps: from one to a tenth of the data."""
+    """The half-width of the fit's averaging, in typical gaps: from one to a tenth of the data."""
     width = jnp.exp(-problem.log_rate(mixture.mean_hyper(problem)) / 4)
-    return jnp.maximum(jnp.minimum(width, problem.curve.count / 10), 1)
+    return jnp.maximum(jnp.minimum(width, problem.curve.n / 10), 1)
 
 
 def mixture_quantile(
@@ -89,7 +89,9 @@ def mixture_quantile(
     means = jnp.where(weight > 0, means, 0)
     own = means + sds * ndtri(level)
 
-    def refine(bracket: tuple[Array, Array, Array], _: None) -> tuple[tuple[Array, Array, Array], None]:
+    def refine(
+        bracket: tuple[Array, Array, Array], _: None
+    ) -> tuple[tuple[Array, Array, Array], None]:
         low, x, high = bracket
         z = (x - means) / sds
         excess = jnp.sum(weight * ndtr(z), axis=0) - level
@@ -99,7 +101,9 @@ def mixture_quantile(
 
     low = jnp.min(jnp.where(weight > 0, own, jnp.inf), axis=0)
     high = jnp.max(jnp.where(weight > 0, own, -jnp.inf), axis=0)
-    return lax.scan(refine, (low, jnp.sum(weight * own, axis=0), high), length=_QUANTILE_STEPS)[0][1]
+    return lax.scan(refine, (low, jnp.sum(weight * own, axis=0), high), length=_QUANTILE_STEPS)[0][
+        1
+    ]
 
 
 def quantiles(
@@ -109,7 +113,9 @@ def quantiles(
         lambda k: _component(problem, mixture, k, deriv), jnp.arange(len(mixture.probability))
     )
     sds = jnp.sqrt(parts.variance)
-    return lax.map(lambda level: mixture_quantile(mixture.probability, parts.mean, sds, level), levels)
+    return lax.map(
+        lambda level: mixture_quantile(mixture.probability, parts.mean, sds, level), levels
+    )
 
 
 class Draws(NamedTuple):

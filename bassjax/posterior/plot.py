@@ -69,9 +69,13 @@ def draw_curve(one: "Result", top: Axes, bottom: Axes | None, level: float = 0.9
     outlier = panel.weight < _OUTLIER_WEIGHT
     top.scatter(panel.t[~outlier], panel.y[~outlier], size, DATA, alpha=0.55, lw=0, label="data")
     if outlier.any():
-        top.scatter(panel.t[outlier], panel.y[outlier], 16, OUTLIER, "x", lw=0.8, label="outlier")
+        top.scatter(
+            panel.t[outlier], panel.y[outlier], 16, OUTLIER, marker="x", lw=0.8, label="outlier"
+        )
     band = f"{100 * level:g}% band"
-    top.fill_between(panel.grid, panel.lower, panel.upper, color=CURVE, alpha=0.25, lw=0, label=band)
+    top.fill_between(
+        panel.grid, panel.lower, panel.upper, color=CURVE, alpha=0.25, lw=0, label=band
+    )
     top.plot(panel.grid, panel.mean, color=CURVE, lw=1.4, label="fit")
     _show_at_least(top, 1e-9 * np.nanmax(np.abs(panel.mean)), 0.1 * np.nanmax(np.abs(panel.mean)))
     if bottom is not None:

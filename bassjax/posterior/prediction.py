@@ -68,7 +68,11 @@ def _draw(context: Context, part: Part, deriv: int, bits: AnyArray, count: int) 
 
 
 def _from_deviations(
-    context: Context, part: Part, deriv: int, count: int, reduce: Callable[[AnyArray, Part], AnyArray]
+    context: Context,
+    part: Part,
+    deriv: int,
+    count: int,
+    reduce: Callable[[AnyArray, Part], AnyArray],
 ) -> AnyArray:
     def piece(part: Part) -> AnyArray:
         draws = _draw(context, part, deriv, INTERNAL_BITS, count)
@@ -89,7 +93,9 @@ def _rougher(part: Part) -> Part:
 
 def predict_part(context: Context, group: Group, t: AnyArray, deriv: int) -> Part:
     points, bandwidth = ask(context, group, t, Question("moments", deriv))
-    part = Part(group, t, points.mean, points.sd, points.noise_sd, bandwidth if deriv == 2 else None)
+    part = Part(
+        group, t, points.mean, points.sd, points.noise_sd, bandwidth if deriv == 2 else None
+    )
     if deriv < 2:
         return part
 
@@ -101,7 +107,9 @@ def predict_part(context: Context, group: Group, t: AnyArray, deriv: int) -> Par
     return part._replace(sd=_from_deviations(context, part, 2, INTERNAL_DRAWS, spread))
 
 
-def _noisy_half_width(sd: AnyArray, noise_sd: AnyArray, df: AnyArray | None, tail: float) -> AnyArray:
+def _noisy_half_width(
+    sd: AnyArray, noise_sd: AnyArray, df: AnyArray | None, tail: float
+) -> AnyArray:
     xp = namespace(sd, noise_sd)
     total = xp.hypot(sd, noise_sd)
     if df is None:
@@ -111,7 +119,10 @@ def _noisy_half_width(sd: AnyArray, noise_sd: AnyArray, df: AnyArray | None, tai
 
     scales, log_masses = scale_quadrature(df[..., :1], xp)
     share, cdf = (noise_sd / total) ** 2, traced_ndtr if is_traced(total) else ndtr
-    low, high = xp.zeros_like(total), total * 0 + 4 * (2 * tail) ** (-1 / df[..., :1]) - 2 * NormalDist().inv_cdf(tail)
+    low, high = (
+        xp.zeros_like(total),
+        total * 0 + 4 * (2 * tail) ** (-1 / df[..., :1]) - 2 * NormalDist().inv_cdf(tail),
+    )
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
         beyond = cdf(-middle[..., None] / xp.sqrt(1 + share[..., None] * (scales - 1)))
@@ -172,7 +183,9 @@ class Prediction:
         def bounds(part: Part) -> tuple[AnyArray, AnyArray]:
             if simultaneous:
                 count = max(INTERNAL_DRAWS, min(1 << int(8 / tail).bit_length(), 1 << 15))
-                factor = _from_deviations(context, _rougher(part), self.deriv, count, widest)[..., None]
+                factor = _from_deviations(context, _rougher(part), self.deriv, count, widest)[
+                    ..., None
+                ]
                 half = (factor * part.sd).astype(part.sd.dtype)
             elif context.method != "laplace" and self.deriv < 2:
                 levels = np.array([tail, 1 - tail], part.group.fitted.mixture.level.dtype)

@@ -30,11 +30,11 @@ class Group(NamedTuple):
 
     rows: Rows
     fitted: Fitted
-    index: AnyArray  # each curve's number, which seeds its draws
+    number: AnyArray  # each curve's number, which seeds its draws
 
     @property
     def batch(self) -> tuple[int, ...]:
-        return tuple(self.index.shape)
+        return tuple(self.number.shape)
 
 
 @dataclass(frozen=True)
@@ -67,10 +67,14 @@ class _QueryJob:
     def demand(self) -> Demand:
         if self.question.kind == "moments":
             return Demand(broadcasts=True)
-        return Demand(self.question.count, 1) if self.question.kind == "draws" else Demand(self.components)
+        return (
+            Demand(self.question.count, 1)
+            if self.question.kind == "draws"
+            else Demand(self.components)
+        )
 
     def kernel(self, curve: Curve, extras: tuple[Mixture, Any, Any], schedule: Schedule) -> Any:
-        (mixture, index, argument), question = extras, self.question
+        (mixture, number, argument), question = extras, self.question
         problem = Problem(self.spec, curve, schedule, mixture.size, mixture.segments)
         if question.kind == "moments":
             points = summarise(problem, mixture, question.deriv)[0]._replace(weight=None)
@@ -78,7 +82,7 @@ class _QueryJob:
         if question.kind == "quantiles":
             return moments.quantiles(problem, mixture, question.deriv, argument)
         if question.kind == "draws":
-            key = curve_key(argument, index)
+            key = curve_key(argument, number)
             return moments.draws(problem, mixture, key, question.count, question.in_order)
         if question.kind == "hyperparameters":
             return moments.hyperparameters(problem, mixture)
@@ -127,7 +131,7 @@ def ask(
     """Answer at `t`, shaped (*batch, points), or at the data if it is None."""
 
     def answer(flat: tuple[Group, AnyArray | None]) -> Any:
-        (rows, fitted, index), t = flat
+        (rows, fitted, number), t = flat
         xp, length = namespace(flat, argument), rows.y.shape[1]
         failed = fitted.status == Status.FAILED
         if is_traced(failed) or failed.any():
@@ -140,8 +144,10 @@ def ask(
         job = _QueryJob(context.spec, mixture.level.dtype.name, question, mixture.level.shape[1])
         start = 0 if t is None else length
         finish = _FinishQuery(question, start, rows.y.shape[1], fitted.points.mean.dtype.name)
-        shared = None if argument is None else xp.broadcast_to(argument, (len(index), len(argument)))
-        return map_curves(job, finish, rows, (mixture, index, shared), context.compute)
+        shared = (
+            None if argument is None else xp.broadcast_to(argument, (len(number), len(argument)))
+        )
+        return map_curves(job, finish, rows, (mixture, number, shared), context.compute)
 
     return over_flat_batch(answer, (group, t), group.batch)
 
@@ -154,7 +160,8 @@ def in_pieces(function: Callable[[Any], Any], tree: Any, batch: tuple[int, ...],
         if is_traced(flat) or count <= step:
             return function(flat)
         pieces = [
-            function(jax.tree.map(lambda x, i=i: x[i : i + step], flat)) for i in range(0, count, step)
+            function(jax.tree.map(lambda x, i=i: x[i : i + step], flat))
+            for i in range(0, count, step)
         ]
         return jax.tree.map(lambda *x: namespace(x).concatenate(x), *pieces)
 

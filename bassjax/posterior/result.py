@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 
 class LeaveOneOut(NamedTuple):
-    """Each observation against the fit without it. All have y's shape, and NaN where y is missing."""
+    """Each observation against the fit without it. In y's shape, with NaN where y is missing."""
 
     residual: Any
     sd: Any  # of the residual; its scale, for Student errors
@@ -49,7 +49,9 @@ class Result:
 
     def _per_curve(self, get: Callable[[Group], Any]) -> Any:
         trees = [get(group) for group in self._groups]
-        return jax.tree.map(lambda *leaves: gather(self._groups, self._ragged, list(leaves)), *trees)
+        return jax.tree.map(
+            lambda *leaves: gather(self._groups, self._ragged, list(leaves)), *trees
+        )
 
     @property
     def names(self) -> list[str] | None:
@@ -93,7 +95,11 @@ class Result:
 
         def weight(group: Group) -> AnyArray:
             points, y = on_host((group.fitted.points, group.rows.y))
-            return 1 + 0 * points.mean * y.astype(points.mean.dtype) if points.weight is None else points.weight
+            return (
+                1 + 0 * points.mean * y.astype(points.mean.dtype)
+                if points.weight is None
+                else points.weight
+            )
 
         with np.errstate(invalid="ignore"):
             return self._per_point(weight)
@@ -148,7 +154,9 @@ class Result:
         """Joint draws of the curve, shaped (count, *y.shape). See `Prediction.sample`."""
         return self._at_data().sample(key, count)
 
-    def _new_times(self, t_new: Any) -> tuple[tuple[Group, ...], list[AnyArray], Ragged | None, bool]:
+    def _new_times(
+        self, t_new: Any
+    ) -> tuple[tuple[Group, ...], list[AnyArray], Ragged | None, bool]:
         """The groups, their new points, their layout, and whether answers are lists."""
         axis, ragged, groups = self._context.axis, self._ragged, self._groups
         if t_new is None:
@@ -185,7 +193,9 @@ class Result:
         for group, t in zip(groups, on_host(times), strict=True):
             if is_traced(t) or np.isinf(t).any():
                 t = namespace(t).where(abs(t) < np.inf, t, np.nan)
-            parts.append(predict_part(self._context, on_host(group), t, int(deriv))._replace(group=group))
+            parts.append(
+                predict_part(self._context, on_host(group), t, int(deriv))._replace(group=group)
+            )
         return Prediction(tuple(parts), self._context, ragged, listed, int(deriv))
 
     def loo(self) -> LeaveOneOut:
@@ -261,7 +271,8 @@ class Result:
 
     def __repr__(self) -> str:
         count = int(np.prod(self.shape))
-        text = f"{count} curve{'s' * (count != 1)}, {self._context.spec.model} by {self._context.method}"
+        text = f"{count} curve{'s' * (count != 1)}, "
+        text += f"{self._context.spec.model} by {self._context.method}"
         status = self._groups[0].fitted.status
         if isinstance(status, np.ndarray | np.generic | jax.Array) and not is_traced(status):
             text += f", {np.count_nonzero(self.status)} with a status"
@@ -289,12 +300,16 @@ def concatenate(results: Sequence[Result]) -> Result:
     if len(results) == 1:
         return results[0]
     groups = tuple(group for result in results for group in result._groups)
-    widths = {group.rows.y.shape[1:] + (group.fitted.mixture.size,) for group in groups}
+    widths = {(group.rows.y.shape[1], group.fitted.mixture.size) for group in groups}
     if len(widths) == 1 and not any(result._ragged for result in results):
-        return Result((jax.tree.map(lambda *x: np.concatenate(x), *groups),), results[0]._context, None)
+        return Result(
+            (jax.tree.map(lambda *x: np.concatenate(x), *groups),), results[0]._context, None
+        )
     members, lengths, start = [], [], 0
     for result in results:
-        even = Ragged((np.arange(len(result)),), np.full(len(result), result._groups[0].rows.y.shape[1]))
+        even = Ragged(
+            (np.arange(len(result)),), np.full(len(result), result._groups[0].rows.y.shape[1])
+        )
         layout = result._ragged or even
         members += [start + own for own in layout.members]
         lengths.append(layout.lengths)
