@@ -18,8 +18,8 @@ from bassjax.model.spec import Spec
 from benchmarks.common import CONFIG, SEED, announce, table
 
 T = np.array([0.0, 0.1, 0.25, 0.3, 0.5, 0.65, 0.8, 1.0])
-KNOTS, DRAWS = 3, 9
-PRIORS = Priors(tau=(8, 2), delta=(4, 200), eta=(4, 0.15), kappa=3, centre=False)
+KNOTS, DRAWS = 5, 9
+PRIORS = Priors(tau=(8, 2), delta=(4, 200), eta=(4, 200), kappa=3, centre=False)
 QUANTITIES = ("log(δ/τ)", "log η", "the field's mean", "log λ at the first knot")
 # The prior on the curve's straight part is flat. Drawing that part from a box, and keeping only
 # data well inside the box, is exact: choosing by the data does not change the posterior.
@@ -66,7 +66,7 @@ def p_values(method: str, model_name: str, count: int, seed: int) -> tuple[np.nd
         problem, zero = Problem(spec, curve), jnp.zeros(())
         start = problem.plain_hyper(zero)
         with mock.patch.object(owner, name, lambda *arguments: share * intact(*arguments)):
-            drawn, _ = sampler.infer(problem, settings, start, zero + 3, key)
+            drawn, _ = sampler.infer(problem, settings, start, zero - 4, key)
         return _quantities(curve.log_lambda_unit - drawn.level, drawn.outer, drawn.field)
 
     with jax.enable_x64(True):
