@@ -11,6 +11,7 @@ import numpy as np
 
 import bassjax
 from bassjax.datasets import motorcycle, simulate
+from bassjax.files.caches import speed_up_start
 from bassjax.files.config import read_config, to_options
 from bassjax.posterior.plot import draw_curve
 from benchmarks.common import OUT, ROOT, announce, mse, table
@@ -82,6 +83,7 @@ def motorcycle_rows(pool: ThreadPoolExecutor) -> Iterator[list[Any]]:
 
 
 if __name__ == "__main__":
+    speed_up_start()
     announce("The paper")
     with ThreadPoolExecutor(2) as threads:  # compilation hardly uses a second core
         table("Table 1: median MSE (quartiles)", ["Method", *EXAMPLES], table_rows(threads))

@@ -297,6 +297,7 @@ def test_what_is_ambiguous_names_the_flag_that_settles_it(content, flag, settled
         (table("t,y", "about 1,2", "2,3", "3,4"), r"line 2 \('about 1'\)"),
         (table("y", "1", "2", "3"), "only"),
     ],
+    ids=lambda value: "bytes" if isinstance(value, bytes) else None,
 )
 def test_unreadable_files_are_refused_by_name(content, message):
     with pytest.raises(InputError, match=f"file0.csv: .*{message}"):
