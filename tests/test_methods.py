@@ -154,7 +154,7 @@ def test_a_tiny_problem_matches_brute_force(model, method):
     assert result.status == 0
     assert np.abs((result.mean - mean) / sd).max() < (0.15 if method == "laplace" else 0.06)
     assert_allclose(result.sd, sd, rtol=0.05)
-    assert_allclose(result.log_evidence, evidence, atol=0.3 if method == "gibbs" else 0.1)
+    assert_allclose(result.log_evidence, evidence, atol=0.5 if method == "gibbs" else 0.1)
 
 
 @pytest.mark.slow

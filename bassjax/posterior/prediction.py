@@ -18,7 +18,7 @@ from bassjax.posterior.queries import Context, Group, Question, ask, in_pieces
 INTERNAL_DRAWS = 512
 INTERNAL_BITS = np.array([0x5EED, 0xBA55], np.uint32)  # bands are repeatable without a key
 _BISECTIONS = 22
-_UNDERSMOOTHING = 1.4  # in log λ
+_UNDERSMOOTHING = (1.8, 1.2, 1.2)  # in log λ, by derivative: those widen three times as fast
 
 
 class Part(NamedTuple):
@@ -81,13 +81,25 @@ def _from_deviations(
     return in_pieces(piece, part, part.group.batch, count * part.mean.shape[-1])
 
 
-def _rougher(part: Part) -> Part:
+def _rougher(part: Part, deriv: int) -> Part:
     """A simultaneous band fails at the curve's worst place, which is where the inferred λ is too
-    high for a feature that the data barely shows. So its width is set by draws at a lower λ."""
-    fitted = part.group.fitted
-    if fitted.mixture.level.shape[-1] == 1:  # λ was fixed
+    high for a feature that the data barely shows. So it is set by draws at one lower λ. Draws from
+    the whole mixture would let its heavy tails in flat stretches widen the band everywhere."""
+    fitted, axis = part.group.fitted, len(part.group.batch)
+    mixture, xp = fitted.mixture, namespace(fitted)
+    if mixture.level.shape[axis] == 1:  # λ was fixed
         return part
-    mixture = fitted.mixture._replace(level=fitted.mixture.level + _UNDERSMOOTHING)
+
+    def averaged(x: AnyArray) -> AnyArray:
+        weight = mixture.probability.reshape(mixture.probability.shape + (1,) * (x.ndim - axis - 1))
+        return xp.broadcast_to(
+            xp.where(weight > 0, weight * x, 0).sum(axis, keepdims=True), x.shape
+        )
+
+    level, knots, variance = jax.tree.map(
+        averaged, (mixture.level, mixture.field, mixture.variance)
+    )
+    mixture = mixture._replace(level=level + _UNDERSMOOTHING[deriv], field=knots, variance=variance)
     return part._replace(group=part.group._replace(fitted=fitted._replace(mixture=mixture)))
 
 
@@ -175,18 +187,19 @@ class Prediction:
         tail, context = tail_of(level), self._context
         pointwise = -NormalDist().inv_cdf(tail)
 
-        def widest(deviations: AnyArray, part: Part) -> AnyArray:
-            xp = namespace(deviations)
-            z = xp.nan_to_num(xp.abs(deviations) / part.sd[:, None])
-            return xp.maximum(xp.quantile(z.max(axis=2, initial=0), level, axis=1), pointwise)
+        def half_width(deviations: AnyArray, part: Part) -> AnyArray:
+            xp, z = namespace(deviations), deviations / part.sd[:, None]
+            spread = xp.sqrt((z**2).mean(axis=1))
+            widest = xp.nan_to_num(xp.abs(z) / spread[:, None]).max(axis=2, initial=0)
+            factor = xp.maximum(xp.quantile(widest, level, axis=1), pointwise)
+            return (factor[:, None] * xp.maximum(spread, 1) * part.sd).astype(part.sd.dtype)
 
         def bounds(part: Part) -> tuple[AnyArray, AnyArray]:
             if simultaneous:
                 count = max(INTERNAL_DRAWS, min(1 << int(8 / tail).bit_length(), 1 << 15))
-                factor = _from_deviations(context, _rougher(part), self.deriv, count, widest)[
-                    ..., None
-                ]
-                half = (factor * part.sd).astype(part.sd.dtype)
+                half = _from_deviations(
+                    context, _rougher(part, self.deriv), self.deriv, count, half_width
+                )
             elif context.method != "laplace" and self.deriv < 2:
                 levels = np.array([tail, 1 - tail], part.group.fitted.mixture.level.dtype)
                 both = ask(context, part.group, part.t, Question("quantiles", self.deriv), levels)
