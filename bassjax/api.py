@@ -21,6 +21,7 @@ from bassjax.posterior.checks import warn_about
 from bassjax.posterior.fitting import FinishFit, FitExtras, FitJob, Fitted
 from bassjax.posterior.queries import Context, Group
 from bassjax.posterior.result import Result, as_jax
+from bassjax.status import Status
 
 
 def fit(
@@ -130,7 +131,10 @@ def fit_quietly(t: Any, y: Any, *, numbers: Any = None, **given: Any) -> Result:
 
     def fit_flat(flat: tuple[Rows, FitExtras], advance: Advance) -> Fitted:
         finish = FinishFit(flat[0].y.shape[-1], out_dtype)
-        return map_curves(job, finish, flat[0], flat[1], compute, advance)
+        fitted = map_curves(job, finish, flat[0], flat[1], compute, advance)
+        if not traced and job.dtype == "float32" and np.any(fitted.status == Status.FAILED):
+            return map_curves(FitJob(spec, method, "float64"), finish, flat[0], flat[1], compute)
+        return fitted
 
     with progress_bar(total, False if traced else options["progress"]) as advance:
         for i, rows in enumerate(inputs.groups):

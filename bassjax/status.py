@@ -25,7 +25,7 @@ _MESSAGES = {
     Status.TOO_FEW_POINTS: "too few points (a fit needs 4, at 2 or more different t)",
     Status.INFINITE: "an infinite t, y or weight, or a yerr of 0 (mark missing values with NaN)",
     Status.NEGATIVE_WEIGHT: "a negative weight or yerr",
-    Status.FAILED: "the arithmetic overflowed (try float64, or look for extreme weights or gaps)",
+    Status.FAILED: "beyond the arithmetic's precision (look for extreme gaps or weights)",
     Status.NOT_MIXED: "the chains have not mixed (take more draws, or see the diagnostics)",
 }
 

@@ -187,6 +187,14 @@ def test_extreme_curves_give_finite_answers(dtype):
     assert np.abs(result.mean[3, :-1] - fit(T[:-1], Y[:-1]).mean).max() < 0.3
 
 
+def test_a_gap_too_long_for_the_precision_is_never_a_silent_error():
+    seasons = T + 1e3 * (T > 0.4)
+    narrow = fit(seasons, Y, dtype="float32")
+    assert narrow.mean.dtype == np.float32
+    assert_allclose(narrow.mean, fit(seasons, Y).mean, atol=1e-5)
+    assert fit(T + 1e8 * (T > 0.4), Y).status == Status.FAILED
+
+
 def test_precision_follows_y():
     assert (
         fit(T, Y.astype(np.float32)).mean.dtype == fit(T, Y, dtype="float32").sd.dtype == np.float32

@@ -122,6 +122,9 @@ class FitJob:
             mixed = diagnostics.mixed(sampler.chains * sampler.draws)
             status = jnp.where(mixed, status, int(Status.NOT_MIXED))
         finite = jnp.isfinite(jnp.sum(points.mean + points.sd, axis=0))
+        # Rounding across a gap grows as its square, in typical gaps.
+        longest = jnp.max(curve.h * ((curve.rank > 0) & (curve.rank < curve.n)), axis=0)
+        finite &= longest**2 * jnp.finfo(self.dtype).eps < 0.5
         status = jnp.where(finite, status, int(Status.FAILED))
         checks = check_residuals(problem, found.mean, found.variance, found.local_noise)
         mixture = mixture._replace(variance=found.noise_variances)
