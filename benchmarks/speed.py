@@ -20,7 +20,7 @@ CASES: dict[str, dict[str, Any]] = {
     'errors="student"': {"errors": "student"},
     'noise="varying"': {"noise": "varying"},
 }
-ALL_CORES, LONE = "float64, all cores", "one curve alone"
+LONE = "one curve alone"
 
 
 @cache
@@ -78,14 +78,19 @@ def memory() -> float:
     return peak_gigabytes()
 
 
+def gain_from_all_cores() -> float:
+    """From runs that follow each other closely: a process that has been idle starts slowly."""
+    with Worker("benchmarks.speed", 1) as one, Worker("benchmarks.speed") as every:
+        ratios = [one("time_ours", {}) / every("time_ours", {}) for _ in range(8)]
+    return float(np.median(ratios[1:]))
+
+
 def main() -> None:
     announce("Speed")
     times, compiling, names = defaultdict(list), {}, list(peers.available())
-    with Worker("benchmarks.speed", 1) as one, Worker("benchmarks.speed") as every:
+    with Worker("benchmarks.speed", 1) as one:
         jobs = {name: (one, "time_ours", case) for name, case in CASES.items()}
-        jobs |= {ALL_CORES: (every, "time_ours", {}), LONE: (one, "time_lone")}
-        # The ratio to one core is taken between neighbouring runs.
-        jobs = {ALL_CORES: jobs[ALL_CORES]} | jobs
+        jobs[LONE] = (one, "time_lone")
         for name, (worker, *call) in jobs.items():
             compiling[name] = seconds(lambda worker=worker, call=call: worker(*call))
         jobs |= {name: (one, "time_peer", name) for name in names}
@@ -123,6 +128,7 @@ def main() -> None:
         map(row, cost),
     )
     print(f"\nPeak memory, with all cases in one process: {peak:.2f} GB.")
+    print(f"All cores are {gain_from_all_cores():.2f} times as fast as one.")
 
     starts: dict[bool, list[Any]] = {False: [], True: []}
     for _ in range(SETTINGS["rounds"]):

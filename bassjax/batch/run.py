@@ -48,6 +48,7 @@ class Job(Hashable, Protocol):
 
 # Takes a batch of the kernel's results back to the caller's terms, in NumPy or under a trace.
 Finish = Callable[[Any, Frame], Any]
+_started: set[tuple[Job, Plan]] = set()
 
 
 def _lanes_last(job: Job, schedule: Schedule, shared: Curve, own: Curve, extras: Any) -> Any:
@@ -157,8 +158,10 @@ def _run_on_host(
     def work(part: slice) -> Any:
         return _run_task(job, finish, plan, *_slice((rows, extras), part))
 
-    # The first task runs alone, so that the threads do not all compile the same kernel.
-    tasks = chain(_in_order(work, parts[:1], 1), _in_order(work, parts[1:], plan.threads))
+    # A new kernel's first task runs alone, so that the threads do not all compile it.
+    alone = int((job, plan) not in _started)
+    _started.add((job, plan))
+    tasks = chain(_in_order(work, parts[:alone], 1), _in_order(work, parts[alone:], plan.threads))
     output = None
     for part, piece in zip(parts, tasks, strict=True):
         if output is None:
