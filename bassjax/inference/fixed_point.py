@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -13,6 +14,23 @@ State = TypeVar("State")
 IMPLICIT_FROM = 20
 
 
+def _repeat(function: Callable[[Any], Any], x: Any, count: int) -> Any:
+    return lax.scan(lambda x, _: (function(x), None), x, length=count)[0]
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(0,))
+def _at_fixed_point(count: int, x: Any, pull_back: Any) -> Any:
+    """The identity, whose cotangent g becomes the u that solves u = g + pull_back(u)."""
+    return x
+
+
+def _solve_adjoint(count: int, pull_back: Any, g: Any) -> tuple[Any, None]:
+    return _repeat(lambda u: jax.tree.map(operator.add, g, pull_back(u)[0]), g, count), None
+
+
+_at_fixed_point.defvjp(lambda count, x, pull_back: (x, pull_back), _solve_adjoint)
+
+
 def iterate(step: Callable[[State], State], start: State, count: int) -> State:
     """Apply `step` `count` times.
 
@@ -22,19 +40,8 @@ def iterate(step: Callable[[State], State], start: State, count: int) -> State:
     are, keeping only their inputs.
     """
 
-    def repeat(function: Callable[[Any], Any], x: Any) -> Any:
-        return lax.scan(lambda x, _: (function(x), None), x, length=count)[0]
-
     if count < IMPLICIT_FROM:
-        return repeat(jax.checkpoint(step, prevent_cse=False), start)
-
-    def residual(x: State) -> State:
-        return jax.tree.map(operator.sub, x, step(x))
-
-    def neumann(matvec: Callable[[Any], Any], b: Any) -> Any:
-        return repeat(lambda x: jax.tree.map(lambda x, ax, b: x - ax + b, x, matvec(x), b), b)
-
-    def solve_tangent(matvec: Callable[[Any], Any], b: Any) -> Any:
-        return lax.custom_linear_solve(matvec, b, neumann, transpose_solve=neumann)
-
-    return lax.custom_root(residual, start, lambda _, x: repeat(step, x), solve_tangent)
+        return _repeat(jax.checkpoint(step, prevent_cse=False), start, count)
+    found = lax.stop_gradient(_repeat(step, start, count - 1))
+    pull_back = lax.stop_gradient(jax.vjp(step, found)[1])
+    return _at_fixed_point(count, step(found), pull_back)
