@@ -63,7 +63,7 @@ def _schedule(n: int, curves: int, tuned_for: str | None = None) -> Schedule:
     return make_plan(Compute(tuned_for=tuned_for), curves, n, "float64", Demand()).schedule
 
 
-def _sweeps(n: int, curves: int) -> Callable[[], Any]:
+def _sweeps(n: int, curves: int, repeats: int) -> Callable[[], Any]:
     rng, shape = np.random.default_rng(SEED), (n, curves) if curves > 1 else (n,)
     h, p, y = (
         jnp.asarray(x)
@@ -75,7 +75,7 @@ def _sweeps(n: int, curves: int) -> Callable[[], Any]:
             found = smooth(h, q, p, y, schedule=_schedule(n, curves))
             return q * (1 + 1e-12 * (found.roughness - found.dof + found.log_det + found.misfit))
 
-        return jax.lax.fori_loop(0, _REPEATS, step, h * (20 / n) ** 4)
+        return jax.lax.fori_loop(0, repeats, step, h * (20 / n) ** 4)
 
     return partial(
         jax.jit(repeated, compiler_options={"xla_cpu_prefer_vector_width": 512}), h, p, y
@@ -89,8 +89,8 @@ def kernel_costs(n: int) -> dict[str, float]:
     lanes = make_plan(Compute(), 8192, 201, "float64", Demand()).lanes
     banded = np.array(bassjax.model.spline_precision(jnp.arange(n, dtype=float)).at[0].add(1))
     work = {
-        f"bassjax sweeps, {lanes} curves of 201": (_sweeps(201, lanes), 201 * lanes * _REPEATS),
-        f"bassjax sweeps, one curve of {n:,}": (_sweeps(n, 1), n * _REPEATS),
+        f"bassjax sweeps, {lanes} curves of 201": (_sweeps(201, lanes, 500), 201 * lanes * 500),
+        f"bassjax sweeps, one curve of {n:,}": (_sweeps(n, 1, _REPEATS), n * _REPEATS),
         "SciPy solveh_banded (the mean alone)": (
             lambda: solveh_banded(banded, y[0], lower=True),
             n,
