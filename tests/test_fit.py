@@ -192,7 +192,7 @@ def test_a_gap_too_long_for_the_precision_is_never_a_silent_error():
     narrow = fit(seasons, Y, dtype="float32")
     assert narrow.mean.dtype == np.float32
     assert_allclose(narrow.mean, fit(seasons, Y).mean, atol=1e-5)
-    assert fit(T + 1e8 * (T > 0.4), Y).status == Status.FAILED
+    assert fit(T + 1e6 * (T > 0.4), Y).status == Status.FAILED
 
 
 def test_precision_follows_y():

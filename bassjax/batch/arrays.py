@@ -34,7 +34,7 @@ def to_jax(tree: Any) -> Any:
     def convert(x: AnyArray) -> AnyArray:
         if isinstance(x, jax.Array) or x.dtype.kind in "Mm":
             return x
-        with jax.enable_x64(x.dtype == np.float64 or jax.config.jax_enable_x64):
+        with jax.enable_x64(x.dtype == np.float64 or jax.config.jax_enable_x64):  # type: ignore[attr-defined]
             return jnp.asarray(x)
 
     return jax.tree.map(convert, tree)

@@ -117,7 +117,7 @@ def _arithmetic_dtype(dtype: Any, y: AnyArray, traced: bool) -> str:
         name = repr(dtype)
     if name not in ("float32", "float64"):
         raise ValueError(f"dtype must be float32 or float64, not {name}.")
-    if traced and name == "float64" and not jax.config.jax_enable_x64:
+    if traced and name == "float64" and not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
         if dtype is None:
             return "float32"
         raise ValueError(

@@ -15,7 +15,7 @@ def speed_up_start() -> None:
         os.environ["XLA_FLAGS"] = f"{flags} {_WHOLE_LOOPS}".strip()
     import jax
 
-    if jax.config.jax_compilation_cache_dir is None:
+    if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
         folder = user_cache_path("bassjax")
         try:
             folder.mkdir(parents=True, exist_ok=True)

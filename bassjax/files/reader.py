@@ -137,7 +137,7 @@ class Reader:
         if not columns:
             return np.zeros(batch.height, bool)
         missing = self.numbers.is_missing(self._stacked(batch, columns))
-        return ~missing.to_numpy().reshape(len(columns), -1).all(axis=0)
+        return np.logical_not(missing.to_numpy().reshape(len(columns), -1).all(axis=0))
 
     def _keep_rows(self, lines: pl.Series, batch: pl.DataFrame, is_data: np.ndarray) -> np.ndarray:
         """Rows that are not data may be blank, comments, without a time, or a footer."""
