@@ -100,10 +100,8 @@ class FitJob:
     @property
     def demand(self) -> Demand:
         if self.method.samples:
-            # Under `vmap` every chain of NUTS waits for the longest trajectory.
-            return Demand(
-                self.method.sampler.chains, 1 if self.method.name == "nuts" else None, True
-            )
+            # A chain amplifies rounding, which differs with the number of curves in a call.
+            return Demand(self.method.sampler.chains, 1, True)
         if self.method.name == "inla" or self.spec.model == "sde2":
             return Demand(16, 1)
         return Demand(broadcasts=not self.method.penalty)
