@@ -1,7 +1,9 @@
 """Bayesian adaptive smoothing splines in JAX. Start with `bassjax.fit`."""
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from bassjax.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from bassjax import datasets, linalg, model
@@ -9,16 +11,12 @@ if TYPE_CHECKING:
     from bassjax.adapters.frames import fit_frame
     from bassjax.adapters.labelled import fit_xarray
     from bassjax.api import fit
-    from bassjax.batch.plan import Compute
     from bassjax.density import log_density
-    from bassjax.files.store import load, save
-    from bassjax.inference.settings import Laplace, Sampler
-    from bassjax.model.spec import Priors
-    from bassjax.posterior.prediction import Prediction
-    from bassjax.posterior.result import Result
+    from bassjax.options.settings import Compute, Laplace, Priors, Sampler
+    from bassjax.results.prediction import Prediction
+    from bassjax.results.result import Result
+    from bassjax.results.saving import load, save
     from bassjax.status import FitWarning, ResidualWarning, Status
-
-__version__ = "0.1.0"
 
 __all__ = [
     "Compute",
@@ -44,26 +42,26 @@ __all__ = [
 
 # Names load on first use, so that `bassjax --help` does not wait for JAX.
 _HOMES = {
-    "Compute": "batch.plan",
+    "Compute": "options.settings",
     "FitWarning": "status",
-    "Laplace": "inference.settings",
-    "Prediction": "posterior.prediction",
-    "Priors": "model.spec",
+    "Laplace": "options.settings",
+    "Prediction": "results.prediction",
+    "Priors": "options.settings",
     "ResidualWarning": "status",
-    "Result": "posterior.result",
-    "Sampler": "inference.settings",
+    "Result": "results.result",
+    "Sampler": "options.settings",
     "Status": "status",
     "fit": "api",
     "fit_dask": "adapters.dask_arrays",
     "fit_frame": "adapters.frames",
     "fit_xarray": "adapters.labelled",
-    "load": "files.store",
+    "load": "results.saving",
     "log_density": "density",
-    "save": "files.store",
+    "save": "results.saving",
 }
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name in _HOMES:
         return getattr(importlib.import_module(f"bassjax.{_HOMES[name]}"), name)
     if name in __all__:

@@ -8,7 +8,8 @@ import numpy as np
 import bassjax
 from bassjax.datasets import simulate
 from benchmarks import peers
-from benchmarks.common import CONFIG, SEED, announce, inside, mse, padded, table
+from benchmarks.common import CONFIG, SEED, announce, inside, mse, table
+from validation.references import padded, scipy_spline
 
 SETTINGS = CONFIG["accuracy"]
 
@@ -70,7 +71,7 @@ def filling_rows() -> Iterator[list[Any]]:
             ]
             theirs = np.array(
                 [
-                    peers.scipy_spline(t[~gone], curve[~gone], t)
+                    scipy_spline(t[~gone], curve[~gone], t)
                     for curve, gone in zip(y, missing, strict=True)
                 ]
             )

@@ -145,12 +145,3 @@ def mse(fitted: np.ndarray, truth: np.ndarray) -> np.ndarray:
 
 def inside(band: tuple[np.ndarray, np.ndarray], truth: np.ndarray) -> np.ndarray:
     return (band[0] <= truth) & (truth <= band[1])
-
-
-def padded(values: np.ndarray, width: int) -> np.ndarray:
-    """Curves of one width share their compiled code. Padding changes no fit."""
-    return np.pad(
-        values,
-        [(0, 0)] * (values.ndim - 1) + [(0, width - values.shape[-1])],
-        constant_values=np.nan,
-    )

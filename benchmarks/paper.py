@@ -10,10 +10,11 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import bassjax
+from bassjax.cli.config import read_config, to_options
+from bassjax.cli.startup import speed_up_start
 from bassjax.datasets import motorcycle, simulate
-from bassjax.files.caches import speed_up_start
-from bassjax.files.config import read_config, to_options
-from bassjax.posterior.plot import draw_curve
+from bassjax.results.plot import draw_curve
+from bassjax.results.result import fits_of
 from benchmarks.common import OUT, ROOT, announce, mse, table
 
 SETTINGS = tomllib.loads((ROOT / "configs/reproduce.toml").read_text())
@@ -67,7 +68,7 @@ def motorcycle_rows(pool: ThreadPoolExecutor) -> Iterator[list[Any]]:
         "abcd", panels, pool.map(fit, panels), axes.flat, strict=True
     ):
         title = f"({letter}) {'OSS' if model == 'oss' else 'BASS'} with {tails.title()} errors"
-        draw_curve(result, ax, None)
+        draw_curve(fits_of(result), ax, None)
         ax.set(title=title, xlabel="time (ms)", ylabel="acceleration (g)")
         ax.label_outer()
         lower, upper = result.band()

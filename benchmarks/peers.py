@@ -11,9 +11,9 @@ from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
-from scipy.interpolate import make_smoothing_spline
 
 from benchmarks.common import ONE_THREAD, pinned
+from validation.references import scipy_spline
 
 Peer = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, float]]
 R_PEERS = {
@@ -52,12 +52,6 @@ def in_r(method: str, t: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, float]:
             env=os.environ | ONE_THREAD,
         )
         return np.loadtxt(fitted, delimiter=",", ndmin=2).T, float(done.stdout.split()[-1])
-
-
-def scipy_spline(t: np.ndarray, y: np.ndarray, at: np.ndarray | None = None) -> np.ndarray:
-    # Its search for λ runs from 0 to n, which suits gaps of about 1.
-    unit = np.ptp(t) / len(t)
-    return make_smoothing_spline(t / unit, y)((t if at is None else at) / unit)
 
 
 def _whittaker(t: np.ndarray, y: np.ndarray) -> np.ndarray:

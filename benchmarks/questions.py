@@ -14,7 +14,8 @@ from scipy.stats import norm
 
 import bassjax
 from bassjax.datasets import motorcycle, simulate
-from bassjax.posterior.checks import residual_faults
+from bassjax.posterior.checks import Checks
+from bassjax.results.faults import residual_faults
 from benchmarks import peers
 from benchmarks.common import CONFIG, SEED, announce, inside, mse, table
 
@@ -80,7 +81,9 @@ def noise_rows() -> Iterator[list[Any]]:
 def warning_rows() -> Iterator[list[Any]]:
     def alone(result: bassjax.Result) -> float:
         return float(
-            np.mean([bool(residual_faults(checks)) for checks in zip(*result.checks, strict=True)])
+            np.mean(
+                [bool(residual_faults(Checks(*one))) for one in zip(*result.checks, strict=True)]
+            )
         )
 
     for name in [*SETTINGS["curves"], "heavisine", "bumps", "blocks"]:

@@ -9,7 +9,8 @@ import numpy as np
 
 import bassjax
 from bassjax.datasets import simulate
-from benchmarks.common import CONFIG, SEED, announce, padded, table
+from benchmarks.common import CONFIG, SEED, announce, table
+from validation.references import padded
 
 SETTINGS = CONFIG["samplers"]
 CASES = [("example1", False), ("example2", False), ("example3", False), ("example2", True)]

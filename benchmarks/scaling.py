@@ -12,7 +12,8 @@ import numpy as np
 from scipy.linalg import solveh_banded
 
 import bassjax
-from bassjax.batch.plan import Compute, Demand, make_plan
+from bassjax import Compute
+from bassjax.batch.plan import Demand, make_plan
 from bassjax.datasets import simulate
 from bassjax.linalg import Schedule, smooth
 from benchmarks import peers
@@ -29,7 +30,7 @@ from benchmarks.common import (
     seconds,
     table,
 )
-from benchmarks.steps import sequential_steps
+from validation.steps import sequential_steps
 
 SETTINGS = CONFIG["scaling"]
 _REPEATS = 10  # pairs of sweeps per call, as in a fit, so that they share their memory
@@ -139,7 +140,7 @@ def size_rows() -> Iterator[list[Any]]:
 
 def step_rows() -> Iterator[list[Any]]:
     n = SETTINGS["long_curves"][-1]
-    nodes = jax.ShapeDtypeStruct((n,), "float32")
+    points = jax.ShapeDtypeStruct((n,), "float32")
     for name, schedule in [
         ("sequential", Schedule()),
         ("a CPU's blocks", _schedule(n, 1, "cpu")),
@@ -147,7 +148,7 @@ def step_rows() -> Iterator[list[Any]]:
     ]:
         yield [
             f"A pair of sweeps on {n:,} points, {name}",
-            f"{sequential_steps(partial(smooth, schedule=schedule), *[nodes] * 4):,}",
+            f"{sequential_steps(partial(smooth, schedule=schedule), *[points] * 4):,}",
         ]
     fit = partial(bassjax.fit, np.linspace(0, 1, 201), compute=Compute(tuned_for="gpu"))
     yield [

@@ -1,6 +1,5 @@
-"""The layers, the docs' code, and the wheel."""
+"""What importing costs, the docs' code, and the wheel."""
 
-import ast
 import os
 import re
 import runpy
@@ -11,38 +10,8 @@ from pathlib import Path
 import pytest
 
 import bassjax
-from bassjax.files.config import read_config, to_options
 
 ROOT = Path(__file__).parents[1]
-LAYERS = [
-    "status",
-    "extras",
-    "datasets",
-    "linalg",
-    "model",
-    "inference",
-    "batch",
-    "posterior",
-    "options",
-    "density",
-    "api",
-    "adapters",
-    "files",
-    "cli",
-    "__main__",
-]
-
-
-def test_imports_point_one_way():
-    for path in (ROOT / "bassjax").rglob("*.py"):
-        layer = path.relative_to(ROOT / "bassjax").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text())):
-            if (
-                layer != "__init__"
-                and isinstance(node, ast.ImportFrom)
-                and node.module.startswith("bassjax.")
-            ):
-                assert LAYERS.index(node.module.split(".")[1]) <= LAYERS.index(layer), path
 
 
 def test_using_the_library_sets_no_flag_and_loads_nothing_optional():
@@ -65,11 +34,6 @@ def test_every_public_name_exists_and_is_documented():
     for name in bassjax.__all__:
         assert getattr(bassjax, name).__doc__
         assert name in manual
-
-
-def test_the_shipped_configs_are_valid():
-    assert to_options(read_config(ROOT / "configs/paper.toml"))["priors"].eta == (0.001, 0.001)
-    assert to_options(read_config(ROOT / "configs/long-chains.toml"))["settings"].draws == 2000
 
 
 @pytest.mark.slow

@@ -1,28 +1,44 @@
 """Fit a Dask array block by block, on whatever scheduler is current."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 
 from bassjax.adapters.columns import PER_CURVE, PER_POINT, as_columns
-from bassjax.api import check_options, fit_quietly
-from bassjax.extras import import_extra
-from bassjax.posterior.prediction import tail_of
+from bassjax.batch.inputs import Times, Values
+from bassjax.configure import Setup, configure
+from bassjax.fitting import fit_curves
+from bassjax.options.declared import FitOptions
+from bassjax.results.prediction import tail_of
+from bassjax.results.result import Result
+from bassjax.support.extras import import_extra
+
+if TYPE_CHECKING:
+    import dask.array
 
 
 def _fit_block(
-    *blocks: np.ndarray, roles: tuple[str, ...], level: float, options: Any
+    *blocks: np.ndarray, roles: tuple[str, ...], level: float, setup: Setup
 ) -> np.ndarray:
     """All of a block's results side by side, so that one task makes them."""
-    result = fit_quietly(**dict(zip(roles, blocks, strict=True)), **options, progress=False)
+    given, options = dict(zip(roles, blocks, strict=True)), setup.options.copy()
+    options["lam"], options["progress"] = given.pop("lam", options["lam"]), False
+    result = Result(fit_curves(setup._replace(options=options), **given))
     columns = as_columns(result, level, PER_POINT + PER_CURVE)
-    parts = [columns[name] for name in PER_POINT] + [columns[name][..., None] for name in PER_CURVE]
+    parts = [columns[name] for name in PER_POINT]
+    parts += [np.expand_dims(columns[name], -1) for name in PER_CURVE]
     return np.concatenate(parts, axis=-1, dtype=np.result_type(blocks[0], np.float32))
 
 
 def fit_dask(
-    t: Any, y: Any, *, weights: Any = None, yerr: Any = None, level: float = 0.95, **options: Any
-) -> dict[str, Any]:
+    t: Times,
+    y: Values,
+    *,
+    weights: Values | None = None,
+    yerr: Values | None = None,
+    level: float = 0.95,
+    **options: Unpack[FitOptions],
+) -> "dict[str, dask.array.Array]":
     """Lazily fit the curves along the last axis of a Dask array.
 
     Returns Dask arrays by name: `mean`, `sd`, `lower`, `upper`, `log_lambda`, `noise_sd` and
@@ -32,38 +48,41 @@ def fit_dask(
     """
     da = import_extra("dask.array", "dask")
     tail_of(level)
-    check_options(options | {"weights": weights, "yerr": yerr})
-    options.pop("progress", None)
-    y = da.asarray(y)
-    if y.ndim == 0 or np.isnan(y.shape).any():
+    setup = configure(options, has_weights=weights is not None, has_yerr=yerr is not None)
+    curves = da.asarray(y)
+    if curves.ndim == 0 or np.isnan(curves.shape).any():
         raise ValueError("y needs a known shape (..., n). Call y.compute_chunk_sizes() first.")
-    y = y.rechunk({y.ndim - 1: -1})
-    n, axes = y.shape[-1], tuple(range(y.ndim))
-    numbers = da.arange(y.size // max(n, 1)).reshape(y.shape[:-1]).rechunk(y.chunks[:-1])
-    inputs = {"y": (y, axes), "numbers": (numbers, axes[:-1])}
-    for role, values in {"t": t, "weights": weights, "yerr": yerr}.items():
-        if values is None:
+    curves = curves.rechunk({curves.ndim - 1: -1})
+    shape, chunks, n, axes = (
+        curves.shape,
+        curves.chunks,
+        curves.shape[-1],
+        tuple(range(curves.ndim)),
+    )
+    numbers = da.arange(curves.size // max(n, 1)).reshape(shape[:-1]).rechunk(chunks[:-1])
+    inputs = {"y": (curves, axes), "numbers": (numbers, axes[:-1])}
+    for role, given in {"t": t, "weights": weights if yerr is None else yerr}.items():
+        if given is None:
             continue
-        values = da.asarray(values)
-        if values.shape not in ((n,), y.shape) and (role == "t" or values.ndim):
-            raise ValueError(
-                f"{role} has shape {values.shape}, but needs ({n},) or y's, {y.shape}."
-            )
-        own = axes[y.ndim - values.ndim :]
-        inputs[role] = (values.rechunk(y.chunks[y.ndim - values.ndim :]), own)
-    if np.ndim(options.get("lam", 0)):
-        inputs["lam"] = (da.asarray(options.pop("lam")).rechunk(y.chunks[:-1]), axes[:-1])
+        values, name = da.asarray(given), "t" if role == "t" else setup.spec.weights_name
+        if values.shape not in ((n,), shape) and (role == "t" or values.ndim):
+            raise ValueError(f"{name} has shape {values.shape}, but needs ({n},) or y's, {shape}.")
+        own = slice(len(shape) - values.ndim, None)
+        inputs[role] = (values.rechunk(chunks[own]), axes[own])
+    if (lam := setup.options["lam"]) is not None and np.ndim(lam):
+        inputs["lam"] = (da.asarray(lam).rechunk(chunks[:-1]), axes[:-1])
+        setup.options["lam"] = None
 
-    dtype = np.result_type(y.dtype, np.float32)
+    dtype = np.result_type(curves.dtype, np.float32)
     packed = da.blockwise(
         _fit_block,
         axes,
         *(item for pair in inputs.values() for item in pair),
         adjust_chunks={axes[-1]: n * len(PER_POINT) + len(PER_CURVE)},
-        meta=np.empty((0,) * y.ndim, dtype),
+        meta=np.empty((0,) * len(shape), dtype),
         roles=tuple(inputs),
         level=level,
-        options=options,
+        setup=setup,
     )
     columns = {name: packed[..., i * n : (i + 1) * n] for i, name in enumerate(PER_POINT)}
     columns |= {name: packed[..., n * len(PER_POINT) + i] for i, name in enumerate(PER_CURVE)}

@@ -1,36 +1,42 @@
 """Fit a pandas or Polars table by column names."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Unpack, cast
 
 import narwhals.stable.v2 as nw
 import numpy as np
+from narwhals.stable.v2.typing import IntoDataFrameT
 
 from bassjax.adapters.columns import as_columns, join_curves, split_curves
 from bassjax.api import fit
-from bassjax.batch.times import as_array
-from bassjax.posterior.prediction import tail_of
+from bassjax.batch.time_axis import as_array
+from bassjax.configure import configure
+from bassjax.model.observations import kind_of
+from bassjax.options.declared import FitOptions
+from bassjax.results.prediction import tail_of
 
 _ADDED = ("mean", "sd", "lower", "upper")
 
 
-def _as_list(names: Any) -> list[Any]:
-    return [] if names is None else list(names) if isinstance(names, list | tuple) else [names]
+def _as_list(names: str | Sequence[str] | None) -> list[str]:
+    if isinstance(names, list | tuple):
+        return list(names)
+    return [] if names is None else [cast(str, names)]
 
 
-def _values(frame: Any, name: str) -> np.ndarray:
+def _values(frame: nw.DataFrame[IntoDataFrameT], name: str) -> np.ndarray:
     column = frame.get_column(name)
-    if column.dtype == nw.Datetime and column.dtype.time_zone:
+    if isinstance(column.dtype, nw.Datetime) and column.dtype.time_zone:
         column = column.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
     return as_array(column.to_numpy(), f"Column {name!r}")
 
 
-def _curve_numbers(frame: Any, by: list[str]) -> np.ndarray:
+def _curve_numbers(frame: nw.DataFrame[IntoDataFrameT], by: list[str]) -> np.ndarray:
     """Each row's curve, counted in order of first appearance. A missing key is a key too."""
     numbers = np.zeros(len(frame), np.int64)
     for name in by:
         column = frame.get_column(name)
-        seen: dict[Any, int] = {}
+        seen: dict[object, int] = {}
         keys = zip(column.to_list(), column.is_null().to_list(), strict=True)
         codes = [
             seen.setdefault(None if null or key != key else key, len(seen)) for key, null in keys
@@ -43,7 +49,7 @@ def _curve_numbers(frame: Any, by: list[str]) -> np.ndarray:
 
 
 def fit_frame(
-    table: Any,
+    table: IntoDataFrameT,
     t: str,
     y: str | Sequence[str],
     by: str | Sequence[str] | None = None,
@@ -52,8 +58,8 @@ def fit_frame(
     yerr: str | None = None,
     level: float = 0.95,
     prefix: str = "",
-    **options: Any,
-) -> Any:
+    **options: Unpack[FitOptions],
+) -> IntoDataFrameT:
     """Fit the curves of a table, and return the same kind of table.
 
     With one column `y`, the rows keep their order and index, and gain `mean`, `sd`, `lower`,
@@ -75,7 +81,8 @@ def fit_frame(
     for name in [t, *_as_list(y), *keys, *extra]:
         if name not in frame.columns:
             raise ValueError(f"The table has no column {name!r}. It has {frame.columns[:20]}.")
-    names = _ADDED if options.get("errors", "gaussian") == "gaussian" else (*_ADDED, "weight")
+    spec = configure(options, has_weights=weights is not None, has_yerr=yerr is not None).spec
+    names = (*_ADDED, *kind_of(spec).per_point)
     added, wide = [*names, "status"], isinstance(y, list | tuple)
     kept = [t, *keys, *extra] if wide else frame.columns
     if clash := [prefix + x for x in added + ["curve", "y"] * wide if prefix + x in kept]:
@@ -88,15 +95,17 @@ def fit_frame(
 
     numbers = _curve_numbers(frame, keys)
     order, lengths = np.argsort(numbers, kind="stable"), np.bincount(numbers)
-    given = {"t": t, "y": y, "weights": weights, "yerr": yerr}
-    curves = {
-        role: split_curves(_values(frame, name)[order], lengths)  # type: ignore[arg-type]
-        for role, name in given.items()
-        if name is not None
-    }
-    result, back = fit(**curves, **options), np.argsort(order)
+
+    def curves(name: str) -> np.ndarray | list[np.ndarray]:
+        return split_curves(_values(frame, name)[order], lengths)
+
+    precisions = [None if name is None else curves(name) for name in (weights, yerr)]
+    result = fit(
+        curves(t), curves(*_as_list(y)), weights=precisions[0], yerr=precisions[1], **options
+    )
+    back = np.argsort(order)
     columns = {name: join_curves(x)[back] for name, x in as_columns(result, level, names).items()}
-    columns["status"] = result.status[numbers]
+    columns["status"] = np.asarray(result.status)[numbers]
     backend = frame.implementation
     series = [nw.new_series(prefix + name, x, backend=backend) for name, x in columns.items()]
     return frame.with_columns(series).to_native()

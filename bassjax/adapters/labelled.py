@@ -1,24 +1,31 @@
 """Fit an xarray array along a named dimension."""
 
-from collections.abc import Hashable
-from typing import Any
+from collections.abc import Hashable, Mapping
+from typing import TYPE_CHECKING, TypeVar, Unpack
 
 from bassjax.adapters.columns import PER_CURVE, PER_POINT, as_columns
 from bassjax.adapters.dask_arrays import fit_dask
 from bassjax.api import fit
-from bassjax.extras import import_extra
+from bassjax.batch.inputs import Times, Values
+from bassjax.options.declared import FitOptions
+from bassjax.support.extras import import_extra
+
+if TYPE_CHECKING:
+    import xarray
+
+Aligned = TypeVar("Aligned")
 
 
 def fit_xarray(
-    array: Any,
+    array: "xarray.DataArray",
     dim: Hashable,
     *,
-    t: Any = None,
-    weights: Any = None,
-    yerr: Any = None,
+    t: str | Times | None = None,
+    weights: Values | None = None,
+    yerr: Values | None = None,
     level: float = 0.95,
-    **options: Any,
-) -> Any:
+    **options: Unpack[FitOptions],
+) -> "xarray.Dataset":
     """Fit every curve of a DataArray along `dim`, and return a Dataset with its coordinates.
 
     The variables are those that `fit_dask` names; a Dask-backed array gives lazy ones. `t` is the
@@ -32,20 +39,26 @@ def fit_xarray(
         raise ValueError(f"The array has no dimension {dim!r}. It has {array.dims}.")
     curves = array.transpose(..., dim)
 
-    def aligned(values: Any) -> Any:
+    def aligned(values: Aligned) -> Aligned:
         if not isinstance(values, xr.DataArray):
             return values
-        values, _ = xr.align(values, curves, join="exact")
-        shared = values.dims == (dim,)
-        return values.data if shared else values.broadcast_like(curves).transpose(*curves.dims).data
+        own, _ = xr.align(values, curves, join="exact")
+        return (
+            own if own.dims == (dim,) else own.broadcast_like(curves).transpose(*curves.dims)
+        ).data
 
-    t = curves[dim if t is None else t] if t is None or isinstance(t, str) else t
-    options |= {"weights": aligned(weights), "yerr": aligned(yerr)}
+    times = aligned(curves[dim if t is None else t] if t is None or isinstance(t, str) else t)
+    weights, yerr = aligned(weights), aligned(yerr)
+    columns: Mapping[str, object]
     if curves.chunks is None:
-        columns = as_columns(fit(aligned(t), curves.data, **options), level, PER_POINT + PER_CURVE)
+        result = fit(times, curves.data, weights=weights, yerr=yerr, **options)
+        columns = as_columns(result, level, PER_POINT + PER_CURVE)
     else:
-        columns = fit_dask(aligned(t), curves.data, level=level, **options)
-    variables = {name: (curves.dims[: x.ndim], x) for name, x in columns.items()}
+        columns = fit_dask(times, curves.data, weights=weights, yerr=yerr, level=level, **options)
+    variables = {
+        name: (curves.dims[:-1] if name in PER_CURVE else curves.dims, x)
+        for name, x in columns.items()
+    }
     fitted = xr.Dataset(variables, coords=curves.coords, attrs={"level": level}).transpose(
         *array.dims
     )

@@ -1,15 +1,22 @@
 """Check what the caller gave, and bring it to groups of padded rows."""
 
-from typing import Any, NamedTuple
+import datetime
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
-from bassjax.batch.arrays import AnyArray, is_traced, namespace
-from bassjax.batch.ragged import Ragged, is_ragged
+from bassjax.batch.ragged import Curves, Ragged, is_ragged
 from bassjax.batch.standardise import Rows
-from bassjax.batch.times import TimeAxis, as_array
+from bassjax.batch.time_axis import TimeAxis, as_array
+from bassjax.support.arrays import AnyArray, is_traced, namespace
+
+# What callers may give. A list of curves of different lengths counts as `ArrayLike`.
+Values: TypeAlias = ArrayLike | Sequence[float | None]
+Times: TypeAlias = Values | datetime.date | Sequence[datetime.date | datetime.timedelta]
 
 # float32 results would show a curve in steps of over 1e-4 of its range from here on.
 _LARGEST_FLOAT32_OFFSET = 1e3
@@ -22,7 +29,7 @@ class Inputs(NamedTuple):
     dtype: str  # of the arithmetic
 
 
-def _array(values: Any, name: str) -> AnyArray:
+def _array(values: object, name: str) -> AnyArray:
     if is_traced(values):
         return jnp.asarray(values)
     try:
@@ -33,7 +40,7 @@ def _array(values: Any, name: str) -> AnyArray:
         ) from error
 
 
-def _numbers(values: Any, name: str) -> AnyArray:
+def _numbers(values: object, name: str) -> AnyArray:
     array = _array(values, name)
     if array.dtype.kind in "Mm":
         raise TypeError(
@@ -46,17 +53,17 @@ def _numbers(values: Any, name: str) -> AnyArray:
     return np.array(array, np.float32 if narrow else np.float64)
 
 
-def encode_times(t: Any, axis: TimeAxis, name: str = "t") -> AnyArray:
+def encode_times(t: object, axis: TimeAxis, name: str = "t") -> AnyArray:
     array = _array(t, name)
     if is_traced(array):
         return array.astype(jnp.result_type(array, float)) - axis.origin * (axis.unit is None)
-    return np.array(axis.encode(array))
+    return np.array(axis.encode(np.asarray(array)))
 
 
 def _choose_axis(t: AnyArray, shift: bool) -> TimeAxis:
     if is_traced(t):
         return TimeAxis()
-    axis = TimeAxis.of(t)
+    axis = TimeAxis.of(np.asarray(t))
     if shift and axis.unit is None and np.isfinite(t).any():
         # Under a trace t may become float32, which cannot hold Unix times.
         low, high = (float(f(t[np.isfinite(t)])) for f in (np.min, np.max))
@@ -78,22 +85,23 @@ def _like_y(values: AnyArray, y: AnyArray, name: str) -> AnyArray:
     return namespace(values).broadcast_to(values, y.shape)
 
 
-def _per_curve(values: Any, lengths: list[int], name: str) -> list[Any]:
+def _per_curve(values: object, lengths: list[int], name: str) -> Sequence[object]:
     if name != "t" and np.isscalar(values):
         return [np.full(length, values) for length in lengths]
+    rows = cast(Curves, values)
     if (
-        not hasattr(values, "__len__")
-        or len(values) != len(lengths)
-        or not all(hasattr(row, "__len__") for row in values)
+        not hasattr(rows, "__len__")
+        or len(rows) != len(lengths)
+        or not all(hasattr(row, "__len__") for row in rows)
     ):
         raise ValueError(
             f"y is a list of {len(lengths)} curves of different lengths, so {name} must be a list "
             "of as many, each as long as its curve."
         )
-    for i, (row, length) in enumerate(zip(values, lengths, strict=True)):
+    for i, (row, length) in enumerate(zip(rows, lengths, strict=True)):
         if len(row) != length:
             raise ValueError(f"Curve {i} has {length} values of y but {len(row)} of {name}.")
-    return list(values)
+    return list(rows)
 
 
 def _refuse_negative(rows: Rows, name: str) -> None:
@@ -110,7 +118,7 @@ def _refuse_negative(rows: Rows, name: str) -> None:
         )
 
 
-def _arithmetic_dtype(dtype: Any, y: AnyArray, traced: bool) -> str:
+def _arithmetic_dtype(dtype: DTypeLike | None, y: AnyArray, traced: bool) -> str:
     try:
         name = y.dtype.name if dtype is None else np.dtype(dtype).name
     except TypeError:
@@ -141,8 +149,9 @@ def result_dtype(inputs: Inputs) -> str:
     return "float32"
 
 
-def read_inputs(t: Any, y: Any, weights: Any, yerr: Any, dtype: Any, traced: bool) -> Inputs:
-    weights_name, weights = ("weights", weights) if yerr is None else ("yerr", yerr)
+def read_inputs(
+    t: object, y: object, weights: object, weights_name: str, dtype: DTypeLike | None, traced: bool
+) -> Inputs:
     if is_ragged(y):
         lengths = [len(row) for row in y]
         ragged = Ragged.by_length(lengths)
@@ -151,22 +160,21 @@ def read_inputs(t: Any, y: Any, weights: Any, yerr: Any, dtype: Any, traced: boo
         columns = [
             ragged.pad([encode_times(row, axis) for row in times]),
             ragged.pad([_numbers(row, "y") for row in y]),
-            [None] * len(ragged.members),
         ]
         if weights is not None:
             own = _per_curve(weights, lengths, weights_name)
-            columns[2] = ragged.pad([_numbers(row, weights_name) for row in own])
+            columns.append(ragged.pad([_numbers(row, weights_name) for row in own]))
         groups = [Rows(*group) for group in zip(*columns, strict=True)]
     else:
         if is_ragged(t):
             raise ValueError("The curves of t differ in length, but those of y do not.")
-        ragged, y, t = None, _numbers(y, "y"), _array(t, "t")
-        if y.ndim == 0:
+        ragged, values, stamps = None, _numbers(y, "y"), _array(t, "t")
+        if values.ndim == 0:
             raise ValueError("y is a single number. Give a curve (n,), or curves (..., n).")
-        axis = _choose_axis(t, traced)
+        axis, given = _choose_axis(stamps, traced), None
         if weights is not None:
-            weights = _like_y(_numbers(weights, weights_name), y, weights_name)
-        groups = [Rows(_like_y(encode_times(t, axis), y, "t"), y, weights)]
+            given = _like_y(_numbers(weights, weights_name), values, weights_name)
+        groups = [Rows(_like_y(encode_times(stamps, axis), values, "t"), values, given)]
     for rows in groups:
         _refuse_negative(rows, weights_name)
     return Inputs(groups, ragged, axis, _arithmetic_dtype(dtype, groups[-1].y, traced))

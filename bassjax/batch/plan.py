@@ -1,16 +1,15 @@
 """How a batch is laid out on the hardware. Nothing here changes an answer beyond rounding."""
 
 import os
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from bassjax.inference.settings import is_count
 from bassjax.linalg.loops import SLOW_CPU_LOOPS
 from bassjax.linalg.sweeps import Schedule
+from bassjax.options.settings import Compute
+from bassjax.support.arrays import Device
 
 SMALLEST_WIDTH = 32
 # Below this many points, compiling costs far more than padding, so lengths are rounded up.
@@ -23,44 +22,12 @@ _ACCELERATOR_UNROLL = 4
 _BUSY_ACCELERATOR = 32_768  # curves that fill a device without cutting any into blocks
 
 
-@dataclass(frozen=True, kw_only=True)
-class Compute:
-    """Where and in what pieces a batch is computed. The defaults suit the hardware.
-
-    Attributes:
-        chunk_size: Curves per call on each device.
-        threads: Chunks in flight at once. By default one per core, or two on an accelerator,
-            where one chunk's transfer then overlaps another's work.
-        devices: JAX devices over which each chunk is sharded. By default, the default device.
-        tuned_for: "cpu" or "gpu": use that back end's settings, wherever the work runs.
-        blocked: Force the parallel-in-n form of the sweeps on or off.
-    """
-
-    chunk_size: int | None = None
-    threads: int | None = None
-    devices: Sequence[Any] | None = None
-    tuned_for: str | None = None
-    blocked: bool | None = None
-
-    def __post_init__(self) -> None:
-        for name in ("chunk_size", "threads"):
-            if (value := getattr(self, name)) is not None and not is_count(value):
-                raise ValueError(f"Compute.{name} must be a positive whole number, not {value!r}.")
-        if self.tuned_for not in (None, "cpu", "gpu"):
-            raise ValueError(f"Compute.tuned_for is 'cpu' or 'gpu', not {self.tuned_for!r}.")
-        if self.devices is not None:
-            listed = isinstance(self.devices, Sequence) and len(self.devices) > 0
-            if not (listed and all(isinstance(device, jax.Device) for device in self.devices)):
-                raise ValueError("Compute.devices is a list of JAX devices, as from jax.devices().")
-            object.__setattr__(self, "devices", tuple(self.devices))
-
-
 class Demand(NamedTuple):
     """What a kernel asks of the layout."""
 
     copies: int = 1  # of the curve that it holds at once, as chains or draws
     lanes: int | None = None  # the curves per call on a CPU, where the kernel knows best
-    chaotic: bool = False  # it is random, so a curve's arrays must not depend on the batch
+    random: bool = False  # so a curve's arrays must not depend on the batch
     broadcasts: bool = False  # it takes a last axis of lanes as it is, without `vmap`
 
 
@@ -69,7 +36,7 @@ class Plan(NamedTuple):
     lanes: int  # curves per device and call
     calls_per_task: int
     threads: int
-    devices: tuple[Any, ...]
+    devices: tuple[Device, ...]
     schedule: Schedule
 
     @property
@@ -81,7 +48,7 @@ def bucket(length: int) -> int:
     return max(SMALLEST_WIDTH, 1 << max(length - 1, 0).bit_length())
 
 
-def _default_device() -> Any:
+def _default_device() -> Device:
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
@@ -104,11 +71,11 @@ def accelerator_lanes(memory: int, points: int, itemsize: int) -> int:
     return _floor_power_of_two(memory / 2 / (_ARRAYS_ALIVE * points * itemsize))
 
 
-def make_plan(compute: Compute, curves: int, length: int, dtype: Any, demand: Demand) -> Plan:
+def make_plan(compute: Compute, curves: int, length: int, dtype: str, demand: Demand) -> Plan:
     devices = tuple(compute.devices or [_default_device()])
     on_cpu = (compute.tuned_for or devices[0].platform) == "cpu"
     itemsize, each = np.dtype(dtype).itemsize, -(-curves // len(devices))
-    exact = demand.chaotic or curves * length * demand.copies > _WORTH_COMPILING
+    exact = demand.random or curves * length * demand.copies > _WORTH_COMPILING
     width = max(length, 8) if exact else bucket(length)
     points = width * demand.copies
 

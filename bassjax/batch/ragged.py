@@ -1,21 +1,23 @@
 """Curves of different lengths, kept in a few padded groups."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeGuard
 
 import numpy as np
 
-from bassjax.batch.arrays import AnyArray, namespace, pad_last
 from bassjax.batch.plan import bucket
+from bassjax.support.arrays import AnyArray, namespace, pad_last
+
+Curves = Sequence[Sequence[float]]  # or arrays, or columns
 
 
-def is_ragged(values: Any) -> bool:
+def is_ragged(values: object) -> TypeGuard[Curves]:
     """Whether this is a sequence of curves that no rectangular array can hold."""
+    if getattr(getattr(values, "dtype", None), "kind", "") == "O" and isinstance(values, Iterable):
+        values = list(values) if getattr(values, "ndim", 1) == 1 else None
     if not isinstance(values, list | tuple):
-        if getattr(getattr(values, "dtype", None), "kind", "") != "O" or np.ndim(values) != 1:
-            return False
-        values = list(values)
+        return False
     if not values or not all(
         hasattr(row, "__len__") and not isinstance(row, str) for row in values
     ):
@@ -45,12 +47,13 @@ class Ragged:
         """Values of one shape per curve, in the caller's order."""
         return namespace(list(groups)).concatenate(groups)[np.argsort(np.concatenate(self.members))]
 
-    def to_list(self, groups: Sequence[AnyArray], lengths: np.ndarray) -> list[AnyArray]:
-        curves: list[AnyArray] = [None] * len(lengths)
-        for members, group in zip(self.members, groups, strict=True):
-            for i, row in zip(members, group, strict=True):
-                curves[i] = row[..., : lengths[i]]
-        return curves
+    def to_list(self, groups: Sequence[AnyArray]) -> list[AnyArray]:
+        rows = {
+            i: row
+            for members, group in zip(self.members, groups, strict=True)
+            for i, row in zip(members.tolist(), group, strict=True)
+        }
+        return [rows[i][..., :length] for i, length in enumerate(self.lengths)]
 
     def select(self, chosen: np.ndarray) -> tuple["Ragged", dict[int, np.ndarray]]:
         """The layout of the chosen curves, and for each group that has some, their rows in it."""

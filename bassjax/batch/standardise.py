@@ -1,15 +1,17 @@
 """Sort, shift and scale curves. On the host this runs in float64, whatever the fit's precision."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
 from jax import lax
 
-from bassjax.batch.arrays import AnyArray, is_traced, known_true, namespace, without_repeats
 from bassjax.model.curve import Curve
+from bassjax.model.observations import kind_of
 from bassjax.model.spec import Spec
 from bassjax.status import Status
+from bassjax.support.arrays import AnyArray, is_traced, known_true, namespace, without_repeats
 
 FEWEST_POINTS = 4
 # The least noise that a curve of sd 1 is taken to have: well above the sweeps' own rounding.
@@ -22,10 +24,10 @@ class Rows(NamedTuple):
 
     t: AnyArray
     y: AnyArray
-    weights: AnyArray | None  # or standard errors, if the spec says that the noise is known
+    weights: AnyArray | None = None  # or standard errors: the kind of observation knows
 
 
-class Frame(NamedTuple):
+class Scaling(NamedTuple):
     """What takes results back to the caller's order and units. Columns are (curves or 1, 1)."""
 
     status: AnyArray
@@ -49,7 +51,7 @@ class Frame(NamedTuple):
         fill = np.nan if values.dtype.kind == "f" else 0
         return namespace(values, keep).where(keep, values, fill).astype(values.dtype)
 
-    def restore(self, values: AnyArray, keep: slice, dtype: Any) -> AnyArray:
+    def restore(self, values: AnyArray, keep: slice, dtype: str) -> AnyArray:
         """Sorted values (curves, ..., n) in the caller's order, NaN where there is no answer."""
         xp, middle = namespace(values), (slice(None), *(None,) * (values.ndim - 2))
         if self.unsort is None:
@@ -60,6 +62,11 @@ class Frame(NamedTuple):
             values = xp.where((self.present[:, keep] & (self.status == 0))[middle], values, np.nan)
         return values.astype(dtype, copy=False)
 
+    def to_data_units(self, values: AnyArray, deriv: int, shift: bool) -> AnyArray:
+        middle = (slice(None), *(None,) * (values.ndim - 2))
+        values = values * (self.scale / self.spacing**deriv)[middle]
+        return values + self.centre[middle] if shift and deriv == 0 else values
+
 
 def take(values: AnyArray, index: AnyArray) -> AnyArray:
     """Gather along the last axis, with either side shared among curves."""
@@ -69,8 +76,19 @@ def take(values: AnyArray, index: AnyArray) -> AnyArray:
     return xp.take_along_axis(values, index, axis=-1)
 
 
+def observed_extent(rows: Rows) -> tuple[AnyArray, AnyArray]:
+    """Each curve's first and last observed t, each shaped (*batch, 1)."""
+    xp = namespace(rows)
+    seen = xp.isfinite(rows.t) & xp.isfinite(rows.y)
+    if rows.weights is not None:
+        seen = seen & (rows.weights > 0) & (rows.weights < np.inf)
+    first = xp.min(xp.where(seen, rows.t, np.inf), axis=-1, keepdims=True, initial=np.inf)
+    last = xp.max(xp.where(seen, rows.t, -np.inf), axis=-1, keepdims=True, initial=-np.inf)
+    return xp.where(first < np.inf, first, np.nan), xp.where(first < np.inf, last, np.nan)
+
+
 def _running_max(x: AnyArray) -> AnyArray:
-    return lax.cummax(x, axis=1) if is_traced(x) else np.maximum.accumulate(x, axis=1)
+    return np.maximum.accumulate(x, axis=1) if isinstance(x, np.ndarray) else lax.cummax(x, axis=1)
 
 
 def _running_min_from_right(x: AnyArray) -> AnyArray:
@@ -81,7 +99,7 @@ def _masked(x: AnyArray, keep: AnyArray, fill: float) -> AnyArray:
     return x if known_true(keep) else namespace(x, keep).where(keep, x, fill)
 
 
-def _classify(rows: Rows, spec: Spec) -> tuple[AnyArray, AnyArray | None, AnyArray]:
+def _classify(rows: Rows, power: int) -> tuple[AnyArray, AnyArray | None, AnyArray]:
     """Which points are observations, the log weights (NaN if unusable), and each curve's status."""
     xp, (t, y, weights) = namespace(rows), rows
     observed = without_repeats(xp.isfinite(y)) & without_repeats(xp.isfinite(t))
@@ -89,9 +107,9 @@ def _classify(rows: Rows, spec: Spec) -> tuple[AnyArray, AnyArray | None, AnyArr
     counted = ~xp.isnan(t)
     if weights is not None:
         usable = (weights > 0) & (weights < np.inf)
-        log_weight = xp.log(xp.where(usable, weights, 1)) * (-2 if spec.known_noise else 1)
+        log_weight = xp.log(xp.where(usable, weights, 1)) * power
         log_weight = xp.where(usable, log_weight, np.nan)
-        infinite = observed & (weights == (0 if spec.known_noise else np.inf))
+        infinite = observed & (weights == (np.inf if power > 0 else 0))
         negative = observed & (weights < 0)
         observed, counted = without_repeats(observed & usable), counted & usable
     if not known_true(observed):
@@ -169,10 +187,11 @@ def _lumped_mass(position: AnyArray, observed: AnyArray, extent: AnyArray) -> An
     return _masked((after - _previous(position, observed)) * extent / 2, inside, 0)
 
 
-def standardise(rows: Rows, spec: Spec, dtype: Any) -> tuple[Curve, Frame]:
+def standardise(rows: Rows, spec: Spec, dtype: str) -> tuple[Curve, Scaling]:
     """Leaves of the `Curve` have a first axis of curves, or of 1 where all curves share them."""
     xp, (t, y, _) = namespace(rows), rows
-    observed, log_weight, status = _classify(rows, spec)
+    kind = kind_of(spec)
+    observed, log_weight, status = _classify(rows, kind.weight_power)
     present, index = ~xp.isnan(t), xp.arange(t.shape[1])[None]
     if not known_true(status == 0):
         # A harmless curve stands in for a bad one, so that no NaN reaches a loop or a gradient.
@@ -208,11 +227,12 @@ def standardise(rows: Rows, spec: Spec, dtype: Any) -> tuple[Curve, Frame]:
         typical = xp.where(observed, log_weight, 0).sum(axis=1, keepdims=True) / count
         relative = xp.where(xp.isnan(log_weight), 0, log_weight - typical)
     p = observed * xp.exp(xp.clip(relative, -_LOG_WEIGHT_LIMIT, _LOG_WEIGHT_LIMIT))
-    least = xp.exp(-typical / 2) if spec.known_noise else None
+    least = kind.stated_noise(typical)
     y, centre, scale = _scale_y(y, observed, count, least, spec.priors.centre)
-    rounding = _rounding_variance(y, observed) * (not spec.known_noise)
+    rounding = _rounding_variance(y, observed) * (least is None)
 
-    curve = Curve(
+    # These are NumPy arrays on the host, until a kernel is called on them.
+    curve = cast(Callable[..., Curve], Curve)(
         h=h,
         mass=None if spec.mesh == "cubic" else _lumped_mass(position, observed, extent),
         position=position,
@@ -228,4 +248,4 @@ def standardise(rows: Rows, spec: Spec, dtype: Any) -> tuple[Curve, Frame]:
     )
     curve = jax.tree.map(lambda x: x.astype(dtype, copy=False) if x.dtype.kind == "f" else x, curve)
     noise_unit = scale * xp.exp(-relative / 2)
-    return curve, Frame(status, centre, scale, spacing, noise_unit, gap_after, unsort, present)
+    return curve, Scaling(status, centre, scale, spacing, noise_unit, gap_after, unsort, present)

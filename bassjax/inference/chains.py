@@ -1,7 +1,7 @@
 """What both samplers share: running chains, thinning as they go, and judging them."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,37 +10,38 @@ from jax import Array, lax
 from jaxtyping import Float, PRNGKeyArray
 
 from bassjax.inference.diagnostics import Diagnostics
-from bassjax.inference.settings import Sampler
 from bassjax.linalg.loops import SLOW_CPU_LOOPS
 from bassjax.model import conditional
 from bassjax.model.curve import Scalar
 from bassjax.model.mixture import Mixture, mixture_of
 from bassjax.model.problem import Hyper, Problem
+from bassjax.options.settings import Sampler
 
 _PROBES = 24
+State = TypeVar("State")
+Kept = tuple[Hyper, Scalar]  # the hyperparameters and `outer`
 
 
-class Chain(NamedTuple):
+class Chain(NamedTuple, Generic[State]):
     """A chain after its warm-up."""
 
-    state: Any
-    step: Callable[[PRNGKeyArray, Any], tuple[Any, Array, Array]]  # state, acceptance, divergent
-    read: Callable[[Any], tuple[Hyper, Scalar]]  # the hyperparameters and `outer`
+    state: State
+    step: Callable[
+        [PRNGKeyArray, State], tuple[State, Array, Array]
+    ]  # state, acceptance, divergent
+    read: Callable[[State], Kept]
 
 
 def _watched(problem: Problem, hyper: Hyper, outer: Scalar, key: PRNGKeyArray) -> Array:
     """A draw of the curve and of the hyperparameters, at a few places."""
-    level, variance = conditional.draw_given(problem, hyper, key)
+    values, variance = conditional.draw_given(problem, hyper, key)
     share = jnp.linspace(0, 1, _PROBES, dtype=problem.dtype)
-    nodes = jnp.searchsorted(problem.curve.rank, jnp.round(1 + share * (problem.curve.n - 1)))
+    points = jnp.searchsorted(problem.curve.rank, jnp.round(1 + share * (problem.curve.n - 1)))
     knots = jnp.round(share * problem.segments).astype(jnp.int32)
-    watched = [level[nodes], hyper.level[None]]
+    watched = [values[points], hyper.level[None]]
     if hyper.field is not None:
         watched += [hyper.log_rate[knots], outer[None]]
-    if hyper.noise_field is not None:
-        watched.append(jnp.log(variance) + hyper.noise_field[knots])
-    elif not problem.spec.known_noise:
-        watched.append(jnp.log(variance)[None])
+    watched += problem.observations.watched(hyper.latent, jnp.log(variance), knots)
     return jnp.concatenate(watched)
 
 
@@ -48,22 +49,25 @@ def run_chains(
     problem: Problem,
     settings: Sampler,
     thin: int,
-    warm_up: Callable[[PRNGKeyArray], Chain],
+    warm_up: Callable[[PRNGKeyArray], Chain[State]],
     key: PRNGKeyArray,
 ) -> tuple[Mixture, Diagnostics]:
     """The mixture holds the kept draws, one chain after another."""
 
-    def one_chain(key: PRNGKeyArray) -> tuple[Any, Float[Array, "draws watched"], Array, Array]:
+    def one_chain(key: PRNGKeyArray) -> tuple[Kept, Float[Array, "draws watched"], Array, Array]:
         warm_key, run_key = jax.random.split(key)
         chain = warm_up(warm_key)
 
-        def iteration(state: Any, key: PRNGKeyArray) -> tuple[Any, Any]:
+        def iteration(state: State, key: PRNGKeyArray) -> tuple[State, tuple[Array, Array]]:
             state, acceptance, divergent = chain.step(key, state)
             return state, (acceptance, divergent)
 
-        def draw(carry: tuple[Any, Any], i: Array) -> tuple[tuple[Any, Any], tuple[Array, ...]]:
+        def draw(
+            carry: tuple[State, Kept], i: Array
+        ) -> tuple[tuple[State, Kept], tuple[Array, ...]]:
             keys = jax.random.split(jax.random.fold_in(run_key, i), thin + 1)
-            state, (acceptance, divergent) = lax.scan(iteration, carry[0], keys[1:])
+            state, outcomes = lax.scan(iteration, carry[0], keys[1:])
+            acceptance, divergent = outcomes
             now = chain.read(state)
             slot = jnp.minimum(i // (settings.draws // settings.kept), settings.kept - 1)
             kept = jax.tree.map(lambda store, x: store.at[slot].set(x), carry[1], now)

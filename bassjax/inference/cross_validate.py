@@ -53,8 +53,6 @@ def _corrected(problem: Problem, mixture: Mixture, strength: Scalar, noise: Scal
     if field is not None and hyper.field is not None:
         field = field + share * (top - hyper.field)
     mixture = mixture._replace(level=mixture.level + shift, field=field)
-    if problem.spec.known_noise:
-        return mixture
     # The likelihood would take the roughness that the new λ frowns on for noise.
     variance = jnp.exp(
         jnp.sum(weights * jnp.log(jnp.maximum(variances.at[0].set(0), noise)), axis=0)

@@ -1,6 +1,8 @@
 """Whether a curve's chains have mixed."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+from bassjax.support.arrays import AnyArray
 
 LARGEST_RHAT = 1.05
 SMALLEST_ESS = 100
@@ -11,13 +13,15 @@ class Diagnostics(NamedTuple):
     """One value per curve. R-hat and the sample sizes are the worst over the hyperparameters and
     over the curve at 24 places."""
 
-    rhat: Any
-    ess_bulk: Any
-    ess_tail: Any
-    divergences: Any
-    acceptance: Any  # NUTS's mean acceptance statistic, or the rate of Gibbs's step on the field
+    rhat: AnyArray
+    ess_bulk: AnyArray
+    ess_tail: AnyArray
+    divergences: AnyArray
+    acceptance: (
+        AnyArray  # NUTS's mean acceptance statistic, or the rate of Gibbs's step on the field
+    )
 
-    def mixed(self, total_draws: int) -> Any:
+    def mixed(self, total_draws: int) -> AnyArray:
         return (
             (self.rhat < LARGEST_RHAT)
             & (self.ess_bulk >= SMALLEST_ESS)

@@ -5,7 +5,7 @@ from jaxtyping import PRNGKeyArray
 
 from bassjax.inference import laplace, penalty
 from bassjax.inference.diagnostics import Diagnostics
-from bassjax.inference.settings import Method
+from bassjax.inference.method import Method
 from bassjax.model.curve import Scalar
 from bassjax.model.mixture import Mixture
 from bassjax.model.problem import Problem

@@ -3,7 +3,7 @@
 import operator
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 from jax import lax
@@ -14,17 +14,19 @@ State = TypeVar("State")
 IMPLICIT_FROM = 20
 
 
-def _repeat(function: Callable[[Any], Any], x: Any, count: int) -> Any:
+def _repeat(function: Callable[[State], State], x: State, count: int) -> State:
     return lax.scan(lambda x, _: (function(x), None), x, length=count)[0]
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0,))
-def _at_fixed_point(count: int, x: Any, pull_back: Any) -> Any:
+def _at_fixed_point(count: int, x: State, pull_back: Callable[[State], tuple[State]]) -> State:
     """The identity, whose cotangent g becomes the u that solves u = g + pull_back(u)."""
     return x
 
 
-def _solve_adjoint(count: int, pull_back: Any, g: Any) -> tuple[Any, None]:
+def _solve_adjoint(
+    count: int, pull_back: Callable[[State], tuple[State]], g: State
+) -> tuple[State, None]:
     return _repeat(lambda u: jax.tree.map(operator.add, g, pull_back(u)[0]), g, count), None
 
 

@@ -1,8 +1,9 @@
 """The paper's sampler for SDE I and the ordinary spline, as a BlackJAX algorithm.
 
-It draws the curve in one block, then τ, δ, the field, η and ρ given the curve. Under the paper's
-Gamma priors all but the field are exact Gamma draws. The default priors are not conjugate: the
-same Gamma draws are then proposals, and `outer` takes random-walk steps.
+It draws the curve in one block, then τ, δ, the field, η and the observations' latent variables
+given the curve. Under the paper's Gamma priors all but the field are exact Gamma draws. The default
+priors are not conjugate: the same Gamma draws are then proposals, and `outer` takes random-walk
+steps.
 """
 
 from typing import NamedTuple
@@ -16,13 +17,14 @@ from jaxtyping import PRNGKeyArray
 
 from bassjax.inference.chains import Chain, run_chains
 from bassjax.inference.diagnostics import Diagnostics
-from bassjax.inference.settings import Sampler
 from bassjax.linalg import banded
 from bassjax.model import conditional
-from bassjax.model.curve import Nodes, Scalar
+from bassjax.model.curve import Points, Scalar
 from bassjax.model.field import Field, Knots
 from bassjax.model.mixture import Mixture
+from bassjax.model.priors import draw_log_gamma
 from bassjax.model.problem import Hyper, Problem
+from bassjax.options.settings import Sampler
 
 WARMUP, THIN = 2000, 20
 _NEWTON_STEPS = 5
@@ -39,10 +41,6 @@ class GibbsInfo(NamedTuple):
     acceptance_rate: Scalar  # of the step on the field
 
 
-def _log_gamma(key: PRNGKeyArray, shape: Array | float, rate: Array) -> Array:
-    return jax.random.loggamma(key, shape, rate.shape, rate.dtype) - jnp.log(rate)
-
-
 def _accept(key: PRNGKeyArray, log_ratio: Scalar, new: Scalar, old: Scalar) -> Scalar:
     return jnp.where(jnp.log(jax.random.uniform(key, dtype=new.dtype)) < log_ratio, new, old)
 
@@ -52,17 +50,17 @@ def log_proposal_density(mode: Knots, precision: Array, field: Knots) -> Scalar:
 
 
 def _update_field(
-    problem: Problem, key: PRNGKeyArray, field: Knots, prior: Field, energy: Nodes, kicks: Nodes
+    problem: Problem, key: PRNGKeyArray, field: Knots, prior: Field, energy: Points, kicks: Points
 ) -> tuple[Knots, Scalar]:
     """Metropolis-Hastings from the GMRF approximation at the full conditional's mode.
 
-    Each cell has `kicks` Gaussian kicks, whose squares times δ/B̃ sum to `energy`.
+    Each stage has `kicks` Gaussian kicks, whose squares times δ/B̃ sum to `energy`.
     """
     basis, prior_precision = problem.basis, prior.diagonals()
 
     def log_conditional(x: Knots) -> Scalar:
-        at_cells = basis.expand(x)
-        return -(jnp.sum(kicks * at_cells + energy * jnp.exp(-at_cells)) + prior.energy(x)) / 2
+        at_stages = basis.expand(x)
+        return -(jnp.sum(kicks * at_stages + energy * jnp.exp(-at_stages)) + prior.energy(x)) / 2
 
     def newton(
         carry: tuple[Knots, Array, Array], _: None
@@ -95,7 +93,7 @@ def _update_outer(problem: Problem, key: PRNGKeyArray, outer: Scalar, field: Kno
     prior = problem.prior
     if (eta := problem.spec.priors.eta) is not None:
         energy = prior.field(jnp.zeros_like(outer)).energy(field)
-        return _log_gamma(key, eta[0] + (problem.segments + 1) / 2, eta[1] + energy / 2)
+        return draw_log_gamma(key, eta[0] + (problem.segments + 1) / 2, eta[1] + energy / 2)
 
     def log_conditional(x: Scalar) -> Scalar:
         at = prior.field(x)
@@ -150,25 +148,23 @@ def as_algorithm(problem: Problem) -> SamplingAlgorithm:
         hyper, outer, log_tau = state
         log_delta = log_tau - hyper.level
 
-        drawn = conditional.draw_cells(problem, hyper, jnp.exp(-log_tau), next(keys))
+        drawn = conditional.draw_stages(problem, hyper, jnp.exp(-log_tau), next(keys))
         squared = (curve.y - drawn.level) ** 2 + curve.rounding
         relative = drawn.roughness * informative * jnp.exp(hyper.level)  # kick²/B̃, over exp(field)
 
-        if not spec.known_noise:
-            shape, rate = prior.tau_gamma()
-            squares = jnp.sum(problem.precision(hyper) * squared)
-            new = _log_gamma(next(keys), shape + curve.n / 2, rate + squares / 2)
-            log_ratio = level_log_ratio(new - log_delta, log_tau - log_delta)
-            log_tau = _accept(next(keys), log_ratio, new, log_tau)
+        squares = jnp.sum(problem.precision(hyper) * squared)
+        new = problem.observations.draw_log_tau(next(keys), squares)
+        log_ratio = level_log_ratio(new - log_delta, log_tau - log_delta)
+        log_tau = _accept(next(keys), log_ratio, new, log_tau)
 
         shape, rate = prior.delta_gamma()
         # Four points on the linear mesh can leave no kick at all.
         shape_now = jnp.maximum(shape + jnp.sum(kicks) / 2, 1e-3)
-        new = _log_gamma(next(keys), shape_now, rate + jnp.sum(relative) / 2)
+        new = draw_log_gamma(next(keys), shape_now, rate + jnp.sum(relative) / 2)
         log_ratio = level_log_ratio(log_tau - new, log_tau - log_delta)
         log_delta = _accept(next(keys), log_ratio, new, log_delta)
 
-        field, weight, acceptance = hyper.field, hyper.weight, jnp.ones_like(log_tau)
+        field, acceptance = hyper.field, jnp.ones_like(log_tau)
         if field is not None:
             energy = relative * jnp.exp(log_delta + problem.basis.expand(field))
             field_prior = prior.field(outer)
@@ -178,10 +174,9 @@ def as_algorithm(problem: Problem) -> SamplingAlgorithm:
             shift = _exchange_level(problem, next(keys), field_prior, field, log_tau, log_delta)
             field, log_delta = field + shift * field_prior.used, log_delta + shift
             outer = _update_outer(problem, next(keys), outer, field)
-        if hyper.df is not None:
-            rates = (hyper.df + jnp.exp(log_tau) * curve.p * squared) / 2
-            weight = jnp.exp(_log_gamma(next(keys), (hyper.df + 1) / 2, rates))
-        hyper = Hyper(log_tau - log_delta, field, None, weight, hyper.df)
+        errors = jnp.exp(log_tau) * curve.p * squared
+        latent = problem.observations.draw_latent(next(keys), hyper.latent, errors)
+        hyper = Hyper(log_tau - log_delta, field, latent)
         return GibbsState(hyper, outer, log_tau), GibbsInfo(acceptance)
 
     return SamplingAlgorithm(lambda position, rng_key=None: position, step)
@@ -197,7 +192,7 @@ def infer(
         state, info = algorithm.step(key, state)
         return state, info.acceptance_rate, jnp.zeros((), bool)
 
-    def warm_up(key: PRNGKeyArray) -> Chain:
+    def warm_up(key: PRNGKeyArray) -> Chain[GibbsState]:
         keys = jax.random.split(key, 1 + (settings.warmup or WARMUP))
         level = start.level + jax.random.normal(keys[0], dtype=problem.dtype)
         state = algorithm.init(GibbsState(start._replace(level=level), outer, log_tau))

@@ -13,10 +13,10 @@ from jaxtyping import Float
 
 from bassjax.inference import designs
 from bassjax.inference.modes import Conditional, Mode, Vector, find_modes
-from bassjax.inference.settings import Laplace
 from bassjax.model.curve import Scalar
 from bassjax.model.mixture import Mixture, mixture_of
 from bassjax.model.problem import Hyper, Problem
+from bassjax.options.settings import Laplace
 
 _PROBE = 2.0  # standard deviations out, where the skewness is measured
 _STRETCH_LIMITS = (0.3, 3.0)

@@ -10,21 +10,22 @@ from jax.scipy.linalg import solve_triangular
 
 from bassjax.inference import designs, laplace
 from bassjax.inference.modes import Conditional, Mode, find_modes
-from bassjax.inference.settings import Laplace
 from bassjax.model.curve import Scalar
 from bassjax.model.mixture import Mixture, mixture_of
 from bassjax.model.problem import Hyper, Problem
+from bassjax.options.settings import Laplace
 
 
 def infer(problem: Problem, settings: Laplace) -> tuple[Mixture, Scalar]:
-    held, inflation, noise_evidence = None, jnp.ones((), problem.dtype), 0.0
-    if problem.spec.df is not None or problem.spec.varying_noise:
-        # The weights and the noise field hardly depend on the kind of SDE: SDE I finds them.
+    held, inflation, observations = None, jnp.ones((), problem.dtype), problem.observations
+    log_constant = problem.log_constant()
+    if observations.start():
+        # The latent variables hardly depend on the kind of SDE: SDE I finds them.
         spec = dataclasses.replace(problem.spec, model="sde1")
         first = Problem(spec, problem.curve, problem.schedule)
         found, _ = laplace.infer(first, dataclasses.replace(settings, cross_validate=False))
         held, inflation = found.mean_hyper(first), found.inflation
-        noise_evidence = laplace.noise_log_evidence(problem, held)  # type: ignore[assignment]
+        log_constant += observations.log_prior(held.latent) + observations.log_volume()
 
     outer, log_weight = problem.prior.outer_nodes(settings.nodes)
 
@@ -41,7 +42,6 @@ def infer(problem: Problem, settings: Laplace) -> tuple[Mixture, Scalar]:
     log_mass = (log_mass + log_weight[:, None]).ravel()
     hypers = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), hypers)
     if held is not None:
-        shared = jax.tree.map(lambda x: x[None], held)
-        hypers = hypers._replace(noise_field=shared.noise_field, weight=shared.weight, df=shared.df)
+        hypers = hypers._replace(latent=jax.tree.map(lambda x: x[None], held.latent))
     mixture = mixture_of(problem, jax.nn.softmax(log_mass), hypers, outer, inflation)
-    return mixture, jax.nn.logsumexp(log_mass) + problem.log_constant() + noise_evidence
+    return mixture, jax.nn.logsumexp(log_mass) + log_constant

@@ -1,7 +1,7 @@
 """The mode and the exact Hessian in a few hyperparameters, at each node of the field's range."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from bassjax.inference.start import starting_level
-from bassjax.model import density
+from bassjax.model import whitening
 from bassjax.model.curve import Scalar
 from bassjax.model.priors import normal_log_density
 from bassjax.model.problem import Hyper, Problem
@@ -26,7 +26,7 @@ class Mode(NamedTuple):
 
 
 class Conditional(NamedTuple):
-    """The posterior of a `Vector` given `outer`, and the noise field and weights of `held`."""
+    """The posterior of a `Vector` given `outer`, and the latent variables of `held`."""
 
     problem: Problem
     outer: Scalar
@@ -36,10 +36,7 @@ class Conditional(NamedTuple):
         position = {"level": point[0]}
         if self.problem.spec.adaptive:
             position |= {"outer": self.outer, "field": point[1:]}
-        hyper = density.to_hyper(self.problem, position)
-        if self.held is None:
-            return hyper
-        return hyper._replace(noise_field=self.held.noise_field, weight=self.held.weight)
+        return whitening.with_latent(self.problem, position, self.held.latent if self.held else {})
 
     def log_density(self, point: Vector) -> Scalar:
         prior = jnp.sum(normal_log_density(point[1:]))
@@ -51,7 +48,7 @@ def minimise(objective: Callable[[Vector], Scalar], start: Vector) -> Vector:
     solver, tolerance = optax.lbfgs(), float(jnp.finfo(start.dtype).eps) ** 0.33
     value_and_grad = optax.value_and_grad_from_state(objective)
 
-    def step(carry: tuple[Vector, Any, Array]) -> tuple[Vector, Any, Array]:
+    def step(carry: tuple[Vector, optax.OptState, Array]) -> tuple[Vector, optax.OptState, Array]:
         point, state, _ = carry
         value, gradient = value_and_grad(point, state=state)
         update, state = solver.update(
@@ -100,5 +97,5 @@ def find_modes(problem: Problem, outer: Float[Array, " nodes"], held: Hyper | No
         mode = jax.tree.map(lambda x: x[-1], lax.scan(polish, point, length=2)[1])
         return mode.point * scales(node), mode
 
-    level = starting_level(frozen) if held is None else held.level
+    level = starting_level(frozen, {}) if held is None else held.level
     return lax.scan(at_node, jnp.zeros(dimension, problem.dtype).at[0].set(level), outer)[1]

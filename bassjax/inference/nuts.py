@@ -1,23 +1,24 @@
 """The reference method: BlackJAX's NUTS on whitened hyperparameters, the curve integrated out."""
 
 from functools import partial
-from typing import Any
 
 import blackjax
 import jax
 import jax.numpy as jnp
 from blackjax.adaptation.base import get_filter_adapt_info_fn
+from blackjax.base import SamplingAlgorithm
+from blackjax.mcmc.hmc import HMCState
 from jax import Array
 from jax.flatten_util import ravel_pytree
 from jaxtyping import PRNGKeyArray
 
 from bassjax.inference.chains import Chain, run_chains
 from bassjax.inference.diagnostics import Diagnostics
-from bassjax.inference.settings import Sampler
-from bassjax.model import density
+from bassjax.model import whitening
 from bassjax.model.curve import Scalar
 from bassjax.model.mixture import Mixture
 from bassjax.model.problem import Hyper, Problem
+from bassjax.options.settings import Sampler
 
 WARMUP = 500
 TARGET_ACCEPTANCE = 0.9
@@ -28,22 +29,24 @@ _SCATTER = 0.3  # of the starting points, so that R-hat can see chains that fail
 def infer(
     problem: Problem, settings: Sampler, start: Hyper, outer: Scalar, key: PRNGKeyArray
 ) -> tuple[Mixture, Diagnostics]:
-    centre, unravel = ravel_pytree(density.to_position(problem, start, outer))
+    centre, unravel = ravel_pytree(whitening.to_position(problem, start, outer))
 
     def log_density(x: Array) -> Scalar:
-        return density.log_density(problem, unravel(x), start.df)
+        return whitening.log_density(problem, unravel(x), start.latent)
 
-    def read(state: Any) -> tuple[Hyper, Scalar]:
+    def read(state: HMCState) -> tuple[Hyper, Scalar]:
         position = unravel(state.position)
-        return density.to_hyper(problem, position, start.df), position.get(
+        return whitening.to_hyper(problem, position, start.latent), position.get(
             "outer", jnp.zeros_like(outer)
         )
 
-    def step(kernel: Any, key: PRNGKeyArray, state: Any) -> tuple[Any, Array, Array]:
-        state, info = kernel.step(key, state)
+    def step(
+        algorithm: SamplingAlgorithm, key: PRNGKeyArray, state: HMCState
+    ) -> tuple[HMCState, Array, Array]:
+        state, info = algorithm.step(key, state)
         return state, info.acceptance_rate, info.is_divergent
 
-    def warm_up(key: PRNGKeyArray) -> Chain:
+    def warm_up(key: PRNGKeyArray) -> Chain[HMCState]:
         start_key, adapt_key = jax.random.split(key)
         adaptation = blackjax.window_adaptation(
             blackjax.nuts,

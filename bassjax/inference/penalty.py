@@ -13,7 +13,7 @@ _ROUGHEST = 8.0
 
 def _residuals(problem: Problem, level: Scalar) -> tuple[Scalar, Scalar]:
     """The residual sum of squares and its degrees of freedom."""
-    curve, smoothed = problem.curve, problem.smooth(Hyper(level))
+    curve, smoothed = problem.curve, problem.smooth(Hyper(level, None, {}))
     squares = jnp.sum(curve.p * (curve.y - smoothed.mean) ** 2)
     return squares, jnp.maximum(curve.n - 2 - jnp.sum(smoothed.dof), 1e-3)
 
@@ -42,10 +42,9 @@ def infer(problem: Problem, log_lambda: Scalar | None) -> tuple[Mixture, Scalar]
     curve = problem.curve
     level = _gcv_level(problem) if log_lambda is None else curve.log_lambda_unit - log_lambda
     one = jnp.ones(1, problem.dtype)
-    mixture = mixture_of(problem, one, Hyper(level[None]), 0 * one)
-    if not problem.spec.known_noise:
-        # This λ need not suit the likelihood, whose estimate of the noise would then be biased.
-        squares, dof = _residuals(problem, level)
-        mixture = mixture._replace(variance=one * (squares / dof + curve.rounding))
-    log_joint = problem.log_joint(Hyper(level)) - problem.prior.level_log_density(level)
+    mixture = mixture_of(problem, one, Hyper(level[None], None, {}), 0 * one)
+    # This λ need not suit the likelihood, whose estimate of the noise would then be biased.
+    squares, dof = _residuals(problem, level)
+    mixture = mixture._replace(variance=one * (squares / dof + curve.rounding))
+    log_joint = problem.log_joint(Hyper(level, None, {})) - problem.prior.level_log_density(level)
     return mixture, log_joint + problem.log_constant()

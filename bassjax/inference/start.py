@@ -7,13 +7,14 @@ import jax.numpy as jnp
 from jax import lax
 
 from bassjax.model.curve import Scalar
+from bassjax.model.observations.interface import Latent
 from bassjax.model.problem import Hyper, Problem
 
 _ROUGHEST, _SPACING = 1.0, 4.0
 
 
-def starting_level(problem: Problem, held: Hyper | None = None) -> Scalar:
-    """For a constant λ, and the weights and the noise field of `held`."""
+def starting_level(problem: Problem, latent: Latent) -> Scalar:
+    """For a constant λ, and these latent variables."""
     # The bandwidth is exp(-level/4) points, so -4 log n is a straight line.
     count = max(2, math.floor(4 * math.log(len(problem.curve.y)) / _SPACING))
     order = problem.curve.per_lane(jnp.arange(count))
@@ -21,7 +22,7 @@ def starting_level(problem: Problem, held: Hyper | None = None) -> Scalar:
 
     @jax.checkpoint
     def score(level: Scalar) -> Scalar:
-        hyper = Hyper(level) if held is None else held._replace(level=level, field=None)
+        hyper = Hyper(level, None, latent)
         smoothed = problem.smooth(hyper)
         return problem.log_joint_from(hyper, smoothed.log_det, smoothed.misfit)
 

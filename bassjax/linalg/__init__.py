@@ -9,7 +9,7 @@ from bassjax.linalg.banded import (
     solve,
     to_dense,
 )
-from bassjax.linalg.cells import CUBIC, LINEAR
+from bassjax.linalg.stages import CUBIC, LINEAR
 from bassjax.linalg.sweeps import Schedule, draw, marginals, smooth
 
 __all__ = [

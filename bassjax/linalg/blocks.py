@@ -1,25 +1,26 @@
-"""Parallel in n: what enters each block of cells, so that all blocks can be swept at once.
+"""Parallel in n: what enters each block of stages, so that all blocks can be swept at once.
 
 Given its own data and the state x at its start, a block ends at Ax + c + N(0, V). One pass over
 all blocks at once finds (A, c, V) and the block's own information. A short scan over the blocks
-then joins them, with the same moves as a cell makes. Determinants stay sums of non-negative terms.
+then joins them, with the same moves as a stage makes. Determinants stay sums of non-negative terms.
 """
 
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from bassjax.linalg import steps
-from bassjax.linalg.cells import Cells, Kicks, backward_step, cross
 from bassjax.linalg.loops import scan
+from bassjax.linalg.stages import Kicks, Stages, backward_step, cross
 from bassjax.linalg.steps import Information, State
 
 _CACHED_LENGTH = 100
+Swept = TypeVar("Swept")
 
 
 class Passage(NamedTuple):
@@ -50,18 +51,18 @@ def _shifted(A: Passage, h: Array) -> Passage:
 
 def _kick_passage(info: Information, gain: steps.Gain, q: Array, v: Array) -> Passage:
     """A kick given the data beyond it, from the results of `steps.kick`."""
-    noise = State(v * info.z1, q * info.z2, v * gain.level, -v * (q * info.b), q * gain.slope)
-    return Passage(gain.level, -v * info.b, -q * info.b, gain.slope, noise)
+    noise = State(v * info.z1, q * info.z2, v * gain.value, -v * (q * info.b), q * gain.slope)
+    return Passage(gain.value, -v * info.b, -q * info.b, gain.slope, noise)
 
 
-def _summarise(kicks: Kicks, unroll: int, block: Cells) -> tuple[Information, Passage]:
+def _summarise(kicks: Kicks, unroll: int, block: Stages) -> tuple[Information, Passage]:
     def step(
-        carry: tuple[Information, Passage], cell: Cells
+        carry: tuple[Information, Passage], stage: Stages
     ) -> tuple[tuple[Information, Passage], None]:
-        info, kept = backward_step(kicks, carry[0], cell)
-        v = cell.q * cell.h * cell.h * kicks.spread
-        A = _shifted(carry[1], cell.h * (1 - kicks.position))
-        G = _kick_passage(kept.at_kick, kept.gain, cell.q, v)
+        info, kept = backward_step(kicks, carry[0], stage)
+        v = stage.q * stage.h * stage.h * kicks.spread
+        A = _shifted(carry[1], stage.h * (1 - kicks.position))
+        G = _kick_passage(kept.at_kick, kept.gain, stage.q, v)
         joined = Passage(
             A.A11 * G.A11 + A.A12 * G.A21,
             A.A11 * G.A12 + A.A12 * G.A22,
@@ -69,7 +70,7 @@ def _summarise(kicks: Kicks, unroll: int, block: Cells) -> tuple[Information, Pa
             A.A21 * G.A12 + A.A22 * G.A22,
             _through(A, G.noise),
         )
-        return (info, _shifted(joined, cell.h * kicks.position)), None
+        return (info, _shifted(joined, stage.h * kicks.position)), None
 
     zero = jnp.zeros_like(block.q[0])
     identity = Passage(zero + 1, zero, zero, zero + 1, State(*(zero,) * 5))
@@ -100,7 +101,7 @@ def _join(
     beyond: Information, block: tuple[Information, Passage]
 ) -> tuple[Information, tuple[Information, Passage, Passage, Array]]:
     own, A = block
-    # V is a slope kick at this distance before the block's end, and a level kick.
+    # V is a slope kick at this distance before the block's end, and a value kick.
     reach = _ratio(A.noise.ws, A.noise.ss)
     q, v = A.noise.ss, jnp.maximum(A.noise.ww - reach * A.noise.ws, 0)
     info, gain = steps.kick(steps.shift(beyond, reach), q, v)
@@ -122,45 +123,47 @@ def _pass(state: State, block: tuple[Passage, Passage, Array]) -> tuple[State, S
     return steps.advance(_through(through_kick, _through(to_kick, state)), reach), state
 
 
-def cut(cells: Cells, lanes: int | None) -> Cells:
-    """Shape (n,) to (groups, lanes, length), padded with cells that do nothing.
+def cut(stages: Stages, lanes: int | None) -> Stages:
+    """Shape (n,) to (groups, lanes, length), padded with stages that do nothing.
 
     Without `lanes` there is one group of √n blocks, for the fewest steps. With it, the blocks are
     short enough for a group to stay in a CPU's cache.
     """
-    n = len(cells.h)
+    n = len(stages.h)
     length = max(2, math.ceil(math.sqrt(n)))
     if lanes is not None:
         length = min(length, _CACHED_LENGTH)
     count = -(-n // length)
     groups = -(-count // (lanes or count))
     shape = (groups, min(lanes or count, count), length)
-    return jax.tree.map(lambda x: jnp.pad(x, (0, math.prod(shape) - n)).reshape(shape), cells)
+    return jax.tree.map(lambda x: jnp.pad(x, (0, math.prod(shape) - n)).reshape(shape), stages)
 
 
-def over_blocks(run: Callable[..., Any], blocks: Cells, *per_block: Any) -> Any:
+def over_blocks(
+    run: Callable[..., Swept], blocks: Stages, *per_block: Information | State
+) -> Swept:
     """Call `run` on each group, with its blocks in the last axis. Its results come back flat:
-    one value per node, or one per block."""
+    one value per point, or one per block."""
 
-    def one_group(group: tuple[Cells, Any]) -> Any:
+    def one_group(group: tuple[Stages, tuple[Information | State, ...]]) -> Swept:
         return jax.tree.map(jnp.transpose, run(jax.tree.map(jnp.transpose, group[0]), *group[1]))
 
     grouped = jax.tree.map(lambda x: x.reshape(blocks.h.shape[:2]), per_block)
     return jax.tree.map(jnp.ravel, lax.map(one_group, (blocks, grouped)))
 
 
-def boundaries(blocks: Cells, kicks: Kicks, unroll: int) -> tuple[Information, Information, State]:
-    """The information at the first node, the information that enters each block from its right,
-    and the posterior state at each block's first node."""
+def boundaries(blocks: Stages, kicks: Kicks, unroll: int) -> tuple[Information, Information, State]:
+    """The information at the first point, the information that enters each block from its right,
+    and the posterior state at each block's first point."""
     summaries = over_blocks(partial(_summarise, kicks, unroll), blocks)
     start = steps.no_information(blocks.q[0, 0, 0])
-    first, (entering, *passages) = scan(_join, start, summaries, reverse=True)
-    _, states = scan(_pass, steps.to_state(first), tuple(passages))
-    return first, entering, states
+    first, joined = scan(_join, start, summaries, reverse=True)
+    _, states = scan(_pass, steps.to_state(first), joined[1:])
+    return first, joined[0], states
 
 
-def entering_from_left(blocks: Cells, kicks: Kicks, unroll: int) -> Information:
-    """What all earlier cells say about each block's first node, with the slope's sign reversed."""
+def entering_from_left(blocks: Stages, kicks: Kicks, unroll: int) -> Information:
+    """What earlier stages say about each block's first point, with the slope's sign reversed."""
 
     def before(x: Array) -> Array:
         return jnp.pad(x.ravel()[:-1], (1, 0)).reshape(x.shape)
@@ -168,4 +171,4 @@ def entering_from_left(blocks: Cells, kicks: Kicks, unroll: int) -> Information:
     shifted = blocks._replace(h=before(blocks.h), q=before(blocks.q))
     _, entering, _ = boundaries(jax.tree.map(jnp.flip, shifted), kicks.mirrored(), unroll)
     first_gaps = jax.tree.map(lambda x: x[..., 0].ravel(), shifted)
-    return cross(kicks.mirrored(), jax.tree.map(jnp.flip, entering), first_gaps).at_node
+    return cross(kicks.mirrored(), jax.tree.map(jnp.flip, entering), first_gaps).at_point

@@ -1,26 +1,38 @@
 """`lax.scan`, with a remedy for the CPU loops of older JAX."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+
+Carry = TypeVar("Carry")
+X = TypeVar("X")
+Y = TypeVar("Y")
 
 # Before 0.11, XLA compiles a CPU loop as one kernel only if a step touches under 1 kB. Otherwise
 # each step costs microseconds.
 SLOW_CPU_LOOPS = jax.__version_info__ < (0, 11)
 
 
-def scan(step: Callable[[Any, Any], Any], start: Any, inputs: Any, **options: Any) -> Any:
+def scan(
+    step: Callable[[Carry, X], tuple[Carry, Y]],
+    start: Carry,
+    inputs: X,
+    reverse: bool = False,
+    unroll: int = 1,
+) -> tuple[Carry, Y]:
     """On older JAX, a lone curve's carry is stacked into one array, to keep a step under 1 kB."""
     leaves, structure = jax.tree.flatten(start)
     if not SLOW_CPU_LOOPS or not leaves or any(leaf.ndim for leaf in leaves):
-        return lax.scan(step, start, inputs, **options)
+        return lax.scan(step, start, inputs, reverse=reverse, unroll=unroll)
 
-    def stacked_step(carry: jax.Array, x: Any) -> tuple[jax.Array, Any]:
+    def stacked_step(carry: jax.Array, x: X) -> tuple[jax.Array, Y]:
         unpacked, output = step(jax.tree.unflatten(structure, list(carry)), x)
         return jnp.stack(jax.tree.leaves(unpacked)), output
 
-    carry, outputs = lax.scan(stacked_step, jnp.stack(leaves), inputs, **options)
+    carry, outputs = lax.scan(
+        stacked_step, jnp.stack(leaves), inputs, reverse=reverse, unroll=unroll
+    )
     return jax.tree.unflatten(structure, list(carry)), outputs

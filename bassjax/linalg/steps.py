@@ -1,10 +1,10 @@
-"""The elementary moves on a Gaussian over (level w, slope s), from which every sweep is built.
+"""The elementary moves on a Gaussian over (value w, slope s), from which every sweep is built.
 
 Notation, used throughout `bassjax.linalg`:
 
-    h       the gap from a node to the next one
-    p       the precision of the observation at a node
-    q, v    the variances of a kick to the slope and of one to the level
+    h       the gap from a point to the next one
+    p       the precision of the observation at a point
+    q, v    the variances of a kick to the slope and of one to the value
     [[a, b], [b, d]], D     an information matrix and its determinant
     (z1, z2)                its information vector
 
@@ -43,7 +43,7 @@ class Gain(NamedTuple):
     """What a kick divides by: g = 1/det(I + VJ), and the diagonal of (I + VJ)⁻¹."""
 
     g: Array
-    level: Array
+    value: Array
     slope: Array
 
 
@@ -59,29 +59,29 @@ def shift(info: Information, h: ArrayLike) -> Information:
 
 
 def observe(info: Information, p: Array, py: Array) -> Information:
-    """Add an observation y of the level; `py` is p times y."""
+    """Add an observation y of the value; `py` is p times y."""
     a, b, d, D, z1, z2 = info
     return Information(a + p, b, d, D + p * d, z1 + py, z2)
 
 
 def kick(info: Information, q: Array, v: Array | None) -> tuple[Information, Gain]:
-    """Move information back through independent kicks. `v=None` leaves the level alone."""
+    """Move information back through independent kicks. `v=None` leaves the value alone."""
     a, b, d, D, z1, z2 = info
     if v is None:
         g = 1 / (1 + q * d)
         kicked = Information(g * (a + q * D), g * b, g * d, g * D, z1 - q * g * b * z2, g * z2)
         return kicked, Gain(g, jnp.ones_like(g), g)
-    level, slope, loose = 1 + q * d, 1 + v * a, a + q * D
-    g = 1 / (level + v * loose)
+    value, slope, loose = 1 + q * d, 1 + v * a, a + q * D
+    g = 1 / (value + v * loose)
     kicked = Information(
         g * loose,
         g * b,
         g * (d + v * D),
         g * D,
-        g * (level * z1 - q * b * z2),
+        g * (value * z1 - q * b * z2),
         g * (slope * z2 - v * b * z1),
     )
-    return kicked, Gain(g, g * level, g * slope)
+    return kicked, Gain(g, g * value, g * slope)
 
 
 def to_state(info: Information) -> State:
@@ -123,10 +123,10 @@ def condition(
         return after, roughness, dof
     r1 = z1 - a * w - b * s
     u11, u12 = a * ww + b * ws, a * ws + b * ss
-    level_dof = v * (a - u11 * a - u12 * b)
+    value_dof = v * (a - u11 * a - u12 * b)
     after = after._replace(
         w=w + v * r1,
-        ww=ww + v * (1 - 2 * u11 - level_dof),
+        ww=ww + v * (1 - 2 * u11 - value_dof),
         ws=after.ws - v * (u12 + q * (b - u11 * b - u12 * d)),
     )
-    return after, roughness + v * r1 * r1, dof + level_dof
+    return after, roughness + v * r1 * r1, dof + value_dof

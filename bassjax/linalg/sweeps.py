@@ -1,15 +1,15 @@
 """The subtraction-free sweeps: the posterior of a smoothing spline in O(n).
 
-The model is y_i ~ N(w_i, 1/p_i), with a flat prior on the first level and slope, and a kick of
-variance q_i to the slope after node i. Assembling P + Q and factorising it would lose P to
+The model is y_i ~ N(w_i, 1/p_i), with a flat prior on the first value and slope, and a kick of
+variance q_i to the slope after point i. Assembling P + Q and factorising it would lose P to
 rounding; these sweeps never subtract in the factorisation and never divide by a gap.
-The nodes lie along the first axis. Any further axes are curves, and broadcast.
+The points lie along the first axis. Any further axes are curves, and broadcast.
 """
 
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,11 +17,12 @@ from jax import Array
 from jaxtyping import Float
 
 from bassjax.linalg import blocks, steps
-from bassjax.linalg.cells import CUBIC, Cells, Kept, Kicks, backward_step, cross, forward_step
+from bassjax.linalg.blocks import Swept
 from bassjax.linalg.loops import scan
+from bassjax.linalg.stages import CUBIC, Kept, Kicks, Stages, backward_step, cross, forward_step
 from bassjax.linalg.steps import Information, State
 
-Nodes = Float[Array, "n *#curves"]
+Points = Float[Array, "n *#curves"]
 
 
 class Schedule(NamedTuple):
@@ -44,20 +45,20 @@ class Smoothed(NamedTuple):
     """The result of `smooth`. The log likelihood is -(log_det + misfit)/2 up to a constant,
     and its gradient in log q is (roughness - dof)/2."""
 
-    mean: Nodes
-    variance: Nodes  # loses digits once qh²p nears 1/eps; that of `marginals` does not
-    roughness: Nodes
-    dof: Nodes
+    mean: Points
+    variance: Points  # loses digits once qh²p nears 1/eps; that of `marginals` does not
+    roughness: Points
+    dof: Points
     log_det: Float[Array, "*curves"]  # log|P + Q| - log|Q|₊, up to a term in the gaps alone
     misfit: Float[Array, "*curves"]  # the penalised residual sum of squares
 
 
 class Marginals(NamedTuple):
-    """The result of `marginals`: each node's posterior, with and without its own observation."""
+    """The result of `marginals`: each point's posterior, with and without its own observation."""
 
     state: State
     left_out: State
-    pull: Nodes  # the mean's second derivative is this times q/h
+    pull: Points  # the mean's second derivative is this times q/h
     misfit: Float[Array, "*curves"]
     edf: Float[Array, "*curves"]  # the trace of the smoother matrix
 
@@ -66,43 +67,47 @@ class Marginals(NamedTuple):
 
 
 def _backward(
-    cells: Cells, kicks: Kicks, unroll: int, beyond: Information
+    stages: Stages, kicks: Kicks, unroll: int, beyond: Information
 ) -> tuple[Information, Array, Kept]:
-    def step(carry: tuple[Information, Array], cell: Cells) -> tuple[Any, Kept]:
-        info, kept = backward_step(kicks, carry[0], cell)
+    def step(
+        carry: tuple[Information, Array], stage: Stages
+    ) -> tuple[tuple[Information, Array], Kept]:
+        info, kept = backward_step(kicks, carry[0], stage)
         return (info, carry[1] - jnp.log(kept.gain.g)), kept
 
     start = (beyond, jnp.zeros_like(beyond.a))
-    (first, log_det), kept = scan(step, start, cells, reverse=True, unroll=unroll)
+    (first, log_det), kept = scan(step, start, stages, reverse=True, unroll=unroll)
     return first, log_det, kept
 
 
 def _smooth_run(
-    kicks: Kicks, unroll: int, cells: Cells, beyond: Information, start: State | None
+    kicks: Kicks, unroll: int, stages: Stages, beyond: Information, start: State | None
 ) -> Smoothed:
-    first, log_det, kept = _backward(cells, kicks, unroll, beyond)
+    first, log_det, kept = _backward(stages, kicks, unroll, beyond)
     if start is None:
         start, log_det = steps.to_state(first), log_det + jnp.log(first.D)
 
-    def step(carry: tuple[State, Array], inputs: tuple[Cells, Information]) -> tuple[Any, Any]:
-        (state, misfit), cell = carry, inputs[0]
+    def step(
+        carry: tuple[State, Array], inputs: tuple[Stages, Information]
+    ) -> tuple[tuple[State, Array], tuple[Array, ...]]:
+        (state, misfit), stage = carry, inputs[0]
         following, roughness, dof = forward_step(kicks, state, *inputs)
         # The backward sweep's form of this sum cancels; this one does not.
-        misfit += cell.p * (cell.y - state.w) ** 2 + roughness
+        misfit += stage.p * (stage.y - state.w) ** 2 + roughness
         return (following, misfit), (state.w, state.ww, roughness, dof)
 
     carry = (start, jnp.zeros_like(log_det))
-    (_, misfit), (w, ww, roughness, dof) = scan(step, carry, (cells, kept.at_kick), unroll=unroll)
+    (_, misfit), (w, ww, roughness, dof) = scan(step, carry, (stages, kept.at_kick), unroll=unroll)
     return Smoothed(w, ww, roughness, dof, log_det, misfit)
 
 
 def _marginals_run(
-    kicks: Kicks, unroll: int, cells: Cells, beyond: Information, earlier: Information
+    kicks: Kicks, unroll: int, stages: Stages, beyond: Information, earlier: Information
 ) -> Marginals:
     def step(
-        carry: tuple[Information, Array, Array], inputs: tuple[Cells, Information]
-    ) -> tuple[Any, Any]:
-        (left, misfit, edf), (cell, right) = carry, inputs
+        carry: tuple[Information, Array, Array], inputs: tuple[Stages, Information]
+    ) -> tuple[tuple[Information, Array, Array], tuple[State, State, Array]]:
+        (left, misfit, edf), (stage, right) = carry, inputs
         others = Information(
             right.a + left.a,
             right.b - left.b,
@@ -111,51 +116,60 @@ def _marginals_run(
             right.z1 + left.z1,
             right.z2 - left.z2,
         )
-        state = steps.to_state(steps.observe(others, cell.p, cell.p * cell.y))
-        lever = cell.h * (right.z1 - right.a * state.w - right.b * state.s)
+        state = steps.to_state(steps.observe(others, stage.p, stage.p * stage.y))
+        lever = stage.h * (right.z1 - right.a * state.w - right.b * state.s)
         pull = right.z2 - right.b * state.w - right.d * state.s
-        roughness = cell.q * ((pull - kicks.position * lever) ** 2 + kicks.spread * lever**2)
-        misfit += cell.p * (cell.y - state.w) ** 2 + roughness
-        left = cross(kicks.mirrored(), steps.observe(left, cell.p, cell.p * cell.y), cell).at_node
-        return (left, misfit, edf + cell.p * state.ww), (state, steps.to_state(others), pull)
+        roughness = stage.q * ((pull - kicks.position * lever) ** 2 + kicks.spread * lever**2)
+        misfit += stage.p * (stage.y - state.w) ** 2 + roughness
+        left = cross(
+            kicks.mirrored(), steps.observe(left, stage.p, stage.p * stage.y), stage
+        ).at_point
+        return (left, misfit, edf + stage.p * state.ww), (state, steps.to_state(others), pull)
 
-    ahead = _backward(cells, kicks, unroll, beyond)[2].at_node
+    ahead = _backward(stages, kicks, unroll, beyond)[2].at_point
     carry = (earlier, jnp.zeros_like(earlier.a), jnp.zeros_like(earlier.a))
-    (_, misfit, edf), (state, left_out, pull) = scan(step, carry, (cells, ahead), unroll=unroll)
+    (_, misfit, edf), (state, left_out, pull) = scan(step, carry, (stages, ahead), unroll=unroll)
     return Marginals(state, left_out, pull, misfit, edf)
 
 
-def _over_blocks(run: Callable[..., Any], cut: Cells, n: int, *entering: Any) -> Any:
-    """Sweep all blocks; join their nodes and add up their sums."""
+def _over_blocks(
+    run: Callable[..., Swept], cut: Stages, n: int, *entering: Information | State
+) -> Swept:
+    """Sweep all blocks; join their points and add up their sums."""
     swept = blocks.over_blocks(run, cut, *entering)
     return jax.tree.map(lambda x: x[:n] if x.size == cut.h.size else jnp.sum(x), swept)
 
 
-def _as_cells(h: Nodes, q: Nodes, p: Nodes, y: Nodes) -> tuple[Cells, Information]:
-    """The cells in one dtype, and no information in the shape of their curves."""
+def _as_stages(h: Points, q: Points, p: Points, y: Points) -> tuple[Stages, Information]:
+    """The stages in one dtype, and no information in the shape of their curves."""
     shapes = [jnp.shape(x) for x in (h, q, p, y)]
     if len({(len(shape), shape[:1]) for shape in shapes}) > 1 or not shapes[0]:
         raise ValueError(
             f"h, q, p and y need the shape (n,), or (n, curves) with 1 for a shared axis, but "
-            f"have {shapes}. End h with a 0 for the last node."
+            f"have {shapes}. End h with a 0 for the last point."
         )
     dtype = jnp.result_type(h, q, p, y, float)
     nothing = steps.no_information(jnp.zeros(jnp.broadcast_shapes(*shapes)[1:], dtype))
-    return Cells(*(jnp.asarray(x, dtype) for x in (h, q, p, y))), nothing
+    return Stages(*(jnp.asarray(x, dtype) for x in (h, q, p, y))), nothing
 
 
-def _curve_by_curve(function: Callable[[Cells], Any], cells: Cells) -> Any:
-    for _ in cells.y.shape[1:]:
+def _curve_by_curve(function: Callable[[Stages], Swept], stages: Stages) -> Swept:
+    for _ in stages.y.shape[1:]:
         function = jax.vmap(function, in_axes=-1, out_axes=-1)
-    return function(Cells(*jnp.broadcast_arrays(*cells)))
+    return function(Stages(*jnp.broadcast_arrays(*stages)))
 
 
 def smooth(
-    h: Nodes, q: Nodes, p: Nodes, y: Nodes, kicks: Kicks = CUBIC, schedule: Schedule = SEQUENTIAL
+    h: Points,
+    q: Points,
+    p: Points,
+    y: Points,
+    kicks: Kicks = CUBIC,
+    schedule: Schedule = SEQUENTIAL,
 ) -> Smoothed:
     """The posterior mean, the likelihood and its gradient, from one pair of sweeps.
 
-    `h` is the gap after each node (0 after the last), `q` the variance of the slope's change in
+    `h` is the gap after each point (0 after the last), `q` the variance of the slope's change in
     that gap, and `p` the precision of `y`, which must be finite even where `p` is 0. With
     `q = h / lam`, the mean is the cubic smoothing spline with penalty `lam`.
 
@@ -163,51 +177,56 @@ def smooth(
     >>> smooth(h, 0 * h, jnp.ones(3), jnp.array([0.0, 3.0, 0.0])).mean.round(3).tolist()
     [1.0, 1.0, 1.0]
     """
-    cells, nothing = _as_cells(h, q, p, y)
+    stages, nothing = _as_stages(h, q, p, y)
     run = partial(_smooth_run, kicks, schedule.unroll)
 
-    def in_blocks(cells: Cells) -> Smoothed:
-        cut = blocks.cut(cells, schedule.lanes)
+    def in_blocks(stages: Stages) -> Smoothed:
+        cut = blocks.cut(stages, schedule.lanes)
         first, beyond, starts = blocks.boundaries(cut, kicks, schedule.unroll)
-        smoothed = _over_blocks(run, cut, len(cells.h), beyond, starts)
+        smoothed = _over_blocks(run, cut, len(stages.h), beyond, starts)
         return smoothed._replace(log_det=smoothed.log_det + jnp.log(first.D))
 
-    return _curve_by_curve(in_blocks, cells) if schedule.blocked else run(cells, nothing, None)
+    return _curve_by_curve(in_blocks, stages) if schedule.blocked else run(stages, nothing, None)
 
 
 def marginals(
-    h: Nodes, q: Nodes, p: Nodes, y: Nodes, kicks: Kicks = CUBIC, schedule: Schedule = SEQUENTIAL
+    h: Points,
+    q: Points,
+    p: Points,
+    y: Points,
+    kicks: Kicks = CUBIC,
+    schedule: Schedule = SEQUENTIAL,
 ) -> Marginals:
-    """Each node's level and slope, from the information on its right and that on its left.
+    """Each point's value and slope, from the information on its right and that on its left.
 
     It costs somewhat more than `smooth`. In return the variances are ratios of sums of
     non-negative terms, and leaving an observation out needs no subtraction.
     """
-    cells, nothing = _as_cells(h, q, p, y)
+    stages, nothing = _as_stages(h, q, p, y)
     run = partial(_marginals_run, kicks, schedule.unroll)
 
-    def in_blocks(cells: Cells) -> Marginals:
-        cut = blocks.cut(cells, schedule.lanes)
+    def in_blocks(stages: Stages) -> Marginals:
+        cut = blocks.cut(stages, schedule.lanes)
         _, beyond, _ = blocks.boundaries(cut, kicks, schedule.unroll)
         earlier = blocks.entering_from_left(cut, kicks, schedule.unroll)
-        return _over_blocks(run, cut, len(cells.h), beyond, earlier)
+        return _over_blocks(run, cut, len(stages.h), beyond, earlier)
 
-    return _curve_by_curve(in_blocks, cells) if schedule.blocked else run(cells, nothing, nothing)
+    return _curve_by_curve(in_blocks, stages) if schedule.blocked else run(stages, nothing, nothing)
 
 
 class Draw(NamedTuple):
     """The result of `draw`."""
 
-    level: Nodes
-    slope: Nodes
-    roughness: Nodes  # each cell's squared kicks over their variances
+    level: Points
+    slope: Points
+    roughness: Points  # each stage's squared kicks over their variances
 
 
 def draw(
-    h: Nodes,
-    q: Nodes,
-    p: Nodes,
-    y: Nodes,
+    h: Points,
+    q: Points,
+    p: Points,
+    y: Points,
     normals: Float[Array, "n+1 2 *curves"],
     kicks: Kicks = CUBIC,
 ) -> Draw:
@@ -215,30 +234,30 @@ def draw(
 
     Under `jax.vmap` over `normals` alone, all draws share one backward sweep.
     """
-    cells, nothing = _as_cells(h, q, p, y)
-    first, _, kept = _backward(cells, kicks, 1, nothing)
+    stages, nothing = _as_stages(h, q, p, y)
+    first, _, kept = _backward(stages, kicks, 1, nothing)
     centre = steps.to_state(first)
     slope_noise = jnp.sqrt(centre.ss) * normals[0, 1]
-    level_noise = (normals[0, 0] * jnp.sqrt(first.a) - first.b * slope_noise) / first.a
+    value_noise = (normals[0, 0] * jnp.sqrt(first.a) - first.b * slope_noise) / first.a
 
     def step(
-        state: tuple[Array, Array], inputs: tuple[Cells, Kept, Array]
+        state: tuple[Array, Array], inputs: tuple[Stages, Kept, Array]
     ) -> tuple[tuple[Array, Array], Draw]:
-        (w, s), (cell, (info, _, gain), normal) = state, inputs
-        w = w + cell.h * kicks.position * s
+        (w, s), (stage, (info, _, gain), normal) = state, inputs
+        w = w + stage.h * kicks.position * s
         # The kicks in units of their prior sds, so that a gap of 0 needs no division.
-        slope_sd = _root(cell.q)
-        level_sd = slope_sd * cell.h * math.sqrt(kicks.spread)
+        slope_sd = _root(stage.q)
+        value_sd = slope_sd * stage.h * math.sqrt(kicks.spread)
         noise = jnp.sqrt(gain.slope) * normal[1]
         u2 = slope_sd * (info.z2 - info.b * w - info.d * s) + noise
-        u1 = level_sd * (info.z1 - info.a * w - info.b * (s + slope_sd * noise / gain.slope))
+        u1 = value_sd * (info.z1 - info.a * w - info.b * (s + slope_sd * noise / gain.slope))
         u1 = u1 + jnp.sqrt(gain.g / gain.slope) * normal[0]
         s = s + slope_sd * u2
-        w = w + level_sd * u1 + cell.h * (1 - kicks.position) * s
+        w = w + value_sd * u1 + stage.h * (1 - kicks.position) * s
         return (w, s), Draw(*state, u2**2 + u1**2 if kicks.spread else u2**2)
 
-    start = (centre.w + level_noise, centre.s + slope_noise)
-    return scan(step, start, (cells, kept, normals[1:]))[1]
+    start = (centre.w + value_noise, centre.s + slope_noise)
+    return scan(step, start, (stages, kept, normals[1:]))[1]
 
 
 def _root(x: Array) -> Array:

@@ -7,19 +7,18 @@ from jaxtyping import PRNGKeyArray
 
 from bassjax.linalg import sweeps
 from bassjax.linalg.steps import State
-from bassjax.model.curve import Nodes, Scalar
-from bassjax.model.priors import variance_divisor
+from bassjax.model.curve import Points, Scalar
 from bassjax.model.problem import Hyper, Problem
 
 
-def _stretch(problem: Problem, hyper: Hyper) -> tuple[Nodes, Nodes, Nodes] | None:
+def _stretch(problem: Problem, hyper: Hyper) -> tuple[Points, Points, Points] | None:
     """1/λ of SDE II, and the first two derivatives of its log."""
     if problem.log_stretch(hyper) is None:
         return None
     position = problem.curve.position
     step = jnp.ones_like(position) / problem.curve.extent
 
-    def with_slope(x: Nodes) -> tuple[Nodes, Nodes]:
+    def with_slope(x: Points) -> tuple[Points, Points]:
         return jax.jvp(lambda x: problem.log_stretch(hyper, x), (x,), (step,))
 
     (log_stretch, slope), (_, bend) = jax.jvp(with_slope, (position,), (step,))
@@ -36,7 +35,7 @@ def curve_state(problem: Problem, hyper: Hyper, state: State) -> State:
     return State(factor * w, factor * (s + slope * w), *(factor**2 * x for x in covariances))
 
 
-def mean_curvature(problem: Problem, hyper: Hyper, found: sweeps.Marginals) -> Nodes:
+def mean_curvature(problem: Problem, hyper: Hyper, found: sweeps.Marginals) -> Points:
     curvature = found.pull * problem.rate(hyper)
     if (stretch := _stretch(problem, hyper)) is None:
         return curvature
@@ -44,36 +43,28 @@ def mean_curvature(problem: Problem, hyper: Hyper, found: sweeps.Marginals) -> N
     return factor * (curvature + 2 * slope * found.state.s + (bend + slope**2) * found.state.w)
 
 
-def draw_noise_variance(problem: Problem, mean: Scalar, key: PRNGKeyArray) -> Scalar:
-    """From the inverse Gamma posterior of 1/τ that has this mean."""
-    if problem.spec.known_noise:
-        return mean
-    shape = problem.prior.tau_shape
-    return mean * variance_divisor(shape) / jax.random.gamma(key, shape, mean.shape, problem.dtype)
-
-
-def draw_cells(problem: Problem, hyper: Hyper, variance: Scalar, key: PRNGKeyArray) -> sweeps.Draw:
+def draw_stages(problem: Problem, hyper: Hyper, variance: Scalar, key: PRNGKeyArray) -> sweeps.Draw:
     # Single precision resolves a normal variate finely enough, at a third of the cost.
     normals = jax.random.normal(key, (len(problem.curve.y) + 1, 2, *variance.shape), jnp.float32)
-    cells = problem.cells(hyper)
-    cells = cells._replace(q=jnp.broadcast_to(cells.q, (len(cells.q), *variance.shape)))
+    stages = problem.stages(hyper)
+    stages = stages._replace(q=jnp.broadcast_to(stages.q, (len(stages.q), *variance.shape)))
     return sweeps.draw(
-        *cells, normals.astype(problem.dtype) * jnp.sqrt(variance), problem.spec.kicks
+        *stages, normals.astype(problem.dtype) * jnp.sqrt(variance), problem.spec.kicks
     )
 
 
 def draw_curve(
     problem: Problem, hyper: Hyper, variance: Scalar, key: PRNGKeyArray
 ) -> tuple[Array, Array]:
-    """The level and the slope at every node."""
-    level, slope, _ = draw_cells(problem, hyper, variance, key)
-    zero = jnp.zeros_like(level)
-    return curve_state(problem, hyper, State(level, slope, zero, zero, zero))[:2]
+    """The value and the slope at every point."""
+    value, slope, _ = draw_stages(problem, hyper, variance, key)
+    zero = jnp.zeros_like(value)
+    return curve_state(problem, hyper, State(value, slope, zero, zero, zero))[:2]
 
 
-def draw_given(problem: Problem, hyper: Hyper, key: PRNGKeyArray) -> tuple[Nodes, Scalar]:
+def draw_given(problem: Problem, hyper: Hyper, key: PRNGKeyArray) -> tuple[Points, Scalar]:
     """A joint draw of the curve and the noise variance."""
     noise_key, curve_key = jax.random.split(key)
     mean = problem.noise_variance(hyper, problem.smooth(hyper).misfit)
-    variance = draw_noise_variance(problem, mean, noise_key)
+    variance = problem.observations.draw_variance(noise_key, mean)
     return draw_curve(problem, hyper, variance, curve_key)[0], variance

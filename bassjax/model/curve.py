@@ -1,6 +1,6 @@
 """One standardised curve, as every method of inference sees it.
 
-Nodes and knots lie along the first axis. The code of the default method also lets a last axis of
+Points and knots lie along the first axis. The code of the default method also lets a last axis of
 lanes broadcast through, one curve to a lane, with length 1 where all share an array. `vmap` would
 move that axis to the front inside loops, and the strided reads cost a CPU a third of its speed.
 """
@@ -12,7 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
-Nodes = Float[Array, "n *#lanes"]
+Points = Float[Array, "n *#lanes"]
 Scalar = Float[Array, "*#lanes"]
 
 
@@ -22,12 +22,12 @@ class Curve(NamedTuple):
     Missing points have p = 0 and y = 0. Padding comes last, and has h = 0 as well.
     """
 
-    h: Nodes
-    mass: Nodes | None  # B̃ on the linear mesh; the cubic mesh uses h
-    position: Nodes  # t, from 0 at the first observation to 1 at the last
+    h: Points
+    mass: Points | None  # B̃ on the linear mesh; the cubic mesh uses h
+    position: Points  # t, from 0 at the first observation to 1 at the last
     rank: Int[Array, "n *#lanes"]  # observations so far, this one included
-    y: Nodes
-    p: Nodes
+    y: Points
+    p: Points
     n: Scalar  # observations
     extent: Scalar  # from the first observation to the last
     rounding: Scalar  # the variance that rounding adds to each y

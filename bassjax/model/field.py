@@ -4,7 +4,7 @@ With unit spacing its precision is R = (κ²B̃ + G)B̃⁻¹(κ²B̃ + G)/(4κ³
 
     4κ³σ² γ'Rγ = κ⁴ Σ B̃γ² + 2κ² Σ (slopes)² + Σ (changes of slope)² + 2 Σ (both end slopes)².
 
-That is a spline prior with pseudo-observations of levels and slopes, so the subtraction-free moves
+That is a spline prior with pseudo-observations of values and slopes, so the subtraction-free moves
 factorise R + diag(c). The textbook Cholesky fails in float32 once the range spans many knots.
 """
 
@@ -85,6 +85,17 @@ class Field(NamedTuple):
         sd = jnp.sqrt(jnp.where(self.used, variance, 1)) * self.used / self.spectrum
         return cosines * sd * self.used[:, None]
 
+    def colour(self, white: Knots) -> tuple[Knots, Scalar]:
+        """The field that these standard normal coordinates stand for, and its mean."""
+        root = self.root()
+        return root @ white, root[0, 0] * white[0]
+
+    def whiten(self, values: Knots) -> tuple[Knots, Scalar]:
+        """The inverse of `colour`, and the same mean."""
+        root = self.root()  # its columns are orthogonal under the lumped mass
+        white = (self.mass * values) @ root / jnp.where(self.used, self.mass @ root**2, 1)
+        return white, root[0, 0] * white[0]
+
 
 def matern(size: int, segments: Array, range_: ArrayLike, sd: ArrayLike) -> Field:
     """The field on `size` knots, with its range as a share of the `segments` in use."""
@@ -109,9 +120,9 @@ def solve(field: Field, c: Knots, right_sides: tuple[Knots, ...]) -> Solved:
         return [infos[0]._replace(z1=info.z1, z2=info.z2) for info in infos]
 
     def backward(
-        infos: list[Information], cell: tuple[Array, ...]
+        infos: list[Information], stage: tuple[Array, ...]
     ) -> tuple[list[Information], tuple[list[Information], Array]]:
-        h, q, p, slope_p, *values = cell
+        h, q, p, slope_p, *values = stage
         kept, observed = [], []
         for info, value in zip(share(infos), values, strict=True):
             info = steps.shift(info, h)
@@ -122,9 +133,9 @@ def solve(field: Field, c: Knots, right_sides: tuple[Knots, ...]) -> Solved:
         return observed, (kept, gain.g)
 
     def forward(
-        states: list[State], cell: tuple[Array, Array, list[Information]]
+        states: list[State], stage: tuple[Array, Array, list[Information]]
     ) -> tuple[list[State], list[State]]:
-        h, q, infos = cell
+        h, q, infos = stage
         kicked = [
             steps.condition(state, info, q, None)[0]
             for state, info in zip(states, share(infos), strict=True)
@@ -132,8 +143,9 @@ def solve(field: Field, c: Knots, right_sides: tuple[Knots, ...]) -> Solved:
         return [steps.advance(state, h) for state in kicked], states
 
     start = [steps.no_information(c[0])] * len(right_sides)
-    cells = (field.gap, q, p, field.slope_precision, *right_sides)
-    firsts, (kept, g) = scan(backward, start, cells, reverse=True)
+    stages = (field.gap, q, p, field.slope_precision, *right_sides)
+    firsts, left_behind = scan(backward, start, stages, reverse=True)
+    kept, g = left_behind
     _, states = scan(forward, [*map(steps.to_state, share(firsts))], (field.gap, q, kept))
     log_det = jnp.log(firsts[0].D) + jnp.sum(
         field.inner * jnp.log(field.scale) - jnp.log(g), axis=0

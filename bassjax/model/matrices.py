@@ -14,7 +14,7 @@ Pentadiagonal = Float[Array, "3 n"]
 
 
 def lumped_mass(t: Mesh) -> Float[Array, " n"]:
-    """The diagonal of B̃: half of each gap goes to the node at either end."""
+    """The diagonal of B̃: half of each gap goes to the point at either end."""
     h = jnp.diff(t)
     return (jnp.pad(h, (1, 0)) + jnp.pad(h, (0, 1))) / 2
 

@@ -13,8 +13,12 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from bassjax.model.curve import Scalar
+from bassjax.linalg.sweeps import Schedule
+from bassjax.model.curve import Curve, Points, Scalar
+from bassjax.model.observations import kind_of
+from bassjax.model.observations.interface import Latent
 from bassjax.model.problem import Hyper, Problem
+from bassjax.model.spec import Spec
 
 
 class Mixture(NamedTuple):
@@ -24,32 +28,37 @@ class Mixture(NamedTuple):
     level: Float[Array, " k"]
     outer: Float[Array, " k"]
     field: Float[Array, "k m"] | None
-    noise_field: Float[Array, "#k m"] | None
-    weight: Float[Array, "#k n"] | None  # of the observations alone, in the order of t
-    df: Float[Array, " #k"] | None
+    latent: Latent  # what is per point is kept for the observations alone, in the order of t
     segments: Scalar
-    inflation: Scalar  # of the curve's variance, where the weights were held fixed
+    inflation: Scalar  # of the curve's variance, where the latent variables were held fixed
     variance: Float[Array, " k"]  # of the noise; 0 until `moments` has estimated it
 
-    @property
-    def size(self) -> int | None:
-        knots = self.field if self.field is not None else self.noise_field
-        return None if knots is None else knots.shape[1]
+    def problem_on(self, spec: Spec, curve: Curve, schedule: Schedule) -> Problem:
+        """With the knots of the fit, however many points have joined the curve since."""
+        on_knots = [self.field, *(self.latent[name] for name in kind_of(spec).per_knot)]
+        size = next((x.shape[1] for x in on_knots if x is not None), None)
+        return Problem(spec, curve, schedule, size, self.segments)
 
     def combined(self, problem: Problem, combine: Callable[[Array], Array]) -> Hyper:
         """`combine` makes one value of each array that differs between components."""
-        stacked = Hyper(self.level, self.field, self.noise_field, self.weight, self.df)
+        stacked = Hyper(self.level, self.field, self.latent)
         hyper = jax.tree.map(lambda x: x[0] if len(x) == 1 else combine(x), stacked)
-        if hyper.weight is None:
-            return hyper
-        place = jnp.clip(problem.curve.rank - 1, 0, len(hyper.weight) - 1)
-        return hyper._replace(weight=jnp.take_along_axis(hyper.weight, place, axis=0))
+
+        def at_points(values: Points) -> Points:
+            place = jnp.clip(problem.curve.rank - 1, 0, len(values) - 1)
+            return jnp.take_along_axis(values, place, axis=0)
+
+        return hyper._replace(latent=_per_point(at_points, problem, hyper.latent))
 
     def component(self, problem: Problem, k: Array) -> Hyper:
         return self.combined(problem, lambda x: x[k])
 
     def mean_hyper(self, problem: Problem) -> Hyper:
         return self.combined(problem, partial(average, self.probability))
+
+
+def _per_point(move: Callable[[Array], Array], problem: Problem, latent: Latent) -> Latent:
+    return latent | {name: move(latent[name]) for name in problem.observations.per_point}
 
 
 def average(probability: Float[Array, "k *#lanes"], values: Float[Array, "k ..."]) -> Array:
@@ -62,12 +71,12 @@ def mixture_of(
 ) -> Mixture:
     """From hyperparameters stacked along their first axis."""
 
-    def by_rank(weight: Float[Array, "k n"]) -> Float[Array, "k n"]:
+    def by_rank(values: Float[Array, "k n"]) -> Float[Array, "k n"]:
         curve = problem.curve
         places = jnp.where(curve.observed, curve.rank - 1, len(curve.y))
-        places = jnp.broadcast_to(places, weight.shape)
+        places = jnp.broadcast_to(places, values.shape)
         return jnp.put_along_axis(
-            jnp.ones_like(weight), places, weight, 1, inplace=False, mode="drop"
+            jnp.ones_like(values), places, values, 1, inplace=False, mode="drop"
         )
 
     return Mixture(
@@ -75,9 +84,7 @@ def mixture_of(
         hypers.level,
         jnp.broadcast_to(outer, hypers.level.shape),
         hypers.field,
-        hypers.noise_field,
-        None if hypers.weight is None else by_rank(hypers.weight),
-        hypers.df,
+        _per_point(by_rank, problem, hypers.latent),
         problem.segments,
         jnp.asarray(inflation, problem.dtype),
         jnp.zeros_like(hypers.level),

@@ -9,15 +9,17 @@ import math
 from statistics import NormalDist
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import gammaln, ndtr
-from jaxtyping import Float
+from jax.scipy.special import ndtr
+from jaxtyping import Float, PRNGKeyArray
 
 from bassjax.model.curve import Curve, Scalar
 from bassjax.model.field import KAPPA_TIMES_RANGE, Field, matern
-from bassjax.model.spec import Gamma, Spec
+from bassjax.model.spec import Spec
+from bassjax.options.settings import Gamma
 
 LONGEST_RANGE = 3.0  # in spans of the data
 SHORTEST_RANGE = 1.7  # in knot spacings
@@ -27,12 +29,15 @@ FIELD_SD_POWER = -0.1
 # A few points cannot tell noise from signal, and both mistakes give bands that are too narrow.
 # Below this count the priors tighten around a bandwidth of about one point.
 TRUSTED_COUNT = 60
-NOISE_RANGE, NOISE_SD = 0.6, 2.5  # of the log noise variance
 _SD_LIMITS = (0.05, 20.0)  # of the quadrature over a vague prior on η
 
 
-def _gamma_constant(prior: Gamma, log_unit: Scalar | float) -> Scalar | float:
+def gamma_log_constant(prior: Gamma, log_unit: Scalar | float) -> Scalar | float:
     return prior[0] * (math.log(prior[1]) + log_unit) - math.lgamma(prior[0])
+
+
+def draw_log_gamma(key: PRNGKeyArray, shape: Array | float, rate: Array) -> Array:
+    return jax.random.loggamma(key, shape, rate.shape, rate.dtype) - jnp.log(rate)
 
 
 def normal_log_density(x: Array, mean: Array | float = 0.0, sd: Array | float = 1.0) -> Array:
@@ -46,16 +51,16 @@ class Prior(NamedTuple):
     segments: Scalar
 
     @property
-    def _trust(self) -> Scalar:
+    def trust(self) -> Scalar:
         return jnp.clip(self.curve.n / TRUSTED_COUNT, 0.25, 1)
 
     @property
     def level_mean(self) -> Scalar:
-        return 0.5 - self._trust**2 * jnp.log(self.curve.n)
+        return 0.5 - self.trust**2 * jnp.log(self.curve.n)
 
     @property
     def level_sd(self) -> Scalar:
-        return 1.3 * self._trust * jnp.log(self.curve.n)
+        return 1.3 * self.trust * jnp.log(self.curve.n)
 
     @property
     def _log_delta_unit(self) -> Scalar:
@@ -75,7 +80,7 @@ class Prior(NamedTuple):
         delta = self.spec.priors.delta
         if delta is None:
             return normal_log_density(level, self.level_mean, self.level_sd)
-        return _gamma_constant(delta, self._log_delta_unit) - delta[0] * level
+        return gamma_log_constant(delta, self._log_delta_unit) - delta[0] * level
 
     @property
     def tau_shape(self) -> Scalar:
@@ -85,22 +90,6 @@ class Prior(NamedTuple):
     def tau_rate(self, level: Scalar, misfit: Scalar) -> Scalar:
         rate = self.tau_gamma()[1] + misfit / 2
         return rate + self.delta_gamma()[1] * jnp.exp(-level) if self.spec.priors.delta else rate
-
-    def integrate_tau(self, level: Scalar, misfit: Scalar) -> Scalar:
-        """log ∫ τ^((n-2)/2) exp(-τ misfit/2) p(τ, level) dτ."""
-        shape, rate = self.tau_shape, self.tau_rate(level, misfit)
-        if self.spec.known_noise:
-            log_tau = self.curve.log_noise_unit
-            return self.level_log_density(level) + shape * log_tau - rate * jnp.exp(log_tau)
-        total = self.level_log_density(level) + gammaln(shape) - shape * jnp.log(rate)
-        tau = self.spec.priors.tau
-        return total + _gamma_constant(tau, -self.curve.log_noise_unit) if tau else total
-
-    def noise_variance(self, level: Scalar, misfit: Scalar) -> Scalar:
-        """The posterior mean of 1/τ."""
-        if self.spec.known_noise:
-            return jnp.exp(-self.curve.log_noise_unit) * jnp.ones_like(misfit)
-        return self.tau_rate(level, misfit) / variance_divisor(self.tau_shape)
 
     def range_and_sd(self, outer: Scalar) -> tuple[Scalar, Scalar]:
         """The field's range, as a share of the data's span, and its standard deviation."""
@@ -114,19 +103,16 @@ class Prior(NamedTuple):
             if self.spec.priors.eta:
                 return range_, jnp.exp(-(outer + 3 * math.log(kappa)) / 2)
         sd = SDE2_FIELD_SD if self.spec.model == "sde2" else FIELD_SD
-        return range_, sd * self._trust * range_**FIELD_SD_POWER
+        return range_, sd * self.trust * range_**FIELD_SD_POWER
 
     def field(self, outer: Scalar) -> Field:
         return matern(self.size, self.segments, *self.range_and_sd(outer))
-
-    def noise_field(self) -> Field:
-        return matern(self.size, self.segments, NOISE_RANGE, NOISE_SD * self._trust)
 
     def outer_log_density(self, outer: Array) -> Array:
         eta = self.spec.priors.eta
         if eta is None:
             return normal_log_density(outer)
-        return _gamma_constant(eta, 0.0) + eta[0] * outer - eta[1] * jnp.exp(outer)
+        return gamma_log_constant(eta, 0.0) + eta[0] * outer - eta[1] * jnp.exp(outer)
 
     def outer_nodes(self, count: int) -> tuple[Float[Array, " nodes"], Float[Array, " nodes"]]:
         """Quadrature nodes for `outer`, from the stiffest field to the freest, and log weights."""
@@ -146,8 +132,3 @@ class Prior(NamedTuple):
         width = float(high - low) / (2 * count)
         outer = jnp.asarray(high - width * (np.arange(2 * count) + 0.5), dtype)
         return outer, self.outer_log_density(outer) + math.log(width)
-
-
-def variance_divisor(shape: Scalar) -> Scalar:
-    """shape - 1. Four points give 1/τ no mean; the floor then gives Student's 95% band."""
-    return jnp.maximum(shape - 1, 0.2)

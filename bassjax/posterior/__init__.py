@@ -1,1 +1,1 @@
-"""The result of a fit, and the questions that it answers."""
+"""Pure functions of one standardised curve and its mixture."""

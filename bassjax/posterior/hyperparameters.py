@@ -1,49 +1,27 @@
-"""Marginal posteriors of the hyperparameters."""
+"""The mixture's hyperparameters, in the data's units."""
 
-from typing import TYPE_CHECKING, NamedTuple
-
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from bassjax.posterior.moments import HERMITE
-from bassjax.posterior.queries import Question, ask
+from bassjax.model.mixture import Mixture
+from bassjax.model.problem import Problem
 
-if TYPE_CHECKING:
-    from bassjax.posterior.result import Result
-
-
-class Marginal(NamedTuple):
-    """A distribution as weighted points, which lie along the last axis of both arrays."""
-
-    values: np.ndarray
-    probability: np.ndarray
-
-    @property
-    def mean(self) -> np.ndarray:
-        return np.sum(self.probability * self.values, axis=-1, where=self.probability > 0)
-
-    @property
-    def sd(self) -> np.ndarray:
-        squares = (self.values - self.mean[..., None]) ** 2
-        return np.sqrt(np.sum(self.probability * squares, axis=-1, where=self.probability > 0))
-
-    def quantile(self, q: float) -> np.ndarray:
-        weights = np.broadcast_to(np.nan_to_num(self.probability, nan=1.0), self.values.shape)
-        return np.quantile(self.values, q, axis=-1, weights=weights, method="inverted_cdf")
+HERMITE = np.polynomial.hermite_e.hermegauss(5)
 
 
-def refuse_ragged(result: "Result", name: str) -> None:
-    if result._ragged:
-        raise ValueError(f"Ragged curves differ in their knots: ask one, as result[0].{name}().")
-
-
-def marginals(result: "Result") -> dict[str, Marginal]:
-    refuse_ragged(result, "hyperparameters")
-    group = result._groups[0]
-    found = ask(result._context, group, None, Question("hyperparameters"))
-    probability = np.asarray(group.fitted.mixture.probability)
-    joint = probability[..., None] * HERMITE[1] / HERMITE[1].sum()
-    flat = (*result.shape, joint.shape[-2] * joint.shape[-1])
-    return {
-        "noise_sd": Marginal(found.pop("noise_sd").reshape(flat), joint.reshape(flat)),
-        "log_lambda": Marginal(found.pop("log_lambda").swapaxes(-1, -2), probability[..., None, :]),
-    } | {name: Marginal(values, probability) for name, values in found.items()}
+def hyperparameters(problem: Problem, mixture: Mixture) -> dict[str, Array]:
+    """Each component's values, and `noise_sd` at five Gauss-Hermite points of its log τ."""
+    curve, (offset, sd) = problem.curve, problem.observations.log_variance_spread()
+    log_variance = jnp.log(mixture.variance)[:, None] + curve.log_noise_unit + offset
+    log_variance += sd * jnp.asarray(HERMITE[0], problem.dtype)
+    log_lambda = curve.log_lambda_unit - mixture.level[:, None]
+    found = {"noise_sd": jnp.exp(log_variance / 2), "log_lambda": log_lambda}
+    for name, values in problem.observations.reported(mixture.latent).items():
+        found[name] = jnp.broadcast_to(values, mixture.level.shape)
+    if mixture.field is not None:
+        used = jnp.arange(problem.size) <= mixture.segments
+        found["log_lambda"] = jnp.where(used, log_lambda - mixture.field, jnp.nan)
+        found["range"], found["spread"] = jax.vmap(problem.prior.range_and_sd)(mixture.outer)
+    return found

@@ -1,0 +1,103 @@
+"""The folder in which a long run keeps its finished chunks."""
+
+import hashlib
+import json
+import shutil
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from bassjax.reading.file_formats import parquet_files
+from bassjax.support.atomic import whole_file
+from bassjax.support.limits import InputError
+
+_MANIFEST, _LOCK = "job.json", "lock"
+
+
+def fingerprint(paths: Sequence[Path]) -> str:
+    digest = hashlib.sha256()
+    for path in paths:
+        for member in parquet_files(path) if path.is_dir() else [path]:
+            with member.open("rb") as file:
+                digest.update(str(member.relative_to(path)).encode())
+                digest.update(
+                    hashlib.file_digest(file, lambda: hashlib.sha1(usedforsecurity=False)).digest()
+                )
+    return digest.hexdigest()
+
+
+class Checkpoint:
+    """`scratch` starts empty in every run. `chunks` outlives an interruption."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder, self.scratch, self.chunks = folder, folder / "scratch", folder / "chunks"
+
+    def part(self, number: int, name: str) -> Path:
+        return self.chunks / f"{number}-{name}"
+
+    def is_done(self, number: int) -> bool:
+        return self.part(number, "done").exists()
+
+    def mark_done(self, number: int) -> None:
+        self.part(number, "done").touch()
+
+    @property
+    def finished(self) -> int:
+        return len(list(self.chunks.glob("*-done")))
+
+    def begin(self, run: dict[str, object], resume: bool, say: Callable[[str], None]) -> None:
+        """`run` describes whatever the results depend on."""
+        manifest = self.folder / _MANIFEST
+        if resume and manifest.exists():
+            earlier = json.loads(manifest.read_text())
+            if changed := [name for name in run if earlier.get(name) != run[name]]:
+                raise InputError(
+                    f"Cannot resume: the {' and the '.join(changed)} changed since {self.folder} "
+                    "was written. Leave out --resume to start afresh."
+                )
+            say(f"resuming after {self.finished} finished chunk(s)")
+            return
+        if self.finished:
+            say(
+                f"starting afresh: without --resume, the unfinished run in {self.folder} is dropped"
+            )
+        manifest.unlink(missing_ok=True)
+        shutil.rmtree(self.chunks, ignore_errors=True)
+        self.chunks.mkdir()
+        with whole_file(manifest) as draft:
+            draft.write_text(json.dumps(run))
+
+
+@contextmanager
+def checkpoint_in(folder: Path) -> Iterator[Checkpoint]:
+    """The folder is removed at the end, unless a failure leaves finished chunks in it."""
+    if folder.exists() and not (
+        folder.is_dir()
+        and all(
+            p.name.strip(".").startswith((_LOCK, _MANIFEST, "scratch", "chunks"))
+            for p in folder.iterdir()
+        )
+    ):
+        raise InputError(f"{folder} is in the way of this run's working folder. Move it.")
+    folder.mkdir(exist_ok=True)
+    checkpoint, lock, succeeded = Checkpoint(folder), FileLock(folder / _LOCK, timeout=0), False
+    try:
+        lock.acquire()
+    except Timeout:
+        raise InputError(f"Another run is writing the same output, in {folder}.") from None
+    try:
+        shutil.rmtree(checkpoint.scratch, ignore_errors=True)
+        checkpoint.scratch.mkdir()
+        yield checkpoint
+        succeeded = True
+    finally:
+        shutil.rmtree(checkpoint.scratch, ignore_errors=True)
+        remove = succeeded or not checkpoint.finished
+        if remove:
+            # First, so that a kill in the middle of the removal leaves nothing to resume from.
+            (folder / _MANIFEST).unlink(missing_ok=True)
+        lock.release()
+        if remove:
+            shutil.rmtree(folder, ignore_errors=True)

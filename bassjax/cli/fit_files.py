@@ -1,0 +1,202 @@
+"""`bassjax fit`: read the files, fit them chunk by chunk, and write what was asked for."""
+
+import dataclasses
+import shutil
+import sys
+import tempfile
+import time
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from bassjax.adapters.columns import split_curves
+from bassjax.batch.progress import progress_bar
+from bassjax.cli.checkpoint import Checkpoint, checkpoint_in, fingerprint
+from bassjax.cli.cluster import map_on_cluster
+from bassjax.cli.messages import Messages, as_flag
+from bassjax.cli.request import Report, Request
+from bassjax.cli.result_tables import dated, tables_of
+from bassjax.cli.writers import PLOTTED, STDOUT, is_parquet, write_plot, write_table
+from bassjax.configure import Setup, configure
+from bassjax.fitting import fit_curves
+from bassjax.posterior.checks import Checks
+from bassjax.reading.chunks import Chunk, Dataset, Input
+from bassjax.reading.instructions import ReadFlags
+from bassjax.reading.time_formats import TimeFormat
+from bassjax.results.faults import residual_faults
+from bassjax.results.fits import Fits, concatenate
+from bassjax.results.saving import read_fit, write_fit
+from bassjax.status import Status
+from bassjax.support.atomic import whole_file
+from bassjax.support.limits import InputError
+from bassjax.version import __version__
+
+
+class _Work(NamedTuple):
+    """Everything that a worker needs besides the chunk."""
+
+    setup: Setup
+    report: Report
+    times: TimeFormat
+    numeric_labels: bool
+    keep_fit: bool
+    plot: bool
+
+
+class _Done(NamedTuple):
+    tables: dict[str, pl.DataFrame]
+    fits: dict[str, Fits]
+    seconds: float  # of fitting
+
+
+def _fit_chunk(setup: Setup, chunk: Chunk) -> Fits:
+    t, y, *weights = (
+        split_curves(column.to_numpy(), chunk.lengths) for column in chunk.points.drop("label")
+    )
+    numbers = chunk.first + np.arange(len(chunk.names))
+    return fit_curves(setup, t, y, weights[0] if weights else None, numbers).named(chunk.names)
+
+
+def _process(work: _Work, chunk: Chunk) -> _Done:
+    start = time.perf_counter()
+    fits = _fit_chunk(work.setup, chunk)
+    seconds, labels = time.perf_counter() - start, chunk.points["label"]
+    if work.numeric_labels and labels.dtype == pl.String:
+        labels = chunk.points["t"]
+    kept = {"fit": dated(fits, work.times)} if work.keep_fit else {}
+    if work.plot and chunk.first == 0:
+        kept["plot"] = dated(fits.select(slice(PLOTTED)), work.times)
+    return _Done(tables_of(fits, work.report, work.times, labels), kept, seconds)
+
+
+def _spool(given: str, scratch: Path, number: int) -> Input:
+    """Readers go over a file more than once, which a pipe does not allow."""
+    path = Path(given)
+    if given != "-" and (path.is_file() or path.is_dir()):
+        return Input(given, path)
+    copy = scratch / f"input-{number}"
+    with ExitStack() as stack:
+        source = sys.stdin.buffer if given == "-" else stack.enter_context(path.open("rb"))
+        shutil.copyfileobj(source, stack.enter_context(copy.open("wb")))
+    return Input("stdin" if given == "-" else given, copy)
+
+
+def _working_folder(outputs: dict[str, Path], resume: bool, stack: ExitStack) -> Path:
+    on_disk = [
+        path
+        for path in outputs.values()
+        if path != STDOUT and (path.is_file() or not path.exists())
+    ]
+    if on_disk and len(on_disk) == len(outputs):
+        return on_disk[0].with_name(f"{on_disk[0].name}.partial")
+    if resume:
+        raise InputError("--resume needs every output to be a file: give -o.")
+    return Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="bassjax-"))) / "work"
+
+
+def _keep(checkpoint: Checkpoint, number: int, done: _Done) -> None:
+    for name, table in done.tables.items():
+        with whole_file(checkpoint.part(number, name)) as draft:
+            table.write_ipc(draft, compression="uncompressed")
+    for name, fits in done.fits.items():
+        write_fit(fits, checkpoint.part(number, name))
+    checkpoint.mark_done(number)
+
+
+def _tell_outcome(summary: pl.DataFrame, say: Messages) -> int:
+    """Returns how many curves have results."""
+
+    def some(flags: np.ndarray) -> str:
+        names = summary["curve"].filter(flags)
+        listed = ", ".join(map(repr, names[:3])) + ", ..." * (len(names) > 3)
+        return f"{len(names):,} curve(s) ({listed})"
+
+    status = summary["status"].to_numpy()
+    for code in filter(None, np.unique(status)):
+        say(f"warning: {some(status == code)}: {Status(code).message}")
+    checks = Checks(*(summary[f"p_{name}"].to_numpy() for name in Checks._fields))
+    for flags, fault in residual_faults(checks):
+        remedy = fault.remedy.worded(as_flag)
+        say(f"warning: the residuals of {some(flags)} show {fault.sign}: {remedy}")
+    return int(np.isin(status, (Status.OK, Status.NOT_MIXED)).sum())
+
+
+def _fit_chunks(
+    dataset: Dataset, work: _Work, checkpoint: Checkpoint, scheduler: str | None, quiet: bool
+) -> float:
+    """Those that are not yet in the checkpoint. Returns the seconds of fitting."""
+    own_bar = len(dataset) == 1 and scheduler is None and not quiet
+    work.setup.options["progress"] = None if own_bar else False
+    todo = [number for number in range(len(dataset)) if not checkpoint.is_done(number)]
+    process, chunks, seconds = partial(_process, work), map(dataset.chunk, todo), 0.0
+    done = map(process, chunks) if scheduler is None else map_on_cluster(scheduler, process, chunks)
+    total = sum(map(dataset.curves_in, todo))
+    with progress_bar(total, False if own_bar or quiet else None) as advance:
+        for number, one in zip(todo, done, strict=True):
+            _keep(checkpoint, number, one)
+            seconds += one.seconds
+            advance(dataset.curves_in(number))
+    return seconds
+
+
+def _write_outputs(
+    dataset: Dataset, checkpoint: Checkpoint, request: Request, say: Messages
+) -> int:
+    """Returns how many curves have results."""
+
+    def parts(name: str) -> list[Path]:
+        return [checkpoint.part(number, name) for number in range(len(dataset))]
+
+    summary = pl.concat(map(pl.read_ipc, parts("summary")), how="vertical_relaxed")
+    fitted, outputs = _tell_outcome(summary, say), request.outputs
+    if "fit" in outputs:
+        whole = concatenate([read_fit(path)[0] for path in parts("fit")])
+        write_fit(whole.named(dataset.names), outputs["fit"], dataclasses.asdict(dataset.times))
+    if "plot" in outputs:
+        first = read_fit(checkpoint.part(0, "plot"))[0]
+        write_plot(first, outputs["plot"], request.report.level, len(summary))
+    for name in ("summary", "features", "points"):
+        if name in outputs:
+            write_table(parts(name), outputs[name])
+    return fitted
+
+
+def run_fit(
+    files: Sequence[str],
+    flags: ReadFlags,
+    options: Mapping[str, object],
+    request: Request,
+    say: Messages,
+    resume: bool,
+    scheduler: str | None,
+) -> int:
+    """Returns how many curves have results."""
+    started, outputs = time.perf_counter(), request.outputs
+    setup = configure(options, has_weights=bool(flags.weights), has_yerr=bool(flags.yerr))
+    request.check([Path(name) for name in files if name != "-"])
+
+    with ExitStack() as stack:
+        checkpoint = stack.enter_context(checkpoint_in(_working_folder(outputs, resume, stack)))
+        inputs = [_spool(name, checkpoint.scratch, i) for i, name in enumerate(files)]
+        dataset = Dataset(inputs, flags, checkpoint.scratch, say)
+        report, times = request.report_for(dataset.times), dataset.times
+        parquet = is_parquet(outputs.get("points", STDOUT))
+        run: dict[str, object] = {
+            "input": [fingerprint([x.path for x in inputs]), [x.name for x in inputs]],
+            "settings": repr((flags, sorted(options.items()), report, sorted(outputs), parquet)),
+            "version of bassjax": __version__,
+        }
+        checkpoint.begin(run, resume, say)
+        numeric_labels = times.kind == "number" and parquet
+        work = _Work(setup, report, times, numeric_labels, "fit" in outputs, "plot" in outputs)
+        fitting = _fit_chunks(dataset, work, checkpoint, scheduler, say.quiet)
+        fitted = _write_outputs(dataset, checkpoint, request, say)
+    seconds = f"{time.perf_counter() - started:.1f} s"
+    seconds += f" ({fitting:.1f} s of fitting)" * (scheduler is None)
+    say(f"fitted {fitted:,} of {len(dataset.names):,} curve(s) in {seconds}")
+    return fitted

@@ -1,0 +1,137 @@
+"""The commands' flags. Those of the model follow from the declared options."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeAlias, get_args
+
+import click
+from click import option
+
+from bassjax.cli.messages import as_flag
+from bassjax.options.advice import Use
+from bassjax.options.declared import OPTIONS, Option
+from bassjax.reading.instructions import Clock, DateOrder, LayoutName
+
+PATH = click.Path(path_type=Path, allow_dash=True)
+BESIDE_NOTHING = "\0"  # --features without a path
+FIT_OPTIONS = {
+    name: declared
+    for name, declared in OPTIONS.items()
+    if not (declared.python_only or declared.classes)
+}
+Value: TypeAlias = Any  # whatever a flag's type makes of its text
+Command = Callable[..., int]
+Decorator = Callable[[Command], Command]
+
+
+def _together(*options: Decorator) -> Decorator:
+    def decorate(command: Command) -> Command:
+        for add in reversed(options):
+            command = add(command)
+        return command
+
+    return decorate
+
+
+def _choice(*words: str) -> click.Choice[str]:
+    return click.Choice(words, case_sensitive=False)
+
+
+def _flag_for(name: str, declared: Option) -> Decorator:
+    """Its value is checked later, with those of a config file."""
+    flag = as_flag(Use(name))
+    meaning = declared.meaning + f" [default: {declared.default}]" * bool(declared.default)
+    if declared.whole or declared.positive:
+        forms = ["N" if declared.whole else "NUMBER", *declared.words]
+        return option(flag, name, metavar="|".join(forms), help=meaning)
+    return option(flag, name, type=_choice(*declared.words), help=meaning)
+
+
+column_flags = _together(
+    option("--t", metavar="COL", help="The column of times."),
+    option("--y", metavar="COL", multiple=True, help="The columns of values."),
+    option(
+        "--by", metavar="COL", multiple=True, help="The columns that name a long table's curves."
+    ),
+    option("--yerr", metavar="COL", help="Known standard errors."),
+    option("--weights", metavar="COL", help="Relative precisions."),
+    option("--exclude", metavar="COL", multiple=True, help="Columns to leave out."),
+    option(
+        "--layout",
+        type=_choice(*get_args(LayoutName)),
+        help="A curve per column, per row, or by --by.",
+    ),
+)
+reading_flags = _together(
+    option("--sheet", metavar="NAME", help="The sheet of a workbook."),
+    option("--encoding", metavar="NAME", help="The text's encoding, such as cp1250."),
+    option("--delimiter", metavar="CHAR", help="A character, or tab or space."),
+    option("--decimal", type=_choice(".", ","), help="The decimal mark."),
+    option(
+        "--date-order",
+        type=_choice(*get_args(DateOrder)),
+        help="Whether the day or the month is first.",
+    ),
+    option(
+        "--clock",
+        type=_choice(*get_args(Clock)),
+        help="Whether clock times restart at midnight.",
+    ),
+    option(
+        "--missing",
+        metavar="TEXT",
+        multiple=True,
+        help="A further spelling of missing, such as -999.",
+    ),
+    option(
+        "--header-line", type=click.IntRange(0), metavar="N", help="The header's line; 0 for none."
+    ),
+    option("--last-line", type=click.IntRange(1), metavar="N", help="The table's last line."),
+)
+model_flags = _together(
+    *(_flag_for(name, declared) for name, declared in FIT_OPTIONS.items()),
+    option(
+        "--config",
+        type=click.Path(exists=True, dir_okay=False, path_type=Path),
+        help="Settings in TOML; flags win.",
+    ),
+)
+output_flags = _together(
+    option(
+        "-o",
+        "--output",
+        "points",
+        type=PATH,
+        help="The table of points, as .csv or .parquet. [default: stdout]",
+    ),
+    option("--summary", type=PATH, help="A table of each curve's status, in words, and figures."),
+    option(
+        "--features",
+        metavar="[PATH]",
+        is_flag=False,
+        flag_value=BESIDE_NOTHING,
+        help="A table of extremes, slopes and areas; without a path, in place of the points.",
+    ),
+    option(
+        "--crossing",
+        type=float,
+        metavar="Y",
+        help="Add to the features where each curve first reaches Y.",
+    ),
+    option("--plot", type=PATH, help="A picture of the first 24 curves."),
+    option(
+        "--grid", metavar="[FIRST,LAST,]COUNT", help="Predict on an even grid, not at the data."
+    ),
+    option("--at", metavar="T,T,...", help="Predict at these times."),
+    option(
+        "--deriv", type=click.IntRange(0, 2), default=0, help="1 for the slope, 2 for its change."
+    ),
+    option(
+        "--level",
+        type=click.FloatRange(0, 1, min_open=True, max_open=True),
+        default=0.95,
+        show_default=True,
+        help="The bands' probability.",
+    ),
+    option("--simultaneous", is_flag=True, help="Bands that hold the whole curve at once."),
+)

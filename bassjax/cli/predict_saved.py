@@ -1,0 +1,52 @@
+"""`bassjax predict`: write the same tables from a saved fit."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from bassjax.batch.time_axis import TimeAxis
+from bassjax.cli.request import Request
+from bassjax.cli.result_tables import dated, features_table, points_table, summary_table
+from bassjax.cli.writers import PLOTTED, write_plot, write_table
+from bassjax.reading.time_formats import TimeFormat
+from bassjax.results.fits import Fits
+from bassjax.results.saving import read_fit
+
+_POINTS_AT_ONCE = 1 << 20
+_FORMAT_OF_UNIT = {
+    "days": TimeFormat("date"),
+    "seconds": TimeFormat("unit", "s"),
+    None: TimeFormat(),
+}
+
+
+def _in_plain_numbers(fits: Fits) -> Fits:
+    axis = fits.context.axis
+    if shift := axis.origin / 86_400e6 if axis.unit == "days" else axis.origin:
+        fits = fits.changed(lambda g: g._replace(rows=g.rows._replace(t=g.rows.t + shift)))
+    return fits.with_axis(TimeAxis())
+
+
+def run_predict(path: Path, request: Request) -> None:
+    request.check([path])
+    saved, written = read_fit(path)
+    times = TimeFormat(**written) if written else _FORMAT_OF_UNIT[saved.context.axis.unit]
+    names = saved.names or ["/".join(map(str, i)) or "y" for i in np.ndindex(saved.shape)]
+    fits, report = _in_plain_numbers(saved.flat()).named(names), request.report_for(times)
+
+    if "plot" in request.outputs:
+        first = dated(fits.select(slice(PLOTTED)), times)
+        write_plot(first, request.outputs["plot"], report.level, len(names))
+    points = report.grid or len(report.at or ()) or max(g.rows.y.shape[-1] for g in fits.groups)
+    step = max(1, _POINTS_AT_ONCE // max(points, 1))
+    makers: dict[str, Callable[[Fits], pl.DataFrame]] = {
+        "summary": summary_table,
+        "features": lambda some: features_table(some, report, times),
+        "points": lambda some: points_table(some, report, times, None),
+    }
+    for name, make in makers.items():
+        if name in request.outputs:
+            pieces = (fits.select(slice(i, i + step)) for i in range(0, len(names), step))
+            write_table(map(make, pieces), request.outputs[name])

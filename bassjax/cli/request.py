@@ -1,0 +1,98 @@
+"""What the user asked to have written, and where."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+import polars as pl
+
+from bassjax.cli.flags import BESIDE_NOTHING, Value
+from bassjax.cli.writers import STDOUT, check_destinations
+from bassjax.reading.number_formats import Numbers
+from bassjax.reading.time_formats import TimeFormat
+from bassjax.support.limits import MOST_POINTS_PER_CURVE, InputError, check_limit
+
+_FLAGS = {
+    "points": "-o",
+    "summary": "--summary",
+    "features": "--features",
+    "fit": "--save",
+    "plot": "--plot",
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Report:
+    """What to write about each curve."""
+
+    level: float = 0.95
+    simultaneous: bool = False
+    deriv: Literal[0, 1, 2] = 0
+    grid: int | None = None  # points over each curve's own range
+    at: tuple[float, ...] | None = None
+    points: bool = True
+    features: bool = False
+    crossing: float | None = None
+
+
+def _with_grid(report: Report, grid: str | None, at: str | None, times: TimeFormat) -> Report:
+    def parsed(flag: str, text: str) -> list[float]:
+        cells = pl.Series(text.split(","))
+        values = times.parse(cells, Numbers())
+        values = values if times.kind == "date" else values.fill_null(Numbers().parse(cells))
+        if values.has_nulls() or not values.is_finite().all():
+            raise InputError(
+                f"{flag} {text!r} does not hold times like the data's ({times.words or 'numbers'})."
+            )
+        return values.to_list()
+
+    if grid is None:
+        return report if at is None else replace(report, at=tuple(parsed("--at", at)))
+    if at is not None:
+        raise InputError("Give --grid or --at, not both.")
+    *ends, count = grid.split(",")
+    if len(ends) not in (0, 2) or not count.strip().isdecimal() or int(count) < 2:
+        raise InputError(
+            f"--grid is COUNT or FIRST,LAST,COUNT, with a count of 2 or more, not {grid!r}."
+        )
+    check_limit("--grid", int(count), MOST_POINTS_PER_CURVE, "Ask for fewer points.")
+    if not ends:
+        return replace(report, grid=int(count))
+    first, last = parsed("--grid", ",".join(ends))
+    return replace(report, at=tuple(np.linspace(first, last, int(count))))
+
+
+@dataclass(frozen=True)
+class Request:
+    outputs: dict[str, Path]  # by the names in `_FLAGS`
+    report: Report
+    grid: str | None  # as written, until the data shows how to read times
+    at: str | None
+
+    @classmethod
+    def from_flags(cls, given: Mapping[str, Value]) -> "Request":
+        if given["crossing"] is not None and given["features"] is None:
+            raise InputError("--crossing adds to the table of --features: give that too.")
+        paths = {name: given.get(name) for name in _FLAGS}
+        if paths["features"] == BESIDE_NOTHING:
+            paths |= {"features": paths["points"] or STDOUT, "points": None}
+        elif paths["points"] is None and "-" not in (paths["features"], str(paths["summary"])):
+            paths["points"] = STDOUT
+        outputs = {name: Path(path) for name, path in paths.items() if path is not None}
+        report = Report(
+            **{name: given[name] for name in ("level", "simultaneous", "deriv", "crossing")},
+            points="points" in outputs,
+            features="features" in outputs,
+        )
+        return cls(outputs, report, given["grid"], given["at"])
+
+    def check(self, inputs: Sequence[Path]) -> None:
+        check_destinations({_FLAGS[name]: path for name, path in self.outputs.items()}, inputs)
+        plot = self.outputs.get("plot")
+        if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg"):
+            raise InputError(f"--plot {plot} must end in .png, .pdf, .svg or .jpg.")
+
+    def report_for(self, times: TimeFormat) -> Report:
+        return _with_grid(self.report, self.grid, self.at, times)

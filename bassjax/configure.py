@@ -1,0 +1,144 @@
+"""Check that the options go together, and turn them into a model and a method."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from bassjax.inference.method import SAMPLERS, Method
+from bassjax.model.observations import kinds_in
+from bassjax.model.spec import Spec
+from bassjax.options.advice import OptionError, Use
+from bassjax.options.declared import OPTIONS, FitOptions, MethodName, completed
+from bassjax.options.settings import Compute, Laplace, Priors, Sampler
+
+DENSE_KNOTS = 10  # the default where the Hessian is dense
+MOST_INLA_KNOTS, MOST_SDE2_KNOTS = 14, 63
+_SDE2_METHODS: tuple[MethodName, ...] = ("laplace", "inla", "nuts")
+_SDE1, _SDE2, _OSS = (Use("model", name) for name in ("sde1", "sde2", "oss"))
+_LAPLACE = Use("method", "laplace")
+
+
+class Setup(NamedTuple):
+    spec: Spec
+    method: Method
+    options: FitOptions  # all of them
+
+    @property
+    def compute(self) -> Compute:
+        return self.options["compute"] or Compute()
+
+
+def _knots(options: FitOptions) -> int | None:
+    knots, model, method = options["knots"], options["model"], options["method"]
+    if knots is None:
+        return DENSE_KNOTS if model == "sde2" or (method == "inla" and model != "oss") else None
+    if model == "oss":
+        raise OptionError(
+            "{} has one λ, so it takes no {}. Use {} or {}.", _OSS, Use("knots"), _SDE1, _SDE2
+        )
+    if method == "inla" and knots > MOST_INLA_KNOTS:
+        raise OptionError(
+            f"{{}} integrates over every knot, and takes at most {MOST_INLA_KNOTS}, not {knots}. "
+            "For more, use {}.",
+            Use("method", "inla"),
+            _LAPLACE,
+        )
+    if model == "sde2" and knots > MOST_SDE2_KNOTS:
+        raise OptionError(
+            f"{{}} has a dense Hessian, and takes at most {MOST_SDE2_KNOTS} knots, not {knots}. "
+            "For more, use {}.",
+            _SDE2,
+            _SDE1,
+        )
+    return int(knots)
+
+
+def _spec(options: FitOptions, has_weights: bool, has_yerr: bool) -> Spec:
+    errors, df, priors = options["errors"], options["df"], options["priors"] or Priors()
+    weights, yerr = Use("weights"), Use("yerr")
+    if has_weights and has_yerr:
+        raise OptionError(
+            "Give {} or {}, not both: the second if the standard errors are known, the first if "
+            "only their ratios are.",
+            weights,
+            yerr,
+        )
+    if has_yerr and (options["noise"] == "varying" or priors.tau):
+        raise OptionError(
+            "{} fixes the noise, which leaves nothing for {} or Priors.tau to estimate. Pass "
+            "{}=1/yerr**2 instead.",
+            yerr,
+            Use("noise", "varying"),
+            weights,
+        )
+    if df is not None and errors != "student":
+        raise OptionError(
+            "{} belongs to {}, not to {}.",
+            Use("df"),
+            Use("errors", "student"),
+            Use("errors", errors),
+        )
+    return Spec(
+        model=options["model"],
+        mesh=options["mesh"],
+        knots=_knots(options),
+        errors=errors,
+        df=None if df is None else float(df),
+        noise=options["noise"],
+        has_yerr=has_yerr,
+        priors=priors,
+    )
+
+
+def _refuse_unoffered(spec: Spec, method: MethodName) -> None:
+    limits = [(_SDE2 if spec.model == "sde2" else None, _SDE2_METHODS)]
+    limits += [(kind.asked_by(spec), kind.methods) for kind in kinds_in(spec)]
+    for use, offered in limits:
+        if use and method not in offered:
+            listed = ", ".join(map(repr, offered))
+            raise OptionError(
+                f"{{}} is not offered with {{}}, but is with {listed}.", use, Use("method", method)
+            )
+
+
+def settings_class(method: object) -> type[Laplace] | type[Sampler]:
+    return Sampler if method in SAMPLERS else Laplace
+
+
+def _method(spec: Spec, options: FitOptions) -> Method:
+    name, lam = options["method"], options["lam"]
+    _refuse_unoffered(spec, name)
+    plain = (spec.model, name, spec.errors, spec.noise) == (
+        "oss",
+        "laplace",
+        "gaussian",
+        "constant",
+    )
+    if lam is not None and not plain:
+        raise OptionError(
+            "{} is offered with {}, {}, Gaussian errors and constant noise. Everywhere else λ is "
+            "inferred.",
+            Use("lam"),
+            _OSS,
+            _LAPLACE,
+        )
+    if isinstance(lam, str):
+        OPTIONS["lam"].check("lam", lam)
+    needed = settings_class(name)
+    settings = options["settings"] or needed()
+    if not isinstance(settings, needed):
+        raise TypeError(
+            f"With method={name!r}, settings must be a bassjax.{needed.__name__}, not "
+            f"{type(settings).__name__}."
+        )
+    if isinstance(settings, Sampler):
+        return Method(name, Laplace(cross_validate=False), settings)
+    if lam is None:
+        return Method(name, settings)
+    return Method(name, settings, penalty="gcv" if isinstance(lam, str) else "fixed")
+
+
+def configure(given: Mapping[str, object], *, has_weights: bool, has_yerr: bool) -> Setup:
+    """What the options ask for. It raises what `fit` would, without any data."""
+    options = completed(given)
+    spec = _spec(options, has_weights, has_yerr)
+    return Setup(spec, _method(spec, options), options)

@@ -1,0 +1,79 @@
+"""The work behind `fit`, without its warnings: for callers that fit one batch in parts."""
+
+from functools import partial
+
+import jax
+import numpy as np
+
+from bassjax.batch.inputs import Times, Values, read_inputs, result_dtype
+from bassjax.batch.progress import progress_bar
+from bassjax.batch.run import Advance, map_curves
+from bassjax.batch.standardise import Rows
+from bassjax.configure import Setup
+from bassjax.kernels.fit import FitExtras, FitKernel, Fitted, RestoreFit
+from bassjax.results.fits import Context, Fits, Group
+from bassjax.status import Status
+from bassjax.support.arrays import (
+    AnyArray,
+    is_traced,
+    key_bits,
+    namespace,
+    over_flat_batch,
+    some_curves,
+)
+
+
+def _log_lambda(given: object, batch: tuple[int, ...], dtype: str) -> AnyArray:
+    xp = namespace(given)
+    lam = xp.asarray(given, dtype=float)
+    if xp is np and not np.all((lam > 0) & (lam < np.inf)):
+        raise ValueError("lam must be positive and finite, or 'gcv'.")
+    if lam.shape not in ((), batch):
+        raise ValueError(f"lam has shape {lam.shape}. Give one number, or one per curve: {batch}.")
+    return xp.broadcast_to(xp.log(lam).astype(dtype), batch)
+
+
+def fit_curves(
+    setup: Setup,
+    t: Times,
+    y: Values,
+    weights: Values | None = None,
+    numbers: np.ndarray | None = None,
+) -> Fits:
+    """`weights` are standard errors if the setup says so. `numbers` are the curves' places in the
+    whole batch, which seed their random draws."""
+    (spec, method, options), compute = setup, setup.compute
+    lam, key = options["lam"], options["key"]
+    bits = key_bits(0 if key is None else key) if method.samples else None
+    traced = is_traced(t, y, weights, lam, bits)
+    inputs = read_inputs(t, y, weights, spec.weights_name, options["dtype"], traced)
+
+    batch = (len(inputs.ragged.lengths),) if inputs.ragged else inputs.groups[0].y.shape[:-1]
+    total = int(np.prod(batch))
+    extras = FitExtras(
+        None if bits is None else namespace(bits).broadcast_to(bits, (*batch, 2)),
+        np.asarray(np.arange(total) if numbers is None else numbers, np.uint32).reshape(batch),
+        _log_lambda(lam, batch, inputs.dtype) if method.penalty == "fixed" else None,
+    )
+    kernel, out_dtype, groups = FitKernel(spec, method, inputs.dtype), result_dtype(inputs), []
+
+    def fit_flat(flat: tuple[Rows, FitExtras], advance: Advance) -> Fitted:
+        restore = RestoreFit(flat[0].y.shape[-1], out_dtype)
+        fitted = map_curves(kernel, restore, *flat, compute, advance)
+        if not traced and kernel.dtype == "float32" and np.any(fitted.status == Status.FAILED):
+            return map_curves(FitKernel(spec, method, "float64"), restore, *flat, compute)
+        return fitted
+
+    with progress_bar(total, False if traced else options["progress"]) as advance:
+        for i, rows in enumerate(inputs.groups):
+            own = some_curves(extras, inputs.ragged.members[i]) if inputs.ragged else extras
+            fitted = over_flat_batch(
+                partial(fit_flat, advance=advance), (rows, own), rows.y.shape[:-1]
+            )
+            groups.append(Group(rows, fitted, own.number))
+
+    chains = method.sampler.chains if method.samples else None
+    context = Context(spec, method.name, chains, inputs.axis, compute)
+    fits = Fits(tuple(groups), context, inputs.ragged)
+    first_curve = y[0] if isinstance(y, list | tuple) and y else y
+    return fits.in_jax() if isinstance(t, jax.Array) or isinstance(first_curve, jax.Array) else fits

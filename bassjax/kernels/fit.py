@@ -1,0 +1,121 @@
+"""The fit of one curve: inference, then the posterior at the data, its status and its checks."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bassjax.batch.plan import Demand
+from bassjax.batch.run import Kernel
+from bassjax.batch.standardise import Scaling, take
+from bassjax.inference.diagnostics import Diagnostics
+from bassjax.inference.dispatch import infer
+from bassjax.inference.method import Method
+from bassjax.linalg.sweeps import Schedule
+from bassjax.model.curve import Curve
+from bassjax.model.mixture import Mixture
+from bassjax.model.problem import Problem
+from bassjax.model.spec import Spec
+from bassjax.posterior.checks import Checks, check_residuals
+from bassjax.posterior.moments import Pointwise, summarise
+from bassjax.status import Status
+from bassjax.support.arrays import AnyArray, curve_key, namespace
+
+
+class FitExtras(NamedTuple):
+    bits: AnyArray | None  # of a sampler's key
+    number: AnyArray  # the curve's place in its batch
+    log_lambda: AnyArray | None  # if it is given
+
+
+class Fitted(NamedTuple):
+    points: Pointwise
+    edf: AnyArray
+    log_evidence: AnyArray
+    status: AnyArray
+    checks: Checks
+    diagnostics: Diagnostics | None
+    mixture: Mixture
+
+
+@jax.custom_jvp
+def _without_gradient(curve: Curve) -> Curve:
+    return curve
+
+
+@_without_gradient.defjvp
+def _refuse_gradient(primals: tuple[Curve], tangents: tuple[Curve]) -> tuple[Curve, Curve]:
+    raise NotImplementedError('Only method="laplace" can be differentiated.')
+
+
+@dataclass(frozen=True)
+class FitKernel(Kernel[FitExtras, Fitted]):
+    spec: Spec
+    method: Method
+    dtype: str
+
+    @property
+    def demand(self) -> Demand:
+        if self.method.samples:
+            # A chain amplifies rounding, which differs with the number of curves in a call.
+            return Demand(self.method.sampler.chains, 1, True)
+        if self.method.name == "inla" or self.spec.model == "sde2":
+            return Demand(16, 1)
+        return Demand(broadcasts=not self.method.penalty)
+
+    def __call__(self, curve: Curve, extras: FitExtras, schedule: Schedule) -> Fitted:
+        if self.method.name != "laplace":
+            curve = _without_gradient(curve)
+        problem = Problem(self.spec, curve, schedule)
+        key = None if extras.bits is None else curve_key(extras.bits, extras.number)
+        log_lambda = None if extras.log_lambda is None else jnp.asarray(extras.log_lambda)
+        mixture, log_evidence, diagnostics = infer(problem, self.method, key, log_lambda)
+        points, found = summarise(problem, mixture)
+
+        status = jnp.zeros_like(found.edf, jnp.int32)
+        if diagnostics is not None:
+            sampler = self.method.sampler
+            mixed = diagnostics.mixed(sampler.chains * sampler.draws)
+            status = jnp.where(mixed, status, int(Status.NOT_MIXED))
+        finite = jnp.isfinite(jnp.sum(points.mean + points.sd, axis=0))
+        # Rounding across a gap grows as its square, in typical gaps.
+        longest = jnp.max(curve.h * ((curve.rank > 0) & (curve.rank < curve.n)), axis=0)
+        finite &= longest**2 * jnp.finfo(self.dtype).eps < 0.5
+        status = jnp.where(finite, status, int(Status.FAILED))
+        checks = check_residuals(problem, found.mean, found.variance, found.local_noise)
+        mixture = mixture._replace(variance=found.noise_variances)
+        return Fitted(points, found.edf, log_evidence, status, checks, diagnostics, mixture)
+
+
+def restore_points(
+    points: Pointwise, scaling: Scaling, deriv: int, keep: slice, dtype: str
+) -> Pointwise:
+    # Tied points share the λ of the gap that follows them.
+    log_lambda = points.log_lambda
+    scaled = Pointwise(
+        scaling.to_data_units(points.mean, deriv, shift=True),
+        scaling.to_data_units(points.sd, deriv, shift=False),
+        log_lambda if scaling.gap_after is None else take(log_lambda, scaling.gap_after),
+        namespace(points).broadcast_to(points.noise_sd * scaling.noise_unit, points.mean.shape),
+        points.weight,
+    )
+    return jax.tree.map(lambda x: scaling.restore(x, keep, dtype), scaled)
+
+
+@dataclass(frozen=True)
+class RestoreFit:
+    length: int
+    dtype: str
+
+    def __call__(self, fitted: Fitted, scaling: Scaling) -> Fitted:
+        xp = namespace(fitted)
+        status = xp.where(scaling.fitted, fitted.status, scaling.status[:, 0]).astype(np.int32)
+        sound = (status == Status.OK) | (status == Status.NOT_MIXED)
+        scaling = scaling._replace(status=~sound[:, None])
+        points = restore_points(fitted.points, scaling, 0, slice(self.length), self.dtype)
+        edf, log_evidence, checks, diagnostics = jax.tree.map(
+            scaling.blank, (fitted.edf, fitted.log_evidence, fitted.checks, fitted.diagnostics)
+        )
+        return Fitted(points, edf, log_evidence, status, checks, diagnostics, fitted.mixture)

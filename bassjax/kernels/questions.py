@@ -1,0 +1,166 @@
+"""The questions that can be put to a finished fit, one class each.
+
+A question is hashable, and equal ones share their compiled code. It says how to answer for one
+standardised curve, and how to take a batch of answers back to the data's order and units.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Generic, NamedTuple
+
+import jax
+from jax import Array
+
+from bassjax.batch.plan import Demand
+from bassjax.batch.run import Answer, Kernel
+from bassjax.batch.standardise import Scaling
+from bassjax.kernels.fit import restore_points
+from bassjax.linalg.sweeps import Schedule
+from bassjax.model.curve import Curve
+from bassjax.model.mixture import Mixture
+from bassjax.model.problem import Problem
+from bassjax.model.spec import Spec
+from bassjax.posterior.draws import Draws, draws
+from bassjax.posterior.hyperparameters import hyperparameters
+from bassjax.posterior.leave_one_out import leave_one_out
+from bassjax.posterior.moments import Pointwise, bandwidth, summarise
+from bassjax.posterior.quantiles import quantiles
+from bassjax.support.arrays import AnyArray, curve_key, namespace
+
+
+class Given(NamedTuple):
+    """What a question knows of a curve, besides its data."""
+
+    mixture: Mixture
+    number: Array  # its place in the batch, which seeds its draws
+    argument: Array  # a vector that all curves share, and that compiled code must not depend on
+
+
+class Wanted(NamedTuple):
+    """Which of the points an answer is for, and in what precision."""
+
+    start: int
+    stop: int
+    dtype: str
+
+    def of(self, values: AnyArray, scaling: Scaling) -> AnyArray:
+        return scaling.restore(values, slice(self.start, self.stop), self.dtype)
+
+    def of_curve(self, values: AnyArray, scaling: Scaling, deriv: int) -> AnyArray:
+        return self.of(scaling.to_data_units(values, deriv, shift=True), scaling)
+
+
+class Question(ABC, Generic[Answer]):
+    def demand(self, components: int) -> Demand:
+        return Demand(components)
+
+    @abstractmethod
+    def answer(self, problem: Problem, given: Given) -> Answer: ...
+
+    @abstractmethod
+    def restore(self, found: Answer, scaling: Scaling, wanted: Wanted) -> Answer: ...
+
+
+@dataclass(frozen=True)
+class QuestionKernel(Kernel[Given, Answer]):
+    spec: Spec
+    dtype: str
+    question: Question[Answer]
+    components: int
+
+    @property
+    def demand(self) -> Demand:
+        return self.question.demand(self.components)
+
+    def __call__(self, curve: Curve, extras: Given, schedule: Schedule) -> Answer:
+        return self.question.answer(extras.mixture.problem_on(self.spec, curve, schedule), extras)
+
+
+@dataclass(frozen=True)
+class RestoreAnswer(Generic[Answer]):
+    question: Question[Answer]
+    wanted: Wanted
+
+    def __call__(self, found: Answer, scaling: Scaling) -> Answer:
+        return self.question.restore(found, scaling, self.wanted)
+
+
+class Local(NamedTuple):
+    points: Pointwise
+    bandwidth: AnyArray
+
+
+@dataclass(frozen=True)
+class AskMoments(Question[Local]):
+    deriv: int
+
+    def demand(self, components: int) -> Demand:
+        return Demand(broadcasts=True)
+
+    def answer(self, problem: Problem, given: Given) -> Local:
+        points, _ = summarise(problem, given.mixture, self.deriv)
+        return Local(points._replace(weight=None), bandwidth(problem, given.mixture))
+
+    def restore(self, found: Local, scaling: Scaling, wanted: Wanted) -> Local:
+        keep = slice(wanted.start, wanted.stop)
+        points = restore_points(found.points, scaling, self.deriv, keep, wanted.dtype)
+        return Local(points, wanted.of(found.bandwidth * scaling.spacing, scaling))
+
+
+@dataclass(frozen=True)
+class AskQuantiles(Question[AnyArray]):
+    """The argument holds the probabilities."""
+
+    deriv: int
+
+    def answer(self, problem: Problem, given: Given) -> AnyArray:
+        return quantiles(problem, given.mixture, self.deriv, given.argument)
+
+    def restore(self, found: AnyArray, scaling: Scaling, wanted: Wanted) -> AnyArray:
+        return wanted.of_curve(found, scaling, self.deriv)
+
+
+@dataclass(frozen=True)
+class AskDraws(Question[Draws]):
+    """The argument holds the key's bits."""
+
+    count: int
+    in_order: bool = False  # one draw from each component
+
+    def demand(self, components: int) -> Demand:
+        return Demand(self.count, 1)
+
+    def answer(self, problem: Problem, given: Given) -> Draws:
+        key = curve_key(given.argument, given.number)
+        return draws(problem, given.mixture, key, self.count, self.in_order)
+
+    def restore(self, found: Draws, scaling: Scaling, wanted: Wanted) -> Draws:
+        return found._replace(
+            value=wanted.of_curve(found.value, scaling, 0),
+            slope=wanted.of_curve(found.slope, scaling, 1),
+            noise_sd=scaling.blank(found.noise_sd),
+        )
+
+
+@dataclass(frozen=True)
+class AskHyperparameters(Question[dict[str, Array]]):
+    def answer(self, problem: Problem, given: Given) -> dict[str, Array]:
+        return hyperparameters(problem, given.mixture)
+
+    def restore(
+        self, found: dict[str, Array], scaling: Scaling, wanted: Wanted
+    ) -> dict[str, Array]:
+        return jax.tree.map(scaling.blank, found)
+
+
+@dataclass(frozen=True)
+class AskLeaveOneOut(Question[tuple[AnyArray, ...]]):
+    def answer(self, problem: Problem, given: Given) -> tuple[AnyArray, ...]:
+        return leave_one_out(problem, given.mixture)
+
+    def restore(
+        self, found: tuple[AnyArray, ...], scaling: Scaling, wanted: Wanted
+    ) -> tuple[AnyArray, ...]:
+        (residual, sd, log_density), scale = found, scaling.scale
+        scaled = residual * scale, sd * scale, log_density - namespace(scale).log(scale)
+        return tuple(wanted.of(x, scaling) for x in scaled)

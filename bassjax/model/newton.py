@@ -1,0 +1,52 @@
+"""One Newton step for a level plus a Matérn field, given a diagonal curvature at the knots."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from bassjax.model import field as fields
+from bassjax.model.curve import Scalar
+from bassjax.model.field import Field, Knots
+
+LARGEST_STEP = 2.5
+_sum = partial(jnp.sum, axis=0)
+
+
+class NewtonStep(NamedTuple):
+    """Found by eliminating the field."""
+
+    level_step: Scalar
+    total_step: Knots  # of level + field
+    variance: Knots  # of level + field
+    log_det_ratio: Scalar
+
+
+def newton_step(
+    prior: Field | None,
+    field: Knots | None,
+    gradient: Knots,
+    curvature: Knots,
+    level_gradient: Scalar | float,
+    level_curvature: Scalar | float,
+) -> NewtonStep:
+    schur = _sum(curvature) + level_curvature
+    pull = _sum(gradient) + level_gradient
+    if prior is None or field is None:
+        return NewtonStep(pull / schur, (pull / schur)[None], (1 / schur)[None], jnp.log(schur))
+    solved = fields.solve(prior, curvature, (curvature * field + gradient, curvature))
+    target, absorbed = solved.solutions
+    # The field takes up most of a change of level; rounding must not make the rest negative.
+    schur = jnp.maximum(_sum(curvature * (1 - absorbed)), 1e-6) + level_curvature
+    level_step = (pull - _sum(curvature * (target - field))) / schur
+    return NewtonStep(
+        level_step,
+        (target - field + (1 - absorbed) * level_step) * prior.used,
+        solved.variance + (1 - absorbed) ** 2 / schur,
+        solved.log_det_ratio + jnp.log(schur),
+    )
+
+
+def capped(step: Array) -> Array:
+    return jnp.clip(step, -LARGEST_STEP, LARGEST_STEP)

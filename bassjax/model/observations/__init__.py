@@ -1,0 +1,24 @@
+"""The kinds of observation, one to a file. `interface.py` says what inference asks of them."""
+
+from functools import cache
+
+from bassjax.model.observations.gaussian import Gaussian
+from bassjax.model.observations.interface import Observations
+from bassjax.model.observations.known import Known
+from bassjax.model.observations.student import Student
+from bassjax.model.observations.varying import Varying
+from bassjax.model.spec import Spec
+
+# Each refines those after it.
+KINDS: tuple[type[Observations], ...] = (Student, Varying, Known, Gaussian)
+
+
+def kinds_in(spec: Spec) -> tuple[type[Observations], ...]:
+    return tuple(kind for kind in KINDS if kind.asked_by(spec))
+
+
+@cache
+def kind_of(spec: Spec) -> type[Observations]:
+    """One class that inherits from every kind that the options ask for."""
+    kinds = kinds_in(spec)
+    return type("".join(kind.__name__ for kind in kinds), kinds, {})

@@ -1,0 +1,84 @@
+"""A noise level that changes along t: its log variance is a Matérn field on even knots."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from bassjax.model import basis
+from bassjax.model.curve import Points, Scalar
+from bassjax.model.field import matern
+from bassjax.model.newton import capped, newton_step
+from bassjax.model.observations.interface import Improved, Latent, Observations, Position, Residuals
+from bassjax.model.priors import Prior, normal_log_density
+from bassjax.model.spec import Spec
+from bassjax.options.advice import Use
+
+RANGE, SD = 0.6, 2.5  # of the log variance; the range is in spans of the data
+
+
+class Varying(Observations):
+    methods = ("laplace", "nuts")
+    per_knot = ("noise_field",)
+
+    def __init__(self, prior: Prior) -> None:
+        super().__init__(prior)
+        self._basis = basis.linear(self.curve.position, prior.segments, prior.size)
+        self._field = matern(prior.size, prior.segments, RANGE, SD * prior.trust)
+
+    @staticmethod
+    def asked_by(spec: Spec) -> Use | None:
+        return Use("noise", "varying") if spec.noise == "varying" else None
+
+    def start(self) -> Latent:
+        return super().start() | {"noise_field": self.curve.zeros(self.prior.size)}
+
+    def noise_shape(self, latent: Latent) -> Points:
+        return super().noise_shape(latent) * jnp.exp(self._basis.expand(latent["noise_field"]))
+
+    def improve(self, latent: Latent, residuals: Residuals) -> Improved:
+        """By Fisher scoring."""
+        so_far, field = super().improve(latent, residuals), latent["noise_field"]
+        seen = self._basis.reduce(residuals.squared)
+        expected = self._basis.reduce((1 - residuals.leverage) * self.curve.observed)
+        step = newton_step(
+            self._field, field, (seen - expected) / 2, (seen + expected) / 4, 0.0, 1e-2
+        )
+        # A variance's posterior mean exceeds its mode by the variance of its log.
+        spread = jnp.sum(expected * step.variance, axis=0) / jnp.sum(expected, axis=0)
+        shift = capped(step.level_step)
+        field = field + (capped(step.total_step) - shift) * self._field.used
+        return Improved(
+            so_far.latent | {"noise_field": field},
+            so_far.noise_shift + shift,
+            so_far.inflation * jnp.exp(spread).clip(1, 2),
+        )
+
+    def log_prior(self, latent: Latent) -> Scalar:
+        return super().log_prior(latent) - self._field.energy(latent["noise_field"]) / 2
+
+    def log_volume(self) -> Scalar:
+        """Laplace's, from the expected curvature."""
+        curvature = self._basis.reduce(self.curve.observed.astype(self.curve.y.dtype)) / 2
+        zero = jnp.zeros_like(curvature)
+        system = newton_step(self._field, zero, zero, curvature, 0.0, 0.0)
+        own = (jnp.log(jnp.sum(curvature, axis=0)) - system.log_det_ratio) / 2
+        return super().log_volume() + own
+
+    def to_position(self, latent: Latent) -> tuple[Position, Scalar]:
+        position, shift = super().to_position(latent)
+        white, mean = self._field.whiten(latent["noise_field"])
+        return position | {"noise_field": white}, shift + mean
+
+    def from_position(self, position: Position, held: Latent) -> tuple[Latent, Scalar]:
+        latent, shift = super().from_position(position, held)
+        field, mean = self._field.colour(position["noise_field"])
+        return latent | {"noise_field": field}, shift + mean
+
+    def position_log_prior(self, position: Position, held: Latent) -> Scalar:
+        own = jnp.sum(normal_log_density(position["noise_field"]))
+        return super().position_log_prior(position, held) + own
+
+    def explains(self) -> tuple[str, ...]:
+        return (*super().explains(), "changing_noise")
+
+    def watched(self, latent: Latent, log_variance: Scalar, knots: Array) -> list[Array]:
+        return [log_variance + latent["noise_field"][knots]]

@@ -1,0 +1,41 @@
+"""The hyperparameters in unconstrained, whitened coordinates, and their log posterior there."""
+
+import jax.numpy as jnp
+
+from bassjax.model.curve import Scalar
+from bassjax.model.observations.interface import Latent, Position
+from bassjax.model.priors import normal_log_density
+from bassjax.model.problem import Hyper, Problem
+
+
+def with_latent(problem: Problem, position: Position, latent: Latent) -> Hyper:
+    """The field's mean and the level only act as a sum, so that sum is the coordinate "level"."""
+    if not problem.spec.adaptive:
+        return Hyper(position["level"], None, latent)
+    field, mean = problem.prior.field(position["outer"]).colour(position["field"])
+    return Hyper(position["level"] - mean, field, latent)
+
+
+def to_hyper(problem: Problem, position: Position, held: Latent) -> Hyper:
+    latent, noise_mean = problem.observations.from_position(position, held)
+    hyper = with_latent(problem, position, latent)
+    # The rate is relative to the noise, so it moves with the noise's mean.
+    return hyper._replace(level=hyper.level + noise_mean)
+
+
+def to_position(problem: Problem, hyper: Hyper, outer: Scalar) -> Position:
+    """The inverse of `to_hyper`."""
+    position, noise_mean = problem.observations.to_position(hyper.latent)
+    if hyper.field is None:
+        return position | {"level": hyper.level - noise_mean}
+    white, mean = problem.prior.field(outer).whiten(hyper.field)
+    return position | {"outer": outer, "field": white, "level": hyper.level + mean - noise_mean}
+
+
+def log_density(problem: Problem, position: Position, held: Latent) -> Scalar:
+    """With the curve and τ integrated out."""
+    total = problem.log_joint(to_hyper(problem, position, held))
+    if problem.spec.adaptive:
+        total += problem.prior.outer_log_density(position["outer"])
+        total += jnp.sum(normal_log_density(position["field"]))
+    return total + problem.observations.position_log_prior(position, held)

@@ -1,0 +1,142 @@
+"""The options of `fit`, each declared once.
+
+Their checks and defaults, the command's flags and the keys of its config files all follow from
+this file, as do the types that editors show for `log_density` and the adapters.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Annotated, Literal, NamedTuple, TypedDict, cast, get_args
+
+from numpy.typing import ArrayLike, DTypeLike
+
+from bassjax.options.advice import OptionError, Use
+from bassjax.options.settings import Compute, Laplace, Priors, Sampler, is_count, is_positive
+
+if TYPE_CHECKING:
+    import jax
+
+ModelName = Literal["sde1", "sde2", "oss"]
+MethodName = Literal["laplace", "inla", "nuts", "gibbs"]
+ErrorsName = Literal["gaussian", "student", "cauchy"]
+NoiseName = Literal["constant", "varying"]
+MeshName = Literal["cubic", "linear"]
+
+
+class Whole(NamedTuple):
+    least: int
+    most: int
+
+
+@dataclass(frozen=True)
+class Option:
+    """What an option means, and which values it takes."""
+
+    meaning: str
+    default: str | None = None
+    words: tuple[str, ...] = ()
+    whole: Whole | None = None
+    positive: bool = False
+    classes: tuple[type, ...] = ()  # of settings; a config file has a table for each
+    checked_in_use: bool = False  # Python may also give arrays, keys or dtypes
+    python_only: bool = False
+    flag: str | None = None  # where it is not the option's name
+
+    def accepts(self, value: object) -> bool:
+        if isinstance(value, str):
+            return value in self.words
+        if self.whole and is_count(value, self.whole.least):
+            return value <= self.whole.most
+        return (self.positive and is_positive(value)) or isinstance(value, self.classes)
+
+    @property
+    def offer(self) -> str:
+        offers = [f"a bassjax.{kind.__name__}" for kind in self.classes]
+        if self.whole:
+            offers.append(f"a whole number from {self.whole.least} to {self.whole.most}")
+        if self.positive:
+            offers.append("a positive number")
+        if self.words:
+            offers.append("one of " * (len(self.words) > 1) + ", ".join(map(repr, self.words)))
+        return " or ".join(offers)
+
+    def check(self, name: str, value: object) -> None:
+        if (value is None and self.default is None) or self.accepts(value):
+            return
+        if self.classes:
+            raise TypeError(f"{name} must be {self.offer}, not {type(value).__name__}.")
+        raise OptionError(f"{{}} must be {self.offer}, not {value!r}.", Use(name))
+
+
+class ModelOptions(TypedDict, total=False):
+    """What is fitted."""
+
+    model: Annotated[
+        ModelName, Option("Two adaptive splines, or the ordinary one.", "sde1", get_args(ModelName))
+    ]
+    errors: Annotated[
+        ErrorsName, Option("Heavy tails resist outliers.", "gaussian", get_args(ErrorsName))
+    ]
+    df: Annotated[float | None, Option("The degrees of freedom of Student errors.", positive=True)]
+    noise: Annotated[
+        NoiseName, Option("Whether the noise changes along t.", "constant", get_args(NoiseName))
+    ]
+    knots: Annotated[
+        int | None, Option("How many knots the smoothing function has.", whole=Whole(2, 4096))
+    ]
+    mesh: Annotated[
+        MeshName, Option("The exact spline, or the paper's elements.", "cubic", get_args(MeshName))
+    ]
+    priors: Annotated[Priors | None, Option("The paper's priors.", classes=(Priors,))]
+
+
+class FitOptions(ModelOptions, total=False):
+    """What is fitted, and how."""
+
+    method: Annotated[
+        MethodName, Option("The method of inference.", "laplace", get_args(MethodName))
+    ]
+    lam: Annotated[
+        ArrayLike | Literal["gcv"] | None,
+        Option(
+            "The ordinary spline's penalty.", words=("gcv",), positive=True, checked_in_use=True
+        ),
+    ]
+    dtype: Annotated[
+        DTypeLike | None,
+        Option("The arithmetic's precision.", words=("float32", "float64"), checked_in_use=True),
+    ]
+    key: Annotated[
+        "int | jax.Array | None",
+        Option(
+            "For the samplers; by default 0.",
+            whole=Whole(0, 2**31 - 1),
+            checked_in_use=True,
+            flag="seed",
+        ),
+    ]
+    settings: Annotated[
+        Laplace | Sampler | None, Option("How hard the method works.", classes=(Laplace, Sampler))
+    ]
+    compute: Annotated[
+        Compute | None, Option("Chunks, threads and devices.", classes=(Compute,), python_only=True)
+    ]
+    progress: Annotated[
+        bool | None, Option("Whether to show a bar.", checked_in_use=True, python_only=True)
+    ]
+
+
+OPTIONS: dict[str, Option] = {
+    name: get_args(annotation)[1] for name, annotation in FitOptions.__annotations__.items()
+}
+
+
+def completed(given: Mapping[str, object], offered: type = FitOptions) -> FitOptions:
+    """Every option, each checked by itself, with defaults for those that were not given."""
+    for name, value in given.items():
+        if name not in offered.__annotations__:
+            names = ", ".join(offered.__annotations__)
+            raise TypeError(f"There is no option {name!r}. There are {names}.")
+        if not OPTIONS[name].checked_in_use:
+            OPTIONS[name].check(name, value)
+    return cast(FitOptions, {name: option.default for name, option in OPTIONS.items()} | {**given})

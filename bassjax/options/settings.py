@@ -1,0 +1,151 @@
+"""The options that are objects of their own."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from numbers import Integral, Real
+from typing import TYPE_CHECKING, Literal, TypeGuard
+
+if TYPE_CHECKING:
+    from bassjax.support.arrays import Device
+
+Gamma = tuple[float, float]
+
+
+def is_count(value: object, least: int = 1) -> TypeGuard[int]:
+    return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least
+
+
+def is_positive(value: object) -> TypeGuard[float]:
+    return isinstance(value, Real) and not isinstance(value, bool) and 0 < float(value) < math.inf
+
+
+@dataclass(frozen=True, kw_only=True)
+class Priors:
+    """The paper's priors, in the data's own units. What is left out keeps its unit-free default.
+
+    Attributes:
+        tau: Shape and rate of a Gamma prior on the noise precision τ.
+        delta: The same for δ, the precision of the curve's driving noise.
+        eta: The same for η, the precision factor of the smoothing function. Needs `kappa`.
+        kappa: A fixed κ for the smoothing function, whose range in t is then √12/κ.
+        centre: Whether y is centred. Only `"sde2"` changes when a constant is added to y.
+    """
+
+    tau: Gamma | None = None
+    delta: Gamma | None = None
+    eta: Gamma | None = None
+    kappa: float | None = None
+    centre: bool = True
+
+    def __post_init__(self) -> None:
+        for name in ("tau", "delta", "eta"):
+            pair = getattr(self, name)
+            if pair is None:
+                continue
+            if not (
+                isinstance(pair, tuple | list) and len(pair) == 2 and all(map(is_positive, pair))
+            ):
+                raise ValueError(
+                    f"Priors.{name} is a Gamma prior's positive (shape, rate), not {pair!r}."
+                )
+            object.__setattr__(self, name, (float(pair[0]), float(pair[1])))
+        if self.kappa is not None:
+            if not is_positive(self.kappa):
+                raise ValueError(f"Priors.kappa must be a positive number, not {self.kappa!r}.")
+            object.__setattr__(self, "kappa", float(self.kappa))
+        if self.eta is not None and self.kappa is None:
+            raise ValueError("Priors.eta scales a field with a fixed κ: give Priors.kappa too.")
+
+
+def _check_counts(settings: "Laplace | Sampler", least: dict[str, int]) -> None:
+    for field in fields(settings):
+        value, lowest = getattr(settings, field.name), least.get(field.name, 1)
+        if isinstance(field.default, bool) or (value is None and field.default is None):
+            continue
+        if not is_count(value, lowest):
+            raise ValueError(
+                f"{type(settings).__name__}.{field.name} must be a whole number of at least "
+                f"{lowest}, not {value!r}."
+            )
+        object.__setattr__(settings, field.name, int(value))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Laplace:
+    """Settings of `method="laplace"` and `"inla"`.
+
+    Attributes:
+        nodes: Quadrature nodes for the range of the smoothing function.
+        steps: Newton steps at each node. By default 3, or 7 with robust errors or varying noise.
+            From 20 on, the mode counts as found, and gradients are taken implicitly at it.
+        cross_validate: Whether `"laplace"` corrects λ by cross-validation on curves whose noise
+            is under 8% of their sd. Without it, all methods target one posterior on those too.
+    """
+
+    nodes: int = 4
+    steps: int | None = None
+    cross_validate: bool = True
+
+    def __post_init__(self) -> None:
+        _check_counts(self, {})
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sampler:
+    """Settings of `method="nuts"` and `"gibbs"`.
+
+    Attributes:
+        chains: Chains per curve.
+        warmup: Discarded iterations per chain. By default 500 for NUTS and 2,000 for Gibbs.
+        draws: Draws per chain, on which the diagnostics are computed.
+        thin: Iterations per draw. By default 1 for NUTS and 20 for Gibbs.
+        keep: How many draws of each chain, evenly spaced, the result holds and is computed from.
+    """
+
+    chains: int = 4
+    warmup: int | None = None
+    draws: int = 1000
+    thin: int | None = None
+    keep: int = 250
+
+    def __post_init__(self) -> None:
+        _check_counts(self, {"warmup": 20, "draws": 10})
+
+    @property
+    def kept(self) -> int:
+        return min(self.keep, self.draws)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Compute:
+    """Where and in what pieces a batch is computed. The defaults suit the hardware.
+
+    Attributes:
+        chunk_size: Curves per call on each device.
+        threads: Chunks in flight at once. By default one per core, or two on an accelerator,
+            where one chunk's transfer then overlaps another's work.
+        devices: JAX devices over which each chunk is sharded. By default, the default device.
+        tuned_for: "cpu" or "gpu": use that back end's settings, wherever the work runs.
+        blocked: Force the parallel-in-n form of the sweeps on or off.
+    """
+
+    chunk_size: int | None = None
+    threads: int | None = None
+    devices: "Sequence[Device] | None" = None
+    tuned_for: Literal["cpu", "gpu"] | None = None
+    blocked: bool | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("chunk_size", "threads"):
+            if (value := getattr(self, name)) is not None and not is_count(value):
+                raise ValueError(f"Compute.{name} must be a positive whole number, not {value!r}.")
+        if self.tuned_for not in (None, "cpu", "gpu"):
+            raise ValueError(f"Compute.tuned_for is 'cpu' or 'gpu', not {self.tuned_for!r}.")
+        if self.devices is not None:
+            import jax
+
+            listed = isinstance(self.devices, Sequence) and len(self.devices) > 0
+            if not (listed and all(isinstance(device, jax.Device) for device in self.devices)):
+                raise ValueError("Compute.devices is a list of JAX devices, as from jax.devices().")
+            object.__setattr__(self, "devices", tuple(self.devices))

@@ -1,0 +1,1 @@
+"""Any table to curves. Nothing here imports JAX."""

@@ -1,0 +1,1 @@
+"""What users hold: results, predictions, plots, exports and saved fits."""

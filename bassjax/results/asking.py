@@ -1,0 +1,76 @@
+"""Put a question to a group of fitted curves. New points join the mesh as missing observations,
+which leaves the posterior as it was, and the sweeps run again for each component of the mixture."""
+
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from bassjax.batch.run import Answer, map_curves
+from bassjax.batch.standardise import Rows
+from bassjax.kernels.questions import Given, Question, QuestionKernel, RestoreAnswer, Wanted
+from bassjax.results.fits import Context, Group
+from bassjax.status import Status
+from bassjax.support.arrays import (
+    AnyArray,
+    Tree,
+    is_shared,
+    is_traced,
+    namespace,
+    over_flat_batch,
+    some_curves,
+)
+
+_VALUES_PER_PIECE = 1 << 22
+
+
+def _joined(old: AnyArray, new: AnyArray) -> AnyArray:
+    if is_shared(old) and is_shared(new):
+        both = np.concatenate([old[0], new[0]])
+        return np.broadcast_to(both, (len(old), len(both)))
+    return namespace(old, new).concatenate([old, new], axis=-1)
+
+
+def ask(
+    context: Context,
+    group: Group,
+    t: AnyArray | None,
+    question: Question[Answer],
+    argument: AnyArray | None = None,
+) -> Answer:
+    """Answer at `t`, shaped (*batch, points), or at the data if it is None."""
+    vector = np.zeros(0, np.uint32) if argument is None else argument
+
+    def answer(flat: tuple[Group, AnyArray | None]) -> Answer:
+        (rows, fitted, number), t = flat
+        xp, length = namespace(flat, argument), rows.y.shape[1]
+        failed = fitted.status == Status.FAILED
+        if is_traced(failed) or failed.any():
+            rows = rows._replace(y=xp.where(failed[:, None], np.nan, rows.y))
+        if t is not None:
+            nothing = np.broadcast_to(np.array(np.nan, rows.y.dtype), t.shape)
+            weights = None if rows.weights is None else _joined(rows.weights, nothing)
+            rows = Rows(_joined(rows.t, t), _joined(rows.y, nothing), weights)
+        level = fitted.mixture.level
+        kernel = QuestionKernel(context.spec, level.dtype.name, question, level.shape[1])
+        wanted = Wanted(0 if t is None else length, rows.y.shape[1], fitted.points.mean.dtype.name)
+        shared = xp.broadcast_to(vector, (len(number), len(vector)))
+        given = Given._make((fitted.mixture, number, shared))
+        return map_curves(kernel, RestoreAnswer(question, wanted), rows, given, context.compute)
+
+    return over_flat_batch(answer, (group, t), group.batch)
+
+
+def in_pieces(
+    function: Callable[[Tree], Answer], tree: Tree, batch: tuple[int, ...], size: int
+) -> Answer:
+    """Apply a function that needs `size` values per curve to a few curves at a time."""
+
+    def piecewise(flat: Tree) -> Answer:
+        count, step = int(np.prod(batch)), max(1, _VALUES_PER_PIECE // max(size, 1))
+        if is_traced(flat) or count <= step:
+            return function(flat)
+        pieces = [function(some_curves(flat, slice(i, i + step))) for i in range(0, count, step)]
+        return jax.tree.map(lambda *x: namespace(x).concatenate(x), *pieces)
+
+    return over_flat_batch(piecewise, tree, batch)

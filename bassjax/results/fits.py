@@ -1,0 +1,149 @@
+"""What a `Result` holds, open to the rest of the package: the data and each curve's fit."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from types import EllipsisType
+from typing import NamedTuple, TypeAlias, cast
+
+import jax
+import numpy as np
+
+from bassjax.batch.ragged import Ragged
+from bassjax.batch.standardise import Rows
+from bassjax.batch.time_axis import TimeAxis
+from bassjax.kernels.fit import Fitted
+from bassjax.model.spec import Spec
+from bassjax.options.declared import MethodName
+from bassjax.options.settings import Compute
+from bassjax.support.arrays import AnyArray, Tree, is_traced, namespace, on_host, to_jax
+
+PerPoint: TypeAlias = AnyArray | list[AnyArray]  # a list where the curves are ragged
+_AxisIndex: TypeAlias = int | np.integer | slice | EllipsisType | Sequence[int] | AnyArray | None
+Index: TypeAlias = _AxisIndex | tuple[_AxisIndex, ...]
+
+
+class Group(NamedTuple):
+    """Curves of one padded length. Every leaf starts with the batch's shape."""
+
+    rows: Rows
+    fitted: Fitted
+    number: AnyArray  # each curve's place in its batch, which seeds its draws
+
+    @property
+    def batch(self) -> tuple[int, ...]:
+        return tuple(self.number.shape)
+
+    def select(self, index: Index) -> "Group":
+        axes, rank = index if isinstance(index, tuple) else (index,), len(self.batch)
+
+        def pick(x: jax.Array) -> jax.Array:
+            x = namespace(axes).asarray(x) if is_traced(axes) else x
+            return x[(*axes, *(slice(None),) * (x.ndim - rank))]
+
+        return jax.tree.map(pick, self)
+
+
+@dataclass(frozen=True)
+class Context:
+    """What all curves of a result have in common."""
+
+    spec: Spec
+    method: MethodName
+    chains: int | None
+    axis: TimeAxis
+    compute: Compute
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False, eq=False)
+class Fits:
+    groups: tuple[Group, ...]
+    context: Context = field(metadata={"static": True})
+    ragged: Ragged | None = field(metadata={"static": True})
+    names: tuple[str, ...] | None = field(default=None, metadata={"static": True})
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self.ragged.lengths),) if self.ragged else self.groups[0].batch
+
+    def _like_input(self, values: Tree) -> Tree:
+        return to_jax(values) if isinstance(self.groups[0].fitted.edf, jax.Array) else values
+
+    def per_curve(self, trees: Sequence[Tree]) -> Tree:
+        """Each group's values, of one shape for every curve, as the caller's curves were."""
+        if (ragged := self.ragged) is None:
+            return self._like_input(trees[0])
+        return self._like_input(jax.tree.map(lambda *x: ragged.to_array(x), *on_host(trees)))
+
+    def per_point(self, values: Sequence[AnyArray]) -> PerPoint:
+        """The same for values at each curve's own points."""
+        if self.ragged is None:
+            return self._like_input(values[0])
+        return self._like_input(self.ragged.to_list(on_host(values)))
+
+    def only_group(self, question: str) -> Group:
+        if self.ragged:
+            raise ValueError(
+                f"Ragged curves differ in their knots: ask one, as result[0].{question}()."
+            )
+        return self.groups[0]
+
+    def select(self, index: Index) -> "Fits":
+        names, on_numpy = None, cast(np.ndarray, index)
+        if not is_traced(index):
+            index = on_numpy = on_host(on_numpy) if isinstance(index, jax.Array) else on_numpy
+            np.broadcast_to(0, self.shape)[on_numpy]  # JAX would clamp what NumPy refuses
+            if self.names is not None:
+                places = np.arange(len(self.names)).reshape(self.shape)[on_numpy]
+                names = tuple(self.names[i] for i in np.ravel(places))
+        if self.ragged is None:
+            return Fits((self.groups[0].select(index),), self.context, None, names)
+        chosen = np.arange(self.shape[0])[on_numpy]
+        ragged, rows = self.ragged.select(np.atleast_1d(chosen))
+        groups = tuple(self.groups[group].select(own) for group, own in rows.items())
+        if np.ndim(chosen):
+            return Fits(groups, self.context, ragged, names)
+        group, length = groups[0].select(0), ragged.lengths[0]
+        data, points = jax.tree.map(lambda x: x[:length], (group.rows, group.fitted.points))
+        group = group._replace(rows=data, fitted=group.fitted._replace(points=points))
+        return Fits((group,), self.context, None, names)
+
+    def changed(self, change: Callable[[Group], Group]) -> "Fits":
+        return replace(self, groups=tuple(map(change, self.groups)))
+
+    def in_jax(self) -> "Fits":
+        """The data stays in NumPy, where a float64 t keeps its digits."""
+        return self.changed(lambda group: group._replace(fitted=to_jax(group.fitted)))
+
+    def with_axis(self, axis: TimeAxis) -> "Fits":
+        return replace(self, context=replace(self.context, axis=axis))
+
+    def named(self, names: Sequence[object]) -> "Fits":
+        if len(names) != math.prod(self.shape):
+            raise ValueError(f"There are {len(names)} names for {math.prod(self.shape)} curves.")
+        return replace(self, names=tuple(map(str, names)))
+
+    def flat(self) -> "Fits":
+        count, rank = math.prod(self.shape), len(self.shape)
+        if rank == 1:
+            return self
+        return jax.tree.map(lambda x: x.reshape(count, *x.shape[rank:]), self)
+
+
+def concatenate(batches: Sequence[Fits]) -> Fits:
+    """One flat batch from several that were fitted with the same options."""
+    if len(batches) == 1:
+        return batches[0]
+    groups, context = tuple(group for fits in batches for group in fits.groups), batches[0].context
+    shapes = {tuple(x.shape[1:] for x in jax.tree.leaves(group)) for group in groups}
+    if len(shapes) == 1 and not any(fits.ragged for fits in batches):
+        return Fits((jax.tree.map(lambda *x: np.concatenate(x), *groups),), context, None)
+    members, lengths, start = [], [], 0
+    for fits in batches:
+        count, width = fits.shape[0], fits.groups[0].rows.y.shape[1]
+        layout = fits.ragged or Ragged((np.arange(count),), np.full(count, width))
+        members += [start + own for own in layout.members]
+        lengths.append(layout.lengths)
+        start += count
+    return Fits(groups, context, Ragged(tuple(members), np.concatenate(lengths)))

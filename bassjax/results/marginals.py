@@ -1,0 +1,43 @@
+"""Marginal posteriors of the hyperparameters."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bassjax.kernels.questions import AskHyperparameters
+from bassjax.posterior.hyperparameters import HERMITE
+from bassjax.results.asking import ask
+from bassjax.results.fits import Fits
+
+
+class Marginal(NamedTuple):
+    """A distribution as weighted points, which lie along the last axis of both arrays."""
+
+    values: np.ndarray
+    probability: np.ndarray
+
+    @property
+    def mean(self) -> np.ndarray:
+        return np.sum(self.probability * self.values, axis=-1, where=self.probability > 0)
+
+    @property
+    def sd(self) -> np.ndarray:
+        squares = (self.values - self.mean[..., None]) ** 2
+        return np.sqrt(np.sum(self.probability * squares, axis=-1, where=self.probability > 0))
+
+    def quantile(self, q: float) -> np.ndarray:
+        weights = np.broadcast_to(np.nan_to_num(self.probability, nan=1.0), self.values.shape)
+        return np.quantile(self.values, q, axis=-1, weights=weights, method="inverted_cdf")
+
+
+def marginals(fits: Fits) -> dict[str, Marginal]:
+    group = fits.only_group("hyperparameters")
+    answer = ask(fits.context, group, None, AskHyperparameters())
+    found = {name: np.asarray(values) for name, values in answer.items()}
+    probability = np.asarray(group.fitted.mixture.probability)
+    joint = probability[..., None] * HERMITE[1] / HERMITE[1].sum()
+    flat = (*fits.shape, joint.shape[-2] * joint.shape[-1])
+    return {
+        "noise_sd": Marginal(found.pop("noise_sd").reshape(flat), joint.reshape(flat)),
+        "log_lambda": Marginal(found.pop("log_lambda").swapaxes(-1, -2), probability[..., None, :]),
+    } | {name: Marginal(values, probability) for name, values in found.items()}

@@ -1,0 +1,219 @@
+"""What `fit` returns."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Literal, NamedTuple
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bassjax.batch.inputs import Times
+from bassjax.inference.diagnostics import Diagnostics
+from bassjax.kernels.questions import AskLeaveOneOut
+from bassjax.posterior.checks import Checks
+from bassjax.results.asking import ask
+from bassjax.results.export import to_arviz
+from bassjax.results.feature_table import feature_table
+from bassjax.results.fits import Fits, Group, Index, PerPoint
+from bassjax.results.marginals import Marginal, marginals
+from bassjax.results.prediction import Band, Prediction, at_data, predict
+from bassjax.support.arrays import AnyArray, Tree, is_traced, on_host
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from xarray import DataTree
+
+
+class LeaveOneOut(NamedTuple):
+    """Each observation against the fit without it. In y's shape, with NaN where y is missing."""
+
+    residual: PerPoint
+    sd: PerPoint  # of the residual; its scale, for Student errors
+    log_density: PerPoint
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """The posterior of one curve or of a batch, in the caller's order and units. A pytree.
+
+    Pointwise attributes have y's shape, or are lists of arrays if y was ragged.
+    """
+
+    _fits: Fits
+
+    def _per_point(self, get: Callable[[Group], AnyArray]) -> PerPoint:
+        return self._fits.per_point([get(group) for group in self._fits.groups])
+
+    def _per_curve(self, get: Callable[[Group], Tree]) -> Tree:
+        return self._fits.per_curve([get(group) for group in self._fits.groups])
+
+    @property
+    def names(self) -> list[str] | None:
+        """The curves' names, if the result was saved with any."""
+        return None if self._fits.names is None else list(self._fits.names)
+
+    @property
+    def t(self) -> PerPoint:
+        """The times, as given."""
+        times = [self._fits.context.axis.decode(group.rows.t) for group in self._fits.groups]
+        return self._fits.ragged.to_list(times) if self._fits.ragged else times[0]
+
+    @property
+    def y(self) -> PerPoint:
+        """The observations, as given."""
+        return self._per_point(lambda group: group.rows.y)
+
+    @property
+    def mean(self) -> PerPoint:
+        """The fitted curve: the posterior mean."""
+        return self._per_point(lambda group: group.fitted.points.mean)
+
+    @property
+    def sd(self) -> PerPoint:
+        """The curve's posterior standard deviation."""
+        return self._per_point(lambda group: group.fitted.points.sd)
+
+    @property
+    def log_lambda(self) -> PerPoint:
+        """The posterior mean of log λ(t), in the penalty ∫λf''². Higher is smoother."""
+        return self._per_point(lambda group: group.fitted.points.log_lambda)
+
+    @property
+    def noise_sd(self) -> PerPoint:
+        """The noise's standard deviation at each point; its scale, for Student errors."""
+        return self._per_point(lambda group: group.fitted.points.noise_sd)
+
+    @property
+    def weight(self) -> PerPoint:
+        """Each observation's robustness weight: about 1, or near 0 for an outlier."""
+
+        def weight(group: Group) -> AnyArray:
+            points, y = on_host((group.fitted.points, group.rows.y))
+            return (
+                1 + 0 * points.mean * y.astype(points.mean.dtype)
+                if points.weight is None
+                else points.weight
+            )
+
+        with np.errstate(invalid="ignore"):
+            return self._per_point(weight)
+
+    @property
+    def edf(self) -> AnyArray:
+        """The effective degrees of freedom, per curve: 2 for a straight line."""
+        return self._per_curve(lambda group: group.fitted.edf)
+
+    @property
+    def log_evidence(self) -> AnyArray:
+        """The log marginal likelihood, per curve, for comparing models of the same data."""
+        return self._per_curve(lambda group: group.fitted.log_evidence)
+
+    @property
+    def status(self) -> AnyArray:
+        """A `Status` code per curve. 0 is a sound fit."""
+        return self._per_curve(lambda group: group.fitted.status)
+
+    @property
+    def checks(self) -> Checks:
+        """P-values per curve for `outliers`, `changing_noise` and serial `correlation`."""
+        return self._per_curve(lambda group: group.fitted.checks)
+
+    @property
+    def diagnostics(self) -> Diagnostics | None:
+        """A sampler's `rhat`, `ess_bulk`, `ess_tail`, `divergences` and `acceptance`, per curve."""
+        return self._per_curve(lambda group: group.fitted.diagnostics)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The batch's shape: () for one curve."""
+        return self._fits.shape
+
+    def band(self, level: float = 0.95, simultaneous: bool = False) -> Band:
+        """The lower and upper credible limits of the curve. See `Prediction.band`."""
+        return at_data(self._fits).band(level, simultaneous)
+
+    def interval(self, level: float = 0.95) -> Band:
+        """The lower and upper limits for a new observation at each point."""
+        return at_data(self._fits).interval(level)
+
+    def sample(self, key: int | jax.Array, count: int = 1000) -> PerPoint:
+        """Joint draws of the curve, shaped (count, *y.shape). See `Prediction.sample`."""
+        return at_data(self._fits).sample(key, count)
+
+    def predict(self, t_new: Times | None = None, deriv: Literal[0, 1, 2] = 0) -> Prediction:
+        """The curve (`deriv=0`), its slope (1) or its second derivative (2) at new points.
+
+        `t_new` is shared by all curves, or has a row per curve; by default it is the data's t.
+        Slopes are per unit of t: per day for dates, and per second for durations.
+        """
+        return predict(self._fits, t_new, deriv)
+
+    def loo(self) -> LeaveOneOut:
+        """Leave-one-out residuals and predictive densities, exact given the hyperparameters."""
+        fits = self._fits
+        found = [ask(fits.context, group, None, AskLeaveOneOut()) for group in fits.groups]
+        return LeaveOneOut(*map(fits.per_point, zip(*found, strict=True)))
+
+    def features(
+        self, level: float = 0.95, crossing: ArrayLike | None = None
+    ) -> dict[str, AnyArray]:
+        """A table of each curve's extremes, steepest slopes and area, with credible intervals.
+
+        The columns are `max`, `min`, `max_slope` and `min_slope`, each also with `_t` for its
+        place, and `area`. With `crossing` (a value of y, or one per curve), `crossing_t` is where
+        the curve first reaches it. Every column has a `_lower` and an `_upper`.
+        """
+        return feature_table(self._fits, level, crossing)
+
+    def hyperparameters(self) -> dict[str, Marginal]:
+        """Marginal posteriors of `noise_sd`, `log_lambda` at the knots, the field's `range` and
+        `spread`, and the `df` of robust errors."""
+        return marginals(self._fits)
+
+    def plot(
+        self, level: float = 0.95, *, titles: Sequence[object] | None = None, most: int = 24
+    ) -> "Figure":
+        """The data, the curve, its band and log λ; a grid of the first `most` curves of a batch."""
+        from bassjax.results.plot import plot_fits  # Matplotlib takes a second to import
+
+        return plot_fits(self._fits, level, self.names if titles is None else titles, most)
+
+    def to_arviz(self, key: int | jax.Array = 0) -> "DataTree":
+        """Draws of the curve and the hyperparameters for ArviZ, by chain where there are chains.
+
+        ArviZ before 1.0 makes an `InferenceData` in place of the tree.
+        """
+        return to_arviz(self._fits, key)
+
+    def __len__(self) -> int:
+        if not self.shape:
+            raise TypeError("This result holds one curve, not a batch.")
+        return self.shape[0]
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __iter__(self) -> Iterator["Result"]:
+        return (self[i] for i in range(len(self)))
+
+    def __getitem__(self, index: Index) -> "Result":
+        """Some of the curves, chosen as in a NumPy array of the batch's shape."""
+        if not self.shape:
+            raise IndexError("This result holds one curve, not a batch. Index result.mean instead.")
+        return Result(self._fits.select(index))
+
+    def __repr__(self) -> str:
+        count = int(np.prod(self.shape))
+        text = f"{count} curve{'s' * (count != 1)}, "
+        text += f"{self._fits.context.spec.model} by {self._fits.context.method}"
+        status = self._fits.groups[0].fitted.status
+        if isinstance(status, np.ndarray | np.generic | jax.Array) and not is_traced(status):
+            text += f", {np.count_nonzero(self.status)} with a status"
+        return f"Result({text})"
+
+
+def fits_of(result: Result) -> Fits:
+    """What a result holds, for the package's own use."""
+    return result._fits

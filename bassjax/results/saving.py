@@ -1,0 +1,198 @@
+"""Saved fits: a zip of JSON and NumPy arrays, with no pickle. docs/saving.md has the format."""
+
+import dataclasses
+import json
+import os
+import zipfile
+import zlib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numpy as np
+
+from bassjax.batch.ragged import Ragged
+from bassjax.batch.standardise import Rows
+from bassjax.batch.time_axis import TimeAxis
+from bassjax.inference.diagnostics import Diagnostics
+from bassjax.kernels.fit import Fitted
+from bassjax.model.mixture import Mixture
+from bassjax.model.observations.interface import Latent
+from bassjax.model.observations.student import STARTING_DF, fixed_df
+from bassjax.model.spec import Spec
+from bassjax.options.settings import Compute, Priors
+from bassjax.posterior.checks import Checks
+from bassjax.posterior.moments import Pointwise
+from bassjax.results.fits import Context, Fits, Group
+from bassjax.results.result import Result, fits_of
+from bassjax.support.arrays import is_traced
+from bassjax.support.atomic import whole_file
+from bassjax.support.limits import LARGEST_UNPACKED, InputError, check_packing
+from bassjax.version import __version__
+
+FORMAT = 1
+_MANIFEST = "bassjax.json"
+_PER_CURVE = ("edf", "log_evidence", "status")
+Json = dict[str, Any]
+Record = TypeVar("Record", Rows, Pointwise, Checks, Diagnostics, Mixture)
+
+
+def _arrays(group: Group) -> dict[str, np.ndarray]:
+    fitted = group.fitted
+    folders = {
+        "data": group.rows._asdict(),
+        "points": fitted.points._asdict(),
+        "checks": fitted.checks._asdict(),
+        "diagnostics": fitted.diagnostics._asdict() if fitted.diagnostics else {},
+        "mixture": fitted.mixture._asdict() | {"latent": None} | fitted.mixture.latent,
+    }
+    arrays = {"number": group.number} | {name: getattr(fitted, name) for name in _PER_CURVE}
+    for folder, members in folders.items():
+        arrays |= {f"{folder}/{name}": x for name, x in members.items()}
+    return {name: np.asarray(x) for name, x in arrays.items() if x is not None}
+
+
+def _inside(arrays: dict[str, np.ndarray], folder: str | int) -> dict[str, np.ndarray]:
+    start = f"{folder}/"
+    return {name.removeprefix(start): x for name, x in arrays.items() if name.startswith(start)}
+
+
+def _group(arrays: dict[str, np.ndarray]) -> Group:
+    def record(kind: type[Record], folder: str, *optional: str) -> Record:
+        own = _inside(arrays, folder)
+        return kind._make(own.get(name) if name in optional else own[name] for name in kind._fields)
+
+    rows = record(Rows, "data", "weights")
+    rows = Rows._make(None if x is None else np.broadcast_to(x, rows.y.shape) for x in rows)
+    latent = {
+        name: x for name, x in _inside(arrays, "mixture").items() if name not in Mixture._fields
+    }
+    fitted = Fitted(
+        points=record(Pointwise, "points", "weight"),
+        **{name: arrays[name] for name in _PER_CURVE},
+        checks=record(Checks, "checks"),
+        diagnostics=record(Diagnostics, "diagnostics") if "diagnostics/rhat" in arrays else None,
+        mixture=record(Mixture, "mixture", "field", "latent")._replace(latent=cast(Latent, latent)),
+    )
+    return Group(rows, fitted, arrays["number"])
+
+
+def _spec_as_json(spec: Spec) -> Json:
+    robust = spec.errors != "gaussian"
+    return {
+        "model": spec.model,
+        "mesh": spec.mesh,
+        "knots": spec.knots,
+        "df": fixed_df(spec) or STARTING_DF if robust else None,
+        "infer_df": robust and fixed_df(spec) is None,
+        "varying_noise": spec.noise == "varying",
+        "known_noise": spec.has_yerr,
+        "priors": dataclasses.asdict(spec.priors),
+    }
+
+
+def _spec_from(saved: Json) -> Spec:
+    return Spec(
+        model=saved["model"],
+        mesh=saved["mesh"],
+        knots=saved["knots"],
+        errors="gaussian" if saved["df"] is None else "student",
+        df=None if saved["infer_df"] else saved["df"],
+        noise="varying" if saved["varying_noise"] else "constant",
+        has_yerr=saved["known_noise"],
+        priors=Priors(**saved["priors"]),
+    )
+
+
+def _unrepeated(x: np.ndarray) -> np.ndarray:
+    return x[tuple(slice(1) if stride == 0 else slice(None) for stride in x.strides)]
+
+
+def write_fit(fits: Fits, path: Path, times: Json | None = None) -> None:
+    """`times` is how a file wrote its times, for the command to write them the same way."""
+    context = fits.context
+    manifest = {
+        "format": FORMAT,
+        "written_by": __version__,
+        "spec": _spec_as_json(context.spec),
+        "method": context.method,
+        "chains": context.chains,
+        "axis": dataclasses.asdict(context.axis),
+        "groups": len(fits.groups),
+        "names": fits.names,
+        "times": times,
+    }
+    arrays = {} if fits.ragged is None else {"lengths": fits.ragged.lengths}
+    for i, group in enumerate(fits.groups):
+        for name, x in _arrays(group).items():
+            arrays[f"{i}/{name}"] = _unrepeated(x) if name in ("data/t", "data/weights") else x
+        if fits.ragged:
+            arrays[f"{i}/members"] = fits.ragged.members[i]
+    with whole_file(path) as draft, zipfile.ZipFile(draft, "w") as archive:
+        archive.writestr(zipfile.ZipInfo(_MANIFEST), json.dumps(manifest, indent=1))
+        for name, x in arrays.items():
+            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, x, allow_pickle=False)
+
+
+def save(
+    result: Result, path: str | os.PathLike[str], names: Sequence[object] | None = None
+) -> None:
+    """Write a result to one file, which appears whole or not at all. Every later release opens it.
+
+    `names`, one per curve, come back as `result.names`.
+    """
+    if not isinstance(result, Result):
+        raise TypeError(f"The order is save(result, path), but {type(result).__name__} came first.")
+    if is_traced(result):
+        raise TypeError("A result cannot be saved under jit, vmap or grad. Return it first.")
+    fits = fits_of(result)
+    write_fit(fits if names is None else fits.named(names), Path(path))
+
+
+def _read(archive: zipfile.ZipFile, manifest: Json) -> Fits:
+    arrays = {}
+    for name in archive.namelist():
+        if name.endswith(".npy"):
+            with archive.open(name) as member:
+                arrays[name[:-4]] = np.lib.format.read_array(member, allow_pickle=False)
+                member.read()  # the checksum is tested at the member's end
+    numbers = range(manifest["groups"])
+    groups = tuple(_group(_inside(arrays, i)) for i in numbers)
+    ragged = None
+    if "lengths" in arrays:
+        ragged = Ragged(tuple(arrays[f"{i}/members"] for i in numbers), arrays["lengths"])
+    spec = _spec_from(manifest["spec"])
+    axis = TimeAxis(**manifest["axis"])
+    context = Context(spec, manifest["method"], manifest["chains"], axis, Compute())
+    return Fits(
+        groups, context, ragged, None if manifest["names"] is None else tuple(manifest["names"])
+    )
+
+
+def read_fit(path: Path) -> tuple[Fits, Json | None]:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            unpacked = sum(member.file_size for member in archive.infolist())
+            check_packing(path.stat().st_size, unpacked, LARGEST_UNPACKED)
+            manifest = json.loads(archive.read(_MANIFEST))
+            if manifest["format"] > FORMAT:
+                raise InputError(
+                    f"It is a saved fit of format {manifest['format']}, newer than the format "
+                    f"{FORMAT} that bassjax {__version__} reads. Upgrade bassjax."
+                )
+            return _read(archive, manifest), manifest["times"]
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError) as error:
+        raise InputError(
+            f"{path} is truncated, damaged or not a saved fit ({error}). Restore it, or fit again."
+        ) from None
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """Open a fit that `save` or `bassjax fit --save` wrote. It holds NumPy arrays.
+
+    Raises `ValueError` if the file is damaged or of a newer format.
+    """
+    return Result(read_fit(Path(path))[0])

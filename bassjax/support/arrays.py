@@ -1,0 +1,98 @@
+"""Small tools for code that runs on NumPy arrays on the host, and on tracers under `jit`."""
+
+from collections.abc import Callable
+from types import ModuleType
+from typing import TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+AnyArray: TypeAlias = np.ndarray | jax.Array  # tracers too
+Device: TypeAlias = jax.Device  # type: ignore[valid-type]
+Tree = TypeVar("Tree")
+OtherTree = TypeVar("OtherTree")
+
+
+def is_traced(*trees: object) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def namespace(*trees: object) -> ModuleType:
+    return jnp if is_traced(trees) else np
+
+
+def known_true(condition: AnyArray) -> bool:
+    """Whether a shortcut is safe. Under a trace nothing is known, so none is taken."""
+    return not isinstance(condition, jax.core.Tracer) and bool(np.all(condition))
+
+
+def on_host(tree: Tree) -> Tree:
+    return jax.tree.map(lambda x: x if is_traced(x) else np.asarray(x), tree)
+
+
+def to_jax(tree: Tree) -> Tree:
+    """JAX arrays of the same precision, whatever the x64 flag says. Dates stay in NumPy."""
+
+    def convert(x: AnyArray) -> AnyArray:
+        if isinstance(x, jax.Array) or x.dtype.kind in "Mm":
+            return x
+        with jax.enable_x64(x.dtype == np.float64 or jax.config.jax_enable_x64):  # type: ignore[attr-defined]
+            return jnp.asarray(x)
+
+    return jax.tree.map(convert, tree)
+
+
+def pad_last(x: AnyArray, width: int) -> AnyArray:
+    """Pad the last axis with NaN."""
+    if x.shape[-1] == width:
+        return x
+    xp = namespace(x)
+    padding = xp.full((*x.shape[:-1], width - x.shape[-1]), np.nan, x.dtype)
+    return xp.concatenate([x, padding], axis=-1)
+
+
+def is_shared(x: AnyArray) -> bool:
+    """Whether this is one row, broadcast."""
+    return isinstance(x, np.ndarray) and len(x) > 0 and x.strides[0] == 0
+
+
+def without_repeats(x: AnyArray) -> AnyArray:
+    """The first row alone, if every row is known to equal it."""
+    if is_traced(x) or len(x) < 2:
+        return x
+    if is_shared(x) or (np.array_equal(x[0], x[-1]) and bool(np.all(x == x[0]))):
+        return x[:1]
+    return x
+
+
+def over_flat_batch(
+    function: Callable[[Tree], OtherTree], tree: Tree, batch: tuple[int, ...]
+) -> OtherTree:
+    """Call a function of one batch axis on a tree whose leaves start with the shape `batch`."""
+    count = int(np.prod(batch))
+    flat = jax.tree.map(lambda x: x.reshape(count, *x.shape[len(batch) :]), on_host(tree))
+    return jax.tree.map(lambda x: x.reshape((*batch, *x.shape[1:])), function(flat))
+
+
+def some_curves(tree: Tree, which: slice | np.ndarray | int) -> Tree:
+    return jax.tree.map(lambda x: x[which], tree)
+
+
+def key_bits(key: int | jax.Array) -> AnyArray:
+    """Two words of randomness from a seed or from a JAX key of any kind."""
+    if isinstance(key, int | np.integer) and not isinstance(key, bool):
+        key = jax.random.key(key)
+    try:
+        return on_host(jax.random.bits(key, (2,), jnp.uint32))
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"key must be one JAX key, as from jax.random.key(0), or an integer, not {key!r}."
+        ) from None
+
+
+def curve_key(bits: AnyArray, index: AnyArray) -> jax.Array:
+    """A curve's key depends on its number alone, never on how the batch was divided."""
+    return jax.random.fold_in(
+        jax.random.wrap_key_data(jnp.asarray(bits), impl="threefry2x32"), index
+    )

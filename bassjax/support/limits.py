@@ -1,0 +1,24 @@
+"""The sizes beyond which a file is refused, and the error for a user's mistake."""
+
+MOST_POINTS_PER_CURVE = 10_000_000
+MOST_COLUMNS = 200_000
+LONGEST_LINE = 16 << 20  # characters
+LARGEST_UNPACKED = 256 << 30  # bytes of gzip or of a saved fit
+LARGEST_WORKBOOK = 2 << 30  # bytes, unpacked
+MOST_WORKBOOK_CELLS = 100_000_000
+# Real tables of numbers pack about 4 to 1. Past this size, a far higher ratio is refused.
+FREELY_UNPACKED, HIGHEST_PACKING = 256 << 20, 200
+
+
+class InputError(ValueError):
+    """The files or the flags need mending. The message says how."""
+
+
+def check_limit(what: str, value: int, limit: int, remedy: str) -> None:
+    if value > limit:
+        raise InputError(f"{what} is past the limit of {limit:,}. {remedy}")
+
+
+def check_packing(packed: int, unpacked: int, limit: int) -> None:
+    allowed = min(limit, max(FREELY_UNPACKED, HIGHEST_PACKING * packed))
+    check_limit("The unpacked size in bytes", unpacked, allowed, "Unpack it, or save it as CSV.")

@@ -1,0 +1,42 @@
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import bassjax
+from bassjax.datasets import simulate
+from tests.helpers import fit
+
+T, Y, _ = simulate("example2", 4, n=20)
+DATES = np.datetime64("2024-01-01") + np.arange(20).astype("timedelta64[D]")
+
+
+@pytest.mark.parametrize("library", [pd, pl])
+def test_a_long_table_keeps_its_kind_and_its_rows(library):
+    order = np.random.default_rng(0).permutation(60)[:-3]
+    sites = np.repeat(np.array(["a", None, "c"], object), 20)
+    columns = {
+        "site": sites[order].tolist(),
+        "day": np.tile(DATES, 3)[order].astype("datetime64[us]"),
+        "v": Y[:3].ravel()[order],
+    }
+    table = pd.DataFrame(columns, index=order) if library is pd else pl.DataFrame(columns)
+    fitted = bassjax.fit_frame(table, "day", "v", by="site")
+    assert type(fitted) is type(table)
+    assert list(fitted.columns) == [*columns, "mean", "sd", "lower", "upper", "status"]
+    expected = fit(T, np.where(np.isin(np.arange(60), order), Y[:3].ravel(), np.nan).reshape(3, 20))
+    assert_allclose(fitted["mean"], expected.mean.ravel()[order], atol=1e-9)
+    if library is pd:
+        assert_array_equal(fitted.index, order)
+    with pytest.raises(ValueError, match="prefix"):
+        bassjax.fit_frame(fitted, "day", "v")
+    with pytest.raises(ValueError, match="no column 'V'"):
+        bassjax.fit_frame(table, "day", "V")
+
+
+def test_a_wide_table_comes_back_long():
+    table = pd.DataFrame({"t": pd.DatetimeIndex(DATES, tz="Europe/Oslo"), "a": Y[0], "b": Y[1]})
+    fitted = bassjax.fit_frame(table, "t", ["a", "b"])
+    assert fitted["curve"].tolist() == ["a"] * 20 + ["b"] * 20
+    assert_allclose(fitted["mean"], fit(T, Y[:2]).mean.ravel(), atol=1e-9)

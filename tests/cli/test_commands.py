@@ -1,0 +1,248 @@
+import errno
+import io
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import polars as pl
+import pytest
+from numpy.testing import assert_allclose
+from polars.testing import assert_frame_equal
+
+import bassjax
+from bassjax import cli
+from bassjax.cli import fit_files, startup
+from bassjax.cli.commands import NOTHING_FITTED
+from bassjax.cli.entry import BAD_INPUT, SYSTEM_FAILURE
+from bassjax.datasets import simulate
+from bassjax.reading import chunks
+from tests.helpers import fit
+from tests.tables import as_text, rows_of
+
+T, Y, _ = simulate("example2", 3, n=20)
+NAMES = ["=1+1", "007", "b"]
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(startup, "speed_up_start", lambda: None)
+    (tmp_path / "in.csv").write_text(as_text(rows_of("wide", NAMES, [f"{x:.4f}" for x in T], Y)))
+    return tmp_path
+
+
+@pytest.fixture
+def run(capsys):
+    def invoke(line, code=0):
+        assert cli.run(line.split()) == code
+        return capsys.readouterr()
+
+    return invoke
+
+
+def test_the_table_goes_to_stdout_with_names_and_times_as_written(run):
+    out, err = run("fit in.csv")
+    table = pl.read_csv(io.StringIO(out), schema_overrides={"curve": pl.String, "t": pl.String})
+    assert table.columns == ["curve", "t", "y", "mean", "sd", "lower", "upper", "status"]
+    assert table["curve"].unique(maintain_order=True).to_list() == ["'=1+1", "007", "b"]
+    assert table["t"][0] == "0.0000"
+    expected = fit(T.round(4), Y)
+    assert_allclose(
+        table.select("mean", "upper").to_numpy().T,
+        [expected.mean.ravel(), expected.band()[1].ravel()],
+    )
+    assert "3 curves, one per column; t is 'time'" in err.splitlines()[0]
+
+
+def test_standard_input_and_a_bad_curve(run, monkeypatch, folder):
+    y = Y * [[1], [np.nan], [1]]
+    monkeypatch.setattr(
+        sys, "stdin", io.TextIOWrapper(io.BytesIO(as_text(rows_of("long", NAMES, T, y)).encode()))
+    )
+    _, err = run("fit - -o out.parquet --summary summary.csv")
+    assert "1 curve(s) ('007'): no observations" in err
+    assert pl.read_csv("summary.csv")["message"].to_list() == ["ok", "no observations", "ok"]
+    table = pl.read_parquet("out.parquet")
+    assert (table["curve"][0], table["t"].dtype, table["mean"].null_count()) == (
+        "=1+1",
+        pl.Float64,
+        20,
+    )
+    (folder / "few.csv").write_text("t,y\n1,2\n2,3\n")
+    assert "too few points" in run("fit few.csv", NOTHING_FITTED).err
+
+
+def test_grid_features_plot_save_and_predict(run, folder):
+    dates = [f"2024-03-{day:02}" for day in range(1, 21)]
+    (folder / "dated.csv").write_text(as_text(rows_of("wide", NAMES, dates, Y)))
+    run(
+        "fit dated.csv --grid 5 -o grid.csv --features features.csv --plot plot.png --save "
+        "fit.bassjax"
+    )
+    grid, features = (
+        pl.read_csv("grid.csv", try_parse_dates=True),
+        pl.read_csv("features.csv", try_parse_dates=True),
+    )
+    assert str(grid["t"][1]) == "2024-03-05 18:00:00"
+    saved = bassjax.load("fit.bassjax")
+    assert saved.names == NAMES
+    assert_allclose(grid["mean"], saved.predict(grid["t"][:5].to_numpy()).mean.ravel())
+    assert_allclose(features["area"], saved.features()["area"])
+    assert features["max_t"].dtype == pl.Datetime
+    assert (folder / "plot.png").read_bytes().startswith(b"\x89PNG")
+    assert run("predict fit.bassjax --grid 5").out == (folder / "grid.csv").read_text()
+    slopes = pl.read_csv(io.StringIO(run("predict fit.bassjax --at 2024-03-07 --deriv 1").out))
+    assert_allclose(slopes["mean"], saved.predict(np.datetime64("2024-03-07"), 1).mean[:, 0])
+
+
+def test_a_remedy_is_worded_as_a_flag(run, folder):
+    t, y, _ = simulate("example1", seed=2)
+    (folder / "spike.csv").write_text(as_text(rows_of("wide", ["a"], t, y + 12 * (t == t[60]))))
+    assert "outliers: --errors student resists them" in run("fit spike.csv").err
+
+
+def test_flags_win_over_the_config(run, folder):
+    (folder / "config.toml").write_text('model = "oss"\nlam = 5.0\nmesh = "linear"\n')
+    table = pl.read_csv(io.StringIO(run("fit in.csv --config config.toml --lam 0.01").out))
+    assert_allclose(
+        table["mean"], fit(T.round(4), Y, model="oss", lam=0.01, mesh="linear").mean.ravel()
+    )
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("fit absent.csv", "does not exist"),
+        ("fit in.csv -o in.csv", "would overwrite"),
+        ("fit in.csv -o a.csv --summary a.csv", "both write"),
+        ("fit in.csv -o nowhere/a.csv", "folder that exists"),
+        ("fit in.csv --y c", "matches no column"),
+        (
+            "fit in.csv --model sde2 --method gibbs",
+            "--model sde2 is not offered with --method gibbs",
+        ),
+        ("fit in.csv --knots 1.5", "--knots must be a whole number from 2 to 4096"),
+        ("fit in.csv --seed -1", "--seed must be a whole number"),
+        ("fit in.csv --model oss --lam {}", "--lam must be a positive number or 'gcv', not '{}'"),
+        ("fit in.csv --grid 1", "2 or more"),
+        ("fit in.csv --at noon", "does not hold times"),
+        ("fit in.csv --plot a.txt", "must end in"),
+        ("fit in.csv --config in.csv", "not valid TOML"),
+        ("fit in.csv --resume", "give -o"),
+        ("predict in.csv", "not a saved fit"),
+    ],
+)
+def test_mistakes_get_a_message_and_leave_nothing_behind(run, folder, line, message):
+    before = (folder / "in.csv").read_bytes()
+    assert message in run(line, BAD_INPUT).err
+    assert os.listdir(folder) == ["in.csv"]
+    assert (folder / "in.csv").read_bytes() == before
+
+
+def test_a_full_disk_is_resumed_unless_something_changed(run, folder, monkeypatch):
+    monkeypatch.setattr(chunks, "POINTS_PER_CHUNK", 20)
+    run("fit in.csv -o whole.csv")
+    keep, kept = fit_files._keep, []
+
+    def fill_up_once(checkpoint, number, done):
+        kept.append(number)
+        if kept == [0, 1, 2]:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        keep(checkpoint, number, done)
+
+    monkeypatch.setattr(fit_files, "_keep", fill_up_once)
+    line = "fit in.csv -o out.csv --save fit.bassjax"
+    assert "No space left" in run(line, SYSTEM_FAILURE).err
+    assert not (folder / "out.csv").exists()
+    assert "settings changed" in run(f"{line} --resume --level 0.9", BAD_INPUT).err
+    original = (folder / "in.csv").read_text()
+    (folder / "in.csv").write_text(original.replace("0.0000", "0.0001"))
+    assert "input changed" in run(f"{line} --resume", BAD_INPUT).err
+    (folder / "in.csv").write_text(original)
+    run(f"{line} --resume")
+    assert kept == [0, 1, 2, 2]
+    assert (folder / "out.csv").read_bytes() == (folder / "whole.csv").read_bytes()
+    assert_allclose(bassjax.load("fit.bassjax").mean.ravel(), pl.read_csv("out.csv")["mean"])
+    assert sorted(os.listdir(folder)) == ["fit.bassjax", "in.csv", "out.csv", "whole.csv"]
+
+
+def test_help_does_not_import_jax():
+    program = (
+        "import sys, bassjax.cli; bassjax.cli.run(['fit', '--help']); print('jax' in sys.modules)"
+    )
+    out = subprocess.run(
+        [sys.executable, "-c", program], capture_output=True, text=True, check=True
+    ).stdout
+    assert "--resume" in out
+    assert out.endswith("False\n")
+
+
+def many_curves(count):
+    t, y, _ = simulate("example2", count, n=20)
+    return pl.DataFrame(
+        {"id": np.repeat(np.arange(count), 20), "t": np.tile(t, count), "y": y.ravel()}
+    )
+
+
+@pytest.mark.slow
+def test_a_run_killed_at_random_moments_resumes_to_the_same_output(folder):
+    many_curves(200).write_csv("many.csv")
+    program = (
+        "import bassjax.cli as c, bassjax.reading.chunks as d; d.POINTS_PER_CHUNK=40; c.main()"
+    )
+    command = [sys.executable, "-c", program, "fit", "many.csv", "--resume", "-o"]
+    subprocess.run([*command, "whole.csv"], check=True)
+    for moment in np.sort(np.random.default_rng(0).choice(60, 3)):
+        with subprocess.Popen([*command, "out.csv"]) as process:
+            while (
+                process.poll() is None
+                and not (folder / f"out.csv.partial/chunks/{moment}-done").exists()
+            ):
+                time.sleep(0.003)
+            process.kill()
+        assert process.returncode == -signal.SIGKILL
+        assert not (folder / "out.csv").exists()
+    subprocess.run([*command, "out.csv"], check=True)
+    assert (folder / "out.csv").read_bytes() == (folder / "whole.csv").read_bytes()
+
+
+@pytest.mark.slow
+def test_a_cluster_that_loses_a_worker_gives_every_curve_once(run, monkeypatch):
+    import dask.array as da
+    from distributed import Client, LocalCluster
+
+    monkeypatch.setattr(chunks, "POINTS_PER_CHUNK", 80)
+    many_curves(60).with_columns(part=pl.col("id") // 20).write_parquet(
+        "parts", partition_by="part"
+    )
+    run("fit parts --by id --y y -o local.parquet")
+    keep, killed = fit_files._keep, []
+    layout = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with (
+        LocalCluster(
+            **layout, scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+        ) as cluster,
+        Client(cluster) as client,
+    ):
+
+        def kill_a_worker(checkpoint, number, done):
+            if number == 3:
+                killed.append(cluster.workers[0].pid)
+                os.kill(killed[0], signal.SIGKILL)
+            keep(checkpoint, number, done)
+
+        monkeypatch.setattr(fit_files, "_keep", kill_a_worker)
+        run(f"fit parts --by id --y y -o remote.parquet --scheduler {cluster.scheduler_address}")
+        lazy = bassjax.fit_dask(T, da.from_array(Y, chunks=(2, 7)))
+        assert_allclose(client.compute(lazy["mean"]).result(), fit(T, Y).mean, atol=1e-10)
+    assert killed
+    assert_frame_equal(pl.read_parquet("remote.parquet"), pl.read_parquet("local.parquet"))
+    assert pl.read_parquet("remote.parquet")["curve"].value_counts()["count"].to_list() == [20] * 60

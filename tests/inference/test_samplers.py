@@ -1,0 +1,61 @@
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import bassjax
+from bassjax.datasets import simulate
+from tests.helpers import fit
+from validation import calibration
+
+
+@pytest.mark.parametrize(
+    ("method", "model", "count"), [("gibbs", "sde1", 500), ("nuts", "sde2", 150)]
+)
+def test_samplers_are_calibrated_unless_broken_on_purpose(method, model, count):
+    sound, broken = calibration.p_values(method, model, count, seed=0)
+    assert sound.min() > 1e-3
+    assert broken.min() < 1e-5
+
+
+@pytest.mark.slow
+def test_nuts_mixes_agrees_with_laplace_repeats_and_exports():
+    import arviz
+
+    t, y, _ = simulate("example2", 2, n=64, uneven=True, seed=4)
+    result, fast = fit(t, y, method="nuts", key=1), fit(t, y)
+    assert (result.diagnostics.rhat < 1.01).all()
+    assert (result.diagnostics.ess_bulk > 400).all()
+    assert np.sqrt(np.mean(((fast.mean - result.mean) / result.sd) ** 2)) < 0.2
+    assert np.sqrt(np.mean((fast.sd / result.sd - 1) ** 2)) < 0.15
+    again = fit(t[1:], y[1:], method="nuts", key=jax.random.key(1), numbers=[1], compute=None)
+    assert_array_equal(again.mean[0], result.mean[1])
+    assert not np.array_equal(fit(t[:1], y[:1], method="nuts", key=2).mean[0], result.mean[0])
+
+    exported = result.to_arviz()
+    curves = exported.posterior["f"]
+    assert curves.dims == ("chain", "draw", "curve", "point")
+    assert float(arviz.rhat(exported)["f"].max()) < 1.03
+    assert (
+        np.abs((np.quantile(curves, 0.9, axis=(0, 1)) - result.band(0.8)[1]) / result.sd).max()
+        < 0.3
+    )
+    noise = result.hyperparameters()["noise_sd"]
+    assert_allclose(noise.mean, exported.posterior["noise_sd"].mean(("chain", "draw")), rtol=0.02)
+    assert_allclose(noise.sd, exported.posterior["noise_sd"].std(("chain", "draw")), rtol=0.1)
+    assert (noise.quantile(0.001) < noise.mean).all()
+
+
+@pytest.mark.slow
+def test_short_gibbs_chains_warn_and_do_not_depend_on_the_batch():
+    t, y, _ = simulate("example2", 2, n=30)
+    options = {
+        "method": "gibbs",
+        "errors": "cauchy",
+        "knots": 30,
+        "settings": bassjax.Sampler(warmup=20, draws=20, thin=1),
+    }
+    with pytest.warns(bassjax.FitWarning, match="not mixed"):
+        result = bassjax.fit(t, y, **options, compute=bassjax.Compute(chunk_size=2))
+    assert (result.status == bassjax.Status.NOT_MIXED).all()
+    assert_allclose(fit(t, y, **options).mean, result.mean, atol=1e-7)

@@ -1,0 +1,77 @@
+import json
+import zipfile
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import bassjax
+from tests.helpers import fit, noisy_curve
+
+T, Y = noisy_curve(20)
+KEPT = Path(__file__).parents[1] / "data"
+
+
+@pytest.mark.parametrize(
+    ("t", "y"), [(T, Y), (T, [[Y, -Y]]), ([T, T[:9]], [Y, Y[:9]])], ids=["one", "batch", "ragged"]
+)
+def test_a_saved_fit_gives_the_same_answers(tmp_path, t, y):
+    result = fit(t, y)
+    bassjax.save(result, tmp_path / "fit", names=range(int(np.prod(result.shape))))
+    loaded = bassjax.load(tmp_path / "fit")
+    assert loaded.names[0] == "0"
+
+    def answers(x):
+        return x.t, x.mean, x.checks, x.band(), x.predict([0.1, 2]).sd, x.sample(5, 512)
+
+    jax.tree.map(assert_array_equal, answers(loaded), answers(result))
+
+
+def test_format_1_opens_for_good():
+    """Never write this file or its answers again: they stand for what users have stored."""
+    result, answers = (
+        bassjax.load(KEPT / "format-1.bassjax"),
+        json.loads((KEPT / "format-1.json").read_text()),
+    )
+    assert result.names == ["first", "second", "empty"]
+    assert result.status.tolist() == [0, 0, 1]
+    prediction = result[:2].predict(np.array(answers["t"], "datetime64[D]"))
+    assert_allclose(
+        [prediction.mean, prediction.sd, prediction.noise_sd], answers["predicted"], rtol=1e-8
+    )
+    assert_allclose(result[0].predict().mean, result.mean[0], atol=1e-9)
+    assert_allclose(np.nan_to_num(result.weight[0], nan=-1), answers["weight"])
+
+
+def test_damaged_and_newer_files_are_refused_by_name(tmp_path):
+    whole, path = (KEPT / "format-1.bassjax").read_bytes(), tmp_path / "mine.bassjax"
+    with zipfile.ZipFile(KEPT / "format-1.bassjax") as archive:
+        inside = archive.getinfo("0/points/mean.npy").header_offset + 300
+    for damaged in (
+        whole[:-30],
+        whole[: len(whole) // 2],
+        b"",
+        whole[:inside] + b"\x55" + whole[inside + 1 :],
+    ):
+        path.write_bytes(damaged)
+        with pytest.raises(ValueError, match=r"mine\.bassjax is truncated"):
+            bassjax.load(path)
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr("bassjax.json", '{"format": 2}')
+    with pytest.raises(ValueError, match=r"mine\.bassjax.*format 2, newer"):
+        bassjax.load(path)
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    result, path = bassjax.load(KEPT / "format-1.bassjax"), tmp_path / "fit"
+    path.write_text("old")
+
+    def fail(*_, **__):
+        raise OSError("full")
+
+    monkeypatch.setattr(np.lib.format, "write_array", fail)
+    with pytest.raises(OSError, match="full"):
+        bassjax.save(result, path)
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]

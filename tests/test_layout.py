@@ -1,0 +1,125 @@
+"""The package's layers, and what each module may know of the others."""
+
+import ast
+import graphlib
+import re
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+LAYERS = [
+    "version",
+    "status",
+    "support",
+    "options",
+    "datasets",
+    "reading",
+    "linalg",
+    "model",
+    "inference",
+    "posterior",
+    "batch",
+    "kernels",
+    "results",
+    "configure",
+    "fitting",
+    "density",
+    "api",
+    "adapters",
+    "cli",
+    "__main__",
+]
+NAMED_TUPLES_OWN = {"_replace", "_asdict", "_fields", "_make"}
+
+
+def modules_in(package):
+    paths = {
+        path.relative_to(ROOT).with_suffix(""): path for path in (ROOT / package).rglob("*.py")
+    }
+    return {
+        ".".join(name.parts).removesuffix(".__init__"): ast.parse(path.read_text())
+        for name, path in paths.items()
+    }
+
+
+MODULES = modules_in("bassjax")
+
+
+def imported(tree, known=MODULES):
+    """Wherever the import stands: in a function or under TYPE_CHECKING too."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, "imports are absolute"
+            inner = (f"{node.module}.{alias.name}" for alias in node.names)
+            yield from (name if name in known else node.module for name in inner)
+
+
+def import_order(modules):
+    graph = {name: set(imported(tree, modules)) & set(modules) for name, tree in modules.items()}
+    return list(graphlib.TopologicalSorter(graph).static_order())
+
+
+def private_names_read(tree):
+    """Those that the module reads, imports or passes by keyword, and does not define."""
+    defined, read = set(), set()
+    for node in ast.walk(tree):
+        if isinstance(node, ast.FunctionDef | ast.ClassDef):
+            defined.add(node.name)
+        elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+            defined.add(node.id)
+        elif isinstance(node, ast.Attribute):
+            own = isinstance(node.ctx, ast.Store) and ast.unparse(node.value) == "self"
+            (defined if own else read).add(node.attr)
+        elif isinstance(node, ast.alias | ast.keyword):
+            read.add(node.name if isinstance(node, ast.alias) else node.arg or "")
+    return {name for name in read - defined - NAMED_TUPLES_OWN if re.match("_[^_]", name)}
+
+
+def test_no_import_runs_in_a_circle():
+    assert sorted(import_order(MODULES)) == sorted(MODULES)
+    with pytest.raises(graphlib.CycleError):
+        import_order({"a": ast.parse("import b"), "b": ast.parse("def f():\n from a import x")})
+
+
+def test_imports_point_to_lower_layers():
+    for name, tree in MODULES.items():
+        for other in set(imported(tree)) & set(MODULES) if name != "bassjax" else ():
+            own, its = (LAYERS.index(x.split(".")[1]) for x in (name, other))
+            assert its <= own, f"{name} imports {other}"
+
+
+def test_no_module_reads_anothers_private_names():
+    found = {name: private_names_read(tree) for name, tree in MODULES.items()}
+    assert {name: names for name, names in found.items() if names} == {
+        "bassjax.cli.entry": {"_exit"}
+    }
+    assert private_names_read(ast.parse("from a import _b\nx._c\nf(_d=1)")) == {"_b", "_c", "_d"}
+
+
+@pytest.mark.parametrize("layer", ["reading", "options"])
+def test_what_must_start_quickly_needs_no_jax(layer):
+    allowed = ("bassjax.support.limits", "bassjax.options", f"bassjax.{layer}")
+    for name, tree in MODULES.items():
+        if name.startswith(f"bassjax.{layer}"):
+            at_top = [node for node in tree.body if isinstance(node, ast.Import | ast.ImportFrom)]
+            for other in imported(ast.Module(at_top, [])):
+                assert other.startswith(allowed) or not other.startswith(("jax", "bassjax")), name
+
+
+def test_inference_names_no_kind_of_observation():
+    telling = r"observations\.(gaussian|known|student|varying)|spec\.(errors|df|noise|has_yerr)\b"
+    for name, tree in MODULES.items():
+        if name.startswith(("bassjax.inference", "bassjax.posterior", "bassjax.kernels")):
+            assert not re.search(telling, ast.unparse(tree)), name
+
+
+def test_the_tests_mirror_the_package_and_leave_the_benchmarks_alone():
+    def folders(root):
+        return {path.parent.relative_to(root) for path in root.rglob("__init__.py")}
+
+    assert folders(ROOT / "tests") == folders(ROOT / "bassjax")
+    for name, tree in (modules_in("tests") | modules_in("validation")).items():
+        assert not [other for other in imported(tree) if other.startswith("benchmarks")], name

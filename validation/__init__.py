@@ -1,0 +1,1 @@
+"""Independent references and experiments that both the tests and the benchmarks use."""
