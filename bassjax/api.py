@@ -3,7 +3,6 @@
 from typing import Literal
 
 import jax
-import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from bassjax.batch.inputs import Times, Values
@@ -13,7 +12,7 @@ from bassjax.options.declared import OPTIONS, ErrorsName, MeshName, MethodName, 
 from bassjax.options.settings import Compute, Laplace, Priors, Sampler
 from bassjax.results.faults import warn_about
 from bassjax.results.result import Result
-from bassjax.support.arrays import is_traced, on_host
+from bassjax.support.arrays import is_traced
 
 
 def fit(
@@ -64,6 +63,7 @@ def fit(
         compute: Chunks, threads and devices.
         progress: Whether to show a progress bar. By default, on long work at a terminal.
 
+    >>> import numpy as np
     >>> t = np.linspace(0, 1, 30)
     >>> result = fit(t, [2 * t, 1 - t])
     >>> result.predict([0.25], deriv=1).mean.round(6).tolist()
@@ -71,7 +71,7 @@ def fit(
     """
     given = {name: value for name, value in locals().items() if name in OPTIONS}
     setup = configure(given, has_weights=weights is not None, has_yerr=yerr is not None)
-    result = Result(fit_curves(setup, t, y, weights if yerr is None else yerr))
-    if not is_traced(result):
-        warn_about(np.asarray(result.status), on_host(result.checks), stacklevel=3)
-    return result
+    fits = fit_curves(setup, t, y, weights if yerr is None else yerr)
+    if not is_traced(fits):
+        warn_about(fits, stacklevel=3)
+    return Result(fits)

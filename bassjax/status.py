@@ -35,4 +35,4 @@ class FitWarning(UserWarning):
 
 
 class ResidualWarning(UserWarning):
-    """The residuals show something that the chosen error model does not allow for."""
+    """The data or the residuals show something that the model does not allow for."""

@@ -14,10 +14,9 @@ from scipy.stats import norm
 
 import bassjax
 from bassjax.datasets import motorcycle, simulate
-from bassjax.posterior.checks import Checks
-from bassjax.results.faults import residual_faults
 from benchmarks import peers
 from benchmarks.common import CONFIG, SEED, announce, inside, mse, table
+from validation.warned import warned_alone
 
 SETTINGS = CONFIG["questions"]
 REPLICATES = SETTINGS["replicates"]
@@ -79,13 +78,6 @@ def noise_rows() -> Iterator[list[Any]]:
 
 
 def warning_rows() -> Iterator[list[Any]]:
-    def alone(result: bassjax.Result) -> float:
-        return float(
-            np.mean(
-                [bool(residual_faults(Checks(*one))) for one in zip(*result.checks, strict=True)]
-            )
-        )
-
     for name in [*SETTINGS["curves"], "heavisine", "bumps", "blocks"]:
         t, y, truth = simulate(name, 10 * REPLICATES, seed=SEED)
         clean, noise = bassjax.fit(t, y), y - truth
@@ -96,9 +88,9 @@ def warning_rows() -> Iterator[list[Any]]:
         faulty = (spiked, truth + noise * 15 ** (t - 0.7), truth + drifting)
         yield [
             name,
-            alone(clean),
-            len(residual_faults(clean.checks)),
-            *(alone(bassjax.fit(t, x)) for x in faulty),
+            warned_alone(clean).mean(),
+            sum(flags.any() for flags in clean.faults.values()),
+            *(warned_alone(bassjax.fit(t, x)).mean() for x in faulty),
         ]
 
 

@@ -5,6 +5,7 @@ import numpy as np
 import bassjax
 from bassjax.configure import configure
 from bassjax.fitting import fit_curves
+from validation.references import padded
 
 ONE_BY_ONE = bassjax.Compute(chunk_size=1, threads=1)
 
@@ -14,6 +15,13 @@ def fit(t, y, weights=None, yerr=None, numbers=None, **options):
     given = {"compute": ONE_BY_ONE} | options
     setup = configure(given, has_weights=weights is not None, has_yerr=yerr is not None)
     return bassjax.Result(fit_curves(setup, t, y, weights if yerr is None else yerr, numbers))
+
+
+def fit_many(t, y, **options):
+    """Thousands of curves, padded to a few widths, so that they share a few compiled kernels."""
+    n = y.shape[-1]
+    t, y = (padded(np.broadcast_to(x, y.shape), 32 if n <= 32 else 128) for x in (t, y))
+    return fit(t, y, compute=bassjax.Compute(chunk_size=64), **options)
 
 
 def noisy_curve(n=100, seed=0):

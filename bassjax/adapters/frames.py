@@ -24,8 +24,35 @@ def _as_list(names: str | Sequence[str] | None) -> list[str]:
     return [] if names is None else [cast(str, names)]
 
 
+def _with_index(
+    frame: nw.DataFrame[IntoDataFrameT], names: list[str]
+) -> nw.DataFrame[IntoDataFrameT]:
+    """With those of these names that belong to a pandas index as columns."""
+    table, levels = frame.to_native(), getattr(nw.maybe_get_index(frame), "names", [])
+    for name in names:
+        if name not in frame.columns and name not in levels:
+            offered = [*(x for x in levels if x is not None), *frame.columns][:20]
+            raise ValueError(f"The table has no column {name!r}. It has {offered}.")
+    wanted = [name for name in levels if name in names and name not in frame.columns]
+    if not wanted:
+        return frame
+    return nw.from_native(table.reset_index(wanted), eager_only=True)  # type: ignore[attr-defined]
+
+
+def _long(
+    frame: nw.DataFrame[IntoDataFrameT], curves: list[str], kept: list[str], prefix: str
+) -> nw.DataFrame[IntoDataFrameT]:
+    """Polars takes names such as `*` and `^a$` for patterns, so it only sees plain ones."""
+    plain = {name: f"column{i}" for i, name in enumerate(frame.columns)}
+    long = frame.rename(plain).unpivot([plain[x] for x in curves], index=[plain[x] for x in kept])
+    names = [name for name in curves for _ in range(len(frame))]
+    long = long.with_columns(nw.new_series("variable", names, backend=frame.implementation))
+    added = {"variable": f"{prefix}curve", "value": f"{prefix}y"}
+    return long.rename({plain[name]: name for name in kept} | added)
+
+
 def _values(frame: nw.DataFrame[IntoDataFrameT], name: str) -> np.ndarray:
-    column = frame.get_column(name)
+    column = frame.get_column(name).alias("plain")
     if isinstance(column.dtype, nw.Datetime) and column.dtype.time_zone:
         column = column.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
     return as_array(column.to_numpy(), f"Column {name!r}")
@@ -35,7 +62,7 @@ def _curve_numbers(frame: nw.DataFrame[IntoDataFrameT], by: list[str]) -> np.nda
     """Each row's curve, counted in order of first appearance. A missing key is a key too."""
     numbers = np.zeros(len(frame), np.int64)
     for name in by:
-        column = frame.get_column(name)
+        column = frame.get_column(name).alias("plain")
         seen: dict[object, int] = {}
         keys = zip(column.to_list(), column.is_null().to_list(), strict=True)
         codes = [
@@ -67,6 +94,7 @@ def fit_frame(
     apart. With a list for `y`, each of those columns is a curve, and the table comes back long,
     with the columns `curve` and `y` in their place.
 
+    A named level of a pandas index counts as a column.
     `prefix` goes before the new columns' names. Other options are those of `fit`.
     """
     tail_of(level)
@@ -78,9 +106,7 @@ def fit_frame(
             "Collect a lazy one first."
         ) from None
     keys, extra = _as_list(by), _as_list(weights) + _as_list(yerr)
-    for name in [t, *_as_list(y), *keys, *extra]:
-        if name not in frame.columns:
-            raise ValueError(f"The table has no column {name!r}. It has {frame.columns[:20]}.")
+    source = _with_index(frame, [t, *_as_list(y), *keys, *extra])
     spec = configure(options, has_weights=weights is not None, has_yerr=yerr is not None).spec
     names = (*_ADDED, *kind_of(spec).per_point)
     added, wide = [*names, "status"], isinstance(y, list | tuple)
@@ -88,16 +114,14 @@ def fit_frame(
     if clash := [prefix + x for x in added + ["curve", "y"] * wide if prefix + x in kept]:
         raise ValueError(f"The table already has a column {clash[0]!r}. Pass prefix='fit_'.")
     if wide:
-        frame = frame.unpivot(
-            list(y), index=kept, variable_name=f"{prefix}curve", value_name=f"{prefix}y"
-        )
+        frame = source = _long(source, list(y), kept, prefix)
         keys, y = [f"{prefix}curve", *keys], f"{prefix}y"
 
-    numbers = _curve_numbers(frame, keys)
+    numbers = _curve_numbers(source, keys)
     order, lengths = np.argsort(numbers, kind="stable"), np.bincount(numbers)
 
     def curves(name: str) -> np.ndarray | list[np.ndarray]:
-        return split_curves(_values(frame, name)[order], lengths)
+        return split_curves(_values(source, name)[order], lengths)
 
     precisions = [None if name is None else curves(name) for name in (weights, yerr)]
     result = fit(

@@ -7,11 +7,21 @@ import jax
 import numpy as np
 from jax import lax
 
+from bassjax.batch.spacing import measure_spacing, previous
 from bassjax.model.curve import Curve
 from bassjax.model.observations import kind_of
 from bassjax.model.spec import Spec
 from bassjax.status import Status
-from bassjax.support.arrays import AnyArray, is_traced, known_true, namespace, without_repeats
+from bassjax.support.arrays import (
+    AnyArray,
+    is_traced,
+    known_true,
+    masked,
+    namespace,
+    running_max,
+    take,
+    without_repeats,
+)
 
 FEWEST_POINTS = 4
 # The least noise that a curve of sd 1 is taken to have: well above the sweeps' own rounding.
@@ -68,35 +78,22 @@ class Scaling(NamedTuple):
         return values + self.centre[middle] if shift and deriv == 0 else values
 
 
-def take(values: AnyArray, index: AnyArray) -> AnyArray:
-    """Gather along the last axis, with either side shared among curves."""
-    xp = namespace(values, index)
-    if index.size == index.shape[-1]:
-        return xp.take(values, index.reshape(-1), axis=-1)
-    return xp.take_along_axis(values, index, axis=-1)
+def is_observation(rows: Rows) -> AnyArray:
+    xp = namespace(rows)
+    seen = xp.isfinite(rows.t) & xp.isfinite(rows.y)
+    return seen if rows.weights is None else seen & (rows.weights > 0) & (rows.weights < np.inf)
 
 
 def observed_extent(rows: Rows) -> tuple[AnyArray, AnyArray]:
     """Each curve's first and last observed t, each shaped (*batch, 1)."""
-    xp = namespace(rows)
-    seen = xp.isfinite(rows.t) & xp.isfinite(rows.y)
-    if rows.weights is not None:
-        seen = seen & (rows.weights > 0) & (rows.weights < np.inf)
+    xp, seen = namespace(rows), is_observation(rows)
     first = xp.min(xp.where(seen, rows.t, np.inf), axis=-1, keepdims=True, initial=np.inf)
     last = xp.max(xp.where(seen, rows.t, -np.inf), axis=-1, keepdims=True, initial=-np.inf)
     return xp.where(first < np.inf, first, np.nan), xp.where(first < np.inf, last, np.nan)
 
 
-def _running_max(x: AnyArray) -> AnyArray:
-    return np.maximum.accumulate(x, axis=1) if isinstance(x, np.ndarray) else lax.cummax(x, axis=1)
-
-
 def _running_min_from_right(x: AnyArray) -> AnyArray:
-    return -_running_max(-x[:, ::-1])[:, ::-1]
-
-
-def _masked(x: AnyArray, keep: AnyArray, fill: float) -> AnyArray:
-    return x if known_true(keep) else namespace(x, keep).where(keep, x, fill)
+    return -running_max(-x[:, ::-1])[:, ::-1]
 
 
 def _classify(rows: Rows, power: int) -> tuple[AnyArray, AnyArray | None, AnyArray]:
@@ -116,8 +113,8 @@ def _classify(rows: Rows, power: int) -> tuple[AnyArray, AnyArray | None, AnyArr
         infinite = infinite | xp.isinf(t) | (xp.isinf(y) & counted)
 
     count = observed.sum(axis=1)
-    first = _masked(t, observed, np.inf).min(axis=1)
-    spread = first < _masked(t, observed, -np.inf).max(axis=1)
+    first = masked(t, observed, np.inf).min(axis=1)
+    spread = first < masked(t, observed, -np.inf).max(axis=1)
     status = xp.where((count < FEWEST_POINTS) | ~spread, Status.TOO_FEW_POINTS, Status.OK)
     status = xp.where(count == 0, Status.EMPTY, status)
     status = xp.where(infinite.any(axis=1), Status.INFINITE, status)
@@ -128,9 +125,7 @@ def _classify(rows: Rows, power: int) -> tuple[AnyArray, AnyArray | None, AnyArr
 def _rounding_variance(y: AnyArray, observed: AnyArray) -> AnyArray:
     """Δ²/12 for readings in steps of Δ, which show themselves by one value coming three times."""
     xp = namespace(y)
-    ordered = xp.sort(
-        _masked(lax.stop_gradient(y) if is_traced(y) else y, observed, np.nan), axis=1
-    )
+    ordered = xp.sort(masked(lax.stop_gradient(y) if is_traced(y) else y, observed, np.nan), axis=1)
     quantised = (ordered[:, 2:] == ordered[:, :-2]).any(axis=1)
     if known_true(~quantised):
         return xp.zeros(len(y), y.dtype)
@@ -145,16 +140,16 @@ def _scale_y(
 ) -> tuple[AnyArray, AnyArray, AnyArray]:
     """The standardised y, its centre and its scale. No square is taken of a raw value."""
     xp = namespace(y, observed)
-    low = _masked(y, observed, np.inf).min(axis=1, keepdims=True)
-    high = _masked(y, observed, -np.inf).max(axis=1, keepdims=True)
+    low = masked(y, observed, np.inf).min(axis=1, keepdims=True)
+    high = masked(y, observed, -np.inf).max(axis=1, keepdims=True)
     origin = low if centred else xp.zeros_like(low)
     unit = xp.maximum(xp.abs(high - origin), xp.abs(low - origin))
     if least is not None:
         unit = xp.maximum(unit, least)
     unit = xp.where(unit > 0, unit, 1e-6 * xp.where(low == 0, 1, xp.abs(low)))
-    y = _masked(y - origin, observed, 0) / unit
+    y = masked(y - origin, observed, 0) / unit
     mean = y.sum(axis=1, keepdims=True) / count if centred else xp.zeros_like(low)
-    y = _masked(y - mean, observed, 0)
+    y = masked(y - mean, observed, 0)
     variance = xp.einsum("ij,ij->i", y, y)[:, None] / count
     if least is not None:
         variance = variance + (least / unit) ** 2
@@ -162,29 +157,11 @@ def _scale_y(
     return y / sd, origin + unit * mean, unit * sd
 
 
-def _previous(x: AnyArray, observed: AnyArray) -> AnyArray:
-    """The last observed value before each point, of an x that rises from 0."""
-    xp = namespace(x, observed)
-    latest = x if known_true(observed) else _running_max(xp.where(observed, x, 0))
-    return xp.pad(latest[:, :-1], ((0, 0), (1, 0)))
-
-
-def _extent(position: AnyArray, observed: AnyArray, count: AnyArray) -> AnyArray:
-    """The observations' span in typical gaps. The priors are set in that unit, so in their mean
-    a far point or a season without data counts for no more than a few long gaps."""
-    xp = namespace(position, observed)
-    gaps = _masked(position - _previous(position, observed), observed, 0)
-    ties = (gaps < 1e-9).sum(axis=1, keepdims=True)
-    place = ties + (9 * (gaps.shape[1] - ties - 1)) // 10
-    long_gap = xp.take_along_axis(xp.sort(gaps, axis=1), place, axis=1)
-    return (count - 1) / xp.minimum(gaps, 4 * long_gap).sum(axis=1, keepdims=True)
-
-
 def _lumped_mass(position: AnyArray, observed: AnyArray, extent: AnyArray) -> AnyArray:
     """B̃ of the mesh of observations, and 0 at its ends, where H has no row."""
-    after = 1 - _previous(1 - position[:, ::-1], observed[:, ::-1])[:, ::-1]
+    after = 1 - previous(1 - position[:, ::-1], observed[:, ::-1])[:, ::-1]
     inside = observed & (position > 0) & (position < 1)
-    return _masked((after - _previous(position, observed)) * extent / 2, inside, 0)
+    return masked((after - previous(position, observed)) * extent / 2, inside, 0)
 
 
 def standardise(rows: Rows, spec: Spec, dtype: str) -> tuple[Curve, Scaling]:
@@ -200,7 +177,7 @@ def standardise(rows: Rows, spec: Spec, dtype: str) -> tuple[Curve, Scaling]:
         observed = observed | bad
         log_weight = None if log_weight is None else xp.where(bad, 0, log_weight)
 
-    sort_key, unsort = _masked(t, ~xp.isnan(t), np.inf), None
+    sort_key, unsort = masked(t, ~xp.isnan(t), np.inf), None
     if not known_true(sort_key[:, 1:] >= sort_key[:, :-1]):
         order = xp.argsort(sort_key, axis=1, stable=True)
         unsort = xp.argsort(order, axis=1, stable=True)
@@ -212,10 +189,10 @@ def standardise(rows: Rows, spec: Spec, dtype: str) -> tuple[Curve, Scaling]:
     if not known_true(real):
         t = xp.where(real, t, xp.where(real, t, -np.inf).max(axis=1, keepdims=True))
     count = observed.sum(axis=1, keepdims=True).astype(y.dtype)
-    first = _masked(t, observed, np.inf).min(axis=1, keepdims=True)
-    span = _masked(t, observed, -np.inf).max(axis=1, keepdims=True) - first
+    first = masked(t, observed, np.inf).min(axis=1, keepdims=True)
+    span = masked(t, observed, -np.inf).max(axis=1, keepdims=True) - first
     position = (t - first) / span
-    extent = _extent(position, observed, count)
+    extent, log_local_gap, unseen = measure_spacing(position, observed, count)
     spacing = span / extent
     h = xp.diff(t, axis=1, append=t[:, -1:]) / spacing
     gap_after = None
@@ -236,6 +213,8 @@ def standardise(rows: Rows, spec: Spec, dtype: str) -> tuple[Curve, Scaling]:
         h=h,
         mass=None if spec.mesh == "cubic" else _lumped_mass(position, observed, extent),
         position=position,
+        log_local_gap=log_local_gap,
+        unseen=unseen,
         rank=observed.cumsum(axis=1, dtype=np.int32),
         y=y,
         p=p,

@@ -1,7 +1,9 @@
 """Dates and durations as numbers."""
 
 import datetime
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TypeGuard
 
 import numpy as np
 
@@ -11,10 +13,25 @@ _PER_UNIT = {"days": 86_400e6, "seconds": 1e6}  # microseconds
 _KIND_NAMES = {None: "numbers", "days": "dates", "seconds": "durations"}
 
 
+def _holds_masks(values: object) -> TypeGuard[Sequence[object]]:
+    """NumPy drops the masks of the arrays in a list."""
+    if not isinstance(values, list | tuple):
+        return False
+    kinds = set(map(type, values))
+    if any(issubclass(kind, np.ma.MaskedArray) for kind in kinds):
+        return True
+    return bool(kinds & {list, tuple}) and any(map(_holds_masks, values))
+
+
 def as_array(values: object, name: str) -> np.ndarray:
     """A NumPy array of numbers, dates or durations. Masked entries and None become missing."""
-    if isinstance(values, np.ma.MaskedArray) and values.dtype.kind in "biuf":
-        return np.ma.filled(values.astype(np.result_type(values.dtype, np.float32)), np.nan)
+    if isinstance(values, np.ma.MaskedArray):
+        array, masked = as_array(values.data, name), np.ma.getmaskarray(values)
+        if array.dtype.kind in "Mm":
+            return np.where(masked, np.array("NaT", array.dtype), array)
+        return np.where(masked, np.nan, array.astype(np.result_type(array.dtype, np.float32)))
+    if _holds_masks(values):
+        return np.array([as_array(row, name) for row in values])
     array = np.asarray(values)
     if array.dtype.kind == "O":
         array = _from_objects(array, name)
@@ -26,6 +43,8 @@ def as_array(values: object, name: str) -> np.ndarray:
 
 def _from_objects(array: np.ndarray, name: str) -> np.ndarray:
     items = [None if x is None or str(x) in ("<NA>", "NaT") else x for x in array.ravel()]
+    # A pandas period stands for its start.
+    items = [getattr(x, "start_time", x) for x in items]
     first = next((x for x in items if x is not None), None)
     try:
         if isinstance(first, datetime.date):

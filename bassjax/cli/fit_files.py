@@ -20,17 +20,18 @@ from bassjax.cli.checkpoint import Checkpoint, checkpoint_in, fingerprint
 from bassjax.cli.cluster import map_on_cluster
 from bassjax.cli.messages import Messages, as_flag
 from bassjax.cli.request import Report, Request
-from bassjax.cli.result_tables import dated, tables_of
+from bassjax.cli.result_tables import dated, tables_of, with_faults
 from bassjax.cli.writers import PLOTTED, STDOUT, is_parquet, write_plot, write_table
 from bassjax.configure import Setup, configure
 from bassjax.fitting import fit_curves
-from bassjax.posterior.checks import Checks
+from bassjax.model.spec import Spec
 from bassjax.reading.chunks import Chunk, Dataset, Input
 from bassjax.reading.instructions import ReadFlags
 from bassjax.reading.time_formats import TimeFormat
-from bassjax.results.faults import residual_faults
+from bassjax.results.faults import describe, signs_of
 from bassjax.results.fits import Fits, concatenate
 from bassjax.results.saving import read_fit, write_fit
+from bassjax.results.signs import Signs
 from bassjax.status import Status
 from bassjax.support.atomic import whole_file
 from bassjax.support.limits import InputError
@@ -71,7 +72,8 @@ def _process(work: _Work, chunk: Chunk) -> _Done:
     kept = {"fit": dated(fits, work.times)} if work.keep_fit else {}
     if work.plot and chunk.first == 0:
         kept["plot"] = dated(fits.select(slice(PLOTTED)), work.times)
-    return _Done(tables_of(fits, work.report, work.times, labels), kept, seconds)
+    tables = tables_of(fits, work.report, work.times, labels)
+    return _Done(tables | {"signs": pl.DataFrame(signs_of(fits))}, kept, seconds)
 
 
 def _spool(given: str, scratch: Path, number: int) -> Input:
@@ -108,7 +110,7 @@ def _keep(checkpoint: Checkpoint, number: int, done: _Done) -> None:
     checkpoint.mark_done(number)
 
 
-def _tell_outcome(summary: pl.DataFrame, say: Messages) -> int:
+def _tell_outcome(summary: pl.DataFrame, signs: Signs, spec: Spec, say: Messages) -> int:
     """Returns how many curves have results."""
 
     def some(flags: np.ndarray) -> str:
@@ -119,10 +121,8 @@ def _tell_outcome(summary: pl.DataFrame, say: Messages) -> int:
     status = summary["status"].to_numpy()
     for code in filter(None, np.unique(status)):
         say(f"warning: {some(status == code)}: {Status(code).message}")
-    checks = Checks(*(summary[f"p_{name}"].to_numpy() for name in Checks._fields))
-    for flags, fault in residual_faults(checks):
-        remedy = fault.remedy.worded(as_flag)
-        say(f"warning: the residuals of {some(flags)} show {fault.sign}: {remedy}")
+    for sentence in describe(signs, spec, some, as_flag):
+        say(f"warning: {sentence}")
     return int(np.isin(status, (Status.OK, Status.NOT_MIXED)).sum())
 
 
@@ -145,7 +145,7 @@ def _fit_chunks(
 
 
 def _write_outputs(
-    dataset: Dataset, checkpoint: Checkpoint, request: Request, say: Messages
+    dataset: Dataset, checkpoint: Checkpoint, request: Request, spec: Spec, say: Messages
 ) -> int:
     """Returns how many curves have results."""
 
@@ -153,14 +153,17 @@ def _write_outputs(
         return [checkpoint.part(number, name) for number in range(len(dataset))]
 
     summary = pl.concat(map(pl.read_ipc, parts("summary")), how="vertical_relaxed")
-    fitted, outputs = _tell_outcome(summary, say), request.outputs
+    signs = {x.name: x.to_numpy() for x in pl.concat(map(pl.read_ipc, parts("signs")))}
+    fitted, outputs = _tell_outcome(summary, signs, spec, say), request.outputs
     if "fit" in outputs:
         whole = concatenate([read_fit(path)[0] for path in parts("fit")])
         write_fit(whole.named(dataset.names), outputs["fit"], dataclasses.asdict(dataset.times))
     if "plot" in outputs:
         first = read_fit(checkpoint.part(0, "plot"))[0]
         write_plot(first, outputs["plot"], request.report.level, len(summary))
-    for name in ("summary", "features", "points"):
+    if "summary" in outputs:
+        write_table([with_faults(summary, signs, spec)], outputs["summary"])
+    for name in ("features", "points"):
         if name in outputs:
             write_table(parts(name), outputs[name])
     return fitted
@@ -195,7 +198,7 @@ def run_fit(
         numeric_labels = times.kind == "number" and parquet
         work = _Work(setup, report, times, numeric_labels, "fit" in outputs, "plot" in outputs)
         fitting = _fit_chunks(dataset, work, checkpoint, scheduler, say.quiet)
-        fitted = _write_outputs(dataset, checkpoint, request, say)
+        fitted = _write_outputs(dataset, checkpoint, request, setup.spec, say)
     seconds = f"{time.perf_counter() - started:.1f} s"
     seconds += f" ({fitting:.1f} s of fitting)" * (scheduler is None)
     say(f"fitted {fitted:,} of {len(dataset.names):,} curve(s) in {seconds}")

@@ -8,9 +8,16 @@ import polars as pl
 
 from bassjax.batch.time_axis import TimeAxis
 from bassjax.cli.request import Request
-from bassjax.cli.result_tables import dated, features_table, points_table, summary_table
+from bassjax.cli.result_tables import (
+    dated,
+    features_table,
+    points_table,
+    summary_table,
+    with_faults,
+)
 from bassjax.cli.writers import PLOTTED, write_plot, write_table
 from bassjax.reading.time_formats import TimeFormat
+from bassjax.results.faults import signs_of
 from bassjax.results.fits import Fits
 from bassjax.results.saving import read_fit
 
@@ -39,10 +46,12 @@ def run_predict(path: Path, request: Request) -> None:
     if "plot" in request.outputs:
         first = dated(fits.select(slice(PLOTTED)), times)
         write_plot(first, request.outputs["plot"], report.level, len(names))
+    if "summary" in request.outputs:
+        summary = with_faults(summary_table(fits), signs_of(fits), fits.context.spec)
+        write_table([summary], request.outputs["summary"])
     points = report.grid or len(report.at or ()) or max(g.rows.y.shape[-1] for g in fits.groups)
     step = max(1, _POINTS_AT_ONCE // max(points, 1))
     makers: dict[str, Callable[[Fits], pl.DataFrame]] = {
-        "summary": summary_table,
         "features": lambda some: features_table(some, report, times),
         "points": lambda some: points_table(some, report, times, None),
     }

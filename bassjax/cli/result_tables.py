@@ -8,9 +8,12 @@ from bassjax.batch.standardise import observed_extent
 from bassjax.batch.time_axis import TimeAxis
 from bassjax.cli.request import Report
 from bassjax.model.observations import kind_of
+from bassjax.model.spec import Spec
 from bassjax.reading.time_formats import TimeFormat
+from bassjax.results.faults import diagnose
 from bassjax.results.fits import Fits, Group, PerPoint
 from bassjax.results.result import Result
+from bassjax.results.signs import Signs
 from bassjax.status import Status
 
 
@@ -83,6 +86,12 @@ def summary_table(fits: Fits) -> pl.DataFrame:
             **{name: _floats(values) for name, values in figures.items()},
         }
     )
+
+
+def with_faults(summary: pl.DataFrame, signs: Signs, spec: Spec) -> pl.DataFrame:
+    """The summary of a whole batch, since what is worth a warning depends on its size."""
+    names = [pl.when(pl.Series(x)).then(pl.lit(name)) for name, x in diagnose(signs, spec).items()]
+    return summary.with_columns(faults=pl.concat_str(names, separator=" ", ignore_nulls=True))
 
 
 def features_table(fits: Fits, report: Report, times: TimeFormat) -> pl.DataFrame:

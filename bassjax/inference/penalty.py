@@ -34,7 +34,8 @@ def _gcv_level(problem: Problem) -> Scalar:
         return levels[best] + spacing * jnp.array([-1, 1]), levels[best] + spacing * offset
 
     straight = -4 * jnp.log(problem.curve.n) - 2
-    return lax.scan(zoom, jnp.stack([straight, _ROUGHEST]), length=_ZOOMS)[1][-1]
+    roughest = _ROUGHEST + problem.curve.densest
+    return lax.scan(zoom, jnp.stack([straight, roughest]), length=_ZOOMS)[1][-1]
 
 
 def infer(problem: Problem, log_lambda: Scalar | None) -> tuple[Mixture, Scalar]:

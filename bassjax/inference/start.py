@@ -10,13 +10,13 @@ from bassjax.model.curve import Scalar
 from bassjax.model.observations.interface import Latent
 from bassjax.model.problem import Hyper, Problem
 
-_ROUGHEST, _SPACING = 1.0, 4.0
+_ROUGHEST, _SPACING = 9.0, 4.0  # from interpolation downwards
 
 
 def starting_level(problem: Problem, latent: Latent) -> Scalar:
     """For a constant λ, and these latent variables."""
     # The bandwidth is exp(-level/4) points, so -4 log n is a straight line.
-    count = max(2, math.floor(4 * math.log(len(problem.curve.y)) / _SPACING))
+    count = math.floor(math.log(len(problem.curve.y))) + 3
     order = problem.curve.per_lane(jnp.arange(count))
     levels = _ROUGHEST - _SPACING * order
 
@@ -27,6 +27,6 @@ def starting_level(problem: Problem, latent: Latent) -> Scalar:
         return problem.log_joint_from(hyper, smoothed.log_det, smoothed.misfit)
 
     # Padding must not change the answer, so each curve ignores levels beyond its own count's.
-    own = jnp.maximum(2, jnp.floor(4 * jnp.log(problem.curve.n) / _SPACING))
+    own = jnp.floor(jnp.log(problem.curve.n)) + 3
     scores = jnp.where(order < own, lax.map(score, levels), -jnp.inf)
     return jnp.sum(jax.nn.softmax(scores, axis=0) * levels, axis=0)

@@ -9,7 +9,7 @@ import numpy as np
 
 from bassjax.batch.plan import Demand
 from bassjax.batch.run import Kernel
-from bassjax.batch.standardise import Scaling, take
+from bassjax.batch.standardise import Scaling
 from bassjax.inference.diagnostics import Diagnostics
 from bassjax.inference.dispatch import infer
 from bassjax.inference.method import Method
@@ -21,7 +21,7 @@ from bassjax.model.spec import Spec
 from bassjax.posterior.checks import Checks, check_residuals
 from bassjax.posterior.moments import Pointwise, summarise
 from bassjax.status import Status
-from bassjax.support.arrays import AnyArray, curve_key, namespace
+from bassjax.support.arrays import AnyArray, curve_key, namespace, take
 
 
 class FitExtras(NamedTuple):
@@ -72,7 +72,9 @@ class FitKernel(Kernel[FitExtras, Fitted]):
         key = None if extras.bits is None else curve_key(extras.bits, extras.number)
         log_lambda = None if extras.log_lambda is None else jnp.asarray(extras.log_lambda)
         mixture, log_evidence, diagnostics = infer(problem, self.method, key, log_lambda)
-        points, found = summarise(problem, mixture)
+        problem, priors = mixture.problem_on(self.spec, curve, schedule), self.spec.priors
+        floored = not (self.method.penalty or priors.tau or priors.delta)
+        points, found = summarise(problem, mixture, floored=floored)
 
         status = jnp.zeros_like(found.edf, jnp.int32)
         if diagnostics is not None:

@@ -25,6 +25,8 @@ class Curve(NamedTuple):
     h: Points
     mass: Points | None  # B̃ on the linear mesh; the cubic mesh uses h
     position: Points  # t, from 0 at the first observation to 1 at the last
+    log_local_gap: Points  # the trend of the log gaps
+    unseen: Points  # 1 in a very long gap and beyond the data, 0 in an ordinary gap
     rank: Int[Array, "n *#lanes"]  # observations so far, this one included
     y: Points
     p: Points
@@ -38,6 +40,11 @@ class Curve(NamedTuple):
     @property
     def observed(self) -> Array:
         return self.p > 0
+
+    @property
+    def densest(self) -> Scalar:
+        """How much higher a log rate the densest stretch needs, to be smoothed as lightly."""
+        return jnp.maximum(-3 * jnp.min(self.log_local_gap, axis=0), 0)
 
     def per_lane(self, values: ArrayLike) -> Array:
         """Values that are the same for every curve, with an axis of lanes if there is one."""

@@ -37,7 +37,7 @@ class Mixture(NamedTuple):
         """With the knots of the fit, however many points have joined the curve since."""
         on_knots = [self.field, *(self.latent[name] for name in kind_of(spec).per_knot)]
         size = next((x.shape[1] for x in on_knots if x is not None), None)
-        return Problem(spec, curve, schedule, size, self.segments)
+        return Problem(spec, curve, schedule, size, self.segments, spec.doubts_gaps)
 
     def combined(self, problem: Problem, combine: Callable[[Array], Array]) -> Hyper:
         """`combine` makes one value of each array that differs between components."""

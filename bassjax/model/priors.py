@@ -26,9 +26,8 @@ SHORTEST_RANGE = 1.7  # in knot spacings
 FIELD_SD = 3.8  # at a range of one span; a shorter range gets a little more
 SDE2_FIELD_SD = 2.0
 FIELD_SD_POWER = -0.1
-# A few points cannot tell noise from signal, and both mistakes give bands that are too narrow.
-# Below this count the priors tighten around a bandwidth of about one point.
-TRUSTED_COUNT = 60
+# Few points seldom oversample a curve, so for them the level leans towards interpolation.
+LEANING, HIGHEST_LEVEL_MEAN, LEAST_LEVEL_SD = 100.0, 6.0, 3.5
 _SD_LIMITS = (0.05, 20.0)  # of the quadrature over a vague prior on η
 
 
@@ -52,15 +51,17 @@ class Prior(NamedTuple):
 
     @property
     def trust(self) -> Scalar:
-        return jnp.clip(self.curve.n / TRUSTED_COUNT, 0.25, 1)
+        """A factor on a field's sd, where a few points could not tell it from a constant."""
+        return jnp.clip(self.curve.n / 60, 0.25, 1)
 
     @property
     def level_mean(self) -> Scalar:
-        return 0.5 - self.trust**2 * jnp.log(self.curve.n)
+        n = self.curve.n
+        return jnp.minimum(0.5 - jnp.log(n) + LEANING / n, HIGHEST_LEVEL_MEAN)
 
     @property
     def level_sd(self) -> Scalar:
-        return 1.3 * self.trust * jnp.log(self.curve.n)
+        return jnp.maximum(1.3 * jnp.log(self.curve.n), LEAST_LEVEL_SD)
 
     @property
     def _log_delta_unit(self) -> Scalar:
@@ -103,7 +104,7 @@ class Prior(NamedTuple):
             if self.spec.priors.eta:
                 return range_, jnp.exp(-(outer + 3 * math.log(kappa)) / 2)
         sd = SDE2_FIELD_SD if self.spec.model == "sde2" else FIELD_SD
-        return range_, sd * self.trust * range_**FIELD_SD_POWER
+        return range_, sd * range_**FIELD_SD_POWER * (self.trust if self.spec.revision == 1 else 1)
 
     def field(self, outer: Scalar) -> Field:
         return matern(self.size, self.segments, *self.range_and_sd(outer))

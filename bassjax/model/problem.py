@@ -39,7 +39,10 @@ class Hyper(NamedTuple):
 
 
 class Problem:
-    """`size` is the length of the arrays of knots, and `segments + 1` of those are in use."""
+    """`size` is the length of the arrays of knots, and `segments + 1` of those are in use.
+
+    Inference runs without `doubts_gaps`: the data says next to nothing of λ inside a gap.
+    """
 
     def __init__(
         self,
@@ -48,8 +51,10 @@ class Problem:
         schedule: Schedule = sweeps.SEQUENTIAL,
         size: int | None = None,
         segments: Scalar | None = None,
+        doubts_gaps: bool = False,
     ) -> None:
         self.spec, self.curve, self.schedule = spec, curve, schedule
+        self._doubts_gaps = doubts_gaps
         self.dtype = curve.y.dtype
         self.size = size or spec.knots or basis.knots_for(curve.y.shape[0])
         if segments is None:
@@ -60,6 +65,8 @@ class Problem:
         self.prior = Prior(spec, curve, self.size, self.segments)
         self._total_p = jnp.sum(curve.p, axis=0)
         self.mass = curve.h if curve.mass is None else curve.mass
+        # A rate that goes as gap⁻³ keeps the bandwidth at the same number of points.
+        self.offset = -3 * curve.log_local_gap if spec.follows_spacing else 0.0
         self.observations = kind_of(spec)(self.prior)
         self.basis = self.basis_at(curve.position)
 
@@ -76,7 +83,7 @@ class Problem:
         return (basis.quadratic if smooth else basis.linear)(position, self.segments, self.size)
 
     def log_rate(self, hyper: Hyper) -> Points:
-        """level + field in each stage."""
+        """level + field in each stage, without the offset."""
         if hyper.field is None:
             return jnp.broadcast_to(hyper.level, self.curve.y.shape)
         return self.basis.expand(hyper.log_rate)
@@ -96,9 +103,14 @@ class Problem:
     def rate(self, hyper: Hyper) -> Array:
         """The kicks' variance per unit of mass."""
         constant = hyper.field is None or self.spec.model == "sde2"
-        return jnp.exp(
-            jnp.clip(hyper.level if constant else self.log_rate(hyper), *LOG_RATE_LIMITS)
-        )
+        low, high = jnp.array(LOG_RATE_LIMITS, self.dtype)
+        if not self.spec.adaptive and self.spec.revision > 1:
+            high += self.curve.densest
+        rate = jnp.exp(jnp.clip(hyper.level if constant else self.log_rate(hyper), low, high))
+        if self._doubts_gaps:
+            mean = jnp.sum(rate * self.curve.observed, axis=0) / self.curve.n
+            rate += self.curve.unseen * mean
+        return rate * jnp.exp(self.offset)
 
     def stages(self, hyper: Hyper) -> Stages:
         p, y = self.precision(hyper), self.curve.y

@@ -17,10 +17,21 @@ class Spec:
     noise: NoiseName = "constant"
     has_yerr: bool = False
     priors: Priors = Priors()
+    revision: int = 2  # of the default priors. Fits saved in format 1 keep the first
 
     @property
     def adaptive(self) -> bool:
         return self.model != "oss"
+
+    @property
+    def follows_spacing(self) -> bool:
+        """Whether the prior expects a curve to change fastest where it was sampled most densely."""
+        return self.adaptive and self.revision > 1 and not (self.priors.delta or self.priors.kappa)
+
+    @property
+    def doubts_gaps(self) -> bool:
+        """Whether a long gap is taken to be as lively as the whole curve, not as its own edges."""
+        return self.follows_spacing and self.knots_by_rank
 
     @property
     def weights_name(self) -> str:

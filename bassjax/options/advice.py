@@ -12,9 +12,12 @@ class Use(NamedTuple):
 
 
 Wording = Callable[[Use], str]
+MISSING = "missing"  # the command has a flag for it; Python has NaN
 
 
 def as_keyword(use: Use) -> str:
+    if use.option == MISSING:
+        return "NaN"
     return use.option if use.value is None else f'{use.option}="{use.value}"'
 
 

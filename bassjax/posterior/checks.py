@@ -52,7 +52,10 @@ def _correlation(problem: Problem, z: Points, used: Array, leverage: Points) -> 
     """Neighbours' products, against the negative correlation that smoothing itself leaves."""
     pair = used[1:] * used[:-1] * (problem.curve.h[:-1] > 0)
     shared = jnp.minimum(leverage[1:], leverage[:-1])
-    expected = -shared * jnp.maximum(1 - 4 * shared**2, 0) / (1 - shared)
+    # Replicates share that among themselves.
+    h = problem.curve.h
+    single = (jnp.concatenate([h[:1], h[:-2]]) > 0) & (h[1:] > 0)
+    expected = -shared * single * jnp.maximum(1 - 4 * shared**2, 0) / (1 - shared)
     scale = (_sum(z**2) + 1e-6) / (_sum(used) + 1e-6)
     excess = _sum(pair * (z[1:] * z[:-1] / scale - expected))
     return ndtr(-excess / jnp.sqrt(_sum(pair) + 1))
@@ -70,4 +73,7 @@ def check_residuals(problem: Problem, mean: Points, variance: Points, noise: Arr
     worth = observations.efficiency
     changing = _changing_noise(problem, worth * clipped**2, worth * used)
     found = Checks(outliers, changing, _correlation(problem, clipped, used, leverage))
+    # Constants and exact lines leave only rounding, far under the least noise that is assumed.
+    exact = _sum(z**2) < 0.01 * _sum(used)
+    found = Checks._make(jnp.where(exact, 1, p) for p in found)
     return found._replace(**dict.fromkeys(observations.explains(), one))

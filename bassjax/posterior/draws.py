@@ -29,7 +29,7 @@ def draws(
     """Each draw has its own noise variance and its own component: at random, or the next one."""
     lanes = min(_DRAWS_AT_ONCE, max(1, _POINTS_AT_ONCE // len(problem.curve.y)))
     curve, in_lanes = jax.tree.map(lambda x: x[..., None], (problem.curve, mixture))
-    wide = Problem(problem.spec, curve, problem.schedule, problem.size, in_lanes.segments)
+    wide = in_lanes.problem_on(problem.spec, curve, problem.schedule)
 
     def block(i: Array) -> Draws:
         pick_key, noise_key, curve_key = jax.random.split(jax.random.fold_in(key, i), 3)

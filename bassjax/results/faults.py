@@ -1,72 +1,147 @@
-"""What the checks' p-values show, the remedy for each fault, and the warnings that say so."""
+"""Which faults a batch's signs point to, the remedy for each, and the warnings that say so."""
 
 import warnings
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from bassjax.options.advice import Advice, Use
-from bassjax.posterior.checks import Checks
+from bassjax.model.spec import Spec
+from bassjax.options.advice import MISSING, Advice, Use, Wording, as_keyword
+from bassjax.results.fits import Fits
+from bassjax.results.signs import SUSPECT, Signs, find_signs
 from bassjax.status import FitWarning, ResidualWarning, Status
+from bassjax.support.arrays import on_host
 
 _FALSE_ALARMS = 0.003  # per test and call, however many curves there are
-_SUSPECT, _COMMON_SHARE, _FEWEST_SUSPECTS = 0.003, 0.1, 5
+_COMMON_SHARE, _FEWEST_SUSPECTS = 0.1, 5
+_SKEWED = 0.2
+_STUDENT, _YERR = Use("errors", "student"), Use("yerr")
 
 
 class Fault(NamedTuple):
-    sign: str  # what the residuals show
+    finding: str  # with a place for the curves
     remedy: Advice
+    explains: tuple[str, ...] = ()  # faults whose signs this one also gives
 
 
-FAULTS = {
-    "outliers": Fault("outliers", Advice("{} resists them", Use("errors", "student"))),
-    "changing_noise": Fault(
-        "a noise level that changes along the curve",
-        Advice("{} follows it", Use("noise", "varying")),
-    ),
-    "correlation": Fault(
-        "serial correlation",
-        Advice(
-            "the fit may follow the noise and its bands be too narrow, so average neighbouring "
-            "points, or fix the smoothness with {} and {}",
-            Use("model", "oss"),
-            Use("lam"),
+def _catalogue(spec: Spec, code: str) -> dict[str, Fault]:
+    """Causes come before what they explain."""
+    if spec.model != "sde1" or spec.knots:
+        freer = Advice("{} without {} follows sharp changes", Use("model", "sde1"), Use("knots"))
+    else:
+        freer = Advice("give the noise's sd as {}, so that misfit cannot pass for noise", _YERR)
+    symptoms = (
+        "too_smooth",
+        "interpolation",
+        "lone_end",
+        "outliers",
+        "changing_noise",
+        "correlation",
+    )
+    return {
+        "missing_code": Fault(
+            f"the value {code} in {{}} looks like a code for missing",
+            Advice("if it is one, mark it with {}", Use(MISSING, code)),
+            ("wrong_yerr", *symptoms),
         ),
-    ),
-}
+        "repeated_rows": Fault(
+            "rows of {} are repeated exactly, which hides the noise",
+            Advice("keep one of each"),
+            ("wrong_yerr", *symptoms),
+        ),
+        "wrong_yerr": Fault(
+            "the scatter of {} disagrees with the standard errors",
+            Advice("give 1/yerr² as {} in place of {}", Use("weights"), _YERR),
+            symptoms,
+        ),
+        "too_smooth": Fault(
+            "the fit of {} is too smooth, as replicates or runs of residuals show", freer, symptoms
+        ),
+        "interpolation": Fault(
+            "the fit of {} passes through the data, so the noise level is unknown",
+            Advice("the bands rest on a guess until you give {}", _YERR),
+            symptoms,
+        ),
+        "lone_end": Fault(
+            "the fit of {} bends to follow its first or last point alone",
+            Advice("if that point is an outlier, leave it out"),
+        ),
+        "outliers": Fault("the residuals of {} show outliers", Advice("{} resists them", _STUDENT)),
+        "changing_noise": Fault(
+            "the residuals of {} show a noise level that changes along the curve",
+            Advice("{} follows it", Use("noise", "varying")),
+        ),
+        "correlation": Fault(
+            "the residuals of {} show serial correlation",
+            Advice(
+                "the fit may follow the noise and its bands be too narrow, so average neighbouring "
+                "points, or fix the smoothness with {} and {}",
+                Use("model", "oss"),
+                Use("lam"),
+            ),
+        ),
+    }
 
 
-def _which(flags: np.ndarray) -> str:
-    if flags.size == 1:
-        return "the curve"
-    places = [str(p[0] if len(p) == 1 else tuple(p)) for p in np.argwhere(flags)[:4].tolist()]
-    listed = ", ".join(places[:3]) + (", ..." if len(places) > 3 else "")
-    return f"{flags.sum()} of {flags.size} curves ({listed})"
+def signs_of(fits: Fits) -> Signs:
+    """One value for each curve, flat."""
+    flat = on_host(fits).flat()
+    return flat.per_curve([find_signs(group, fits.context.spec) for group in flat.groups])
 
 
-def flagged(p_values: np.ndarray) -> np.ndarray:
+def _flagged(p_values: np.ndarray) -> np.ndarray:
     """The curves worth a warning: extreme for a batch of this size, or suspect in large numbers."""
-    suspect = p_values < _SUSPECT
+    suspect = p_values < SUSPECT
     if suspect.sum() >= max(_FEWEST_SUSPECTS, _COMMON_SHARE * suspect.size):
         return suspect
     return p_values < _FALSE_ALARMS / max(p_values.size, 1)
 
 
-def residual_faults(checks: Checks) -> list[tuple[np.ndarray, Fault]]:
-    """Each fault that shows, after the curves that have it."""
-    found = [(flagged(np.asarray(p)), FAULTS[name]) for name, p in checks._asdict().items()]
-    return [(flags, fault) for flags, fault in found if flags.any()]
+def diagnose(signs: Signs, spec: Spec) -> dict[str, np.ndarray]:
+    """For each fault, which curves have it."""
+    p_values, found = signs | {"missing_code": 1.0 * np.isnan(signs["code"])}, {}
+    skew = signs["skew"][~np.isnan(signs["skew"])]
+    # Both remedies would pull a sound fit of skewed data away from its mean. One curve's skew is
+    # uncertain, so the batch's counts too.
+    skewed = (signs["skew"] > 2 * _SKEWED) | (len(skew) > 0 and np.median(skew) > _SKEWED)
+    explained = {"outliers": skewed, "changing_noise": skewed}
+    for name, fault in _catalogue(spec, "").items():
+        found[name] = _flagged(np.where(explained.get(name, False), 1, p_values[name]))
+        # What most curves show, the rest have too.
+        covered = found[name] | (2 * found[name].sum() > found[name].size)
+        explained |= {other: covered | explained.get(other, False) for other in fault.explains}
+    return found
 
 
-def warn_about(status: np.ndarray, checks: Checks, stacklevel: int) -> None:
-    """At most one warning for the statuses and one for the residuals."""
-    codes = [Status(code) for code in np.unique(status) if code]
-    if codes:
-        text = "; ".join(f"{_which(status == code)}: {code.message}" for code in codes)
+def describe(
+    signs: Signs, spec: Spec, which: Callable[[np.ndarray], str], wording: Wording
+) -> list[str]:
+    """A sentence for each fault that shows. `which` names the curves that a mask picks."""
+    codes = signs["code"][~np.isnan(signs["code"])]
+    catalogue = _catalogue(spec, repr(float(codes[0])).removesuffix(".0") if len(codes) else "")
+    return [
+        f"{catalogue[name].finding.format(which(flags))}: {catalogue[name].remedy.worded(wording)}"
+        for name, flags in diagnose(signs, spec).items()
+        if flags.any()
+    ]
+
+
+def warn_about(fits: Fits, stacklevel: int) -> None:
+    """At most one warning for the statuses and one for the faults."""
+
+    def which(flags: np.ndarray) -> str:
+        if flags.size == 1:
+            return "the curve"
+        found = np.argwhere(flags.reshape(fits.shape))[:4].tolist()
+        places = [str(p[0] if len(p) == 1 else tuple(p)) for p in found]
+        listed = ", ".join(places[:3]) + (", ..." if len(places) > 3 else "")
+        return f"{flags.sum()} of {flags.size} curves ({listed})"
+
+    status = np.asarray(fits.per_curve([group.fitted.status for group in fits.groups]))
+    if codes := [Status(code) for code in np.unique(status) if code]:
+        text = "; ".join(f"{which(status == code)}: {code.message}" for code in codes)
         warnings.warn(f"No sound fit for {text}. See result.status.", FitWarning, stacklevel)
-    if faults := residual_faults(checks):
-        text = " ".join(
-            f"The residuals of {_which(flags)} show {fault.sign}: {fault.remedy}."
-            for flags, fault in faults
-        )
-        warnings.warn(f"{text} See result.checks.", ResidualWarning, stacklevel)
+    if sentences := describe(signs_of(fits), fits.context.spec, which, as_keyword):
+        text = " ".join(f"{x[0].upper()}{x[1:]}." for x in sentences)
+        warnings.warn(f"{text} See result.faults.", ResidualWarning, stacklevel)

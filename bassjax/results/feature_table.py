@@ -5,9 +5,9 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bassjax.batch.standardise import observed_extent
+from bassjax.batch.standardise import is_observation, observed_extent
 from bassjax.kernels.questions import AskDraws, AskMoments
-from bassjax.posterior.features import Table, features
+from bassjax.posterior.features import Table, features, is_guess
 from bassjax.results.asking import ask, in_pieces
 from bassjax.results.fits import Context, Fits, Group
 from bassjax.results.prediction import INTERNAL_BITS, INTERNAL_DRAWS, tail_of
@@ -28,9 +28,12 @@ def _features(context: Context, tail: float, piece: tuple[Group, np.ndarray | No
     group, crossing = piece
     grid = _search_grid(group)
     drawn = ask(context, group, grid, AskDraws(INTERNAL_DRAWS), INTERNAL_BITS)
-    means = [ask(context, group, grid, AskMoments(deriv)).points.mean for deriv in (0, 1)]
-    values, slopes = (np.concatenate([means[k][:, None], drawn[k]], axis=1) for k in (0, 1))
-    return features(grid, values, slopes, crossing, tail)
+    curves = [ask(context, group, grid, AskMoments(deriv)).points for deriv in (0, 1)]
+    values, slopes = (np.concatenate([curves[k].mean[:, None], drawn[k]], axis=1) for k in (0, 1))
+    seen, points = is_observation(group.rows), group.fitted.points
+    at_data = (np.where(seen, x, np.nan) for x in (points.mean, points.sd))
+    guess = is_guess(np.asarray(curves[0].sd), *at_data)
+    return features(grid, values, slopes, guess, crossing, tail)
 
 
 def feature_table(fits: Fits, level: float, crossing: ArrayLike | None) -> dict[str, AnyArray]:
@@ -60,4 +63,8 @@ def feature_table(fits: Fits, level: float, crossing: ArrayLike | None) -> dict[
     estimates = ("max", "min", "max_slope", "min_slope")
     names = [x for name in estimates for x in (name, f"{name}_t")] + ["area", "crossing_t"]
     ordered = (name + end for name in names for end in ("", "_lower", "_upper"))
-    return {name: column(name) for name in ordered if name in tables[0]}
+    return {
+        name: column(name)
+        for name in (*ordered, "guessed", "crossing_guessed")
+        if name in tables[0]
+    }

@@ -14,6 +14,7 @@ from bassjax.kernels.questions import AskLeaveOneOut
 from bassjax.posterior.checks import Checks
 from bassjax.results.asking import ask
 from bassjax.results.export import to_arviz
+from bassjax.results.faults import diagnose, signs_of
 from bassjax.results.feature_table import feature_table
 from bassjax.results.fits import Fits, Group, Index, PerPoint
 from bassjax.results.marginals import Marginal, marginals
@@ -121,6 +122,14 @@ class Result:
         return self._per_curve(lambda group: group.fitted.checks)
 
     @property
+    def faults(self) -> dict[str, np.ndarray]:
+        """For each fault that a `ResidualWarning` can name, which curves of this result have it."""
+        if is_traced(self):
+            raise TypeError("faults are found on the host. Under jit, use checks.")
+        found = diagnose(signs_of(self._fits), self._fits.context.spec)
+        return {name: flags.reshape(self.shape) for name, flags in found.items()}
+
+    @property
     def diagnostics(self) -> Diagnostics | None:
         """A sampler's `rhat`, `ess_bulk`, `ess_tail`, `divergences` and `acceptance`, per curve."""
         return self._per_curve(lambda group: group.fitted.diagnostics)
@@ -163,7 +172,10 @@ class Result:
 
         The columns are `max`, `min`, `max_slope` and `min_slope`, each also with `_t` for its
         place, and `area`. With `crossing` (a value of y, or one per curve), `crossing_t` is where
-        the curve first reaches it. Every column has a `_lower` and an `_upper`.
+        the curve first reaches it. Each of these has a `_lower` and an `_upper`.
+
+        `guessed` is the share of the range in which the curve is only a guess. No extreme is placed
+        there, and `crossing_guessed` is 1 if the crossing is.
         """
         return feature_table(self._fits, level, crossing)
 

@@ -18,7 +18,6 @@ from bassjax.inference.diagnostics import Diagnostics
 from bassjax.kernels.fit import Fitted
 from bassjax.model.mixture import Mixture
 from bassjax.model.observations.interface import Latent
-from bassjax.model.observations.student import STARTING_DF, fixed_df
 from bassjax.model.spec import Spec
 from bassjax.options.settings import Compute, Priors
 from bassjax.posterior.checks import Checks
@@ -30,7 +29,7 @@ from bassjax.support.atomic import whole_file
 from bassjax.support.limits import LARGEST_UNPACKED, InputError, check_packing
 from bassjax.version import __version__
 
-FORMAT = 1
+FORMAT = 2
 _MANIFEST = "bassjax.json"
 _PER_CURVE = ("edf", "log_evidence", "status")
 Json = dict[str, Any]
@@ -77,31 +76,15 @@ def _group(arrays: dict[str, np.ndarray]) -> Group:
     return Group(rows, fitted, arrays["number"])
 
 
-def _spec_as_json(spec: Spec) -> Json:
-    robust = spec.errors != "gaussian"
-    return {
-        "model": spec.model,
-        "mesh": spec.mesh,
-        "knots": spec.knots,
-        "df": fixed_df(spec) or STARTING_DF if robust else None,
-        "infer_df": robust and fixed_df(spec) is None,
-        "varying_noise": spec.noise == "varying",
-        "known_noise": spec.has_yerr,
-        "priors": dataclasses.asdict(spec.priors),
+def _from_format_1(spec: Json) -> Json:
+    """Its arrays need no change. Its field means what it did under the first default priors."""
+    return {name: spec[name] for name in ("model", "mesh", "knots", "priors")} | {
+        "errors": "gaussian" if spec["df"] is None else "student",
+        "df": None if spec["infer_df"] else spec["df"],
+        "noise": "varying" if spec["varying_noise"] else "constant",
+        "has_yerr": spec["known_noise"],
+        "revision": 1,
     }
-
-
-def _spec_from(saved: Json) -> Spec:
-    return Spec(
-        model=saved["model"],
-        mesh=saved["mesh"],
-        knots=saved["knots"],
-        errors="gaussian" if saved["df"] is None else "student",
-        df=None if saved["infer_df"] else saved["df"],
-        noise="varying" if saved["varying_noise"] else "constant",
-        has_yerr=saved["known_noise"],
-        priors=Priors(**saved["priors"]),
-    )
 
 
 def _unrepeated(x: np.ndarray) -> np.ndarray:
@@ -114,7 +97,7 @@ def write_fit(fits: Fits, path: Path, times: Json | None = None) -> None:
     manifest = {
         "format": FORMAT,
         "written_by": __version__,
-        "spec": _spec_as_json(context.spec),
+        "spec": dataclasses.asdict(context.spec),
         "method": context.method,
         "chains": context.chains,
         "axis": dataclasses.asdict(context.axis),
@@ -162,7 +145,8 @@ def _read(archive: zipfile.ZipFile, manifest: Json) -> Fits:
     ragged = None
     if "lengths" in arrays:
         ragged = Ragged(tuple(arrays[f"{i}/members"] for i in numbers), arrays["lengths"])
-    spec = _spec_from(manifest["spec"])
+    saved = _from_format_1(manifest["spec"]) if manifest["format"] == 1 else manifest["spec"]
+    spec = Spec(**saved | {"priors": Priors(**saved["priors"])})
     axis = TimeAxis(**manifest["axis"])
     context = Context(spec, manifest["method"], manifest["chains"], axis, Compute())
     return Fits(

@@ -7,6 +7,7 @@ from typing import TypeAlias, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 AnyArray: TypeAlias = np.ndarray | jax.Array  # tracers too
 Device: TypeAlias = jax.Device  # type: ignore[valid-type]
@@ -41,6 +42,22 @@ def to_jax(tree: Tree) -> Tree:
             return jnp.asarray(x)
 
     return jax.tree.map(convert, tree)
+
+
+def take(values: AnyArray, index: AnyArray) -> AnyArray:
+    """Gather along the last axis, with either side shared among curves."""
+    xp = namespace(values, index)
+    if index.size == index.shape[-1]:
+        return xp.take(values, index.reshape(-1), axis=-1)
+    return xp.take_along_axis(values, index, axis=-1)
+
+
+def running_max(x: AnyArray) -> AnyArray:
+    return np.maximum.accumulate(x, axis=1) if isinstance(x, np.ndarray) else lax.cummax(x, axis=1)
+
+
+def masked(x: AnyArray, keep: AnyArray, fill: float) -> AnyArray:
+    return x if known_true(keep) else namespace(x, keep).where(keep, x, fill)
 
 
 def pad_last(x: AnyArray, width: int) -> AnyArray:

@@ -40,3 +40,24 @@ def test_a_wide_table_comes_back_long():
     fitted = bassjax.fit_frame(table, "t", ["a", "b"])
     assert fitted["curve"].tolist() == ["a"] * 20 + ["b"] * 20
     assert_allclose(fitted["mean"], fit(T, Y[:2]).mean.ravel(), atol=1e-9)
+
+
+@pytest.mark.parametrize("library", [pd, pl])
+def test_column_names_are_never_patterns(library):
+    table = library.DataFrame(
+        {"^t$": T, "t": -(T**2), "^a$": Y[0], "*": Y[1], "a": Y[2], "value": Y[3]}
+    )
+    fitted = bassjax.fit_frame(table, "^t$", ["^a$", "*"])
+    assert list(fitted.columns)[:3] == ["^t$", "curve", "y"]
+    assert list(fitted["curve"]) == ["^a$"] * 20 + ["*"] * 20
+    assert_allclose(fitted["mean"], fit(T, Y[:2]).mean.ravel(), atol=1e-9)
+    assert_allclose(bassjax.fit_frame(table, "^t$", "*")["mean"], fit(T, Y[1]).mean, atol=1e-9)
+
+
+def test_named_levels_of_an_index_count_as_columns():
+    days = pd.period_range("2024-01-01", periods=20, freq="D", name="day")
+    index = pd.MultiIndex.from_product([["a", "b"], days], names=["site", "day"])
+    long = bassjax.fit_frame(pd.DataFrame({"v": Y[:2].ravel()}, index), "day", "v", by="site")
+    wide = bassjax.fit_frame(pd.DataFrame({"a": Y[0], "b": Y[1]}, days), "day", ["a", "b"])
+    assert long.index.equals(index)
+    assert_allclose([long["mean"], wide["mean"]], [fit(T, Y[:2]).mean.ravel()] * 2, atol=1e-9)

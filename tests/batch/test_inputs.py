@@ -1,6 +1,7 @@
 import datetime
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -47,3 +48,19 @@ def test_the_result_keeps_its_own_copy_of_the_data():
     result = fit(T, y)
     y[:] = 0
     assert_array_equal(result.y, Y)
+
+
+def test_masks_survive_in_lists_and_on_dates():
+    masked = np.ma.masked_equal(np.where(np.arange(100) == 9, -999, Y), -999)
+    expected = fit(T, masked.filled(np.nan)).mean
+    for y in ([masked, masked], [[masked], [Y]], [list(masked)], (masked.astype(object),)):
+        assert_array_equal(fit(T, y).mean.reshape(-1, 100)[0], expected)
+    days = np.ma.array(np.arange(100).astype("datetime64[D]"), mask=masked.mask)
+    assert np.flatnonzero(np.isnan(fit(days, Y).mean)).tolist() == [9]
+
+
+def test_periods_stand_for_their_starts():
+    months = pd.period_range("2020-01", periods=100, freq="M")
+    result = fit(months, Y)
+    assert_array_equal(result.mean, fit(months.to_timestamp(), Y).mean)
+    assert_allclose(result.predict(months[:3]).mean, result.mean[:3])

@@ -102,6 +102,12 @@ def test_a_remedy_is_worded_as_a_flag(run, folder):
     t, y, _ = simulate("example1", seed=2)
     (folder / "spike.csv").write_text(as_text(rows_of("wide", ["a"], t, y + 12 * (t == t[60]))))
     assert "outliers: --errors student resists them" in run("fit spike.csv").err
+    (folder / "code.csv").write_text(
+        as_text(rows_of("wide", "ab", t, np.vstack([y, np.where(t == t[60], -999, y)])))
+    )
+    assert "mark it with --missing -999" in run("fit code.csv --summary s.csv").err
+    assert pl.read_csv("s.csv")["faults"].fill_null("").to_list() == ["", "missing_code"]
+    assert "warning" not in run("fit code.csv --missing -999").err
 
 
 def test_flags_win_over_the_config(run, folder):

@@ -81,17 +81,22 @@ def test_gcv_finds_the_dense_minimum():
 
 def test_the_laplace_evidence_matches_quadrature_over_lambda_and_the_noise():
     t, y = noisy_curve(30)
-    spacing, trust = np.ptp(t) / 29, 0.5
-    levels, log_variances = np.linspace(-8, 8, 33), np.linspace(-12, 1, 131)
+    spacing = np.ptp(t) / 29
+    levels, log_variances = np.linspace(-12, 14, 53), np.linspace(-22, 1, 231)
     terms = []
     for level in levels:
         rate = np.full(30, np.exp(level) / spacing**3)
         at_zero, at_y = (dense_posterior(t, rate, np.ones(30), data)[2] for data in (0 * y, y))
         likelihood = at_zero - 14 * log_variances + (at_y - at_zero) * np.exp(-log_variances)
         terms.append(
-            likelihood
-            + stats.norm.logpdf(level, 0.5 - trust**2 * np.log(30), 1.3 * trust * np.log(30))
+            likelihood + stats.norm.logpdf(level, 0.5 - np.log(30) + 100 / 30, 1.3 * np.log(30))
         )
     assert_allclose(
         fit(t, y, model="oss").log_evidence, special.logsumexp(terms) + np.log(0.5 * 0.1), atol=0.5
     )
+
+
+def test_gcv_can_interpolate_where_a_geometric_design_is_densest():
+    t = np.geomspace(1e-6, 1, 20)
+    y = np.sin(np.log(t))
+    assert_allclose(fit(t, y, model="oss", lam="gcv").mean, y, atol=0.1)

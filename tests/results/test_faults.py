@@ -5,7 +5,9 @@ import pytest
 
 import bassjax
 from bassjax.datasets import simulate
-from tests.helpers import ONE_BY_ONE
+from tests.helpers import ONE_BY_ONE, covers, fit
+from validation.hard_cases import hard_cases, interval_score
+from validation.warned import warned_alone
 
 
 def test_warnings_name_the_remedy_and_leave_clean_curves_alone():
@@ -20,3 +22,106 @@ def test_warnings_name_the_remedy_and_leave_clean_curves_alone():
     ]:
         with pytest.warns(bassjax.ResidualWarning, match=remedy):
             bassjax.fit(t, faulty, compute=ONE_BY_ONE)
+
+
+CASES = hard_cases(40, seed=2)
+T = np.linspace(0, 1, 128)
+WAVE, NOISE = np.sin(6 * T), np.random.default_rng(2).normal(size=(40, 128))
+
+
+def error(result, truth):
+    return np.mean((result.mean - truth) ** 2)
+
+
+def found(result):
+    return [name for name, flags in result.faults.items() if flags.any()]
+
+
+def misled(name):
+    """A case, and its fit, which must name its own fault and no other."""
+    case = CASES[name]
+    result = fit(case.t, case.y, yerr=case.yerr)
+    assert found(result) == [case.fault]
+    assert warned_alone(result, case.fault).mean() >= 0.9
+    return *case[:3], result
+
+
+def test_keeping_one_of_each_repeated_row_restores_the_bands():
+    t, truth, y, before = misled("every row twice")
+    after = fit(t[::2], y[:, ::2])
+    assert covers(before.band(), truth).mean() < 0.5 < 0.9 < covers(after.band(), truth[::2]).mean()
+    twice_over = fit(np.tile(np.repeat(T[::8], 4), 2), np.tile(NOISE[:, :64], 2))
+    assert found(twice_over) == ["repeated_rows"]
+
+
+def test_weights_in_place_of_a_wrong_yerr_restore_the_fit():
+    t, truth, y, before = misled("yerr a third of the truth")
+    after = fit(t, y, weights=(0.2 / 3) ** -2)
+    assert error(after, truth) < error(before, truth) / 3
+    assert covers(after.band(), truth).mean() > 0.9
+    assert found(fit(t, y, yerr=0.8)) == ["wrong_yerr"]
+    assert not found(fit(t, y, yerr=0.2))
+
+
+def test_leaving_out_a_lone_end_mends_the_fit():
+    t, truth, y, before = misled("outlier in the last reading")
+    assert error(fit(t, np.where(t == 1, np.nan, y)), truth) < error(before, truth) / 5
+    assert found(fit(-t, y)) == ["lone_end"]
+    assert not found(fit(T, 3 * np.exp(-100 * T) + 0.05 * NOISE))
+
+
+def test_marking_a_code_as_missing_mends_the_fit():
+    t, truth, y, before = misled("-99.99 for missing")
+    assert error(fit(t, np.where(y == -99.99, np.nan, y)), truth) < error(before, truth) / 100
+    with pytest.warns(bassjax.ResidualWarning, match=r"value -99\.99 in the curve .* with NaN"):
+        bassjax.fit(t, y[0].astype(np.float32), compute=ONE_BY_ONE)
+    assert not fit(T, np.minimum(100 * T + NOISE, 99)).faults["missing_code"].any()
+
+
+def test_yerr_sharpens_the_bands_of_a_fit_that_interpolates():
+    t, truth, y, before = misled("the same, nearly noise-free")
+    after = fit(t, y, yerr=1e-4)
+    assert not found(after)
+    scores = [interval_score(*x.band(), truth).mean() for x in (before, after)]
+    assert scores[1] < scores[0] / 5
+
+
+@pytest.mark.parametrize("t", [T, np.repeat(T[::8], 8)], ids=["runs", "replicates"])
+def test_the_adaptive_model_mends_a_fit_that_is_too_smooth(t):
+    truth = np.exp(-200 * (t - 0.5) ** 2)
+    before, after = (
+        fit(t, truth + 0.05 * NOISE, model="oss", lam=0.01),
+        fit(t, truth + 0.05 * NOISE),
+    )
+    assert found(before) == ["too_smooth"]
+    assert not found(after)
+    assert error(after, truth) < error(before, truth) / 5
+
+
+def test_averaging_neighbours_restores_coverage_under_serial_correlation():
+    y = WAVE + 0.1 * (NOISE + np.roll(NOISE, 1, axis=1))
+    before, after = fit(T, y), fit(*(x.reshape(*x.shape[:-1], 32, 4).mean(-1) for x in (T, y)))
+    assert found(before) == ["correlation"]
+    assert (
+        covers(after.band(), np.sin(6 * after.t)).mean() > covers(before.band(), WAVE).mean() + 0.03
+    )
+
+
+def test_skewed_or_exact_curves_get_no_advice():
+    rng = np.random.default_rng(0)
+    skewed = [CASES["mostly zeros"].y, WAVE + rng.exponential(0.3, NOISE.shape)]
+    for y in [*skewed, CASES["constant"].y, 3 + NOISE[:, :1] * T]:
+        assert not found(fit(T, y))
+        assert warned_alone(fit(T, y)).mean() <= 0.1
+    assert not found(fit(T, 3 + NOISE[:, :1] * T, dtype="float32"))
+    assert not found(fit(T, 3 + NOISE[:, :1] * T, yerr=0.1))
+
+
+def test_faults_have_the_batchs_shape_and_checks_still_unpack_into_three():
+    y = (WAVE + 0.1 * NOISE[:4]).reshape(2, 2, -1)
+    y[1, 0, 50], y[0, 1] = -999, np.nan
+    result = fit(T, y)
+    assert result.faults["missing_code"].tolist() == [[False, False], [True, False]]
+    assert len(result.checks) == 3
+    ragged = fit([T[:3], T, T[:0]], [y[0, 0, :3], y[1, 0], T[:0]])
+    assert ragged.faults["missing_code"].tolist() == [False, True, False]

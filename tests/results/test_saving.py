@@ -45,6 +45,17 @@ def test_format_1_opens_for_good():
     assert_allclose(np.nan_to_num(result.weight[0], nan=-1), answers["weight"])
 
 
+def test_an_uneven_fit_of_format_1_keeps_its_answers_when_saved_again(tmp_path):
+    """The first priors knew nothing of spacing. Never write this file or its answers again."""
+    answers = json.loads((KEPT / "format-1-uneven.json").read_text())
+    bassjax.save(bassjax.load(KEPT / "format-1-uneven.bassjax"), tmp_path / "again")
+    for path in (KEPT / "format-1-uneven.bassjax", tmp_path / "again"):
+        result = bassjax.load(path)
+        prediction = result.predict(answers["t"])
+        assert_allclose([prediction.mean, prediction.sd], answers["predicted"], rtol=1e-8)
+        assert_allclose(result.hyperparameters()["spread"].mean, answers["spread"])
+
+
 def test_damaged_and_newer_files_are_refused_by_name(tmp_path):
     whole, path = (KEPT / "format-1.bassjax").read_bytes(), tmp_path / "mine.bassjax"
     with zipfile.ZipFile(KEPT / "format-1.bassjax") as archive:
@@ -59,8 +70,8 @@ def test_damaged_and_newer_files_are_refused_by_name(tmp_path):
         with pytest.raises(ValueError, match=r"mine\.bassjax is truncated"):
             bassjax.load(path)
     with zipfile.ZipFile(path, "w") as archive:
-        archive.writestr("bassjax.json", '{"format": 2}')
-    with pytest.raises(ValueError, match=r"mine\.bassjax.*format 2, newer"):
+        archive.writestr("bassjax.json", '{"format": 99}')
+    with pytest.raises(ValueError, match=r"mine\.bassjax.*format 99, newer"):
         bassjax.load(path)
 
 

@@ -24,7 +24,7 @@ _HEAVINESS_INFORMATION = 2.5  # about what one point tells of 1/df
 _BISECTIONS = 22
 
 
-def fixed_df(spec: Spec) -> float | None:
+def _fixed_df(spec: Spec) -> float | None:
     return 1.0 if spec.errors == "cauchy" else spec.df
 
 
@@ -63,7 +63,7 @@ class Student(Observations):
         return Use("errors", spec.errors) if spec.errors in ("student", "cauchy") else None
 
     def start(self) -> Latent:
-        df = self.curve.zeros() + (fixed_df(self.spec) or STARTING_DF)
+        df = self.curve.zeros() + (_fixed_df(self.spec) or STARTING_DF)
         return super().start() | {"weight": jnp.ones_like(self.curve.y), "df": df}
 
     def weight(self, latent: Latent) -> Points:
@@ -79,7 +79,7 @@ class Student(Observations):
         # goes as the precision to the power -3/4.
         kept = weight * (df - squared) / (df + squared)
         share = jnp.sum(kept * observed, axis=0) / jnp.sum(weight * observed, axis=0)
-        if fixed_df(self.spec) is None:
+        if _fixed_df(self.spec) is None:
             df = _improved_df(df, error, observed)
         return so_far._replace(
             latent=so_far.latent | {"weight": weight, "df": df},

@@ -1,0 +1,30 @@
+"""A least value for the noise variance, from the size of the residuals alone.
+
+The prior's curves have a white second derivative, and real ones are smoother. So near
+interpolation the likelihood takes the noise for more of the signal, and its estimate runs to 0.
+The residuals shrink there too, but by a known factor, so dividing it out gives an estimate that
+signal can only raise.
+"""
+
+import jax.numpy as jnp
+
+from bassjax.linalg.steps import State
+from bassjax.model.curve import Points, Scalar
+
+_FEWEST_DOF = 2.4
+
+
+def noise_floor(p: Points, y: Points, left_out: State) -> Scalar:
+    """For observations y of precision p, given each one's prediction from the others."""
+    # An observation alone at one of two times has no prediction.
+    usable = (p > 0) & jnp.isfinite(left_out.ww) & (left_out.ww > 0)
+    kept = usable / (1 + p * jnp.where(usable, left_out.ww, 0))  # 1 - leverage
+    squares = p * (kept * (y - jnp.where(usable, left_out.w, 0))) ** 2
+    # Noise leaves this share of its variance in a residual: `kept` where the fit is smooth or
+    # there are replicates, and about 2 kept² where it interpolates.
+    share = kept * jnp.minimum(1, 1.8 * kept)
+    total = jnp.sum(share, axis=0) + jnp.finfo(p.dtype).tiny ** 0.4
+    # Satterthwaite's degrees of freedom. Neighbours' residuals correlate as the leverage grows.
+    dof = 1 / (jnp.sum((share / total) ** 2 * (3 - 2 * kept), axis=0) + 1e-12)
+    dof = jnp.maximum(dof, _FEWEST_DOF)
+    return jnp.sum(squares, axis=0) / total * dof / (dof - 2)
