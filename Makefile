@@ -20,7 +20,7 @@ lint: $(VENV)/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: bench-accuracy bench-speed bench-scaling
+bench: bench-jobs bench-accuracy bench-speed bench-scaling
 
 bench-all: bench bench-atlas bench-questions bench-samplers bench-calibration bench-files
 

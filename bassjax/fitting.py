@@ -49,6 +49,7 @@ def fit_curves(
     inputs = read_inputs(t, y, weights, spec.weights_name, options["dtype"], traced)
 
     batch = (len(inputs.ragged.lengths),) if inputs.ragged else inputs.groups[0].y.shape[:-1]
+    in_groups = inputs.ragged is not None
     total = int(np.prod(batch))
     extras = FitExtras(
         None if bits is None else namespace(bits).broadcast_to(bits, (*batch, 2)),
@@ -58,10 +59,12 @@ def fit_curves(
     kernel, out_dtype, groups = FitKernel(spec, method, inputs.dtype), result_dtype(inputs), []
 
     def fit_flat(flat: tuple[Rows, FitExtras], advance: Advance) -> Fitted:
-        restore = RestoreFit(flat[0].y.shape[-1], out_dtype)
-        fitted = map_curves(kernel, restore, *flat, compute, advance)
+        restore = RestoreFit(spec, flat[0].y.shape[-1], out_dtype)
+        fitted = map_curves(kernel, restore, *flat, compute, in_groups, advance)
         if not traced and kernel.dtype == "float32" and np.any(fitted.status == Status.FAILED):
-            return map_curves(FitKernel(spec, method, "float64"), restore, *flat, compute)
+            return map_curves(
+                FitKernel(spec, method, "float64"), restore, *flat, compute, in_groups
+            )
         return fitted
 
     with progress_bar(total, False if traced else options["progress"]) as advance:
@@ -73,7 +76,7 @@ def fit_curves(
             groups.append(Group(rows, fitted, own.number))
 
     chains = method.sampler.chains if method.samples else None
-    context = Context(spec, method.name, chains, inputs.axis, compute)
+    context = Context(spec, method.name, chains, inputs.axis, compute, in_groups)
     fits = Fits(tuple(groups), context, inputs.ragged)
     first_curve = y[0] if isinstance(y, list | tuple) and y else y
     return fits.in_jax() if isinstance(t, jax.Array) or isinstance(first_curve, jax.Array) else fits

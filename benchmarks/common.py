@@ -107,7 +107,7 @@ class Worker:
     def __init__(self, module: str, cores: int | None = None) -> None:
         env = (
             os.environ
-            | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+            | {"JAX_ENABLE_COMPILATION_CACHE": "false", "BASSJAX_CACHE": "off"}
             | (ONE_THREAD if cores == 1 else {})
         )
         serve = f"import {module} as m, benchmarks.common as c; c.serve(m)"

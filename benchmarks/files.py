@@ -28,7 +28,7 @@ def write_input(path: str, curves: int) -> None:
 
 def run_command(cache: Path, *arguments: Any) -> tuple[float, float, float]:
     """Seconds in all, seconds of fitting, and peak GB."""
-    env, start = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(cache)}, time.perf_counter()
+    env, start = os.environ | {"BASSJAX_CACHE": str(cache)}, time.perf_counter()
     command = [sys.executable, "-m", "bassjax", "fit", *map(str, arguments)]
     with subprocess.Popen(command, env=env, stderr=subprocess.PIPE, text=True) as process:
         assert process.stderr

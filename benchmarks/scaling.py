@@ -13,7 +13,8 @@ from scipy.linalg import solveh_banded
 
 import bassjax
 from bassjax import Compute
-from bassjax.batch.plan import Demand, make_plan
+from bassjax.batch.kernel import Demand
+from bassjax.batch.plan import make_plan
 from bassjax.datasets import simulate
 from bassjax.linalg import Schedule, smooth
 from benchmarks import peers
@@ -87,7 +88,7 @@ def kernel_costs(n: int) -> dict[str, float]:
     """Nanoseconds a point in float64. The peers do less: none gives a gradient."""
     jax.config.update("jax_enable_x64", True)
     t, y, _ = simulate("sine", n=n)
-    lanes = make_plan(Compute(), 8192, 201, "float64", Demand()).lanes
+    lanes = make_plan(Compute(), 8192, 201, "float64", Demand()).layout.lanes
     banded = np.array(bassjax.model.spline_precision(jnp.arange(n, dtype=float)).at[0].add(1))
     work = {
         f"bassjax sweeps, {lanes} curves of 201": (_sweeps(201, lanes, 500), 201 * lanes * 500),

@@ -5,9 +5,9 @@ import pytest
 from hypothesis import settings
 
 # Compiling is most of the suite's time, so its processes share one cache, new for each run.
-if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+if "BASSJAX_CACHE" not in os.environ:
     _cache = tempfile.TemporaryDirectory(prefix="bassjax-tests-")
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name
+    os.environ["BASSJAX_CACHE"] = _cache.name
 os.environ["MPLBACKEND"] = "agg"
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)

@@ -32,8 +32,11 @@ class Ragged:
 
     @classmethod
     def by_length(cls, lengths: Sequence[int]) -> "Ragged":
+        """The longest come first, so that the others can use their compiled code."""
         widths = np.array([bucket(length) for length in lengths])
-        return cls(tuple(np.flatnonzero(widths == w) for w in np.unique(widths)), np.array(lengths))
+        return cls(
+            tuple(np.flatnonzero(widths == w) for w in np.unique(widths)[::-1]), np.array(lengths)
+        )
 
     def pad(self, curves: Sequence[AnyArray]) -> list[AnyArray]:
         """One NaN-padded array for each group."""

@@ -43,6 +43,8 @@ class Scaling(NamedTuple):
     status: AnyArray
     centre: AnyArray
     scale: AnyArray
+    first: AnyArray  # observed t
+    span: AnyArray
     spacing: AnyArray
     noise_unit: AnyArray  # per point, sorted: the noise sd in y's units where it is 1 in the fit
     gap_after: AnyArray | None  # per point, sorted: the last of the points tied with it
@@ -177,7 +179,7 @@ def standardise(rows: Rows, spec: Spec, dtype: str) -> tuple[Curve, Scaling]:
         observed = observed | bad
         log_weight = None if log_weight is None else xp.where(bad, 0, log_weight)
 
-    sort_key, unsort = masked(t, ~xp.isnan(t), np.inf), None
+    sort_key, order, unsort = masked(t, ~xp.isnan(t), np.inf), index, None
     if not known_true(sort_key[:, 1:] >= sort_key[:, :-1]):
         order = xp.argsort(sort_key, axis=1, stable=True)
         unsort = xp.argsort(order, axis=1, stable=True)
@@ -213,6 +215,7 @@ def standardise(rows: Rows, spec: Spec, dtype: str) -> tuple[Curve, Scaling]:
         h=h,
         mass=None if spec.mesh == "cubic" else _lumped_mass(position, observed, extent),
         position=position,
+        origin=masked(order, real, -1).astype(np.int32),
         log_local_gap=log_local_gap,
         unseen=unseen,
         rank=observed.cumsum(axis=1, dtype=np.int32),
@@ -227,4 +230,6 @@ def standardise(rows: Rows, spec: Spec, dtype: str) -> tuple[Curve, Scaling]:
     )
     curve = jax.tree.map(lambda x: x.astype(dtype, copy=False) if x.dtype.kind == "f" else x, curve)
     noise_unit = scale * xp.exp(-relative / 2)
-    return curve, Scaling(status, centre, scale, spacing, noise_unit, gap_after, unsort, present)
+    return curve, Scaling(
+        status, centre, scale, first, span, spacing, noise_unit, gap_after, unsort, present
+    )

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from bassjax.inference import cross_validate
@@ -29,15 +30,15 @@ from bassjax.model.problem import Hyper, Problem
 from bassjax.options.settings import Laplace
 
 # The curvature in log λ, per unit of dof and of roughness. Its expectation is about dof/4.
-DOF_CURVATURE, ROUGHNESS_CURVATURE = 0.125, 0.175
-MOMENTUM = 0.3
-_STEPS, _STEPS_WITH_LATENT = 3, 7
+DOF_CURVATURE, ROUGHNESS_CURVATURE = 0.115, 0.12
+LARGEST_STEP, MOMENTUM = 3.4, 0.27
+_STEPS_WITH_LATENT = 7
 # The three components, in posterior sds of log λ. A fit at one place depends on λ nearby alone,
 # so moving all knots together integrates each place's own uncertainty.
 OFFSETS, PROBABILITIES = (0.0, 1.6, -1.6), (0.6, 0.2, 0.2)
 # The posterior leans towards smoothness: its mean lies this many variances below its mode.
-SKEW, LARGEST_SKEWED_VARIANCE = 0.075, 12.0
-LARGEST_SD = 4.0
+SKEW, LARGEST_SKEWED_VARIANCE = 0.06, 12.0
+LARGEST_SD = 2.5
 _SCREENING_LEVEL, _SCREENING_STEPS = -2.5, 4  # a bandwidth of about two points
 
 _sum = partial(jnp.sum, axis=0)
@@ -82,8 +83,8 @@ def _step(problem: Problem, prior: Field | None, search: Search) -> Search:
     gradient = (roughness - dof) / 2
     curvature = DOF_CURVATURE * dof + ROUGHNESS_CURVATURE * roughness
     newton = newton_step(prior, hyper.field, gradient, curvature, level_gradient, level_curvature)
-    level_step = capped(newton.level_step)
-    step = capped(newton.total_step) + MOMENTUM * search.velocity
+    level_step = capped(newton.level_step, LARGEST_STEP)
+    step = capped(newton.total_step, LARGEST_STEP) + MOMENTUM * search.velocity
     if hyper.field is None or prior is None:
         level_step, field = step[0], None
     else:
@@ -116,29 +117,38 @@ def _first_guess(problem: Problem) -> Hyper:
     return hyper._replace(level=level, field=problem.plain_hyper(level).field)
 
 
-def _search_nodes(problem: Problem, outer: Array, steps: int) -> Search:
-    """The state after each node's steps, stacked."""
-    hyper, zero = _first_guess(problem), problem.curve.zeros()
-    rest = jnp.zeros_like(hyper.log_rate)
+def _visits(nodes: int, steps: int | None) -> list[int]:
+    """The nodes in the order of the search. Each visit takes `steps`, or else one step."""
+    if steps:
+        return [0, *range(nodes)]  # the first node has no warm start
+    # The freest field has the furthest to go.
+    visits = [node for node in range(nodes) for _ in range(2)] + [nodes - 1]
+    return [0] * (6 - len(visits)) + visits
 
-    def at_node(search: Search, outer: Scalar) -> tuple[Search, Search]:
+
+def _search_nodes(problem: Problem, outer: Array, steps: int | None) -> Search:
+    """The state after each node's last step, stacked."""
+    hyper, zero = _first_guess(problem), problem.curve.zeros()
+    rest, visits = jnp.zeros_like(hyper.log_rate), _visits(len(outer), steps)
+
+    def visit(search: Search, outer: Scalar) -> tuple[Search, Search]:
         prior = problem.prior.field(outer) if problem.spec.adaptive else None
-        search = iterate(partial(_step, problem, prior), search._replace(velocity=rest), steps)
+        search = iterate(partial(_step, problem, prior), search, steps or 1)
         if prior is None or search.hyper.field is None:
             return search, search
         log_evidence = search.log_evidence - prior.energy(search.hyper.field) / 2
         return search, search._replace(log_evidence=log_evidence)
 
-    # The first node has no warm start, so it is visited twice.
-    start, visits = Search(hyper, rest, zero, rest, zero, zero), jnp.pad(outer, (1, 0), mode="edge")
-    return jax.tree.map(lambda x: x[1:], lax.scan(at_node, start, visits)[1])
+    start = Search(hyper, rest, zero, rest, zero, zero)
+    last = np.flatnonzero(np.diff(visits, append=len(outer)))
+    return jax.tree.map(lambda x: x[last], lax.scan(visit, start, outer[np.array(visits)])[1])
 
 
 def infer(problem: Problem, settings: Laplace) -> tuple[Mixture, Scalar]:
     """The posterior of the hyperparameters, and the log evidence."""
     spec = problem.spec
     outer, log_weight = problem.prior.outer_nodes(settings.nodes)
-    steps = settings.steps or (_STEPS_WITH_LATENT if problem.observations.start() else _STEPS)
+    steps = settings.steps or (_STEPS_WITH_LATENT if problem.observations.start() else None)
     found = _search_nodes(problem, outer, steps)
     log_mass = found.log_evidence + problem.curve.per_lane(log_weight)
     probability = jax.nn.softmax(log_mass, axis=0)

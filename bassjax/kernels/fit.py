@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bassjax.batch.plan import Demand
-from bassjax.batch.run import Kernel
+from bassjax.batch.kernel import Demand, Kernel
 from bassjax.batch.standardise import Scaling
 from bassjax.inference.diagnostics import Diagnostics
 from bassjax.inference.dispatch import infer
@@ -16,6 +15,7 @@ from bassjax.inference.method import Method
 from bassjax.linalg.sweeps import Schedule
 from bassjax.model.curve import Curve
 from bassjax.model.mixture import Mixture
+from bassjax.model.observations import kind_of
 from bassjax.model.problem import Problem
 from bassjax.model.spec import Spec
 from bassjax.posterior.checks import Checks, check_residuals
@@ -62,8 +62,9 @@ class FitKernel(Kernel[FitExtras, Fitted]):
             # A chain amplifies rounding, which differs with the number of curves in a call.
             return Demand(self.method.sampler.chains, 1, True)
         if self.method.name == "inla" or self.spec.model == "sde2":
-            return Demand(16, 1)
-        return Demand(broadcasts=not self.method.penalty)
+            return Demand(16, 1, work=20)
+        plain = not kind_of(self.spec).per_point + kind_of(self.spec).per_knot
+        return Demand(broadcasts=not self.method.penalty, work=1 if plain else 4)
 
     def __call__(self, curve: Curve, extras: FitExtras, schedule: Schedule) -> Fitted:
         if self.method.name != "laplace":
@@ -108,6 +109,7 @@ def restore_points(
 
 @dataclass(frozen=True)
 class RestoreFit:
+    spec: Spec
     length: int
     dtype: str
 
@@ -120,4 +122,12 @@ class RestoreFit:
         edf, log_evidence, checks, diagnostics = jax.tree.map(
             scaling.blank, (fitted.edf, fitted.log_evidence, fitted.checks, fitted.diagnostics)
         )
-        return Fitted(points, edf, log_evidence, status, checks, diagnostics, fitted.mixture)
+        return Fitted(
+            points,
+            edf,
+            log_evidence,
+            status,
+            checks,
+            diagnostics,
+            fitted.mixture.resized(self.spec, self.length),
+        )

@@ -11,11 +11,11 @@ from typing import Generic, NamedTuple
 import jax
 from jax import Array
 
-from bassjax.batch.plan import Demand
-from bassjax.batch.run import Answer, Kernel
+from bassjax.batch.kernel import Answer, Demand, Kernel
 from bassjax.batch.standardise import Scaling
 from bassjax.kernels.fit import restore_points
 from bassjax.linalg.sweeps import Schedule
+from bassjax.model import basis
 from bassjax.model.curve import Curve
 from bassjax.model.mixture import Mixture
 from bassjax.model.problem import Problem
@@ -33,7 +33,7 @@ class Given(NamedTuple):
 
     mixture: Mixture
     number: Array  # its place in the batch, which seeds its draws
-    argument: Array  # a vector that all curves share, and that compiled code must not depend on
+    argument: Array  # a vector that compiled code must not depend on
 
 
 class Wanted(NamedTuple):
@@ -42,6 +42,7 @@ class Wanted(NamedTuple):
     start: int
     stop: int
     dtype: str
+    tail: float = 0.025  # on each side of an interval
 
     def of(self, values: AnyArray, scaling: Scaling) -> AnyArray:
         return scaling.restore(values, slice(self.start, self.stop), self.dtype)
@@ -52,7 +53,10 @@ class Wanted(NamedTuple):
 
 class Question(ABC, Generic[Answer]):
     def demand(self, components: int) -> Demand:
-        return Demand(components)
+        return Demand(components, work=0.3)
+
+    def prepare(self, argument: AnyArray, scaling: Scaling, dtype: str) -> AnyArray:
+        return argument
 
     @abstractmethod
     def answer(self, problem: Problem, given: Given) -> Answer: ...
@@ -71,6 +75,10 @@ class QuestionKernel(Kernel[Given, Answer]):
     @property
     def demand(self) -> Demand:
         return self.question.demand(self.components)
+
+    def prepare(self, extras: Given, scaling: Scaling, width: int) -> Given:
+        argument = self.question.prepare(extras.argument, scaling, self.dtype)
+        return Given._make((extras.mixture.resized(self.spec, width), extras.number, argument))
 
     def __call__(self, curve: Curve, extras: Given, schedule: Schedule) -> Answer:
         return self.question.answer(extras.mixture.problem_on(self.spec, curve, schedule), extras)
@@ -95,7 +103,7 @@ class AskMoments(Question[Local]):
     deriv: int
 
     def demand(self, components: int) -> Demand:
-        return Demand(broadcasts=True)
+        return Demand(broadcasts=True, work=components / 12)
 
     def answer(self, problem: Problem, given: Given) -> Local:
         points, _ = summarise(problem, given.mixture, self.deriv)
@@ -128,7 +136,7 @@ class AskDraws(Question[Draws]):
     in_order: bool = False  # one draw from each component
 
     def demand(self, components: int) -> Demand:
-        return Demand(self.count, 1)
+        return Demand(self.count, 1, work=0.1)
 
     def answer(self, problem: Problem, given: Given) -> Draws:
         key = curve_key(given.argument, given.number)
@@ -144,13 +152,16 @@ class AskDraws(Question[Draws]):
 
 @dataclass(frozen=True)
 class AskHyperparameters(Question[dict[str, Array]]):
+    knots: int | None
+
     def answer(self, problem: Problem, given: Given) -> dict[str, Array]:
         return hyperparameters(problem, given.mixture)
 
     def restore(
         self, found: dict[str, Array], scaling: Scaling, wanted: Wanted
     ) -> dict[str, Array]:
-        return jax.tree.map(scaling.blank, found)
+        knots = self.knots or basis.knots_for(wanted.stop)
+        return jax.tree.map(scaling.blank, found | {"log_lambda": found["log_lambda"][..., :knots]})
 
 
 @dataclass(frozen=True)

@@ -45,11 +45,17 @@ def _through(A: Passage, x: State) -> State:
     )
 
 
-def _shifted(A: Passage, h: Array) -> Passage:
+def shifted(A: Passage, h: Array) -> Passage:
+    """A move by h along a straight line, and then A."""
     return A._replace(A12=A.A12 + h * A.A11, A22=A.A22 + h * A.A21)
 
 
-def _kick_passage(info: Information, gain: steps.Gain, q: Array, v: Array) -> Passage:
+def after_shift(A: Passage, h: Array) -> Passage:
+    """A, and then a move by h."""
+    return Passage(A.A11 + h * A.A21, A.A12 + h * A.A22, A.A21, A.A22, steps.advance(A.noise, h))
+
+
+def kick_passage(info: Information, gain: steps.Gain, q: Array, v: Array) -> Passage:
     """A kick given the data beyond it, from the results of `steps.kick`."""
     noise = State(v * info.z1, q * info.z2, v * gain.value, -v * (q * info.b), q * gain.slope)
     return Passage(gain.value, -v * info.b, -q * info.b, gain.slope, noise)
@@ -61,8 +67,8 @@ def _summarise(kicks: Kicks, unroll: int, block: Stages) -> tuple[Information, P
     ) -> tuple[tuple[Information, Passage], None]:
         info, kept = backward_step(kicks, carry[0], stage)
         v = stage.q * stage.h * stage.h * kicks.spread
-        A = _shifted(carry[1], stage.h * (1 - kicks.position))
-        G = _kick_passage(kept.at_kick, kept.gain, stage.q, v)
+        A = shifted(carry[1], stage.h * (1 - kicks.position))
+        G = kick_passage(kept.at_kick, kept.gain, stage.q, v)
         joined = Passage(
             A.A11 * G.A11 + A.A12 * G.A21,
             A.A11 * G.A12 + A.A12 * G.A22,
@@ -70,7 +76,7 @@ def _summarise(kicks: Kicks, unroll: int, block: Stages) -> tuple[Information, P
             A.A21 * G.A12 + A.A22 * G.A22,
             _through(A, G.noise),
         )
-        return (info, _shifted(joined, stage.h * kicks.position)), None
+        return (info, shifted(joined, stage.h * kicks.position)), None
 
     zero = jnp.zeros_like(block.q[0])
     identity = Passage(zero + 1, zero, zero, zero + 1, State(*(zero,) * 5))
@@ -115,7 +121,7 @@ def _join(
     r1 = info.z1 - info.a * centre.w - info.b * centre.s
     r2 = info.z2 - info.b * centre.w - info.d * centre.s
     total = total._replace(z1=own.z1 + A.A11 * r1 + A.A21 * r2, z2=own.z2 + A.A12 * r1 + A.A22 * r2)
-    return total, (beyond, A, _kick_passage(info, gain, q, v), reach)
+    return total, (beyond, A, kick_passage(info, gain, q, v), reach)
 
 
 def _pass(state: State, block: tuple[Passage, Passage, Array]) -> tuple[State, State]:
@@ -168,7 +174,7 @@ def entering_from_left(blocks: Stages, kicks: Kicks, unroll: int) -> Information
     def before(x: Array) -> Array:
         return jnp.pad(x.ravel()[:-1], (1, 0)).reshape(x.shape)
 
-    shifted = blocks._replace(h=before(blocks.h), q=before(blocks.q))
-    _, entering, _ = boundaries(jax.tree.map(jnp.flip, shifted), kicks.mirrored(), unroll)
-    first_gaps = jax.tree.map(lambda x: x[..., 0].ravel(), shifted)
+    mirror = blocks._replace(h=before(blocks.h), q=before(blocks.q))
+    _, entering, _ = boundaries(jax.tree.map(jnp.flip, mirror), kicks.mirrored(), unroll)
+    first_gaps = jax.tree.map(lambda x: x[..., 0].ravel(), mirror)
     return cross(kicks.mirrored(), jax.tree.map(jnp.flip, entering), first_gaps).at_point

@@ -66,7 +66,7 @@ class Marginals(NamedTuple):
 # Sums ride in the scans' carries: that saves storing their terms and reading them again.
 
 
-def _backward(
+def backward(
     stages: Stages, kicks: Kicks, unroll: int, beyond: Information
 ) -> tuple[Information, Array, Kept]:
     def step(
@@ -83,7 +83,7 @@ def _backward(
 def _smooth_run(
     kicks: Kicks, unroll: int, stages: Stages, beyond: Information, start: State | None
 ) -> Smoothed:
-    first, log_det, kept = _backward(stages, kicks, unroll, beyond)
+    first, log_det, kept = backward(stages, kicks, unroll, beyond)
     if start is None:
         start, log_det = steps.to_state(first), log_det + jnp.log(first.D)
 
@@ -96,9 +96,10 @@ def _smooth_run(
         misfit += stage.p * (stage.y - state.w) ** 2 + roughness
         return (following, misfit), (state.w, state.ww, roughness, dof)
 
-    carry = (start, jnp.zeros_like(log_det))
+    carry = (start, jnp.zeros_like(start.w))
     (_, misfit), (w, ww, roughness, dof) = scan(step, carry, (stages, kept.at_kick), unroll=unroll)
-    return Smoothed(w, ww, roughness, dof, log_det, misfit)
+    ww, dof = (jnp.broadcast_to(x, w.shape) for x in (ww, dof))
+    return Smoothed(w, ww, roughness, dof, jnp.broadcast_to(log_det, misfit.shape), misfit)
 
 
 def _marginals_run(
@@ -126,10 +127,11 @@ def _marginals_run(
         ).at_point
         return (left, misfit, edf + stage.p * state.ww), (state, steps.to_state(others), pull)
 
-    ahead = _backward(stages, kicks, unroll, beyond)[2].at_point
-    carry = (earlier, jnp.zeros_like(earlier.a), jnp.zeros_like(earlier.a))
+    ahead = backward(stages, kicks, unroll, beyond)[2].at_point
+    carry = (earlier, jnp.zeros_like(earlier.z1), jnp.zeros_like(earlier.a))
     (_, misfit, edf), (state, left_out, pull) = scan(step, carry, (stages, ahead), unroll=unroll)
-    return Marginals(state, left_out, pull, misfit, edf)
+    state, left_out = (State(*jnp.broadcast_arrays(*x)) for x in (state, left_out))
+    return Marginals(state, left_out, pull, misfit, jnp.broadcast_to(edf, misfit.shape))
 
 
 def _over_blocks(
@@ -140,7 +142,7 @@ def _over_blocks(
     return jax.tree.map(lambda x: x[:n] if x.size == cut.h.size else jnp.sum(x), swept)
 
 
-def _as_stages(h: Points, q: Points, p: Points, y: Points) -> tuple[Stages, Information]:
+def as_stages(h: Points, q: Points, p: Points, y: Points) -> tuple[Stages, Information]:
     """The stages in one dtype, and no information in the shape of their curves."""
     shapes = [jnp.shape(x) for x in (h, q, p, y)]
     if len({(len(shape), shape[:1]) for shape in shapes}) > 1 or not shapes[0]:
@@ -149,8 +151,12 @@ def _as_stages(h: Points, q: Points, p: Points, y: Points) -> tuple[Stages, Info
             f"have {shapes}. End h with a 0 for the last point."
         )
     dtype = jnp.result_type(h, q, p, y, float)
-    nothing = steps.no_information(jnp.zeros(jnp.broadcast_shapes(*shapes)[1:], dtype))
-    return Stages(*(jnp.asarray(x, dtype) for x in (h, q, p, y))), nothing
+    nothing = jnp.zeros(jnp.broadcast_shapes(*shapes)[1:], dtype)
+    # Curves that differ in y alone share their factorisation.
+    shared = steps.no_information(jnp.zeros(jnp.broadcast_shapes(*shapes[:3])[1:], dtype))
+    return Stages(*(jnp.asarray(x, dtype) for x in (h, q, p, y))), shared._replace(
+        z1=nothing, z2=nothing
+    )
 
 
 def _curve_by_curve(function: Callable[[Stages], Swept], stages: Stages) -> Swept:
@@ -177,7 +183,7 @@ def smooth(
     >>> smooth(h, 0 * h, jnp.ones(3), jnp.array([0.0, 3.0, 0.0])).mean.round(3).tolist()
     [1.0, 1.0, 1.0]
     """
-    stages, nothing = _as_stages(h, q, p, y)
+    stages, nothing = as_stages(h, q, p, y)
     run = partial(_smooth_run, kicks, schedule.unroll)
 
     def in_blocks(stages: Stages) -> Smoothed:
@@ -202,7 +208,7 @@ def marginals(
     It costs somewhat more than `smooth`. In return the variances are ratios of sums of
     non-negative terms, and leaving an observation out needs no subtraction.
     """
-    stages, nothing = _as_stages(h, q, p, y)
+    stages, nothing = as_stages(h, q, p, y)
     run = partial(_marginals_run, kicks, schedule.unroll)
 
     def in_blocks(stages: Stages) -> Marginals:
@@ -234,8 +240,8 @@ def draw(
 
     Under `jax.vmap` over `normals` alone, all draws share one backward sweep.
     """
-    stages, nothing = _as_stages(h, q, p, y)
-    first, _, kept = _backward(stages, kicks, 1, nothing)
+    stages, nothing = as_stages(h, q, p, y)
+    first, _, kept = backward(stages, kicks, 1, nothing)
     centre = steps.to_state(first)
     slope_noise = jnp.sqrt(centre.ss) * normals[0, 1]
     value_noise = (normals[0, 0] * jnp.sqrt(first.a) - first.b * slope_noise) / first.a

@@ -7,6 +7,7 @@ from jaxtyping import PRNGKeyArray
 
 from bassjax.linalg import sweeps
 from bassjax.linalg.steps import State
+from bassjax.linalg.transitions import Transitions, transitions
 from bassjax.model.curve import Points, Scalar
 from bassjax.model.problem import Hyper, Problem
 
@@ -33,6 +34,24 @@ def curve_state(problem: Problem, hyper: Hyper, state: State) -> State:
     mixed = ws + slope * ww
     covariances = (ww, mixed, ss + slope * (ws + mixed))
     return State(factor * w, factor * (s + slope * w), *(factor**2 * x for x in covariances))
+
+
+def curve_transitions(problem: Problem, hyper: Hyper) -> Transitions:
+    """Of the curve's own value and slope."""
+    chain = transitions(problem.stages(hyper), problem.spec.kicks)
+    if (stretch := _stretch(problem, hyper)) is None:
+        return chain
+    factor, slope, _ = stretch
+    factor_before, slope_before = (jnp.roll(x, 1, 0) for x in (factor, slope))
+
+    def to_curve(w: Points, s: Points) -> tuple[Points, Points]:
+        return factor * w, factor * (s + slope * w)
+
+    A11, A21 = to_curve(chain.A11 - slope_before * chain.A12, chain.A21 - slope_before * chain.A22)
+    A12, A22 = to_curve(chain.A12, chain.A22)
+    matrix = [x / factor_before for x in (A11, A12, A21, A22)]
+    noise = [*to_curve(chain.w, chain.s), *to_curve(chain.L11, chain.L21), factor * chain.L22]
+    return Transitions._make(matrix + noise)
 
 
 def mean_curvature(problem: Problem, hyper: Hyper, found: sweeps.Marginals) -> Points:

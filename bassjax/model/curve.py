@@ -28,6 +28,7 @@ class Curve(NamedTuple):
     log_local_gap: Points  # the trend of the log gaps
     unseen: Points  # 1 in a very long gap and beyond the data, 0 in an ordinary gap
     rank: Int[Array, "n *#lanes"]  # observations so far, this one included
+    origin: Int[Array, "n *#lanes"]  # each point's place before sorting; -1 for padding
     y: Points
     p: Points
     n: Scalar  # observations

@@ -14,11 +14,13 @@ from jax import Array
 from jaxtyping import Float
 
 from bassjax.linalg.sweeps import Schedule
+from bassjax.model import basis
 from bassjax.model.curve import Curve, Points, Scalar
 from bassjax.model.observations import kind_of
 from bassjax.model.observations.interface import Latent
 from bassjax.model.problem import Hyper, Problem
 from bassjax.model.spec import Spec
+from bassjax.support.arrays import namespace
 
 
 class Mixture(NamedTuple):
@@ -34,10 +36,23 @@ class Mixture(NamedTuple):
     variance: Float[Array, " k"]  # of the noise; 0 until `moments` has estimated it
 
     def problem_on(self, spec: Spec, curve: Curve, schedule: Schedule) -> Problem:
-        """With the knots of the fit, however many points have joined the curve since."""
-        on_knots = [self.field, *(self.latent[name] for name in kind_of(spec).per_knot)]
-        size = next((x.shape[1] for x in on_knots if x is not None), None)
-        return Problem(spec, curve, schedule, size, self.segments, spec.doubts_gaps)
+        """For a mixture that is `resized` to the curve's width."""
+        return Problem(spec, curve, schedule, self.segments, spec.doubts_gaps)
+
+    def resized(self, spec: Spec, width: int) -> "Mixture":
+        """A batch of mixtures, with room for the knots and points of curves of this width."""
+        kind, knots = kind_of(spec), spec.knots or basis.knots_for(width)
+        sizes = dict.fromkeys(kind.per_knot, knots) | dict.fromkeys(kind.per_point, width)
+
+        def resize(x: Array, size: int) -> Array:
+            if x.shape[-1] >= size:
+                return x[..., :size]
+            return namespace(x).pad(x, [(0, 0), (0, 0), (0, size - x.shape[-1])])
+
+        return self._replace(
+            field=None if self.field is None else resize(self.field, knots),
+            latent=self.latent | {name: resize(self.latent[name], n) for name, n in sizes.items()},
+        )
 
     def combined(self, problem: Problem, combine: Callable[[Array], Array]) -> Hyper:
         """`combine` makes one value of each array that differs between components."""

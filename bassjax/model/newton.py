@@ -10,7 +10,6 @@ from bassjax.model import field as fields
 from bassjax.model.curve import Scalar
 from bassjax.model.field import Field, Knots
 
-LARGEST_STEP = 2.5
 _sum = partial(jnp.sum, axis=0)
 
 
@@ -48,5 +47,5 @@ def newton_step(
     )
 
 
-def capped(step: Array) -> Array:
-    return jnp.clip(step, -LARGEST_STEP, LARGEST_STEP)
+def capped(step: Array, largest: float = 2.5) -> Array:
+    return jnp.clip(step, -largest, largest)

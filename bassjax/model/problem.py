@@ -49,14 +49,13 @@ class Problem:
         spec: Spec,
         curve: Curve,
         schedule: Schedule = sweeps.SEQUENTIAL,
-        size: int | None = None,
         segments: Scalar | None = None,
         doubts_gaps: bool = False,
     ) -> None:
         self.spec, self.curve, self.schedule = spec, curve, schedule
         self._doubts_gaps = doubts_gaps
         self.dtype = curve.y.dtype
-        self.size = size or spec.knots or basis.knots_for(curve.y.shape[0])
+        self.size = spec.knots or basis.knots_for(curve.y.shape[0])
         if segments is None:
             segments = (
                 curve.per_lane(spec.knots - 1) if spec.knots else basis.default_segments(curve.n)

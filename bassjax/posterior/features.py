@@ -1,83 +1,128 @@
-"""Extremes, steepest slopes, area and crossings of a mean curve, with limits from its draws."""
+"""Extremes, steepest slopes, area and crossings: of the mean curve, and of each of its draws."""
 
-import numpy as np
-from jaxtyping import Bool, Float
+from typing import NamedTuple
 
-Paths = Float[np.ndarray, "curves paths points"]  # the mean curve first, then the draws
-Values = Float[np.ndarray, "curves paths"]
-Mask = Bool[np.ndarray, "curves points"]
-Table = dict[str, Float[np.ndarray, " curves"]]
+import jax
+import jax.numpy as jnp
+from jax import Array
 
+from bassjax.model.curve import Points, Scalar
+from bassjax.model.mixture import Mixture
+from bassjax.model.problem import Problem
+from bassjax.posterior.moments import BOTH, moments
+from bassjax.posterior.paths import Deviations, Drawn, curve_by_curve, deviations, fold
 
-def _at(values: np.ndarray, index: np.ndarray) -> Values:
-    return np.take_along_axis(values, index[..., None], axis=-1)[..., 0]
-
-
-def _summary(name: str, values: Values, tail: float, lowest: Values | None = None) -> Table:
-    """The mean curve's value, and an interval that holds it."""
-    estimate, below = values[:, 0], values if lowest is None else lowest
-    lower = np.quantile(below[:, 1:], tail, axis=1, method="lower")
-    upper = np.quantile(values[:, 1:], 1 - tail, axis=1, method="higher")
-    return {
-        name: estimate,
-        f"{name}_lower": np.minimum(lower, estimate),
-        f"{name}_upper": np.maximum(upper, estimate),
-    }
+DRAWS = 512
+# Each extreme's derivative, and the sign that makes it a maximum.
+EXTREMES = {"max": (0, 1), "min": (0, -1), "max_slope": (1, 1), "min_slope": (1, -1)}
 
 
-def _maximum(name: str, t: Paths, paths: Paths, guess: Mask, tail: float) -> Table:
-    # Rough draws overshoot the maximum of a smooth truth, so the lower limit is that of the value
-    # at the mean curve's peak: the maximum is at least that.
-    place = paths.argmax(axis=-1)
-    place[:, 0] = np.where(guess, -np.inf, paths[:, 0]).argmax(axis=-1)
-    height = _summary(name, _at(paths, place), tail, lowest=_at(paths, place[:, :1]))
-    return height | _summary(f"{name}_t", _at(t, place), tail)
+class Feature(NamedTuple):
+    estimate: Array  # the mean curve's
+    drawn: Array | None  # each draw's, in the first axis
+    sd: Array | None = None  # of the curve at an extreme's place
 
 
-def _minimum(name: str, t: Paths, paths: Paths, guess: Mask, tail: float) -> Table:
-    found, lower, upper = _maximum(name, t, -paths, guess, tail), f"{name}_lower", f"{name}_upper"
-    return found | {name: -found[name], lower: -found[upper], upper: -found[lower]}
+class _Along(NamedTuple):
+    """What the draws need of the mean curve at a point."""
+
+    number: Array
+    below_peak: dict[str, Array]  # -inf outside the data
+    area_weight: Array
+    above: Array | None  # the height to cross; NaN outside the data
 
 
-def _first_crossing(t: Paths, above: Paths) -> Values:
-    """Infinite where a path never crosses."""
-    crosses = np.sign(above[..., :-1]) * np.sign(above[..., 1:]) <= 0
-    i = crosses.argmax(axis=-1)
-    before, after = _at(above, i), _at(above, i + 1)
-    share = np.divide(before, before - after, out=np.zeros_like(before), where=before != after)
-    return np.where(crosses.any(axis=-1), _at(t, i) + share * (_at(t, i + 1) - _at(t, i)), np.inf)
+class _SoFar(NamedTuple):
+    peak: dict[str, Drawn]
+    place: dict[str, Drawn]
+    area: Drawn
+    crossing: tuple[Drawn, Drawn, Drawn] | None  # the last height, the point, the share before it
 
 
-def is_guess(
-    sd: Float[np.ndarray, "curves points"],
-    mean_at_data: Float[np.ndarray, "curves n"],
-    sd_at_data: Float[np.ndarray, "curves n"],
-) -> Mask:
+def _step(so_far: _SoFar, w: Drawn, s: Drawn, at: _Along) -> tuple[_SoFar, None]:
+    peak, place, crossing = {}, {}, None
+    for name, (deriv, sign) in EXTREMES.items():
+        height = at.below_peak[name] + sign * (w, s)[deriv]
+        place[name] = jnp.where(height > so_far.peak[name], at.number, so_far.place[name])
+        peak[name] = jnp.maximum(height, so_far.peak[name])
+    if so_far.crossing is not None and at.above is not None:
+        (before, point, share), now = so_far.crossing, at.above + w
+        first = (point < 0) & (jnp.sign(before) * jnp.sign(now) <= 0)
+        crossing = (
+            now,
+            jnp.where(first, at.number, point),
+            jnp.where(first, _share(before, now), share),
+        )
+    return _SoFar(peak, place, so_far.area + at.area_weight * w, crossing), None
+
+
+def _share(before: Array, now: Array) -> Array:
+    """Of the last gap, that lies after the crossing."""
+    return now / jnp.where(now != before, now - before, 1)
+
+
+def _crossing_place(t: Points, point: Array, share: Array) -> Array:
+    """Infinite for a path that never crosses."""
+    before, after = (jnp.take_along_axis(t, point - k, 0, mode="clip") for k in (1, 0))
+    return jnp.where(point > 0, after - share * (after - before), jnp.inf)
+
+
+def _is_guess(observed: Array, value: Points, sd: Points) -> Array:
     """Where the band is far wider than at any observation, and spans much of the curve's height."""
-    height = np.fmax.reduce(mean_at_data, axis=1) - np.fmin.reduce(mean_at_data, axis=1)
-    return sd > np.maximum(2 * np.fmax.reduce(sd_at_data, axis=1), height / 10)[:, None]
-
-
-def features(
-    grid: Float[np.ndarray, "curves points"],
-    values: Paths,
-    slopes: Paths,
-    guess: Mask,
-    crossing: Float[np.ndarray, " curves"] | None,
-    tail: float,
-) -> Table:
-    """Estimates keep out of where the curve is a `guess`. Their limits allow for it."""
-    t = grid[:, None]
-    table = _maximum("max", t, values, guess, tail) | _minimum("min", t, values, guess, tail)
-    table |= _maximum("max_slope", t, slopes, guess, tail) | _minimum(
-        "min_slope", t, slopes, guess, tail
+    highest, depth, widest = (
+        jnp.max(x, axis=0, where=observed, initial=-jnp.inf) for x in (value, -value, sd)
     )
-    table |= _summary("area", np.asarray(np.trapezoid(values, t)), tail)
-    if crossing is not None:
-        table |= _summary("crossing_t", _first_crossing(t, values - crossing[:, None, None]), tail)
-        after = np.argmax(grid >= table["crossing_t"][:, None], axis=1)
-        crosses = np.isfinite(table["crossing_t"])
-        table["crossing_guessed"] = 1.0 * (crosses & guess[np.arange(len(grid)), after])
-    table["guessed"] = np.trapezoid(1.0 * guess, grid) / (grid[:, -1] - grid[:, 0])
-    fitted = ~np.isnan(values[:, 0, 0])
-    return {name: np.where(fitted & np.isfinite(x), x, np.nan) for name, x in table.items()}
+    return sd > jnp.maximum(2 * widest, (highest + depth) / 10)
+
+
+def features(problem: Problem, mixture: Mixture, crossing: Scalar | None) -> dict[str, Feature]:
+    """Over the points within the observations' range, with places in typical gaps from the first.
+
+    Estimates keep out of where the curve is only a guess. The draws allow for it.
+    """
+    curve, found = problem.curve, moments(problem, mixture, BOTH)
+    mean, sd, shape = found.mean, jnp.sqrt(found.variance), curve.y.shape
+    inside = (curve.position >= 0) & (curve.position <= 1)
+    t = jnp.broadcast_to(jnp.clip(curve.position, 0, 1) * curve.extent, shape)
+    gaps = jnp.diff(t, axis=0, append=t[-1:])
+    weight, guess = (gaps + jnp.roll(gaps, 1, 0)) / 2, _is_guess(curve.observed, mean[0], sd[0])
+
+    def at(values: Array, point: Array) -> Array:
+        return jnp.take_along_axis(values, point[None], 0)[0]
+
+    peaks, below_peak = {}, {}
+    for name, (deriv, sign) in EXTREMES.items():
+        peaks[name] = jnp.argmax(jnp.where(inside & ~guess, sign * mean[deriv], -jnp.inf), axis=0)
+        below = sign * (mean[deriv] - at(mean[deriv], peaks[name]))
+        below_peak[name] = jnp.where(inside, below, -jnp.inf)
+    above = None if crossing is None else jnp.where(inside, mean[0] - crossing, jnp.nan)
+
+    def reduce(inputs: tuple[Deviations, _Along]) -> _SoFar:
+        def start(zero: Drawn) -> _SoFar:
+            nowhere = zero.astype(jnp.int32) - 1
+            never = None if crossing is None else (zero + jnp.nan, nowhere, zero)
+            lowest = dict.fromkeys(EXTREMES, zero - jnp.inf)
+            return _SoFar(lowest, dict.fromkeys(EXTREMES, nowhere), zero, never)
+
+        return jax.tree.map(jnp.ravel, fold(inputs[0], DRAWS, _step, start, inputs[1])[0])
+
+    narrow = jax.tree.map(lambda x: x.astype(jnp.float32), (below_peak, weight, above))
+    along = _Along(jax.lax.broadcasted_iota(jnp.int32, shape, 0), *narrow)
+    drawn = curve_by_curve(problem, reduce, (deviations(problem, mixture, *mean), along))
+
+    table = {}
+    for name, (deriv, sign) in EXTREMES.items():
+        peak, peak_sd = (at(x[deriv], peaks[name]) for x in (mean, sd))
+        table[name] = Feature(peak, peak + sign * drawn.peak[name], peak_sd)
+        places = jnp.take_along_axis(t, drawn.place[name], 0, mode="clip")
+        table[f"{name}_t"] = Feature(at(t, peaks[name]), places)
+    area = jnp.sum(weight * jnp.where(inside, mean[0], 0), axis=0)
+    table["area"] = Feature(area, area + drawn.area)
+    table["guessed"] = Feature(jnp.sum(weight * guess, axis=0) / curve.extent, None)
+    if above is not None and drawn.crossing is not None:
+        before = jnp.concatenate([above[:1] * jnp.nan, above[:-1]])
+        point = jnp.argmax(jnp.sign(before) * jnp.sign(above) <= 0, axis=0)
+        place = _crossing_place(t, point[None], at(_share(before, above), point))[0]
+        table["crossing_t"] = Feature(place, _crossing_place(t, *drawn.crossing[1:]))
+        table["crossing_guessed"] = Feature((at(guess, point) & (point > 0)).astype(t.dtype), None)
+    return table

@@ -1,6 +1,7 @@
 """The posterior mean and variance at each point, from the sweeps of each component."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +15,16 @@ from bassjax.model.problem import Problem
 from bassjax.posterior.noise_floor import noise_floor
 from bassjax.support.arrays import AnyArray
 
+BOTH = -1  # in place of a derivative: the value and the slope, stacked
+Averaged = TypeVar("Averaged")
+Listed = TypeVar("Listed")
+
 
 class Component(NamedTuple):
     mean: Points
     variance: Points
+    noise_and_edf: tuple[Array, Scalar]  # the noise variance at each point, or one for all
     noise_variance: Scalar
-    local_noise: Array  # the noise variance at each point, or one for all
-    edf: Scalar
 
 
 class Moments(NamedTuple):
@@ -42,37 +46,52 @@ def component_moments(
         floor = noise_floor(*problem.stages(hyper)[2:], found.left_out)
         noise = problem.noise_variance(hyper, found.misfit, jnp.maximum(noise, floor))
     mean, variance = (state.s, state.ss) if deriv else (state.w, state.ww)
+    if deriv == BOTH:
+        mean, variance = jnp.stack([state.w, state.s]), jnp.stack([state.ww, state.ss])
     if deriv == 2:
         mean = conditional.mean_curvature(problem, hyper, found)
     local_noise = noise * problem.observations.noise_shape(hyper.latent)
-    return Component(mean, variance * noise * mixture.inflation, noise, local_noise, found.edf)
+    return Component(mean, variance * noise * mixture.inflation, (local_noise, found.edf), noise)
+
+
+def blend(
+    probability: Float[Array, "k *#lanes"],
+    component: Callable[[Array], tuple[Array, Array, Averaged, Listed]],
+    zeros: Array,
+    averaged: Averaged,
+) -> tuple[Array, Array, Averaged, Listed]:
+    """The mixture's mean and variance, by Welford's update. Each component also gives values to be
+    averaged, and values to be listed. `zeros` and `averaged` start the sums."""
+
+    def add(
+        carry: tuple[Scalar, Array, Array, Averaged], k: Array
+    ) -> tuple[tuple[Scalar, Array, Array, Averaged], Listed]:
+        (mass, mean, spread, totals), weight = carry, probability[k]
+        # A component far out in the tails may have overflowed.
+        own, variance, more, listed = jax.tree.map(
+            lambda x: jnp.where(weight > 0, x, 0), component(k)
+        )
+        mass, change = mass + weight, own - mean
+        mean = mean + change * (weight / jnp.where(mass > 0, mass, 1))
+        spread = spread + weight * (variance + change * (own - mean))
+        return (mass, mean, spread, jax.tree.map(lambda x, y: x + weight * y, totals, more)), listed
+
+    start = (jnp.zeros_like(probability[0]), zeros, zeros, averaged)
+    last, listed = lax.scan(
+        jax.checkpoint(add, prevent_cse=False), start, jnp.arange(len(probability))
+    )
+    return (*last[1:], listed)
 
 
 def moments(problem: Problem, mixture: Mixture, deriv: int = 0, floored: bool = False) -> Moments:
-    """The mean and the variance, by Welford's update over the components.
-
-    A fit asks for its noise variances `floored`, and keeps them in the mixture for later questions.
-    """
-
-    def add(carry: tuple[Array, ...], k: Array) -> tuple[tuple[Array, ...], Scalar]:
-        mass, mean, spread, noise, edf = carry
-        weight = mixture.probability[k]
-        # A component far out in the tails may have overflowed.
-        one = jax.tree.map(
-            lambda x: jnp.where(weight > 0, x, 0),
-            component_moments(problem, mixture, k, deriv, floored),
-        )
-        mass, change = mass + weight, one.mean - mean
-        mean = mean + change * (weight / jnp.where(mass > 0, mass, 1))
-        spread = spread + weight * (one.variance + change * (one.mean - mean))
-        totals = (mass, mean, spread, noise + weight * one.local_noise, edf + weight * one.edf)
-        return totals, one.noise_variance
-
-    zeros, zero = jnp.zeros_like(problem.curve.y), problem.curve.zeros()
+    """A fit asks for its noise variances `floored`, and keeps them in the mixture from then on."""
+    curve, zero = problem.curve, problem.curve.zeros()
     noise_shape = problem.observations.noise_shape(problem.observations.start())
-    start = (zero, zeros, zeros, jnp.zeros_like(zero * noise_shape), zero)
-    (_, mean, variance, noise, edf), noises = lax.scan(
-        jax.checkpoint(add, prevent_cse=False), start, jnp.arange(len(mixture.probability))
+    mean, variance, (noise, edf), noises = blend(
+        mixture.probability,
+        lambda k: component_moments(problem, mixture, k, deriv, floored),
+        curve.zeros(2, len(curve.y)) if deriv == BOTH else curve.zeros(len(curve.y)),
+        (jnp.zeros_like(zero * noise_shape), zero),
     )
     return Moments(mean, variance, noise, edf, noises)
 

@@ -6,7 +6,8 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from bassjax.batch.run import Answer, map_curves
+from bassjax.batch.kernel import Answer
+from bassjax.batch.run import map_curves
 from bassjax.batch.standardise import Rows
 from bassjax.kernels.questions import Given, Question, QuestionKernel, RestoreAnswer, Wanted
 from bassjax.results.fits import Context, Group
@@ -37,13 +38,20 @@ def ask(
     t: AnyArray | None,
     question: Question[Answer],
     argument: AnyArray | None = None,
+    tail: float = 0.025,
 ) -> Answer:
-    """Answer at `t`, shaped (*batch, points), or at the data if it is None."""
-    vector = np.zeros(0, np.uint32) if argument is None else argument
+    """Answer at `t`, shaped (*batch, points), or at the data if it is None.
 
-    def answer(flat: tuple[Group, AnyArray | None]) -> Answer:
-        (rows, fitted, number), t = flat
-        xp, length = namespace(flat, argument), rows.y.shape[1]
+    The argument is a vector, for all curves or for each. By default it is the points' range.
+    """
+    length = group.rows.y.shape[-1]
+    start, stop = (0, length) if t is None else (length, length + t.shape[-1])
+    vector = np.array([start, stop], np.int32) if argument is None else argument
+    vectors = namespace(vector).broadcast_to(vector, (*group.batch, vector.shape[-1]))
+
+    def answer(flat: tuple[Group, AnyArray | None, AnyArray]) -> Answer:
+        (rows, fitted, number), t, vectors = flat
+        xp = namespace(flat)
         failed = fitted.status == Status.FAILED
         if is_traced(failed) or failed.any():
             rows = rows._replace(y=xp.where(failed[:, None], np.nan, rows.y))
@@ -53,12 +61,11 @@ def ask(
             rows = Rows(_joined(rows.t, t), _joined(rows.y, nothing), weights)
         level = fitted.mixture.level
         kernel = QuestionKernel(context.spec, level.dtype.name, question, level.shape[1])
-        wanted = Wanted(0 if t is None else length, rows.y.shape[1], fitted.points.mean.dtype.name)
-        shared = xp.broadcast_to(vector, (len(number), len(vector)))
-        given = Given._make((fitted.mixture, number, shared))
-        return map_curves(kernel, RestoreAnswer(question, wanted), rows, given, context.compute)
+        restore = RestoreAnswer(question, Wanted(start, stop, fitted.points.mean.dtype.name, tail))
+        given = Given._make((fitted.mixture, number, vectors))
+        return map_curves(kernel, restore, rows, given, context.compute, context.in_groups)
 
-    return over_flat_batch(answer, (group, t), group.batch)
+    return over_flat_batch(answer, (group, t, vectors), group.batch)
 
 
 def in_pieces(

@@ -26,7 +26,7 @@ def to_arviz(fits: Fits, key: int | jax.Array) -> "DataTree":
     drawn = ask(context, group, None, question, key_bits(key))
 
     posterior = {"f": drawn.value}
-    for name, values in ask(context, group, None, AskHyperparameters()).items():
+    for name, values in ask(context, group, None, AskHyperparameters(context.spec.knots)).items():
         chosen = drawn.component.reshape(drawn.component.shape + (1,) * (values.ndim - rank - 1))
         posterior[name] = np.take_along_axis(np.asarray(values), np.asarray(chosen), axis=rank)
     posterior["noise_sd"] = drawn.noise_sd

@@ -53,6 +53,7 @@ class Context:
     chains: int | None
     axis: TimeAxis
     compute: Compute
+    in_groups: bool = False  # the batch was ragged, so that its parts should share compiled code
 
 
 @jax.tree_util.register_dataclass

@@ -32,7 +32,7 @@ class Marginal(NamedTuple):
 
 def marginals(fits: Fits) -> dict[str, Marginal]:
     group = fits.only_group("hyperparameters")
-    answer = ask(fits.context, group, None, AskHyperparameters())
+    answer = ask(fits.context, group, None, AskHyperparameters(fits.context.spec.knots))
     found = {name: np.asarray(values) for name, values in answer.items()}
     probability = np.asarray(group.fitted.mixture.probability)
     joint = probability[..., None] * HERMITE[1] / HERMITE[1].sum()

@@ -12,15 +12,14 @@ import numpy as np
 from bassjax.batch.inputs import Times, encode_times
 from bassjax.batch.ragged import Ragged, is_ragged
 from bassjax.kernels.questions import AskDraws, AskMoments, AskQuantiles
+from bassjax.kernels.reductions import AskScatter, AskSlopeChange
 from bassjax.model.observations import kind_of
 from bassjax.options.settings import is_count
 from bassjax.results.asking import ask, in_pieces
 from bassjax.results.fits import Context, Fits, Group, PerPoint
 from bassjax.support.arrays import AnyArray, is_traced, key_bits, namespace, on_host
 
-INTERNAL_DRAWS = 512
-INTERNAL_BITS = np.array([0x5EED, 0xBA55], np.uint32)  # bands are repeatable without a key
-_UNDERSMOOTHING = (1.8, 1.2, 1.2)  # in log λ, by derivative: those widen three times as fast
+_FEWEST_DRAWS, _MOST_DRAWS = 512, 1 << 15  # for a simultaneous band
 
 
 class Band(NamedTuple):
@@ -47,74 +46,46 @@ def tail_of(level: float) -> float:
     return (1 - float(level)) / 2
 
 
-def _draw(context: Context, part: Part, deriv: int, bits: AnyArray, count: int) -> AnyArray:
-    """Shaped (*batch, count, points)."""
-    question = AskDraws(count)
-    if deriv < 2:
-        return ask(context, part.group, part.t, question, bits)[deriv]
-    # The prior's second derivative is white noise, with no variance at a point. So the draws
-    # scatter about the mean as the curvature averaged over the local bandwidth does.
-    xp, points = namespace(part, bits), part.mean.shape[-1]
+def _window_ends(part: Part) -> AnyArray:
+    """The prior's second derivative is white noise, with no variance at a point. So its sd and its
+    draws are those of the curvature averaged over the local bandwidth."""
     assert part.t is not None
     assert part.bandwidth is not None
-    ends = xp.concatenate([part.t - part.bandwidth, part.t + part.bandwidth], axis=-1)
-    slopes = ask(context, part.group, ends, question, bits).slope
+    return namespace(part).concatenate([part.t - part.bandwidth, part.t + part.bandwidth], axis=-1)
+
+
+def _per_window(part: Part, change: AnyArray) -> AnyArray:
+    """From values at the windows' starts, which come first, to curvatures."""
+    assert part.bandwidth is not None
+    return (change[..., : part.mean.shape[-1]] / (2 * part.bandwidth)).astype(part.mean.dtype)
+
+
+def _draw(context: Context, part: Part, deriv: int, bits: AnyArray, count: int) -> AnyArray:
+    """Shaped (*batch, count, points)."""
+    if deriv < 2:
+        return ask(context, part.group, part.t, AskDraws(count), bits)[deriv]
+    ends, points = _window_ends(part), part.mean.shape[-1]
+    slopes = ask(context, part.group, ends, AskDraws(count), bits).slope
     slopes = slopes - ask(context, part.group, ends, AskMoments(1)).points.mean[..., None, :]
-    change = (slopes[..., points:] - slopes[..., :points]) / (2 * part.bandwidth[..., None, :])
-    return part.mean[..., None, :] + change
-
-
-def _from_deviations(
-    context: Context,
-    part: Part,
-    deriv: int,
-    count: int,
-    reduce: Callable[[AnyArray, Part], AnyArray],
-) -> AnyArray:
-    def piece(part: Part) -> AnyArray:
-        draws = _draw(context, part, deriv, INTERNAL_BITS, count)
-        return reduce(draws - part.mean[:, None], part)
-
-    return in_pieces(piece, part, part.group.batch, count * part.mean.shape[-1])
-
-
-def _rougher(part: Part, deriv: int) -> Part:
-    """A simultaneous band fails at the curve's worst place, which is where the inferred λ is too
-    high for a feature that the data barely shows. So it is set by draws at one lower λ. Draws from
-    the whole mixture would let its heavy tails in flat stretches widen the band everywhere."""
-    fitted, axis = part.group.fitted, len(part.group.batch)
-    mixture, xp = fitted.mixture, namespace(fitted)
-    if mixture.level.shape[axis] == 1:  # λ was fixed
-        return part
-
-    def averaged(x: AnyArray) -> AnyArray:
-        weight = mixture.probability.reshape(mixture.probability.shape + (1,) * (x.ndim - axis - 1))
-        return xp.broadcast_to(
-            xp.where(weight > 0, weight * x, 0).sum(axis, keepdims=True), x.shape
-        )
-
-    level, knots, variance = jax.tree.map(
-        averaged, (mixture.level, mixture.field, mixture.variance)
-    )
-    mixture = mixture._replace(level=level + _UNDERSMOOTHING[deriv], field=knots, variance=variance)
-    return part._replace(group=part.group._replace(fitted=fitted._replace(mixture=mixture)))
+    xp, change = namespace(slopes), slopes[..., points:] - slopes[..., :points]
+    return xp.moveaxis(part.mean + _per_window(part, xp.moveaxis(change, -2, 0)), 0, -2)
 
 
 def _predict_part(context: Context, group: Group, t: AnyArray, deriv: int) -> Part:
     points, bandwidth = ask(context, group, t, AskMoments(deriv))
-    part = Part(
-        group, t, points.mean, points.sd, points.noise_sd, bandwidth if deriv == 2 else None
-    )
     if deriv < 2:
-        return part
+        return Part(group, t, points.mean, points.sd, points.noise_sd)
+    part = Part(group, t, points.mean, points.sd, points.noise_sd, bandwidth)
+    sd = ask(context, group, _window_ends(part), AskSlopeChange())
+    return part._replace(sd=_per_window(part, sd))
 
-    def spread(deviations: AnyArray, part: Part) -> AnyArray:
-        # In units of the slope's sd over the bandwidth, so that no square overflows.
-        assert part.bandwidth is not None
-        unit = part.sd / part.bandwidth
-        return unit * ((deviations / unit[:, None]) ** 2).mean(axis=1) ** 0.5
 
-    return part._replace(sd=_from_deviations(context, part, 2, INTERNAL_DRAWS, spread))
+def _simultaneous_half_width(context: Context, part: Part, deriv: int, tail: float) -> AnyArray:
+    count = min(max(1 << int(8 / tail).bit_length(), _FEWEST_DRAWS), _MOST_DRAWS)
+    t, xp = _window_ends(part) if deriv == 2 else part.t, namespace(part)
+    sd, widest = ask(context, part.group, t, AskScatter(deriv, count), tail=tail)
+    factor = xp.maximum(widest, -NormalDist().inv_cdf(tail))[..., None]
+    return factor * xp.maximum(_per_window(part, sd) if deriv == 2 else sd, part.sd)
 
 
 @jax.tree_util.register_dataclass
@@ -159,19 +130,9 @@ class Prediction:
         tail, context = tail_of(level), self._fits.context
         pointwise = -NormalDist().inv_cdf(tail)
 
-        def half_width(deviations: AnyArray, part: Part) -> AnyArray:
-            xp, z = namespace(deviations), deviations / part.sd[:, None]
-            spread = xp.sqrt((z**2).mean(axis=1))
-            widest = xp.nan_to_num(xp.abs(z) / spread[:, None]).max(axis=2, initial=0)
-            factor = xp.maximum(xp.quantile(widest, level, axis=1), pointwise)
-            return (factor[:, None] * xp.maximum(spread, 1) * part.sd).astype(part.sd.dtype)
-
         def bounds(part: Part) -> tuple[AnyArray, AnyArray]:
             if simultaneous:
-                count = max(INTERNAL_DRAWS, min(1 << int(8 / tail).bit_length(), 1 << 15))
-                half = _from_deviations(
-                    context, _rougher(part, self.deriv), self.deriv, count, half_width
-                )
+                half = _simultaneous_half_width(context, part, self.deriv, tail)
             elif context.method != "laplace" and self.deriv < 2:
                 levels = np.array([tail, 1 - tail], part.group.fitted.mixture.level.dtype)
                 both = ask(context, part.group, part.t, AskQuantiles(self.deriv), levels)

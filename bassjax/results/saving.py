@@ -148,7 +148,9 @@ def _read(archive: zipfile.ZipFile, manifest: Json) -> Fits:
     saved = _from_format_1(manifest["spec"]) if manifest["format"] == 1 else manifest["spec"]
     spec = Spec(**saved | {"priors": Priors(**saved["priors"])})
     axis = TimeAxis(**manifest["axis"])
-    context = Context(spec, manifest["method"], manifest["chains"], axis, Compute())
+    context = Context(
+        spec, manifest["method"], manifest["chains"], axis, Compute(), ragged is not None
+    )
     return Fits(
         groups, context, ragged, None if manifest["names"] is None else tuple(manifest["names"])
     )

@@ -8,7 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bassjax
-from bassjax.batch.plan import Demand, accelerator_lanes, make_plan
+from bassjax.batch.kernel import Demand
+from bassjax.batch.plan import accelerator_lanes, make_plan
 from tests.helpers import fit, noisy_curve
 
 T, Y = noisy_curve(30)
@@ -22,9 +23,11 @@ def test_plans_follow_the_hardware():
     assert not plan(bassjax.Compute(), 10_000, 201).schedule.blocked
     assert plan(bassjax.Compute(), 1, 10**6).schedule.blocked
     assert plan(GPU, 10, 201).schedule.blocked
-    assert plan(GPU, 10**6, 201).lanes > 10 * plan(bassjax.Compute(), 10**6, 201).lanes
+    assert (
+        plan(GPU, 10**6, 201).layout.lanes > 10 * plan(bassjax.Compute(), 10**6, 201).layout.lanes
+    )
     assert accelerator_lanes(32 << 30, 200, 4) == 4 * accelerator_lanes(8 << 30, 200, 4)
-    assert len({plan(bassjax.Compute(), 1, n).width for n in range(4, 1000)}) == 6
+    assert len({plan(bassjax.Compute(), 1, n).layout.width for n in range(4, 1000)}) == 6
 
 
 @pytest.mark.slow

@@ -1,0 +1,96 @@
+"""Compiled kernels: those that this process has, those on disk, and making new ones."""
+
+import sys
+import threading
+from collections import defaultdict
+from functools import cache, partial
+from typing import Generic
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.stages import Compiled
+
+from bassjax.batch import code_cache
+from bassjax.batch.kernel import Answer, Extras, Kernel, Sharing, over_chunk
+from bassjax.batch.plan import Layout, cores
+from bassjax.linalg.loops import SLOW_CPU_LOOPS
+from bassjax.linalg.sweeps import Schedule
+from bassjax.model.curve import Curve
+from bassjax.support.arrays import Device
+
+_loaded: dict[str, Compiled] = {}
+_locks: defaultdict[str, threading.Lock] = defaultdict(threading.Lock)
+# By family: the seconds that this process has lost by making do with the code at hand.
+_patience_spent: defaultdict[str, float] = defaultdict(float)
+
+
+def _cpu_options(quick: bool) -> dict[str, int | bool]:
+    # Level 1 compiles a third faster than the default, and its code runs as fast.
+    options = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 1 - quick}
+    if cores() == 1:
+        options["xla_cpu_parallel_codegen_split_count"] = 1
+    if quick:
+        options["xla_llvm_disable_expensive_passes"] = True
+    if SLOW_CPU_LOOPS:
+        options["xla_cpu_use_fusion_emitters"] = False  # half the time, for the same speed
+    return options
+
+
+@cache
+def _announce() -> None:
+    if sys.stderr is not None and sys.stderr.isatty():
+        print(
+            "bassjax: compiling for this kind of data, which takes some seconds.", file=sys.stderr
+        )
+
+
+class Family(Generic[Extras, Answer]):
+    """One kernel on some devices, in all the layouts that it has been compiled for."""
+
+    def __init__(
+        self, kernel: Kernel[Extras, Answer], schedule: Schedule, devices: tuple[Device, ...]
+    ) -> None:
+        self.kernel, self.schedule, self.devices = kernel, schedule, devices
+        self._name = code_cache.digest(code_cache.environment(devices), kernel, schedule)
+
+    def at_hand(self) -> list[Layout]:
+        names = [x for x in list(_loaded) if x.startswith(self._name)] + code_cache.names(
+            self._name
+        )
+        numbers = (name.split("-")[1:-1] for name in sorted(set(names)))
+        return [
+            Layout(int(x[0]), int(x[1]), Sharing(int(x[2])), x[3] == "1")
+            for x in numbers
+            if len(x) == 4 and all(map(str.isdecimal, x)) and int(x[2]) in set(Sharing)
+        ]
+
+    def lose(self, seconds: float) -> float:
+        """Note time lost to a layout that is not the best. Returns the total."""
+        _patience_spent[self._name] += seconds
+        return _patience_spent[self._name]
+
+    def _compile(self, quick: bool, *arguments: Curve | Extras) -> Compiled:
+        _announce()
+        mesh, split = Mesh(np.array(self.devices), ("curves",)), PartitionSpec("curves")
+        specs = (PartitionSpec(), split, split)
+        function = partial(over_chunk, self.kernel, self.schedule)
+        whole = jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
+        jitted = jax.jit(
+            whole if len(self.devices) > 1 else function,
+            in_shardings=tuple(NamedSharding(mesh, spec) for spec in specs),
+        )
+        options = _cpu_options(quick) if self.devices[0].platform == "cpu" else None
+        return jitted.lower(*arguments).compile(options)  # type: ignore[arg-type]
+
+    def code_for(self, layout: Layout, shared: Curve, own: Curve, extras: Extras) -> Compiled:
+        leaves, structure = jax.tree.flatten((shared, own, extras))
+        shapes = code_cache.digest(str(structure), [(x.shape, x.dtype.str) for x in leaves])
+        name = "-".join([self._name, *(str(int(x)) for x in layout), shapes])
+        with _locks[name]:  # so that threads do not all compile it
+            if name not in _loaded:
+                if (code := code_cache.load(name, self.devices)) is None:
+                    code = self._compile(layout.quick, shared, own, extras)
+                    code_cache.keep(name, code)
+                _loaded[name] = code
+        return _loaded[name]

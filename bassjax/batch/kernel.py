@@ -1,0 +1,108 @@
+"""A computation on one standardised curve, and how it is laid over a chunk of curves."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from enum import IntEnum
+from typing import Generic, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from bassjax.batch.standardise import Scaling
+from bassjax.linalg.sweeps import Schedule
+from bassjax.model.curve import Curve
+from bassjax.model.spec import Spec
+from bassjax.support.arrays import namespace, without_repeats
+
+# Pytrees of arrays: what a kernel takes besides the curve, and what it returns.
+Extras = TypeVar("Extras")
+Answer = TypeVar("Answer")
+# Takes a batch of a kernel's results back to the caller's terms, in NumPy or under a trace.
+Restore = Callable[[Answer, Scaling], Answer]
+
+
+class Demand(NamedTuple):
+    """What a kernel asks of the layout."""
+
+    copies: int = 1  # of the curve that it holds at once, as chains or draws
+    lanes: int | None = None  # the curves per call on a CPU, where the kernel knows best
+    random: bool = False  # so a curve's arrays must not depend on the batch
+    broadcasts: bool = False  # it takes a last axis of lanes as it is, without `vmap`
+    work: float = 1.0  # per point and copy, in default fits
+
+
+class Kernel(ABC, Generic[Extras, Answer]):
+    """Kernels with the same `repr` share their compiled code, in this process and later ones."""
+
+    spec: Spec
+    dtype: str
+
+    @property
+    @abstractmethod
+    def demand(self) -> Demand: ...
+
+    def prepare(self, extras: Extras, scaling: Scaling, width: int) -> Extras:
+        """A batch of extras in standardised units, in shapes that depend on the width alone."""
+        return extras
+
+    @abstractmethod
+    def __call__(self, curve: Curve, extras: Extras, schedule: Schedule) -> Answer:
+        """One curve's results, standardised and sorted."""
+
+
+class Sharing(IntEnum):
+    """What the curves of a chunk have in common. Each degree is faster, and is compiled apart."""
+
+    NOTHING = 0
+    COUNTS = 1  # which turns the gathers and scatters of Ω into copies of whole rows
+    DESIGN = 2
+
+
+_OF_Y = ("y", "rounding", "log_scale")
+_SHARED = {
+    Sharing.NOTHING: (),
+    Sharing.COUNTS: ("rank", "n"),
+    Sharing.DESIGN: tuple(name for name in Curve._fields if name not in _OF_Y),
+}
+
+
+def sharing_in(curve: Curve) -> Sharing:
+    fields = curve._asdict()
+
+    def holds(names: tuple[str, ...]) -> bool:
+        return all(fields[x] is None or len(without_repeats(fields[x])) == 1 for x in names)
+
+    return next(degree for degree in reversed(Sharing) if holds(_SHARED[degree]))
+
+
+def split_shared(curve: Curve, sharing: Sharing) -> tuple[Curve, Curve]:
+    """Each field is in one of the two, and None in the other."""
+    count, fields, names = len(curve.y), curve._asdict().items(), _SHARED[sharing]
+    shared = Curve._make(x[0] if x is not None and name in names else None for name, x in fields)
+    own = Curve._make(
+        None if x is None or name in names else namespace(x).broadcast_to(x, (count, *x.shape[1:]))
+        for name, x in fields
+    )
+    return shared, own
+
+
+def over_chunk(
+    kernel: Kernel[Extras, Answer], schedule: Schedule, shared: Curve, own: Curve, extras: Extras
+) -> Answer:
+    """The curves lie in the first axis of `own`, of `extras` and of the result."""
+
+    def one_curve(own: Curve, extras: Extras, shared: Curve = shared) -> Answer:
+        curve = own._replace(**{name: x for name, x in shared._asdict().items() if x is not None})
+        return kernel(curve, extras, schedule)
+
+    if len(own.y) == 1:
+        results = one_curve(*jax.tree.map(lambda x: x[0], (own, extras)))
+        return jax.tree.map(lambda x: x[None], results)
+    # With curves in the last axis, each step of a sweep works on contiguous memory.
+    own_last, extras = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), (own, extras))
+    if not kernel.demand.broadcasts:
+        return jax.vmap(one_curve, in_axes=-1)(own_last, extras)
+    results = one_curve(own_last, extras, jax.tree.map(lambda x: x[..., None], shared))
+    return jax.tree.map(
+        lambda x: jnp.broadcast_to(jnp.moveaxis(x, -1, 0), (len(own.y), *x.shape[:-1])), results
+    )

@@ -1,0 +1,128 @@
+"""Questions that reduce many draws, or pairs of points, on the device."""
+
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from bassjax.batch.kernel import Demand
+from bassjax.batch.standardise import Scaling
+from bassjax.kernels.questions import Given, Question, Wanted
+from bassjax.model.problem import Problem
+from bassjax.posterior.features import EXTREMES, Feature, features
+from bassjax.posterior.paths import components_drawn
+from bassjax.posterior.simultaneous import widest_deviations
+from bassjax.posterior.slope_change import slope_change
+from bassjax.support.arrays import AnyArray, namespace
+
+
+def _is_wanted(problem: Problem, given: Given) -> Array:
+    origin, (start, stop) = problem.curve.origin, given.argument
+    return (origin >= start) & (origin < stop)
+
+
+def _windows(problem: Problem, given: Given) -> tuple[Array, Array]:
+    """The new points are the windows' starts, and then their ends. Returns which points start a
+    window, and how many points later it ends."""
+    (start, stop), origin = given.argument, problem.curve.origin
+    half, here = (stop - start) // 2, lax.broadcasted_iota(jnp.int32, origin.shape, 0)
+    place = jnp.put_along_axis(
+        here, jnp.where(origin < 0, len(here), origin), here, 0, inplace=False, mode="drop"
+    )
+    starts = (origin >= start) & (origin < start + half)
+    ends = jnp.take_along_axis(place, origin + half, 0, mode="clip")
+    return starts, jnp.where(starts, jnp.maximum(ends - here, 0), 0)
+
+
+@dataclass(frozen=True)
+class AskSlopeChange(Question[AnyArray]):
+    """Its sd, at the start of each window. The argument holds the new points' range."""
+
+    def demand(self, components: int) -> Demand:
+        return Demand(broadcasts=True, work=components / 3)
+
+    def answer(self, problem: Problem, given: Given) -> AnyArray:
+        return jnp.sqrt(slope_change(problem, given.mixture, _windows(problem, given)[1])[1])
+
+    def restore(self, found: AnyArray, scaling: Scaling, wanted: Wanted) -> AnyArray:
+        return wanted.of(scaling.to_data_units(found, 1, shift=False), scaling)
+
+
+class Scatter(NamedTuple):
+    sd: AnyArray  # of the draws about the mean
+    widest: AnyArray  # each draw's largest deviation, in those sds; restored, its quantile
+
+
+@dataclass(frozen=True)
+class AskScatter(Question[Scatter]):
+    """For a simultaneous band. The argument holds the range of the points that it is for."""
+
+    deriv: int
+    count: int
+
+    def demand(self, components: int) -> Demand:
+        copies = self.count // 64 if self.deriv == 2 else 1
+        return Demand(copies, broadcasts=True, work=(components / 12 + self.count / 200) / copies)
+
+    def answer(self, problem: Problem, given: Given) -> Scatter:
+        where = _windows(problem, given) if self.deriv == 2 else (_is_wanted(problem, given), None)
+        return Scatter(*widest_deviations(problem, given.mixture, self.deriv, self.count, *where))
+
+    def restore(self, found: Scatter, scaling: Scaling, wanted: Wanted) -> Scatter:
+        sd = scaling.to_data_units(found.sd, min(self.deriv, 1), shift=False)
+        place = round((1 - 2 * wanted.tail) * (found.widest.shape[1] - 1))
+        widest = namespace(found).sort(found.widest, axis=1)[:, place]
+        return Scatter(wanted.of(sd, scaling), widest.astype(wanted.dtype))
+
+
+def _limits(name: str, feature: Feature, tail: float) -> tuple[AnyArray, AnyArray]:
+    """An interval that holds the estimate."""
+    xp, (estimate, drawn, sd) = namespace(feature), feature
+    ordered = xp.sort(drawn, axis=1)
+    outer = int(tail * (ordered.shape[1] - 1))
+    lower, upper = ordered[:, outer], ordered[:, -1 - outer]
+    if sd is not None:
+        # Rough draws overshoot the maximum of a smooth truth, so the lower limit is that of the
+        # value at the mean curve's peak: the maximum is at least that.
+        reach = -NormalDist().inv_cdf(tail) * sd
+        lower, upper = (
+            (estimate - reach, upper) if EXTREMES[name][1] > 0 else (lower, estimate + reach)
+        )
+    return xp.minimum(lower, estimate), xp.maximum(upper, estimate)
+
+
+@dataclass(frozen=True)
+class AskFeatures(Question[dict[str, Feature]]):
+    """The argument holds the height to cross. Restored, `drawn` holds the two limits."""
+
+    crosses: bool
+
+    def demand(self, components: int) -> Demand:
+        copies = components_drawn(components)
+        return Demand(copies, broadcasts=True, work=(components / 12 + 4) / copies)
+
+    def prepare(self, argument: AnyArray, scaling: Scaling, dtype: str) -> AnyArray:
+        return ((argument - scaling.centre) / scaling.scale).astype(dtype)
+
+    def answer(self, problem: Problem, given: Given) -> dict[str, Feature]:
+        return features(problem, given.mixture, given.argument[0] if self.crosses else None)
+
+    def restore(
+        self, found: dict[str, Feature], scaling: Scaling, wanted: Wanted
+    ) -> dict[str, Feature]:
+        xp, table = namespace(found), {}
+        for name, feature in found.items():
+            limits = () if feature.drawn is None else _limits(name, feature, wanted.tail)
+            values = xp.stack([feature.estimate, *limits], axis=1)
+            if name.endswith("_t"):
+                values = scaling.first + values * scaling.spacing
+            elif name == "area":
+                values = values * scaling.scale * scaling.spacing + scaling.centre * scaling.span
+            elif name in EXTREMES:
+                values = scaling.to_data_units(values, EXTREMES[name][0], shift=True)
+            values = xp.where((scaling.status == 0) & xp.isfinite(values), values, np.nan)
+            table[name] = Feature(values[:, 0], values[:, 1:] if limits else None)
+        return table

@@ -1,0 +1,130 @@
+"""Hundreds of draws of a curve, reduced as they are made, and never stored.
+
+They run in float32, as deviations from the posterior mean, so that precision goes to what varies.
+Every curve reads the same pool of normal variates: that is free, and makes the answers repeatable.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from bassjax.linalg.loops import SLOW_CPU_LOOPS
+from bassjax.linalg.transitions import Transitions
+from bassjax.model import conditional
+from bassjax.model.curve import Points
+from bassjax.model.mixture import Mixture
+from bassjax.model.problem import Problem
+
+Drawn = Float[Array, "components draws"]
+Carry = TypeVar("Carry")
+Inputs = TypeVar("Inputs")
+Output = TypeVar("Output")
+_POOL = 1 << 16
+
+
+@cache
+def _normals() -> np.ndarray:
+    half = np.random.RandomState(0).standard_normal(_POOL // 2)  # a stream that never changes
+    return (np.concatenate([half, -half]) / np.sqrt(np.mean(half**2))).astype(np.float32)
+
+
+def _variates(number: Array | int, shape: tuple[int, int]) -> Drawn:
+    """A stretch of the pool, from a place that a hash of `number` picks."""
+    x = (jnp.asarray(number, jnp.uint32) + 1) * np.uint32(0x9E3779B1)
+    x = (x ^ x >> 15) * np.uint32(0x85EBCA6B)
+    size = shape[0] * shape[1]
+    return lax.dynamic_slice(_normals(), ((x ^ x >> 13) % (_POOL - size),), (size,)).reshape(shape)
+
+
+def components_drawn(components: int) -> int:
+    """Five equal shares hold the weights of `laplace`'s three components exactly."""
+    return {1: 1, 3: 5}.get(components, 32)
+
+
+class Deviations(NamedTuple):
+    """How the draws leave the mean, for some equally likely components."""
+
+    chain: Transitions  # each (components, n, *lanes)
+    log_variance: tuple[Array, Array]  # the mean and sd of each draw's own factor
+
+
+def deviations(problem: Problem, mixture: Mixture, value: Points, slope: Points) -> Deviations:
+    """From the curve that has this `value` and `slope`."""
+    count = components_drawn(len(mixture.probability))
+    value_before, slope_before = (jnp.roll(x, 1, 0) for x in (value, slope))
+    cumulative = jnp.cumsum(mixture.probability, axis=0)
+
+    def one(share: Array) -> Transitions:
+        k = jnp.minimum(jnp.sum(cumulative < share, axis=0), len(cumulative) - 1)
+
+        def pick(x: Array) -> Array:
+            return jnp.take_along_axis(x, jnp.expand_dims(k, range(x.ndim - k.ndim)), 0)[0]
+
+        chain = conditional.curve_transitions(problem, mixture.combined(problem, pick))
+        sd = jnp.sqrt(pick(mixture.variance) * mixture.inflation)
+        chain = chain._replace(
+            w=chain.w + chain.A11 * value_before + chain.A12 * slope_before - value,
+            s=chain.s + chain.A21 * value_before + chain.A22 * slope_before - slope,
+            L11=sd * chain.L11,
+            L21=sd * chain.L21,
+            L22=sd * chain.L22,
+        )
+        return jax.tree.map(lambda x: x.astype(jnp.float32), chain)
+
+    spread = (problem.curve.zeros() + x for x in problem.observations.log_variance_spread())
+    shares = (jnp.arange(count, dtype=problem.dtype) + 0.5) / count
+    return Deviations(lax.map(one, shares), tuple(x.astype(jnp.float32) for x in spread))  # type: ignore[arg-type]
+
+
+def fold(
+    drawn: Deviations,
+    count: int,
+    step: Callable[[Carry, Drawn, Drawn, Inputs], tuple[Carry, Output]],
+    start: Callable[[Drawn], Carry],
+    inputs: Inputs,
+) -> tuple[Carry, Output]:
+    """A scan along one curve over at least `count` draws' deviations in value and slope.
+
+    `start` makes the first carry from zeros in the draws' shape.
+    """
+    components, n = drawn.chain.w.shape
+    shape = (components, 8 * -(-count // (8 * components)))
+    scale = jnp.exp((drawn.log_variance[0] + drawn.log_variance[1] * _variates(0, shape)) / 2)
+
+    def advance(
+        carry: tuple[Drawn, Drawn, Carry], x: tuple[Array, Transitions, Inputs]
+    ) -> tuple[tuple[Drawn, Drawn, Carry], Output]:
+        (w, s, own), (i, into, given) = carry, x
+        first, second = (scale * _variates(2 * i + k, shape) for k in (1, 2))
+        w, s = (
+            into.A11 * w + into.A12 * s + into.w + into.L11 * first,
+            into.A21 * w + into.A22 * s + into.s + into.L21 * first + into.L22 * second,
+        )
+        own, output = step(own, w, s, given)
+        return (w, s, own), output
+
+    zero, chain = jnp.zeros(shape, jnp.float32), jax.tree.map(lambda x: x.T[..., None], drawn.chain)
+    numbers = jnp.arange(n, dtype=jnp.uint32)
+    last, outputs = lax.scan(advance, (zero, zero, start(zero)), (numbers, chain, inputs))
+    return last[2], outputs
+
+
+def curve_by_curve(
+    problem: Problem, function: Callable[[Inputs], Output], inputs: Inputs
+) -> Output:
+    """Over the lanes, if there are any. One curve's draws fill a CPU's vectors and its cache."""
+    lanes = problem.curve.y.shape[1:]
+    if not lanes:
+        return function(inputs)
+    first = jax.tree.map(
+        lambda x: jnp.moveaxis(jnp.broadcast_to(x, x.shape[:-1] + lanes), -1, 0), inputs
+    )
+    in_turn = problem.schedule.lanes is not None and not SLOW_CPU_LOOPS
+    found = lax.map(function, first) if in_turn else jax.vmap(function)(first)
+    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), found)
