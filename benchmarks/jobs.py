@@ -54,6 +54,7 @@ def write_curves(job: Job, folder: Path) -> None:
 
 def wait_for(*command: object, cache: Path | None = None) -> float:
     env = os.environ | ONE_THREAD | {"BASSJAX_CACHE": str(cache or "off")}
+    env.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
     return seconds(lambda: subprocess.run([*pinned(1), *map(str, command)], env=env, check=True))
 
 

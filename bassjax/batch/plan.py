@@ -17,6 +17,8 @@ SMALLEST_WIDTH = 32
 # Below this many points, compiling costs far more than padding, so lengths are rounded up.
 _WORTH_COMPILING = 50_000
 _SECONDS_PER_POINT, _COMPILING_SECONDS, _UNNOTICED_SECONDS = 3.5e-7, 6.0, 0.06
+# Enough to fill the vector units, and few enough for the sweeps to stay in cache.
+_CPU_LANES = 512 if SLOW_CPU_LOOPS else 128
 _WIDEST_REUSED = 8192
 _CPU_POINTS_PER_CALL, _POINTS_PER_TASK = 1 << 20, 1 << 17
 _ARRAYS_ALIVE = 64  # working arrays per point in a default fit, with room to spare
@@ -72,11 +74,6 @@ def _floor_power_of_two(x: float) -> int:
     return 1 << max(int(x), 1).bit_length() - 1
 
 
-def cpu_lanes(itemsize: int) -> int:
-    """Enough to fill the vector units, and few enough for the sweeps to stay in cache."""
-    return 512 if SLOW_CPU_LOOPS else 512 // itemsize
-
-
 def accelerator_lanes(memory: int, points: int, itemsize: int) -> int:
     """As many curves as fit in half the device's memory: two chunks are in flight."""
     return _floor_power_of_two(memory / 2 / (_ARRAYS_ALIVE * points * itemsize))
@@ -91,7 +88,7 @@ def make_plan(compute: Compute, curves: int, length: int, dtype: str, demand: De
     points = width * demand.copies
 
     if on_cpu:
-        most = min(cpu_lanes(itemsize), _floor_power_of_two(_CPU_POINTS_PER_CALL / points))
+        most = min(_CPU_LANES, _floor_power_of_two(_CPU_POINTS_PER_CALL / points))
         lanes = 1 if each <= 4 or most < 8 else min(most, 64) if each <= 256 else most
         lanes = min(
             lanes, demand.lanes or (most if demand.broadcasts else max(most // demand.copies, 1))
@@ -105,7 +102,7 @@ def make_plan(compute: Compute, curves: int, length: int, dtype: str, demand: De
     blocked = lanes < 8 and width >= _LONG_CURVE if on_cpu else lanes < _BUSY_ACCELERATOR
     blocked = blocked if compute.blocked is None else compute.blocked
     schedule = (
-        Schedule(blocked, 1, cpu_lanes(itemsize))
+        Schedule(blocked, 1, _CPU_LANES if SLOW_CPU_LOOPS else 512 // itemsize)
         if on_cpu
         else Schedule(blocked, _ACCELERATOR_UNROLL)
     )

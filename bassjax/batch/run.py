@@ -48,9 +48,19 @@ def _pad_curves(x: AnyArray, count: int) -> AnyArray:
     return xp.concatenate([x, xp.broadcast_to(x[-1:], (count - len(x), *x.shape[1:]))])
 
 
+def _rows_from(start: int, count: int, x: AnyArray) -> AnyArray:
+    return x if len(x) == 1 else x[start : start + count]
+
+
 def _run_task(
-    family: Family[Extras, Answer], restore: Restore[Answer], plan: Plan, rows: Rows, extras: Extras
-) -> Answer:
+    family: Family[Extras, Answer],
+    restore: Restore[Answer],
+    plan: Plan,
+    rows: Rows,
+    extras: Extras,
+    deliver: Callable[[int, Answer], None],
+) -> None:
+    """Each call's results are delivered while they are in the cache, with their first row."""
     kernel, layout, count = family.kernel, plan.layout, len(rows.y)
     padded = -(-count // plan.per_call) * plan.per_call
     t, weights = jax.tree.map(without_repeats, (rows.t, rows.weights))
@@ -65,16 +75,18 @@ def _run_task(
             layout = layout._replace(sharing=min(layout.sharing, sharing_in(curve)))
         shared, own = split_shared(curve, layout.sharing)
         extras = kernel.prepare(extras, scaling, layout.width)
-        chunks = [
-            some_curves((own, extras), slice(start, start + plan.per_call))
-            for start in range(0, padded, plan.per_call)
-        ]
+        starts = range(0, padded, plan.per_call)
+        chunks = [some_curves((own, extras), slice(i, i + plan.per_call)) for i in starts]
         code = family.code_for(layout, shared, *chunks[0])
-        pieces = [jax.tree.map(np.asarray, code(shared, *chunk)) for chunk in chunks]
-        results = (
-            pieces[0] if len(pieces) == 1 else jax.tree.map(lambda *x: np.concatenate(x), *pieces)
-        )
-        return some_curves(restore(results, scaling), slice(count))
+        for chunk, start in zip(chunks, starts, strict=True):
+            own_scaling = jax.tree.map(partial(_rows_from, start, plan.per_call), scaling)
+            found = restore(jax.tree.map(np.asarray, code(shared, *chunk)), own_scaling)
+            deliver(
+                start,
+                found
+                if start + plan.per_call <= count
+                else some_curves(found, slice(count - start)),
+            )
 
 
 def _in_order(work: Callable[[slice], None], parts: list[slice], threads: int) -> Iterator[None]:
@@ -92,7 +104,7 @@ def _in_order(work: Callable[[slice], None], parts: list[slice], threads: int) -
 
 
 def _run_on_host(
-    task: Callable[[Rows, Extras], Answer],
+    task: Callable[[Rows, Extras, Callable[[int, Answer], None]], None],
     plan: Plan,
     rows: Rows,
     extras: Extras,
@@ -103,14 +115,17 @@ def _run_on_host(
     output: list[Answer] = []
     first = threading.Lock()
 
-    def work(part: slice) -> None:
-        piece = task(*some_curves((rows, extras), part))
+    def deliver(part: slice, start: int, piece: Answer) -> None:
         with first:
             if not output:
                 output.append(
                     jax.tree.map(lambda x: np.empty((count, *x.shape[1:]), x.dtype), piece)
                 )
-        jax.tree.map(lambda whole, x: whole.__setitem__(part, x), output[0], piece)
+        for whole, x in zip(*map(jax.tree.leaves, (output, piece)), strict=True):
+            whole[part][start : start + len(x)] = x
+
+    def work(part: slice) -> None:
+        task(*some_curves((rows, extras), part), partial(deliver, part))
 
     for part, _ in zip(parts, _in_order(work, parts, plan.threads), strict=True):
         if advance:

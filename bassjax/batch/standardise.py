@@ -14,6 +14,7 @@ from bassjax.model.spec import Spec
 from bassjax.status import Status
 from bassjax.support.arrays import (
     AnyArray,
+    is_shared,
     is_traced,
     known_true,
     masked,
@@ -77,12 +78,16 @@ class Scaling(NamedTuple):
     def to_data_units(self, values: AnyArray, deriv: int, shift: bool) -> AnyArray:
         middle = (slice(None), *(None,) * (values.ndim - 2))
         values = values * (self.scale / self.spacing**deriv)[middle]
-        return values + self.centre[middle] if shift and deriv == 0 else values
+        if shift and deriv == 0:
+            values += self.centre[middle]
+        return values
 
 
 def is_observation(rows: Rows) -> AnyArray:
     xp = namespace(rows)
-    seen = xp.isfinite(rows.t) & xp.isfinite(rows.y)
+    seen = xp.isfinite(
+        rows.t[:1] if is_shared(rows.t) and rows.t.ndim > 1 else rows.t
+    ) & xp.isfinite(rows.y)
     return seen if rows.weights is None else seen & (rows.weights > 0) & (rows.weights < np.inf)
 
 
@@ -149,14 +154,17 @@ def _scale_y(
     if least is not None:
         unit = xp.maximum(unit, least)
     unit = xp.where(unit > 0, unit, 1e-6 * xp.where(low == 0, 1, xp.abs(low)))
-    y = masked(y - origin, observed, 0) / unit
+    y = masked(y - origin, observed, 0)
+    y /= unit
     mean = y.sum(axis=1, keepdims=True) / count if centred else xp.zeros_like(low)
-    y = masked(y - mean, observed, 0)
+    y -= mean
+    y = masked(y, observed, 0)
     variance = xp.einsum("ij,ij->i", y, y)[:, None] / count
     if least is not None:
         variance = variance + (least / unit) ** 2
     sd = xp.sqrt(xp.where(variance > 0, variance, 1))
-    return y / sd, origin + unit * mean, unit * sd
+    y /= sd
+    return y, origin + unit * mean, unit * sd
 
 
 def _lumped_mass(position: AnyArray, observed: AnyArray, extent: AnyArray) -> AnyArray:

@@ -6,6 +6,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -136,11 +137,18 @@ def _fit_chunks(
     process, chunks, seconds = partial(_process, work), map(dataset.chunk, todo), 0.0
     done = map(process, chunks) if scheduler is None else map_on_cluster(scheduler, process, chunks)
     total = sum(map(dataset.curves_in, todo))
-    with progress_bar(total, False if own_bar or quiet else None) as advance:
+    # A chunk is on its way to the disk while the next is fitted.
+    with (
+        progress_bar(total, False if own_bar or quiet else None) as advance,
+        ThreadPoolExecutor(1) as disk,
+    ):
+        writing = disk.submit(lambda: None)
         for number, one in zip(todo, done, strict=True):
-            _keep(checkpoint, number, one)
+            writing.result()
+            writing = disk.submit(_keep, checkpoint, number, one)
             seconds += one.seconds
             advance(dataset.curves_in(number))
+        writing.result()
     return seconds
 
 

@@ -1,4 +1,4 @@
-"""Process-wide settings with which the command starts faster. The library sets none of them."""
+"""A process-wide setting with which the command runs faster. The library must leave it alone."""
 
 import os
 from importlib.metadata import version

@@ -10,7 +10,6 @@ from typing import IO
 import polars as pl
 
 from bassjax.results.fits import Fits
-from bassjax.results.result import Result
 from bassjax.support.atomic import whole_file
 from bassjax.support.limits import InputError
 
@@ -96,8 +95,10 @@ def write_plot(fits: Fits, path: Path, level: float, total: int) -> None:
     import matplotlib
 
     matplotlib.use("agg")
-    figure = Result(fits).plot(level, most=PLOTTED)
+    from bassjax.results.plot import plot_fits, say_how_many
+
+    figure = plot_fits(fits, level, fits.names, PLOTTED)
     if total > PLOTTED:
-        figure.suptitle(f"The first {min(fits.shape[0], PLOTTED)} of {total:,} curves")
+        say_how_many(figure, min(fits.shape[0], PLOTTED), total)
     with whole_file(path) as draft:
         figure.savefig(draft, format=path.suffix[1:].lower(), dpi=110)

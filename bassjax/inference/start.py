@@ -16,7 +16,7 @@ _ROUGHEST, _SPACING = 9.0, 4.0  # from interpolation downwards
 def starting_level(problem: Problem, latent: Latent) -> Scalar:
     """For a constant λ, and these latent variables."""
     # The bandwidth is exp(-level/4) points, so -4 log n is a straight line.
-    count = math.floor(math.log(len(problem.curve.y))) + 3
+    count = max(math.floor(math.log(len(problem.curve.y))), 3) + 2
     order = problem.curve.per_lane(jnp.arange(count))
     levels = _ROUGHEST - _SPACING * order
 
@@ -27,6 +27,6 @@ def starting_level(problem: Problem, latent: Latent) -> Scalar:
         return problem.log_joint_from(hyper, smoothed.log_det, smoothed.misfit)
 
     # Padding must not change the answer, so each curve ignores levels beyond its own count's.
-    own = jnp.floor(jnp.log(problem.curve.n)) + 3
+    own = jnp.maximum(jnp.floor(jnp.log(problem.curve.n)), 3) + 2
     scores = jnp.where(order < own, lax.map(score, levels), -jnp.inf)
     return jnp.sum(jax.nn.softmax(scores, axis=0) * levels, axis=0)

@@ -1,4 +1,4 @@
-"""`lax.scan`, with a remedy for the CPU loops of older JAX."""
+"""Loops along the points, in the forms that XLA runs fastest."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -36,3 +36,8 @@ def scan(
         stacked_step, jnp.stack(leaves), inputs, reverse=reverse, unroll=unroll
     )
     return jax.tree.unflatten(structure, list(carry)), outputs
+
+
+def total(x: jax.Array) -> jax.Array:
+    """The sum along the first axis. As a product, a CPU takes it faster than as a reduction."""
+    return jnp.tensordot(jnp.ones(len(x), x.dtype), x, 1, precision=lax.Precision.HIGHEST)

@@ -1,12 +1,12 @@
 """Tests on the residuals, cheap enough to run on every fit."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtr
 
+from bassjax.linalg.loops import total
 from bassjax.model.curve import Points
 from bassjax.model.problem import Problem
 from bassjax.support.arrays import AnyArray
@@ -14,7 +14,6 @@ from bassjax.support.arrays import AnyArray
 _LARGEST_LEVERAGE = 0.75  # beyond it, the residual says little about the noise
 _CLIP = 3.0  # so that outliers do not pass for the other two faults
 _STRETCHES = 4
-_sum = partial(jnp.sum, axis=0)
 
 
 class Checks(NamedTuple):
@@ -39,11 +38,11 @@ def _changing_noise(problem: Problem, squares: Points, used: Array) -> Array:
     """Bartlett's test on four stretches of equally many points."""
     stretch = jnp.floor((problem.curve.rank - 1) * _STRETCHES / problem.curve.n)
     counts, sums = (
-        jnp.stack([_sum(jnp.where(stretch == k, x, 0)) for k in range(_STRETCHES)])
+        jnp.stack([total(jnp.where(stretch == k, x, 0)) for k in range(_STRETCHES)])
         for x in (used, squares)
     )
-    pooled = (_sum(sums) + 1e-6) / (_sum(counts) + 1e-6)
-    statistic = -_sum(counts * jnp.log((sums + pooled) / (counts + 1) / pooled))
+    pooled = (total(sums) + 1e-6) / (total(counts) + 1e-6)
+    statistic = -total(counts * jnp.log((sums + pooled) / (counts + 1) / pooled))
     root = jnp.sqrt(jnp.maximum(statistic, 0))
     return 2 * ndtr(-root) + jnp.sqrt(2 / jnp.pi) * root * jnp.exp(-(root**2) / 2)  # χ² on 3
 
@@ -56,9 +55,9 @@ def _correlation(problem: Problem, z: Points, used: Array, leverage: Points) -> 
     h = problem.curve.h
     single = (jnp.concatenate([h[:1], h[:-2]]) > 0) & (h[1:] > 0)
     expected = -shared * single * jnp.maximum(1 - 4 * shared**2, 0) / (1 - shared)
-    scale = (_sum(z**2) + 1e-6) / (_sum(used) + 1e-6)
-    excess = _sum(pair * (z[1:] * z[:-1] / scale - expected))
-    return ndtr(-excess / jnp.sqrt(_sum(pair) + 1))
+    scale = (total(z**2) + 1e-6) / (total(used) + 1e-6)
+    excess = total(pair * (z[1:] * z[:-1] / scale - expected))
+    return ndtr(-excess / jnp.sqrt(total(pair) + 1))
 
 
 def check_residuals(problem: Problem, mean: Points, variance: Points, noise: Array) -> Checks:
@@ -74,6 +73,6 @@ def check_residuals(problem: Problem, mean: Points, variance: Points, noise: Arr
     changing = _changing_noise(problem, worth * clipped**2, worth * used)
     found = Checks(outliers, changing, _correlation(problem, clipped, used, leverage))
     # Constants and exact lines leave only rounding, far under the least noise that is assumed.
-    exact = _sum(z**2) < 0.01 * _sum(used)
+    exact = total(z**2) < 0.01 * total(used)
     found = Checks._make(jnp.where(exact, 1, p) for p in found)
     return found._replace(**dict.fromkeys(observations.explains(), one))

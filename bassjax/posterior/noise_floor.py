@@ -8,6 +8,7 @@ signal can only raise.
 
 import jax.numpy as jnp
 
+from bassjax.linalg.loops import total
 from bassjax.linalg.steps import State
 from bassjax.model.curve import Points, Scalar
 
@@ -23,8 +24,8 @@ def noise_floor(p: Points, y: Points, left_out: State) -> Scalar:
     # Noise leaves this share of its variance in a residual: `kept` where the fit is smooth or
     # there are replicates, and about 2 kept² where it interpolates.
     share = kept * jnp.minimum(1, 1.8 * kept)
-    total = jnp.sum(share, axis=0) + jnp.finfo(p.dtype).tiny ** 0.4
+    shares = total(share) + jnp.finfo(p.dtype).tiny ** 0.4
     # Satterthwaite's degrees of freedom. Neighbours' residuals correlate as the leverage grows.
-    dof = 1 / (jnp.sum((share / total) ** 2 * (3 - 2 * kept), axis=0) + 1e-12)
+    dof = 1 / (total((share / shares) ** 2 * (3 - 2 * kept)) + 1e-12)
     dof = jnp.maximum(dof, _FEWEST_DOF)
-    return jnp.sum(squares, axis=0) / total * dof / (dof - 2)
+    return total(squares) / shares * dof / (dof - 2)

@@ -41,6 +41,8 @@ class _Batch(NamedTuple):
 
 def _distinct(names: list[str]) -> list[str]:
     taken, seen, distinct = set(names), Counter[str](), []
+    if len(taken) == len(names):
+        return names
     for name in names:
         seen[name] += 1
         while seen[name] > 1 and f"{name} ({seen[name]})" in taken:

@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
+from matplotlib.gridspec import GridSpecBase
 
 from bassjax.batch.time_axis import TimeAxis
 from bassjax.options.settings import is_count
@@ -88,6 +89,36 @@ def draw_curve(one: Fits, top: Axes, bottom: Axes | None, level: float = 0.95) -
             bottom.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
 
 
+def _figure(rows: int, columns: int) -> tuple[Figure, list[list[GridSpecBase]]]:
+    """A place for each curve, above one for its λ. The margins of a grid are fixed, in inches:
+    working them out from the labels takes Matplotlib twice as long as drawing."""
+    if rows * columns == 1:
+        figure = plt.figure(figsize=(8, 5), layout="constrained")
+        return figure, [[figure.add_gridspec(2, 1, height_ratios=[3, 1])]]
+    wide, high, across, down = max(2.4, 7.2 / columns - 0.75), 2.1, 0.75, 0.65
+    width, height = columns * (wide + across) + 0.35, rows * (high + down) + 0.5
+    figure = plt.figure(figsize=(width, height))
+    grid = figure.add_gridspec(
+        rows,
+        columns,
+        left=0.95 / width,
+        right=1 - 0.15 / width,
+        bottom=0.5 / height,
+        top=1 - 0.65 / height,
+        wspace=across / wide,
+        hspace=down / high,
+    )
+    return figure, [
+        [grid[i, j].subgridspec(2, 1, height_ratios=[3, 1], hspace=0.1) for j in range(columns)]
+        for i in range(rows)
+    ]
+
+
+def say_how_many(figure: Figure, shown: int, total: int) -> None:
+    top = 1 - 0.08 / figure.get_figheight()
+    figure.suptitle(f"The first {shown} of {total:,} curves", fontsize=11, y=top)
+
+
 def plot_fits(fits: Fits, level: float, titles: Sequence[object] | None, most: int) -> Figure:
     total = math.prod(fits.shape)
     if not is_count(most) or total == 0:
@@ -97,19 +128,17 @@ def plot_fits(fits: Fits, level: float, titles: Sequence[object] | None, most: i
         raise ValueError(f"titles must be a list with a title for each of the {count} curves.")
     columns = min(count, math.ceil(math.sqrt(1.5 * count))) if count != 4 else 2
     rows = math.ceil(count / columns)
-    size = (8, 5) if count == 1 else (max(3.1 * columns, 8), 2.7 * rows + 0.3)
-    figure = plt.figure(figsize=size, layout="constrained")
-    grid = figure.add_gridspec(2 * rows, columns, height_ratios=[3, 1] * rows)
+    figure, places = _figure(rows, columns)
 
     for i, index in zip(range(count), np.ndindex(fits.shape), strict=False):
         row, column = divmod(i, columns)
-        top = figure.add_subplot(grid[2 * row, column])
-        bottom = figure.add_subplot(grid[2 * row + 1, column], sharex=top)
+        top = figure.add_subplot(places[row][column][0])
+        bottom = figure.add_subplot(places[row][column][1], sharex=top)
         place = index[0] if len(index) == 1 else index
         draw_curve(fits.select(place) if index else fits, top, bottom, level)
         if titles is not None or index:
             title = f"curve {place}" if titles is None else str(titles[i])
-            top.set_title(title, fontsize=10, parse_math=False)
+            top.set_title(title, fontsize=10, parse_math=False, y=1)
         if column == 0:
             top.set_ylabel("y")
             bottom.set_ylabel("log λ")
@@ -118,8 +147,10 @@ def plot_fits(fits: Fits, level: float, titles: Sequence[object] | None, most: i
         for axes in (top, bottom):
             axes.spines[["top", "right"]].set_visible(False)
             axes.tick_params(labelsize=9 if count == 1 else 8)
+        if count > 1 and top.lines:
+            top.locator_params("y", nbins=4)
         if count == 1 and top.lines:
             top.legend(frameon=False)
     if count < total:
-        figure.suptitle(f"The first {count} of {total:,} curves", fontsize=11)
+        say_how_many(figure, count, total)
     return figure

@@ -14,7 +14,7 @@ from jaxtyping import Float
 from bassjax.batch.standardise import is_observation
 from bassjax.model.spec import Spec
 from bassjax.results.fits import Group
-from bassjax.support.arrays import some_curves, without_repeats
+from bassjax.support.arrays import AnyArray, some_curves, without_repeats
 
 Table = Float[np.ndarray, "curves n"]
 PerCurve = Float[np.ndarray, " curves"]
@@ -23,7 +23,7 @@ Signs = dict[str, PerCurve]
 SUSPECT = 0.003
 _POINTS_AT_ONCE = 1 << 18
 _NINES = [10.0**k - last for k in range(2, 10) for last in (1, 0.1, 0.01, 0.001)] + [9.99, 9.999]
-_CODES = np.array([*_NINES, 32767, 32768, 65535, 2**31 - 1, 2**31])
+_CODES = np.sort([*_NINES, 32767, 32768, 65535, 2**31 - 1, 2**31])
 _FILL_VALUES_FROM = 9e19  # netCDF's and float32's largest, among others
 
 
@@ -191,12 +191,21 @@ def skew(sample: Sample) -> PerCurve:
     return np.where(piled, 1, np.abs(high + low - 2 * middle) / (high - low))
 
 
+def _extremes(x: Table) -> tuple[PerCurve, PerCurve]:
+    """Ignoring NaN is several times slower, so it is done only in the rows that have any."""
+    low, high = x.min(axis=1), x.max(axis=1)
+    holed = np.isnan(low)
+    low[holed], high[holed] = np.fmin.reduce(x[holed], axis=1), np.fmax.reduce(x[holed], axis=1)
+    return low, high
+
+
 def _missing_codes(group: Group) -> PerCurve:
     """A curve's least or greatest value, if it is a usual code and lies far from all the rest."""
     y, found = np.asarray(group.rows.y), np.full(len(group.number), np.nan)
-    for extreme in (np.fmax.reduce(y, axis=1), np.fmin.reduce(y, axis=1)):
+    for extreme in _extremes(y)[::-1]:
         size = np.abs(extreme, dtype=float)
-        usual = np.any(np.abs(size[:, None] / _CODES - 1) < 1e-7, axis=1)
+        nearest_code = _CODES.take(np.searchsorted(_CODES, size * (1 - 1e-7)), mode="clip")
+        usual = np.abs(size / nearest_code - 1) < 1e-7
         curves = np.flatnonzero(usual | (size > _FILL_VALUES_FROM))
         own = np.where(is_observation(some_curves(group.rows, curves)), y[curves], np.nan)
         code = extreme[curves, None]
@@ -216,11 +225,15 @@ def _has_ties(t: Table) -> np.ndarray:
     return np.broadcast_to(np.any(steps == 0, axis=1), len(t))
 
 
-def _follows_an_end(group: Group) -> np.ndarray:
-    """Such a point's leverage is near 1, and no point's is higher than an end's."""
-    points = group.fitted.points
-    leverage = np.where(np.isnan(group.rows.y), 0, points.sd / points.noise_sd)
-    return np.fmax.reduce(leverage, axis=1) > 0.9
+def _follows_an_end(group: Group, seen: AnyArray) -> np.ndarray:
+    """The fit's sd at such a point is nearly that of the noise."""
+    rows, points = group.rows, group.fitted.points
+    t = np.where(seen, without_repeats(rows.t), np.nan)
+    ends = [np.nan_to_num(sign * t, nan=np.inf).argmin(axis=1) for sign in (1, -1)]
+    at_ends = np.arange(len(rows.y))[:, None], np.stack(ends, axis=1)
+    return np.any(
+        np.asarray(points.sd)[at_ends] > 0.9 * np.asarray(points.noise_sd)[at_ends], axis=1
+    )
 
 
 def find_signs(group: Group, spec: Spec) -> Signs:
@@ -239,7 +252,11 @@ def find_signs(group: Group, spec: Spec) -> Signs:
         return found
 
     with np.errstate(all="ignore"):
-        tied, n = _has_ties(np.asarray(group.rows.t)), np.sum(~np.isnan(group.rows.y), axis=1)
+        tied, seen = (
+            _has_ties(np.asarray(group.rows.t)),
+            without_repeats(is_observation(group.rows)),
+        )
+        n = np.sum(seen, axis=1)
         runs = where(signs["correlation"] < SUSPECT, runs_of_residuals)
         noisy = (signs["outliers"] < SUSPECT) | (signs["changing_noise"] < SUSPECT)
         robust = fitted.points.weight is not None
@@ -249,7 +266,7 @@ def find_signs(group: Group, spec: Spec) -> Signs:
             "wrong_yerr": where(spec.has_yerr, wrong_yerr),
             "too_smooth": np.minimum(where(tied, lack_of_fit), np.fmax(runs, signs["correlation"])),
             "interpolation": where((not spec.has_yerr) & (fitted.edf > 0.85 * n), unseen_noise),
-            "lone_end": where(width > 4 and not robust and _follows_an_end(group), lone_end),
+            "lone_end": where(width > 4 and not robust and _follows_an_end(group, seen), lone_end),
             "skew": where(noisy, skew, np.nan),
         }
     return signs

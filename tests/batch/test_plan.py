@@ -8,8 +8,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bassjax
-from bassjax.batch.kernel import Demand
-from bassjax.batch.plan import accelerator_lanes, make_plan
+from bassjax.batch.kernel import Demand, Sharing
+from bassjax.batch.plan import Layout, Size, accelerator_lanes, make_plan, thrifty_plan
+from bassjax.linalg.loops import SLOW_CPU_LOOPS
 from tests.helpers import fit, noisy_curve
 
 T, Y = noisy_curve(30)
@@ -53,3 +54,42 @@ print(np.abs(one.mean - many.mean).max() + np.abs(one.sample(0, 8) - many.sample
         [sys.executable, "-c", program], env=env, stdout=subprocess.PIPE, check=True
     )
     assert float(done.stdout) < 1e-9
+
+
+def layouts_compiled(*sizes):
+    """For these calls, one after another, in a process that starts with nothing."""
+    compiled, lost, demand = [], [], Demand(broadcasts=True)
+
+    def lose(seconds):
+        lost.append(seconds)
+        return sum(lost)
+
+    for size in sizes:
+        plan = make_plan(bassjax.Compute(), size.curves, size.length, "float64", demand)
+        layout = thrifty_plan(plan, size, demand, compiled, lose).layout
+        assert layout.width >= size.length
+        assert layout.sharing <= size.sharing
+        compiled += [layout] * (layout not in compiled)
+    return compiled
+
+
+def test_a_ragged_batch_and_its_subsets_share_one_layout():
+    groups = [
+        Size(count, n, Sharing.NOTHING, True) for count, n in [(200, 512), (180, 256), (30, 64)]
+    ]
+    assert len(layouts_compiled(*groups, groups[1]._replace(curves=3))) == 1
+    batch = Size(4096, 201, Sharing.DESIGN, False)
+    assert layouts_compiled(batch, batch._replace(curves=1000))[0][::2] == (201, Sharing.DESIGN)
+    assert len(layouts_compiled(batch, batch._replace(curves=1000), batch._replace(curves=10))) == 1
+
+
+@pytest.mark.skipif(SLOW_CPU_LOOPS, reason="there, only a lone curve has fast loops")
+def test_a_loop_shares_one_layout_until_a_better_one_pays():
+    lengths = np.random.default_rng(0).integers(10, 400, 100).tolist()
+    assert len(layouts_compiled(*(Size(1, n, Sharing.DESIGN, False) for n in lengths))) == 1
+    assert layouts_compiled(*[Size(1, 100, Sharing.DESIGN, False)] * 3000)[1:] == [Layout(128, 1)]
+
+
+def test_a_large_batch_never_makes_do_with_slow_code():
+    small, large = (Size(count, 97, Sharing.DESIGN, False) for count in (96, 20_000))
+    assert layouts_compiled(small, large)[-1][::2] == (97, Sharing.DESIGN)

@@ -1,8 +1,12 @@
 import warnings
 
+import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bassjax
+from bassjax.batch import run
+from bassjax.batch.kernel import Sharing
+from bassjax.batch.plan import Layout
 from bassjax.datasets import simulate
 from tests.helpers import fit, noisy_curve
 
@@ -22,3 +26,20 @@ def test_progress_is_shown_on_request(capsys):
     with warnings.catch_warnings(action="error"):
         bassjax.fit(T, [Y, -Y], progress=True)
     assert "2/2" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_no_answer_depends_on_the_layout_that_is_at_hand(monkeypatch):
+    t, y, _ = simulate("growth", 5, n=20)
+
+    def answers(layout):
+        monkeypatch.setattr(run, "thrifty_plan", lambda plan, *_: plan._replace(layout=layout))
+        result = fit(t, y, errors="student", compute=None)
+        knots = result.hyperparameters()["log_lambda"].mean
+        exact = result.mean, result.sd, result.weight, knots, result.sample(0, 4)
+        return exact, [*result.features(crossing=0.5).values(), *result.band(simultaneous=True)]
+
+    first, second = answers(Layout(288, 1)), answers(Layout(512, 4, Sharing.DESIGN, quick=True))
+    for tolerance, ours, theirs in zip((1e-8, 1e-4), first, second, strict=True):
+        for a, b in zip(ours, theirs, strict=True):
+            assert_allclose(a, b, atol=tolerance)

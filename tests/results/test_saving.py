@@ -18,7 +18,7 @@ KEPT = Path(__file__).parents[1] / "data"
     ("t", "y"), [(T, Y), (T, [[Y, -Y]]), ([T, T[:9]], [Y, Y[:9]])], ids=["one", "batch", "ragged"]
 )
 def test_a_saved_fit_gives_the_same_answers(tmp_path, t, y):
-    result = fit(t, y)
+    result = fit(t, y, compute=None)  # as a loaded fit has
     bassjax.save(result, tmp_path / "fit", names=range(int(np.prod(result.shape))))
     loaded = bassjax.load(tmp_path / "fit")
     assert loaded.names[0] == "0"

@@ -1,0 +1,171 @@
+import os
+import shutil
+import stat
+import subprocess
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import bassjax
+from bassjax.batch import code_cache, compiling
+from bassjax.batch.kernel import Demand, Kernel
+from bassjax.batch.run import map_curves
+from bassjax.batch.standardise import Rows
+from bassjax.model.spec import Spec
+
+pytestmark = pytest.mark.skipif(os.name == "nt", reason="POSIX permissions")
+ROWS = Rows(np.arange(6.0)[None], np.array([[1.0, -1, 1, -1, 1, -1]]))
+TRACED = []
+
+
+@dataclass(frozen=True)
+class Scale(Kernel):
+    """Quick to compile."""
+
+    factor: int
+    spec: Spec = Spec()  # noqa: RUF009
+    dtype: str = "float64"
+    demand = Demand()
+
+    def __call__(self, curve, extras, schedule):
+        TRACED.append(self)
+        return self.factor * curve.y
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("BASSJAX_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setattr(compiling, "_loaded", {})
+    return tmp_path / "cache/compiled"
+
+
+def compiles(factor=2):
+    """Whether a new process would compile. Either way its answer must be right."""
+    compiling._loaded.clear()
+    TRACED.clear()
+    found = map_curves(Scale(factor), lambda x, _: x, ROWS, None, bassjax.Compute())
+    assert_allclose(found[:, :6], factor * ROWS.y)
+    return bool(TRACED)
+
+
+def test_code_is_kept_in_a_private_folder_whatever_the_umask(folder):
+    before = os.umask(0)
+    try:
+        assert [compiles(), compiles(), compiles(3)] == [True, False, True]
+    finally:
+        os.umask(before)
+    assert [stat.S_IMODE(x.stat().st_mode) for x in (folder, *folder.iterdir())] == [
+        0o700,
+        0o600,
+        0o600,
+    ]
+
+
+@pytest.mark.parametrize("harm", ["truncated", "empty", "flipped", "foreign", "writable"])
+def test_an_entry_that_cannot_be_trusted_costs_one_compilation(folder, harm):
+    compiles(3)
+    (other,) = folder.iterdir()
+    compiles()
+    (entry,) = set(folder.iterdir()) - {other}
+    whole = entry.read_bytes()
+    flipped = whole[:900] + bytes([whole[900] ^ 1]) + whole[901:]
+    harmed = {
+        "truncated": whole[:-9],
+        "empty": b"",
+        "flipped": flipped,
+        "foreign": other.read_bytes(),
+    }
+    entry.write_bytes(harmed.get(harm, whole))
+    entry.chmod(0o666 if harm == "writable" else 0o600)
+    assert [compiles(), compiles()] == [True, False]
+
+
+def test_a_folder_that_others_can_write_to_is_not_used(folder):
+    compiles()
+    folder.chmod(0o770)
+    assert compiles()
+
+
+def test_a_read_only_or_impossible_folder_costs_only_compilations(folder, monkeypatch, tmp_path):
+    def refuse(*_, **__):
+        raise PermissionError("read-only")  # root is not bound by a folder's mode
+
+    compiles()
+    monkeypatch.setattr(code_cache.tempfile, "mkstemp", refuse)
+    monkeypatch.setattr(Path, "touch", refuse)
+    assert [compiles(), compiles(3), compiles(3)] == [False, True, True]
+    (tmp_path / "file").write_text("")
+    monkeypatch.setenv("BASSJAX_CACHE", str(tmp_path / "file/below"))
+    assert [compiles(), compiles()] == [True, True]
+
+
+def test_it_can_be_turned_off(folder, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("BASSJAX_CACHE", "off")
+    assert [compiles(), compiles()] == [True, True]
+    assert not list(tmp_path.iterdir())
+
+
+def test_the_least_recently_used_code_makes_room(folder, monkeypatch):
+    compiles(2)
+    monkeypatch.setattr(code_cache, "LARGEST_SIZE", 2.5 * next(folder.iterdir()).stat().st_size)
+    compiles(3)
+    for entry in folder.iterdir():
+        os.utime(entry, (0, 0))
+    assert [compiles(2), compiles(4), compiles(2), compiles(3)] == [False, True, False, True]
+    assert len(list(folder.iterdir())) == 2
+
+
+@pytest.mark.parametrize(
+    ("name", "other"), [("_processor", lambda: ["x"]), ("version", lambda _: "0")]
+)
+def test_another_processor_or_library_gets_no_old_code(folder, monkeypatch, name, other):
+    compiles()
+    monkeypatch.setattr(code_cache, "_installation", code_cache._installation.__wrapped__)
+    assert not compiles()
+    monkeypatch.setattr(code_cache, name, other)
+    assert compiles()
+
+
+PROGRAM = """
+import jax, numpy as np, bassjax
+events = []
+jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
+result = bassjax.fit(np.arange(6.0), [0, 1, 0, 2, 0, 1], "oss", lam=1.0, yerr=1.0)
+print(any("compile" in name for name in events), result.sd[0])
+"""
+
+
+def test_two_processes_at_once_then_a_third_then_changed_source(folder, tmp_path):
+    source = shutil.copytree(Path(bassjax.__file__).parent, tmp_path / "bassjax")
+
+    def processes(count):
+        command = [sys.executable, "-B", "-c", PROGRAM]
+        started = [
+            subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE, text=True)
+            for _ in range(count)
+        ]
+        return [process.communicate()[0].split() for process in started]
+
+    first, second = processes(2)
+    assert first[1] == second[1]
+    assert processes(1) == [["False", first[1]]]
+    assert len(list(folder.iterdir())) == 1
+    moments = source / "posterior/moments.py"
+    moments.write_text(
+        moments.read_text().replace("jnp.sqrt(found.variance)", "2 * jnp.sqrt(found.variance)")
+    )
+    ((compiled, sd),) = processes(1)
+    assert (compiled, float(sd)) == ("True", pytest.approx(2 * float(first[1])))
+
+
+def test_a_terminal_is_told_once_that_code_is_being_compiled(folder, monkeypatch, capsys):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    compiling._announce.cache_clear()
+    compiles(2)
+    compiles(3)
+    assert capsys.readouterr().err.count("compiling") == 1
