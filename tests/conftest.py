@@ -8,6 +8,7 @@ from hypothesis import settings
 if "BASSJAX_CACHE" not in os.environ:
     _cache = tempfile.TemporaryDirectory(prefix="bassjax-tests-")
     os.environ["BASSJAX_CACHE"] = _cache.name
+os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
 os.environ["MPLBACKEND"] = "agg"
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)

@@ -128,6 +128,10 @@ def _make_room(folder: Path) -> None:
 
 
 def keep(name: str, compiled: Compiled) -> None:
+    # Code that came from JAX's own cache is written out incomplete, and would fail when called.
+    flags = jax.config.values
+    if flags["jax_compilation_cache_dir"] and flags["jax_enable_compilation_cache"]:
+        return
     # Source that changed since the import may or may not be what was compiled.
     if (folder := _folder()) is None or _source_digest() != _IMPORTED_SOURCE:
         return

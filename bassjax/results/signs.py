@@ -179,7 +179,9 @@ def _lone_first(sample: Sample) -> PerCurve:
 
 
 def lone_end(sample: Sample) -> PerCurve:
-    return _tail(np.fmax(_lone_first(sample), _lone_first(sample.mirrored())) - 4)
+    # Decays and doses start quickly, and a short curve cannot tell that from an outlier.
+    first, last = _lone_first(sample) * (sample.n >= 24), _lone_first(sample.mirrored())
+    return _tail(np.fmax(first, last) - 4)
 
 
 def skew(sample: Sample) -> PerCurve:

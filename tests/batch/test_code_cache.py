@@ -163,6 +163,17 @@ def test_two_processes_at_once_then_a_third_then_changed_source(folder, tmp_path
     assert (compiled, float(sd)) == ("True", pytest.approx(2 * float(first[1])))
 
 
+@pytest.mark.slow
+def test_jaxs_own_cache_leaves_no_broken_entry(folder, tmp_path):
+    own = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax")}
+    own["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+    answers = {
+        subprocess.check_output([sys.executable, "-c", PROGRAM], env=os.environ | env).split()[1]
+        for env in (own | {"BASSJAX_CACHE": "off"}, own, own)
+    }
+    assert len(answers) == 1
+
+
 def test_a_terminal_is_told_once_that_code_is_being_compiled(folder, monkeypatch, capsys):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     compiling._announce.cache_clear()
