@@ -68,13 +68,13 @@ def worst_rows(scores: Scores) -> Iterator[list[Any]]:
 
 
 def mgcv_rows() -> Iterator[list[Any]]:
-    """Its default basis needs 40 distinct times."""
+    """Its default basis needs 40 distinct times. `bam` can run for minutes on uneven ones."""
     for n in SETTINGS["mgcv_lengths"]:
         page = atlas.page(n, SEED, SETTINGS["shapes_per_kind"], 3, ratios=(3, 10, 30, 100))
         ours, ratios = atlas.errors(page, bassjax.fit(page.t, page.y).mean), []
         usable = [i for i, t in enumerate(page.t[:, 0]) if len(np.unique(t)) > 40]
         for i in np.random.default_rng(SEED).choice(usable, SETTINGS["mgcv_cells"], replace=False):
-            theirs, _ = peers.in_r("bam", page.t[i, 0], page.y[i])
+            theirs, _ = peers.in_r("gam_gcv", page.t[i, 0], page.y[i])
             ratios.append(ours[i] / np.mean((theirs - page.truth[i]) ** 2))
         yield [n, len(ratios), _geometric_mean(ratios), np.median(ratios), max(ratios)]
 

@@ -104,7 +104,9 @@ class Prior(NamedTuple):
             if self.spec.priors.eta:
                 return range_, jnp.exp(-(outer + 3 * math.log(kappa)) / 2)
         sd = SDE2_FIELD_SD if self.spec.model == "sde2" else FIELD_SD
-        return range_, sd * range_**FIELD_SD_POWER * (self.trust if self.spec.revision == 1 else 1)
+        return range_, sd * range_**FIELD_SD_POWER * (
+            1 if self.spec.follows_spacing else self.trust
+        )
 
     def field(self, outer: Scalar) -> Field:
         return matern(self.size, self.segments, *self.range_and_sd(outer))

@@ -10,7 +10,7 @@ from tests.tiny import TINY, T, Y, dense_given
 
 
 def brute_force(model):
-    sd = (2.0 if model == "sde2" else 3.8) * (np.sqrt(12) / 3) ** -0.1
+    sd = (2.0 if model == "sde2" else 3.8) * 0.25 * (np.sqrt(12) / 3) ** -0.1
     root = 9 * np.eye(2) / 2 + np.array([[1, -1], [-1, 1]])
     prior = stats.multivariate_normal(cov=np.linalg.inv(2 * root @ root) * 4 * 27 * sd**2)
     levels, values = np.arange(-8, 6, 0.5), np.arange(-5, 5.1, 0.5)
