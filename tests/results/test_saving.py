@@ -45,11 +45,12 @@ def test_format_1_opens_for_good():
     assert_allclose(np.nan_to_num(result.weight[0], nan=-1), answers["weight"])
 
 
-def test_an_uneven_fit_of_format_1_keeps_its_answers_when_saved_again(tmp_path):
-    """The first priors knew nothing of spacing. Never write this file or its answers again."""
-    answers = json.loads((KEPT / "format-1-uneven.json").read_text())
-    bassjax.save(bassjax.load(KEPT / "format-1-uneven.bassjax"), tmp_path / "again")
-    for path in (KEPT / "format-1-uneven.bassjax", tmp_path / "again"):
+@pytest.mark.parametrize("name", ["format-1-uneven", "format-2"])
+def test_uneven_fits_of_each_format_keep_their_answers_when_saved_again(tmp_path, name):
+    """The formats differ in their priors for spacing. Never write these files again."""
+    answers = json.loads((KEPT / f"{name}.json").read_text())
+    bassjax.save(bassjax.load(KEPT / f"{name}.bassjax"), tmp_path / "again")
+    for path in (KEPT / f"{name}.bassjax", tmp_path / "again"):
         result = bassjax.load(path)
         prediction = result.predict(answers["t"])
         assert_allclose([prediction.mean, prediction.sd], answers["predicted"], rtol=1e-8)
