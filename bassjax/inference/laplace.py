@@ -32,7 +32,7 @@ from bassjax.options.settings import Laplace
 # The curvature in log λ, per unit of dof and of roughness. Its expectation is about dof/4.
 DOF_CURVATURE, ROUGHNESS_CURVATURE = 0.115, 0.12
 LARGEST_STEP, MOMENTUM = 3.4, 0.27
-_STEPS_WITH_LATENT = 7
+_STEPS, _STEPS_WITH_LATENT = 3, 7
 # The three components, in posterior sds of log λ. A fit at one place depends on λ nearby alone,
 # so moving all knots together integrates each place's own uncertainty.
 OFFSETS, PROBABILITIES = (0.0, 1.6, -1.6), (0.6, 0.2, 0.2)
@@ -117,23 +117,23 @@ def _first_guess(problem: Problem) -> Hyper:
     return hyper._replace(level=level, field=problem.plain_hyper(level).field)
 
 
-def _visits(nodes: int, steps: int | None) -> list[int]:
-    """The nodes in the order of the search. Each visit takes `steps`, or else one step."""
-    if steps:
-        return [0, *range(nodes)]  # the first node has no warm start
-    # The freest field has the furthest to go.
-    visits = [node for node in range(nodes) for _ in range(2)] + [nodes - 1]
-    return [0] * (6 - len(visits)) + visits
+def _visits(nodes: int, steps: int) -> tuple[list[int], int]:
+    """The nodes in the order of the search, and the steps of each visit."""
+    if steps > _STEPS:
+        return [0, *range(nodes)], steps  # the first node has no warm start
+    # The freest field has the furthest to go, so a short search saves a step at the others.
+    visits = [node for node in range(nodes) for _ in range(max(steps - 1, 1))] + [nodes - 1]
+    return [0] * (2 * steps - len(visits)) + visits, 1
 
 
-def _search_nodes(problem: Problem, outer: Array, steps: int | None) -> Search:
+def _search_nodes(problem: Problem, outer: Array, steps: int) -> Search:
     """The state after each node's last step, stacked."""
     hyper, zero = _first_guess(problem), problem.curve.zeros()
-    rest, visits = jnp.zeros_like(hyper.log_rate), _visits(len(outer), steps)
+    rest, (visits, each) = jnp.zeros_like(hyper.log_rate), _visits(len(outer), steps)
 
     def visit(search: Search, outer: Scalar) -> tuple[Search, Search]:
         prior = problem.prior.field(outer) if problem.spec.adaptive else None
-        search = iterate(partial(_step, problem, prior), search, steps or 1)
+        search = iterate(partial(_step, problem, prior), search, each)
         if prior is None or search.hyper.field is None:
             return search, search
         log_evidence = search.log_evidence - prior.energy(search.hyper.field) / 2
@@ -148,7 +148,7 @@ def infer(problem: Problem, settings: Laplace) -> tuple[Mixture, Scalar]:
     """The posterior of the hyperparameters, and the log evidence."""
     spec = problem.spec
     outer, log_weight = problem.prior.outer_nodes(settings.nodes)
-    steps = settings.steps or (_STEPS_WITH_LATENT if problem.observations.start() else None)
+    steps = settings.steps or (_STEPS_WITH_LATENT if problem.observations.start() else _STEPS)
     found = _search_nodes(problem, outer, steps)
     log_mass = found.log_evidence + problem.curve.per_lane(log_weight)
     probability = jax.nn.softmax(log_mass, axis=0)

@@ -77,8 +77,9 @@ class Laplace:
 
     Attributes:
         nodes: Quadrature nodes for the range of the smoothing function.
-        steps: Newton steps at each node. By default 2 or 3, or 7 with robust errors or varying
-            noise. From 20 on, the mode counts as found, and gradients are taken implicitly at it.
+        steps: Newton steps at each node. By default 3, or 7 with robust errors or varying noise.
+            Up to 3, all nodes but the last take one fewer. From 20 on, the mode counts as found,
+            and gradients are taken implicitly at it.
         cross_validate: Whether `"laplace"` corrects λ by cross-validation on curves whose noise
             is under 8% of their sd. Without it, all methods target one posterior on those too.
     """

@@ -70,3 +70,8 @@ def test_cross_validation_changes_only_quiet_curves():
     assert_allclose(fit(T, Y, settings=plain).mean, fit(T, Y).mean, atol=1e-12)
     t, y, truth = simulate("sine", 20, n=128, noise_sd=1e-3)
     assert median_mse(fit(t, y), truth) < 0.8 * median_mse(fit(t, y, settings=plain), truth)
+
+
+def test_the_documented_defaults_spelt_out_give_the_default_fit():
+    spelt = bassjax.Laplace(nodes=4, steps=3, cross_validate=True)
+    assert_allclose(fit(T, Y, settings=spelt).mean, fit(T, Y).mean, atol=1e-12)
