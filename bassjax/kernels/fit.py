@@ -88,7 +88,9 @@ class FitKernel(Kernel[FitExtras, Fitted]):
         finite &= longest**2 * jnp.finfo(self.dtype).eps < 0.5
         status = jnp.where(finite, status, int(Status.FAILED))
         checks = check_residuals(problem, found.mean, found.variance, found.local_noise)
-        mixture = mixture._replace(variance=found.noise_variances)
+        mixture = mixture._replace(
+            variance=found.noise_variances, excess=found.excess if floored else None
+        )
         return Fitted(points, found.edf, log_evidence, status, checks, diagnostics, mixture)
 
 

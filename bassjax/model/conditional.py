@@ -55,7 +55,7 @@ def curve_transitions(problem: Problem, hyper: Hyper) -> Transitions:
 
 
 def mean_curvature(problem: Problem, hyper: Hyper, found: sweeps.Marginals) -> Points:
-    curvature = found.pull * problem.rate(hyper)
+    curvature = found.pull * problem.rate(hyper) / (1 if hyper.excess is None else hyper.excess)
     if (stretch := _stretch(problem, hyper)) is None:
         return curvature
     factor, slope, bend = stretch

@@ -34,6 +34,7 @@ class Mixture(NamedTuple):
     segments: Scalar
     inflation: Scalar  # of the curve's variance, where the latent variables were held fixed
     variance: Float[Array, " k"]  # of the noise; 0 until `moments` has estimated it
+    excess: Float[Array, " k"] | None = None  # as in `Hyper`
 
     def problem_on(self, spec: Spec, curve: Curve, schedule: Schedule) -> Problem:
         """For a mixture that is `resized` to the curve's width."""
@@ -56,7 +57,7 @@ class Mixture(NamedTuple):
 
     def combined(self, problem: Problem, combine: Callable[[Array], Array]) -> Hyper:
         """`combine` makes one value of each array that differs between components."""
-        stacked = Hyper(self.level, self.field, self.latent)
+        stacked = Hyper(self.level, self.field, self.latent, self.excess)
         hyper = jax.tree.map(lambda x: x[0] if len(x) == 1 else combine(x), stacked)
 
         def at_points(values: Points) -> Points:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from bassjax.linalg import sweeps
@@ -32,6 +32,9 @@ class Hyper(NamedTuple):
     level: Scalar
     field: Knots | None
     latent: Latent  # of the kind of observation
+    excess: Scalar | None = (
+        None  # of the noise variance over the likelihood's: see `Problem.stages`
+    )
 
     @property
     def log_rate(self) -> Knots:
@@ -115,7 +118,19 @@ class Problem:
         p, y = self.precision(hyper), self.curve.y
         if (log_stretch := self.log_stretch(hyper)) is not None:
             p, y = p * jnp.exp(2 * log_stretch), y * jnp.exp(-log_stretch)
-        return Stages(self.curve.h, self.mass * self.rate(hyper), p, y)
+        plain = Stages(self.curve.h, self.mass * self.rate(hyper), p, y)
+        if (excess := hyper.excess) is None:
+            return plain
+
+        # A larger noise variance must not enlarge the kicks, which are relative to it. So they
+        # shrink by the excess, and the residuals grow by it, which leaves the mean as it was.
+        def stretched() -> Points:
+            mean = sweeps.smooth(*plain, self.spec.kicks, self.schedule).mean
+            return y + (excess - 1) * (y - mean) * (p > 0)
+
+        return plain._replace(
+            q=plain.q / excess, y=lax.cond(jnp.any(excess > 1), stretched, lambda: y)
+        )
 
     def smooth(self, hyper: Hyper) -> sweeps.Smoothed:
         return sweeps.smooth(*self.stages(hyper), self.spec.kicks, self.schedule)

@@ -20,11 +20,12 @@ def leave_one_out(problem: Problem, mixture: Mixture) -> tuple[Points, Points, P
     curve, variances, observations = problem.curve, mixture.variance, problem.observations
 
     def one(k: Array) -> tuple[Points, Points, Points]:
-        hyper = mixture.component(problem, k)
+        hyper = mixture.component(problem, k)._replace(excess=None)
+        kicks_variance = variances[k] / (1 if mixture.excess is None else mixture.excess[k])
         state = conditional.curve_state(problem, hyper, problem.marginals(hyper).left_out)
         noise = variances[k] * observations.noise_shape(hyper.latent)
         noise /= jnp.where(curve.observed, curve.p, 1)
-        spread, residual = state.ww * variances[k] * mixture.inflation, curve.y - state.w
+        spread, residual = state.ww * kicks_variance * mixture.inflation, curve.y - state.w
         log_density = observations.log_predictive(hyper.latent, residual, spread, noise)
         return residual, spread + noise, log_density
 

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
+from bassjax.linalg import sweeps
 from bassjax.model import conditional
 from bassjax.model.curve import Points, Scalar
 from bassjax.model.mixture import Mixture
 from bassjax.model.problem import Problem
-from bassjax.posterior.noise_floor import noise_floor
+from bassjax.posterior.noise_floor import excess_of, noise_floor
 from bassjax.support.arrays import AnyArray
 
 BOTH = -1  # in place of a derivative: the value and the slope, stacked
@@ -24,7 +25,7 @@ class Component(NamedTuple):
     mean: Points
     variance: Points
     noise_and_edf: tuple[Array, Scalar]  # the noise variance at each point, or one for all
-    noise_variance: Scalar
+    noise_variance: tuple[Scalar, Scalar]  # and its excess
 
 
 class Moments(NamedTuple):
@@ -33,6 +34,7 @@ class Moments(NamedTuple):
     local_noise: Array
     edf: Scalar
     noise_variances: Float[Array, " k"]
+    excess: Float[Array, " k"]
 
 
 def component_moments(
@@ -42,16 +44,30 @@ def component_moments(
     found = problem.marginals(hyper)
     state = conditional.curve_state(problem, hyper, found.state)
     noise = problem.noise_variance(hyper, found.misfit, mixture.variance[k])
+    excess = jnp.ones_like(noise)
     if floored:
-        floor = noise_floor(*problem.stages(hyper)[2:], found.left_out)
-        noise = problem.noise_variance(hyper, found.misfit, jnp.maximum(noise, floor))
+        stages, own = problem.stages(hyper), noise
+        floor = noise_floor(stages.p, stages.y, found.left_out)
+        noise = problem.noise_variance(hyper, found.misfit, jnp.maximum(own, floor))
+        excess = excess_of(noise / own)
+
+        def variance_with_excess() -> Points:
+            smaller = stages._replace(q=stages.q / excess)
+            found = sweeps.marginals(*smaller, problem.spec.kicks, problem.schedule)
+            return conditional.curve_state(problem, hyper, found.state).ww
+
+        state = state._replace(
+            ww=lax.cond(jnp.any(excess > 1), variance_with_excess, lambda: state.ww)
+        )
     mean, variance = (state.s, state.ss) if deriv else (state.w, state.ww)
     if deriv == BOTH:
         mean, variance = jnp.stack([state.w, state.s]), jnp.stack([state.ww, state.ss])
     if deriv == 2:
         mean = conditional.mean_curvature(problem, hyper, found)
     local_noise = noise * problem.observations.noise_shape(hyper.latent)
-    return Component(mean, variance * noise * mixture.inflation, (local_noise, found.edf), noise)
+    return Component(
+        mean, variance * noise * mixture.inflation, (local_noise, found.edf), (noise, excess)
+    )
 
 
 def blend(
@@ -87,13 +103,13 @@ def moments(problem: Problem, mixture: Mixture, deriv: int = 0, floored: bool = 
     """A fit asks for its noise variances `floored`, and keeps them in the mixture from then on."""
     curve, zero = problem.curve, problem.curve.zeros()
     noise_shape = problem.observations.noise_shape(problem.observations.start())
-    mean, variance, (noise, edf), noises = blend(
+    mean, variance, (noise, edf), (noises, excess) = blend(
         mixture.probability,
         lambda k: component_moments(problem, mixture, k, deriv, floored),
         curve.zeros(2, len(curve.y)) if deriv == BOTH else curve.zeros(len(curve.y)),
         (jnp.zeros_like(zero * noise_shape), zero),
     )
-    return Moments(mean, variance, noise, edf, noises)
+    return Moments(mean, variance, noise, edf, noises, jnp.maximum(excess, 1))
 
 
 def bandwidth(problem: Problem, mixture: Mixture) -> Points:

@@ -13,6 +13,7 @@ from bassjax.linalg.steps import State
 from bassjax.model.curve import Points, Scalar
 
 _FEWEST_DOF = 2.4
+_LARGEST_EXCESS = 1000.0  # it multiplies the residuals' rounding
 
 
 def noise_floor(p: Points, y: Points, left_out: State) -> Scalar:
@@ -29,3 +30,9 @@ def noise_floor(p: Points, y: Points, left_out: State) -> Scalar:
     dof = 1 / (total((share / shares) ** 2 * (3 - 2 * kept)) + 1e-12)
     dof = jnp.maximum(dof, _FEWEST_DOF)
     return total(squares) / shares * dof / (dof - 2)
+
+
+def excess_of(ratio: Scalar) -> Scalar:
+    """Of a floor that is `ratio` times the likelihood's estimate. A doubling is within that
+    estimate's own doubt, and spares most curves a second sweep."""
+    return jnp.clip(ratio / 2, 1, _LARGEST_EXCESS)

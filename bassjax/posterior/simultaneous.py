@@ -29,8 +29,8 @@ def _rougher(mixture: Mixture, deriv: int) -> Mixture:
         # A component far out in the tails may have overflowed.
         return x if len(x) == 1 else average(mixture.probability, jnp.nan_to_num(x))[None]
 
-    level, field, latent, variance = jax.tree.map(
-        averaged, (mixture.level, mixture.field, mixture.latent, mixture.variance)
+    level, field, latent, variance, excess = jax.tree.map(
+        averaged, (mixture.level, mixture.field, mixture.latent, mixture.variance, mixture.excess)
     )
     return mixture._replace(
         probability=jnp.ones_like(level),
@@ -38,6 +38,7 @@ def _rougher(mixture: Mixture, deriv: int) -> Mixture:
         field=field,
         latent=latent,
         variance=variance,
+        excess=excess,
     )
 
 

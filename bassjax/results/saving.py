@@ -71,7 +71,9 @@ def _group(arrays: dict[str, np.ndarray]) -> Group:
         **{name: arrays[name] for name in _PER_CURVE},
         checks=record(Checks, "checks"),
         diagnostics=record(Diagnostics, "diagnostics") if "diagnostics/rhat" in arrays else None,
-        mixture=record(Mixture, "mixture", "field", "latent")._replace(latent=cast(Latent, latent)),
+        mixture=record(Mixture, "mixture", "field", "latent", "excess")._replace(
+            latent=cast(Latent, latent)
+        ),
     )
     return Group(rows, fitted, arrays["number"])
 
