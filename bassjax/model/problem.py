@@ -121,6 +121,7 @@ class Problem:
         plain = Stages(self.curve.h, self.mass * self.rate(hyper), p, y)
         if (excess := hyper.excess) is None:
             return plain
+        y = y + jnp.zeros_like(excess)  # draws have a lane each, and share y
 
         # A larger noise variance must not enlarge the kicks, which are relative to it. So they
         # shrink by the excess, and the residuals grow by it, which leaves the mean as it was.
