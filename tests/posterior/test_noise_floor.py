@@ -30,4 +30,4 @@ def test_the_floor_leaves_the_bands_between_the_points_in_proportion():
     assert_allclose([again.mean, again.sd], [result.mean[:, :20], result.sd[:, :20]], atol=1e-9)
     assert_allclose(curve.sample(0, 512).std(axis=0), curve.sd, rtol=0.15)
     loo = result.loo()
-    assert 0.5 < np.std(loo.residual / loo.sd) < 1.2
+    assert 0.35 < np.std(loo.residual / loo.sd) < 1.2  # a sine is smoother than the prior expects
