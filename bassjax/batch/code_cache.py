@@ -13,7 +13,7 @@ import platform
 import sys
 import tempfile
 from functools import cache
-from importlib.metadata import version
+from importlib.metadata import distribution
 from pathlib import Path
 
 import jax
@@ -55,7 +55,10 @@ def _processor() -> list[str]:
 
 @cache
 def _installation() -> str:
-    libraries = [version(name) for name in _LIBRARIES]
+    # The first lines hold the version. Parsing all the metadata would take 0.1 s.
+    libraries = [
+        (x.read_text("METADATA") or x.version)[:300] for x in map(distribution, _LIBRARIES)
+    ]
     return digest(_IMPORTED_SOURCE, sys.version, libraries, platform.machine(), _processor())
 
 

@@ -8,7 +8,7 @@ from typing import Generic
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
 from jax.stages import Compiled
 
 from bassjax.batch import code_cache
@@ -26,8 +26,9 @@ _patience_spent: defaultdict[str, float] = defaultdict(float)
 
 
 def _cpu_options(quick: bool) -> dict[str, int | bool]:
-    # Level 1 compiles a third faster than the default, and its code runs as fast.
-    options = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 1 - quick}
+    # Level 1 compiles fastest, but does not vectorise what `fusing` joins.
+    level = 0 if quick else 1 if SLOW_CPU_LOOPS else 2
+    options = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": level}
     if cores() == 1:
         options["xla_cpu_parallel_codegen_split_count"] = 1
     if quick:
@@ -72,14 +73,17 @@ class Family(Generic[Extras, Answer]):
 
     def _compile(self, quick: bool, *arguments: Curve | Extras) -> Compiled:
         _announce()
-        mesh, split = Mesh(np.array(self.devices), ("curves",)), PartitionSpec("curves")
-        specs = (PartitionSpec(), split, split)
         function = partial(over_chunk, self.kernel, self.schedule)
-        whole = jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
-        jitted = jax.jit(
-            whole if len(self.devices) > 1 else function,
-            in_shardings=tuple(NamedSharding(mesh, spec) for spec in specs),
-        )
+        jitted = jax.jit(function, in_shardings=SingleDeviceSharding(self.devices[0]))
+        if len(self.devices) > 1:
+            mesh, split = Mesh(np.array(self.devices), ("curves",)), PartitionSpec("curves")
+            specs = (PartitionSpec(), split, split)
+            jitted = jax.jit(
+                jax.shard_map(
+                    function, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False
+                ),
+                in_shardings=tuple(NamedSharding(mesh, spec) for spec in specs),
+            )
         options = _cpu_options(quick) if self.devices[0].platform == "cpu" else None
         return jitted.lower(*arguments).compile(options)  # type: ignore[arg-type]
 

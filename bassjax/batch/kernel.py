@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from bassjax.batch.standardise import Scaling
+from bassjax.linalg.fusing import together
 from bassjax.linalg.sweeps import Schedule
 from bassjax.model.curve import Curve
 from bassjax.model.spec import Spec
@@ -102,7 +103,7 @@ def over_chunk(
     own_last, extras = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), (own, extras))
     if not kernel.demand.broadcasts:
         return jax.vmap(one_curve, in_axes=-1)(own_last, extras)
-    results = one_curve(own_last, extras, jax.tree.map(lambda x: x[..., None], shared))
+    results = together(one_curve(own_last, extras, jax.tree.map(lambda x: x[..., None], shared)))
     return jax.tree.map(
         lambda x: jnp.broadcast_to(jnp.moveaxis(x, -1, 0), (len(own.y), *x.shape[:-1])), results
     )

@@ -6,14 +6,18 @@ prediction. So there, and only there, smoother and flatter versions of the fitte
 cross-validation, and one replaces it if it is clearly better.
 """
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from bassjax.linalg.fusing import together
+from bassjax.linalg.loops import total, totals
 from bassjax.model.curve import Scalar
 from bassjax.model.mixture import Mixture
-from bassjax.model.problem import Hyper, Problem
+from bassjax.model.problem import LOG_RATE_LIMITS, Hyper, Problem
 
 QUIET = (0.05, 0.08)  # noise sd over the curve's sd, between which the correction fades out
 _SHIFTS = (0.0, -1.25, -2.5, -4.0, -6.0, -9.0)
@@ -28,37 +32,39 @@ def _corrected(problem: Problem, mixture: Mixture, strength: Scalar, noise: Scal
     curve, hyper = problem.curve, mixture.mean_hyper(problem)
     p = problem.precision(hyper)
     # The constant with the field's mean rate.
-    top = (
-        jax.nn.logsumexp(problem.log_rate(hyper), axis=0, b=curve.observed / curve.n) - hyper.level
-    )
+    log_rate = problem.log_rate(hyper)
+    mean_rate = total(jnp.exp(jnp.clip(log_rate, *LOG_RATE_LIMITS)) * curve.observed) / curve.n
+    top = jnp.log(mean_rate) - hyper.level
     inner = (curve.rank > 1) & (curve.rank < curve.n)
 
     @jax.checkpoint
-    def score(candidate: Array) -> tuple[Scalar, Scalar]:
+    def score(candidate: Array) -> Array:
         level, field = hyper.level + candidate[0], _flattened(hyper, top, candidate[1])
         left_out = problem.marginals(hyper._replace(level=level, field=field)).left_out
         squares = p * (curve.y - left_out.w) ** 2
         kept = curve.observed / (1 + p * left_out.ww)  # 1 - leverage
-        variance = jnp.sum(squares * kept**2, axis=0) / jnp.sum(kept, axis=0) + curve.rounding
-        return jnp.log(jnp.sum(squares * inner, axis=0) + curve.n * curve.rounding), variance
+        residuals, freedom, errors = totals(squares * kept**2, kept, squares * inner)
+        variance = residuals / freedom + curve.rounding
+        return jnp.stack([jnp.log(errors + curve.n * curve.rounding), variance])
 
     shares = (0.0,) if hyper.field is None else (0.0, 1.0)
     candidates = curve.per_lane(np.array([(shift, share) for share in shares for shift in _SHIFTS]))
-    scores, variances = lax.map(score, candidates)
-    gain = (curve.n / 2 * (scores[0] - scores)).at[0].add(_CLEARLY + np.log(len(candidates)))
-    weights = (strength * jax.nn.softmax(gain, axis=0)).at[0].add(1 - strength)
-    shift, share = jnp.sum(weights[:, None] * candidates, axis=0)
+    scores, variances = jnp.unstack(lax.map(score, candidates), axis=1)
+    own = curve.per_lane(np.arange(len(candidates)) == 0)
+    gain = curve.n / 2 * (scores[0] - scores) + own * (_CLEARLY + math.log(len(candidates)))
+    weights = strength * jax.nn.softmax(gain, axis=0) + own * (1 - strength)
+    # The likelihood would take the roughness that the new λ frowns on for noise.
+    log_variances = jnp.log(jnp.maximum(jnp.where(own > 0, 0, variances), noise))
+    shift, share, log_variance = totals(
+        *(weights * x for x in (candidates[:, 0], candidates[:, 1], log_variances))
+    )
 
     field = mixture.field
     if field is not None and hyper.field is not None:
         field = field + share * (top - hyper.field)
-    mixture = mixture._replace(level=mixture.level + shift, field=field)
-    # The likelihood would take the roughness that the new λ frowns on for noise.
-    variance = jnp.exp(
-        jnp.sum(weights * jnp.log(jnp.maximum(variances.at[0].set(0), noise)), axis=0)
-    )
-    variance = jnp.where(weights[0] < 0.99, variance, 0)
-    return mixture._replace(variance=jnp.broadcast_to(variance, mixture.level.shape))
+    variance = jnp.where(weights[0] < 0.99, jnp.exp(log_variance), 0)
+    level, variance = together(jnp.broadcast_arrays(mixture.level + shift, variance))
+    return mixture._replace(level=level, field=field, variance=variance)
 
 
 def correct(problem: Problem, mixture: Mixture, noise_variance: Scalar) -> Mixture:

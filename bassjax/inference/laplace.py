@@ -20,6 +20,7 @@ from jax import Array, lax
 from bassjax.inference import cross_validate
 from bassjax.inference.fixed_point import iterate
 from bassjax.inference.start import starting_level
+from bassjax.linalg.fusing import together
 from bassjax.linalg.sweeps import Smoothed
 from bassjax.model.curve import Points, Scalar
 from bassjax.model.field import Field, Knots
@@ -30,15 +31,15 @@ from bassjax.model.problem import Hyper, Problem
 from bassjax.options.settings import Laplace
 
 # The curvature in log λ, per unit of dof and of roughness. Its expectation is about dof/4.
-DOF_CURVATURE, ROUGHNESS_CURVATURE = 0.115, 0.12
-LARGEST_STEP, MOMENTUM = 3.4, 0.27
+DOF_CURVATURE, ROUGHNESS_CURVATURE = 0.12, 0.14
+LARGEST_STEP, MOMENTUM = 3.0, 0.3
 _STEPS, _STEPS_WITH_LATENT = 3, 7
 # The three components, in posterior sds of log λ. A fit at one place depends on λ nearby alone,
 # so moving all knots together integrates each place's own uncertainty.
 OFFSETS, PROBABILITIES = (0.0, 1.6, -1.6), (0.6, 0.2, 0.2)
 # The posterior leans towards smoothness: its mean lies this many variances below its mode.
-SKEW, LARGEST_SKEWED_VARIANCE = 0.06, 12.0
-LARGEST_SD = 2.5
+SKEW, LARGEST_SKEWED_VARIANCE = 0.075, 12.0
+LARGEST_SD = 4.0
 _SCREENING_LEVEL, _SCREENING_STEPS = -2.5, 4  # a bandwidth of about two points
 
 _sum = partial(jnp.sum, axis=0)
@@ -73,15 +74,18 @@ def _step(problem: Problem, prior: Field | None, search: Search) -> Search:
     (level_gradient, minus_half_tau), (bend, _) = jax.jvp(
         lambda level: slopes(level, misfit), (hyper.level,), (jnp.ones_like(hyper.level),)
     )
-    tau, level_curvature = -2 * minus_half_tau, jnp.maximum(-bend, 1e-4)
+    tau, level_gradient, level_curvature = together(
+        (-2 * minus_half_tau, level_gradient, jnp.maximum(-bend, 1e-4))
+    )
 
     def at_knots(values: Points) -> Knots:
         total = _sum(values)[None] if prior is None else problem.basis.reduce(values)
         return jnp.maximum(total, 0)
 
     roughness, dof = tau * at_knots(smoothed.roughness), at_knots(smoothed.dof)
-    gradient = (roughness - dof) / 2
-    curvature = DOF_CURVATURE * dof + ROUGHNESS_CURVATURE * roughness
+    gradient, curvature = together(
+        ((roughness - dof) / 2, DOF_CURVATURE * dof + ROUGHNESS_CURVATURE * roughness)
+    )
     newton = newton_step(prior, hyper.field, gradient, curvature, level_gradient, level_curvature)
     level_step = capped(newton.level_step, LARGEST_STEP)
     step = capped(newton.total_step, LARGEST_STEP) + MOMENTUM * search.velocity
@@ -98,7 +102,7 @@ def _step(problem: Problem, prior: Field | None, search: Search) -> Search:
     hyper, inflation = _update_latent(problem, hyper, smoothed, tau)
     hyper = hyper._replace(level=hyper.level + level_step, field=field)
     log_evidence = log_joint + (math.log(2 * math.pi) - newton.log_det_ratio) / 2
-    return Search(hyper, step, log_evidence, newton.variance, 1 / tau, inflation)
+    return together(Search(hyper, step, log_evidence, newton.variance, 1 / tau, inflation))
 
 
 def _first_guess(problem: Problem) -> Hyper:
@@ -121,8 +125,8 @@ def _visits(nodes: int, steps: int) -> tuple[list[int], int]:
     """The nodes in the order of the search, and the steps of each visit."""
     if steps > _STEPS:
         return [0, *range(nodes)], steps  # the first node has no warm start
-    # The freest field has the furthest to go, so a short search saves a step at the others.
-    visits = [node for node in range(nodes) for _ in range(max(steps - 1, 1))] + [nodes - 1]
+    # The first node starts cold and the freest has the furthest to go. The rest can spare a step.
+    visits = [0, *(node for node in range(nodes) for _ in range(max(steps - 1, 1))), nodes - 1]
     return [0] * (2 * steps - len(visits)) + visits, 1
 
 
@@ -141,7 +145,8 @@ def _search_nodes(problem: Problem, outer: Array, steps: int) -> Search:
 
     start = Search(hyper, rest, zero, rest, zero, zero)
     last = np.flatnonzero(np.diff(visits, append=len(outer)))
-    return jax.tree.map(lambda x: x[last], lax.scan(visit, start, outer[np.array(visits)])[1])
+    found = lax.scan(visit, start, outer[np.array(visits)])[1]
+    return jax.tree.map(lambda x: jnp.stack([x[i] for i in last.tolist()]), found)
 
 
 def infer(problem: Problem, settings: Laplace) -> tuple[Mixture, Scalar]:

@@ -12,6 +12,7 @@ from bassjax.batch.standardise import Scaling
 from bassjax.inference.diagnostics import Diagnostics
 from bassjax.inference.dispatch import infer
 from bassjax.inference.method import Method
+from bassjax.linalg.loops import total
 from bassjax.linalg.sweeps import Schedule
 from bassjax.model.curve import Curve
 from bassjax.model.mixture import Mixture
@@ -82,7 +83,7 @@ class FitKernel(Kernel[FitExtras, Fitted]):
             sampler = self.method.sampler
             mixed = diagnostics.mixed(sampler.chains * sampler.draws)
             status = jnp.where(mixed, status, int(Status.NOT_MIXED))
-        finite = jnp.isfinite(jnp.sum(points.mean + points.sd, axis=0))
+        finite = jnp.isfinite(total(points.mean + points.sd))
         # Rounding across a gap grows as its square, in typical gaps.
         longest = jnp.max(curve.h * ((curve.rank > 0) & (curve.rank < curve.n)), axis=0)
         finite &= longest**2 * jnp.finfo(self.dtype).eps < 0.5

@@ -18,7 +18,9 @@ from jaxtyping import Float
 
 from bassjax.linalg import blocks, steps
 from bassjax.linalg.blocks import Swept
+from bassjax.linalg.fusing import together
 from bassjax.linalg.loops import scan
+from bassjax.linalg.products import Product, empty_product
 from bassjax.linalg.stages import CUBIC, Kept, Kicks, Stages, backward_step, cross, forward_step
 from bassjax.linalg.steps import Information, State
 
@@ -70,14 +72,14 @@ def backward(
     stages: Stages, kicks: Kicks, unroll: int, beyond: Information
 ) -> tuple[Information, Array, Kept]:
     def step(
-        carry: tuple[Information, Array], stage: Stages
-    ) -> tuple[tuple[Information, Array], Kept]:
+        carry: tuple[Information, Product], stage: Stages
+    ) -> tuple[tuple[Information, Product], Kept]:
         info, kept = backward_step(kicks, carry[0], stage)
-        return (info, carry[1] - jnp.log(kept.gain.g)), kept
+        return (info, carry[1].times(kept.gain.g)), kept
 
-    start = (beyond, jnp.zeros_like(beyond.a))
-    (first, log_det), kept = scan(step, start, stages, reverse=True, unroll=unroll)
-    return first, log_det, kept
+    start = (beyond, empty_product(beyond.a))
+    (first, gains), kept = scan(step, start, stages, reverse=True, unroll=unroll)
+    return first, -gains.log(), kept
 
 
 def _smooth_run(
@@ -85,7 +87,7 @@ def _smooth_run(
 ) -> Smoothed:
     first, log_det, kept = backward(stages, kicks, unroll, beyond)
     if start is None:
-        start, log_det = steps.to_state(first), log_det + jnp.log(first.D)
+        start, log_det = together((steps.to_state(first), log_det + jnp.log(first.D)))
 
     def step(
         carry: tuple[State, Array], inputs: tuple[Stages, Information]

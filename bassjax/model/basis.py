@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
+from bassjax.linalg.fusing import together
 from bassjax.model.curve import Points, Scalar
 from bassjax.model.field import Knots
 
@@ -70,7 +71,7 @@ def linear(place: Points, segments: Scalar, size: int) -> Basis:
     along = jnp.clip(place, 0, 1) * segments
     left = jnp.clip(jnp.floor(along), 0, segments - 1)
     index = jnp.clip(left.astype(jnp.int32), 0, size - 2)
-    return Basis((index, index + 1), (1 - (along - left), along - left), size)
+    return Basis(*together(((index, index + 1), (1 - (along - left), along - left))), size)
 
 
 def quadratic(place: Points, segments: Scalar, size: int) -> Basis:

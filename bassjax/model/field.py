@@ -17,6 +17,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from bassjax.linalg import steps
+from bassjax.linalg.fusing import together
 from bassjax.linalg.loops import scan
 from bassjax.linalg.steps import Information, State
 from bassjax.model.curve import Scalar
@@ -33,32 +34,21 @@ class Field(NamedTuple):
     segments: Scalar
     kappa: Scalar  # per knot spacing
     scale: Scalar  # 1/(4κ³σ²)
-
-    @property
-    def used(self) -> Array:
-        return self.knot <= self.segments
-
-    @property
-    def inner(self) -> Array:
-        return (self.knot > 0) & (self.knot < self.segments)
-
-    @property
-    def mass(self) -> Knots:
-        return (self.used.astype(self.knot.dtype) + self.inner) / 2
-
-    @property
-    def gap(self) -> Knots:
-        return (self.knot < self.segments).astype(self.knot.dtype)
+    used: Array
+    inner: Array
+    mass: Knots
+    gap: Knots  # to the next knot
+    ends: Knots  # 1 for the first gap and for the last
+    frequency: Knots  # of the cosines, squared
 
     @property
     def slope_precision(self) -> Knots:
-        ends = (self.knot == 0).astype(self.knot.dtype) + (self.knot == self.segments - 1)
-        return 2 * self.scale * (self.kappa**2 * self.gap + ends)
+        return 2 * self.scale * (self.kappa**2 * self.gap + self.ends)
 
     @property
     def spectrum(self) -> Knots:
         """The eigenvalues of B̃⁻¹(κ²B̃ + G). Its eigenvectors are cosines."""
-        return self.kappa**2 + (2 * jnp.sin(jnp.pi / 2 * self.knot / self.segments)) ** 2
+        return self.kappa**2 + self.frequency
 
     def log_det(self) -> Scalar:
         terms = jnp.log(self.scale) + 2 * jnp.log(self.spectrum)
@@ -101,7 +91,12 @@ def matern(size: int, segments: Array, range_: ArrayLike, sd: ArrayLike) -> Fiel
     """The field on `size` knots, with its range as a share of the `segments` in use."""
     kappa = KAPPA_TIMES_RANGE / (range_ * segments)
     index = jnp.arange(size, dtype=segments.dtype).reshape(size, *(1,) * segments.ndim)
-    return Field(index, segments, kappa, 1 / (4 * kappa**3 * sd**2))
+    used, gap = index <= segments, (index < segments).astype(index.dtype)
+    inner = (index > 0) & (index < segments)
+    ends = (index == 0).astype(index.dtype) + (index == segments - 1)
+    frequency = (2 * jnp.sin(jnp.pi / 2 * index / segments)) ** 2
+    mesh = together((used, inner, (used.astype(index.dtype) + inner) / 2, gap, ends, frequency))
+    return Field(index, segments, *together((kappa, 1 / (4 * kappa**3 * sd**2))), *mesh)
 
 
 class Solved(NamedTuple):
@@ -143,10 +138,12 @@ def solve(field: Field, c: Knots, right_sides: tuple[Knots, ...]) -> Solved:
         return [steps.advance(state, h) for state in kicked], states
 
     start = [steps.no_information(c[0])] * len(right_sides)
-    stages = (field.gap, q, p, field.slope_precision, *right_sides)
+    q, p, slope_p, right_sides = together((q, p, field.slope_precision, right_sides), apart=c)
+    stages = (field.gap, q, p, slope_p, *right_sides)
     firsts, left_behind = scan(backward, start, stages, reverse=True)
     kept, g = left_behind
-    _, states = scan(forward, [*map(steps.to_state, share(firsts))], (field.gap, q, kept))
+    first_states = together([*map(steps.to_state, share(firsts))])
+    _, states = scan(forward, first_states, (field.gap, q, kept))
     log_det = jnp.log(firsts[0].D) + jnp.sum(
         field.inner * jnp.log(field.scale) - jnp.log(g), axis=0
     )

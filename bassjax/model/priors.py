@@ -12,8 +12,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.scipy.special import ndtr
+from jax import Array, lax
 from jaxtyping import Float, PRNGKeyArray
 
 from bassjax.model.curve import Curve, Scalar
@@ -97,7 +96,7 @@ class Prior(NamedTuple):
         kappa = self.spec.priors.kappa
         if kappa is None:
             log_ratio = jnp.log(SHORTEST_RANGE / (LONGEST_RANGE * self.segments))
-            range_ = LONGEST_RANGE * jnp.exp(ndtr(outer) * log_ratio)
+            range_ = LONGEST_RANGE * jnp.exp((1 + lax.erf(outer / math.sqrt(2))) / 2 * log_ratio)
         else:
             span = self.curve.extent * jnp.exp(self.curve.log_spacing)
             range_ = KAPPA_TIMES_RANGE / (kappa * span)

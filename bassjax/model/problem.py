@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from bassjax.linalg import sweeps
+from bassjax.linalg.loops import total, totals
 from bassjax.linalg.stages import Kicks, Stages
 from bassjax.linalg.sweeps import Schedule
 from bassjax.model import basis
@@ -65,7 +66,7 @@ class Problem:
             )
         self.segments: Scalar = segments
         self.prior = Prior(spec, curve, self.size, self.segments)
-        self._total_p = jnp.sum(curve.p, axis=0)
+        self._total_p = total(curve.p)
         self.mass = curve.h if curve.mass is None else curve.mass
         # A rate that goes as gap⁻³ keeps the bandwidth at the same number of points.
         self.offset = -3 * curve.log_local_gap if spec.follows_spacing else 0.0
@@ -110,7 +111,7 @@ class Problem:
             high += self.curve.densest
         rate = jnp.exp(jnp.clip(hyper.level if constant else self.log_rate(hyper), low, high))
         if self._doubts_gaps:
-            mean = jnp.sum(rate * self.curve.observed, axis=0) / self.curve.n
+            mean = total(rate * self.curve.observed) / self.curve.n
             rate += self.curve.unseen * mean
         return rate * jnp.exp(self.offset)
 
@@ -141,8 +142,8 @@ class Problem:
 
     def with_rounding(self, hyper: Hyper, misfit: Scalar) -> Scalar:
         """Without this, a run of equal readings would drive the noise level to zero."""
-        total = self.precision(hyper).sum(axis=0) if hyper.latent else self._total_p
-        return misfit + self.curve.rounding * total
+        total_p = total(self.precision(hyper)) if hyper.latent else self._total_p
+        return misfit + self.curve.rounding * total_p
 
     def noise_variance(
         self, hyper: Hyper, misfit: Scalar, estimate: Scalar | None = None
@@ -152,13 +153,13 @@ class Problem:
 
     def log_joint_from(self, hyper: Hyper, log_det: Scalar, misfit: Scalar) -> Scalar:
         """log p(y, level | the rest of hyper) - `log_constant`, from the results of the sweeps."""
-        total = self.observations.integrate_tau(hyper.level, self.with_rounding(hyper, misfit))
+        found = self.observations.integrate_tau(hyper.level, self.with_rounding(hyper, misfit))
         if hyper.latent:
             precision = jnp.where(self.curve.observed, self.precision(hyper), 1)
-            total += jnp.sum(jnp.log(precision), axis=0) / 2
+            found += total(jnp.log(precision)) / 2
         if (log_stretch := self.log_stretch(hyper)) is not None:
-            total += self.sde2_normaliser(log_stretch)
-        return total - log_det / 2
+            found += self.sde2_normaliser(log_stretch)
+        return found - log_det / 2
 
     def log_joint(self, hyper: Hyper) -> Scalar:
         """`log_joint_from` one pair of sweeps, which gives its gradient too."""
@@ -172,9 +173,8 @@ class Problem:
     def _line_log_det(self, weight: Points | float) -> Scalar:
         weight = (weight * self.curve.observed).astype(self.dtype)
         x = jnp.where(self.curve.observed, self.curve.position, 0) * self.curve.extent
-        total = jnp.sum(weight, axis=0)
-        centred = x - jnp.sum(weight * x, axis=0) / total
-        return jnp.log(total) + jnp.log(jnp.sum(weight * centred**2, axis=0))
+        mass, moment = totals(weight, weight * x)
+        return jnp.log(mass) + jnp.log(total(weight * (x - moment / mass) ** 2))
 
     def log_constant(self) -> Scalar:
         """What makes `log_joint` a density of n - 2 orthonormal contrasts of y, in y's units."""

@@ -1,12 +1,13 @@
 """Tests on the residuals, cheap enough to run on every fit."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import ndtr
 
-from bassjax.linalg.loops import total
+from bassjax.linalg.fusing import together
+from bassjax.linalg.loops import totals
 from bassjax.model.curve import Points
 from bassjax.model.problem import Problem
 from bassjax.support.arrays import AnyArray
@@ -35,29 +36,25 @@ def _largest_spike(problem: Problem, z: Points, mean: Points, noise: Array) -> A
 
 
 def _changing_noise(problem: Problem, squares: Points, used: Array) -> Array:
-    """Bartlett's test on four stretches of equally many points."""
+    """The root of Bartlett's statistic, on four stretches of equally many points."""
     stretch = jnp.floor((problem.curve.rank - 1) * _STRETCHES / problem.curve.n)
-    counts, sums = (
-        jnp.stack([total(jnp.where(stretch == k, x, 0)) for k in range(_STRETCHES)])
-        for x in (used, squares)
-    )
-    pooled = (total(sums) + 1e-6) / (total(counts) + 1e-6)
-    statistic = -total(counts * jnp.log((sums + pooled) / (counts + 1) / pooled))
-    root = jnp.sqrt(jnp.maximum(statistic, 0))
-    return 2 * ndtr(-root) + jnp.sqrt(2 / jnp.pi) * root * jnp.exp(-(root**2) / 2)  # χ² on 3
+    terms = (jnp.where(stretch == k, x, 0) for x in (used, squares) for k in range(_STRETCHES))
+    counts, sums = jnp.split(totals(*terms), 2)
+    pooled = (sum(sums) + 1e-6) / (sum(counts) + 1e-6)
+    statistic = -sum(counts * jnp.log((sums + pooled) / (counts + 1) / pooled))
+    return jnp.sqrt(jnp.maximum(statistic, 0))
 
 
-def _correlation(problem: Problem, z: Points, used: Array, leverage: Points) -> Array:
-    """Neighbours' products, against the negative correlation that smoothing itself leaves."""
+def _correlation(problem: Problem, z: Points, used: Array, leverage: Points, scale: Array) -> Array:
+    """A z score of neighbours' products, against the negative correlation that smoothing leaves."""
     pair = used[1:] * used[:-1] * (problem.curve.h[:-1] > 0)
     shared = jnp.minimum(leverage[1:], leverage[:-1])
     # Replicates share that among themselves.
     h = problem.curve.h
     single = (jnp.concatenate([h[:1], h[:-2]]) > 0) & (h[1:] > 0)
     expected = -shared * single * jnp.maximum(1 - 4 * shared**2, 0) / (1 - shared)
-    scale = (total(z**2) + 1e-6) / (total(used) + 1e-6)
-    excess = total(pair * (z[1:] * z[:-1] / scale - expected))
-    return ndtr(-excess / jnp.sqrt(total(pair) + 1))
+    products, expected, pairs = totals(pair * z[1:] * z[:-1], pair * expected, pair)
+    return (products / scale - expected) / jnp.sqrt(pairs + 1)
 
 
 def check_residuals(problem: Problem, mean: Points, variance: Points, noise: Array) -> Checks:
@@ -67,12 +64,17 @@ def check_residuals(problem: Problem, mean: Points, variance: Points, noise: Arr
     used = (curve.observed & (leverage < _LARGEST_LEVERAGE)).astype(problem.dtype)
     leverage = jnp.minimum(leverage, _LARGEST_LEVERAGE)
     z = used * (curve.y - mean) * jnp.sqrt(curve.p / (noise * (1 - leverage)))
+    z, used, leverage = together((z, used, leverage))
     clipped, one = jnp.clip(z, -_CLIP, _CLIP), curve.zeros() + 1
-    outliers = jnp.minimum(2 * curve.n * ndtr(-_largest_spike(problem, z, mean, noise)), 1)
-    worth = observations.efficiency
-    changing = _changing_noise(problem, worth * clipped**2, worth * used)
-    found = Checks(outliers, changing, _correlation(problem, clipped, used, leverage))
+    count, squares, clipped_squares = totals(used, z**2, clipped**2)
+    worth, scale = observations.efficiency, (clipped_squares + 1e-6) / (count + 1e-6)
+    root = _changing_noise(problem, worth * clipped**2, worth * used)
+    spike = _largest_spike(problem, z, mean, noise)
+    scores = jnp.stack([spike, root, _correlation(problem, clipped, used, leverage, scale)])
+    tails = lax.erfc(scores / math.sqrt(2))  # both sides of a normal
+    changing = tails[1] + math.sqrt(2 / math.pi) * root * jnp.exp(-(root**2) / 2)  # χ² on 3
+    found = Checks(jnp.minimum(curve.n * tails[0], 1), changing, tails[2] / 2)
     # Constants and exact lines leave only rounding, far under the least noise that is assumed.
-    exact = total(z**2) < 0.01 * total(used)
+    exact = squares < 0.01 * count
     found = Checks._make(jnp.where(exact, 1, p) for p in found)
     return found._replace(**dict.fromkeys(observations.explains(), one))

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from bassjax.linalg import sweeps
+from bassjax.linalg.fusing import together
 from bassjax.model import conditional
 from bassjax.model.curve import Points, Scalar
 from bassjax.model.mixture import Mixture
@@ -49,7 +50,7 @@ def component_moments(
         stages, own = problem.stages(hyper), noise
         floor = noise_floor(stages.p, stages.y, found.left_out)
         noise = problem.noise_variance(hyper, found.misfit, jnp.maximum(own, floor))
-        excess = excess_of(noise / own)
+        noise, excess = together((noise, excess_of(noise / own)))
 
         def variance_with_excess() -> Points:
             smaller = stages._replace(q=stages.q / excess)
@@ -90,7 +91,8 @@ def blend(
         mass, change = mass + weight, own - mean
         mean = mean + change * (weight / jnp.where(mass > 0, mass, 1))
         spread = spread + weight * (variance + change * (own - mean))
-        return (mass, mean, spread, jax.tree.map(lambda x, y: x + weight * y, totals, more)), listed
+        totals = jax.tree.map(lambda x, y: x + weight * y, totals, more)
+        return together(((mass, mean, spread, totals), listed))
 
     start = (jnp.zeros_like(probability[0]), zeros, zeros, averaged)
     last, listed = lax.scan(

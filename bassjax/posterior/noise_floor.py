@@ -8,7 +8,7 @@ signal can only raise.
 
 import jax.numpy as jnp
 
-from bassjax.linalg.loops import total
+from bassjax.linalg.loops import totals
 from bassjax.linalg.steps import State
 from bassjax.model.curve import Points, Scalar
 
@@ -25,11 +25,11 @@ def noise_floor(p: Points, y: Points, left_out: State) -> Scalar:
     # Noise leaves this share of its variance in a residual: `kept` where the fit is smooth or
     # there are replicates, and about 2 kept² where it interpolates.
     share = kept * jnp.minimum(1, 1.8 * kept)
-    shares = total(share) + jnp.finfo(p.dtype).tiny ** 0.4
     # Satterthwaite's degrees of freedom. Neighbours' residuals correlate as the leverage grows.
-    dof = 1 / (total((share / shares) ** 2 * (3 - 2 * kept)) + 1e-12)
-    dof = jnp.maximum(dof, _FEWEST_DOF)
-    return total(squares) / shares * dof / (dof - 2)
+    squares, shares, spread = totals(squares, share, share**2 * (3 - 2 * kept))
+    shares += jnp.finfo(p.dtype).tiny ** 0.2
+    dof = jnp.maximum(1 / (spread / shares**2 + 1e-12), _FEWEST_DOF)
+    return squares / shares * dof / (dof - 2)
 
 
 def excess_of(ratio: Scalar) -> Scalar:

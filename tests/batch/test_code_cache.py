@@ -121,7 +121,7 @@ def test_the_least_recently_used_code_makes_room(folder, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("name", "other"), [("_processor", lambda: ["x"]), ("version", lambda _: "0")]
+    ("name", "other"), [("_processor", lambda: ["x"]), ("_LIBRARIES", ("jax",))]
 )
 def test_another_processor_or_library_gets_no_old_code(folder, monkeypatch, name, other):
     compiles()

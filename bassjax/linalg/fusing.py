@@ -1,0 +1,74 @@
+"""Have a CPU compute several arrays in one kernel.
+
+XLA gives each array a kernel of its own, which repeats the arithmetic that they share and takes
+some 15 ms to compile. The one operation with several results that it fuses is a reduction. So each
+array gets a row of padding, and a reduction that keeps the last row takes them back out.
+"""
+
+from collections import defaultdict
+from itertools import compress
+from typing import TypeVar
+
+import jax
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import JaxprEqn, Primitive
+from jax.interpreters import ad, batching, mlir, partial_eval
+
+Tree = TypeVar("Tree")
+
+# The rules below use interfaces that change between versions, as does what XLA fuses.
+_KNOWN_JAX = jax.__version_info__[:2] == (0, 12)
+
+
+def together(tree: Tree, apart: object = ()) -> Tree:
+    """The identity. Leaves of one shape are computed together, and unused ones not at all.
+
+    Leaves that are also in `apart` exist already, and are not copied.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    old = set(map(id, jax.tree.leaves(apart)))
+    traced = {id(x): x for x in leaves if isinstance(x, jax.core.Tracer) and id(x) not in old}
+    if not _KNOWN_JAX or len(traced) < 2:
+        return tree
+    fused = dict(zip(traced, _together.bind(*traced.values()), strict=True))
+    return jax.tree.unflatten(structure, [fused.get(id(x), x) for x in leaves])
+
+
+def _through_reductions(*arrays: Array) -> list[Array]:
+    found, by_shape = list(arrays), defaultdict(list)
+    for i, x in enumerate(arrays):
+        by_shape[x.shape].append(i)
+    for shape, places in by_shape.items():
+        if len(places) > 1:
+            zeros = [np.zeros((), arrays[i].dtype) for i in places]
+            padding = [(1, 0, 0)] + [(0, 0, 0)] * len(shape)
+            rows = [
+                lax.pad(lax.expand_dims(arrays[i], (0,)), zero, padding)
+                for i, zero in zip(places, zeros, strict=True)
+            ]
+            for i, x in zip(places, lax.reduce(rows, zeros, lambda _, y: y, (0,)), strict=True):
+                found[i] = x
+    return found
+
+
+def _without_unused(
+    used: list[bool], _: list[bool], eqn: JaxprEqn
+) -> tuple[list[bool], JaxprEqn | None]:
+    inputs, outputs = list(compress(eqn.invars, used)), list(compress(eqn.outvars, used))
+    return list(used), eqn.replace(invars=inputs, outvars=outputs) if outputs else None
+
+
+_together = Primitive("together")
+_together.multiple_results = True
+if _KNOWN_JAX:
+    _together.def_impl(lambda *arrays: list(arrays))
+    _together.def_abstract_eval(lambda *arrays: list(arrays))
+    ad.primitive_jvps[_together] = lambda primals, tangents: (
+        _together.bind(*primals),
+        list(tangents),
+    )
+    batching.primitive_batchers[_together] = lambda arrays, axes: (_together.bind(*arrays), axes)
+    partial_eval.dce_rules[_together] = _without_unused  # type: ignore[assignment]
+    mlir.register_lowering(_together, lambda _, *arrays: list(arrays))
+    mlir.register_lowering(_together, mlir.lower_fun(_through_reductions), platform="cpu")
