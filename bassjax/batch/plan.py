@@ -20,6 +20,7 @@ _SECONDS_PER_POINT, _COMPILING_SECONDS, _UNNOTICED_SECONDS = 3.5e-7, 6.0, 0.06
 # Enough to fill the vector units, and few enough for the sweeps to stay in cache.
 _CPU_LANES = 512 if SLOW_CPU_LOOPS else 128
 _WIDEST_REUSED = 8192
+_SPARE_THREADS = 2  # keep the cores busy while others wait for Python's lock
 _CPU_POINTS_PER_CALL, _POINTS_PER_TASK = 1 << 20, 1 << 17
 _ARRAYS_ALIVE = 64  # working arrays per point in a default fit, with room to spare
 _ASSUMED_DEVICE_MEMORY = 4 << 30
@@ -106,7 +107,8 @@ def make_plan(compute: Compute, curves: int, length: int, dtype: str, demand: De
         if on_cpu
         else Schedule(blocked, _ACCELERATOR_UNROLL)
     )
-    threads = compute.threads or (cores() if devices[0].platform == "cpu" else 2)
+    busy = cores() + _SPARE_THREADS * (cores() > 1)
+    threads = compute.threads or (busy if devices[0].platform == "cpu" else 2)
     sharing = Sharing.DESIGN if lanes > 1 and not demand.random else Sharing.NOTHING
     fixed = demand.random or compute.chunk_size or blocked or not on_cpu or len(devices) > 1
     plan = Plan(Layout(width, lanes, sharing), 1, threads, devices, schedule, not fixed)

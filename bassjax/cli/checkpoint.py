@@ -3,10 +3,12 @@
 import hashlib
 import json
 import shutil
+import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
+import polars as pl
 from filelock import FileLock, Timeout
 
 from bassjax.reading.file_formats import parquet_files
@@ -37,11 +39,24 @@ class Checkpoint:
     def part(self, number: int, name: str) -> Path:
         return self.chunks / f"{number}-{name}"
 
+    def table(self, number: int, name: str) -> pl.DataFrame:
+        return pl.read_ipc(self.part(number, name).read_bytes())
+
+    def _checksum(self, number: int) -> str:
+        found = 0
+        for path in sorted(set(self.chunks.glob(f"{number}-*")) - {self.part(number, "done")}):
+            with path.open("rb") as file:
+                while block := file.read(1 << 20):
+                    found = zlib.crc32(block, found)
+        return str(found)
+
     def is_done(self, number: int) -> bool:
-        return self.part(number, "done").exists()
+        """Chunks are not forced to the disk, which is slow. So a power cut may have spoilt one."""
+        mark = self.part(number, "done")
+        return mark.exists() and mark.read_bytes() == self._checksum(number).encode()
 
     def mark_done(self, number: int) -> None:
-        self.part(number, "done").touch()
+        self.part(number, "done").write_text(self._checksum(number))
 
     @property
     def finished(self) -> int:

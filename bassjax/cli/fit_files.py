@@ -5,10 +5,10 @@ import shutil
 import sys
 import tempfile
 import time
-from collections.abc import Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from functools import partial
+from itertools import starmap
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,9 +20,18 @@ from bassjax.batch.progress import progress_bar
 from bassjax.cli.checkpoint import Checkpoint, checkpoint_in, fingerprint
 from bassjax.cli.cluster import map_on_cluster
 from bassjax.cli.messages import Messages, as_flag
+from bassjax.cli.pipeline import ahead
 from bassjax.cli.request import Report, Request
 from bassjax.cli.result_tables import dated, tables_of, with_faults
-from bassjax.cli.writers import PLOTTED, STDOUT, is_parquet, write_plot, write_table
+from bassjax.cli.writers import (
+    PLOTTED,
+    STDOUT,
+    Add,
+    is_parquet,
+    table_writer,
+    write_plot,
+    write_table,
+)
 from bassjax.configure import Setup, configure
 from bassjax.fitting import fit_curves
 from bassjax.model.spec import Spec
@@ -34,7 +43,6 @@ from bassjax.results.fits import Fits, concatenate
 from bassjax.results.saving import read_fit, write_fit
 from bassjax.results.signs import Signs
 from bassjax.status import Status
-from bassjax.support.atomic import whole_file
 from bassjax.support.limits import InputError
 from bassjax.version import __version__
 
@@ -56,18 +64,18 @@ class _Done(NamedTuple):
     seconds: float  # of fitting
 
 
-def _fit_chunk(setup: Setup, chunk: Chunk) -> Fits:
+def _fit_chunk(setup: Setup, chunk: Chunk) -> tuple[Chunk, Fits, float]:
+    start = time.perf_counter()
     t, y, *weights = (
         split_curves(column.to_numpy(), chunk.lengths) for column in chunk.points.drop("label")
     )
     numbers = chunk.first + np.arange(len(chunk.names))
-    return fit_curves(setup, t, y, weights[0] if weights else None, numbers).named(chunk.names)
+    fits = fit_curves(setup, t, y, weights[0] if weights else None, numbers).named(chunk.names)
+    return chunk, fits, time.perf_counter() - start
 
 
-def _process(work: _Work, chunk: Chunk) -> _Done:
-    start = time.perf_counter()
-    fits = _fit_chunk(work.setup, chunk)
-    seconds, labels = time.perf_counter() - start, chunk.points["label"]
+def _report(work: _Work, chunk: Chunk, fits: Fits, seconds: float) -> _Done:
+    labels = chunk.points["label"]
     if work.numeric_labels and labels.dtype == pl.String:
         labels = chunk.points["t"]
     kept = {"fit": dated(fits, work.times)} if work.keep_fit else {}
@@ -75,6 +83,10 @@ def _process(work: _Work, chunk: Chunk) -> _Done:
         kept["plot"] = dated(fits.select(slice(PLOTTED)), work.times)
     tables = tables_of(fits, work.report, work.times, labels)
     return _Done(tables | {"signs": pl.DataFrame(signs_of(fits))}, kept, seconds)
+
+
+def _process(work: _Work, chunk: Chunk) -> _Done:
+    return _report(work, *_fit_chunk(work.setup, chunk))
 
 
 def _spool(given: str, scratch: Path, number: int) -> Input:
@@ -89,14 +101,14 @@ def _spool(given: str, scratch: Path, number: int) -> Input:
     return Input("stdin" if given == "-" else given, copy)
 
 
+def _is_file(output: Path) -> bool:
+    return output != STDOUT and (output.is_file() or not output.exists())
+
+
 def _working_folder(outputs: dict[str, Path], resume: bool, stack: ExitStack) -> Path:
-    on_disk = [
-        path
-        for path in outputs.values()
-        if path != STDOUT and (path.is_file() or not path.exists())
-    ]
-    if on_disk and len(on_disk) == len(outputs):
-        return on_disk[0].with_name(f"{on_disk[0].name}.partial")
+    if outputs and all(map(_is_file, outputs.values())):
+        first = next(iter(outputs.values()))
+        return first.with_name(f"{first.name}.partial")
     if resume:
         raise InputError("--resume needs every output to be a file: give -o.")
     return Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="bassjax-"))) / "work"
@@ -104,8 +116,8 @@ def _working_folder(outputs: dict[str, Path], resume: bool, stack: ExitStack) ->
 
 def _keep(checkpoint: Checkpoint, number: int, done: _Done) -> None:
     for name, table in done.tables.items():
-        with whole_file(checkpoint.part(number, name)) as draft:
-            table.write_ipc(draft, compression="uncompressed")
+        with checkpoint.part(number, name).open("wb") as file:
+            table.write_ipc(file, compression="uncompressed")
     for name, fits in done.fits.items():
         write_fit(fits, checkpoint.part(number, name))
     checkpoint.mark_done(number)
@@ -128,27 +140,33 @@ def _tell_outcome(summary: pl.DataFrame, signs: Signs, spec: Spec, say: Messages
 
 
 def _fit_chunks(
-    dataset: Dataset, work: _Work, checkpoint: Checkpoint, scheduler: str | None, quiet: bool
+    dataset: Dataset,
+    work: _Work,
+    checkpoint: Checkpoint,
+    scheduler: str | None,
+    quiet: bool,
+    add_points: Add | None,
 ) -> float:
     """Those that are not yet in the checkpoint. Returns the seconds of fitting."""
     own_bar = len(dataset) == 1 and scheduler is None and not quiet
     work.setup.options["progress"] = None if own_bar else False
     todo = [number for number in range(len(dataset)) if not checkpoint.is_done(number)]
-    process, chunks, seconds = partial(_process, work), map(dataset.chunk, todo), 0.0
-    done = map(process, chunks) if scheduler is None else map_on_cluster(scheduler, process, chunks)
+    chunks, seconds = ahead(map(dataset.chunk, todo)), 0.0
+    done: Iterator[_Done]
+    if scheduler is None:
+        done = starmap(partial(_report, work), ahead(map(partial(_fit_chunk, work.setup), chunks)))
+    else:
+        done = map_on_cluster(scheduler, partial(_process, work), chunks)
     total = sum(map(dataset.curves_in, todo))
-    # A chunk is on its way to the disk while the next is fitted.
-    with (
-        progress_bar(total, False if own_bar or quiet else None) as advance,
-        ThreadPoolExecutor(1) as disk,
-    ):
-        writing = disk.submit(lambda: None)
-        for number, one in zip(todo, done, strict=True):
-            writing.result()
-            writing = disk.submit(_keep, checkpoint, number, one)
-            seconds += one.seconds
-            advance(dataset.curves_in(number))
-        writing.result()
+    with progress_bar(total, False if own_bar or quiet else None) as advance:
+        for number in range(len(dataset)):
+            if number in todo:
+                _keep(checkpoint, number, one := next(done))
+                seconds += one.seconds
+                advance(dataset.curves_in(number))
+            if add_points:
+                fresh = number in todo
+                add_points(one.tables["points"] if fresh else checkpoint.table(number, "points"))
     return seconds
 
 
@@ -157,23 +175,24 @@ def _write_outputs(
 ) -> int:
     """Returns how many curves have results."""
 
-    def parts(name: str) -> list[Path]:
-        return [checkpoint.part(number, name) for number in range(len(dataset))]
+    def parts(name: str) -> Iterator[pl.DataFrame]:
+        return (checkpoint.table(number, name) for number in range(len(dataset)))
 
-    summary = pl.concat(map(pl.read_ipc, parts("summary")), how="vertical_relaxed")
-    signs = {x.name: x.to_numpy() for x in pl.concat(map(pl.read_ipc, parts("signs")))}
+    summary = pl.concat(parts("summary"), how="vertical_relaxed")
+    signs = {x.name: x.to_numpy() for x in pl.concat(parts("signs"))}
     fitted, outputs = _tell_outcome(summary, signs, spec, say), request.outputs
     if "fit" in outputs:
-        whole = concatenate([read_fit(path)[0] for path in parts("fit")])
+        whole = concatenate([read_fit(checkpoint.part(i, "fit"))[0] for i in range(len(dataset))])
         write_fit(whole.named(dataset.names), outputs["fit"], dataclasses.asdict(dataset.times))
     if "plot" in outputs:
         first = read_fit(checkpoint.part(0, "plot"))[0]
         write_plot(first, outputs["plot"], request.report.level, len(summary))
     if "summary" in outputs:
         write_table([with_faults(summary, signs, spec)], outputs["summary"])
-    for name in ("features", "points"):
-        if name in outputs:
-            write_table(parts(name), outputs[name])
+    if "features" in outputs:
+        write_table(parts("features"), outputs["features"])
+    if "points" in outputs and not _is_file(outputs["points"]):
+        write_table(parts("points"), outputs["points"])
     return fitted
 
 
@@ -205,7 +224,10 @@ def run_fit(
         checkpoint.begin(run, resume, say)
         numeric_labels = times.kind == "number" and parquet
         work = _Work(setup, report, times, numeric_labels, "fit" in outputs, "plot" in outputs)
-        fitting = _fit_chunks(dataset, work, checkpoint, scheduler, say.quiet)
+        # A file of points is written while the fitting goes on, and takes its name last.
+        points = outputs.get("points", STDOUT)
+        add_points = stack.enter_context(table_writer(points)) if _is_file(points) else None
+        fitting = _fit_chunks(dataset, work, checkpoint, scheduler, say.quiet, add_points)
         fitted = _write_outputs(dataset, checkpoint, request, setup.spec, say)
     seconds = f"{time.perf_counter() - started:.1f} s"
     seconds += f" ({fitting:.1f} s of fitting)" * (scheduler is None)

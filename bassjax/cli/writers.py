@@ -1,21 +1,26 @@
 """Write tables as CSV or Parquet, and plots as pictures."""
 
 import gzip
+import itertools
 import os
 import sys
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
-from typing import IO
+from typing import IO, cast
 
 import polars as pl
+from polars.io.plugins import register_io_source
 
+from bassjax.cli.pipeline import feeding
 from bassjax.results.fits import Fits
 from bassjax.support.atomic import whole_file
 from bassjax.support.limits import InputError
 
 STDOUT = Path("-")
 PLOTTED = 24
-Piece = pl.DataFrame | Path  # a table, or a file that holds one
+Add = Callable[[pl.DataFrame], None]
 
 
 def is_parquet(path: Path) -> bool:
@@ -54,41 +59,62 @@ def _as_text(column: str) -> pl.Expr:
     return pl.when(risky).then("'" + cell).otherwise(cell).alias(column)
 
 
-def _write_csv(pieces: Iterable[Piece], file: IO[bytes], separator: str) -> None:
-    for i, piece in enumerate(pieces):
-        frame = pl.read_ipc(piece) if isinstance(piece, Path) else piece
-        frame = frame.with_columns(_as_text("curve"))
+def _csv_writer(file: IO[bytes], separator: str) -> Add:
+    header = True
+
+    def add(table: pl.DataFrame) -> None:
+        nonlocal header
+        zoned = isinstance(kind := table.schema.get("t"), pl.Datetime) and kind.time_zone
+        stamp = "%Y-%m-%dT%H:%M:%S%.f" + "%:z" * bool(zoned)
         # Through Python's own write, so that a full disk or a closed pipe raises as usual.
-        for j, rows in enumerate(frame.iter_slices(1 << 18)):
-            text = rows.write_csv(
-                include_header=i == j == 0,
-                separator=separator,
-                datetime_format="%Y-%m-%dT%H:%M:%S%.f",
-            )
+        for rows in table.with_columns(_as_text("curve")).iter_slices(1 << 18):
+            text = rows.write_csv(include_header=header, separator=separator, datetime_format=stamp)
             file.write(text.encode())
-    file.flush()
+            header = False
+        file.flush()
+
+    return add
 
 
-def write_table(pieces: Iterable[Piece], path: Path) -> None:
-    """The file appears whole or not at all. Standard output gets each piece as it comes."""
-    if path == STDOUT:
-        _write_csv(pieces, sys.stdout.buffer, ",")
+def _write_parquet(file: IO[bytes], tables: Iterator[pl.DataFrame]) -> None:
+    if (first := next(tables, None)) is None:
         return
-    with whole_file(path) as draft:
+    # Later pieces may need the float64 that the first did not, unless the data is float32.
+    schema = first.schema
+    if schema.get("y") != pl.Float32:
+        schema = first.cast({pl.Float32: pl.Float64}).schema
+    rest = (table.cast(schema) for table in itertools.chain([first], tables))
+    try:
+        # Fitted values hardly compress, so a stronger codec would only cost time.
+        register_io_source(lambda *_: rest, schema=schema).sink_parquet(
+            file, compression="lz4", row_group_size=1 << 18
+        )
+    except pl.exceptions.ComputeError as error:  # as Polars reports a full disk
+        raise OSError(str(error)) from error
+
+
+@contextmanager
+def table_writer(path: Path) -> Iterator[Add]:
+    """Takes a table in pieces. The file appears whole or not at all."""
+    if path == STDOUT:
+        yield _csv_writer(sys.stdout.buffer, ",")
+        return
+    with whole_file(path) as draft, draft.open("wb") as file:
+        separator = "\t" if ".tsv" in path.name.lower() else ","
         if is_parquet(path):
-            scans = [
-                pl.scan_ipc(p, glob=False) if isinstance(p, Path) else p.lazy() for p in pieces
-            ]
-            # Fitted values hardly compress, so a stronger codec would only cost time.
-            pl.concat(scans, how="vertical_relaxed", parallel=False).sink_parquet(
-                draft, compression="lz4", row_group_size=1 << 18
-            )
-            return
-        opener: Callable[..., IO[bytes]] = open
-        if path.suffix.lower() == ".gz":
-            opener = lambda name, mode: gzip.GzipFile(name, mode, compresslevel=3, mtime=0)  # type: ignore[assignment,return-value] # noqa: E731
-        with opener(draft, "wb") as file:
-            _write_csv(pieces, file, "\t" if ".tsv" in path.name.lower() else ",")
+            with feeding(partial(_write_parquet, file)) as add:
+                yield add
+        elif path.suffix.lower() == ".gz":
+            with gzip.GzipFile(path.name, "wb", 3, file, mtime=0) as packed:
+                yield _csv_writer(cast(IO[bytes], packed), separator)
+        else:
+            yield _csv_writer(file, separator)
+
+
+def write_table(pieces: Iterable[pl.DataFrame], path: Path) -> None:
+    with table_writer(path) as add:
+        for piece in pieces:
+            add(piece)
 
 
 def write_plot(fits: Fits, path: Path, level: float, total: int) -> None:

@@ -1,13 +1,25 @@
 """Files that appear whole or not at all."""
 
 import os
+import stat
+import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 
+def _inherit_access(draft: Path, old: Path, mode: int) -> None:
+    if sys.platform != "win32":
+        try:
+            os.chown(draft, -1, old.stat().st_gid)
+        except OSError:
+            mode &= ~stat.S_IRWXG  # those rights were meant for another group
+    with suppress(OSError):  # not every file system has modes
+        draft.chmod(mode)
+
+
 @contextmanager
-def whole_file(path: Path, durable: bool = True) -> Iterator[Path]:
+def whole_file(path: Path) -> Iterator[Path]:
     """Yields a name to write under, which takes `path`'s place once the block has ended well.
 
     The name is fixed, so a later run replaces what a killed one left.
@@ -18,10 +30,15 @@ def whole_file(path: Path, durable: bool = True) -> Iterator[Path]:
     path = path.resolve()
     draft = path.with_name(f".{path.name}.writing")
     try:
+        draft.unlink(missing_ok=True)
+        # From the start, the draft is no more open to others than the file that it replaces.
+        mode = stat.S_IMODE(path.stat().st_mode) if path.exists() else None
+        draft.touch(0o666 if mode is None else 0o600, exist_ok=False)
         yield draft
-        if durable:
-            with draft.open("rb+") as file:
-                os.fsync(file.fileno())
+        with draft.open("rb+") as file:
+            os.fsync(file.fileno())
+        if mode is not None:
+            _inherit_access(draft, path, mode)
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)

@@ -168,8 +168,10 @@ def test_a_full_disk_is_resumed_unless_something_changed(run, folder, monkeypatc
     (folder / "in.csv").write_text(original.replace("0.0000", "0.0001"))
     assert "input changed" in run(f"{line} --resume", BAD_INPUT).err
     (folder / "in.csv").write_text(original)
+    spoilt = folder / "out.csv.partial/chunks/0-points"  # as by a power cut
+    spoilt.write_bytes(spoilt.read_bytes()[:-40] + bytes(40))
     run(f"{line} --resume")
-    assert kept == [0, 1, 2, 2]
+    assert kept == [0, 1, 2, 0, 2]
     assert (folder / "out.csv").read_bytes() == (folder / "whole.csv").read_bytes()
     assert_allclose(bassjax.load("fit.bassjax").mean.ravel(), pl.read_csv("out.csv")["mean"])
     assert sorted(os.listdir(folder)) == ["fit.bassjax", "in.csv", "out.csv", "whole.csv"]
