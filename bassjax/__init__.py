@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from bassjax.api import fit
     from bassjax.density import log_density
     from bassjax.options.settings import Compute, Laplace, Priors, Sampler
+    from bassjax.reading.in_python import read
     from bassjax.results.prediction import Prediction
     from bassjax.results.result import Result
     from bassjax.results.saving import load, save
@@ -37,6 +38,7 @@ __all__ = [
     "load",
     "log_density",
     "model",
+    "read",
     "save",
 ]
 
@@ -57,6 +59,7 @@ _HOMES = {
     "fit_xarray": "adapters.labelled",
     "load": "results.saving",
     "log_density": "density",
+    "read": "reading.in_python",
     "save": "results.saving",
 }
 

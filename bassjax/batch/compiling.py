@@ -8,7 +8,7 @@ from typing import Generic
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, make_single_device_sharding
 from jax.stages import Compiled
 
 from bassjax.batch import code_cache
@@ -74,7 +74,7 @@ class Family(Generic[Extras, Answer]):
     def _compile(self, quick: bool, *arguments: Curve | Extras) -> Compiled:
         _announce()
         function = partial(over_chunk, self.kernel, self.schedule)
-        jitted = jax.jit(function, in_shardings=SingleDeviceSharding(self.devices[0]))
+        jitted = jax.jit(function, in_shardings=make_single_device_sharding(self.devices[0]))
         if len(self.devices) > 1:
             mesh, split = Mesh(np.array(self.devices), ("curves",)), PartitionSpec("curves")
             specs = (PartitionSpec(), split, split)

@@ -217,7 +217,10 @@ def run_fit(
         report, times = request.report_for(dataset.times), dataset.times
         parquet = is_parquet(outputs.get("points", STDOUT))
         run: dict[str, object] = {
-            "input": [fingerprint([x.path for x in inputs]), [x.name for x in inputs]],
+            "input": [
+                fingerprint([x.path for x in dataset.inputs]),
+                [x.name for x in dataset.inputs],
+            ],
             "settings": repr((flags, sorted(options.items()), report, sorted(outputs), parquet)),
             "version of bassjax": __version__,
         }

@@ -124,8 +124,8 @@ class Compute:
 
     Attributes:
         chunk_size: Curves per call on each device.
-        threads: Chunks in flight at once. By default two more than the cores, or two on an accelerator,
-            where one chunk's transfer then overlaps another's work.
+        threads: Chunks in flight at once. By default a few more than the cores, or two on an
+            accelerator, where one chunk's transfer then overlaps another's work.
         devices: JAX devices over which each chunk is sharded. By default, the default device.
         tuned_for: "cpu" or "gpu": use that back end's settings, wherever the work runs.
         blocked: Force the parallel-in-n form of the sweeps on or off.

@@ -4,7 +4,7 @@ Everything is read and checked before the first fit. Points wait on disk, sorted
 each batch, so memory does not grow with the input.
 """
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -12,13 +12,17 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from bassjax.reading.instructions import ReadFlags
-from bassjax.reading.reader import SEPARATOR, Reader
+from bassjax.reading.account import Account, account_of
+from bassjax.reading.folders import parquet_files, table_files
+from bassjax.reading.instructions import ReadFlags, flag
+from bassjax.reading.naming import SEPARATOR, distinct
+from bassjax.reading.reader import Reader
 from bassjax.reading.time_formats import TimeFormat
 from bassjax.support import limits
 from bassjax.support.limits import InputError
 
 POINTS_PER_CHUNK = 1 << 20
+_MOST_WARNINGS = 10
 
 
 class Input(NamedTuple):
@@ -39,67 +43,96 @@ class _Batch(NamedTuple):
     points: pl.DataFrame | Path
 
 
-def _distinct(names: list[str]) -> list[str]:
-    taken, seen, distinct = set(names), Counter[str](), []
-    if len(taken) == len(names):
-        return names
-    for name in names:
-        seen[name] += 1
-        while seen[name] > 1 and f"{name} ({seen[name]})" in taken:
-            seen[name] += 1
-        distinct.append(name if seen[name] == 1 else f"{name} ({seen[name]})")
-    return distinct
+def _members(given: Input, say: Callable[[str], None]) -> list[Input]:
+    """A folder of Parquet files is one table. Any other stands for the tables in it."""
+    if not given.path.is_dir() or parquet_files(given.path):
+        return [given]
+    tables, others = table_files(given.path)
+    if not tables:
+        raise InputError(f"{given.name}: This folder holds no tables. Name the files to read.")
+    if others:
+        say(
+            f"warning: {given.name}: {len(others):,} file(s) such as {others[0].name} are not "
+            "named like tables, and were not read"
+        )
+    return [Input(str(Path(given.name) / path.relative_to(given.path)), path) for path in tables]
 
 
-def _past_midnight(ids: np.ndarray, hours: np.ndarray) -> np.ndarray:
-    """Where a clock that otherwise runs forward drops by over 12 hours within a curve."""
-    step = np.where(np.diff(ids, prepend=-1) == 0, np.diff(hours, prepend=0), 0)
-    orderly = hours.max(initial=0) < 24 and not np.any((step < 0) & (step >= -12))
-    return (step < -12) & orderly
+def _prefixes(inputs: list[Input]) -> list[str]:
+    """Each file's stem, or its whole name where stems repeat."""
+    paths = [Path(given.name.removesuffix(".gz")) for given in inputs]
+    stems = [
+        path.name.rpartition(".")[0] or given.name
+        for path, given in zip(paths, inputs, strict=True)
+    ]
+    counts = Counter(stems)
+    return [x if counts[x] == 1 else given.name for x, given in zip(stems, inputs, strict=True)]
+
+
+def _tell(accounts: list[tuple[str, Account]], say: Callable[[str], None]) -> None:
+    """One line for all the files that were read alike."""
+    alike: defaultdict[object, list[tuple[str, Account]]] = defaultdict(list)
+    for name, x in accounts:
+        alike[x.form, x.shape, *x.roles].append((name, x))
+    for members in alike.values():
+        (first, account), last = members[0], members[-1][0]
+        which = first if len(members) == 1 else f"{len(members):,} files ({first} to {last})"
+        say(f"{which}: {account.line(sum(x.count for _, x in members))}")
+    warnings = [f"warning: {name}: {text}" for name, x in accounts for text in x.warnings]
+    more = len(warnings) - _MOST_WARNINGS
+    for text in warnings[:_MOST_WARNINGS] + [f"warning: and {more:,} more"] * (more > 0):
+        say(text)
 
 
 class Dataset:
     def __init__(
         self, inputs: Sequence[Input], flags: ReadFlags, scratch: Path, say: Callable[[str], None]
     ) -> None:
-        self._flags, self._scratch = flags, scratch
+        self._scratch = scratch
         self._batches: list[_Batch] = []
         self._label_types: set[pl.DataType] = set()
         self._y_types: set[pl.DataType] = set()
         self.lengths = np.zeros(0, np.int64)
+        self.accounts: list[tuple[str, Account]] = []
+        self.inputs = [member for given in inputs for member in _members(given, say)]
         names: list[str] = []
-        stems = [
-            Path(given.name).name.removesuffix(".gz").rpartition(".")[0] or given.name
-            for given in inputs
-        ]
-        for i, given in enumerate(inputs):
+        for given, prefix in zip(self.inputs, _prefixes(self.inputs), strict=True):
             try:
-                reader = Reader(given.path, flags, scratch)
-                self.times: TimeFormat = reader.times if i == 0 else self.times
-                if (reader.times.kind, reader.times.unit) != (self.times.kind, self.times.unit):
-                    raise InputError(
-                        f"Its times are not of the kind in {inputs[0].name}. Fit the files apart."
-                    )
-                for points in reader:
-                    self._add(points.with_columns(pl.col("id") + len(names)))
-                if not reader.names:
-                    raise InputError("It has no rows of data.")
+                own = self._read(given, flags, len(names))
             except InputError as error:
-                raise InputError(f"{given.name}: {error}") from None
-            say(f"{given.name}: {reader.description()}")
-            for warning in reader.warnings():
-                say(f"warning: {given.name}: {warning}")
-            prefix = stems[i] if stems.count(stems[i]) == 1 else given.name
-            names += (
-                reader.names if len(inputs) == 1 else [prefix + SEPARATOR + n for n in reader.names]
-            )
-        self.names = _distinct(names)
+                error.args = (f"{given.name}: {error}",)
+                raise
+            names += own if len(self.inputs) == 1 else [prefix + SEPARATOR + x for x in own]
+        _tell(self.accounts, say)
+        if not self._batches:
+            raise InputError(f"No row is left by {flag('where' if flags.where else 't_range')}.")
+        self.names = distinct(names)
+        self.lengths = np.pad(self.lengths, (0, len(names) - len(self.lengths)))
         # Chunks of equal size share their compiled code.
         ends = np.cumsum(self.lengths)
         count = -(-int(ends[-1]) // POINTS_PER_CHUNK)
-        self._bounds = np.unique(
-            [0, *np.searchsorted(ends, ends[-1] * np.arange(1, count + 1) / count) + 1]
-        )
+        inner = np.searchsorted(ends, ends[-1] * np.arange(1, count) / count) + 1
+        self._bounds = np.unique([0, *inner[ends[inner - 1] < ends[-1]], len(names)])
+
+    def _read(self, given: Input, flags: ReadFlags, first_id: int) -> list[str]:
+        reader = Reader(given.path, flags, self._scratch)
+        self.times: TimeFormat = self.times if self.accounts else reader.times
+        if (reader.times.kind, reader.times.unit) != (self.times.kind, self.times.unit):
+            raise InputError(
+                f"Its times are not of the kind in {self.accounts[0][0]}. Fit the files apart."
+            )
+        for points in reader:
+            self._add(points.with_columns(pl.col("id") + first_id))
+        if not (reader.names or reader.notes.filtered):
+            raise InputError("It has no rows of data.")
+        self.accounts.append((given.name, account_of(reader)))
+        return reader.names
+
+    @property
+    def axis_labels(self) -> tuple[str, str]:
+        """For t and for y."""
+        t_names, y_names = zip(*((x.t_name, x.y_name) for _, x in self.accounts), strict=True)
+        return t_names[0], y_names[0] if len(set(y_names)) == 1 else "y"
 
     def _add(self, points: pl.DataFrame) -> None:
         if not points["id"].is_sorted():
@@ -110,17 +143,11 @@ class Dataset:
         self.lengths[lowest : highest + 1] += np.bincount(ids - lowest)
         longest = int(self.lengths.max())
         limits.check_limit(
-            "A curve's number of points", longest, limits.MOST_POINTS_PER_CURVE, "Is --by missing?"
+            "A curve's number of points",
+            longest,
+            limits.MOST_POINTS_PER_CURVE,
+            f"Is {flag('by')} missing?",
         )
-        if (
-            self.times.kind == "clock"
-            and not self._flags.clock
-            and _past_midnight(ids, points["t"].to_numpy()).any()
-        ):
-            raise InputError(
-                "The clock times jump back by over 12 hours. Give --clock time-of-day if they pass "
-                "midnight, or --clock elapsed if the rows are only out of order."
-            )
         self._label_types.add(points["label"].dtype)
         self._y_types.add(points["y"].dtype)
         if self.lengths.sum() <= POINTS_PER_CHUNK:
@@ -160,7 +187,4 @@ class Dataset:
         if not points["id"].is_sorted():
             points = points.sort("id", maintain_order=True)
         lengths = self.lengths[first:stop]
-        if self._flags.clock == "time-of-day" and self.times.kind == "clock":
-            new_day = (pl.col("t").diff() < 0).fill_null(False)
-            points = points.with_columns(pl.col("t") + 24 * new_day.cum_sum().over("id"))
         return Chunk(first, self.names[first:stop], lengths, points.drop("id"))

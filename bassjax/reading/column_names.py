@@ -19,18 +19,38 @@ TIME_NAMES = [
 ]
 ID_NAME = re.compile(
     r"(curve|id|name|sample|well|subject|site|series|group|rep(licate)?|object|star|pixel|patient"
-    r"|station|run|label)([ _.]?(id|name|no|nr|number))?|.*[ _.]id",
+    r"|station|run|label|pos(ition)?|band|filter|channel)([ _.]?(id|name|no|nr|number))?|.*[ _.]id",
     re.IGNORECASE,
 )
 COUNTER_NAME = re.compile(
-    r"|index|row|n|no\.?|nr\.?|#|cycle.*|unnamed.*|__index_level_\d+__", re.IGNORECASE
+    r"|index|row|n|no\.?|nr\.?|#|cycle.*|round|unnamed.*|__index_level_\d+__", re.IGNORECASE
 )
 ERROR_NAME = re.compile(
     r"(.*[ _.]|y|mag|flux)?(err|error|sd|se|sem|std|sigma)|weights?_?y|weights", re.IGNORECASE
 )
 TEMPERATURE_NAME = re.compile(r"t°|temp(\b|_|erature)", re.IGNORECASE)
+TOTAL_NAME = re.compile(r"((grand|sub)[ -]?)?totals?:?|sum:?|gesamt|summe", re.IGNORECASE)
+REMARK_NAME = re.compile(
+    r"(.*[ _.]|summary)?(flags?|qa|qc|quality|status|comments?|notes?|remarks?)|weekday|season",
+    re.IGNORECASE,
+)
+UNIT = re.compile(
+    r"[(\[].*[)\]]|s|secs?|ms|min|h|hrs?|hours|d|days?|[nck]m|[mµuk]?[vagmk]|a\.?u\.?|od|r[fl]u"
+    r"|(°|deg ?)[cf]?|[hk]?pa|pp[mb]|[km]?hz|counts|%|-|\w{1,4}/\w{1,3}",
+    re.IGNORECASE,
+)
 WELL_NAME = re.compile(r"[A-P]\d\d?")
 
 
 def is_time(name: str) -> bool:
     return any(words.match(name) for words in TIME_NAMES)
+
+
+def time_rank(name: str) -> int | None:
+    """For the name of a row of times, such as `Time [s]` but not `Day 3`. The surest is 0."""
+    bare = re.sub(r"[(\[].*[)\]]", "", name)
+    _, *later = re.split(r"[ _/,]+", bare.strip(" :"))
+    fitting = (UNIT.fullmatch(x) or is_time(x) or x.lower() in ("in", "point") for x in later)
+    if re.search(r"\d", bare) or not all(fitting):
+        return None
+    return next((rank for rank, words in enumerate(TIME_NAMES) if words.match(bare)), None)

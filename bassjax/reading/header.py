@@ -1,159 +1,386 @@
-"""Find where the table starts among a file's first lines."""
+"""Find the header of a body of values: names above its columns, a row of times, or none."""
 
-import itertools
 import re
-from functools import lru_cache
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
 
-from bassjax.reading.column_names import ID_NAME, is_time
-from bassjax.reading.file_formats import Table
-from bassjax.reading.instructions import ReadFlags
-from bassjax.reading.number_formats import FAILED_READING, MISSING
-from bassjax.reading.time_formats import kind_of
-from bassjax.support import limits
+from bassjax.reading import column_names, evidence
+from bassjax.reading.bodies import Body
+from bassjax.reading.cells import (
+    COMMENT,
+    Row,
+    cell_at,
+    in_series,
+    is_comment,
+    is_text,
+    is_value,
+    tidy,
+)
+from bassjax.reading.column_names import time_rank
+from bassjax.reading.delimited import Window
+from bassjax.reading.instructions import ReadFlags, Unclear
+from bassjax.reading.naming import is_units, names_from, regrouped
+from bassjax.reading.number_formats import Numbers
 from bassjax.support.limits import InputError
 
-Row = list[str]
-_UNIT = re.compile(
-    r"[(\[].*[)\]]|s|sec|ms|min|h|hr|d|days?|nm|[mµu]?[vagm]|a\.?u\.?|od|rfu|°c|%|-|", re.IGNORECASE
-)
-COMMENT = re.compile(r"(#|//)(?!N/A|NA$|[A-Z/0]+[!?]$)")
+_TALLEST = 10  # rows of a header
 
 
-class Header(NamedTuple):
+@dataclass
+class Header:
     names: Row  # "" where a column has none
     start: int  # the first line of data, counting from 0
     columns: list[Row]  # each column's first cells, from there on
-    line: int | None  # the header's, counting from 1
+    whole: bool  # whether those are all
+    lines: range = range(0)  # that the names come from, counting from 1
+    rows: list[Row] = field(default_factory=list)  # all of the header's: each names the columns
+    holds_times: bool = False  # known to; otherwise the layout decides
+    titles: list[str] = field(default_factory=list)  # the lines around it, the nearest first
+    titled: bool = False  # whether one lies right above the data
+    spaced: bool = False  # spaces separate the cells
+    doubt: str = ""  # why a line above is not taken for the names
+
+    def settings(self) -> dict[str, object]:
+        found: dict[str, object] = {"header_line": self.lines.start}
+        found |= {"header_rows": len(self.lines)} if len(self.lines) > 1 else {}
+        return found | {"first_line": self.start + 1}
+
+    @property
+    def units(self) -> Row:
+        found = next(filter(is_units, self.rows[1:]), [])
+        return [cell_at(found, j).strip("()[]") for j in range(len(self.names))]
 
 
-@lru_cache(maxsize=1 << 16)
-def is_value(cell: str) -> bool:
-    return kind_of(cell) is not None
+def titles_in(rows: list[Row]) -> list[str]:
+    """The last first."""
+    lines = (tidy(" ".join(filter(None, row))).strip("#/ :") for row in reversed(rows[-30:]))
+    return list(filter(None, lines))
 
 
-def is_text(cell: str) -> bool:
-    return not (is_value(cell) or cell.lower() in MISSING or FAILED_READING.fullmatch(cell))
-
-
-def is_comment(row: Row) -> bool:
-    """A curve may be called #3, so a comment also has hardly any values."""
-    return bool(row and COMMENT.match(row[0]) and 2 * sum(map(is_value, row)) < sum(map(bool, row)))
-
-
-def _largest_run(rows: list[Row]) -> list[int]:
-    """The lines of the run of rows with values that holds the most values."""
-    counts = {
-        i: sum(map(is_value, row))
-        for i, row in enumerate(rows)
-        if any(map(is_text, row)) or any(map(is_value, row))
-    }
-    lines = [i for i in counts if not is_comment(rows[i])]
-    runs = [
-        list(run) for valued, run in itertools.groupby(lines, lambda i: counts[i] > 0) if valued
-    ]
-    if not runs:
-        raise InputError(
-            "There are no numbers in its first lines. If a long preamble comes first, give "
-            "--header-line."
-        )
-    sizes = [sum(counts[i] for i in run) for run in runs]
-    # An earlier table of a like size must not pass for a preamble.
-    return next(
-        run
-        for run, size in zip(runs, sizes, strict=True)
-        if size == max(sizes)
-        or (len(run) > 3 and size >= max(sizes) / 4 and size >= 1.5 * len(run))
-    )
-
-
-def _uncommented(row: Row, table: Table) -> Row:
+def _uncommented(row: Row, spaced: bool) -> Row:
     if not (row and COMMENT.match(row[0])):
         return row
     first = row[0].lstrip("#/ ")
-    return row[1:] if not first and table.delimiter == " " else [first, *row[1:]]
+    return row[1:] if not first and spaced else [first, *row[1:]]
 
 
-def _find(table: Table) -> tuple[int | None, int]:
-    """The header's line, if there is one, and the first line of data."""
-    rows = table.head
-    run = _largest_run(rows)
-    later = [rows[i] for i in run[len(run) // 2 :]]
-    used = {j for row in later for j, cell in enumerate(row) if cell}
-    valued = [
-        j
-        for j in sorted(used)
-        if 2 * sum(j < len(row) and is_value(row[j]) for row in later) > len(later)
-    ]
+def _is_setting(label: str) -> bool:
+    """Whether a row of this name, above the curves, describes the readings."""
+    return bool(label) and bool(
+        column_names.TEMPERATURE_NAME.match(label)
+        or column_names.COUNTER_NAME.fullmatch(label)
+        or time_rank(label) == 0
+    )
 
-    def covers(row: Row) -> bool:
-        filled = {j for j, cell in enumerate(row) if cell}
-        # An index column has no name, and R's row names push the others one place on.
-        return len(used - filled) <= max(len(used) > 2, len(used) // 4) and len(filled) > 1
 
-    above = [i for i in range(run[0]) if any(rows[i])][-2:]
-    if above and covers(_uncommented(rows[above[-1]], table)):
-        units = (
-            len(above) == 2 and all(map(_UNIT.fullmatch, rows[above[1]])) and covers(rows[above[0]])
+class _Finder:
+    """Rows are numbered by their place in the window."""
+
+    def __init__(self, body: Body, flags: ReadFlags, numbers: Numbers, delimiter: str) -> None:
+        self.body, self.flags, self.numbers, self.delimiter = body, flags, numbers, delimiter
+        self.window, self.rows, self.spaced = body.window, body.window.rows, delimiter == " "
+        self.width = sorted(map(len, body.rows))[len(body.rows) // 2]
+
+    @property
+    def is_double_spaced(self) -> bool:
+        return all(b - a > 1 for a, b in pairwise(self.body.places))
+
+    def line(self, i: int) -> int:
+        return self.window.first + i + 1
+
+    def as_names(self, i: int) -> Row:
+        row = _uncommented(self.rows[i], self.spaced)
+        if self.spaced and len(row) > self.width:
+            row = regrouped(self.window.lines[i].lstrip("#/ "), self.width) or row
+        firsts = [own[0] for own in self.body.rows if own is not self.rows[i]]
+        if len(row) == self.width - 1 and all(own[-1] for own in self.body.rows):
+            named = self.delimiter != "," and self.body.labels[:1] == [0]
+            if firsts[:3] == ["1", "2", "3"] or (named and firsts[:1] != firsts[1:2]):
+                row = ["", *row]  # R's row names
+        return [tidy(cell) for cell in row]
+
+    def agrees(self, i: int) -> bool:
+        """Whether this row has a name for each column."""
+        row = self.as_names(i)
+        return len(row) == self.width if self.spaced else self.body.covers(row)
+
+    def text_above(self) -> list[int]:
+        """The nearest rows that cannot be part of the body, from the bottom up."""
+        found: list[int] = []
+        for i in reversed(range(self.body.places[0])):
+            row = self.rows[i]
+            if found and not any(row) and self.agrees(found[-1]):
+                break
+            if any(row) and (found or is_comment(row) or self.body.intrudes(row)):
+                found.append(i)
+        return found[:_TALLEST]
+
+    def names_row(self) -> int | None:
+        """The lowest that names every column. Units and remarks may lie below it."""
+        for i in self.text_above()[:4]:
+            row = self.as_names(i)
+            below = self.rows[i + 1 : self.body.places[0]]
+            apart = not all(map(any, below)) and (any(map(is_value, row)) or any(map(any, below)))
+            if apart and not any(map(column_names.is_time, row)) and not self.is_double_spaced:
+                continue
+            if self.agrees(i) and not (is_units(row) and i > 0 and self.agrees(i - 1)):
+                # Units do not name the columns; the line above should have.
+                return (
+                    i - 1
+                    if self.spaced and is_units(row) and i and len(self.rows[i - 1]) > len(row)
+                    else i
+                )
+        return None
+
+    def times_in(self, i: int) -> Row:
+        """The row's cells over the values, if they are in an order that times could be in."""
+        cells = [x for j in self.body.valued if is_value(x := cell_at(self.rows[i], j))]
+        values = evidence.values_of(cells, self.numbers)
+        steps = values[1:] - values[:-1]
+        return cells if len(cells) >= 4 and evidence.direction_of(steps) else []
+
+    def stands_apart(self, i: int) -> bool:
+        below = [self.rows[k] for k in self.body.places if k > i][:8]
+        others = [[cell_at(row, j) for j in self.body.valued] for row in below]
+        cells = self.times_in(i)
+        return bool(cells) and evidence.stands_apart(cells, list(others), self.numbers)
+
+    def labelled_times(self, top: list[int]) -> int | None:
+        """The row of times that says so, beside the names of the rows below."""
+        valued = set(self.body.valued)
+        ranks = {
+            i: min(own)
+            for i in top
+            for labels in [(x for j, x in enumerate(self.rows[i]) if x and j not in valued)]
+            if (own := [rank for rank in map(time_rank, labels) if rank is not None])
+            if i != self.body.places[-1] and self.times_in(i)
+            if min(own) == 0 or i == top[0] or self.stands_apart(i)
+        }
+        best = [i for i in ranks if ranks[i] == min(ranks.values())]
+        labels = [self.body.label(self.rows[i]) for i in best]
+        rivals = [i for i, x in zip(best, labels, strict=True) if i == best[0] or x != labels[0]]
+        if len(rivals) > 1:
+            raise self.several_rows_of_times(rivals)
+        return best[0] if best else None
+
+    def several_rows_of_times(self, rivals: list[int]) -> Unclear:
+        first = self.line(rivals[-1]) + 1
+        return Unclear(
+            "Several rows could hold the times.",
+            {
+                f"t is {self.body.label(self.rows[i])!r}": {
+                    "layout": "rows",
+                    "header_line": self.line(i),
+                    "first_line": first,
+                }
+                for i in rivals
+            },
         )
-        corner = next(filter(None, rows[run[0]]))
-        numbered = is_time(corner) or ID_NAME.fullmatch(corner)
-        if not (numbered and valued and corner in rows[run[0]][valued[0] : valued[0] + 1]):
-            return above[0 if units else -1], above[-1] + 1
-    if (
-        len(above) == 2
-        and covers(rows[above[0]])
-        and (is_comment(rows[above[1]]) or all(map(_UNIT.fullmatch, rows[above[1]])))
-    ):
-        return above[0], above[1] + 1
 
-    # The header holds numbers itself (times, or numbered curves), or there is none.
-    first = next((i for i in run if covers(rows[i])), run[0])
-    row = rows[first] + [""] * (max(used) + 1)
-    named_over_values = (
-        any(is_text(cell) for j, cell in enumerate(row) if j in valued or j not in used)
-        or not row[min(used)]
-    )
-    times_over_rows = min(used) not in valued and sum(map(is_value, row)) >= 4
-    return (first, first + 1) if named_over_values or times_over_rows else (None, first)
+    def unlabelled_times(self, top: list[int]) -> int | None:
+        """A row of times is in order, and unlike the rows below it in its name or its values."""
+        body, found = self.body, []
+        for k, i in enumerate(top[: len(body.places) - 1]):
+            label, below = body.label(self.rows[i]), body.rows[k + 1 :]
+            others = [body.label(row) for row in below[:200]]
+            if in_series(label, others) or (label and label == others[0]):
+                break
+            cells, named = self.times_in(i), not label or column_names.ID_NAME.fullmatch(label)
+            if (k == 0 and named) or self.stands_apart(i):
+                found.append(i)
+            elif k == 0 and cells and self.flags.interval is None:
+                rows = {"layout": "rows"}
+                raise Unclear(
+                    f"Line {self.line(i)} could hold the times, or be a curve like the others.",
+                    {
+                        "it holds the times": rows | {"header_line": self.line(i)},
+                        "it is a curve": rows | self.without_header(i) | {"interval": "1"},
+                    },
+                )
+            elif found:
+                break
+        if len(found) > 1:
+            raise self.several_rows_of_times(found)
+        return found[0] if found else None
 
+    def without_header(self, i: int) -> dict[str, object]:
+        return {"header_line": 0, "first_line": self.line(self.first_without_header(i))}
 
-def find_header(table: Table, flags: ReadFlags) -> Header:
-    rows = table.head
-    if not any(map(any, rows)):
-        raise InputError("It is empty.")
-    limits.check_limit(
-        "The number of columns", max(map(len, rows)), limits.MOST_COLUMNS, "Use a long table."
-    )
-    line: int | None
-    if table.named:
-        line, start = 0, 1
-    elif flags.header_line is None:
-        line, start = _find(table)
-    else:
-        line, start = flags.header_line - 1 if flags.header_line else None, flags.header_line
-    body = [row for row in rows[start:] if any(map(is_value, row)) and not is_comment(row)]
-    if not body:
-        raise InputError("It has no rows of numbers below its header.")
-    lengths = sorted(map(len, body))
-    names = [] if line is None else list(_uncommented(rows[line], table))
-    if names and lengths[len(body) // 2] == len(names) + 1 and all(row[-1] for row in body):
-        if table.delimiter == "," and [row[0] for row in body[:3]] != ["1", "2", "3"]:
-            raise InputError(
-                f"Line {start + 1} has more cells than the header. If the numbers have decimal "
-                "commas, save the file with another delimiter."
+    def first_without_header(self, i: int) -> int:
+        """Rows above that have a name or a time, and no values, belong to the body."""
+        labels = [self.body.label(row) for row in self.body.rows[:200]]
+        for above in reversed(range(i)):
+            if not any(row := self.rows[above]) or is_comment(row):
+                continue
+            timed = not self.body.labels and is_value(row[0]) and len(row) == self.width
+            marked = all(cell_at(row, j) for j in self.body.valued) and not any(map(is_value, row))
+            if self.body.intrudes(row) or not (
+                timed or marked or in_series(self.body.label(row), labels)
+            ):
+                break
+            i = above
+        return i
+
+    def after_settings(self, i: int) -> int:
+        """The first row of curves below a row of times."""
+        for j in [j for j in self.body.places if j > i][:-1]:
+            if not any(map(_is_setting, filter(is_text, self.rows[j][: self.body.valued[0]]))):
+                break
+            i = j
+        return i + 1
+
+    def after_names(self, i: int) -> int:
+        """The first row of data below a row of names: past units and further rows of header."""
+        body = self.body
+        first = next((j for j in body.places if j > i), i + 1)
+        # A row with values and a garbled time is data, and will be refused as such.
+        texts = (j for j in range(i, first) if not any(map(is_value, self.rows[j][1:])))
+        last = max([i, *(j for j in texts if body.intrudes(self.rows[j]))])
+        for j in [j for j in body.places if j > i][:_TALLEST][: len(body.places) - 2]:
+            corner = cell_at(self.rows[j], body.valued[0])
+            if len(self.as_names(j)) > self.width and self.spaced:
+                break
+            if not is_text(corner) or (re.search(r"\d", corner) and "(" not in corner):
+                break
+            last = j
+        return last + 1
+
+    def find(self) -> Header:
+        body, above = self.body, self.names_row()
+        top, first = body.places[:_TALLEST], body.rows[0]
+        timed = above is not None and any(
+            column_names.is_time(cell_at(self.as_names(above), j)) for j in body.valued
+        )
+        may_be_rows = (
+            bool(body.labels)
+            and body.labels[0] < body.valued[0]
+            and not (timed or self.flags.t or self.flags.layout in ("wide", "long"))
+        )
+        times = self.labelled_times(top) if may_be_rows else None
+        # A header may hold numbers beside its names: times, or numbered curves.
+        mixed = (
+            len(top) > 1
+            and body.covers(first)
+            and (body.intrudes(first) or not any(first[: min(body.labels + body.valued) + 1]))
+        )
+        if times is None and may_be_rows and not body.intrudes(first) and len(body.valued) >= 4:
+            times = self.unlabelled_times(top) if above is None or not body.label(first) else None
+        if times is not None:
+            self.check_none_skipped(times)
+            return self.header(times, self.after_settings(times), holds_times=True)
+        if mixed and (above is None or (not timed and column_names.is_time(first[body.valued[0]]))):
+            above = top[0]
+        if above is None:
+            return self.no_header()
+        return self.header(above, self.after_names(above))
+
+    def check_none_skipped(self, times: int) -> None:
+        body = self.body
+        below = [body.label(self.rows[i]) for i in body.places if i > times][:200]
+        for i in body.places[: body.places.index(times)]:
+            if in_series(body.label(self.rows[i]), below):
+                raise Unclear(
+                    f"The times are in line {self.line(times)}, below the curve in line "
+                    f"{self.line(i)}.",
+                    {"only what follows": {"layout": "rows", "header_line": self.line(times)}},
+                )
+
+    def no_header(self) -> Header:
+        start, doubt = self.first_without_header(self.body.places[0]), ""
+        for i in sorted(self.text_above()[:3], key=lambda i: -len(self.rows[i])):
+            row = self.as_names(i)
+            if len(words := list(filter(None, row))) > 1 and not doubt:
+                cause = f"Line {self.line(i)} has {len(words)} names for {self.width} columns."
+                if self.delimiter == "," and len(row) < self.width:
+                    cause += " If the numbers have decimal commas, save it with another delimiter."
+                if not is_comment(self.rows[i]) and i == start - 1 and not any(map(is_value, row)):
+                    raise Unclear(cause, {"columns by number": self.without_header(start)})
+                doubt = f"{cause} So it is not a header, and the columns go by their numbers."
+        found = self.sampled([], start, [])
+        found.titles, found.doubt = titles_in(self.rows[:start]), doubt
+        found.titled = bool(found.titles)
+        return found
+
+    def header(self, i: int, start: int, holds_times: bool = False) -> Header:
+        if self.spaced and len(self.as_names(i)) != self.width:
+            raise Unclear(
+                f"Line {self.line(i)} has {len(self.as_names(i))} names for {self.width} columns. "
+                "Quote the names that hold spaces, or save the file with commas or tabs.",
+                {"columns by number": {"header_line": 0, "first_line": self.line(start)}},
             )
-        names.insert(0, "")
-    if table.delimiter == " " and names and len(names) > lengths[-1]:
-        raise InputError(
-            f"The header has {len(names)} words for {lengths[-1]} columns. Quote the names that "
-            "hold spaces, or save the file with commas or tabs."
+        top = i
+        while top > 0 and i - top < _TALLEST and self.is_header_row(top - 1):
+            top -= 1
+        places = [j for j in range(top, start) if j == i or self.is_header_row(j)]
+        rows = {self.line(j): self.as_names(j) for j in places}
+        lines = range(self.line(i), self.line(i) + (self.flags.header_rows or 1))
+        stated = holds_times or self.flags.header_line is not None or self.flags.header_rows
+        names, lines = names_from(rows, lines, self.body.valued, choose=not stated)
+        found = self.sampled(names, start, list(rows.values()))
+        found.lines, found.holds_times = lines, holds_times
+        between = [j for j in range(i + 1, start) if j not in places and not is_units(self.rows[j])]
+        found.titles = titles_in([self.rows[j] for j in between])
+        found.titled = bool(found.titles)
+        found.titles += titles_in(self.rows[:top])
+        return found
+
+    def is_header_row(self, i: int) -> bool:
+        """Also one with merged cells, which name several columns each."""
+        row = self.as_names(i)
+        if self.spaced or is_comment(self.rows[i]):
+            return self.agrees(i)
+        over_values = sum(bool(cell_at(row, j)) for j in self.body.valued[1:])
+        return self.agrees(i) or (over_values > 1 and len(self.body.valued) > 3)
+
+    def sampled(self, names: Row, start: int, rows: list[Row]) -> Header:
+        """With the body's cells, up to where its header comes again."""
+        places = [i for i in self.body.places if i >= start]
+        corners = {row[0] for row in rows if row and is_text(row[0])}
+        again = (
+            k
+            for k, i in enumerate(places)
+            if k and (self.rows[i][0] in corners or self.rows[i][:5] == names[:5])
         )
-    width = max(len(names), lengths[len(body) // 2] if names else lengths[-1])
-    columns = [
-        list(cells)
-        for cells in zip(*(row[:width] + [""] * (width - len(row)) for row in body), strict=True)
-    ]
-    return Header(
-        names + [""] * (width - len(names)), start, columns, None if line is None else line + 1
-    )
+        sample = [self.rows[i] for i in places[: next(again, None)]]
+        if not sample:
+            raise InputError("It has no rows of numbers below its header.")
+        lengths = sorted(map(len, sample))
+        width = max(len(names), lengths[len(sample) // 2] if names else lengths[-1])
+        columns = [[cell_at(row, j) for row in sample] for j in range(width)]
+        whole = self.window.whole or places[-1] < len(self.rows) - 2
+        names = names + [""] * (width - len(names))
+        return Header(
+            names, self.window.first + start, columns, whole, rows=rows, spaced=self.spaced
+        )
+
+    def stated(self) -> Header:
+        flags = self.flags
+        given = flags.first_line and flags.first_line - 1 - self.window.first
+        if not flags.header_line:
+            start = self.first_without_header(self.body.places[0]) if given is None else given
+            return self.sampled([], start, [])
+        last = (flags.header_rows or 1) - 1
+        if given is not None and given <= last:
+            raise InputError("The first line of data must lie below the header.")
+        across = bool(self.body.labels and self.times_in(0) and not flags.t)
+        start = self.after_settings(last) if across else self.after_names(last)
+        return self.header(0, given or start)
+
+
+def find_header(body: Body, flags: ReadFlags, numbers: Numbers, delimiter: str) -> Header:
+    """A stated header is the first line of the body's window."""
+    finder = _Finder(body, flags, numbers, delimiter)
+    if flags.header_line is not None:
+        return finder.stated()
+    header = finder.find()
+    return replace(header, start=flags.first_line - 1) if flags.first_line else header
+
+
+def typed_header(window: Window) -> Header:
+    """Of a table whose columns come with names."""
+    names, *rows = window.rows
+    if not rows:
+        raise InputError("It has no rows of data.")
+    names = list(map(tidy, names))
+    columns = [list(cells) for cells in zip(*rows, strict=True)]
+    return Header(names, 0, columns, window.whole, range(1, 2), [names])

@@ -1,272 +1,208 @@
 """Which columns hold what: one column per curve, one row per curve, or a long table."""
 
-import fnmatch
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
 
 import numpy as np
 import polars as pl
 
-from bassjax.reading import column_names
-from bassjax.reading.header import Header, is_text, is_value
-from bassjax.reading.instructions import ReadFlags
-from bassjax.reading.number_formats import MISSING, Numbers
-from bassjax.reading.time_formats import PREFIXED, detect_time_format, kind_of
+from bassjax.reading import column_names, evidence
+from bassjax.reading.cells import cell_at, is_value
+from bassjax.reading.columns import Columns
+from bassjax.reading.curve_columns import Grouping, find_curve_columns
+from bassjax.reading.instructions import LayoutName, ReadFlags, Unclear, flag
+from bassjax.reading.time_columns import Parts, find_time, stated_parts, time_cells
+from bassjax.reading.time_formats import PREFIXED, date_order, detect_time_format
 from bassjax.support.limits import InputError
+
+_PLATE_SHAPED = (
+    "This is laid out as a plate, with a block of wells for each reading, which bassjax does not "
+    "read. Export a table with a column or a row for each well."
+)
 
 
 @dataclass
 class Layout:
-    """Columns by number. In the layout "rows", the names of the columns `y` are the times."""
+    """Columns by number. Without `t`, the times are counted, or are `across` the header."""
 
-    kind: str
-    t: int | None = None
+    kind: LayoutName
+    t: Parts = field(default_factory=dict)
     y: list[int] = field(default_factory=list)
     by: list[int] = field(default_factory=list)
     precision: list[int] = field(default_factory=list)  # one for all of y, or one for each
     left_out: dict[int, str] = field(default_factory=dict)  # with the reason
+    across: bool = False
+    direction: int = 1  # of t in a curve's rows; 0 if they are in no order
+    doubts: list[str] = field(default_factory=list)
 
 
-class _Columns:
-    """The header, with what each column's first cells look like."""
-
-    def __init__(self, header: Header, numbers: Numbers, whole: bool) -> None:
-        self.names, self.cells, self.numbers, self.whole = (
-            header.names,
-            header.columns,
-            numbers,
-            whole,
-        )
-        self.present = [j for j, name in enumerate(self.names) if name or any(self.cells[j])]
-        spelt = {word.lower() for word in numbers.missing}
-        self.text = {
-            j
-            for j in self.present
-            for cells in [self.cells[j][:200]]
-            if sum(is_text(cell) and cell.lower() not in spelt for cell in cells)
-            > sum(map(is_value, cells))
-        }
-
-    def label(self, j: int) -> str:
-        return repr(self.names[j]) if self.names[j] else f"column {j + 1}"
-
-    def listed(self, columns: Sequence[int]) -> str:
-        return ", ".join(map(self.label, columns[:8])) + ", ..." * (len(columns) > 8)
-
-    def find(self, flag: str, wanted: Sequence[str]) -> list[int]:
-        """By name, name in any case, pattern or number, or by a list of those with commas."""
-        found: list[int] = []
-        for text in wanted:
-            lower, indexed = text.strip().lower(), [(j, self.names[j]) for j in self.present]
-            matches = (
-                [j for j, name in indexed if name == text]
-                or [j for j, name in indexed if name.lower() == lower]
-                or [j for j, name in indexed if fnmatch.fnmatchcase(name.lower(), lower)]
-                or [j for j in self.present if str(j + 1) == text]
-                or (self.find(flag, text.split(",")) if "," in text else [])
-            )
-            if not matches:
-                raise InputError(
-                    f"{flag} {text!r} matches no column. There are {self.listed(self.present)}."
-                )
-            found += matches
-        return list(dict.fromkeys(found))
-
-    def values(self, cells: Sequence[str]) -> np.ndarray:
-        known = [cell for cell in cells if is_value(cell)]
-        if not known:
-            return np.empty(0)
-        parsed = detect_time_format(known, "").parse(pl.Series(known), self.numbers)
-        return parsed.drop_nulls().to_numpy()
-
-    def is_counter(self, j: int) -> bool:
-        return _counts(self.values(self.cells[j]))
-
-
-def _counts(values: np.ndarray) -> bool:
-    return len(values) > 2 and values[0] in (0, 1) and bool(np.all(np.diff(values) == 1))
-
-
-def _monotonic(values: np.ndarray, strictly: bool = False) -> bool:
-    steps = np.sign(np.diff(values))
-    return len(set(steps) - {0}) == 1 and not (strictly and 0 in steps)
-
-
-def _time_headers(columns: _Columns, free: list[int]) -> list[int]:
+def _time_headers(columns: Columns, free: list[int]) -> list[int]:
     """The columns whose names are times."""
     times = [j for j in free if is_value(columns.names[j])]
     prefixed = {j: match[1] for j in free if (match := re.match(PREFIXED, columns.names[j]))}
     return times or (list(prefixed) if len(set(prefixed.values())) == 1 else [])
 
 
-def _is_row_wise(columns: _Columns, free: list[int]) -> bool:
+def _is_unheaded_row_wise(columns: Columns, free: list[int], by: list[int]) -> bool:
+    """Rows that each have a name of their own, and then values."""
+    valued, labels = [j for j in free if j not in columns.text], by or sorted(columns.text)
+    if not labels or len(valued) < 4 or labels[0] > valued[0]:
+        return False
+    first, others = columns.cells[valued[0]], [columns.cells[j] for j in valued[1:]]
+    if len(first) > 3 and evidence.stands_apart(first, list(others), columns.numbers):
+        if columns.groups(*labels) < len(first):
+            return columns.header.spaced and evidence.is_counting(columns.values(valued[0]))
+        raise Unclear(
+            f"Each row has a name, yet {columns.label(valued[0])} looks like times.",
+            {
+                "each column is a curve": {"layout": "wide", "t": columns.spell(valued[:1])},
+                "each row is a curve": {"layout": "rows", "interval": "1"},
+            },
+        )
+    return True
+
+
+def _is_row_wise(columns: Columns, free: list[int], by: list[int]) -> bool:
+    if not any(columns.names):
+        return _is_unheaded_row_wise(columns, free, by)
     times = _time_headers(columns, free)
     others = [j for j in free if j not in times]
-    if len(times) < 4 or len(others) >= len(times):
-        return False
+    if columns.header.holds_times or len(times) < 4 or len(others) >= len(times):
+        return columns.header.holds_times
     valued = [j for j in others if j not in columns.text]
     timed = [j for j in valued if column_names.is_time(columns.names[j])]
-    named = [
+    named = by + [
         j for j in others if j in columns.text or column_names.ID_NAME.fullmatch(columns.names[j])
     ]
     if timed or not is_value(columns.names[times[0]]):
-        return not timed and bool(named) and set(valued) <= set(named)
-    across = columns.values([columns.names[j] for j in times])
+        own_rows = bool(named) and columns.groups(*named) == len(columns.cells[named[0]])
+        return not timed and own_rows and set(valued) <= set(named)
+    across = evidence.values_of([columns.names[j] for j in times], columns.numbers)
     if named or not valued:
         return True
-    down = columns.values(columns.cells[valued[0]])
-    if _monotonic(across, strictly=True) != _monotonic(down):
-        return not _monotonic(down)
-    if _counts(across) != _counts(down) and not columns.names[valued[0]]:
-        return _counts(down)
-    raise InputError(
-        "Both the header and the first column could hold the times. Give --layout wide if each "
-        "column is a curve, or --layout rows if each row is."
+    down = columns.values(valued[0])
+    if evidence.is_monotonic(across, strictly=True) != evidence.is_monotonic(down):
+        return not evidence.is_monotonic(down)
+    if evidence.is_counting(across) != evidence.is_counting(down) and not columns.names[valued[0]]:
+        return evidence.is_counting(down)
+    raise Unclear(
+        "Both the header and the first column could hold the times.",
+        {"each column is a curve": {"layout": "wide"}, "each row is a curve": {"layout": "rows"}},
     )
 
 
-def _rows_layout(columns: _Columns, flags: ReadFlags, free: list[int], by: list[int]) -> Layout:
+def _check_one_series_across(columns: Columns, y: list[int]) -> None:
+    """The times must not restart where another row of the header changes."""
+    t = evidence.values_of([columns.names[j] for j in y], columns.numbers)
+    if len(t) != len(y) or evidence.is_monotonic(t, strictly=True):
+        return
+    for row in columns.header.rows:
+        parts: dict[str, list[int]] = {}
+        name = ""
+        for j in y:
+            parts.setdefault(name := cell_at(row, j) or name, []).append(j)
+        if 1 < len(parts) <= len(y) / 3 and not any(map(is_value, parts)):
+            raise Unclear(
+                "The times in the header start again for each measure.",
+                {repr(name): {"y": columns.spell(own)} for name, own in parts.items()},
+            )
+
+
+def _rows_layout(columns: Columns, flags: ReadFlags, free: list[int], by: list[int]) -> Layout:
     if flags.t or flags.yerr or flags.weights:
         raise InputError(
-            "With one row per curve the header holds the times, and --t, --yerr and --weights have "
-            "no column."
+            f"With one row per curve, {flag('t')}, {flag('yerr')} and {flag('weights')} have no "
+            "column."
         )
-    y = columns.find("--y", flags.y) if flags.y else _time_headers(columns, free)
+    across = any(columns.names) and flags.interval is None
+    y = columns.find("y", flags.y) or _time_headers(columns, free)
+    if not across and not y:
+        y = [
+            j
+            for j in free
+            if j not in columns.text and not column_names.ID_NAME.fullmatch(columns.names[j])
+        ]
+        y = [j for j in range(y[0], y[-1] + 1) if j in y or j not in columns.present] if y else y
+        free = free + y
     if not y:
-        raise InputError(
-            f"With --layout rows the header must hold times, not {columns.listed(free)}."
+        raise Unclear(
+            f"The header holds no times, but {columns.listed(free)}.",
+            {"the readings are at even times": {"interval": "1"}},
         )
     rest = [j for j in free if j not in y and not is_value(columns.names[j])]
-    unique = [j for j in rest if len(set(columns.cells[j])) == len(columns.cells[j])]
-    by = by or [j for j in unique if j in columns.text][:1] or unique[:1] or rest
-    return Layout(
-        "rows",
-        y=[j for j in y if j in free],
-        by=by,
-        left_out={j: "not a time" for j in rest if j not in by},
-    )
-
-
-def _time_column(columns: _Columns, free: list[int]) -> int:
-    valued = [j for j in free if j not in columns.text and any(map(is_value, columns.cells[j]))]
-    timed = [
-        j for j in valued if {kind_of(cell) for cell in columns.cells[j][:5]} & {"date", "clock"}
-    ]
-    for found in (
-        *(
-            [j for j in valued if words.match(columns.names[j])]
-            for words in column_names.TIME_NAMES
-        ),
-        timed,
-    ):
-        if len(found) == 1:
-            return found[0]
-        exact = [j for j in found if columns.names[j].lower() in ("t", "x")]
-        if len(exact) == 1:
-            return exact[0]
-        if found:
-            raise InputError(f"Any of {columns.listed(found)} could be t. Choose one with --t.")
-    real = [
+    texts, height = [j for j in rest if j in columns.text], len(columns.cells[y[0]])
+    unique = [
         j
-        for j in valued
-        if not (column_names.ID_NAME.fullmatch(columns.names[j]) or _is_index(columns, j))
+        for j in texts + rest
+        if columns.groups(j) == columns.groups(*rest) and any(columns.cells[j])
     ]
-    valued = real if len(real) > 1 else valued
-    if len(valued) < 2:
-        raise InputError(
-            "A fit needs a column of times and one of values, but there is only "
-            f"{columns.listed(valued or free)}."
+    names = columns.cells[texts[0]] if texts else []
+    if columns.header.spaced and not by and any(a == b for a, b in pairwise(names)):
+        raise Unclear(
+            f"Rows begin with the same word, {names[0]!r}, so their names may hold spaces.",
+            {f"names of {k} word(s)": {"by": ",".join(map(str, range(1, k + 1)))} for k in (1, 2)},
         )
-    first, second = (_mostly_rises(columns.values(columns.cells[j])) for j in valued[:2])
-    if first or (len(valued) == 2 and not second):
-        return valued[0]
-    raise InputError(
-        f"No name or order shows which of {columns.listed(valued)} is t. Choose it with --t."
-    )
+    by = by or unique[:1] or texts or [j for j in rest if any(columns.cells[j])]
+    if flags.layout is None and len(by) == 1 and height > 1:
+        letters = "".join(columns.cells[by[0]][:4])
+        numbered = [columns.names[j] for j in y] == [str(k + 1) for k in range(len(y))]
+        if numbered and len(y) in (3, 4, 6, 8, 12, 24, 48) and "ABCD".startswith(letters):
+            raise InputError(_PLATE_SHAPED)
+    if across and not flags.y:
+        _check_one_series_across(columns, y)
+    left_out = {j: "not a time" for j in rest if j not in by and any(columns.cells[j])}
+    doubts = [
+        f"the values under {columns.label(j)} are left out: that header is not a time"
+        for j in left_out
+        if j > y[0] and j not in columns.text
+    ]
+    y = [j for j in y if j in free]
+    return Layout("rows", {}, y, by, [], left_out, across, doubts=doubts)
 
 
-def _mostly_rises(values: np.ndarray) -> bool:
-    """In order, or in order within each of several curves."""
-    steps = np.diff(values)
-    return _monotonic(values) or (len(steps) > 0 and bool(np.mean(steps > 0) >= 0.75))
+def _is_total(columns: Columns, j: int, free: list[int]) -> bool:
+    if len(free) < 3 or not column_names.TOTAL_NAME.fullmatch(columns.names[j]):
+        return False
+    cells = {k: columns.numbers.parse(pl.Series(columns.cells[k])).fill_null(0) for k in free}
+    total = cells.pop(j).to_numpy()
+    return np.allclose(total, np.sum(list(cells.values()), axis=0), atol=0.01 * np.abs(total).max())
 
 
-def _is_index(columns: _Columns, j: int) -> bool:
-    return (
-        any(columns.names)
-        and bool(column_names.COUNTER_NAME.fullmatch(columns.names[j]))
-        and columns.is_counter(j)
-    )
+def _value_columns(
+    columns: Columns, free: list[int], layout: Layout, filters: list[int]
+) -> list[int]:
+    valued = [j for j in free if j not in columns.text | columns.keys]
 
-
-def _curve_columns(columns: _Columns, t: int, free: list[int], insist: bool) -> list[int]:
-    """The columns that tell a long table's curves apart, if it is one."""
-    times, height = columns.cells[t], len(columns.cells[t])
-    one_curve = _monotonic(columns.values(times), strictly=True)
-
-    def groups(*chosen: int) -> int:
-        return len(set(zip(*(columns.cells[j] for j in chosen), strict=True)))
-
-    def tells_apart(j: int) -> bool:
-        cells = columns.cells[j]
-        filled = sum(cell.lower() not in MISSING for cell in cells) > height / 2
-        if column_names.ID_NAME.fullmatch(columns.names[j]):
-            return filled and (groups(j) < height or not (columns.whole or one_curve))
-        could_change_later = groups(j) == 1 and not columns.whole
-        return (
-            j in columns.text
-            and filled
-            and groups(j) < height
-            and (insist or not one_curve or could_change_later)
-        )
-
-    found = [j for j in free if tells_apart(j)]
-    if not columns.whole and len(found) > 1:
-        return found
-    finest = [j for j in found if groups(j) == groups(*found)]
-    if finest or (
-        found and groups(*found, t) == height and all(groups(j, t) < height for j in found)
-    ):
-        return finest[:1] or found
-    if not found and len(set(times)) < height / 1.5 and len(free) > 1:
-        found = [j for j in free if groups(j) <= height / 3 and groups(j, t) == height]
-    if found or insist:
-        raise InputError(
-            "This looks like a long table, but it is unclear which of "
-            f"{columns.listed(found or free)} "
-            "name the curves. Say so with --by, or give --layout wide."
-        )
-    return []
-
-
-def _value_columns(columns: _Columns, free: list[int], layout: Layout) -> list[int]:
     def reason(j: int) -> str | None:
         name = columns.names[j]
-        if j in columns.text:
-            return "text"
-        if _is_index(columns, j) or (
-            column_names.ID_NAME.fullmatch(name) and len(free) > 1 and columns.is_counter(j)
+        if j not in valued:
+            return "text" if j in columns.text else "a folder's name"
+        if evidence.is_timed(columns.cells[j]):
+            return "other times"
+        if len(valued) == 1:
+            return None
+        if columns.is_index(j) or (
+            column_names.ID_NAME.fullmatch(name) and evidence.is_counting(columns.values(j))
         ):
             return "a row number"
-        if {kind_of(cell) for cell in columns.cells[j][:5]} & {"date", "clock"}:
+        if column_names.time_rank(name) == 0 and evidence.direction_of(np.diff(columns.values(j))):
             return "other times"
-        if layout.by and columns.whole and not any(columns.cells[j]):
+        if layout.by and columns.header.whole and not any(columns.cells[j]):
             return "empty"
-        return (
-            "standard errors? use --yerr"
-            if column_names.ERROR_NAME.fullmatch(name) and len(free) > 1
-            else None
-        )
+        if (j in filters or column_names.REMARK_NAME.fullmatch(name)) and columns.groups(j) <= 10:
+            return "a flag"
+        if column_names.ERROR_NAME.fullmatch(name):
+            return f"standard errors? use {flag('yerr')}"
+        return "the others' total" if _is_total(columns, j, valued) else None
 
     layout.left_out = {j: why for j in free if (why := reason(j))}
     y = [j for j in free if j not in layout.left_out]
     heat = [j for j in y if column_names.TEMPERATURE_NAME.match(columns.names[j])]
     rest = [j for j in y if j not in heat]
-    plate = any(column_names.WELL_NAME.fullmatch(columns.names[j]) for j in rest) or len(
-        rest
-    ) >= 6 * len(heat)
-    if rest and (plate or any(columns.names[j].lower().startswith("t°") for j in heat)):
+    plate = any(column_names.WELL_NAME.fullmatch(columns.names[j]) for j in rest)
+    marked = any(columns.names[j].lower().startswith("t°") for j in heat)
+    if rest and (plate or marked or len(rest) >= 6 * len(heat)):
         layout.left_out |= dict.fromkeys(heat, "a temperature")
         y = rest
     plain = [j for j in y if columns.names[j].lower() in ("y", "value")]
@@ -276,38 +212,74 @@ def _value_columns(columns: _Columns, free: list[int], layout: Layout) -> list[i
     return y
 
 
-def detect_layout(header: Header, flags: ReadFlags, numbers: Numbers, whole: bool) -> Layout:
-    """`whole` says whether the header's sample of cells is the entire table."""
-    columns = _Columns(header, numbers, whole)
-    by, excluded = columns.find("--by", flags.by), set(columns.find("--exclude", flags.exclude))
+def sample_times(columns: Columns, t: Parts) -> pl.Series:
+    frame = pl.DataFrame({str(k): columns.cells[j] for k, j in enumerate(t.values())})
+    return time_cells(frame, {part: k for k, part in enumerate(t)}).fill_null("")
+
+
+def _rough_times(columns: Columns, t: Parts) -> np.ndarray:
+    """Good enough to show their order. NaN where a row has none."""
+    if not t:
+        return np.arange(len(columns.cells[0]), dtype=float)
+    cells = sample_times(columns, t)
+    times = detect_time_format(
+        cells.filter(cells != "")[:200].to_list(), columns.listed([*t.values()])
+    )
+    if times.kind == "date":
+        times = replace(times, order=date_order(cells) or "dmy")
+    return times.parse(cells, columns.numbers).to_numpy()
+
+
+def _check_rows_have_times(columns: Columns, t: np.ndarray, parts: Parts) -> None:
+    gaps = np.diff(np.flatnonzero(~np.isnan(t)), append=len(t))
+    blank = not any(
+        columns.cells[j][i] for j in parts.values() for i in np.flatnonzero(np.isnan(t))
+    )
+    if blank and len(gaps) > 1 and gaps.min() > 1 and len(set(gaps[:-1])) == 1:
+        raise InputError(f"Only one row in {gaps[0]} has a time. {_PLATE_SHAPED}")
+
+
+def detect_layout(columns: Columns, flags: ReadFlags, filters: list[int]) -> Layout:
+    """`filters` are the columns by which rows are chosen."""
+    by, excluded = columns.find("by", flags.by), set(columns.find("exclude", flags.exclude))
     free = [j for j in columns.present if j not in excluded and j not in by]
-    if flags.layout == "rows" or (not (flags.layout or flags.t) and _is_row_wise(columns, free)):
+    if flags.layout == "rows" or (
+        not (flags.layout or flags.t) and _is_row_wise(columns, free, by)
+    ):
         return _rows_layout(columns, flags, free, by)
 
-    flag, name = ("--yerr", flags.yerr) if flags.yerr else ("--weights", flags.weights)
-    precision = columns.find(flag, [name] if name else [])
-    times, y = columns.find("--t", [flags.t] if flags.t else []), columns.find("--y", flags.y)
-    if len(times) > 1:
-        raise InputError(
-            f"--t matches {columns.listed(times)}. Give one, by its number if need be."
-        )
+    setting = "yerr" if flags.yerr else "weights"
+    precision, y = columns.find(setting, flags.yerr or flags.weights), columns.find("y", flags.y)
     free = [j for j in free if j not in precision]
     others = [j for j in free if j not in y and j not in columns.text]
-    t = times[0] if times else others[0] if y and len(others) == 1 else _time_column(columns, free)
-    free, y = [j for j in free if j != t], [j for j in y if j in free and j != t]
+    if flags.t or flags.interval is not None:
+        t = stated_parts(columns, flags.t) if flags.t else {}
+    elif y and len(others) < 2:
+        t = {"t": others[0]} if others else {}
+    else:
+        t = find_time(columns, free)
+    free = [j for j in free if j not in t.values()]
+    y, times = [j for j in y if j in free], _rough_times(columns, t)
+    if not flags.t:
+        _check_rows_have_times(columns, times, t)
+    grouping, spare = Grouping(columns, times), [j for j in free if j not in y]
+    doubts = []
     if not by and flags.layout != "wide":
-        by = _curve_columns(columns, t, [j for j in free if j not in y], flags.layout == "long")
-    layout = Layout("long" if by else "wide", t, y, by, precision)
+        by = find_curve_columns(grouping, spare, flags.layout == "long", bool(y))
+    elif texts := [j for j in spare if j in columns.text and grouping.explains(j, by)]:
+        doubts = [f"t repeats inside a curve, which {columns.listed(texts)} would explain"]
+    layout = Layout("long" if by else "wide", t, y, by, precision, doubts=doubts)
+    layout.direction = grouping.direction(by)
     if not flags.y:
-        layout.y = _value_columns(columns, [j for j in free if j not in by], layout)
+        layout.y = _value_columns(columns, [j for j in free if j not in by], layout, filters)
     if not layout.y:
         raise InputError(
             f"No column of values is left among {columns.listed(columns.present)}. Name one with "
-            "--y."
+            f"{flag('y')}."
         )
     if len(precision) not in (0, 1, len(layout.y)):
         raise InputError(
-            f"{flag} matches {len(precision)} columns. It needs one, or one for each of the "
-            f"{len(layout.y)} of y."
+            f"{flag(setting)} matches {len(precision)} columns. It needs one, or one for each of "
+            f"the {len(layout.y)} of y."
         )
     return layout

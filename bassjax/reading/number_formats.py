@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import polars as pl
 
+from bassjax.reading.instructions import spelt
 from bassjax.support.limits import InputError
 
 _MISSING_WORDS = r"na n/a n.a. n.a nan -nan null none nil missing nd n.d. #n/a #na <na> nat \n"
@@ -20,7 +21,8 @@ _GROUPING = " \u00a0\u202f\u2009'’"
 def _pattern(decimal: str) -> str:
     marks = _GROUPING + ("," if decimal == "." else ".")
     whole = rf"(?:[1-9]\d{{0,2}}(?:[{marks}]\d{{3}})+|\d+)"
-    size = rf"(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eEdD][-+−]?\d+)?\s?%?"
+    # A star marks an estimate.
+    size = rf"(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eEdD][-+−]?\d+)?\s?%?\*?"
     return rf"^(?:[-+−]?{size}|\({size}\)|{size}-)$"  # accountants write -1 as (1) or 1-
 
 
@@ -54,7 +56,7 @@ def detect_decimal(cells: Iterable[str], delimiter: str | None) -> str:
         return "," if delimiter == ";" else "."
     raise InputError(
         f"In {either!r}, the mark could be a decimal one or group thousands. Say which is the "
-        "decimal mark, with --decimal . or --decimal ,"
+        f"decimal mark, with {spelt(decimal='.')} or {spelt(decimal=',')}"
     )
 
 
@@ -72,7 +74,7 @@ class Numbers:
     def plain(self, cells: pl.Series) -> pl.Series:
         """Numbers with a decimal point and no grouping, and null for anything else."""
         cells = cells.str.normalize("NFKC").str.strip_chars()
-        marks = _GROUPING + "%" + ("," if self.decimal == "." else ".")
+        marks = _GROUPING + "%*" + ("," if self.decimal == "." else ".")
         signed = cells.str.replace(r"^\((.*)\)$|^(.*)-$", "-${1}${2}")
         bare = signed.str.replace_all(f"[{marks}]", "").str.replace_many(
             [",", "−", "d", "D"], [".", "-", "e", "e"]

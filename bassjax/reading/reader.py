@@ -1,378 +1,311 @@
-"""One file as a stream of points: (curve, time as written, t, y, precision)."""
+"""One file as a stream of points. Every table in it is read, or else accounted for."""
 
-import dataclasses
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import polars as pl
 
+from bassjax.reading.along_rows import AlongRows
+from bassjax.reading.blocks import Block, Notes, curve_names
+from bassjax.reading.bodies import Body, bodies_in
+from bassjax.reading.cells import Row, cell_at, in_series, is_comment, is_text, is_value, tidy
+from bassjax.reading.column_names import time_rank
+from bassjax.reading.delimited import TextTable, Window
+from bassjax.reading.down_columns import DownColumns
 from bassjax.reading.file_formats import open_table
-from bassjax.reading.header import COMMENT, find_header, is_value
-from bassjax.reading.instructions import ReadFlags
-from bassjax.reading.layout import detect_layout
-from bassjax.reading.number_formats import FAILED_READING, Numbers, detect_decimal, is_number
-from bassjax.reading.time_formats import TimeFormat, date_order, detect_time_format
+from bassjax.reading.header import find_header, titles_in, typed_header
+from bassjax.reading.instructions import ReadFlags, Settings, Unclear, flag
+from bassjax.reading.naming import SEPARATOR
+from bassjax.reading.number_formats import Numbers, detect_decimal
+from bassjax.reading.plan import Plan, make_plan
+from bassjax.reading.time_columns import time_cells
 from bassjax.support.limits import InputError
 
-SEPARATOR = "/"  # between the parts of a curve's name
-_SPARE_COLUMNS = 2
-
-
-@dataclass
-class Tally:
-    """How often something odd was met, with the first few places."""
-
-    count: int = 0
-    places: list[str] = field(default_factory=list)
-
-    def add(self, count: int, places: Iterator[str]) -> None:
-        self.count += count
-        self.places += [
-            place for _, place in zip(range(3 - len(self.places)), places, strict=False)
-        ]
-
-    def __str__(self) -> str:
-        return "; ".join(self.places) + "; ..." * (self.count > len(self.places))
+_COMPARABLE = 0.25  # a table of this share of the main one's values cannot pass for notes
 
 
 class Reader:
-    """Iterating gives frames with the columns id, label, t and y, and w if there are precisions.
-
-    `id` indexes `names`, which grows as new curves are met.
-    """
+    """Iterating gives frames as `Stream` does. `names` and the notes are complete after that."""
 
     def __init__(self, path: Path, flags: ReadFlags, scratch: Path) -> None:
         self.flags, self.table = flags, open_table(path, flags, scratch)
-        self.header = header = find_header(self.table, flags)
-        cells = (cell for column in header.columns for cell in column[:500])
-        numeric_names = [name for name in header.names if is_number(name)]
-        decimal = flags.decimal or detect_decimal([*cells, *numeric_names], self.table.delimiter)
-        self.numbers = Numbers(decimal, flags.missing)
-        self.layout = detect_layout(header, flags, self.numbers, self.table.whole_in_head)
-        self.times = self._time_format()
-        self.names: list[str] = []
-        self._keys: dict[object, int] = {}
-        self._unreadable, self._timeless, self._remarks, self._footer = (Tally() for _ in range(4))
-        self._row_word = "row" if self.table.named else "line"
-
-    def _name(self, j: int) -> str:
-        return self.header.names[j] or f"column {j + 1}"
-
-    def _time_format(self) -> TimeFormat:
-        t, names = self.layout.t, self.header.names
-        cells = [names[j] for j in self.layout.y] if t is None else self.header.columns[t]
-        times = detect_time_format(
-            [c for c in cells if c], "The header" if t is None else repr(self._name(t))
-        )
-        if times.kind != "date":
-            return times
-        order = self.flags.date_order or date_order(pl.Series(cells))
-        if order is None and t is not None:
-            orders = (date_order(batch[:, t]) for _, batch in self._batches())
-            order = next(filter(None, orders), None)
-        example = max(cells, key=lambda cell: is_value(cell) and cell[:2] != cell[3:5])
-        if order is None and example.count(".") < 2:  # only day-first countries write dots
-            raise InputError(
-                f"In dates such as {example!r}, either the day or the month could come first. "
-                "Give --date-order dmy or --date-order mdy."
-            )
-        return dataclasses.replace(times, order=order or "dmy")
-
-    def _batches(self) -> Iterator[tuple[pl.Series, pl.DataFrame]]:
-        """Rows, with their line numbers."""
-        line, last = 1 if self.table.named else self.header.start + 1, self.flags.last_line
-        for batch in self.table.batches(self.header.start, len(self.header.names) + _SPARE_COLUMNS):
-            batch = batch if last is None else batch.head(max(last - line + 1, 0))
-            yield pl.int_range(line, line + batch.height, eager=True), batch
-            line += batch.height
-
-    def _stacked(self, batch: pl.DataFrame, columns: list[int]) -> pl.Series:
-        parts = [batch.to_series(j) for j in columns]
-        if len({part.dtype for part in parts}) > 1:
-            numeric = all(part.dtype.is_numeric() for part in parts)
-            parts = [part.cast(pl.Float64 if numeric else pl.String) for part in parts]
-        return pl.concat(parts, rechunk=True)
-
-    def _values(self, lines: pl.Series, batch: pl.DataFrame, columns: list[int]) -> pl.Series:
-        """One column after another. What is neither a number nor a known blank is reported."""
-        cells = self._stacked(batch, columns)
-        values = self.numbers.parse(cells)
-        odd = values.is_null().arg_true()
-        odd = (
-            odd.filter(~self.numbers.is_missing(cells[odd]))
-            if cells.dtype == pl.String
-            else odd[:0]
-        )
-
-        def place(i: int) -> str:
-            column = self._name(columns[i // batch.height])
-            return f"{cells[i]!r} in {self._row_word} {lines[i % batch.height]}, column {column!r}"
-
-        text = cells[odd].cast(pl.String)
-        as_point, as_comma = (Numbers(mark).parse(text).is_not_null() for mark in ".,")
-        own, other = (as_point, as_comma) if self.numbers.decimal == "." else (as_comma, as_point)
-        if (other & ~own).any():
-            raise InputError(
-                f"{place(odd.filter(other & ~own)[0])} has another decimal mark than "
-                f"{self.numbers.decimal!r}. Give the right one with --decimal."
-            )
-        odd = odd.filter(~own)  # what is left of those are the user's codes for missing
-        self._unreadable.add(len(odd), map(place, odd))
-        return values
-
-    def _label(self, cells: pl.Series) -> pl.Series:
-        """Times as written, but for decimal commas, which the output does not use."""
-        if cells.dtype != pl.String:
-            return cells
-        cells = cells.str.strip_chars()
-        return (
-            self.numbers.plain(cells)
-            if self.times.kind == "number" and cells.str.contains("[^-+.eE0-9]").any()
-            else cells
-        )
-
-    def _filled(self, batch: pl.DataFrame, columns: list[int]) -> np.ndarray:
-        if not columns:
-            return np.zeros(batch.height, bool)
-        missing = self.numbers.is_missing(self._stacked(batch, columns))
-        return np.logical_not(missing.to_numpy().reshape(len(columns), -1).all(axis=0))
-
-    def _keep_rows(self, lines: pl.Series, batch: pl.DataFrame, is_data: np.ndarray) -> np.ndarray:
-        """Rows that are not data may be blank, comments, without a time, or a footer."""
-        width, layout = len(self.header.names), self.layout
-        others = np.flatnonzero(~is_data)
-        others = others[self._filled(batch[others], list(range(batch.width)))]
-        ended = -1 if self._footer.count else None
-        for i, row in zip(others.tolist(), batch[others].iter_rows(), strict=True):
-            cells = ["" if cell is None else str(cell).strip() for cell in row]
-            text = next(filter(None, cells))
-            if COMMENT.match(text) or (
-                layout.kind != "wide" and cells[:width] == self.header.names
-            ):
-                continue
-            place = f"{self._row_word} {lines[i]}"
-            time = "" if layout.t is None else cells[layout.t]
-            blank_time = (
-                FAILED_READING.fullmatch(time) or self.numbers.is_missing(pl.Series([time]))[0]
-            )
-            if blank_time and ended is None:
-                has_values = any(is_number(cells[j]) for j in layout.y)
-                (self._timeless if has_values else self._remarks).add(1, iter([place]))
-            else:
-                ended = i if ended is None else ended
-                self._footer.add(1, iter([f"{place} ({(text if blank_time else time)[:40]!r})"]))
-        if ended is not None and is_data[ended + 1 :].any():
-            raise InputError(
-                f"In {self._footer.places[0]} there is no time like those before, yet more data "
-                "follows. Mend it, or read one table with --last-line or --header-line."
-            )
-        unnamed = [
-            j
-            for j in range(batch.width)
-            if j >= width or not (self.header.names[j] or any(self.header.columns[j]))
-        ]
-        stray = np.flatnonzero(is_data & self._filled(batch, unnamed))
-        if len(stray):
-            raise InputError(
-                f"Line {lines[int(stray[0])]} has more cells than the header has names. Name the "
-                "column, or quote the cell that holds the delimiter."
-            )
-        return is_data
-
-    def _curve_ids(self, batch: pl.DataFrame) -> np.ndarray:
-        """The id of each row's first curve: a row has one for each column of y."""
-        keys = batch[:, self.layout.by]
-        keys = keys.with_columns(pl.col(pl.String).str.strip_chars())
-        if not self.layout.by:
-            distinct, codes = [()], np.zeros(batch.height, np.int64)
+        self.blocks: list[Block] = []
+        self.notes, self.unread = Notes(), list[Body]()
+        self.footer: str | None = None
+        self.earliest = np.inf
+        self._earlier: list[Body] = []
+        if isinstance(self.table, TextTable):
+            self._main = self._main_body()
+            numbers = self._numbers(self._main.rows)
+            header = find_header(self._main, flags, numbers, self.table.delimiter)
         else:
-            change = keys.select(
-                pl.any_horizontal(pl.all().ne_missing(pl.all().shift()))
-            ).to_series()
-            starts = np.union1d([0], change.arg_true().to_numpy())
-            runs = keys[starts]
-            unique = runs.unique(maintain_order=True)
-            found = runs.join(
-                unique.with_row_index("\0"),
-                on=keys.columns,
-                nulls_equal=True,
-                maintain_order="left",
-            )
-            distinct = unique.select(pl.all().cast(pl.String).fill_null("")).rows()
-            codes = np.repeat(found["\0"].to_numpy(), np.diff(starts, append=batch.height))
-        y_names = [self._name(j) for j in self.layout.y]
-        for key in distinct:
-            if key not in self._keys:
-                self._keys[key] = len(self.names)
-                single = key and len(y_names) == 1
-                self.names += [SEPARATOR.join(key if single else (*key, name)) for name in y_names]
-        return np.array([self._keys[key] for key in distinct], np.int32)[codes]
+            header, numbers = typed_header(self.table.head), self._numbers(self.table.head.rows)
+        self.plan = make_plan(self.table, header, numbers, flags)
+        self.times = self.plan.times
+        self._range = self._t_range()
 
-    def _from_columns(
-        self, lines: pl.Series, batch: pl.DataFrame, t_column: int
-    ) -> pl.DataFrame | None:
-        t = self.times.parse(batch.to_series(t_column), self.numbers)
-        is_data = t.is_not_null().to_numpy(writable=True)
-        if self.layout.by and not self.table.named:
-            self._drop_counts_in_footer(batch, is_data)
-        if not self._keep_rows(lines, batch, is_data).all():
-            keep = pl.Series(is_data)
-            lines, batch, t = lines.filter(keep), batch.filter(keep), t.filter(keep)
-        if batch.is_empty():
-            return None
-        y, copies = self._values(lines, batch, self.layout.y), len(self.layout.y)
-        columns = {
-            "id": (self._curve_ids(batch) + np.arange(copies, dtype=np.int32)[:, None]).ravel(),
-            "label": pl.concat([self._label(batch.to_series(t_column))] * copies),
-            "t": pl.concat([t] * copies),
-            "y": y,
-        }
-        if precision := self.layout.precision:
-            columns["w"] = pl.concat(
-                [self._values(lines, batch, precision)] * (copies // len(precision))
-            )
-            if (negative := (columns["w"] < 0) & y.is_not_null()).any():
-                line = lines[negative.arg_true()[0] % batch.height]
-                raise InputError(
-                    f"{self._row_word.title()} {line} has a negative weight or standard error. "
-                    "Blank it, or name its value with --missing."
-                )
-        return pl.DataFrame(columns)
+    @property
+    def names(self) -> list[str]:
+        return curve_names(self.blocks)
 
-    def _drop_counts_in_footer(self, batch: pl.DataFrame, is_data: np.ndarray) -> None:
-        """A last line such as `rows,120` has a number where t is, a name of its own and no y."""
-        key = batch.to_series(self.layout.by[0])
-        for i in np.flatnonzero(is_data)[:-6:-1].tolist():
-            short = batch.row(i)[self.layout.y[0]] in (None, "")
-            if not (
-                short
-                and i > 0
-                and key.eq_missing(key[i]).sum() == 1
-                and (key[i],) not in self._keys
-            ):
-                break
-            is_data[i] = False
+    def _numbers(self, rows: list[Row]) -> Numbers:
+        cells = (cell for row in rows[:500] for cell in row)
+        decimal = self.flags.decimal or detect_decimal(cells, self.table.delimiter)
+        return Numbers(decimal, self.flags.missing)
 
-    def _from_rows(self, lines: pl.Series, batch: pl.DataFrame) -> pl.DataFrame | None:
-        layout = self.layout
-        cells = self._stacked(batch, layout.y)
-        has_values = (
-            self.numbers.parse(cells)
-            .is_not_null()
-            .to_numpy()
-            .reshape(len(layout.y), -1)
-            .any(axis=0)
-        )
-        written = (
-            (cells.cast(pl.String).str.len_bytes() > 0).fill_null(False)
-            if cells.dtype == pl.String
-            else None
-        )
-        # A curve with no values is still a curve, unless only a footer's kind of line follows.
-        is_data = has_values.copy()
-        if written is not None:
-            is_data |= written.to_numpy().reshape(len(layout.y), -1).all(axis=0)
-        before_last = np.arange(batch.height) < np.flatnonzero(has_values).max(initial=0)
-        is_data |= self._filled(batch, layout.by) & (before_last | self.table.named)
-        first = batch.to_series(0).cast(pl.String).fill_null("")
-        is_data &= has_values | ~first.str.contains("^(#|//)").to_numpy()
-        keep = pl.Series(self._keep_rows(lines, batch, is_data))
-        lines, batch = lines.filter(keep), batch.filter(keep)
-        if batch.is_empty():
-            return None
-        labels = pl.Series([self.header.names[j] for j in layout.y])
-        t = self.times.parse(labels, self.numbers)
-        if t.has_nulls():
+    def _t_range(self) -> tuple[float, float]:
+        if self.flags.t_range is None:
+            return -np.inf, np.inf
+        ends = [text.strip() for text in self.flags.t_range.split(",")]
+        found = [
+            self.times.typed([x]) if x else [y]
+            for x, y in zip(ends, (-np.inf, np.inf), strict=False)
+        ]
+        if len(ends) != 2 or not (found[0] and found[1]) or found[0] > found[1]:
             raise InputError(
-                f"The header's {labels.filter(t.is_null())[0]!r} is not a time like the others. "
-                "Leave it out with --exclude."
+                f"{flag('t_range')} is FIRST,LAST in times like the data's "
+                f"({self.times.words or 'numbers'}), not {self.flags.t_range!r}. "
+                "Either may be left out."
             )
-        start, keys = (
-            len(self.names),
-            batch[:, layout.by].select(pl.all().cast(pl.String).str.strip_chars().fill_null("")),
+        return found[0][0], found[1][0]
+
+    def _main_body(self) -> Body:
+        head, flags = self.table.head, self.flags
+        if not any(map(any, head.rows)):
+            raise InputError(
+                "It is empty." if head.first == 0 else f"It has no line {head.first + 1}."
+            )
+        if flags.header_line is not None:
+            return self._stated_body(head)
+        found = list(bodies_in(head))
+        if not any(body.is_table for body in found):
+            single = list(bodies_in(head, 1))
+            if sum(x.size for x in single) > 2 * sum(x.size for x in found):
+                found = single
+        if not found:
+            raise InputError(
+                "There are no numbers in its first lines. If a long preamble comes first, give "
+                f"{flag('header_line')}."
+            )
+        largest = max(body.size for body in found)
+        main = next(
+            body
+            for body in found
+            if body.size == largest or (body.is_table and body.size >= _COMPARABLE * largest)
         )
-        self.names += (
-            map(SEPARATOR.join, keys.rows())
-            if layout.by
-            else (f"row {start + i + 1}" for i in range(batch.height))
+        self._earlier = found[: found.index(main)]
+        # What lies above the table before it is none of its header.
+        above = (
+            self._earlier[-1].places[-1] + 1 if self._earlier and self._earlier[-1].is_table else 0
         )
-        order = np.arange(batch.height * len(t)).reshape(len(t), -1).T.ravel()
-        place = np.tile(np.arange(len(t), dtype=np.uint32), batch.height)
-        ids = np.repeat(np.arange(start, start + batch.height, dtype=np.int32), len(t))
-        y = self._values(lines, batch, layout.y).gather(order)
-        return pl.DataFrame(
-            {"id": ids, "label": self._label(labels).gather(place), "t": t.gather(place), "y": y}
+        return _within(main, above)
+
+    def _stated_body(self, head: Window) -> Body:
+        flags = self.flags
+        skipped = (
+            flags.first_line - 1 - head.first
+            if flags.first_line
+            else (flags.header_rows or 1) * bool(flags.header_line)
         )
+        rest = head.after(head.first + max(skipped, 0))
+        found = next(bodies_in(rest), None) or next(bodies_in(rest, 1), None)
+        if found is None:
+            raise InputError("It has no rows of numbers below its header.")
+        places = [i + rest.first - head.first for i in found.places]
+        return Body(head, places, found.size)
+
+    def _plan_like_main(self, body: Body) -> Plan | None:
+        """Of another table of the file, if it is a block of the same experiment."""
+        unplaced = replace(self.flags, header_line=None, first_line=None, header_rows=None)
+        flags = replace(unplaced, header_line=0) if self.flags.header_line == 0 else unplaced
+        try:
+            header = find_header(body, flags, self.plan.numbers, self.table.delimiter or "")
+            if header.names == self.plan.header.names and any(header.names):
+                return replace(self.plan, header=header)
+            if self.times.kind == "date" and not flags.date_order:
+                flags = replace(flags, date_order="mdy" if self.times.order == "mdy" else "dmy")
+            plan = make_plan(self.table, header, self.plan.numbers, flags)
+        except InputError:
+            return None
+        return plan if plan.is_like(self.plan) else None
+
+    def _leave_unread(self, body: Body) -> None:
+        if not body.is_table:
+            return
+        if body.size >= _COMPARABLE * self._main.size and self.flags.header_line is None:
+            bodies = sorted([self._main, body], key=lambda x: x.lines)
+            raise Unclear(
+                f"There are tables of different kinds, in lines {bodies[0].lines[0]} and "
+                f"{bodies[1].lines[0]}.",
+                {f"the one in line {x.lines[0]}": self._lines_of(x) for x in bodies},
+            )
+        self.unread.append(body)
+
+    def _lines_of(self, body: Body) -> Settings:
+        try:
+            header = find_header(body, ReadFlags(), self.plan.numbers, self.table.delimiter or "")
+            found = header.settings()
+        except InputError:
+            found = {"header_line": max(body.lines[0] - 1, 0)}
+        open_ended = not body.window.whole and body.places[-1] >= len(body.window.rows) - 2
+        return found if open_ended else found | {"last_line": body.lines[1]}
+
+    def _first_row_like(self, plan: Plan, window: Window) -> int | None:
+        """Where rows of the same table go on after some lines, with no header of their own."""
+        layout, header, stray = plan.layout, plan.header, None
+        corners = {row[0] for row in header.rows if row and is_text(row[0])}
+        labels = header.columns[layout.by[0]][:200] if layout.by else []
+        for i, row in enumerate(window.rows):
+            if not any(row) or is_comment(row):
+                continue
+            cells = [cell_at(row, j) for j in layout.y]
+            values, label = sum(map(is_value, cells)), cell_at(row, (layout.by or [0])[0])
+            titled = self.table.delimiter == " " and len(row) != len(header.names)
+            if row[0] in corners or (2 * sum(map(is_text, cells)) > len(cells) and not titled):
+                return None
+            if layout.kind == "rows":
+                heads = time_rank(label) is not None or cells[:4] == [
+                    header.names[j] for j in layout.y[:4]
+                ]
+                known = in_series(label, labels) or label in labels
+                if values > 1 and (heads or (labels and not label)) and not known:
+                    return None
+                if known or (values > 1 and (label or not labels)):
+                    return i
+                continue
+            timed = all(is_value(cell_at(row, j)) for j in list(layout.t.values())[:1])
+            if (
+                timed
+                and (any(cells) or (layout.by and label and not titled))
+                and not (titled and not layout.t)
+            ):
+                if stray is not None:
+                    raise _no_time(window, stray)
+                return i
+            if values and not titled and stray is None and len(layout.y) < 3 * values:
+                stray = i
+        return None
+
+    def _continues(self, table: TextTable, plan: Plan, previous: Block, headed: bool) -> bool:
+        """Whether this table adds points, or rows, to the curves of the one before."""
+        layout, header, old = plan.layout, plan.header, previous.plan
+        if (header.names, layout.y, layout.by) != (old.header.names, old.layout.y, old.layout.by):
+            return False
+        if self.flags.join_blocks:
+            return True
+        row = next(filter(any, table.window(header.start).rows))
+        first = [cell_at(row, j) for j in range(len(header.names))]
+        key = tuple(tidy(first[j]) for j in layout.by)
+        titled = header.titles[:1] not in ([], previous.titles[:1])
+        if layout.kind == "rows":
+            return SEPARATOR.join(key) not in previous.names and not (titled and headed)
+        if not layout.t:
+            return not (titled or headed)
+        if key not in previous.groups:
+            return True
+        cell = time_cells(pl.DataFrame({str(j): [x] for j, x in enumerate(first)}), layout.t)
+        step = (
+            plan.times.parse(cell, plan.numbers).to_numpy()
+            - previous.time[np.array([previous.groups[key]])]
+        )
+        restarts = step[0] * layout.direction <= 0 and self.flags.clock != "time-of-day"
+        return not (
+            restarts
+            or (titled and layout.kind == "wide" and (headed or previous.plan.header.titled))
+        )
+
+    def _next_plan(self, table: TextTable, previous: Block) -> tuple[Plan, bool] | None:
+        """The next table that belongs with the others, and whether it has a header of its own."""
+        line, plan = previous.end, previous.plan
+        while (window := table.window(line)).rows:
+            if line == previous.end and (i := self._first_row_like(plan, window)) is not None:
+                titles = titles_in(window.rows[:i])
+                header = replace(plan.header, start=line + i, titles=titles, titled=bool(titles))
+                return replace(plan, header=header), False
+            # Settings between the blocks may name the next, so they stay in view.
+            for body in bodies_in(window):
+                if len(body.places) > 1 and (
+                    found := self._plan_like_main(_within(body, line - window.first))
+                ):
+                    return found, True
+                self._leave_unread(body)
+                line = body.lines[1] if body.is_table else line
+            if window.whole:
+                break
+            line = window.first + len(window.rows)
+        rest = table.window(previous.end)
+        for i, row in enumerate(rest.rows):
+            if any(row) and not is_comment(row):
+                self.footer = f"line {rest.first + i + 1} ({next(filter(None, row))[:40]!r})"
+                break
+        return None
+
+    def _first_plan(self) -> Plan:
+        """A block that is much smaller than the main one may come before it."""
+        above = 0
+        for body in self._earlier:
+            plan = len(body.places) > 1 and self._plan_like_main(_within(body, above))
+            if plan and (any(plan.header.names) or body.is_table):
+                return plan
+            self._leave_unread(body)
+            above = body.places[-1] + 1 if body.is_table else above
+        return self.plan
+
+    def _in_range(self, points: pl.DataFrame) -> pl.DataFrame:
+        if self.flags.t_range is not None:
+            points = points.filter(pl.col("t").is_between(*self._range))
+        if not self.flags.log_t:
+            return points
+        if len(bad := points.filter(pl.col("t") <= 0)):
+            least = points.filter(pl.col("t") > 0)["t"].min() or 1
+            raise Unclear(
+                f"A log scale has no place for t = {bad['label'][0]}.",
+                {"leave such points out": {"t_range": f"{least!r},"}},
+            )
+        return points.with_columns(pl.col("t").log10())
 
     def __iter__(self) -> Iterator[pl.DataFrame]:
-        t = self.layout.t
-        for lines, batch in self._batches():
-            points = (
-                self._from_rows(lines, batch) if t is None else self._from_columns(lines, batch, t)
-            )
-            if points is not None:
-                yield points
+        following: tuple[Plan, bool] | None = (self._first_plan(), True)
+        while following:
+            (plan, headed), blocks = following, self.blocks
+            table = self.table
+            if not (
+                blocks
+                and isinstance(table, TextTable)
+                and self._continues(table, plan, blocks[-1], headed)
+            ):
+                first_id = blocks[-1].first_id + len(blocks[-1].names) if blocks else 0
+                blocks.append(Block(plan, first_id, list(plan.header.titles)))
+            elif not headed and plan.header.titles:
+                self.notes.remarks.add(1, [f"line {plan.header.start}"])
+            block = blocks[-1]
+            block.end = plan.header.start
+            stream = AlongRows if plan.layout.kind == "rows" else DownColumns
+            for points in stream(self.table, plan, block, self.flags, self.notes):
+                if not (points := self._in_range(points)).is_empty():
+                    if self.times.first_year:
+                        self.earliest = min(self.earliest, points["t"].to_numpy().min())
+                    yield points
+            if not isinstance(self.table, TextTable):
+                return
+            if block.end == plan.header.start:
+                raise _no_time(self.table.window(block.end), 0)
+            following = self._next_plan(self.table, block)
 
-    def description(self) -> str:
-        """How the file was read, once it has been."""
-        layout, parts = self.layout, [self.table.words]
-        if self.numbers.decimal == ",":
-            parts.append("decimal commas")
-        if self.header.line != 1:
-            parts.append(f"header in line {self.header.line}" if self.header.line else "no header")
 
-        def listed(columns: list[int]) -> str:
-            names = [
-                repr(self._name(j))
-                for j in (columns if len(columns) < 4 else [columns[0], columns[-1]])
-            ]
-            return (", " if len(columns) < 4 else " to ").join(names)
+def _within(body: Body, first: int) -> Body:
+    """The same body, in a window that starts at this place of its own."""
+    window = body.window.after(body.window.first + first)
+    return Body(window, [i - first for i in body.places], body.size)
 
-        count = f"{len(self.names):,} curve{'s' * (len(self.names) != 1)}"
-        shape = {"wide": "one per column", "rows": "one per row", "long": f"by {listed(layout.by)}"}
-        words = self.times.words + f" ({self.times.order})" * (
-            self.times.kind == "date" and self.times.order == "mdy"
-        )
-        time = "the header" if layout.t is None else listed([layout.t])
-        parts = [
-            ", ".join(parts),
-            f"{count}, {shape[layout.kind]}",
-            f"t is {time}" + f" ({words})" * bool(words),
-        ]
-        if layout.t is not None:
-            parts.append(f"y is {listed(layout.y)}")
-        if layout.precision:
-            parts.append(
-                f"{'yerr' if self.flags.yerr else 'weights'} from {listed(layout.precision)}"
-            )
-        if layout.left_out:
-            shown = [f"{self._name(j)!r} ({why})" for j, why in layout.left_out.items()]
-            parts.append(
-                "left out "
-                + ", ".join(shown[:5])
-                + f" and {len(shown) - 5} more" * (len(shown) > 5)
-            )
-        if self._remarks.count:
-            parts.append(
-                f"skipped {self._remarks.count:,} line(s) without values, from "
-                f"{self._remarks.places[0]}"
-            )
-        if self._footer.count:
-            parts.append(f"skipped a footer from {self._footer.places[0]}")
-        return "; ".join(parts)
 
-    def warnings(self) -> list[str]:
-        tallies = {
-            "cell(s) hold no number and count as missing": self._unreadable,
-            "row(s) have values but no time, and were skipped": self._timeless,
-        }
-        doubts = self.table.doubts + [
-            f"the values under {self._name(j)!r} are left out: that header is not a time"
-            for j in self.layout.left_out
-            if self.layout.kind == "rows" and any(map(is_number, self.header.columns[j]))
-        ]
-        return doubts + [
-            f"{tally.count:,} {what}: {tally}" for what, tally in tallies.items() if tally.count
-        ]
+def _no_time(window: Window, i: int) -> Unclear:
+    i = next((k for k in range(i, len(window.rows)) if any(window.rows[k])), i)
+    line, text = window.first + i + 1, next(filter(None, window.rows[i]), "")
+    return Unclear(
+        f"In line {line} ({text[:40]!r}) there is no time like the others, yet more data follows. "
+        "Mend it, or leave a part out.",
+        {"what is above it": {"last_line": line - 1}, "what is below": {"first_line": line + 1}},
+    )

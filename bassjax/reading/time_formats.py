@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
+from bassjax.reading.instructions import DateOrder, flag
 from bassjax.reading.number_formats import Numbers, is_number
 from bassjax.support.limits import InputError
 
@@ -44,6 +45,9 @@ _KINDS = {
     for kind, p in [("date", _DATE), ("clock", _CLOCK), ("unit", _WITH_UNIT)]
 }
 _MICROSECONDS_PER_DAY = 86_400e6
+_FIRST_YEAR_IF_UNSAID = 1970  # as in fits that were saved without one
+has_short_year = re.compile(rf"(?i)\d\d?[-/. ](?:\d\d?|{_MONTH})[-/. ]\d\d(?!\d)").match
+has_zone = re.compile(r"(?i).*:\d\d(?:[.,]\d+)?\s*(?:z|utc|gmt|[-+]\d\d:?(?:\d\d)?)$").match
 
 
 def kind_of(cell: str) -> str | None:
@@ -65,17 +69,22 @@ def _hours(cells: pl.Series) -> pl.Series:
     return total * (1 - 2 * sign.is_not_null().cast(pl.Float64))
 
 
-def _days(cells: pl.Series, order: str) -> pl.Series:
+def _with_century(day: pl.Series, first_year: int) -> pl.Series:
+    start, year = _groups(day, r"^(\d\d?-\w+-)(\d\d)$")
+    year = first_year + (year.cast(pl.Int32) - first_year) % 100
+    return (start + year.cast(pl.String)).fill_null(day)
+
+
+def _days(cells: pl.Series, order: str, first_year: int | None = None) -> pl.Series:
     day, clock, sign, zone_hours, zone_minutes = _groups(cells, _DATE)
     day = day.str.replace_all(r"[-/., ]+", "-").str.replace(r"([A-Za-z]{3})[A-Za-z]+", "${1}")
+    day = _with_century(day, first_year or _FIRST_YEAR_IF_UNSAID)
     numeric = "%d-%m" if order == "dmy" else "%m-%d"
     forms = [
         (r"^\d{4}-\d+-", "%Y-%m-%d"),
         (r"^\d{4}-\d+$", "%Y-%m"),
         (r"^\d\d?-\d+-\d{4}$", f"{numeric}-%Y"),
-        (r"^\d\d?-\d+-\d\d$", f"{numeric}-%y"),
         (r"^\d+-\D+-\d{4}$", "%d-%b-%Y"),
-        (r"^\d+-\D+-\d\d$", "%d-%b-%y"),
         (r"^\D+-\d+-\d{4}$", "%b-%d-%Y"),
         (r"^\D+-\d{4}$", "%b-%Y"),
     ]
@@ -97,6 +106,9 @@ class TimeFormat:
     kind: str = "number"  # or "unit", "clock", "date" or "prefixed"
     unit: str = ""
     order: str = "dmy"
+    first_year: int | None = None  # of the century in which two-digit years lie
+    zoned: bool = False
+    log: bool = False  # the curves are fitted against log10 of these times
 
     @property
     def words(self) -> str:
@@ -120,7 +132,7 @@ class TimeFormat:
 
     def _parse_text(self, cells: pl.Series, numbers: Numbers) -> pl.Series:
         if self.kind == "date":
-            return _days(cells, self.order)
+            return _days(cells, self.order, self.first_year)
         if self.kind == "clock":
             return _hours(cells)
         if self.kind == "prefixed":
@@ -141,11 +153,24 @@ class TimeFormat:
         total = first + later[0].fill_null(0) + later[1].fill_null(0)
         return total.fill_null(bare.set((bare != 0).fill_null(False), None))  # 0 needs no unit
 
+    def typed(self, texts: list[str]) -> list[float] | None:
+        """Times that a user typed, as the data's are written or as plain numbers."""
+        cells = pl.Series(texts)
+        values = self.parse(cells, Numbers())
+        values = values if self.kind == "date" else values.fill_null(Numbers().parse(cells))
+        return None if values.has_nulls() or not values.is_finite().all() else values.to_list()
+
+    def axis_label(self, name: str) -> str:
+        unit = {"clock": "h", "unit": self.unit}.get(self.kind)
+        label = f"{name} ({unit})" if unit and not re.search(r"[(\[]", name) else name
+        return f"log10 {label}" if self.log else label
+
     def write(self, values: np.ndarray) -> pl.Series:
         """New times, such as a grid's, in the file's own manner."""
-        series = pl.Series(values, dtype=pl.Float64, nan_to_null=True)
+        series = pl.Series(10.0**values if self.log else values, dtype=pl.Float64, nan_to_null=True)
         if self.kind == "date":
-            return (series * 86_400e3).round().cast(pl.Int64).cast(pl.Datetime("ms"))
+            stamps = pl.Datetime("ms", "UTC" if self.zoned else None)
+            return (series * 86_400e3).round().cast(pl.Int64).cast(stamps)
         if self.kind != "clock":
             return series
         total = (series.abs() * 3.6e6).round().cast(pl.Int64)
@@ -158,7 +183,7 @@ class TimeFormat:
         return (hours + ":" + minutes + ":" + seconds + "." + fraction).str.strip_suffix(".000")
 
 
-def date_order(cells: pl.Series) -> str | None:
+def date_order(cells: pl.Series) -> DateOrder | None:
     """Whether the day or the month comes first, if these dates show it."""
     distinct = cells.drop_nulls().unique()
     day_first, month_first = _days(distinct, "dmy"), _days(distinct, "mdy")
@@ -174,7 +199,9 @@ def detect_time_format(cells: list[str], name: str) -> TimeFormat:
         if cells and all(re.match(PREFIXED, cell) for cell in cells):
             return TimeFormat("prefixed")
         example = f", such as {cells[0]!r}" if cells else ""
-        raise InputError(f"{name} holds no times or numbers{example}. Name the right one with --t.")
+        raise InputError(
+            f"{name} holds no times or numbers{example}. Choose another with {flag('t')}."
+        )
     kind = max(sorted(set(kinds)), key=kinds.count)
     if kind != "unit":
         return TimeFormat(kind)

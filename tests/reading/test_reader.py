@@ -14,7 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from bassjax.reading import chunks, delimited, file_formats
+from bassjax.reading import chunks, delimited, parquet
 from bassjax.reading.chunks import Dataset, Input
 from bassjax.reading.instructions import ReadFlags
 from bassjax.support import limits
@@ -170,7 +170,8 @@ def test_tables_survive_the_round_trip(names, length, layout, dialect, encoding,
 @pytest.mark.parametrize("layout", ["wide", "rows", "long"])
 def test_streaming_in_small_pieces_changes_nothing(monkeypatch, form, layout):
     monkeypatch.setattr(delimited, "BLOCK_CHARACTERS", 30)
-    monkeypatch.setattr(file_formats, "CELLS_PER_BATCH", 10)
+    monkeypatch.setattr(delimited, "HEAD_LINES", 12)
+    monkeypatch.setattr(parquet, "CELLS_PER_BATCH", 10)
     monkeypatch.setattr(chunks, "POINTS_PER_CHUNK", 9)
     assert_curves(read(FORMS[form](rows_of(layout)))[0])
 
@@ -236,7 +237,7 @@ def table(*lines):
             {"clock": "time-of-day"},
             [23, 23.5, 24.5],
         ),
-        (table("t,a", "1,1", "2,2", "t,b", "1,3", "2,4"), "--last-line", {"last_line": 3}, [1, 2]),
+        (table("t,a", "1,1", "2,2", "later,3", "4,4"), "--last-line", {"last_line": 3}, [1, 2]),
         (
             table("z,2,4,6,8", "5,1,1,1,1", "7,2,2,2,2"),
             "--layout",
@@ -268,7 +269,7 @@ def test_what_is_ambiguous_names_the_flag_that_settles_it(content, flag, settled
         (as_workbook(rows_of("wide"))[:-30], "not a readable"),
         (table("t,y", "1,2", "2,3", "3,4,5", "4,5"), "Line 4 has more cells"),
         (table("t,y", "about 1,2", "2,3", "3,4"), r"line 2 \('about 1'\)"),
-        (table("y", "1", "2", "3"), "only"),
+        (table("name,kind", "a,b", "c,d"), "no numbers"),
     ],
     ids=lambda value: "bytes" if isinstance(value, bytes) else None,
 )

@@ -1,0 +1,136 @@
+"""How a file was read, in words and in the settings that say so."""
+
+from dataclasses import asdict, dataclass
+
+from bassjax.reading.blocks import Block, titles_of
+from bassjax.reading.cells import is_value
+from bassjax.reading.instructions import ReadFlags, Settings, flag
+from bassjax.reading.plan import Plan
+from bassjax.reading.reader import Reader
+
+_SHAPES = {"wide": "one per column", "rows": "one per row"}
+_2000 = 10_957  # in days since 1970
+_DETECTED = ("t", "y", "by", "exclude", "layout", "header_line", "header_rows", "first_line")
+
+
+@dataclass(frozen=True)
+class Account:
+    form: str  # of the file
+    count: int  # of curves
+    shape: str
+    roles: list[str]  # of the columns
+    left_out: list[str]
+    warnings: list[str]
+    settings: dict[str, Settings]  # for each block
+    t_name: str
+    y_name: str
+
+    def line(self, count: int | None = None) -> str:
+        count = self.count if count is None else count
+        curves = f"{count:,} curve{'s' * (count != 1)}{self.shape}"
+        return "; ".join([self.form, curves, *self.roles, *self.left_out])
+
+
+def _listed(plan: Plan, columns: list[int]) -> str:
+    ends = columns if len(columns) < 4 else [columns[0], columns[-1]]
+    return (", " if len(columns) < 4 else " to ").join(map(plan.columns.label, ends))
+
+
+def _some(items: list[str]) -> str:
+    return ", ".join(items[:5]) + f" and {len(items) - 5} more" * (len(items) > 5)
+
+
+def _roles(plan: Plan, flags: ReadFlags) -> list[str]:
+    layout, times = plan.layout, plan.times
+    source = " with ".join(map(plan.columns.label, layout.t.values())) or "the header"
+    words = [times.words] if times.words else []
+    if not (layout.t or layout.across):
+        source = f"counted from 0 in steps of {plan.interval:g}"
+        words += [] if flags.interval else [f"{flag('interval')} sets the step"]
+    words += ["month first"] * (times.kind == "date" and times.order == "mdy")
+    words += [f"years from {times.first_year}"] * bool(times.first_year) + ["log scale"] * times.log
+    found = [f"t is {source}" + f" ({', '.join(words)})" * bool(words)]
+    found += [f"y is {_listed(plan, layout.y)}"] * (layout.kind != "rows")
+    if layout.precision:
+        found.append(
+            f"{'yerr' if flags.yerr else 'weights'} from {_listed(plan, layout.precision)}"
+        )
+    return found
+
+
+def _left_out(reader: Reader) -> list[str]:
+    plan, notes = reader.plan, reader.notes
+    shown = [f"{plan.columns.label(j)} ({why})" for j, why in plan.layout.left_out.items()]
+    used = set(plan.header.names)
+    shown += [
+        f"the row {next(filter(None, row))!r}"
+        for row in plan.header.rows
+        if sum(map(is_value, row)) > 1
+        and not set(filter(is_value, row)) <= used
+        and len(plan.header.lines) < 2
+    ]
+    shown += [f"the total in {place}" for place in notes.totals.places]
+    shown += [f"{notes.filtered:,} row(s) by {flag('where')}"] * bool(notes.filtered)
+    found = [f"left out {_some(shown)}"] * bool(shown)
+    if notes.remarks.count:
+        count, first = notes.remarks.count, notes.remarks.places[0]
+        found.append(f"skipped {count:,} line(s) without values, from {first}")
+    return found + [f"skipped a footer from {reader.footer}"] * bool(reader.footer)
+
+
+def _warnings(reader: Reader) -> list[str]:
+    tallies = {
+        "cell(s) hold no number and count as missing": reader.notes.unreadable,
+        "row(s) have values but no time, and were skipped": reader.notes.timeless,
+    }
+    found = reader.table.doubts + reader.plan.layout.doubts
+    found += [f"{tally.count:,} {what}: {tally}" for what, tally in tallies.items() if tally.count]
+    if reader.unread:
+        spans = _some([f"{first} to {last}" for first, last in (x.lines for x in reader.unread)])
+        found.append(f"the numbers in lines {spans} are no part of the curves, and were not read")
+    if (
+        (year := reader.times.first_year)
+        and not reader.flags.first_year
+        and reader.earliest < _2000
+    ):
+        found.append(
+            f"two-digit years are taken to lie from {year} to {year + 99}: {flag('first_year')} "
+            "moves that"
+        )
+    return found
+
+
+def _settings(reader: Reader, block: Block) -> Settings:
+    given = {name: x for name, x in asdict(reader.flags).items() if x and name not in _DETECTED}
+    found = reader.table.settings | block.plan.settings()
+    if not reader.table.named:
+        alone = len(reader.blocks) == 1 and not reader.footer
+        found |= block.plan.header.settings() | ({} if alone else {"last_line": block.end})
+    return given | found | {name: given[name] for name in ("interval",) if name in given}
+
+
+def account_of(reader: Reader) -> Account:
+    """Once it has been read."""
+    plan, blocks = reader.plan, reader.blocks
+    layout, lines, form = plan.layout, plan.header.lines, [reader.table.words]
+    form += ["decimal commas"] * (plan.numbers.decimal == ",")
+    if lines != range(1, 2):
+        span = (
+            f"lines {lines.start} to {lines.stop - 1}" if len(lines) > 1 else f"line {lines.start}"
+        )
+        form.append(f"header in {span}" if lines else "no header")
+    titles = titles_of(blocks) or [f"block {k + 1}" for k in range(len(blocks))]
+    shape = f" in {len(blocks)} blocks ({_some(list(map(repr, titles)))})" * (len(blocks) > 1)
+    shape += f", {_SHAPES.get(layout.kind) or 'by ' + _listed(plan, layout.by)}"
+    single = layout.kind != "rows" and len(layout.y) == 1 and plan.header.names[layout.y[0]]
+    return Account(
+        ", ".join(form),
+        len(reader.names),
+        shape,
+        _roles(plan, reader.flags),
+        _left_out(reader),
+        _warnings(reader),
+        {title: _settings(reader, block) for title, block in zip(titles, blocks, strict=True)},
+        plan.times.axis_label(plan.t_name),
+        plan.with_unit(layout.y[0]) if single else "y",
+    )

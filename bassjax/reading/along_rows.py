@@ -1,0 +1,219 @@
+"""The points of a table with one row for each curve."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from bassjax.reading.cells import COMMENT, cell_at, family, in_series, is_text, is_value, tidy
+from bassjax.reading.column_names import TOTAL_NAME, time_rank
+from bassjax.reading.evidence import is_scheduled, values_of
+from bassjax.reading.filters import passing
+from bassjax.reading.instructions import flag
+from bassjax.reading.naming import SEPARATOR
+from bassjax.reading.stream import Stream, as_row, check_midnight, stacked
+from bassjax.support.limits import InputError
+
+
+class _Named(NamedTuple):
+    line: int
+    name: str
+    wanted: bool  # by the filters
+    row: int | None = None  # in the batch; None if it has no values
+    marked: bool = False  # its values are written as missing
+
+
+class AlongRows(Stream):
+    """A row with a name and no values may be an empty curve, a title or a footer. It waits until
+    the rows after it show which."""
+
+    def __iter__(self) -> Iterator[pl.DataFrame]:
+        layout, header = self.layout, self.plan.header
+        self._waiting: list[_Named] = []
+        self._previous = header.start  # the line of the last curve
+        self._spacing: int | None = None  # the usual step in lines
+        self._first_name: str | None = None
+        columns = [header.columns[j][:200] for j in layout.by]
+        self._known = [SEPARATOR.join(map(tidy, x)) for x in zip(*columns, strict=True)]
+        self._families = set(map(family, self._known))
+        self._numbered = all("9" in x for x in self._families)
+        self._corners = {cell_at(row, 0) for row in header.rows if is_text(cell_at(row, 0))}
+        self._t, self._labels = self._times()
+        return super().__iter__()
+
+    def _times(self) -> tuple[pl.Series, pl.Series]:
+        if not self.layout.across:
+            return self.counted(np.arange(len(self.layout.y)))
+        labels = pl.Series([self.plan.header.names[j] for j in self.layout.y])
+        t = self.plan.times.parse(labels, self.numbers)
+        if t.has_nulls():
+            raise InputError(
+                f"The header's {labels.filter(t.is_null())[0]!r} is not a time like the others. "
+                f"Leave it out with {flag('exclude')}."
+            )
+        if self.plan.times.kind == "clock":
+            steps = t.diff().to_numpy()
+            check_midnight(t.to_numpy(), steps, self.flags)
+            t += pl.Series(24.0 * np.cumsum(steps < 0) * (self.flags.clock == "time-of-day"))
+        return t, self.labels(labels)
+
+    def _is_header(self, batch: pl.DataFrame, i: int, first: str, name: str, like: bool) -> bool:
+        """`like` says that the row's first value is the header's first time."""
+        if first in self._corners or (time_rank(name) == 0 and not in_series(name, self._known)):
+            return True
+        if not like and (name or not self.layout.by):
+            return False
+        row, names = as_row(batch.row(i)), self.plan.header.names
+        cells = [row[j] for j in self.layout.y]
+        if cells[:6] == [names[j] for j in self.layout.y[:6]]:
+            return True
+        return not name and is_scheduled(values_of(cells, self.numbers))
+
+    def _is_text(self, batch: pl.DataFrame, i: int, name: str) -> bool:
+        row = as_row(batch.row(i))
+        cells = (row[j] for j in self.layout.y if row[j] not in self.flags.missing)
+        return any(is_text(x) or is_value(x) for x in cells) and not in_series(name, self._known)
+
+    def _is_title(self, name: str, later: list[str]) -> bool:
+        """Of an empty row right under the header. The names of curves come again in each block."""
+        later = list(filter(None, later))
+        return not self._is_curve(_Named(0, name, True)) or (
+            name not in later and bool(later) and later.count(later[0]) > 1
+        )
+
+    def _interrupted(self, line: int) -> bool:
+        """By a blank line or a comment, since the last row with a name."""
+        previous = self._waiting[-1].line if self._waiting else self._previous
+        return line - previous > (self._spacing or line)
+
+    def _is_curve(self, row: _Named) -> bool:
+        return row.marked or family(row.name) in self._families
+
+    def _settle(self, at_end: bool) -> list[_Named]:
+        """Those of the waiting rows that are empty curves."""
+        found, previous = [], self._previous
+        for row in self._waiting:
+            apart = self._spacing is not None and row.line - previous > self._spacing
+            if at_end and (
+                not self._is_curve(row) or (apart and not in_series(row.name, self._known))
+            ):
+                break
+            if self._is_curve(row) or not (apart or self._numbered):
+                found.append(row)
+            else:
+                self.notes.remarks.add(1, [f"{self.row_word} {row.line}"])
+            previous = row.line
+        if at_end and self.ended and found and found[-1] is self._waiting[-1]:
+            titles = list(map(family, self.block.titles[:1]))
+            if family(found[-1].name) in titles and not self._interrupted(self._stop):
+                found.pop()  # it is the next block's title
+        self._waiting = []
+        return found
+
+    def _starts_again(self, line: int, name: str) -> bool:
+        if name != self._first_name or not name or self.flags.join_blocks:
+            return False
+        titled = bool(self._waiting) and not in_series(self._waiting[-1].name, self._known)
+        return titled or self._interrupted(line)
+
+    def points(self, lines: np.ndarray, batch: pl.DataFrame) -> pl.DataFrame | None:
+        layout, text = self.layout, not self.table.named
+        cells, shape = stacked(batch, layout.y), (len(layout.y), batch.height)
+        has_value = self.numbers.parse(cells).is_not_null().to_numpy().reshape(shape)
+        written = (
+            cells.is_not_null() & (cells != "") if cells.dtype == pl.String else cells.is_not_null()
+        )
+        is_written = written.to_numpy().reshape(shape)
+        keys = batch[:, layout.by].select(pl.all().cast(pl.String).fill_null(""))
+        names = [SEPARATOR.join(map(tidy, key)) for key in keys.rows()] or [""] * batch.height
+        firsts = as_row(tuple(batch.to_series(0)))
+        wanted, curves = passing(self.plan.filters, batch), []
+        like = (
+            cells[: batch.height].cast(pl.String) == self.plan.header.names[layout.y[0]]
+        ).fill_null(False)
+        values, filled = has_value.sum(0).tolist(), is_written.sum(0).tolist()
+        for i, (line, name, first) in enumerate(zip(lines.tolist(), names, firsts, strict=True)):
+            blank = not (filled[i] or name.strip(SEPARATOR))
+            if text and (blank or (COMMENT.match(first) and 2 * values[i] <= filled[i])):
+                continue
+            row = _Named(
+                line, name, wanted[i], i if filled[i] else None, filled[i] == len(layout.y)
+            )
+            # A setting, or a title with a space in it, has one cell where a curve has many.
+            lone = filled[i] == 1 and is_written[0, i] and len(layout.y) > 3
+            lone = lone and not in_series(name, self._known)
+            if (
+                text
+                and self._first_name is not None
+                and (
+                    self._starts_again(line, name)
+                    or (filled[i] and self._is_header(batch, i, first, name, like[i]))
+                    or (filled[i] and not values[i] and self._is_text(batch, i, name))
+                    or (
+                        lone
+                        and (
+                            self.table.delimiter == " " or self._waiting or self._interrupted(line)
+                        )
+                    )
+                )
+            ):
+                self.ended, self._stop = True, line
+                break
+            if (
+                text
+                and self._first_name is None
+                and (not filled[i] or (lone and self.table.delimiter == " "))
+            ):
+                if lone or self._is_title(name, names[i + 1 :]):
+                    self.block.titles.insert(0, " ".join(filter(None, as_row(batch.row(i)))))
+                    self._previous = line
+                    continue
+                self._first_name = name
+            if text and not filled[i]:
+                self._waiting.append(row)
+                continue
+            curves += self._settle(at_end=False)
+            if self._first_name is None:
+                self._first_name = name
+            elif self._spacing is None or line - self._previous < self._spacing:
+                self._spacing = line - (curves[-1].line if curves else self._previous)
+            self._previous = line
+            curves.append(row)
+        return self._frame(curves, batch)
+
+    def last_points(self) -> pl.DataFrame | None:
+        return self._frame(self._settle(at_end=True), None)
+
+    def _frame(self, curves: list[_Named], batch: pl.DataFrame | None) -> pl.DataFrame | None:
+        block, count = self.block, len(self._t)
+        block.end = curves[-1].line if curves else block.end
+        self.notes.filtered += sum(not row.wanted for row in curves)
+        curves = [row for row in curves if row.wanted]
+        if not self.plan.filters and len(self._known) > 1:
+            totals = [
+                row for row in curves if any(map(TOTAL_NAME.fullmatch, row.name.split(SEPARATOR)))
+            ]
+            self.notes.totals.add(len(totals), (f"{self.row_word} {row.line}" for row in totals))
+            curves = [row for row in curves if row not in totals] if totals else curves
+        if not curves:
+            return None
+        start, present = len(block.names), [row for row in curves if row.row is not None]
+        block.names += [
+            row.name if self.layout.by else f"row {start + k + 1}" for k, row in enumerate(curves)
+        ]
+        y = pl.repeat(None, len(curves) * count, dtype=pl.Float64, eager=True)
+        if batch is not None and present:
+            lines, rows = np.array([x.line for x in present]), batch[[x.row or 0 for x in present]]
+            self.check_cells_agree(lines, rows)
+            values = self.values(lines, rows, self.layout.y)
+            has_row = np.array([row.row is not None for row in curves])
+            places = (np.cumsum(has_row) - 1)[:, None] + len(present) * np.arange(count)
+            y = values.extend_constant(None, 1).gather(
+                np.where(has_row[:, None], places, len(values)).ravel()
+            )
+        place = np.tile(np.arange(count, dtype=np.uint32), len(curves))
+        ids = np.repeat(block.first_id + np.arange(start, len(block.names), dtype=np.int32), count)
+        return pl.DataFrame(
+            {"id": ids, "label": self._labels.gather(place), "t": self._t.gather(place), "y": y}
+        )

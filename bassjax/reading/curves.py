@@ -1,0 +1,38 @@
+"""What `read` returns. It is apart from the reader, so that `fit` need not load Polars."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+PerCurve = np.ndarray | list[np.ndarray]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Curves:
+    """Curves with their names, for `fit`.
+
+    Attributes:
+        t: Shape (n,) if all curves share their times, and otherwise that of `y`.
+        y: Shape (curves, n), or a list of curves of different lengths.
+        names: One for each curve.
+        weights, yerr: In y's shape, if their columns were named.
+        axis_labels: For t and for y.
+        description: How the file was read.
+        settings: The keywords with which `read` reads the first file or block with no guess.
+    """
+
+    t: PerCurve
+    y: PerCurve
+    names: list[str]
+    weights: PerCurve | None
+    yerr: PerCurve | None
+    axis_labels: tuple[str, str]
+    description: str
+    settings: Mapping[str, object]
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __repr__(self) -> str:
+        return f"Curves({self.description})"

@@ -1,0 +1,245 @@
+"""The points of a table whose curves run down its columns: wide, or long."""
+
+import numpy as np
+import polars as pl
+
+from bassjax.reading.cells import COMMENT, is_value, tidy
+from bassjax.reading.column_names import TOTAL_NAME
+from bassjax.reading.filters import passing
+from bassjax.reading.instructions import flag
+from bassjax.reading.naming import SEPARATOR
+from bassjax.reading.number_formats import FAILED_READING, MISSING, is_number
+from bassjax.reading.stream import Stream, as_row, check_midnight, too_many_cells
+from bassjax.reading.time_columns import time_cells
+from bassjax.support.limits import InputError
+
+Key = tuple[str, ...]
+
+
+class DownColumns(Stream):
+    _spacing: int | None = None  # the usual step in lines from one row of data to the next
+    _seen_data = False
+
+    def _is_data(self, batch: pl.DataFrame, t: pl.Series | None) -> np.ndarray:
+        if t is not None:
+            return t.is_not_null().to_numpy(writable=True)
+        # Without times, a row keeps its place in the count even if its values are missing.
+        cells = [batch.to_series(j).cast(pl.String).str.strip_chars() for j in self.layout.y]
+        values = np.any([self.numbers.parse(x).is_not_null() for x in cells], axis=0)
+        marked = np.all([self.numbers.is_missing(x) for x in cells], axis=0)
+        return values | marked
+
+    def _end_of_table(
+        self, lines: np.ndarray, batch: pl.DataFrame, cells: pl.Series, is_data: np.ndarray
+    ) -> int:
+        """The first row with other text where a time should be. Rows that merely lack a time, and
+        comments, are passed over."""
+        others = np.flatnonzero(~is_data)
+        others = others[self.filled(batch[others], list(range(batch.width))).any(axis=0)]
+        spellings = {*MISSING, *map(str.lower, self.flags.missing)}
+        rows = zip(
+            others.tolist(), batch[others].iter_rows(), as_row(tuple(cells[others])), strict=True
+        )
+        for i, written, time in rows:
+            row, place = as_row(written), f"{self.row_word} {lines[i]}"
+            text = next(filter(None, row))
+            if COMMENT.match(text):
+                continue
+            if TOTAL_NAME.fullmatch(text):
+                self.notes.totals.add(1, [place])
+            elif not (time.lower() in spellings or FAILED_READING.fullmatch(time)):
+                spilt = [x for x in row[len(self.plan.header.names) :] if x]
+                if spilt and is_number(spilt[-1]) and sum(map(is_value, row)) > len(self.layout.y):
+                    raise too_many_cells(lines[i])
+                if not self.table.named:
+                    return i
+                raise InputError(f"In {place}, {time!r} is not a time like the others.")
+            elif any(is_number(row[j]) for j in self.layout.y):
+                self.notes.timeless.add(1, [place])
+            elif not (self.block.names or is_data[:i].any()):
+                self.block.titles.insert(0, " ".join(filter(None, row)))
+        return batch.height
+
+    def _drop_counts_in_footer(self, batch: pl.DataFrame, is_data: np.ndarray) -> None:
+        """A last line such as `rows,120` has a number where t is, a name of its own and no y."""
+        key = batch.to_series(self.layout.by[0])
+        for i in np.flatnonzero(is_data)[:-6:-1].tolist():
+            short = batch.row(i)[self.layout.y[0]] in (None, "")
+            alone = key.eq_missing(key[i]).sum() == 1 and (key[i],) not in self.block.groups
+            if not (short and i > 0 and alone):
+                break
+            is_data[i] = False
+
+    def _groups(self, batch: pl.DataFrame) -> tuple[np.ndarray, list[Key]]:
+        """Each row's group, and the keys of those that are new, which are numbered next."""
+        distinct: list[Key] = [()]
+        codes = np.zeros(batch.height, np.int64)
+        if self.layout.by:
+            keys = batch[:, self.layout.by]
+            change = keys.select(pl.any_horizontal(pl.all().ne_missing(pl.all().shift())))
+            starts = np.union1d([0], change.to_series().arg_true().to_numpy())
+            runs = keys[starts]
+            unique = runs.unique(maintain_order=True)
+            found = runs.join(
+                unique.with_row_index("\0"),
+                on=keys.columns,
+                nulls_equal=True,
+                maintain_order="left",
+            )
+            distinct = [
+                tuple(map(tidy, key))
+                for key in unique.select(pl.all().cast(pl.String).fill_null("")).rows()
+            ]
+            codes = np.repeat(found["\0"].to_numpy(), np.diff(starts, append=batch.height))
+        known = self.block.groups
+        new = {key: 0 for key in distinct if key not in known}
+        new = {key: len(known) + k for k, key in enumerate(new)}
+        numbers = [known[key] if key in known else new[key] for key in distinct]
+        return np.array(numbers, np.int32)[codes], list(new)
+
+    def _register(self, keys: list[Key]) -> None:
+        names = [self.plan.columns.name(j) for j in self.layout.y]
+        for key in keys:
+            self.block.groups[key] = len(self.block.groups)
+            single = key and len(names) == 1
+            self.block.names += [SEPARATOR.join(key if single else (*key, x)) for x in names]
+
+    def _sections(self, lines: np.ndarray) -> np.ndarray:
+        """For each row of data, how many blank lines, comments or titles have interrupted them."""
+        steps = np.diff(lines, prepend=self.block.end if self._seen_data else lines[0])
+        if self._spacing is None and len(lines) > 1:
+            self._spacing = int(steps[1:].min())
+        return np.cumsum(steps > (self._spacing or 1))
+
+    def _past_midnight(self, groups: np.ndarray, t: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        if self.flags.clock == "time-of-day":
+            days = self.block.count.running(groups, steps < 0)
+            self.block.count.update(groups, days)
+            return t + 24 * days
+        check_midnight(t, steps, self.flags)
+        return t
+
+    def _unused_rows(self, batch: pl.DataFrame, groups: np.ndarray, t: np.ndarray) -> np.ndarray:
+        """A run that was stopped leaves rows with no values, at a time of zero."""
+        unused = (t == 0) & (self.block.time.before(groups, t) >= 0) & (self.layout.direction > 0)
+        unused &= not self.layout.by
+        unused[unused] = ~self.filled(batch.filter(unused), self.layout.y).any(axis=0)
+        return unused
+
+    def points(self, lines: np.ndarray, batch: pl.DataFrame) -> pl.DataFrame | None:
+        layout, block, text = self.layout, self.block, not self.table.named
+        cells = time_cells(batch, layout.t) if layout.t else batch.to_series(layout.y[0])
+        parsed = self.plan.times.parse(cells, self.numbers) if layout.t else None
+        is_data = self._is_data(batch, parsed)
+        if layout.by and text:
+            self._drop_counts_in_footer(batch, is_data)
+        if self.table.delimiter == " " and layout.by:
+            # A title such as `Plate 2` has a name and a number too.
+            is_data &= batch.to_series(layout.y[0]).fill_null("").to_numpy() != ""
+        if not is_data.all():
+            stop = self._end_of_table(lines, batch, cells, is_data)
+            is_data[stop:], self.ended = False, stop < batch.height
+        if parsed is None and text:
+            is_data &= self._counts_as_row(batch, is_data)
+        rows = np.flatnonzero(is_data)
+        if not len(rows):
+            return None
+        sections, end = self._sections(lines[rows]) if text else rows * 0, int(lines[rows[-1]])
+        if self.plan.filters:
+            keep = passing(self.plan.filters, batch[rows])
+            rows, sections = rows[keep], sections[keep]
+            self.notes.filtered += int(np.sum(~keep))
+        self._end_before, block.end, self._seen_data = block.end, end, True
+        if not len(rows):
+            return None
+
+        def chosen(rows: np.ndarray) -> pl.DataFrame:
+            return batch if len(rows) == batch.height else batch[rows]
+
+        groups, new = self._groups(chosen(rows))
+        if parsed is None:
+            counts = block.count.running(groups, np.ones(len(groups)))
+            block.count.update(groups, counts)
+            t, labels = self.counted(counts - 1)
+        else:
+            times = parsed.to_numpy()[rows]
+            if text or self.plan.times.kind == "clock":
+                keep = self._in_this_block(lines[rows], chosen(rows), groups, times, sections)
+                rows, groups, times = rows[keep], groups[keep], times[keep]
+                if not len(rows):
+                    return None
+                steps = times - block.time.before(groups, times)
+                block.time.update(groups, times)
+                if self.plan.times.kind == "clock":
+                    times = self._past_midnight(groups, times, steps)
+            t, labels = (
+                pl.Series(times),
+                self.labels(cells if len(rows) == len(cells) else cells[rows]),
+            )
+        self._register(new[: max(int(groups.max()) + 1 - len(block.groups), 0)])
+        return self._frame(lines[rows], chosen(rows), groups, labels, t)
+
+    def _counts_as_row(self, batch: pl.DataFrame, is_data: np.ndarray) -> np.ndarray:
+        """Without times, an empty line could be a missing reading, or just a blank line."""
+        written = self.filled(batch, list(range(batch.width))).any(axis=0) | np.any(
+            [batch.to_series(j).fill_null("") != "" for j in self.layout.y], axis=0
+        )
+        inner = np.flatnonzero(is_data & written)
+        blank = np.sum((is_data & ~written)[inner[0] : inner[-1]]) if len(inner) else 0
+        if blank and np.diff(inner).min() == 1:
+            raise InputError(
+                f"There are no times, and {blank} empty line(s) among the rows. Write NA in those "
+                "that are missing readings, and remove the others."
+            )
+        return written
+
+    def _in_this_block(
+        self,
+        lines: np.ndarray,
+        batch: pl.DataFrame,
+        groups: np.ndarray,
+        t: np.ndarray,
+        sections: np.ndarray,
+    ) -> np.ndarray:
+        """Another block begins where t starts again right after an interruption."""
+        interrupted = np.diff(sections, prepend=0) > 0
+        keep = interrupted | ~self._unused_rows(batch, groups, t)
+        restarts = (t - self.block.time.before(groups, t)) * self.layout.direction < 0
+        restarts &= interrupted
+        if restarts.any() and not (self.flags.join_blocks or self.flags.clock == "time-of-day"):
+            stop = int(restarts.argmax())
+            keep[stop:], self.ended = False, True
+            self.block.end = int(lines[stop - 1]) if stop else self._end_before
+        else:
+            stop = len(keep)
+        unused = lines[:stop][~keep[:stop]]
+        self.notes.remarks.add(len(unused), (f"{self.row_word} {line}" for line in unused))
+        return keep
+
+    def _frame(
+        self,
+        lines: np.ndarray,
+        batch: pl.DataFrame,
+        groups: np.ndarray,
+        labels: pl.Series,
+        t: pl.Series,
+    ) -> pl.DataFrame:
+        self.check_cells_agree(lines, batch)
+        y, copies = self.values(lines, batch, self.layout.y), len(self.layout.y)
+        first = self.block.first_id + groups * copies
+        columns = {
+            "id": (first + np.arange(copies, dtype=np.int32)[:, None]).ravel(),
+            "label": pl.concat([labels] * copies),
+            "t": pl.concat([t] * copies),
+            "y": y,
+        }
+        if precision := self.layout.precision:
+            w = pl.concat([self.values(lines, batch, precision)] * (copies // len(precision)))
+            if (negative := (w < 0) & y.is_not_null()).any():
+                line = lines[negative.arg_true()[0] % batch.height]
+                raise InputError(
+                    f"{self.row_word.title()} {line} has a negative weight or standard error. "
+                    f"Blank it, or name its value with {flag('missing')}."
+                )
+            columns["w"] = w
+        return pl.DataFrame(columns)

@@ -1,0 +1,32 @@
+"""The files that a folder stands for."""
+
+import re
+from collections.abc import Iterable
+from pathlib import Path
+
+_TABLES = {".csv", ".tsv", ".txt", ".dat", ".asc", ".xy", ".gz", ".xlsx", ".xlsm", ".xls", ".ods"}
+_NOT_DATA = re.compile(r"[._]|~\$|readme|licen[cs]e", re.IGNORECASE)
+
+
+def _in_natural_order(paths: Iterable[Path]) -> list[Path]:
+    """part.2 comes before part.10."""
+
+    def order(path: Path) -> tuple[str, str]:
+        return re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(path)), str(path)
+
+    return sorted((path for path in paths if path.is_file()), key=order)
+
+
+def parquet_files(folder: Path) -> list[Path]:
+    return _in_natural_order(folder.rglob("*.parquet"))
+
+
+def table_files(folder: Path) -> tuple[list[Path], list[Path]]:
+    """Those that are named like tables, and the others. Hidden files and read-mes are neither."""
+    files = _in_natural_order(
+        path
+        for path in folder.rglob("*")
+        if not any(map(_NOT_DATA.match, path.relative_to(folder).parts))
+    )
+    tables = [path for path in files if path.suffix.lower() in _TABLES]
+    return tables, [path for path in files if path.suffix.lower() not in _TABLES]

@@ -1,0 +1,131 @@
+"""`read`: the command's reader, for Python."""
+
+import os
+import tempfile
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import get_args
+
+import numpy as np
+import polars as pl
+
+from bassjax.reading.chunks import Dataset, Input
+from bassjax.reading.curves import Curves, PerCurve
+from bassjax.reading.instructions import IN_PYTHON, Clock, DateOrder, LayoutName, ReadFlags
+
+Column = str | int
+Columns = Column | Sequence[Column]
+Source = str | os.PathLike[str]
+_WORDS = {
+    "layout": get_args(LayoutName),
+    "date_order": get_args(DateOrder),
+    "clock": get_args(Clock),
+    "decimal": (".", ","),
+}
+_LEAST = {"header_line": 0, "header_rows": 1, "first_line": 1, "last_line": 1, "first_year": 1}
+
+
+def _as_flags(given: dict[str, object]) -> ReadFlags:
+    """Numbers and lists become the text that the command would get."""
+    found = ReadFlags()
+    for name, value in given.items():
+        if value is None:
+            continue
+        if name in _WORDS and value not in _WORDS[name]:
+            raise ValueError(f"{name} is one of {_WORDS[name]}, not {value!r}.")
+        if name in _LEAST and not (isinstance(value, int) and value >= _LEAST[name]):
+            raise ValueError(f"{name} is a whole number from {_LEAST[name]}, not {value!r}.")
+        items = value if isinstance(value, list | tuple) else [value]
+        texts, default = tuple("" if x is None else str(x) for x in items), getattr(found, name)
+        if name not in _LEAST and not isinstance(default, bool):
+            value = texts if default == () else ",".join(texts)
+        found = replace(found, **{name: value})  # type: ignore[arg-type]
+    return found
+
+
+def _per_curve(column: np.ndarray, lengths: np.ndarray) -> PerCurve:
+    if np.all(lengths == lengths[0]):
+        return column.reshape(len(lengths), -1)
+    return np.split(column, np.cumsum(lengths)[:-1])
+
+
+def _gather(dataset: Dataset, flags: ReadFlags, description: str) -> Curves:
+    chunks = (dataset.chunk(i).points.drop("label") for i in range(len(dataset)))
+    t, y, *w = (x.to_numpy(writable=True) for x in pl.concat(chunks, how="vertical_relaxed"))
+    if dataset.times.kind == "date":
+        t = (
+            np.round(t * 86_400e5)
+            .astype(np.int64)
+            .astype("datetime64[10us]")
+            .astype("datetime64[us]")
+        )
+    times, values, *precision = (_per_curve(x, dataset.lengths) for x in (t, y, *w))
+    if isinstance(times, np.ndarray) and np.all(times == times[0]):
+        times = times[0].copy()
+    weights, yerr = (precision[0] if given else None for given in (flags.weights, flags.yerr))
+    settings = next(iter(dataset.accounts[0][1].settings.values()))
+    return Curves(
+        times, values, dataset.names, weights, yerr, dataset.axis_labels, description, settings
+    )
+
+
+def read(
+    path: Source | Sequence[Source],
+    *,
+    t: Columns | None = None,
+    y: Columns | None = None,
+    by: Columns | None = None,
+    yerr: Column | None = None,
+    weights: Column | None = None,
+    exclude: Columns | None = None,
+    layout: LayoutName | None = None,
+    interval: float | str | None = None,
+    where: str | Sequence[str] | None = None,
+    t_range: str | tuple[float | str | None, float | str | None] | None = None,
+    log_t: bool = False,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    date_order: DateOrder | None = None,
+    first_year: int | None = None,
+    clock: Clock | None = None,
+    missing: float | str | Sequence[float | str] | None = None,
+    header_line: int | None = None,
+    header_rows: int | None = None,
+    first_line: int | None = None,
+    last_line: int | None = None,
+    join_blocks: bool = False,
+) -> Curves:
+    """Read the curves in a file, a folder or a list of files, as `bassjax fit` does.
+
+    `fit(read(path))` gives a result, and plots, that carry the file's names. The keywords are the
+    command's flags, which docs/reading.md explains. Columns and lines count from 1. Dates become
+    `datetime64` in UTC, and clock times become hours.
+
+    Raises `ValueError`, with the keywords that would settle it, where a file is ambiguous.
+
+    >>> read(Path(__file__).parents[1] / "data/mcycle.csv").axis_labels
+    ('times', 'accel')
+    """
+    flags = _as_flags({name: x for name, x in locals().items() if name != "path"})
+    if flags.yerr and flags.weights:
+        raise ValueError("Give yerr or weights, not both.")
+    paths = [path] if isinstance(path, str | os.PathLike) else list(path)
+    if not paths:
+        raise ValueError("There is no file to read: the list is empty.")
+    inputs, said = [Input(os.fspath(x), Path(x).expanduser()) for x in paths], list[str]()
+    wording = IN_PYTHON.set(True)
+    try:
+        with tempfile.TemporaryDirectory(prefix="bassjax-") as scratch:
+            dataset = Dataset(inputs, flags, Path(scratch), said.append)
+            lines = [text for text in said if not text.startswith("warning: ")]
+            curves = _gather(dataset, flags, "\n".join(lines))
+    finally:
+        IN_PYTHON.reset(wording)
+    for text in said:
+        if text not in lines:
+            warnings.warn(text.removeprefix("warning: "), stacklevel=2)
+    return curves
