@@ -10,14 +10,15 @@ from bassjax.configure import configure
 from bassjax.fitting import fit_curves
 from bassjax.options.declared import OPTIONS, ErrorsName, MeshName, MethodName, ModelName, NoiseName
 from bassjax.options.settings import Compute, Laplace, Priors, Sampler
+from bassjax.reading.curves import Curves
 from bassjax.results.faults import warn_about
 from bassjax.results.result import Result
 from bassjax.support.arrays import is_traced
 
 
 def fit(
-    t: Times,
-    y: Values,
+    t: Times | Curves,
+    y: Values | None = None,
     model: ModelName = "sde1",
     method: MethodName = "laplace",
     errors: ErrorsName = "gaussian",
@@ -44,6 +45,7 @@ def fit(
 
     Args:
         t: Shape (n,), or y's shape. Numbers, dates or durations, in any order. NaN is padding.
+            Or the curves from `read`, which bring their own y, names and errors.
         y: Shape (n,) or (..., n), or a list of curves of different lengths. NaN is a missing
             value, which still gets a mean and a band.
         model: "sde1" or "sde2", the two adaptive splines, or "oss", the ordinary one.
@@ -70,8 +72,19 @@ def fit(
     [[2.0], [-1.0]]
     """
     given = {name: value for name, value in locals().items() if name in OPTIONS}
+    curves = t if isinstance(t, Curves) else None
+    if isinstance(t, Curves):
+        if y is not None:
+            raise TypeError("The curves from read bring their own y. Name the other arguments.")
+        if weights is None and yerr is None:
+            weights, yerr = t.weights, t.yerr
+        y, t = t.y, t.t
+    if y is None:
+        raise TypeError("fit needs t and y, or the curves from bassjax.read.")
     setup = configure(given, has_weights=weights is not None, has_yerr=yerr is not None)
     fits = fit_curves(setup, t, y, weights if yerr is None else yerr)
+    if curves is not None:
+        fits = fits.named(curves.names).labelled(curves.axis_labels)
     if not is_traced(fits):
         warn_about(fits, stacklevel=3)
     return Result(fits)

@@ -27,12 +27,27 @@ def _times(curves):
     return [t - np.datetime64(0, "us") if t.dtype.kind == "M" else t for t in times]
 
 
+def _is_restated(path: Path, curves) -> bool:
+    """Whether the settings that the reader reports give the same values, block by block."""
+    try:
+        blocks = [bassjax.read(path, **settings) for settings in curves.settings]
+    except InputError:
+        return False
+    again = [y for block in blocks for y in block.y]
+    return len(again) == len(curves) and all(
+        np.array_equal(a, b, equal_nan=True) for a, b in zip(again, curves.y, strict=True)
+    )
+
+
 def verdict(export: Export) -> str:
-    """One of exact, refused and misread."""
+    """One of exact, refused, misread, and misstated: read exactly, but not by its own flags."""
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
         path = Path(folder, "export.txt")
         path.write_bytes(export.text.encode())
         try:
-            return "exact" if is_exact(bassjax.read(path), export) else "misread"
+            curves = bassjax.read(path)
         except InputError:
             return "refused"
+        if not is_exact(curves, export):
+            return "misread"
+        return "exact" if _is_restated(path, curves) else "misstated"

@@ -1,4 +1,4 @@
-"""The commands `fit` and `predict`."""
+"""The commands `fit`, `inspect` and `predict`."""
 
 from pathlib import Path
 
@@ -6,20 +6,40 @@ import click
 
 from bassjax.cli import flags, startup
 from bassjax.cli.messages import Messages
+from bassjax.options.settings import Compute
 from bassjax.reading.instructions import ReadFlags
 from bassjax.version import __version__
 
 NOTHING_FITTED = 1
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+class ReaderGone(Exception):
+    """Whatever read standard output has closed it. Click would exit with 1 on the plain error."""
+
+
+class _Commands(click.Group):
+    def invoke(self, ctx: click.Context) -> object:
+        try:
+            return super().invoke(ctx)
+        except BrokenPipeError:
+            raise ReaderGone from None
+
+
+def _reading(given: dict[str, flags.Value]) -> ReadFlags:
+    return ReadFlags(**{name: given[name] for name in ReadFlags.__dataclass_fields__})
+
+
+@click.group(
+    cls=_Commands,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
 @click.version_option(__version__, prog_name="bassjax")
 def command() -> None:
     """Bayesian adaptive smoothing splines for every curve in a table."""
 
 
 @command.command()
-@click.argument("files", nargs=-1, required=True, type=click.Path(exists=True, allow_dash=True))
+@flags.files
 @flags.column_flags
 @flags.output_flags
 @click.option(
@@ -30,15 +50,21 @@ def command() -> None:
 @click.option(
     "--resume", is_flag=True, help="Continue an interrupted run from its finished chunks."
 )
+@click.option(
+    "--chunk-size",
+    type=click.IntRange(1),
+    metavar="N",
+    help="Curves per call on the device. Fewer need less memory.",
+)
 @click.option("--scheduler", metavar="ADDRESS", help="Fit on the workers of this Dask scheduler.")
 @click.option("-q", "--quiet", is_flag=True, help="Print only warnings and errors.")
 def fit(
     files: tuple[str, ...], resume: bool, scheduler: str | None, quiet: bool, **given: flags.Value
 ) -> int:
-    """Fit every curve in FILES: text, gzip, Excel, Parquet, or - for standard input.
+    """Fit every curve in FILES: text, gzip, Excel, Parquet, a folder, or - for standard input.
 
     The layout is detected, and one line on standard error says how each file was read. A COL is a
-    name in any letter case, a pattern such as 'A*', or a number counted from 1.
+    name in any letter case, a pattern such as 'A*', a number counted from 1, or a range as 2:9.
 
     \b
     Exit codes: 0 done (see the status column), 1 no curve could be fitted,
@@ -49,12 +75,24 @@ def fit(
     from bassjax.cli.fit_files import run_fit
     from bassjax.cli.request import Request
 
-    reading = ReadFlags(**{name: given[name] for name in ReadFlags.__dataclass_fields__})
     table = read_config(given["config"]) if given["config"] else {}
     table |= {name: given[name] for name in flags.FIT_OPTIONS if given[name] is not None}
     options, request = to_options(table), Request.from_flags(given)
-    fitted = run_fit(files, reading, options, request, Messages(quiet), resume, scheduler)
+    options["compute"] = Compute(chunk_size=given["chunk_size"])
+    fitted = run_fit(files, _reading(given), options, request, Messages(quiet), resume, scheduler)
     return 0 if fitted else NOTHING_FITTED
+
+
+@command.command()
+@flags.files
+@flags.column_flags
+@flags.reading_flags
+def inspect(files: tuple[str, ...], **given: flags.Value) -> int:
+    """Show how FILES would be read, and the flags that say so, without fitting."""
+    from bassjax.cli.inspect_files import inspect_files
+
+    click.echo(inspect_files(files, _reading(given)))
+    return 0
 
 
 @command.command()

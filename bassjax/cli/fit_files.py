@@ -1,8 +1,6 @@
 """`bassjax fit`: read the files, fit them chunk by chunk, and write what was asked for."""
 
 import dataclasses
-import shutil
-import sys
 import tempfile
 import time
 from collections.abc import Iterator, Mapping, Sequence
@@ -20,26 +18,22 @@ from bassjax.batch.progress import progress_bar
 from bassjax.cli.checkpoint import Checkpoint, checkpoint_in, fingerprint
 from bassjax.cli.cluster import map_on_cluster
 from bassjax.cli.messages import Messages, as_flag
+from bassjax.cli.pictures import Choice, write_overview, write_plot
 from bassjax.cli.pipeline import ahead
 from bassjax.cli.request import Report, Request
 from bassjax.cli.result_tables import dated, tables_of, with_faults
-from bassjax.cli.writers import (
-    PLOTTED,
-    STDOUT,
-    Add,
-    is_parquet,
-    table_writer,
-    write_plot,
-    write_table,
-)
+from bassjax.cli.spooling import spool
+from bassjax.cli.writers import STDOUT, Add, is_parquet, table_writer, write_table
 from bassjax.configure import Setup, configure
 from bassjax.fitting import fit_curves
 from bassjax.model.spec import Spec
-from bassjax.reading.chunks import Chunk, Dataset, Input
+from bassjax.reading.chunks import Chunk, Dataset
 from bassjax.reading.instructions import ReadFlags
+from bassjax.reading.number_formats import Numbers
 from bassjax.reading.time_formats import TimeFormat
-from bassjax.results.faults import describe, signs_of
+from bassjax.results.faults import describe, diagnose, signs_of
 from bassjax.results.fits import Fits, concatenate
+from bassjax.results.outlines import outline_width, outlines_of, with_mixing
 from bassjax.results.saving import read_fit, write_fit
 from bassjax.results.signs import Signs
 from bassjax.status import Status
@@ -55,7 +49,9 @@ class _Work(NamedTuple):
     times: TimeFormat
     numeric_labels: bool
     keep_fit: bool
-    plot: bool
+    plotted: Choice | None
+    outline_width: int | None
+    axis_labels: tuple[str, str]
 
 
 class _Done(NamedTuple):
@@ -77,28 +73,19 @@ def _fit_chunk(setup: Setup, chunk: Chunk) -> tuple[Chunk, Fits, float]:
 def _report(work: _Work, chunk: Chunk, fits: Fits, seconds: float) -> _Done:
     labels = chunk.points["label"]
     if work.numeric_labels and labels.dtype == pl.String:
-        labels = chunk.points["t"]
+        labels = Numbers().parse(labels) if work.times.log else chunk.points["t"]
+    fits = fits.labelled(work.axis_labels)
     kept = {"fit": dated(fits, work.times)} if work.keep_fit else {}
-    if work.plot and chunk.first == 0:
-        kept["plot"] = dated(fits.select(slice(PLOTTED)), work.times)
+    if work.plotted is not None:
+        kept["plot"] = dated(work.plotted.shown(fits, chunk.first), work.times)
     tables = tables_of(fits, work.report, work.times, labels)
+    if work.outline_width:
+        tables["outlines"] = pl.DataFrame({"mean": outlines_of(fits, work.outline_width)})
     return _Done(tables | {"signs": pl.DataFrame(signs_of(fits))}, kept, seconds)
 
 
 def _process(work: _Work, chunk: Chunk) -> _Done:
     return _report(work, *_fit_chunk(work.setup, chunk))
-
-
-def _spool(given: str, scratch: Path, number: int) -> Input:
-    """Readers go over a file more than once, which a pipe does not allow."""
-    path = Path(given)
-    if given != "-" and (path.is_file() or path.is_dir()):
-        return Input(given, path)
-    copy = scratch / f"input-{number}"
-    with ExitStack() as stack:
-        source = sys.stdin.buffer if given == "-" else stack.enter_context(path.open("rb"))
-        shutil.copyfileobj(source, stack.enter_context(copy.open("wb")))
-    return Input("stdin" if given == "-" else given, copy)
 
 
 def _is_file(output: Path) -> bool:
@@ -123,9 +110,7 @@ def _keep(checkpoint: Checkpoint, number: int, done: _Done) -> None:
     checkpoint.mark_done(number)
 
 
-def _tell_outcome(summary: pl.DataFrame, signs: Signs, spec: Spec, say: Messages) -> int:
-    """Returns how many curves have results."""
-
+def _tell_outcome(summary: pl.DataFrame, signs: Signs, spec: Spec, say: Messages) -> None:
     def some(flags: np.ndarray) -> str:
         names = summary["curve"].filter(flags)
         listed = ", ".join(map(repr, names[:3])) + ", ..." * (len(names) > 3)
@@ -136,7 +121,6 @@ def _tell_outcome(summary: pl.DataFrame, signs: Signs, spec: Spec, say: Messages
         say(f"warning: {some(status == code)}: {Status(code).message}")
     for sentence in describe(signs, spec, some, as_flag):
         say(f"warning: {sentence}")
-    return int(np.isin(status, (Status.OK, Status.NOT_MIXED)).sum())
 
 
 def _fit_chunks(
@@ -171,29 +155,37 @@ def _fit_chunks(
 
 
 def _write_outputs(
-    dataset: Dataset, checkpoint: Checkpoint, request: Request, spec: Spec, say: Messages
+    dataset: Dataset, checkpoint: Checkpoint, request: Request, work: _Work, say: Messages
 ) -> int:
     """Returns how many curves have results."""
 
     def parts(name: str) -> Iterator[pl.DataFrame]:
         return (checkpoint.table(number, name) for number in range(len(dataset)))
 
+    def fits(name: str) -> Iterator[Fits]:
+        return (read_fit(checkpoint.part(number, name))[0] for number in range(len(dataset)))
+
     summary = pl.concat(parts("summary"), how="vertical_relaxed")
     signs = {x.name: x.to_numpy() for x in pl.concat(parts("signs"))}
-    fitted, outputs = _tell_outcome(summary, signs, spec, say), request.outputs
+    spec, status, outputs = work.setup.spec, summary["status"].to_numpy(), request.outputs
+    has_results = np.isin(status, (Status.OK, Status.NOT_MIXED))
+    _tell_outcome(summary, signs, spec, say)
     if "fit" in outputs:
-        whole = concatenate([read_fit(checkpoint.part(i, "fit"))[0] for i in range(len(dataset))])
+        whole = concatenate(list(fits("fit")))
         write_fit(whole.named(dataset.names), outputs["fit"], dataclasses.asdict(dataset.times))
-    if "plot" in outputs:
-        first = read_fit(checkpoint.part(0, "plot"))[0]
-        write_plot(first, outputs["plot"], request.report.level, len(summary))
+    if work.plotted is not None:
+        write_plot(fits("plot"), work.plotted, has_results, request.report.level, outputs["plot"])
+    if work.outline_width:
+        outlines = pl.concat(parts("outlines"))["mean"].to_numpy()
+        warned = with_mixing(diagnose(signs, spec), status)
+        write_overview(outlines, dataset.names, warned, work.axis_labels[1], outputs["overview"])
     if "summary" in outputs:
         write_table([with_faults(summary, signs, spec)], outputs["summary"])
     if "features" in outputs:
         write_table(parts("features"), outputs["features"])
     if "points" in outputs and not _is_file(outputs["points"]):
         write_table(parts("points"), outputs["points"])
-    return fitted
+    return int(has_results.sum())
 
 
 def run_fit(
@@ -212,26 +204,39 @@ def run_fit(
 
     with ExitStack() as stack:
         checkpoint = stack.enter_context(checkpoint_in(_working_folder(outputs, resume, stack)))
-        inputs = [_spool(name, checkpoint.scratch, i) for i, name in enumerate(files)]
+        inputs = [spool(name, checkpoint.scratch, i) for i, name in enumerate(files)]
         dataset = Dataset(inputs, flags, checkpoint.scratch, say)
         report, times = request.report_for(dataset.times), dataset.times
         parquet = is_parquet(outputs.get("points", STDOUT))
+        # The chunk size may change, as it must after a device has run out of memory.
+        settings = sorted(x for x in options.items() if x[0] != "compute")
         run: dict[str, object] = {
             "input": [
                 fingerprint([x.path for x in dataset.inputs]),
                 [x.name for x in dataset.inputs],
             ],
-            "settings": repr((flags, sorted(options.items()), report, sorted(outputs), parquet)),
+            "settings": repr((flags, settings, report, sorted(outputs), parquet, request.plotted)),
             "version of bassjax": __version__,
         }
         checkpoint.begin(run, resume, say)
         numeric_labels = times.kind == "number" and parquet
-        work = _Work(setup, report, times, numeric_labels, "fit" in outputs, "plot" in outputs)
+        plotted = Choice.of(request.plotted, dataset.names) if "plot" in outputs else None
+        width = outline_width(len(dataset.names)) if "overview" in outputs else None
+        work = _Work(
+            setup,
+            report,
+            times,
+            numeric_labels,
+            "fit" in outputs,
+            plotted,
+            width,
+            dataset.axis_labels,
+        )
         # A file of points is written while the fitting goes on, and takes its name last.
         points = outputs.get("points", STDOUT)
         add_points = stack.enter_context(table_writer(points)) if _is_file(points) else None
         fitting = _fit_chunks(dataset, work, checkpoint, scheduler, say.quiet, add_points)
-        fitted = _write_outputs(dataset, checkpoint, request, setup.spec, say)
+        fitted = _write_outputs(dataset, checkpoint, request, work, say)
     seconds = f"{time.perf_counter() - started:.1f} s"
     seconds += f" ({fitting:.1f} s of fitting)" * (scheduler is None)
     say(f"fitted {fitted:,} of {len(dataset.names):,} curve(s) in {seconds}")

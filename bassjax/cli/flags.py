@@ -1,5 +1,7 @@
 """The commands' flags. Those of the model follow from the declared options."""
 
+import glob
+import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeAlias, get_args
@@ -13,6 +15,7 @@ from bassjax.options.declared import OPTIONS, Option
 from bassjax.reading.instructions import Clock, DateOrder, LayoutName
 
 PATH = click.Path(path_type=Path, allow_dash=True)
+_SHELL_EXPANDS = os.name != "nt"
 BESIDE_NOTHING = "\0"  # --features without a path
 FIT_OPTIONS = {
     name: declared
@@ -47,8 +50,19 @@ def _flag_for(name: str, declared: Option) -> Decorator:
     return option(flag, name, type=_choice(*declared.words), help=meaning)
 
 
+def _existing(
+    context: click.Context, parameter: click.Parameter, names: tuple[str, ...]
+) -> tuple[str, ...]:
+    """Windows's shells leave patterns to the program. Only those for files are expanded here."""
+    found = (glob.glob(x) if not (_SHELL_EXPANDS or os.path.exists(x)) else [] for x in names)
+    paths = [path for name, own in zip(names, found, strict=True) for path in sorted(own) or [name]]
+    kind = click.Path(exists=True, allow_dash=True)
+    return tuple(str(kind.convert(path, parameter, context)) for path in paths)
+
+
+files = click.argument("files", nargs=-1, required=True, type=click.Path(), callback=_existing)
 column_flags = _together(
-    option("--t", metavar="COL", help="The column of times."),
+    option("--t", metavar="COL", help="The column of times, or their parts, as year,month,day."),
     option("--y", metavar="COL", multiple=True, help="The columns of values."),
     option(
         "--by", metavar="COL", multiple=True, help="The columns that name a long table's curves."
@@ -61,6 +75,14 @@ column_flags = _together(
         type=_choice(*get_args(LayoutName)),
         help="A curve per column, per row, or by --by.",
     ),
+    option(
+        "--interval", metavar="STEP", help="The step, such as 15min, where a file has no times."
+    ),
+    option(
+        "--where", metavar="TEST", multiple=True, help="Keep the rows where, say, band=g or qa<2."
+    ),
+    option("--t-range", metavar="[FIRST],[LAST]", help="Keep the points in this range of t."),
+    option("--log-t", is_flag=True, help="Fit against log10 of t."),
 )
 reading_flags = _together(
     option("--sheet", metavar="NAME", help="The sheet of a workbook."),
@@ -71,6 +93,12 @@ reading_flags = _together(
         "--date-order",
         type=_choice(*get_args(DateOrder)),
         help="Whether the day or the month is first.",
+    ),
+    option(
+        "--first-year",
+        type=click.IntRange(1000, 9000),
+        metavar="YEAR",
+        help="The earliest that a two-digit year can mean.",
     ),
     option(
         "--clock",
@@ -86,7 +114,15 @@ reading_flags = _together(
     option(
         "--header-line", type=click.IntRange(0), metavar="N", help="The header's line; 0 for none."
     ),
+    option(
+        "--header-rows",
+        type=click.IntRange(1),
+        metavar="N",
+        help="How many lines the names are joined from.",
+    ),
+    option("--first-line", type=click.IntRange(1), metavar="N", help="The first line of data."),
     option("--last-line", type=click.IntRange(1), metavar="N", help="The table's last line."),
+    option("--join-blocks", is_flag=True, help="Read a file's blocks as one table."),
 )
 model_flags = _together(
     *(_flag_for(name, declared) for name, declared in FIT_OPTIONS.items()),
@@ -118,7 +154,11 @@ output_flags = _together(
         metavar="Y",
         help="Add to the features where each curve first reaches Y.",
     ),
-    option("--plot", type=PATH, help="A picture of the first 24 curves."),
+    option("--plot", type=PATH, help="A picture of the first 24 fitted curves."),
+    option(
+        "--plot-curves", metavar="NAME", multiple=True, help="The curves for --plot, such as A1,B*."
+    ),
+    option("--overview", type=PATH, help="One picture of all the curves, with warnings in red."),
     option(
         "--grid", metavar="[FIRST,LAST,]COUNT", help="Predict on an even grid, not at the data."
     ),

@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from bassjax.batch.time_axis import TimeAxis
+from bassjax.cli.pictures import Choice, write_overview, write_plot
 from bassjax.cli.request import Request
 from bassjax.cli.result_tables import (
     dated,
@@ -15,10 +16,11 @@ from bassjax.cli.result_tables import (
     summary_table,
     with_faults,
 )
-from bassjax.cli.writers import PLOTTED, write_plot, write_table
+from bassjax.cli.writers import write_table
 from bassjax.reading.time_formats import TimeFormat
-from bassjax.results.faults import signs_of
+from bassjax.results.faults import diagnose, signs_of
 from bassjax.results.fits import Fits
+from bassjax.results.outlines import outline_width, outlines_of, with_mixing
 from bassjax.results.saving import read_fit
 
 _POINTS_AT_ONCE = 1 << 20
@@ -44,8 +46,16 @@ def run_predict(path: Path, request: Request) -> None:
     fits, report = _in_plain_numbers(saved.flat()).named(names), request.report_for(times)
 
     if "plot" in request.outputs:
-        first = dated(fits.select(slice(PLOTTED)), times)
-        write_plot(first, request.outputs["plot"], report.level, len(names))
+        choice = Choice.of(request.plotted, names)
+        shown = [dated(choice.shown(fits, 0), times)]
+        write_plot(shown, choice, fits.has_results, report.level, request.outputs["plot"])
+    if "overview" in request.outputs:
+        warned = with_mixing(diagnose(signs_of(fits), fits.context.spec), fits.status)
+        outlines, y_label = (
+            outlines_of(fits, outline_width(len(names))),
+            fits.context.axis_labels[1],
+        )
+        write_overview(outlines, names, warned, y_label, request.outputs["overview"])
     if "summary" in request.outputs:
         summary = with_faults(summary_table(fits), signs_of(fits), fits.context.spec)
         write_table([summary], request.outputs["summary"])

@@ -6,11 +6,9 @@ from pathlib import Path
 from typing import Literal
 
 import numpy as np
-import polars as pl
 
 from bassjax.cli.flags import BESIDE_NOTHING, Value
 from bassjax.cli.writers import STDOUT, check_destinations
-from bassjax.reading.number_formats import Numbers
 from bassjax.reading.time_formats import TimeFormat
 from bassjax.support.limits import MOST_POINTS_PER_CURVE, InputError, check_limit
 
@@ -20,6 +18,7 @@ _FLAGS = {
     "features": "--features",
     "fit": "--save",
     "plot": "--plot",
+    "overview": "--overview",
 }
 
 
@@ -39,14 +38,14 @@ class Report:
 
 def _with_grid(report: Report, grid: str | None, at: str | None, times: TimeFormat) -> Report:
     def parsed(flag: str, text: str) -> list[float]:
-        cells = pl.Series(text.split(","))
-        values = times.parse(cells, Numbers())
-        values = values if times.kind == "date" else values.fill_null(Numbers().parse(cells))
-        if values.has_nulls() or not values.is_finite().all():
+        values = times.typed(text.split(","))
+        if values is None:
             raise InputError(
                 f"{flag} {text!r} does not hold times like the data's ({times.words or 'numbers'})."
             )
-        return values.to_list()
+        if times.log and min(values) <= 0:
+            raise InputError(f"{flag} {text!r} must be above 0, as t is on a log scale.")
+        return np.log10(values).tolist() if times.log else values
 
     if grid is None:
         return report if at is None else replace(report, at=tuple(parsed("--at", at)))
@@ -70,11 +69,14 @@ class Request:
     report: Report
     grid: str | None  # as written, until the data shows how to read times
     at: str | None
+    plotted: tuple[str, ...]  # names and patterns
 
     @classmethod
     def from_flags(cls, given: Mapping[str, Value]) -> "Request":
         if given["crossing"] is not None and given["features"] is None:
             raise InputError("--crossing adds to the table of --features: give that too.")
+        if given["plot_curves"] and given["plot"] is None:
+            raise InputError("--plot-curves chooses the curves of --plot: give that too.")
         paths = {name: given.get(name) for name in _FLAGS}
         if paths["features"] == BESIDE_NOTHING:
             paths |= {"features": paths["points"] or STDOUT, "points": None}
@@ -86,13 +88,15 @@ class Request:
             points="points" in outputs,
             features="features" in outputs,
         )
-        return cls(outputs, report, given["grid"], given["at"])
+        return cls(outputs, report, given["grid"], given["at"], given["plot_curves"])
 
     def check(self, inputs: Sequence[Path]) -> None:
         check_destinations({_FLAGS[name]: path for name, path in self.outputs.items()}, inputs)
-        plot = self.outputs.get("plot")
-        if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg"):
-            raise InputError(f"--plot {plot} must end in .png, .pdf, .svg or .jpg.")
+        for name in {"plot", "overview"} & set(self.outputs):
+            if self.outputs[name].suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg"):
+                raise InputError(
+                    f"--{name} {self.outputs[name]} must end in .png, .pdf, .svg or .jpg."
+                )
 
     def report_for(self, times: TimeFormat) -> Report:
         return _with_grid(self.report, self.grid, self.at, times)

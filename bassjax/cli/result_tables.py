@@ -100,6 +100,8 @@ def features_table(fits: Fits, report: Report, times: TimeFormat) -> pl.DataFram
     columns = {"curve": pl.Series(result.names), "status": pl.Series(result.status.astype(np.int8))}
     for name, values in result.features(report.level, report.crossing).items():
         is_date = times.kind == "date" and "t" in name.split("_")
+        if times.log and "t" in name.split("_"):
+            values = 10.0**values
         columns[name] = times.write(np.asarray(values)) if is_date else _floats(values)
     return pl.DataFrame(columns)
 

@@ -14,12 +14,13 @@ import polars as pl
 from polars.io.plugins import register_io_source
 
 from bassjax.cli.pipeline import feeding
-from bassjax.results.fits import Fits
+from bassjax.reading.number_formats import Numbers
+from bassjax.reading.time_formats import TimeFormat
 from bassjax.support.atomic import whole_file
 from bassjax.support.limits import InputError
 
 STDOUT = Path("-")
-PLOTTED = 24
+_NOT_TABLES = ("--plot", "--overview", "--save")
 Add = Callable[[pl.DataFrame], None]
 
 
@@ -36,7 +37,7 @@ def check_destinations(outputs: dict[str, Path], inputs: Sequence[Path]) -> None
             raise InputError(f"{seen[resolved]} and {flag} both write to {path}.")
         seen[resolved] = flag
         if path == STDOUT:
-            if flag in ("--plot", "--save"):
+            if flag in _NOT_TABLES:
                 raise InputError(f"{flag} needs a file's name.")
             continue
         for source in inputs:
@@ -48,7 +49,7 @@ def check_destinations(outputs: dict[str, Path], inputs: Sequence[Path]) -> None
             raise InputError(f"{flag} {path} must be a file's name in a folder that exists.")
         if not os.access(path if path.exists() else resolved.parent, os.W_OK):
             raise InputError(f"{flag} {path} is not writable.")
-        if flag not in ("--plot", "--save") and path.suffix.lower() in (".xlsx", ".xls", ".json"):
+        if flag not in _NOT_TABLES and path.suffix.lower() in (".xlsx", ".xls", ".json"):
             raise InputError(f"{flag} writes CSV or Parquet: end its name with .csv or .parquet.")
 
 
@@ -64,7 +65,10 @@ def _csv_writer(file: IO[bytes], separator: str) -> Add:
 
     def add(table: pl.DataFrame) -> None:
         nonlocal header
-        zoned = isinstance(kind := table.schema.get("t"), pl.Datetime) and kind.time_zone
+        if table.schema.get("t") == pl.Duration:
+            hours = TimeFormat("clock").parse(table["t"], Numbers()).to_numpy()
+            table = table.with_columns(t=TimeFormat("clock").write(hours))
+        zoned = any(isinstance(x, pl.Datetime) and x.time_zone for x in table.dtypes)
         stamp = "%Y-%m-%dT%H:%M:%S%.f" + "%:z" * bool(zoned)
         # Through Python's own write, so that a full disk or a closed pipe raises as usual.
         for rows in table.with_columns(_as_text("curve")).iter_slices(1 << 18):
@@ -115,16 +119,3 @@ def write_table(pieces: Iterable[pl.DataFrame], path: Path) -> None:
     with table_writer(path) as add:
         for piece in pieces:
             add(piece)
-
-
-def write_plot(fits: Fits, path: Path, level: float, total: int) -> None:
-    import matplotlib
-
-    matplotlib.use("agg")
-    from bassjax.results.plot import plot_fits, say_how_many
-
-    figure = plot_fits(fits, level, fits.names, PLOTTED)
-    if total > PLOTTED:
-        say_how_many(figure, min(fits.shape[0], PLOTTED), total)
-    with whole_file(path) as draft:
-        figure.savefig(draft, format=path.suffix[1:].lower(), dpi=110)

@@ -106,7 +106,8 @@ def _settings(reader: Reader, block: Block) -> Settings:
     if not reader.table.named:
         alone = len(reader.blocks) == 1 and not reader.footer
         found |= block.plan.header.settings() | ({} if alone else {"last_line": block.end})
-    return given | found | {name: given[name] for name in ("interval",) if name in given}
+    found = given | found | ({"interval": given["interval"]} if "interval" in given else {})
+    return {name: found[name] for name in asdict(reader.flags) if name in found}
 
 
 def account_of(reader: Reader) -> Account:

@@ -95,9 +95,7 @@ class AlongRows(Stream):
         found, previous = [], self._previous
         for row in self._waiting:
             apart = self._spacing is not None and row.line - previous > self._spacing
-            if at_end and (
-                not self._is_curve(row) or (apart and not in_series(row.name, self._known))
-            ):
+            if at_end and not self._is_curve(row):
                 break
             if self._is_curve(row) or not (apart or self._numbered):
                 found.append(row)
@@ -105,8 +103,9 @@ class AlongRows(Stream):
                 self.notes.remarks.add(1, [f"{self.row_word} {row.line}"])
             previous = row.line
         if at_end and self.ended and found and found[-1] is self._waiting[-1]:
-            titles = list(map(family, self.block.titles[:1]))
-            if family(found[-1].name) in titles and not self._interrupted(self._stop):
+            name, titles = found[-1].name, self.block.titles[:1]
+            could_be = family(name) in map(family, titles) or not in_series(name, self._known)
+            if titles and could_be and not (found[-1].marked or self._interrupted(self._stop)):
                 found.pop()  # it is the next block's title
         self._waiting = []
         return found
@@ -182,6 +181,17 @@ class AlongRows(Stream):
             curves.append(row)
         return self._frame(curves, batch)
 
+    def _check_names_are_single_words(self, lines: np.ndarray, rows: pl.DataFrame) -> None:
+        """Between spaces, a name's second word would push every value one place on."""
+        if self.table.delimiter != " ":
+            return
+        for line, cell in zip(lines, as_row(tuple(rows.to_series(self.layout.y[0]))), strict=True):
+            if is_text(cell) and cell not in self.flags.missing:
+                raise InputError(
+                    f"Line {line} has {cell!r} in place of its first value. Quote the names that "
+                    "hold spaces, or save the file with commas or tabs."
+                )
+
     def last_points(self) -> pl.DataFrame | None:
         return self._frame(self._settle(at_end=True), None)
 
@@ -206,6 +216,7 @@ class AlongRows(Stream):
         if batch is not None and present:
             lines, rows = np.array([x.line for x in present]), batch[[x.row or 0 for x in present]]
             self.check_cells_agree(lines, rows)
+            self._check_names_are_single_words(lines, rows)
             values = self.values(lines, rows, self.layout.y)
             has_row = np.array([row.row is not None for row in curves])
             places = (np.cumsum(has_row) - 1)[:, None] + len(present) * np.arange(count)

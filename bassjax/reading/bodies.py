@@ -30,7 +30,7 @@ class Body:
     @property
     def is_table(self) -> bool:
         """More than a few settings of an instrument."""
-        return self.size >= 8 and (len(self.places) > 2 or self.size >= 4 * len(self.places))
+        return self.size >= 8 and len(self.places) > 1
 
     @cached_property
     def _balance(self) -> dict[int, int]:

@@ -45,12 +45,16 @@ def family(name: str) -> str:
     """What the names of a series have in common.
 
     >>> [family(name) for name in ("B12", "Sample 3", "Land C", "wild type", "END")]
-    ['A9', 'Sample 9', 'a A', 'a a', 'AA']
+    ['A9', 'Sample 9', 'Aa A', 'a a', 'AA']
     """
     name = re.sub(r"(?<![^\W\d_])[A-Z](?![^\W\d_])", "A", name)
     if re.search(r"\d", name):
         return re.sub(r"\d+", "9", name)
-    return re.sub(r"[^\W\d_]{2,}|[a-z]", lambda word: "AA" if word[0].isupper() else "a", name)
+    return re.sub(
+        r"[^\W\d_]{2,}|[a-z]",
+        lambda word: "AA" if word[0].isupper() else "Aa" if word[0].istitle() else "a",
+        name,
+    )
 
 
 def in_series(name: str, others: list[str]) -> bool:

@@ -22,6 +22,11 @@ ID_NAME = re.compile(
     r"|station|run|label|pos(ition)?|band|filter|channel)([ _.]?(id|name|no|nr|number))?|.*[ _.]id",
     re.IGNORECASE,
 )
+# These head a column of names too, but may as well describe curves that another column names.
+KIND_NAME = re.compile(
+    r"strain|species|gene|compound|treatment|condition|country|region|location|sensor|variable",
+    re.IGNORECASE,
+)
 COUNTER_NAME = re.compile(
     r"|index|row|n|no\.?|nr\.?|#|cycle.*|round|unnamed.*|__index_level_\d+__", re.IGNORECASE
 )

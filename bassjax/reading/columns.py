@@ -82,7 +82,9 @@ class Columns:
         for run in np.split(np.array(columns), np.flatnonzero(np.diff(columns) != 1) + 1):
             for own in [run.tolist()] if len(run) > 3 else run[:, None].tolist():
                 numbers = f"{own[0] + 1}" + f":{own[-1] + 1}" * (len(own) > 1)
-                forms = [self.names[own[0]], numbers]
+                name = self.names[own[0]]
+                misleading = self.header.holds_times and column_names.is_time(name)
+                forms = [name * (not misleading), numbers]
                 parts.append(
                     next((x for x in forms if "," not in x and sure(x, own)), f"@{numbers}")
                 )

@@ -44,10 +44,10 @@ class Grouping:
         return sum(len(own) - len(set(self.t[own])) for own in self._members(by))
 
     def explains(self, j: int, by: list[int]) -> bool:
-        """Whether most of the restarts or repeats of t go, once this column splits the curves."""
+        """Whether many of the restarts or repeats of t go, once this column splits the curves."""
         if self.columns.groups(*by, j) > self.height / 2 and self.columns.header.whole:
             return False
-        return any(2 * count([*by, j]) < count(by) for count in (self.disorder, self.repeats))
+        return any(count([*by, j]) < 0.7 * count(by) for count in (self.disorder, self.repeats))
 
     def interleaves(self, j: int, by: list[int]) -> bool:
         """Whether a curve's rows go back and forth between a few of this column's texts."""

@@ -19,7 +19,7 @@ class Curves:
         weights, yerr: In y's shape, if their columns were named.
         axis_labels: For t and for y.
         description: How the file was read.
-        settings: The keywords with which `read` reads the first file or block with no guess.
+        settings: For each block of the first file, the keywords that state its whole reading.
     """
 
     t: PerCurve
@@ -29,7 +29,7 @@ class Curves:
     yerr: PerCurve | None
     axis_labels: tuple[str, str]
     description: str
-    settings: Mapping[str, object]
+    settings: list[Mapping[str, object]]
 
     def __len__(self) -> int:
         return len(self.names)

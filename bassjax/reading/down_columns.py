@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from bassjax.reading.cells import COMMENT, is_value, tidy
+from bassjax.reading.cells import COMMENT, is_text, is_value, tidy
 from bassjax.reading.column_names import TOTAL_NAME
 from bassjax.reading.filters import passing
 from bassjax.reading.instructions import flag
@@ -49,7 +49,13 @@ class DownColumns(Stream):
                 self.notes.totals.add(1, [place])
             elif not (time.lower() in spellings or FAILED_READING.fullmatch(time)):
                 spilt = [x for x in row[len(self.plan.header.names) :] if x]
-                if spilt and is_number(spilt[-1]) and sum(map(is_value, row)) > len(self.layout.y):
+                if len(spilt) > 1 and i and not is_data[i - 1]:
+                    return i  # a wider table
+                if (
+                    spilt
+                    and not is_text(spilt[-1])
+                    and sum(map(is_value, row)) > (not self.layout.by)
+                ):
                     raise too_many_cells(lines[i])
                 if not self.table.named:
                     return i
@@ -135,7 +141,7 @@ class DownColumns(Stream):
             self._drop_counts_in_footer(batch, is_data)
         if self.table.delimiter == " " and layout.by:
             # A title such as `Plate 2` has a name and a number too.
-            is_data &= batch.to_series(layout.y[0]).fill_null("").to_numpy() != ""
+            is_data &= self.written(batch, layout.y[:1])[0]
         if not is_data.all():
             stop = self._end_of_table(lines, batch, cells, is_data)
             is_data[stop:], self.ended = False, stop < batch.height
@@ -181,9 +187,7 @@ class DownColumns(Stream):
 
     def _counts_as_row(self, batch: pl.DataFrame, is_data: np.ndarray) -> np.ndarray:
         """Without times, an empty line could be a missing reading, or just a blank line."""
-        written = self.filled(batch, list(range(batch.width))).any(axis=0) | np.any(
-            [batch.to_series(j).fill_null("") != "" for j in self.layout.y], axis=0
-        )
+        written = self.written(batch, list(range(batch.width))).sum(axis=0) > 0
         inner = np.flatnonzero(is_data & written)
         blank = np.sum((is_data & ~written)[inner[0] : inner[-1]]) if len(inner) else 0
         if blank and np.diff(inner).min() == 1:

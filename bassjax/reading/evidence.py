@@ -80,3 +80,10 @@ def stands_apart(cells: Sequence[str], others: list[Sequence[str]], numbers: Num
         )
     coarser = _decimals(cells) < min(map(_decimals, others))
     return coarser and values[0] == 0 and direction_of(np.diff(values)) > 0
+
+
+def resembles(cells: Sequence[str], others: list[Sequence[str]], numbers: Numbers) -> bool:
+    """Whether these start and end about where some of the others do."""
+    own = values_of(cells, numbers)
+    rest = [x for other in others[:8] if len(x := values_of(other, numbers)) > 1]
+    return any(np.all(np.abs(x[[0, -1]] - own[[0, -1]]) < 0.3 * np.abs(own).max()) for x in rest)

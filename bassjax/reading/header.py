@@ -1,6 +1,7 @@
 """Find the header of a body of values: names above its columns, a row of times, or none."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
@@ -10,6 +11,7 @@ from bassjax.reading.cells import (
     COMMENT,
     Row,
     cell_at,
+    family,
     in_series,
     is_comment,
     is_text,
@@ -20,7 +22,7 @@ from bassjax.reading.column_names import time_rank
 from bassjax.reading.delimited import Window
 from bassjax.reading.instructions import ReadFlags, Unclear
 from bassjax.reading.naming import is_units, names_from, regrouped
-from bassjax.reading.number_formats import Numbers
+from bassjax.reading.number_formats import Numbers, is_number
 from bassjax.support.limits import InputError
 
 _TALLEST = 10  # rows of a header
@@ -64,6 +66,10 @@ def _uncommented(row: Row, spaced: bool) -> Row:
     return row[1:] if not first and spaced else [first, *row[1:]]
 
 
+def _heads_names(label: str) -> bool:
+    return bool(column_names.ID_NAME.fullmatch(label) or column_names.KIND_NAME.fullmatch(label))
+
+
 def _is_setting(label: str) -> bool:
     """Whether a row of this name, above the curves, describes the readings."""
     return bool(label) and bool(
@@ -90,10 +96,11 @@ class _Finder:
 
     def as_names(self, i: int) -> Row:
         row = _uncommented(self.rows[i], self.spaced)
-        if self.spaced and len(row) > self.width:
-            row = regrouped(self.window.lines[i].lstrip("#/ "), self.width) or row
+        if self.spaced:
+            row = regrouped(row, self.window.lines[i].lstrip("#/ "), self.width)
         firsts = [own[0] for own in self.body.rows if own is not self.rows[i]]
-        if len(row) == self.width - 1 and all(own[-1] for own in self.body.rows):
+        others = (own for own in self.body.rows if own is not self.rows[i] and len(own) > 2)
+        if len(row) == self.width - 1 and all(own[-1] and len(own) >= self.width for own in others):
             named = self.delimiter != "," and self.body.labels[:1] == [0]
             if firsts[:3] == ["1", "2", "3"] or (named and firsts[:1] != firsts[1:2]):
                 row = ["", *row]  # R's row names
@@ -111,7 +118,7 @@ class _Finder:
             row = self.rows[i]
             if found and not any(row) and self.agrees(found[-1]):
                 break
-            if any(row) and (found or is_comment(row) or self.body.intrudes(row)):
+            if is_comment(row) or self.body.intrudes(row):
                 found.append(i)
         return found[:_TALLEST]
 
@@ -121,6 +128,14 @@ class _Finder:
             row = self.as_names(i)
             below = self.rows[i + 1 : self.body.places[0]]
             apart = not all(map(any, below)) and (any(map(is_value, row)) or any(map(any, below)))
+            garbled = (
+                any(map(is_value, row[1:]))
+                and i > 0
+                and self.agrees(i - 1)
+                and re.search(r"\d", row[0])
+            )
+            if garbled:
+                continue
             if apart and not any(map(column_names.is_time, row)) and not self.is_double_spaced:
                 continue
             if self.agrees(i) and not (is_units(row) and i > 0 and self.agrees(i - 1)):
@@ -139,11 +154,22 @@ class _Finder:
         steps = values[1:] - values[:-1]
         return cells if len(cells) >= 4 and evidence.direction_of(steps) else []
 
-    def stands_apart(self, i: int) -> bool:
+    def _below(self, i: int) -> list[Sequence[str]]:
         below = [self.rows[k] for k in self.body.places if k > i][:8]
-        others = [[cell_at(row, j) for j in self.body.valued] for row in below]
+        return [[cell_at(row, j) for j in self.body.valued] for row in below]
+
+    def stands_apart(self, i: int) -> bool:
         cells = self.times_in(i)
-        return bool(cells) and evidence.stands_apart(cells, list(others), self.numbers)
+        if not (cells and evidence.stands_apart(cells, below := self._below(i), self.numbers)):
+            return False
+        # Readings can rise almost evenly by chance, but not exactly.
+        exact = evidence.is_scheduled(evidence.values_of(cells, self.numbers), 1e-6)
+        written = not all(map(is_number, cells))
+        return (
+            written
+            or (exact and len(cells) > 6)
+            or not evidence.resembles(cells, below, self.numbers)
+        )
 
     def labelled_times(self, top: list[int]) -> int | None:
         """The row of times that says so, beside the names of the rows below."""
@@ -154,7 +180,9 @@ class _Finder:
             for labels in [(x for j, x in enumerate(self.rows[i]) if x and j not in valued)]
             if (own := [rank for rank in map(time_rank, labels) if rank is not None])
             if i != self.body.places[-1] and self.times_in(i)
-            if min(own) == 0 or i == top[0] or self.stands_apart(i)
+            if min(own) == 0
+            or self.stands_apart(i)
+            or (i == top[0] and self.rows[i][0] != self.body.rows[1][0])
         }
         best = [i for i in ranks if ranks[i] == min(ranks.values())]
         labels = [self.body.label(self.rows[i]) for i in best]
@@ -185,9 +213,14 @@ class _Finder:
             others = [body.label(row) for row in below[:200]]
             if in_series(label, others) or (label and label == others[0]):
                 break
-            cells, named = self.times_in(i), not label or column_names.ID_NAME.fullmatch(label)
+            cells, named = self.times_in(i), not label or _heads_names(label)
             if (k == 0 and named) or self.stands_apart(i):
                 found.append(i)
+                # Below a row that counts the cycles, another may hold their times.
+                if not evidence.is_counting(evidence.values_of(cells, self.numbers)):
+                    break
+            elif cells and evidence.resembles(cells, self._below(i), self.numbers):
+                break
             elif k == 0 and cells and self.flags.interval is None:
                 rows = {"layout": "rows"}
                 raise Unclear(
@@ -213,10 +246,12 @@ class _Finder:
             if not any(row := self.rows[above]) or is_comment(row):
                 continue
             timed = not self.body.labels and is_value(row[0]) and len(row) == self.width
+            label = self.body.label(row)
+            named = in_series(label, labels) or (
+                len(row) >= self.width and family(label) in map(family, labels) and len(row[0]) > 0
+            )
             marked = all(cell_at(row, j) for j in self.body.valued) and not any(map(is_value, row))
-            if self.body.intrudes(row) or not (
-                timed or marked or in_series(self.body.label(row), labels)
-            ):
+            if self.body.intrudes(row) or not (timed or marked or named):
                 break
             i = above
         return i
@@ -285,15 +320,27 @@ class _Finder:
                     {"only what follows": {"layout": "rows", "header_line": self.line(times)}},
                 )
 
+    def could_be_header(self, i: int) -> bool:
+        """Whether a line above the data is too much like a header of it to be passed over."""
+        row = list(filter(None, self.rows[i]))
+        if len(row) < max(self.width / 2, 4) or is_comment(row):
+            return False
+        return column_names.is_time(row[0]) or sum(map(is_value, row)) >= max(len(row) - 2, 4)
+
     def no_header(self) -> Header:
         start, doubt = self.first_without_header(self.body.places[0]), ""
-        for i in sorted(self.text_above()[:3], key=lambda i: -len(self.rows[i])):
+        first = self.body.places[0]
+        if self.body.labels[:1] == [0] and is_value(self.rows[first][0]) and self.times_in(first):
+            return self.header(first, self.after_settings(first), holds_times=True)
+        near = [i for i in range(max(start - 3, 0), start) if self.could_be_header(i)]
+        for i in near or sorted(self.text_above()[:3], key=lambda i: -len(self.rows[i])):
             row = self.as_names(i)
             if len(words := list(filter(None, row))) > 1 and not doubt:
                 cause = f"Line {self.line(i)} has {len(words)} names for {self.width} columns."
-                if self.delimiter == "," and len(row) < self.width:
+                if self.delimiter == "," and len(row) == self.width - 1:
                     cause += " If the numbers have decimal commas, save it with another delimiter."
-                if not is_comment(self.rows[i]) and i == start - 1 and not any(map(is_value, row)):
+                right_above = i == start - 1 and not any(map(is_value, row))
+                if near or (right_above and not is_comment(self.rows[i])):
                     raise Unclear(cause, {"columns by number": self.without_header(start)})
                 doubt = f"{cause} So it is not a header, and the columns go by their numbers."
         found = self.sampled([], start, [])
@@ -328,8 +375,8 @@ class _Finder:
         """Also one with merged cells, which name several columns each."""
         row = self.as_names(i)
         if self.spaced or is_comment(self.rows[i]):
-            return self.agrees(i)
-        over_values = sum(bool(cell_at(row, j)) for j in self.body.valued[1:])
+            return self.agrees(i) and bool(row[0] or not self.spaced)
+        over_values = sum(bool(cell_at(row, j)) for j in self.body.valued)
         return self.agrees(i) or (over_values > 1 and len(self.body.valued) > 3)
 
     def sampled(self, names: Row, start: int, rows: list[Row]) -> Header:
@@ -342,6 +389,7 @@ class _Finder:
             if k and (self.rows[i][0] in corners or self.rows[i][:5] == names[:5])
         )
         sample = [self.rows[i] for i in places[: next(again, None)]]
+        sample = [row for row in sample if not column_names.TOTAL_NAME.fullmatch(row[0])] or sample
         if not sample:
             raise InputError("It has no rows of numbers below its header.")
         lengths = sorted(map(len, sample))

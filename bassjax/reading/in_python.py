@@ -65,7 +65,7 @@ def _gather(dataset: Dataset, flags: ReadFlags, description: str) -> Curves:
     if isinstance(times, np.ndarray) and np.all(times == times[0]):
         times = times[0].copy()
     weights, yerr = (precision[0] if given else None for given in (flags.weights, flags.yerr))
-    settings = next(iter(dataset.accounts[0][1].settings.values()))
+    settings = list(dataset.accounts[0][1].settings.values())
     return Curves(
         times, values, dataset.names, weights, yerr, dataset.axis_labels, description, settings
     )

@@ -135,7 +135,7 @@ def _rows_layout(columns: Columns, flags: ReadFlags, free: list[int], by: list[i
     unique = [
         j
         for j in texts + rest
-        if columns.groups(j) == columns.groups(*rest) and any(columns.cells[j])
+        if columns.groups(j) == columns.groups(*(texts or rest)) and any(columns.cells[j])
     ]
     names = columns.cells[texts[0]] if texts else []
     if columns.header.spaced and not by and any(a == b for a, b in pairwise(names)):

@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
-from bassjax.reading.cells import Row, cell_at, is_value, tidy
+from bassjax.reading.cells import Row, cell_at, is_value
 from bassjax.reading.column_names import UNIT
 
 SEPARATOR = "/"  # between the parts of a curve's name
@@ -16,12 +16,21 @@ def is_units(row: Row) -> bool:
     return 2 * sum(bool(UNIT.fullmatch(cell)) for cell in filled) > len(filled)
 
 
-def regrouped(line: str, width: int) -> Row | None:
-    """Names that hold spaces, in a file that spaces separate, if their number comes out right."""
-    for pattern in (r"\t|\s{2,}", r"\s+(?![\s(\[])(?![^(\[]*[)\]])"):
-        if len(names := re.split(pattern, line.strip())) == width:
-            return [tidy(name) for name in names]
-    return None
+def regrouped(words: Row, line: str, width: int) -> Row:
+    """The names in a line that spaces separate. A unit in brackets is part of the name before it,
+    and wider gaps may show which words belong together."""
+    if len(words) > width and len(names := re.split(r"\t|\s{2,}", line.strip())) == width:
+        return names
+    if is_units(words):
+        return words
+    names = words[:1]
+    for word in words[1:]:
+        unclosed = re.search(r"[(\[][^)\]]*$", names[-1])
+        if unclosed or word.startswith(("(", "[")):
+            names[-1] += f" {word}"
+        else:
+            names.append(word)
+    return names
 
 
 def _joined(rows: list[Row], valued: list[int]) -> Row:

@@ -152,11 +152,12 @@ class Reader:
         open_ended = not body.window.whole and body.places[-1] >= len(body.window.rows) - 2
         return found if open_ended else found | {"last_line": body.lines[1]}
 
-    def _first_row_like(self, plan: Plan, window: Window) -> int | None:
+    def _first_row_like(self, block: Block, window: Window) -> int | None:
         """Where rows of the same table go on after some lines, with no header of their own."""
-        layout, header, stray = plan.layout, plan.header, None
+        layout, header, stray = block.plan.layout, block.plan.header, None
         corners = {row[0] for row in header.rows if row and is_text(row[0])}
-        labels = header.columns[layout.by[0]][:200] if layout.by else []
+        corners |= {corner.split()[0] for corner in corners if header.spaced}
+        labels = [name.split(SEPARATOR)[0] for name in block.names[:400]] if layout.by else []
         for i, row in enumerate(window.rows):
             if not any(row) or is_comment(row):
                 continue
@@ -165,22 +166,18 @@ class Reader:
             titled = self.table.delimiter == " " and len(row) != len(header.names)
             if row[0] in corners or (2 * sum(map(is_text, cells)) > len(cells) and not titled):
                 return None
+            known = label in labels or in_series(label, labels)
             if layout.kind == "rows":
                 heads = time_rank(label) is not None or cells[:4] == [
                     header.names[j] for j in layout.y[:4]
                 ]
-                known = in_series(label, labels) or label in labels
                 if values > 1 and (heads or (labels and not label)) and not known:
                     return None
                 if known or (values > 1 and (label or not labels)):
                     return i
                 continue
             timed = all(is_value(cell_at(row, j)) for j in list(layout.t.values())[:1])
-            if (
-                timed
-                and (any(cells) or (layout.by and label and not titled))
-                and not (titled and not layout.t)
-            ):
+            if timed and (any(cells) or (known and not titled)) and not (titled and not layout.t):
                 if stray is not None:
                     raise _no_time(window, stray)
                 return i
@@ -220,7 +217,7 @@ class Reader:
         """The next table that belongs with the others, and whether it has a header of its own."""
         line, plan = previous.end, previous.plan
         while (window := table.window(line)).rows:
-            if line == previous.end and (i := self._first_row_like(plan, window)) is not None:
+            if line == previous.end and (i := self._first_row_like(previous, window)) is not None:
                 titles = titles_in(window.rows[:i])
                 header = replace(plan.header, start=line + i, titles=titles, titled=bool(titles))
                 return replace(plan, header=header), False
@@ -264,7 +261,7 @@ class Reader:
                 f"A log scale has no place for t = {bad['label'][0]}.",
                 {"leave such points out": {"t_range": f"{least!r},"}},
             )
-        return points.with_columns(pl.col("t").log10())
+        return points.with_columns(t=np.log10(points["t"].to_numpy()))
 
     def __iter__(self) -> Iterator[pl.DataFrame]:
         following: tuple[Plan, bool] | None = (self._first_plan(), True)

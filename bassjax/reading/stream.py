@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from bassjax.reading.blocks import Block, Notes
-from bassjax.reading.cells import Row
+from bassjax.reading.cells import Row, is_text
 from bassjax.reading.file_formats import Table
 from bassjax.reading.instructions import ReadFlags, Unclear, flag
 from bassjax.reading.number_formats import Numbers, is_number
@@ -79,6 +79,10 @@ class Stream(ABC):
         if (found := self.last_points()) is not None:
             yield found
 
+    def written(self, batch: pl.DataFrame, columns: list[int]) -> np.ndarray:
+        """Of text. Like `filled`, but a mark for missing counts."""
+        return (stacked(batch, columns).fill_null("") != "").to_numpy().reshape(len(columns), -1)
+
     def filled(self, batch: pl.DataFrame, columns: list[int]) -> np.ndarray:
         """Shaped (columns, rows)."""
         if not columns:
@@ -95,15 +99,17 @@ class Stream(ABC):
             return
         known = set(plan.columns.present) | set(self.layout.y)
         unnamed, last = [j for j in range(batch.width) if j not in known], max(known)
-        for i in np.flatnonzero(self.filled(batch, unnamed).any(axis=0)).tolist():
+        spaced = self.table.delimiter == " "
+        spilt = self.written(batch, unnamed) if spaced else self.filled(batch, unnamed)
+        for i in np.flatnonzero(spilt.any(axis=0)).tolist():
             row = as_row(batch.row(i))
             remark = is_number(row[last]) and not any(
-                is_number(row[j]) or (row[j] and j < last) for j in unnamed
+                row[j] and (j < last or not is_text(row[j])) for j in unnamed
             )
             if not remark:
                 raise too_many_cells(lines[i])
-        if self.table.delimiter == " " and (self.layout.kind != "rows" or any(header.names)):
-            written = np.array([batch.to_series(j).fill_null("") != "" for j in self.layout.y])
+        if spaced and (self.layout.kind != "rows" or any(header.names)):
+            written = self.written(batch, self.layout.y)
             if len(short := np.flatnonzero(written.any(axis=0) & ~written.all(axis=0))):
                 raise InputError(
                     f"Line {lines[short[0]]} has too few cells, and spaces do not show which are "

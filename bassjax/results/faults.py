@@ -135,10 +135,12 @@ def warn_about(fits: Fits, stacklevel: int) -> None:
             return "the curve"
         found = np.argwhere(flags.reshape(fits.shape))[:4].tolist()
         places = [str(p[0] if len(p) == 1 else tuple(p)) for p in found]
+        if fits.names is not None:
+            places = [repr(fits.names[i]) for i in np.flatnonzero(flags)[:4]]
         listed = ", ".join(places[:3]) + (", ..." if len(places) > 3 else "")
         return f"{flags.sum()} of {flags.size} curves ({listed})"
 
-    status = np.asarray(fits.per_curve([group.fitted.status for group in fits.groups]))
+    status = fits.status
     if codes := [Status(code) for code in np.unique(status) if code]:
         text = "; ".join(f"{which(status == code)}: {code.message}" for code in codes)
         warnings.warn(f"No sound fit for {text}. See result.status.", FitWarning, stacklevel)

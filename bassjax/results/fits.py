@@ -16,6 +16,7 @@ from bassjax.kernels.fit import Fitted
 from bassjax.model.spec import Spec
 from bassjax.options.declared import MethodName
 from bassjax.options.settings import Compute
+from bassjax.status import Status
 from bassjax.support.arrays import AnyArray, Tree, is_traced, namespace, on_host, to_jax
 
 PerPoint: TypeAlias = AnyArray | list[AnyArray]  # a list where the curves are ragged
@@ -54,6 +55,7 @@ class Context:
     axis: TimeAxis
     compute: Compute
     in_groups: bool = False  # the batch was ragged, so that its parts should share compiled code
+    axis_labels: tuple[str, str] = ("t", "y")
 
 
 @jax.tree_util.register_dataclass
@@ -119,6 +121,17 @@ class Fits:
 
     def with_axis(self, axis: TimeAxis) -> "Fits":
         return replace(self, context=replace(self.context, axis=axis))
+
+    def labelled(self, axis_labels: tuple[str, str]) -> "Fits":
+        return replace(self, context=replace(self.context, axis_labels=axis_labels))
+
+    @property
+    def status(self) -> np.ndarray:
+        return np.asarray(self.per_curve([group.fitted.status for group in self.groups]))
+
+    @property
+    def has_results(self) -> np.ndarray:
+        return np.isin(self.status, (Status.OK, Status.NOT_MIXED))
 
     def named(self, names: Sequence[object]) -> "Fits":
         if len(names) != math.prod(self.shape):

@@ -10,9 +10,11 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.gridspec import GridSpecBase
+from matplotlib.ticker import MaxNLocator
 
 from bassjax.batch.time_axis import TimeAxis
 from bassjax.options.settings import is_count
+from bassjax.results.choosing import matching
 from bassjax.results.fits import Fits
 from bassjax.results.prediction import predict
 from bassjax.status import Status
@@ -28,6 +30,7 @@ class _Panel(NamedTuple):
     y: np.ndarray
     weight: np.ndarray
     log_lambda: np.ndarray
+    yerr: np.ndarray
     grid: np.ndarray
     mean: np.ndarray
     lower: np.ndarray
@@ -46,7 +49,8 @@ def _panel(one: Fits, level: float) -> _Panel:
 
     order, points = np.argsort(t), group.fitted.points
     weight = np.ones_like(t) if points.weight is None else points.weight
-    data = [np.asarray(x)[order] for x in (group.rows.y, weight, points.log_lambda)]
+    yerr = group.rows.weights if one.context.spec.has_yerr else np.zeros_like(t)
+    data = [np.asarray(x)[order] for x in (group.rows.y, weight, points.log_lambda, yerr)]
     drawn = map(np.asarray, (curve.mean, *curve.band(level)))
     return _Panel._make([shown(t[order]), *data, shown(grid), *drawn])
 
@@ -70,6 +74,9 @@ def draw_curve(one: Fits, top: Axes, bottom: Axes | None, level: float = 0.95) -
     size = float(np.clip(1500 / len(panel.t), 1, 9))
     outlier = panel.weight < _OUTLIER_WEIGHT
     top.scatter(panel.t[~outlier], panel.y[~outlier], size, DATA, alpha=0.55, lw=0, label="data")
+    if one.context.spec.has_yerr:
+        reach = np.where(np.isfinite(panel.yerr), panel.yerr, np.nan)
+        top.vlines(panel.t, panel.y - reach, panel.y + reach, DATA, alpha=0.4, lw=0.7, zorder=0)
     if outlier.any():
         top.scatter(
             panel.t[outlier], panel.y[outlier], 16, OUTLIER, marker="x", lw=0.8, label="outlier"
@@ -85,7 +92,7 @@ def draw_curve(one: Fits, top: Axes, bottom: Axes | None, level: float = 0.95) -
         _show_at_least(bottom, 4, 4)
         top.tick_params(labelbottom=False)
         if panel.t.dtype.kind == "M":
-            locator = AutoDateLocator(minticks=3, maxticks=6)
+            locator = AutoDateLocator(minticks=2, maxticks=5)
             bottom.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
 
 
@@ -95,16 +102,16 @@ def _figure(rows: int, columns: int) -> tuple[Figure, list[list[GridSpecBase]]]:
     if rows * columns == 1:
         figure = plt.figure(figsize=(8, 5), layout="constrained")
         return figure, [[figure.add_gridspec(2, 1, height_ratios=[3, 1])]]
-    wide, high, across, down = max(2.4, 7.2 / columns - 0.75), 2.1, 0.75, 0.65
-    width, height = columns * (wide + across) + 0.35, rows * (high + down) + 0.5
+    wide, high, across, down = max(2.4, 7.2 / columns - 0.75), 2.1, 0.75, 0.9
+    width, height = columns * (wide + across) + 0.55, rows * (high + down) + 0.5
     figure = plt.figure(figsize=(width, height))
     grid = figure.add_gridspec(
         rows,
         columns,
         left=0.95 / width,
-        right=1 - 0.15 / width,
-        bottom=0.5 / height,
-        top=1 - 0.65 / height,
+        right=1 - 0.35 / width,
+        bottom=0.65 / height,
+        top=1 - 0.75 / height,
         wspace=across / wide,
         hspace=down / high,
     )
@@ -114,43 +121,104 @@ def _figure(rows: int, columns: int) -> tuple[Figure, list[list[GridSpecBase]]]:
     ]
 
 
-def say_how_many(figure: Figure, shown: int, total: int) -> None:
-    top = 1 - 0.08 / figure.get_figheight()
-    figure.suptitle(f"The first {shown} of {total:,} curves", fontsize=11, y=top)
+def shortened(text: str, most: int) -> str:
+    """Names tend to differ at their ends."""
+    return text if len(text) <= most else f"{text[: most // 2]}…{text[-((most - 1) // 2) :]}"
 
 
-def plot_fits(fits: Fits, level: float, titles: Sequence[object] | None, most: int) -> Figure:
-    total = math.prod(fits.shape)
-    if not is_count(most) or total == 0:
-        raise ValueError(f"There is nothing to plot: {total} curves, and most={most!r}.")
-    count = min(total, most)
-    if titles is not None and (isinstance(titles, str) or len(titles) < count):
-        raise ValueError(f"titles must be a list with a title for each of the {count} curves.")
+def _dress(top: Axes, bottom: Axes, title: str | None, alone: bool) -> None:
+    if title is not None:
+        # The padding leaves room for a factor such as 1e6 above the axis.
+        text = shortened(title, 70 if alone else 28)
+        top.set_title(text, fontsize=10, parse_math=False, y=1, pad=6 if alone else 13)
+    for axes in (top, bottom):
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.tick_params(labelsize=9 if alone else 8)
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.get_offset_text().set_fontsize(9 if alone else 8)
+    if not top.lines:
+        return
+    top.ticklabel_format(axis="y", scilimits=(-3, 5))
+    bottom.yaxis.set_major_locator(MaxNLocator(3 if alone else 2, integer=True))
+    bottom.margins(y=0.2)
+    if alone:
+        top.legend(frameon=False)
+        return
+    top.locator_params("y", nbins=4)
+    if not isinstance(bottom.xaxis.get_major_locator(), AutoDateLocator):
+        bottom.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+
+
+def _caption(shown: int, fitted: int, total: int) -> str:
+    parts = [f"The first {shown} of {fitted:,} fitted curves"] * (shown < fitted)
+    return "; ".join(
+        parts + [f"{total - fitted:,} could not be fitted"] * (shown <= fitted < total)
+    )
+
+
+def plot_panels(
+    fits: Fits, level: float, titles: Sequence[str | None], fitted: int, total: int
+) -> Figure:
+    """A panel for each curve of a flat batch. It was chosen from `total`, with so many `fitted`."""
+    count, (t_label, y_label) = len(titles), fits.context.axis_labels
+    t_label += " (s)" * (fits.context.axis.unit == "seconds")
     columns = min(count, math.ceil(math.sqrt(1.5 * count))) if count != 4 else 2
-    rows = math.ceil(count / columns)
-    figure, places = _figure(rows, columns)
-
-    for i, index in zip(range(count), np.ndindex(fits.shape), strict=False):
+    figure, places = _figure(math.ceil(count / columns), columns)
+    for i, title in enumerate(titles):
         row, column = divmod(i, columns)
         top = figure.add_subplot(places[row][column][0])
         bottom = figure.add_subplot(places[row][column][1], sharex=top)
-        place = index[0] if len(index) == 1 else index
-        draw_curve(fits.select(place) if index else fits, top, bottom, level)
-        if titles is not None or index:
-            title = f"curve {place}" if titles is None else str(titles[i])
-            top.set_title(title, fontsize=10, parse_math=False, y=1)
+        draw_curve(fits.select(i), top, bottom, level)
+        _dress(top, bottom, title, count == 1)
         if column == 0:
-            top.set_ylabel("y")
+            top.set_ylabel(shortened(y_label, 50 if count == 1 else 20), parse_math=False)
             bottom.set_ylabel("log λ")
         if i + columns >= count:
-            bottom.set_xlabel("t (s)" if fits.context.axis.unit == "seconds" else "t")
-        for axes in (top, bottom):
-            axes.spines[["top", "right"]].set_visible(False)
-            axes.tick_params(labelsize=9 if count == 1 else 8)
-        if count > 1 and top.lines:
-            top.locator_params("y", nbins=4)
-        if count == 1 and top.lines:
-            top.legend(frameon=False)
-    if count < total:
-        say_how_many(figure, count, total)
+            below = 4 if count == 1 or not bottom.lines else 9
+            bottom.set_xlabel(shortened(t_label, 28), parse_math=False, labelpad=below)
+    if caption := _caption(count, fitted, total):
+        heading = figure.suptitle(caption, fontsize=11)
+        if count > 1:
+            heading.set_y(1 - 0.08 / figure.get_figheight())
     return figure
+
+
+def plot_fits(
+    fits: Fits,
+    level: float,
+    titles: Sequence[object] | None,
+    most: int,
+    curves: str | Sequence[str | int] | None,
+) -> Figure:
+    total = math.prod(fits.shape)
+    if not is_count(most) or total == 0:
+        raise ValueError(f"There is nothing to plot: {total} curves, and most={most!r}.")
+    flat, chosen = on_host(fits).flat(), list(range(total))
+    if curves is not None:
+        chosen = [
+            i
+            for x in ([curves] if isinstance(curves, str) else curves)
+            for i in (matching([x], fits.names or ()) if isinstance(x, str) else [chosen[x]])
+        ]
+    if not chosen:
+        raise ValueError("There is nothing to plot: curves is empty.")
+    has_results = flat.has_results
+    fitted = [i for i in chosen if has_results[i]]
+    shown = fitted[:most] or chosen[:1]  # which says why there is nothing else
+    if titles is not None and (isinstance(titles, str) or len(titles) <= max(shown)):
+        raise ValueError(f"titles must be a list with a title for each of the {total} curves.")
+    titles = fits.names if titles is None else titles
+    return plot_panels(
+        flat.select(np.array(shown)),
+        level,
+        [title_of(i, fits.shape, titles) for i in shown],
+        len(fitted),
+        len(chosen),
+    )
+
+
+def title_of(i: int, shape: tuple[int, ...], names: Sequence[object] | None) -> str | None:
+    if names is not None:
+        return str(names[i])
+    place = tuple(map(int, np.unravel_index(i, shape))) if shape else ()
+    return f"curve {place[0] if len(place) == 1 else place}" if place else None

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -13,16 +13,19 @@ from bassjax.inference.diagnostics import Diagnostics
 from bassjax.kernels.questions import AskLeaveOneOut
 from bassjax.posterior.checks import Checks
 from bassjax.results.asking import ask
+from bassjax.results.choosing import place_of
 from bassjax.results.export import to_arviz
 from bassjax.results.faults import diagnose, signs_of
 from bassjax.results.feature_table import feature_table
 from bassjax.results.fits import Fits, Group, Index, PerPoint
 from bassjax.results.marginals import Marginal, marginals
+from bassjax.results.outlines import outline_width, outlines_of, with_mixing
 from bassjax.results.prediction import Band, Prediction, at_data, predict
 from bassjax.support.arrays import AnyArray, Tree, is_traced, on_host
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from scipy.interpolate import PPoly
     from xarray import DataTree
 
 
@@ -52,7 +55,7 @@ class Result:
 
     @property
     def names(self) -> list[str] | None:
-        """The curves' names, if the result was saved with any."""
+        """The curves' names, if they were read from a file or saved with any."""
         return None if self._fits.names is None else list(self._fits.names)
 
     @property
@@ -185,12 +188,42 @@ class Result:
         return marginals(self._fits)
 
     def plot(
-        self, level: float = 0.95, *, titles: Sequence[object] | None = None, most: int = 24
+        self,
+        level: float = 0.95,
+        *,
+        titles: Sequence[object] | None = None,
+        most: int = 24,
+        curves: str | Sequence[str | int] | None = None,
     ) -> "Figure":
-        """The data, the curve, its band and log λ; a grid of the first `most` curves of a batch."""
+        """The data, the curve, its band and log λ, for the first `most` curves that were fitted.
+
+        `curves` chooses among them by name, by a pattern such as "A*", or by number.
+        """
         from bassjax.results.plot import plot_fits  # Matplotlib takes a second to import
 
-        return plot_fits(self._fits, level, self.names if titles is None else titles, most)
+        return plot_fits(self._fits, level, titles, most, curves)
+
+    def overview(self) -> "Figure":
+        """One picture of all the curves, with those that have a warning in red."""
+        from bassjax.results.overview import plot_overview
+
+        fits, count = self._fits, int(np.prod(self.shape))
+        names = fits.names or [str(i) for i in range(count)]
+        warned = with_mixing(self.faults, fits.status)
+        outlines = outlines_of(fits, outline_width(count))
+        return plot_overview(outlines, names, warned, fits.context.axis_labels[1])
+
+    def to_scipy(self) -> "PPoly | list[PPoly | None] | None":
+        """The mean as SciPy's piecewise polynomial, for roots and integrals. It equals `predict`.
+
+        A batch gives a list, with None for a curve that was not fitted. Dates count in days since
+        1970, and durations in seconds.
+        """
+        from bassjax.results.piecewise import to_scipy
+
+        if is_traced(self):
+            raise TypeError("SciPy's polynomials live on the host. Under jit, use predict.")
+        return to_scipy(self._fits)
 
     def to_arviz(self, key: int | jax.Array = 0) -> "DataTree":
         """Draws of the curve and the hyperparameters for ArviZ, by chain where there are chains.
@@ -210,11 +243,16 @@ class Result:
     def __iter__(self) -> Iterator["Result"]:
         return (self[i] for i in range(len(self)))
 
-    def __getitem__(self, index: Index) -> "Result":
-        """Some of the curves, chosen as in a NumPy array of the batch's shape."""
+    def __getitem__(self, index: Index | str | list[str]) -> "Result":
+        """Some of the curves: by name, or as in a NumPy array of the batch's shape."""
         if not self.shape:
             raise IndexError("This result holds one curve, not a batch. Index result.mean instead.")
-        return Result(self._fits.select(index))
+        if isinstance(index, str):
+            return Result(self._fits.flat().select(place_of(index, self._fits.names)))
+        if isinstance(index, list) and index and all(isinstance(x, str) for x in index):
+            places = [place_of(str(name), self._fits.names) for name in index]
+            return Result(self._fits.flat().select(np.array(places)))
+        return Result(self._fits.select(cast(Index, index)))
 
     def __repr__(self) -> str:
         count = int(np.prod(self.shape))

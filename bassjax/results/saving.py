@@ -4,10 +4,9 @@ import dataclasses
 import json
 import os
 import zipfile
-import zlib
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import IO, Any, TypeVar, cast
 
 import numpy as np
 
@@ -106,6 +105,7 @@ def write_fit(fits: Fits, path: Path, times: Json | None = None) -> None:
         "groups": len(fits.groups),
         "names": fits.names,
         "times": times,
+        "axis_labels": context.axis_labels,
     }
     arrays = {} if fits.ragged is None else {"lengths": fits.ragged.lengths}
     for i, group in enumerate(fits.groups):
@@ -141,7 +141,6 @@ def _read(archive: zipfile.ZipFile, manifest: Json) -> Fits:
         if name.endswith(".npy"):
             with archive.open(name) as member:
                 arrays[name[:-4]] = np.lib.format.read_array(member, allow_pickle=False)
-                member.read()  # the checksum is tested at the member's end
     numbers = range(manifest["groups"])
     groups = tuple(_group(_inside(arrays, i)) for i in numbers)
     ragged = None
@@ -150,19 +149,35 @@ def _read(archive: zipfile.ZipFile, manifest: Json) -> Fits:
     saved = _from_format_1(manifest["spec"]) if manifest["format"] == 1 else manifest["spec"]
     spec = Spec(**saved | {"priors": Priors(**saved["priors"])})
     axis = TimeAxis(**manifest["axis"])
+    labels = tuple(manifest.get("axis_labels", "ty"))
     context = Context(
-        spec, manifest["method"], manifest["chains"], axis, Compute(), ragged is not None
+        spec, manifest["method"], manifest["chains"], axis, Compute(), ragged is not None, labels
     )
     return Fits(
         groups, context, ragged, None if manifest["names"] is None else tuple(manifest["names"])
     )
 
 
+def _check_whole(archive: zipfile.ZipFile, file: IO[bytes]) -> None:
+    """The zip's directory has no checksum, and a slip in it can hide or rename a member. So it must
+    list as many as the zip's last record counts, under the names in their own headers."""
+    file.seek(-12, os.SEEK_END)
+    counted = int.from_bytes(file.read(2), "little")
+    if counted != min(len(archive.infolist()), 0xFFFF):
+        raise zipfile.BadZipFile("its directory is incomplete")
+    for member in archive.infolist():
+        with archive.open(member) as content:
+            while content.read(1 << 24):  # the checksum is tested at the end
+                pass
+
+
 def read_fit(path: Path) -> tuple[Fits, Json | None]:
-    try:
-        with zipfile.ZipFile(path) as archive:
+    with path.open("rb") as file:
+        try:
+            archive = zipfile.ZipFile(file)
             unpacked = sum(member.file_size for member in archive.infolist())
             check_packing(path.stat().st_size, unpacked, LARGEST_UNPACKED)
+            _check_whole(archive, file)
             manifest = json.loads(archive.read(_MANIFEST))
             if manifest["format"] > FORMAT:
                 raise InputError(
@@ -170,12 +185,15 @@ def read_fit(path: Path) -> tuple[Fits, Json | None]:
                     f"{FORMAT} that bassjax {__version__} reads. Upgrade bassjax."
                 )
             return _read(archive, manifest), manifest["times"]
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError) as error:
-        raise InputError(
-            f"{path} is truncated, damaged or not a saved fit ({error}). Restore it, or fit again."
-        ) from None
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+        except MemoryError:
+            raise
+        except Exception as error:  # a damaged zip fails in many ways, some of them as OSError
+            raise InputError(
+                f"{path} is truncated, damaged or not a saved fit ({error}). Restore it, or fit "
+                "again."
+            ) from None
 
 
 def load(path: str | os.PathLike[str]) -> Result:

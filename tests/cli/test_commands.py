@@ -1,11 +1,16 @@
 import errno
 import io
 import os
+import re
 import signal
 import subprocess
 import sys
 import time
+from types import SimpleNamespace
 
+import click
+import jax
+import matplotlib
 import numpy as np
 import polars as pl
 import pytest
@@ -14,7 +19,7 @@ from polars.testing import assert_frame_equal
 
 import bassjax
 from bassjax import cli
-from bassjax.cli import fit_files, startup
+from bassjax.cli import fit_files, flags, startup
 from bassjax.cli.commands import NOTHING_FITTED
 from bassjax.cli.entry import BAD_INPUT, SYSTEM_FAILURE
 from bassjax.datasets import simulate
@@ -136,6 +141,8 @@ def test_flags_win_over_the_config(run, folder):
         ("fit in.csv --grid 1", "2 or more"),
         ("fit in.csv --at noon", "does not hold times"),
         ("fit in.csv --plot a.txt", "must end in"),
+        ("fit in.csv --plot a.png --plot-curves z*", "No curve is called 'z*'"),
+        ("fit in.csv --log-t", "--t-range 0.0526,"),
         ("fit in.csv --config in.csv", "not valid TOML"),
         ("fit in.csv --resume", "give -o"),
         ("predict in.csv", "not a saved fit"),
@@ -175,6 +182,79 @@ def test_a_full_disk_is_resumed_unless_something_changed(run, folder, monkeypatc
     assert (folder / "out.csv").read_bytes() == (folder / "whole.csv").read_bytes()
     assert_allclose(bassjax.load("fit.bassjax").mean.ravel(), pl.read_csv("out.csv")["mean"])
     assert sorted(os.listdir(folder)) == ["fit.bassjax", "in.csv", "out.csv", "whole.csv"]
+
+
+def test_paths_that_look_like_patterns_and_the_name_inside_gzip(run, folder, monkeypatch):
+    monkeypatch.setattr(chunks, "POINTS_PER_CHUNK", 20)
+    run("fit in.csv -o plate[1].parquet --summary s[1].csv.gz --chunk-size 1")
+    assert pl.read_parquet((folder / "plate[1].parquet").read_bytes()).height == 60
+    assert (folder / "s[1].csv.gz").read_bytes()[10:19] == b"s[1].csv\0"
+
+
+@pytest.mark.parametrize(
+    ("kind", "written"),
+    [
+        (pl.Duration("us"), "5:00:00"),
+        (pl.Datetime("us", "Asia/Tokyo"), "1970-01-01T14:00:00+09:00"),
+    ],
+)
+def test_typed_times_reach_csv(run, kind, written):
+    t = (pl.Series(range(20)) * 5 * 3_600_000_000).cast(kind)
+    pl.DataFrame({"time": t, "od": Y[0]}).write_parquet("in.parquet")
+    assert run("fit in.parquet").out.splitlines()[2].split(",")[1] == written
+
+
+def test_a_log_scale_answers_in_the_files_own_times(run, folder):
+    doses = 10.0 ** np.linspace(-2, 2, 20)
+    (folder / "doses.csv").write_text(as_text(rows_of("wide", ["a"], doses, np.log10([doses]))))
+    run("fit doses.csv --log-t --grid 5 -o grid.csv --features f.csv --crossing 1 --save fit")
+    assert_allclose(pl.read_csv("grid.csv")["t"], [0.01, 0.1, 1, 10, 100])
+    assert_allclose(pl.read_csv("f.csv")["crossing_t"], 10, rtol=1e-3)
+    assert_allclose(
+        pl.read_csv(io.StringIO(run("predict fit --at 1000").out))["mean"], 3, rtol=1e-6
+    )
+
+
+def test_pictures_gather_their_curves_from_every_chunk(run, folder, monkeypatch):
+    monkeypatch.setattr(chunks, "POINTS_PER_CHUNK", 20)
+    monkeypatch.setitem(matplotlib.rcParams, "svg.fonttype", "none")
+    y = np.vstack([Y * [[np.nan], [1], [1]], Y[:1]])
+    (folder / "wells.csv").write_text(as_text(rows_of("wide", ["A1", "A2", "B1", "A3"], T, y)))
+    pictures = "--plot p.svg --plot-curves A* --overview o.svg"
+    for line in (f"fit wells.csv --save fit {pictures}", f"predict fit {pictures}"):
+        run(line)
+        assert re.findall(r">([AB]\d)<", (folder / "p.svg").read_text()) == ["A2", "A3"]
+        assert ">time<" in (folder / "p.svg").read_text()
+        assert "not fitted (1)" in (folder / "o.svg").read_text()
+
+
+def test_a_device_out_of_memory_is_a_failure_of_the_system(run, monkeypatch):
+    def exhaust(setup, *_):
+        raise jax.errors.JaxRuntimeError(f"RESOURCE_EXHAUSTED: {setup.compute.chunk_size} curves")
+
+    monkeypatch.setattr(fit_files, "fit_curves", exhaust)
+    assert (
+        "7 curves). Give a smaller --chunk-size"
+        in run("fit in.csv --chunk-size 7", SYSTEM_FAILURE).err
+    )
+
+
+def test_a_closed_pipe_ends_quietly_with_141():
+    reader, writer = os.pipe()
+    os.close(reader)
+    command = [sys.executable, "-m", "bassjax", "inspect", "in.csv"]
+    done = subprocess.run(command, stdout=writer, stderr=subprocess.PIPE)
+    os.close(writer)
+    assert (done.returncode, done.stderr) == (141, b"")
+
+
+def test_on_windows_only_the_files_patterns_are_expanded(run, folder, monkeypatch):
+    (folder / "b.txt").touch()
+    monkeypatch.setattr(flags, "_SHELL_EXPANDS", False)
+    monkeypatch.setattr(sys, "argv", ["bassjax", "inspect", "in.c*", "--y", "b*"])
+    with monkeypatch.context() as patch:
+        patch.setattr(click.core, "os", SimpleNamespace(**vars(os) | {"name": "nt"}))
+        assert cli.run() == 0
 
 
 def test_help_does_not_import_jax():

@@ -1,3 +1,4 @@
+import contextlib
 import json
 import zipfile
 from pathlib import Path
@@ -8,6 +9,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bassjax
+from bassjax.results.result import fits_of
+from bassjax.support.limits import InputError
 from tests.helpers import fit, noisy_curve
 
 T, Y = noisy_curve(20)
@@ -74,6 +77,32 @@ def test_damaged_and_newer_files_are_refused_by_name(tmp_path):
         archive.writestr("bassjax.json", '{"format": 99}')
     with pytest.raises(ValueError, match=r"mine\.bassjax.*format 99, newer"):
         bassjax.load(path)
+
+
+def contents(result):
+    fits = fits_of(result)
+    leaves, structure = jax.tree.flatten(fits.groups)
+    return fits.context, fits.names, structure, [(x.dtype, x.shape, x.tobytes()) for x in leaves]
+
+
+def misloaded_bits(whole, places, path):
+    """Any error but the one for a damaged file goes to the caller."""
+    path.write_bytes(whole)
+    expected, found = contents(bassjax.load(path)), []
+    for place in places:
+        changed = bytearray(whole)
+        changed[place // 8] ^= 1 << place % 8
+        path.write_bytes(changed)
+        with contextlib.suppress(InputError):
+            found += [place] * (contents(bassjax.load(path)) != expected)
+    return found
+
+
+@pytest.mark.parametrize("step", [41, pytest.param(3, marks=pytest.mark.slow)])
+def test_no_changed_bit_in_the_directory_loads_as_another_fit(tmp_path, step):
+    whole = (KEPT / "format-1.bassjax").read_bytes()
+    places = range(8 * whole.index(b"PK\x01\x02"), 8 * len(whole), step)
+    assert misloaded_bits(whole, places, tmp_path / "fit") == []
 
 
 def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):

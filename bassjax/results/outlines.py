@@ -1,0 +1,32 @@
+"""What the overview needs of a batch. It is small, so the command can keep it for every chunk."""
+
+import numpy as np
+
+from bassjax.results.fits import Fits
+from bassjax.status import Status
+from bassjax.support.arrays import on_host
+
+
+def outline_width(curves: int) -> int:
+    return 200 if curves <= 5000 else 40
+
+
+def outlines_of(fits: Fits, width: int) -> np.ndarray:
+    """Each mean at even steps over its own span, shaped (curves, width)."""
+    flat = on_host(fits).flat()
+    times = flat.per_point([group.rows.t for group in flat.groups])
+    means = flat.per_point([group.fitted.points.mean for group in flat.groups])
+    found, steps = np.full((len(times), width), np.nan), np.linspace(0, 1, width)
+    for i in np.flatnonzero(flat.has_results):
+        order = np.argsort(times[i])[: np.sum(~np.isnan(times[i]))]
+        t = times[i][order]
+        found[i] = np.interp(t[0] + steps * (t[-1] - t[0]), t, means[i][order])
+    return found
+
+
+def with_mixing(faults: dict[str, np.ndarray], status: np.ndarray) -> dict[str, np.ndarray]:
+    """Every warning that leaves a curve its results."""
+    return {
+        name: np.ravel(x)
+        for name, x in (faults | {"not_mixed": status == Status.NOT_MIXED}).items()
+    }
