@@ -1,5 +1,6 @@
 """The commands `fit`, `inspect` and `predict`."""
 
+import sys
 from pathlib import Path
 
 import click
@@ -91,7 +92,8 @@ def inspect(files: tuple[str, ...], **given: flags.Value) -> int:
     """Show how FILES would be read, and the flags that say so, without fitting."""
     from bassjax.cli.inspect_files import inspect_files
 
-    click.echo(inspect_files(files, _reading(given)))
+    text, encoding = inspect_files(files, _reading(given)), sys.stdout.encoding or "utf-8"
+    click.echo(text.encode(encoding, "backslashreplace").decode(encoding))
     return 0
 
 

@@ -65,13 +65,20 @@ class Grouping:
     def unexplained(self, free: list[int], by: list[int]) -> list[int]:
         """The columns that would tell apart what `by` takes for one curve."""
         columns = self.columns
-        return [
-            j
-            for j in free
-            if self.could_name(j)
-            and (j in columns.text | columns.keys or columns.groups(j) <= self.height / 3)
-            and (self.explains(j, by) or (j in columns.text and self.interleaves(j, by)))
-        ]
+
+        def would(j: int) -> bool:
+            if j in columns.text | columns.keys:
+                return self.explains(j, by) or (j in columns.text and self.interleaves(j, by))
+            # Readings with few values explain some disorder by chance, but not all of it.
+            few = columns.groups(j) <= self.height / 3
+            return (
+                few
+                and self.explains(j, by)
+                and not self.repeats([*by, j])
+                and self.disorder([*by, j]) < self.disorder(by) / 2
+            )
+
+        return [j for j in free if self.could_name(j) and would(j)]
 
 
 def _sure_columns(grouping: Grouping, free: list[int], insist: bool) -> list[int]:

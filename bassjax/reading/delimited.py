@@ -92,10 +92,10 @@ def _is_binary(block: bytes) -> bool:
 
 
 def _without_nuls(text: str) -> str:
-    """Inside a line they may stand for lost digits, so they leave a mark."""
+    """Inside a cell they may stand for lost digits, so they leave a mark."""
     if "\0" not in text and "\x1a" not in text:
         return text
-    return re.sub("\0+", "\ufffd", re.sub("[\0\x1a]+(?=\n|$)", "", text))
+    return re.sub("\0+", "\ufffd", re.sub("[\0\x1a]+(?=[\n\t,;|]|$)", "", text))
 
 
 def _encoding(path: Path, given: str | None) -> str:

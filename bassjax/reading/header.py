@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
+import numpy as np
+
 from bassjax.reading import column_names, evidence
 from bassjax.reading.bodies import Body
 from bassjax.reading.cells import (
@@ -262,7 +264,15 @@ class _Finder:
             if not any(map(_is_setting, filter(is_text, self.rows[j][: self.body.valued[0]]))):
                 break
             i = j
-        return i + 1
+        return (
+            i
+            + 1
+            + (
+                i + 2 < len(self.rows)
+                and is_units(self.rows[i + 1])
+                and self.body.intrudes(self.rows[i + 1])
+            )
+        )
 
     def after_names(self, i: int) -> int:
         """The first row of data below a row of names: past units and further rows of header."""
@@ -288,7 +298,7 @@ class _Finder:
         )
         may_be_rows = (
             bool(body.labels)
-            and body.labels[0] < body.valued[0]
+            and (body.labels[0] < body.valued[0] or bool(body.label(first)))
             and not (timed or self.flags.t or self.flags.layout in ("wide", "long"))
         )
         times = self.labelled_times(top) if may_be_rows else None
@@ -320,6 +330,12 @@ class _Finder:
                     {"only what follows": {"layout": "rows", "header_line": self.line(times)}},
                 )
 
+    def is_even_row(self, i: int) -> bool:
+        """Whether it holds nothing but times at equal steps, over rows that do not."""
+        values = evidence.values_of(self.rows[i], self.numbers)
+        even = len(values) > 6 and np.allclose(np.diff(values), values[1] - values[0])
+        return even and len(self.body.places) > 1 and self.stands_apart(i)
+
     def could_be_header(self, i: int) -> bool:
         """Whether a line above the data is too much like a header of it to be passed over."""
         row = list(filter(None, self.rows[i]))
@@ -332,6 +348,8 @@ class _Finder:
         first = self.body.places[0]
         if self.body.labels[:1] == [0] and is_value(self.rows[first][0]) and self.times_in(first):
             return self.header(first, self.after_settings(first), holds_times=True)
+        if not self.body.labels and not self.flags.layout and self.is_even_row(first):
+            return self.header(first, first + 1, holds_times=True)
         near = [i for i in range(max(start - 3, 0), start) if self.could_be_header(i)]
         for i in near or sorted(self.text_above()[:3], key=lambda i: -len(self.rows[i])):
             row = self.as_names(i)
@@ -359,6 +377,9 @@ class _Finder:
         while top > 0 and i - top < _TALLEST and self.is_header_row(top - 1):
             top -= 1
         places = [j for j in range(top, start) if j == i or self.is_header_row(j)]
+        if self.flags.header_line and self.flags.first_line:
+            below = i + (self.flags.header_rows or 1)
+            places = [j for j in places if j < below or (j == below and is_units(self.rows[j]))]
         rows = {self.line(j): self.as_names(j) for j in places}
         lines = range(self.line(i), self.line(i) + (self.flags.header_rows or 1))
         stated = holds_times or self.flags.header_line is not None or self.flags.header_rows
@@ -368,7 +389,7 @@ class _Finder:
         between = [j for j in range(i + 1, start) if j not in places and not is_units(self.rows[j])]
         found.titles = titles_in([self.rows[j] for j in between])
         found.titled = bool(found.titles)
-        found.titles += titles_in(self.rows[:top])
+        found.titles += titles_in(self.rows[: top + is_comment(self.rows[top])])
         return found
 
     def is_header_row(self, i: int) -> bool:

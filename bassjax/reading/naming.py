@@ -12,8 +12,11 @@ SEPARATOR = "/"  # between the parts of a curve's name
 
 
 def is_units(row: Row) -> bool:
+    """The first cell, which is that of t, may be anything."""
     filled = list(filter(None, row))
-    return 2 * sum(bool(UNIT.fullmatch(cell)) for cell in filled) > len(filled)
+    units = [bool(UNIT.fullmatch(cell)) for cell in filled]
+    mostly = 2 * sum(units) > len(units) or (len(units) > 3 and 2 * sum(units[1:]) > len(units) - 1)
+    return mostly and set(filled) != {"-"}
 
 
 def regrouped(words: Row, line: str, width: int) -> Row:

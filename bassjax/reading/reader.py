@@ -21,6 +21,7 @@ from bassjax.reading.naming import SEPARATOR
 from bassjax.reading.number_formats import Numbers, detect_decimal
 from bassjax.reading.plan import Plan, make_plan
 from bassjax.reading.time_columns import time_cells
+from bassjax.reading.time_formats import kind_of
 from bassjax.support.limits import InputError
 
 _COMPARABLE = 0.25  # a table of this share of the main one's values cannot pass for notes
@@ -176,7 +177,8 @@ class Reader:
                 if known or (values > 1 and (label or not labels)):
                     return i
                 continue
-            timed = all(is_value(cell_at(row, j)) for j in list(layout.t.values())[:1])
+            times = [kind_of(cell_at(row, j)) for j in layout.t.values()]
+            timed = times == [block.plan.times.kind] if len(times) == 1 else any(times) or not times
             if timed and (any(cells) or (known and not titled)) and not (titled and not layout.t):
                 if stray is not None:
                     raise _no_time(window, stray)

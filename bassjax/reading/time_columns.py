@@ -134,6 +134,7 @@ def find_time(columns: Columns, free: list[int]) -> Parts:
         for j in valued
         if not (column_names.ID_NAME.fullmatch(columns.names[j]) or columns.is_index(j))
     ]
+    cycles = [j for j in valued if columns.names[j] and columns.is_index(j)]
     valued = real if len(real) > 1 else valued
     if not valued:
         raise InputError(f"There are no numbers in {columns.listed(free)}.")
@@ -147,12 +148,16 @@ def find_time(columns: Columns, free: list[int]) -> Parts:
         columns.cells[first], [columns.cells[j] for j in rest], columns.numbers
     )
     if in_series(name, names) and not apart:
-        return {}
+        return {"t": cycles[0]} if cycles else {}
     # Years beside months and decimal dates repeat, and are in order too.
     coarse = len(ordered) > 1 and np.mean(steps[0] == 0) > 0.5
-    if first in ordered and not coarse and (name or apart or len(valued) == 2):
+    if (
+        first in ordered
+        and not coarse
+        and (name or apart or len(valued) == 2 or ordered == [first])
+    ):
         return {"t": first}
-    if len(valued) == 2 and not ordered and name:
+    if len(valued) == 2 and not ordered:
         return {"t": first}
     counted: dict[str, Settings] = {
         "each column is a curve, read at even times": {"layout": "wide", "interval": "1"}
