@@ -85,8 +85,8 @@ def _warnings(reader: Reader) -> list[str]:
     }
     found = reader.table.doubts + reader.plan.layout.doubts
     found += [f"{tally.count:,} {what}: {tally}" for what, tally in tallies.items() if tally.count]
-    if reader.unread:
-        spans = _some([f"{first} to {last}" for first, last in (x.lines for x in reader.unread)])
+    if unread := reader.tables and reader.tables.unread:
+        spans = _some([f"{first} to {last}" for first, last in (x.lines for x in unread)])
         found.append(f"the numbers in lines {spans} are no part of the curves, and were not read")
     if (
         (year := reader.times.first_year)

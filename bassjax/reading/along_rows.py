@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from bassjax.reading.cells import COMMENT, cell_at, family, in_series, is_text, is_value, tidy
-from bassjax.reading.column_names import TOTAL_NAME, time_rank
+from bassjax.reading.column_names import TIME_NAMES, TOTAL_NAME, time_rank
 from bassjax.reading.evidence import is_scheduled, values_of
 from bassjax.reading.filters import passing
 from bassjax.reading.instructions import flag
@@ -16,12 +16,15 @@ from bassjax.reading.stream import Stream, as_row, check_midnight, stacked
 from bassjax.support.limits import InputError
 
 
-class _Named(NamedTuple):
+class _Row(NamedTuple):
     line: int
+    place: int  # in its batch
     name: str
+    corner: str  # its first cell
+    first: str  # the cell of its first value
+    values: int
+    filled: int  # cells with anything in the values' place, as with a mark for missing
     wanted: bool  # by the filters
-    row: int | None = None  # in the batch; None if it has no values
-    marked: bool = False  # its values are written as missing
 
 
 class AlongRows(Stream):
@@ -30,10 +33,11 @@ class AlongRows(Stream):
 
     def __iter__(self) -> Iterator[pl.DataFrame]:
         layout, header = self.layout, self.plan.header
-        self._waiting: list[_Named] = []
+        self._waiting: list[_Row] = []
         self._previous = header.start  # the line of the last curve
         self._spacing: int | None = None  # the usual step in lines
         self._first_name: str | None = None
+        self._stop, self._spaced = 0, header.spaced
         columns = [header.columns[j][:200] for j in layout.by]
         self._known = [SEPARATOR.join(map(tidy, x)) for x in zip(*columns, strict=True)]
         self._families = set(map(family, self._known))
@@ -58,39 +62,46 @@ class AlongRows(Stream):
             t += pl.Series(24.0 * np.cumsum(steps < 0) * (self.flags.clock == "time-of-day"))
         return t, self.labels(labels)
 
-    def _is_header(self, batch: pl.DataFrame, i: int, first: str, name: str, like: bool) -> bool:
-        """`like` says that the row's first value is the header's first time."""
-        if first in self._corners or (time_rank(name) == 0 and not in_series(name, self._known)):
+    def _is_header(self, batch: pl.DataFrame, row: _Row) -> bool:
+        name, times = row.name, self.plan.header.names
+        says_time = TIME_NAMES[0].match(name) and time_rank(name) == 0
+        if row.corner in self._corners or (says_time and not in_series(name, self._known)):
             return True
-        if not like and (name or not self.layout.by):
+        if row.first != times[self.layout.y[0]] and (name or not self.layout.by):
             return False
-        row, names = as_row(batch.row(i)), self.plan.header.names
-        cells = [row[j] for j in self.layout.y]
-        if cells[:6] == [names[j] for j in self.layout.y[:6]]:
+        cells = self._cells(batch, row)
+        if cells[:6] == [times[j] for j in self.layout.y[:6]]:
             return True
         return not name and is_scheduled(values_of(cells, self.numbers))
 
-    def _is_text(self, batch: pl.DataFrame, i: int, name: str) -> bool:
-        row = as_row(batch.row(i))
-        cells = (row[j] for j in self.layout.y if row[j] not in self.flags.missing)
-        return any(is_text(x) or is_value(x) for x in cells) and not in_series(name, self._known)
+    def _cells(self, batch: pl.DataFrame, row: _Row) -> list[str]:
+        cells = as_row(batch.row(row.place))
+        return [cells[j] for j in self.layout.y]
 
-    def _is_title(self, name: str, later: list[str]) -> bool:
-        """Of an empty row right under the header. The names of curves come again in each block."""
-        later = list(filter(None, later))
-        return not self._is_curve(_Named(0, name, True)) or (
-            name not in later and bool(later) and later.count(later[0]) > 1
-        )
+    def _is_text(self, batch: pl.DataFrame, row: _Row) -> bool:
+        """Whether it has words or dates, and no numbers, in the values' place."""
+        if row.values or in_series(row.name, self._known):
+            return False
+        cells = (x for x in self._cells(batch, row) if x not in self.flags.missing)
+        return any(is_text(x) or is_value(x) for x in cells)
+
+    def _is_title(self, row: _Row, rows: list[_Row]) -> bool:
+        """Of a row right under the header. The names of curves come again in each block."""
+        if row.filled:
+            return self._spaced and self._is_lone(row)
+        later = [x.name for x in rows[row.place + 1 :] if x.name]
+        only_once = row.name not in later and bool(later) and later.count(later[0]) > 1
+        return only_once or not self._is_curve(row)
 
     def _interrupted(self, line: int) -> bool:
         """By a blank line or a comment, since the last row with a name."""
         previous = self._waiting[-1].line if self._waiting else self._previous
         return line - previous > (self._spacing or line)
 
-    def _is_curve(self, row: _Named) -> bool:
-        return row.marked or family(row.name) in self._families
+    def _is_curve(self, row: _Row) -> bool:
+        return family(row.name) in self._families
 
-    def _settle(self, at_end: bool) -> list[_Named]:
+    def _settle(self, at_end: bool) -> list[_Row]:
         """Those of the waiting rows that are empty curves."""
         found, previous = [], self._previous
         for row in self._waiting:
@@ -105,7 +116,7 @@ class AlongRows(Stream):
         if at_end and self.ended and found and found[-1] is self._waiting[-1]:
             name, titles = found[-1].name, self.block.titles[:1]
             could_be = family(name) in map(family, titles) or not in_series(name, self._known)
-            if titles and could_be and not (found[-1].marked or self._interrupted(self._stop)):
+            if titles and could_be and not self._interrupted(self._stop):
                 found.pop()  # it is the next block's title
         self._waiting = []
         return found
@@ -116,74 +127,73 @@ class AlongRows(Stream):
         titled = bool(self._waiting) and not in_series(self._waiting[-1].name, self._known)
         return titled or self._interrupted(line)
 
-    def points(self, lines: np.ndarray, batch: pl.DataFrame) -> pl.DataFrame | None:
-        layout, text = self.layout, not self.table.named
+    def _rows(self, lines: np.ndarray, batch: pl.DataFrame) -> list[_Row]:
+        layout = self.layout
         cells, shape = stacked(batch, layout.y), (len(layout.y), batch.height)
         has_value = self.numbers.parse(cells).is_not_null().to_numpy().reshape(shape)
         written = (
-            cells.is_not_null() & (cells != "") if cells.dtype == pl.String else cells.is_not_null()
+            has_value
+            if cells.dtype != pl.String
+            else (cells.fill_null("") != "").to_numpy().reshape(shape)
         )
-        is_written = written.to_numpy().reshape(shape)
         keys = batch[:, layout.by].select(pl.all().cast(pl.String).fill_null(""))
         names = [SEPARATOR.join(map(tidy, key)) for key in keys.rows()] or [""] * batch.height
-        firsts = as_row(tuple(batch.to_series(0)))
-        wanted, curves = passing(self.plan.filters, batch), []
-        like = (
-            cells[: batch.height].cast(pl.String) == self.plan.header.names[layout.y[0]]
-        ).fill_null(False)
-        values, filled = has_value.sum(0).tolist(), is_written.sum(0).tolist()
-        for i, (line, name, first) in enumerate(zip(lines.tolist(), names, firsts, strict=True)):
-            blank = not (filled[i] or name.strip(SEPARATOR))
-            if text and (blank or (COMMENT.match(first) and 2 * values[i] <= filled[i])):
+        firsts = as_row(tuple(cells[: batch.height]))
+        filled = written.sum(axis=0)
+        columns = (
+            lines.tolist(),
+            range(batch.height),
+            names,
+            as_row(tuple(batch.to_series(0))),
+            firsts,
+            has_value.sum(axis=0).tolist(),
+            filled.tolist(),
+            passing(self.plan.filters, batch).tolist(),
+        )
+        return list(map(_Row._make, zip(*columns, strict=True)))
+
+    def _is_lone(self, row: _Row) -> bool:
+        """A setting, or a title with a space in it, has one cell where a curve has many."""
+        alone = row.filled == 1 and bool(row.first) and len(self.layout.y) > 3
+        return alone and not in_series(row.name, self._known)
+
+    def _ends_table(self, batch: pl.DataFrame, row: _Row) -> bool:
+        if self._starts_again(row.line, row.name):
+            return True
+        if self._is_lone(row) and (self._spaced or self._waiting or self._interrupted(row.line)):
+            return True
+        return bool(row.filled) and (self._is_header(batch, row) or self._is_text(batch, row))
+
+    def points(self, lines: np.ndarray, batch: pl.DataFrame) -> pl.DataFrame | None:
+        rows, curves = self._rows(lines, batch), []
+        if self.table.named:
+            return self._frame([x for x in rows if x.filled or x.name or not self.layout.by], batch)
+        for row in rows:
+            blank = not (row.filled or row.name.strip(SEPARATOR))
+            if blank or (COMMENT.match(row.corner) and 2 * row.values <= row.filled):
                 continue
-            row = _Named(
-                line, name, wanted[i], i if filled[i] else None, filled[i] == len(layout.y)
-            )
-            # A setting, or a title with a space in it, has one cell where a curve has many.
-            lone = filled[i] == 1 and is_written[0, i] and len(layout.y) > 3
-            lone = lone and not in_series(name, self._known)
-            if (
-                text
-                and self._first_name is not None
-                and (
-                    self._starts_again(line, name)
-                    or (filled[i] and self._is_header(batch, i, first, name, like[i]))
-                    or (filled[i] and not values[i] and self._is_text(batch, i, name))
-                    or (
-                        lone
-                        and (
-                            self.table.delimiter == " " or self._waiting or self._interrupted(line)
-                        )
-                    )
-                )
-            ):
-                self.ended, self._stop = True, line
+            if self._first_name is not None and self._ends_table(batch, row):
+                self.ended, self._stop = True, row.line
                 break
-            if (
-                text
-                and self._first_name is None
-                and (not filled[i] or (lone and self.table.delimiter == " "))
-            ):
-                if lone or self._is_title(name, names[i + 1 :]):
-                    self.block.titles.insert(0, " ".join(filter(None, as_row(batch.row(i)))))
-                    self._previous = line
-                    continue
-                self._first_name = name
-            if text and not filled[i]:
-                self._waiting.append(row)
+            if self._first_name is None and self._is_title(row, rows):
+                self.block.titles.insert(0, " ".join(filter(None, as_row(batch.row(row.place)))))
+                self._previous = row.line
                 continue
-            curves += self._settle(at_end=False)
-            if self._first_name is None:
-                self._first_name = name
-            elif self._spacing is None or line - self._previous < self._spacing:
-                self._spacing = line - (curves[-1].line if curves else self._previous)
-            self._previous = line
-            curves.append(row)
+            if not row.filled:
+                self._waiting.append(row)
+            else:
+                curves += self._settle(at_end=False)
+                step = row.line - (curves[-1].line if curves else self._previous)
+                if self._first_name is not None:
+                    self._spacing = min(self._spacing or step, step)
+                self._previous = row.line
+                curves.append(row)
+            self._first_name = row.name if self._first_name is None else self._first_name
         return self._frame(curves, batch)
 
     def _check_names_are_single_words(self, lines: np.ndarray, rows: pl.DataFrame) -> None:
         """Between spaces, a name's second word would push every value one place on."""
-        if self.table.delimiter != " ":
+        if not self._spaced:
             return
         for line, cell in zip(lines, as_row(tuple(rows.to_series(self.layout.y[0]))), strict=True):
             if is_text(cell) and cell not in self.flags.missing:
@@ -195,7 +205,7 @@ class AlongRows(Stream):
     def last_points(self) -> pl.DataFrame | None:
         return self._frame(self._settle(at_end=True), None)
 
-    def _frame(self, curves: list[_Named], batch: pl.DataFrame | None) -> pl.DataFrame | None:
+    def _frame(self, curves: list[_Row], batch: pl.DataFrame | None) -> pl.DataFrame | None:
         block, count = self.block, len(self._t)
         block.end = curves[-1].line if curves else block.end
         self.notes.filtered += sum(not row.wanted for row in curves)
@@ -208,17 +218,17 @@ class AlongRows(Stream):
             curves = [row for row in curves if row not in totals] if totals else curves
         if not curves:
             return None
-        start, present = len(block.names), [row for row in curves if row.row is not None]
+        start, present = len(block.names), [row for row in curves if row.filled]
         block.names += [
             row.name if self.layout.by else f"row {start + k + 1}" for k, row in enumerate(curves)
         ]
         y = pl.repeat(None, len(curves) * count, dtype=pl.Float64, eager=True)
         if batch is not None and present:
-            lines, rows = np.array([x.line for x in present]), batch[[x.row or 0 for x in present]]
+            lines, rows = np.array([x.line for x in present]), batch[[x.place for x in present]]
             self.check_cells_agree(lines, rows)
             self._check_names_are_single_words(lines, rows)
             values = self.values(lines, rows, self.layout.y)
-            has_row = np.array([row.row is not None for row in curves])
+            has_row = np.array([row.filled > 0 for row in curves])
             places = (np.cumsum(has_row) - 1)[:, None] + len(present) * np.arange(count)
             y = values.extend_constant(None, 1).gather(
                 np.where(has_row[:, None], places, len(values)).ravel()

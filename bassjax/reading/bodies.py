@@ -39,7 +39,7 @@ class Body:
         for row in self.rows[1:_PROFILED_ROWS] or self.rows:
             for j, cell in enumerate(row):
                 if cell:
-                    found[j] = found.get(j, 0) + is_value(cell) - is_text(cell)
+                    found[j] = found.get(j, 0) + (1 if is_value(cell) else -is_text(cell))
         return dict(sorted(found.items()))
 
     @cached_property

@@ -5,7 +5,7 @@ import re
 import unicodedata
 from functools import lru_cache
 
-from bassjax.reading.number_formats import FAILED_READING, MISSING
+from bassjax.reading.number_formats import FAILED_READING, MISSING, is_plain_number
 from bassjax.reading.time_formats import kind_of
 
 Row = list[str]
@@ -13,9 +13,11 @@ COMMENT = re.compile(r"(#|//)(?!N/A|NA$|[A-Z/0]+[!?]$)")
 _INVISIBLE = dict.fromkeys(map(ord, "\u00ad\u200b\u200e\u200f\u2060\ufeff"))
 
 
-@lru_cache(maxsize=1 << 16)
+_kind_of = lru_cache(maxsize=1 << 14)(kind_of)
+
+
 def is_value(cell: str) -> bool:
-    return bool(cell) and kind_of(cell) is not None
+    return is_plain_number(cell) is not None or (cell != "" and _kind_of(cell) is not None)
 
 
 def is_text(cell: str) -> bool:

@@ -23,13 +23,14 @@ class Columns:
         self.numbers, self.keys = numbers, keys
         self.present = [j for j, name in enumerate(self.names) if name or any(self.cells[j])]
         spelt = {word.lower() for word in numbers.missing}
-        self.text = {
-            j
-            for j in self.present
-            for cells in [self.cells[j][:200]]
-            if sum(is_text(cell) and cell.lower() not in spelt for cell in cells)
-            > sum(map(is_value, cells))
-        }
+
+        def is_mostly_text(cells: list[str]) -> bool:
+            others = [cell for cell in cells if not is_value(cell)]
+            texts = sum(is_text(cell) and cell.lower() not in spelt for cell in others)
+            return texts > len(cells) - len(others)
+
+        self.text = {j for j in self.present if is_mostly_text(self.cells[j][:200])}
+        self.words = self.text | keys
 
     def name(self, j: int) -> str:
         return self.names[j] or f"column {j + 1}"

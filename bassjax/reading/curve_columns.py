@@ -64,31 +64,31 @@ class Grouping:
 
     def unexplained(self, free: list[int], by: list[int]) -> list[int]:
         """The columns that would tell apart what `by` takes for one curve."""
-        columns = self.columns
+        columns, disorder = self.columns, self.disorder(by)
 
         def would(j: int) -> bool:
-            if j in columns.text | columns.keys:
+            if j in columns.words:
                 return self.explains(j, by) or (j in columns.text and self.interleaves(j, by))
             # Readings with few values explain some disorder by chance, but not all of it.
-            few = columns.groups(j) <= self.height / 3
+            few = disorder > 0 and columns.groups(j) <= self.height / 3
             return (
                 few
                 and self.explains(j, by)
                 and not self.repeats([*by, j])
-                and self.disorder([*by, j]) < self.disorder(by) / 2
+                and self.disorder([*by, j]) < disorder / 2
             )
 
-        return [j for j in free if self.could_name(j) and would(j)]
+        return [j for j in free if would(j) and self.could_name(j)]
 
 
 def _sure_columns(grouping: Grouping, free: list[int], insist: bool) -> list[int]:
     columns, whole = grouping.columns, grouping.columns.header.whole
-    candidates = list(filter(grouping.could_name, free))
-    texts = [j for j in candidates if j in columns.text | columns.keys]
+    texts = [j for j in free if j in columns.words and grouping.could_name(j)]
     named = [
         j
-        for j in candidates
+        for j in free
         if column_names.ID_NAME.fullmatch(columns.names[j])
+        and grouping.could_name(j)
         and (columns.groups(j) < grouping.height or (not whole and grouping.repeats([]) > 0))
     ]
     by: list[int] = []
@@ -119,7 +119,7 @@ def find_curve_columns(grouping: Grouping, free: list[int], insist: bool, has_y:
     columns = grouping.columns
     by = _sure_columns(grouping, free, insist)
     rest = [j for j in free if j not in by]
-    valued = [j for j in rest if j not in columns.text | columns.keys]
+    valued = [j for j in rest if j not in columns.words]
     # The only column of numbers is y, however few values it takes.
     doubtful = grouping.unexplained([j for j in rest if has_y or [j] != valued], by)
     if not doubtful and (by or not insist):

@@ -138,6 +138,9 @@ def _records(lines: Iterable[str]) -> Iterator[str]:
     """Lines, but a quoted cell's line breaks become spaces, with blank lines to keep the count."""
     lines = iter(lines)
     while (line := next(lines, None)) is not None:
+        if '"' not in line:
+            yield line
+            continue
         opens = line.count('"') % 2 and re.search(r'(^|[,;\t|] ?)"([^"]|"")*$', line)
         ahead = list(itertools.islice(lines, 5)) if opens else []
         closing = next((i for i, later in enumerate(ahead) if later.count('"') % 2), -1)

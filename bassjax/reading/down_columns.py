@@ -19,6 +19,7 @@ Key = tuple[str, ...]
 class DownColumns(Stream):
     _spacing: int | None = None  # the usual step in lines from one row of data to the next
     _seen_data = False
+    _end_before = 0  # the block's, before this batch
 
     def _is_data(self, batch: pl.DataFrame, t: pl.Series | None) -> np.ndarray:
         if t is not None:
@@ -83,7 +84,7 @@ class DownColumns(Stream):
         if self.layout.by:
             keys = batch[:, self.layout.by]
             change = keys.select(pl.any_horizontal(pl.all().ne_missing(pl.all().shift())))
-            starts = np.union1d([0], change.to_series().arg_true().to_numpy())
+            starts = np.flatnonzero(np.append(True, change.to_series().to_numpy()[1:]))
             runs = keys[starts]
             unique = runs.unique(maintain_order=True)
             found = runs.join(
@@ -117,7 +118,8 @@ class DownColumns(Stream):
             self._spacing = int(steps[1:].min())
         return np.cumsum(steps > (self._spacing or 1))
 
-    def _past_midnight(self, groups: np.ndarray, t: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    def _past_midnight(self, groups: np.ndarray, t: np.ndarray) -> np.ndarray:
+        steps = t - self.block.time.before(groups, t)
         if self.flags.clock == "time-of-day":
             days = self.block.count.running(groups, steps < 0)
             self.block.count.update(groups, days)
@@ -127,63 +129,68 @@ class DownColumns(Stream):
 
     def _unused_rows(self, batch: pl.DataFrame, groups: np.ndarray, t: np.ndarray) -> np.ndarray:
         """A run that was stopped leaves rows with no values, at a time of zero."""
-        unused = (t == 0) & (self.block.time.before(groups, t) >= 0) & (self.layout.direction > 0)
-        unused &= not self.layout.by
-        unused[unused] = ~self.filled(batch.filter(unused), self.layout.y).any(axis=0)
+        unused = (t == 0) & (self.layout.direction > 0) & (not self.layout.by)
+        if unused.any():
+            unused &= self.block.time.before(groups, t) >= 0
+            unused[unused] = ~self.filled(batch.filter(unused), self.layout.y).any(axis=0)
         return unused
+
+    def _data_rows(
+        self, lines: np.ndarray, batch: pl.DataFrame, cells: pl.Series, t: pl.Series | None
+    ) -> np.ndarray:
+        """Their places in the batch, up to the table's end."""
+        is_data, text = self._is_data(batch, t), not self.table.named
+        if self.layout.by and text:
+            self._drop_counts_in_footer(batch, is_data)
+        if self.layout.by and self.table.delimiter == " ":
+            # A title such as `Plate 2` has a name and a number too.
+            is_data &= self.written(batch, self.layout.y[:1])[0]
+        if not is_data.all():
+            stop = self._end_of_table(lines, batch, cells, is_data)
+            is_data[stop:], self.ended = False, stop < batch.height
+        if t is None and text:
+            is_data &= self._counts_as_row(batch, is_data)
+        return np.flatnonzero(is_data)
+
+    def _times(self, groups: np.ndarray, written: np.ndarray) -> pl.Series:
+        t = self._past_midnight(groups, written) if self.plan.times.kind == "clock" else written
+        self.block.time.update(groups, written)
+        return pl.Series(t)
 
     def points(self, lines: np.ndarray, batch: pl.DataFrame) -> pl.DataFrame | None:
         layout, block, text = self.layout, self.block, not self.table.named
         cells = time_cells(batch, layout.t) if layout.t else batch.to_series(layout.y[0])
         parsed = self.plan.times.parse(cells, self.numbers) if layout.t else None
-        is_data = self._is_data(batch, parsed)
-        if layout.by and text:
-            self._drop_counts_in_footer(batch, is_data)
-        if self.table.delimiter == " " and layout.by:
-            # A title such as `Plate 2` has a name and a number too.
-            is_data &= self.written(batch, layout.y[:1])[0]
-        if not is_data.all():
-            stop = self._end_of_table(lines, batch, cells, is_data)
-            is_data[stop:], self.ended = False, stop < batch.height
-        if parsed is None and text:
-            is_data &= self._counts_as_row(batch, is_data)
-        rows = np.flatnonzero(is_data)
-        if not len(rows):
-            return None
-        sections, end = self._sections(lines[rows]) if text else rows * 0, int(lines[rows[-1]])
-        if self.plan.filters:
-            keep = passing(self.plan.filters, batch[rows])
-            rows, sections = rows[keep], sections[keep]
-            self.notes.filtered += int(np.sum(~keep))
-        self._end_before, block.end, self._seen_data = block.end, end, True
-        if not len(rows):
+        if not len(rows := self._data_rows(lines, batch, cells, parsed)):
             return None
 
-        def chosen(rows: np.ndarray) -> pl.DataFrame:
+        def chosen() -> pl.DataFrame:
             return batch if len(rows) == batch.height else batch[rows]
 
-        groups, new = self._groups(chosen(rows))
+        sections = self._sections(lines[rows]) if text else rows
+        self._end_before, block.end, self._seen_data = block.end, int(lines[rows[-1]]), True
+        if self.plan.filters:
+            keep = passing(self.plan.filters, chosen())
+            self.notes.filtered += int(np.sum(~keep))
+            if not len(rows := rows[keep]):
+                return None
+            sections = sections[keep]
+        groups, new = self._groups(chosen())
         if parsed is None:
             counts = block.count.running(groups, np.ones(len(groups)))
             block.count.update(groups, counts)
             t, labels = self.counted(counts - 1)
         else:
             times = parsed.to_numpy()[rows]
-            if text or self.plan.times.kind == "clock":
-                keep = self._in_this_block(lines[rows], chosen(rows), groups, times, sections)
-                rows, groups, times = rows[keep], groups[keep], times[keep]
-                if not len(rows):
+            if text:
+                keep = self._in_this_block(lines[rows], chosen(), groups, times, sections)
+                if not len(rows := rows[keep]):
                     return None
-                steps = times - block.time.before(groups, times)
-                block.time.update(groups, times)
-                if self.plan.times.kind == "clock":
-                    times = self._past_midnight(groups, times, steps)
-            t, labels = (
-                pl.Series(times),
-                self.labels(cells if len(rows) == len(cells) else cells[rows]),
-            )
+                groups, times = groups[keep], times[keep]
+            t = self._times(groups, times)
+            labels = self.labels(cells if len(rows) == len(cells) else cells[rows])
         self._register(new[: max(int(groups.max()) + 1 - len(block.groups), 0)])
-        return self._frame(lines[rows], chosen(rows), groups, labels, t)
+        return self._frame(lines[rows], chosen(), groups, labels, t)
 
     def _counts_as_row(self, batch: pl.DataFrame, is_data: np.ndarray) -> np.ndarray:
         """Without times, an empty line could be a missing reading, or just a blank line."""
@@ -208,8 +215,10 @@ class DownColumns(Stream):
         """Another block begins where t starts again right after an interruption."""
         interrupted = np.diff(sections, prepend=0) > 0
         keep = interrupted | ~self._unused_rows(batch, groups, t)
-        restarts = (t - self.block.time.before(groups, t)) * self.layout.direction < 0
-        restarts &= interrupted
+        restarts = interrupted
+        if interrupted.any():
+            steps = t - self.block.time.before(groups, t)
+            restarts = interrupted & (steps * self.layout.direction < 0)
         if restarts.any() and not (self.flags.join_blocks or self.flags.clock == "time-of-day"):
             stop = int(restarts.argmax())
             keep[stop:], self.ended = False, True

@@ -172,11 +172,11 @@ def _is_total(columns: Columns, j: int, free: list[int]) -> bool:
 def _value_columns(
     columns: Columns, free: list[int], layout: Layout, filters: list[int]
 ) -> list[int]:
-    valued = [j for j in free if j not in columns.text | columns.keys]
+    valued = [j for j in free if j not in columns.words]
 
     def reason(j: int) -> str | None:
         name = columns.names[j]
-        if j not in valued:
+        if j in columns.words:
             return "text" if j in columns.text else "a folder's name"
         if evidence.is_timed(columns.cells[j]):
             return "other times"
@@ -262,7 +262,8 @@ def detect_layout(columns: Columns, flags: ReadFlags, filters: list[int]) -> Lay
     y, times = [j for j in y if j in free], _rough_times(columns, t)
     if not flags.t:
         _check_rows_have_times(columns, times, t)
-    grouping, spare = Grouping(columns, times), [j for j in free if j not in y]
+    chosen = set(y)
+    grouping, spare = Grouping(columns, times), [j for j in free if j not in chosen]
     doubts = []
     if not by and flags.layout != "wide":
         by = find_curve_columns(grouping, spare, flags.layout == "long", bool(y))

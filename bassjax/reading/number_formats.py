@@ -30,7 +30,12 @@ _PATTERNS = {decimal: _pattern(decimal) for decimal in ".,"}
 _MATCHERS = {decimal: re.compile(pattern).match for decimal, pattern in _PATTERNS.items()}
 
 
+is_plain_number = re.compile(r"-?\d+\.?\d*").fullmatch
+
+
 def is_number(cell: str) -> bool:
+    if is_plain_number(cell):
+        return True
     return any(match(cell) for match in _MATCHERS.values()) or cell.lower() in ("inf", "-inf")
 
 
@@ -39,7 +44,7 @@ def detect_decimal(cells: Iterable[str], delimiter: str | None) -> str:
     evidence: dict[str, str] = {}
     either = None
     for cell in cells:
-        if "." in cell or "," in cell:
+        if "," in cell or cell.count(".") > ("." in evidence):
             readers = [decimal for decimal, match in _MATCHERS.items() if match(cell)]
             if len(readers) == 1:
                 evidence.setdefault(readers[0], cell)

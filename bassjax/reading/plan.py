@@ -8,7 +8,7 @@ from itertools import chain
 import numpy as np
 import polars as pl
 
-from bassjax.reading.cells import is_value
+from bassjax.reading.cells import Row, is_value
 from bassjax.reading.column_names import time_rank
 from bassjax.reading.columns import Columns
 from bassjax.reading.file_formats import Table
@@ -16,7 +16,7 @@ from bassjax.reading.filters import Filter, parse_filter
 from bassjax.reading.header import Header
 from bassjax.reading.instructions import ReadFlags, Unclear, flag
 from bassjax.reading.layout import Layout, detect_layout, sample_times
-from bassjax.reading.number_formats import Numbers
+from bassjax.reading.number_formats import Numbers, detect_decimal
 from bassjax.reading.time_columns import time_cells
 from bassjax.reading.time_formats import (
     TimeFormat,
@@ -146,6 +146,11 @@ def _interval(text: str) -> tuple[TimeFormat, float]:
     if not found or found[0] <= 0:
         raise InputError(f"{flag('interval')} is a step such as 2.5, 15min or 0:15, not {text!r}.")
     return times, found[0]
+
+
+def numbers_in(rows: list[Row], delimiter: str | None, flags: ReadFlags) -> Numbers:
+    cells = (cell for row in rows[:500] for cell in row)
+    return Numbers(flags.decimal or detect_decimal(cells, delimiter), flags.missing)
 
 
 def make_plan(table: Table, header: Header, numbers: Numbers, flags: ReadFlags) -> Plan:

@@ -56,6 +56,7 @@ class Stream(ABC):
     ) -> None:
         self.table, self.plan, self.block, self.flags, self.notes = table, plan, block, flags, notes
         self.layout, self.numbers, self.ended = plan.layout, plan.numbers, False
+        self.lines_read = 0
         self.row_word = "row" if table.named else "line"
 
     @abstractmethod
@@ -74,6 +75,7 @@ class Stream(ABC):
             ):
                 yield found
             line += batch.height
+            self.lines_read = line - 1
             if self.ended:
                 break
         if (found := self.last_points()) is not None:

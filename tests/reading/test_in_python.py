@@ -82,6 +82,15 @@ def test_a_table_that_goes_on_under_its_header_again_stays_one(read):
         assert read(pages[1] + pages[1], join_blocks=True).y.shape == (3, 8)
 
 
+@pytest.mark.parametrize("layout", ["wide", "long"])
+@pytest.mark.parametrize("place", [2, 4, 30])
+def test_a_remark_among_the_rows_loses_neither_rows_nor_names(read, layout, place):
+    rows = rows_of(layout, t=np.arange(40.0), y=np.tile(Y, 5))
+    curves = read([*rows[:place], ["Lid opened"], *rows[place:]])
+    assert curves.names == NAMES
+    assert_allclose(curves.y, np.tile(Y, 5))
+
+
 def test_a_small_table_of_another_kind_is_left_with_a_warning(read):
     rows = rows_of("wide", t=np.arange(40.0), y=np.tile(Y, 5))
     results = [

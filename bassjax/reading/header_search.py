@@ -1,0 +1,106 @@
+"""Find the header of a body of values: names above its columns, a row of times, or none."""
+
+from dataclasses import replace
+
+from bassjax.reading import column_names
+from bassjax.reading.bodies import Body
+from bassjax.reading.cells import (
+    cell_at,
+    is_comment,
+    is_value,
+)
+from bassjax.reading.header import Header, titles_in
+from bassjax.reading.instructions import ReadFlags, Unclear
+from bassjax.reading.number_formats import Numbers
+from bassjax.reading.surroundings import TALLEST
+from bassjax.reading.time_rows import TimeRows
+from bassjax.support.limits import InputError
+
+
+class _Search(TimeRows):
+    def find(self) -> Header:
+        body, above = self.body, self.names_row()
+        top, first = body.places[:TALLEST], body.rows[0]
+        timed = above is not None and any(
+            column_names.is_time(cell_at(self.as_names(above), j)) for j in body.valued
+        )
+        may_be_rows = (
+            bool(body.labels)
+            and (body.labels[0] < body.valued[0] or bool(body.label(first)))
+            and not (timed or self.flags.t or self.flags.layout in ("wide", "long"))
+        )
+        times = self.labelled_times(top) if may_be_rows else None
+        # A header may hold numbers beside its names: times, or numbered curves.
+        mixed = (
+            len(top) > 1
+            and body.covers(first)
+            and (body.intrudes(first) or not any(first[: min(body.labels + body.valued) + 1]))
+        )
+        if times is None and may_be_rows and not body.intrudes(first) and len(body.valued) >= 4:
+            times = self.unlabelled_times(top) if above is None or not body.label(first) else None
+        if times is not None:
+            self.check_none_skipped(times)
+            return self.header(times, self.after_settings(times), holds_times=True)
+        if mixed and (above is None or (not timed and column_names.is_time(first[body.valued[0]]))):
+            above = top[0]
+        if above is None:
+            return self.no_header()
+        return self.header(above, self.after_names(above))
+
+    def could_be_header(self, i: int) -> bool:
+        """Whether a line above the data is too much like a header of it to be passed over."""
+        row = list(filter(None, self.rows[i]))
+        if len(row) < max(self.width / 2, 4) or is_comment(row):
+            return False
+        if (
+            self.spaced
+            and len(row) >= self.width
+            and all(map(any, self.rows[i : self.body.places[0]]))
+        ):
+            return True
+        return column_names.is_time(row[0]) or sum(map(is_value, row)) >= max(len(row) - 2, 4)
+
+    def no_header(self) -> Header:
+        start, doubt = self.first_without_header(self.body.places[0]), ""
+        first = self.body.places[0]
+        if self.body.labels[:1] == [0] and is_value(self.rows[first][0]) and self.times_in(first):
+            return self.header(first, self.after_settings(first), holds_times=True)
+        if not self.body.labels and not self.flags.layout and self.is_even_row(first):
+            return self.header(first, first + 1, holds_times=True)
+        near = [i for i in range(max(start - 3, 0), start) if self.could_be_header(i)]
+        for i in near or sorted(self.text_above()[:3], key=lambda i: -len(self.rows[i])):
+            row = self.as_names(i)
+            if len(words := list(filter(None, row))) > 1 and not doubt:
+                cause = f"Line {self.line(i)} has {len(words)} names for {self.width} columns."
+                if self.delimiter == "," and len(row) == self.width - 1:
+                    cause += " If the numbers have decimal commas, save it with another delimiter."
+                right_above = i == start - 1 and not any(map(is_value, row))
+                if near or (right_above and not is_comment(self.rows[i])):
+                    raise Unclear(cause, {"columns by number": self.without_header(start)})
+                doubt = f"{cause} So it is not a header, and the columns go by their numbers."
+        found = self.sampled([], start, [])
+        found.titles, found.doubt = titles_in(self.rows[:start]), doubt
+        found.titled = bool(found.titles)
+        return found
+
+    def stated(self) -> Header:
+        flags = self.flags
+        given = flags.first_line and flags.first_line - 1 - self.window.first
+        if not flags.header_line:
+            start = self.first_without_header(self.body.places[0]) if given is None else given
+            return self.sampled([], start, [])
+        last = (flags.header_rows or 1) - 1
+        if given is not None and given <= last:
+            raise InputError("The first line of data must lie below the header.")
+        across = bool(self.body.labels and self.times_in(0) and not flags.t)
+        start = self.after_settings(last) if across else self.after_names(last)
+        return self.header(0, given or start)
+
+
+def find_header(body: Body, flags: ReadFlags, numbers: Numbers, delimiter: str) -> Header:
+    """A stated header is the first line of the body's window."""
+    search = _Search(body, flags, numbers, delimiter)
+    if flags.header_line is not None:
+        return search.stated()
+    header = search.find()
+    return replace(header, start=flags.first_line - 1) if flags.first_line else header
