@@ -22,7 +22,7 @@ lint: $(VENV)/installed-dev
 
 bench: bench-jobs bench-accuracy bench-speed bench-scaling
 
-bench-all: bench bench-atlas bench-questions bench-samplers bench-calibration bench-files
+bench-all: bench bench-atlas bench-questions bench-samplers bench-calibration bench-files bench-reading
 
 bench-%: $(VENV)/installed-dev
 	$(BIN)/python -m benchmarks.$*

@@ -1,8 +1,11 @@
 """Compiled kernels: those that this process has, those on disk, and making new ones."""
 
+import gc
 import sys
 import threading
 from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache, partial
 from typing import Generic
 
@@ -14,6 +17,7 @@ from jax.stages import Compiled
 from bassjax.batch import code_cache
 from bassjax.batch.kernel import Answer, Extras, Kernel, Sharing, over_chunk
 from bassjax.batch.plan import Layout, cores
+from bassjax.linalg.fusing import KNOWN_JAX
 from bassjax.linalg.loops import SLOW_CPU_LOOPS
 from bassjax.linalg.sweeps import Schedule
 from bassjax.model.curve import Curve
@@ -25,17 +29,43 @@ _locks: defaultdict[str, threading.Lock] = defaultdict(threading.Lock)
 _patience_spent: defaultdict[str, float] = defaultdict(float)
 
 
-def _cpu_options(quick: bool) -> dict[str, int | bool]:
+def _cpu_options(quick: bool) -> dict[str, int | bool | str]:
     # Level 1 compiles fastest, but does not vectorise what `fusing` joins.
     level = 0 if quick else 1 if SLOW_CPU_LOOPS else 2
-    options = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": level}
+    options: dict[str, int | bool | str] = {
+        "xla_cpu_prefer_vector_width": 512,
+        "xla_backend_optimization_level": level,
+    }
     if cores() == 1:
         options["xla_cpu_parallel_codegen_split_count"] = 1
     if quick:
         options["xla_llvm_disable_expensive_passes"] = True
+    if quick and KNOWN_JAX:
+        options["xla_cpu_experimental_ynn_fusion_type"] = ""  # library calls: see `_in_one_piece`
     if SLOW_CPU_LOOPS:
         options["xla_cpu_use_fusion_emitters"] = False  # half the time, for the same speed
     return options
+
+
+def _in_one_piece(function: Callable[..., Answer]) -> Callable[..., Answer]:
+    """Ask XLA for one module of machine code in place of a hundred, which halves that part of its
+    work. It declines where the code calls a library."""
+    from jax.experimental import xla_metadata
+
+    marks = {"xla_cpu_small_call": "true", "inlineable": "false"}
+    return xla_metadata.xla_metadata_call(function, **marks)  # type: ignore[attr-defined]
+
+
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """Tracing makes many objects that stay, and searching them for garbage is a fifth of it."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 @cache
@@ -73,7 +103,9 @@ class Family(Generic[Extras, Answer]):
 
     def _compile(self, quick: bool, *arguments: Curve | Extras) -> Compiled:
         _announce()
-        function = partial(over_chunk, self.kernel, self.schedule)
+        function: Callable[..., Answer] = partial(over_chunk, self.kernel, self.schedule)
+        on_cpu = self.devices[0].platform == "cpu"
+        function = _in_one_piece(function) if quick and on_cpu and KNOWN_JAX else function
         jitted = jax.jit(function, in_shardings=make_single_device_sharding(self.devices[0]))
         if len(self.devices) > 1:
             mesh, split = Mesh(np.array(self.devices), ("curves",)), PartitionSpec("curves")
@@ -84,8 +116,9 @@ class Family(Generic[Extras, Answer]):
                 ),
                 in_shardings=tuple(NamedSharding(mesh, spec) for spec in specs),
             )
-        options = _cpu_options(quick) if self.devices[0].platform == "cpu" else None
-        return jitted.lower(*arguments).compile(options)  # type: ignore[arg-type]
+        with _without_collection():
+            lowered = jitted.lower(*arguments)
+        return lowered.compile(_cpu_options(quick) if on_cpu else None)  # type: ignore[arg-type]
 
     def code_for(self, layout: Layout, shared: Curve, own: Curve, extras: Extras) -> Compiled:
         leaves, structure = jax.tree.flatten((shared, own, extras))

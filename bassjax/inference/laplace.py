@@ -161,6 +161,7 @@ def infer(problem: Problem, settings: Laplace) -> tuple[Mixture, Scalar]:
     mode = jax.tree.map(mean, found.hyper)
     log_rates = jax.vmap(lambda hyper: hyper.log_rate)(found.hyper)
     variance = mean(found.variance + (log_rates - mode.log_rate) ** 2)
+    mode, variance = together((mode, variance))
     sd = jnp.sqrt(jnp.clip(variance, 1e-12, LARGEST_SD**2))
     moves = jnp.stack([offset * sd for offset in OFFSETS])
     moves -= SKEW * jnp.minimum(variance, LARGEST_SKEWED_VARIANCE)

@@ -18,7 +18,7 @@ from jax.interpreters import ad, batching, mlir, partial_eval
 Tree = TypeVar("Tree")
 
 # The rules below use interfaces that change between versions, as does what XLA fuses.
-_KNOWN_JAX = jax.__version_info__[:2] == (0, 12)
+KNOWN_JAX = jax.__version_info__[:2] == (0, 12)
 
 
 def together(tree: Tree, apart: object = ()) -> Tree:
@@ -29,7 +29,7 @@ def together(tree: Tree, apart: object = ()) -> Tree:
     leaves, structure = jax.tree.flatten(tree)
     old = set(map(id, jax.tree.leaves(apart)))
     traced = {id(x): x for x in leaves if isinstance(x, jax.core.Tracer) and id(x) not in old}
-    if not _KNOWN_JAX or len(traced) < 2:
+    if not KNOWN_JAX or len(traced) < 2:
         return tree
     fused = dict(zip(traced, _together.bind(*traced.values()), strict=True))
     return jax.tree.unflatten(structure, [fused.get(id(x), x) for x in leaves])
@@ -61,7 +61,7 @@ def _without_unused(
 
 _together = Primitive("together")
 _together.multiple_results = True
-if _KNOWN_JAX:
+if KNOWN_JAX:
     _together.def_impl(lambda *arrays: list(arrays))
     _together.def_abstract_eval(lambda *arrays: list(arrays))
     ad.primitive_jvps[_together] = lambda primals, tangents: (

@@ -45,7 +45,8 @@ class Basis(NamedTuple):
     def expand(self, values: Knots) -> Points:
         """Ω values."""
         first, *rest = (
-            values.at[_at(index)].get(mode="promise_in_bounds") * weight
+            values.at[_at(index)].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            * weight
             for index, weight in zip(self.indices, self.weights, strict=True)
         )
         return sum(rest, first)
@@ -54,7 +55,9 @@ class Basis(NamedTuple):
         """Ω' values."""
         total = jnp.zeros((self.size, *values.shape[1:]), values.dtype)
         for index, weight in zip(self.indices, self.weights, strict=True):
-            total = total.at[_at(index)].add(values * weight, mode="promise_in_bounds")
+            total = total.at[_at(index)].add(
+                values * weight, mode="promise_in_bounds", wrap_negative_indices=False
+            )
         return total
 
     def gram(self, values: Points) -> Float[Array, "3 m"]:

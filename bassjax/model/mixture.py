@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float
 
 from bassjax.linalg.sweeps import Schedule
@@ -21,6 +21,8 @@ from bassjax.model.observations.interface import Latent
 from bassjax.model.problem import Hyper, Problem
 from bassjax.model.spec import Spec
 from bassjax.support.arrays import namespace
+
+_FEW_COMPONENTS = 4
 
 
 class Mixture(NamedTuple):
@@ -67,7 +69,10 @@ class Mixture(NamedTuple):
         return hyper._replace(latent=_per_point(at_points, problem, hyper.latent))
 
     def component(self, problem: Problem, k: Array) -> Hyper:
-        return self.combined(problem, lambda x: x[k])
+        return self.combined(
+            problem,
+            lambda x: lax.dynamic_index_in_dim(x, k, keepdims=False, allow_negative_indices=False),
+        )
 
     def mean_hyper(self, problem: Problem) -> Hyper:
         return self.combined(problem, partial(average, self.probability))
@@ -79,7 +84,9 @@ def _per_point(move: Callable[[Array], Array], problem: Problem, latent: Latent)
 
 def average(probability: Float[Array, "k *#lanes"], values: Float[Array, "k ..."]) -> Array:
     middle = range(1, 1 + values.ndim - probability.ndim)
-    return jnp.sum(jnp.expand_dims(probability, middle) * values, axis=0)
+    terms = jnp.expand_dims(probability, middle) * values
+    # Written out, a few terms join the arithmetic around them in one kernel.
+    return sum(terms[1:], terms[0]) if len(terms) <= _FEW_COMPONENTS else jnp.sum(terms, axis=0)
 
 
 def mixture_of(

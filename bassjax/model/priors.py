@@ -30,6 +30,16 @@ LEANING, HIGHEST_LEVEL_MEAN, LEAST_LEVEL_SD = 100.0, 6.0, 3.5
 _SD_LIMITS = (0.05, 20.0)  # of the quadrature over a vague prior on η
 
 
+def log_gamma(x: Array) -> Array:
+    """For x > 0, by Stirling's series at x + 8. JAX's own is a call into a library on a CPU, which
+    keeps XLA from compiling the fit in one piece."""
+    z = x + 8
+    w = 1 / z**2
+    series = (1 / 12 - w * (1 / 360 - w * (1 / 1260 - w * (1 / 1680 - w / 1188)))) / z
+    steps = jnp.log(math.prod((x + k) / z for k in range(8)))
+    return (x - 0.5) * jnp.log(z) - z + 0.5 * math.log(2 * math.pi) + series - steps
+
+
 def gamma_log_constant(prior: Gamma, log_unit: Scalar | float) -> Scalar | float:
     return prior[0] * (math.log(prior[1]) + log_unit) - math.lgamma(prior[0])
 

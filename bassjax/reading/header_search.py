@@ -50,15 +50,17 @@ class _Search(TimeRows):
     def could_be_header(self, i: int) -> bool:
         """Whether a line above the data is too much like a header of it to be passed over."""
         row = list(filter(None, self.rows[i]))
-        if len(row) < max(self.width / 2, 4) or is_comment(row):
+        if len(row) < max(self.width / 2, 3) or is_comment(row):
             return False
+        adjoins = all(map(any, self.rows[i : self.body.places[0]]))
         if (
             self.spaced
-            and len(row) >= self.width
-            and all(map(any, self.rows[i : self.body.places[0]]))
+            and adjoins
+            and (len(row) >= self.width or any(map(column_names.is_time, row)))
         ):
             return True
-        return column_names.is_time(row[0]) or sum(map(is_value, row)) >= max(len(row) - 2, 4)
+        timed = len(row) > 3 and column_names.is_time(row[0])
+        return timed or sum(map(is_value, row)) >= max(len(row) - 2, 4)
 
     def no_header(self) -> Header:
         start, doubt = self.first_without_header(self.body.places[0]), ""

@@ -30,7 +30,7 @@ def test_derivatives_of_any_order_pass_through():
     assert_allclose(jax.jit(jax.grad(jax.grad(product)))(0.7), expected, rtol=1e-5)
 
 
-@pytest.mark.skipif(not fusing._KNOWN_JAX, reason="other versions of JAX get the plain arrays")
+@pytest.mark.skipif(not fusing.KNOWN_JAX, reason="other versions of JAX get the plain arrays")
 def test_the_used_results_come_from_one_kernel():
     def function(x):
         shared = 1 / (1 + x)

@@ -2,12 +2,12 @@
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import digamma, gammaln, polygamma
+from jax.scipy.special import digamma, polygamma
 from jaxtyping import PRNGKeyArray
 
 from bassjax.model.curve import Scalar
 from bassjax.model.observations.interface import Observations
-from bassjax.model.priors import draw_log_gamma, gamma_log_constant
+from bassjax.model.priors import draw_log_gamma, gamma_log_constant, log_gamma
 from bassjax.model.spec import Spec
 from bassjax.options.advice import Use
 
@@ -25,7 +25,7 @@ class Gaussian(Observations):
     def integrate_tau(self, level: Scalar, misfit: Scalar) -> Scalar:
         prior, tau = self.prior, self.spec.priors.tau
         shape, rate = prior.tau_shape, prior.tau_rate(level, misfit)
-        total = prior.level_log_density(level) + gammaln(shape) - shape * jnp.log(rate)
+        total = prior.level_log_density(level) + log_gamma(shape) - shape * jnp.log(rate)
         return total + gamma_log_constant(tau, -self.curve.log_noise_unit) if tau else total
 
     def noise_variance(self, level: Scalar, misfit: Scalar, estimate: Scalar | None) -> Scalar:
