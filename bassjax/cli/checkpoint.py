@@ -96,7 +96,7 @@ def checkpoint_in(folder: Path) -> Iterator[Checkpoint]:
         )
     ):
         raise InputError(f"{folder} is in the way of this run's working folder. Move it.")
-    folder.mkdir(exist_ok=True)
+    folder.mkdir(0o700, exist_ok=True)  # the output may be private
     checkpoint, lock, succeeded = Checkpoint(folder), FileLock(folder / _LOCK, timeout=0), False
     try:
         lock.acquire()

@@ -81,7 +81,9 @@ def _report(work: _Work, chunk: Chunk, fits: Fits, seconds: float) -> _Done:
     tables = tables_of(fits, work.report, work.times, labels)
     if work.outline_width:
         tables["outlines"] = pl.DataFrame({"mean": outlines_of(fits, work.outline_width)})
-    return _Done(tables | {"signs": pl.DataFrame(signs_of(fits))}, kept, seconds)
+    # Ragged chunks give their signs in another order.
+    tables["signs"] = pl.DataFrame(dict(sorted(signs_of(fits).items())))
+    return _Done(tables, kept, seconds)
 
 
 def _process(work: _Work, chunk: Chunk) -> _Done:

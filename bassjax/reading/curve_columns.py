@@ -62,6 +62,10 @@ class Grouping:
         remark = column_names.REMARK_NAME.fullmatch(self.columns.names[j])
         return filled and not remark and not all(map(_CALENDAR_WORD.fullmatch, cells[:50]))
 
+    def is_constant_name(self, j: int) -> bool:
+        cells = self.columns.cells[j]
+        return cells[0] == cells[-1] and self.columns.groups(j) == 1 and self.could_name(j)
+
     def unexplained(self, free: list[int], by: list[int]) -> list[int]:
         """The columns that would tell apart what `by` takes for one curve."""
         columns, disorder = self.columns, self.disorder(by)

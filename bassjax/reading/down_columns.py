@@ -3,10 +3,10 @@
 import numpy as np
 import polars as pl
 
-from bassjax.reading.cells import COMMENT, is_text, is_value, tidy
+from bassjax.reading.cells import COMMENT, cell_text, is_text, is_value, tidy
 from bassjax.reading.column_names import TOTAL_NAME
 from bassjax.reading.filters import passing
-from bassjax.reading.instructions import flag
+from bassjax.reading.instructions import Settings, Unclear, flag
 from bassjax.reading.naming import SEPARATOR
 from bassjax.reading.number_formats import FAILED_READING, MISSING, is_number
 from bassjax.reading.stream import Stream, as_row, check_midnight, too_many_cells
@@ -152,6 +152,29 @@ class DownColumns(Stream):
             is_data &= self._counts_as_row(batch, is_data)
         return np.flatnonzero(is_data)
 
+    def _check_restarts(
+        self, lines: np.ndarray, batch: pl.DataFrame, groups: np.ndarray, t: np.ndarray
+    ) -> None:
+        """Below the sample, t must not start again just where a constant column changes."""
+        layout, columns = self.layout, self.plan.columns
+        restarts = np.flatnonzero((t - self.block.time.before(groups, t)) * layout.direction < 0)
+        for i, row in zip(restarts[:100], batch[restarts[:100]].iter_rows(), strict=True):
+            changed = [
+                j for j in layout.watched if cell_text(row[j]) not in ("", columns.cells[j][0])
+            ]
+            if changed:
+                together: Settings = (
+                    {"by": columns.spell(layout.by)} if layout.by else {"layout": "wide"}
+                )
+                raise Unclear(
+                    f"In {self.row_word} {lines[i]}, t starts again and "
+                    f"{columns.listed(changed)} changes.",
+                    {
+                        "a curve for each": {"by": columns.spell(sorted(layout.by + changed))},
+                        "those rows together": together,
+                    },
+                )
+
     def _times(self, groups: np.ndarray, written: np.ndarray) -> pl.Series:
         t = self._past_midnight(groups, written) if self.plan.times.kind == "clock" else written
         self.block.time.update(groups, written)
@@ -187,6 +210,8 @@ class DownColumns(Stream):
                 if not len(rows := rows[keep]):
                     return None
                 groups, times = groups[keep], times[keep]
+            if layout.watched:
+                self._check_restarts(lines[rows], chosen(), groups, times)
             t = self._times(groups, times)
             labels = self.labels(cells if len(rows) == len(cells) else cells[rows])
         self._register(new[: max(int(groups.max()) + 1 - len(block.groups), 0)])

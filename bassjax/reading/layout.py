@@ -35,6 +35,7 @@ class Layout:
     across: bool = False
     direction: int = 1  # of t in a curve's rows; 0 if they are in no order
     doubts: list[str] = field(default_factory=list)
+    watched: list[int] = field(default_factory=list)  # constant so far, but may yet name curves
 
 
 def _time_headers(columns: Columns, free: list[int]) -> list[int]:
@@ -271,6 +272,8 @@ def detect_layout(columns: Columns, flags: ReadFlags, filters: list[int]) -> Lay
         doubts = [f"t repeats inside a curve, which {columns.listed(texts)} would explain"]
     layout = Layout("long" if by else "wide", t, y, by, precision, doubts=doubts)
     layout.direction = grouping.direction(by)
+    if not (columns.header.whole or flags.by or flags.layout == "wide"):
+        layout.watched = [j for j in spare if j not in by and grouping.is_constant_name(j)]
     if not flags.y:
         layout.y = _value_columns(columns, [j for j in free if j not in by], layout, filters)
     if not layout.y:

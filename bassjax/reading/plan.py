@@ -154,6 +154,8 @@ def numbers_in(rows: list[Row], delimiter: str | None, flags: ReadFlags) -> Numb
 
 
 def make_plan(table: Table, header: Header, numbers: Numbers, flags: ReadFlags) -> Plan:
+    if flags.t and flags.interval is not None:
+        raise InputError(f"Give {flag('t')} or {flag('interval')}, not both.")
     columns = Columns(header, numbers, table.partition_keys)
     filters = [parse_filter(text, columns) for text in flags.where]
     if filters:

@@ -87,6 +87,8 @@ class Reader:
         tables = self.tables
         yield (stream := self._stream(tables.first_plan() if tables else self.plan, False))
         while tables and not (block := stream.block).end == stream.lines_read > 0:
+            if not stream.lines_read:
+                raise InputError(f"It has no line {block.end + 1}.")
             if block.end == stream.plan.header.start:
                 raise no_time(tables.table.window(block.end), 0)
             if (following := tables.next_plan(block)) is None:

@@ -215,6 +215,31 @@ def test_a_log_scale_answers_in_the_files_own_times(run, folder):
     )
 
 
+def test_a_curve_outside_the_range_gets_a_status(run, folder):
+    rows = rows_of("long", ["a"], T, Y[:1]) + rows_of("long", ["late"], T + 9, Y[:1])[1:]
+    (folder / "two.csv").write_text(as_text(rows))
+    run("fit two.csv --t-range ,5 -o out.csv --summary s.csv --overview o.png")
+    assert pl.read_csv("s.csv").select("status", "n").rows() == [(0, 20), (1, 0)]
+    assert pl.read_csv("out.csv").height == 20
+
+
+def test_a_full_disk_under_parquet_is_a_failure_of_the_system(run, folder):
+    if not os.path.exists("/dev/full"):
+        pytest.skip("there is no device that is always full")
+    (folder / "out.parquet").symlink_to("/dev/full")
+    assert "No space left" in run("fit in.csv -o out.parquet", SYSTEM_FAILURE).err
+
+
+def test_ragged_and_even_chunks_join_in_every_output(run, folder, monkeypatch):
+    monkeypatch.setattr(chunks, "POINTS_PER_CHUNK", 40)
+    many_curves(4)[:-3].write_csv("many.csv")
+    run("fit many.csv -o out.parquet --summary s.csv --save fit --plot p.png --plot-curves 0,3")
+    assert pl.read_csv("s.csv")["n"].to_list() == [20, 20, 20, 17]
+    assert_allclose(
+        np.concatenate(bassjax.load("fit").mean), pl.read_parquet("out.parquet")["mean"]
+    )
+
+
 def test_pictures_gather_their_curves_from_every_chunk(run, folder, monkeypatch):
     monkeypatch.setattr(chunks, "POINTS_PER_CHUNK", 20)
     monkeypatch.setitem(matplotlib.rcParams, "svg.fonttype", "none")

@@ -33,6 +33,10 @@ def long_rows(column, kinds, t):
 
 UNCLEAR = {
     "interleaved kinds": (long_rows("probe", "pq", range(12)), [(2, 6), (1, 12)]),
+    "a number that changes far down": (
+        [["plant", "t", "y"], *([k, i, i % 7 + 0.5] for k in (7, 9) for i in range(3100))],
+        [(2, 3100), (2, 6200)],
+    ),
     "first row": ([["a", 10, 25, 31, 70], ["b", 5, 1, 3, 2], ["c", 1, 4, 2, 3]], [(2, 4), (3, 4)]),
     "measures side by side": (
         [["", "OD", *[""] * 3, "GFP", *[""] * 3], ["Well", *[0, 5, 10, 15] * 2]]
@@ -239,6 +243,8 @@ def test_mistakes_in_the_keywords(read):
         ({"y": "z"}, "^.*: y 'z' matches no column"),
         ({"where": "time~1"}, "where takes"),
         ({"interval": 0}, "interval is a step"),
+        ({"interval": 1, "t": "time"}, "not both"),
+        ({"first_line": 50}, "no line 50"),
     ]:
         with pytest.raises(ValueError, match=message):
             read(rows_of("wide"), **flags)
