@@ -101,7 +101,12 @@ def test_no_module_reads_anothers_private_names():
 
 @pytest.mark.parametrize("layer", ["reading", "options"])
 def test_what_must_start_quickly_needs_no_jax(layer):
-    allowed = ("bassjax.support.limits", "bassjax.options", f"bassjax.{layer}")
+    allowed = (
+        "bassjax.support.limits",
+        "bassjax.support.pipeline",
+        "bassjax.options",
+        f"bassjax.{layer}",
+    )
     for name, tree in MODULES.items():
         if name.startswith(f"bassjax.{layer}"):
             at_top = [node for node in tree.body if isinstance(node, ast.Import | ast.ImportFrom)]

@@ -19,7 +19,6 @@ from bassjax.cli.checkpoint import Checkpoint, checkpoint_in, fingerprint
 from bassjax.cli.cluster import map_on_cluster
 from bassjax.cli.messages import Messages, as_flag
 from bassjax.cli.pictures import Choice, write_overview, write_plot
-from bassjax.cli.pipeline import ahead
 from bassjax.cli.request import Report, Request
 from bassjax.cli.result_tables import dated, tables_of, with_faults
 from bassjax.cli.spooling import spool
@@ -38,6 +37,7 @@ from bassjax.results.saving import read_fit, write_fit
 from bassjax.results.signs import Signs
 from bassjax.status import Status
 from bassjax.support.limits import InputError
+from bassjax.support.pipeline import ahead
 from bassjax.version import __version__
 
 

@@ -43,7 +43,9 @@ class Choice(NamedTuple):
 
 def _save(figure: "Figure", path: Path) -> None:
     with whole_file(path) as draft:
-        figure.savefig(draft, format=path.suffix[1:].lower(), dpi=110)
+        kind = path.suffix[1:].lower()
+        packing = {"pil_kwargs": {"compress_level": 3}} if kind == "png" else {}
+        figure.savefig(draft, format=kind, dpi=110, **packing)  # type: ignore[arg-type]
 
 
 def _without_a_screen() -> None:

@@ -5,7 +5,7 @@ import itertools
 import os
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import IO, cast
@@ -13,11 +13,11 @@ from typing import IO, cast
 import polars as pl
 from polars.io.plugins import register_io_source
 
-from bassjax.cli.pipeline import feeding
 from bassjax.reading.number_formats import Numbers
 from bassjax.reading.time_formats import TimeFormat
 from bassjax.support.atomic import whole_file
 from bassjax.support.limits import InputError
+from bassjax.support.pipeline import feeding
 
 STDOUT = Path("-")
 _NOT_TABLES = ("--plot", "--overview", "--save")
@@ -97,6 +97,14 @@ def _write_parquet(file: IO[bytes], tables: Iterator[pl.DataFrame]) -> None:
         raise OSError(str(error)) from error
 
 
+def _flushing(file: IO[bytes], add: Add, table: pl.DataFrame) -> None:
+    """Start what is written so far on its way to the disk, or the end would wait for all of it."""
+    add(table)
+    if hasattr(os, "posix_fadvise"):
+        with suppress(OSError):
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
 @contextmanager
 def table_writer(path: Path) -> Iterator[Add]:
     """Takes a table in pieces. The file appears whole or not at all."""
@@ -107,7 +115,7 @@ def table_writer(path: Path) -> Iterator[Add]:
         separator = "\t" if ".tsv" in path.name.lower() else ","
         if is_parquet(path):
             with feeding(partial(_write_parquet, file)) as add:
-                yield add
+                yield partial(_flushing, file, add)
         elif path.suffix.lower() == ".gz":
             with gzip.GzipFile(path.name, "wb", 3, file, mtime=0) as packed:
                 yield _csv_writer(cast(IO[bytes], packed), separator)

@@ -20,6 +20,7 @@ from bassjax.reading.reader import Reader
 from bassjax.reading.time_formats import TimeFormat
 from bassjax.support import limits
 from bassjax.support.limits import InputError
+from bassjax.support.pipeline import ahead
 
 POINTS_PER_CHUNK = 1 << 20
 _MOST_WARNINGS = 10
@@ -121,7 +122,7 @@ class Dataset:
             raise InputError(
                 f"Its times are not of the kind in {self.accounts[0][0]}. Fit the files apart."
             )
-        for points in reader:
+        for points in ahead(reader):
             self._add(points.with_columns(pl.col("id") + first_id))
         if not (reader.names or reader.notes.filtered):
             raise InputError("It has no rows of data.")

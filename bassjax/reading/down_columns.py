@@ -177,7 +177,8 @@ class DownColumns(Stream):
 
     def _times(self, groups: np.ndarray, written: np.ndarray) -> pl.Series:
         t = self._past_midnight(groups, written) if self.plan.times.kind == "clock" else written
-        self.block.time.update(groups, written)
+        if not self.table.named or self.layout.watched or self.plan.times.kind == "clock":
+            self.block.time.update(groups, written)
         return pl.Series(t)
 
     def points(self, lines: np.ndarray, batch: pl.DataFrame) -> pl.DataFrame | None:
@@ -204,7 +205,7 @@ class DownColumns(Stream):
             block.count.update(groups, counts)
             t, labels = self.counted(counts - 1)
         else:
-            times = parsed.to_numpy()[rows]
+            times = (parsed if len(rows) == len(parsed) else parsed[rows]).to_numpy()
             if text:
                 keep = self._in_this_block(lines[rows], chosen(), groups, times, sections)
                 if not len(rows := rows[keep]):

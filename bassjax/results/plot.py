@@ -90,7 +90,7 @@ def draw_curve(one: Fits, top: Axes, bottom: Axes | None, level: float = 0.95) -
     if bottom is not None:
         bottom.plot(panel.t, panel.log_lambda, color=SMOOTHING, lw=1.2)
         _show_at_least(bottom, 4, 4)
-        top.tick_params(labelbottom=False)
+        top.xaxis.set_visible(False)
         if panel.t.dtype.kind == "M":
             locator = AutoDateLocator(minticks=2, maxticks=5)
             bottom.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
@@ -126,6 +126,15 @@ def shortened(text: str, most: int) -> str:
     return text if len(text) <= most else f"{text[: most // 2]}…{text[-((most - 1) // 2) :]}"
 
 
+class _TicksInView(MaxNLocator):
+    """Matplotlib also makes the ticks just outside the view, and ticks are most of its time."""
+
+    def tick_values(self, vmin: float, vmax: float) -> Sequence[float]:
+        slack = 1e-9 * abs(vmax - vmin)
+        low, high = min(vmin, vmax) - slack, max(vmin, vmax) + slack
+        return [x for x in super().tick_values(vmin, vmax) if low <= x <= high]
+
+
 def _dress(top: Axes, bottom: Axes, title: str | None, alone: bool) -> None:
     if title is not None:
         # The padding leaves room for a factor such as 1e6 above the axis.
@@ -139,14 +148,14 @@ def _dress(top: Axes, bottom: Axes, title: str | None, alone: bool) -> None:
     if not top.lines:
         return
     top.ticklabel_format(axis="y", scilimits=(-3, 5))
-    bottom.yaxis.set_major_locator(MaxNLocator(3 if alone else 2, integer=True))
+    bottom.yaxis.set_major_locator(_TicksInView(3 if alone else 2, integer=True))
     bottom.margins(y=0.2)
     if alone:
         top.legend(frameon=False)
         return
-    top.locator_params("y", nbins=4)
+    top.yaxis.set_major_locator(_TicksInView(4, steps=[1, 2, 2.5, 5, 10]))
     if not isinstance(bottom.xaxis.get_major_locator(), AutoDateLocator):
-        bottom.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+        bottom.xaxis.set_major_locator(_TicksInView(4, steps=[1, 2, 5, 10]))
 
 
 def _caption(shown: int, fitted: int, total: int) -> str:

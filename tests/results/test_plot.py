@@ -49,7 +49,7 @@ def test_names_reach_the_result_its_plots_and_its_saved_file(tmp_path):
 def visible_texts(figure):
     for axes in figure.axes:
         yield from (axes.title, axes.xaxis.label, axes.yaxis.label)
-        for axis in (axes.xaxis, axes.yaxis):
+        for axis in filter(lambda axis: axis.get_visible(), (axes.xaxis, axes.yaxis)):
             low, high = sorted(axis.get_view_interval())
             yield from (x.label1 for x in axis.get_major_ticks() if low <= x.get_loc() <= high)
             yield axis.get_offset_text()

@@ -1,8 +1,9 @@
 """Stages of a job that run side by side, each one item ahead of the next."""
 
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import copy_context
 from queue import Queue
 from typing import TypeVar
 
@@ -12,10 +13,15 @@ Item = TypeVar("Item")
 def ahead(items: Iterable[Item]) -> Iterator[Item]:
     """The same items. Each is made in another thread, while the one before is in use."""
     pool, source = ThreadPoolExecutor(1), ([item] for item in items)
+    context = copy_context()
+
+    def take() -> list[Item]:
+        return context.run(lambda: next(source, []))
+
     try:
-        coming: Future[list[Item]] = pool.submit(next, source, [])
+        coming = pool.submit(take)
         while found := coming.result():
-            coming = pool.submit(next, source, [])
+            coming = pool.submit(take)
             yield found.pop()
     finally:
         pool.shutdown(wait=False, cancel_futures=True)

@@ -1,6 +1,6 @@
 import pytest
 
-from bassjax.cli.pipeline import ahead, feeding
+from bassjax.support.pipeline import ahead, feeding
 
 
 def test_items_keep_their_order_and_an_error_comes_in_its_place():
