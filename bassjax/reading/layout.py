@@ -51,9 +51,12 @@ def _is_unheaded_row_wise(columns: Columns, free: list[int], by: list[int]) -> b
     if not labels or len(valued) < 4 or labels[0] > valued[0]:
         return False
     first, others = columns.cells[valued[0]], [columns.cells[j] for j in valued[1:]]
+    numbered = all(map(str.isdecimal, first)) and columns.groups(labels[0]) == 1
+    if columns.header.spaced and numbered and labels[0] + 1 == valued[0]:
+        return True  # as `Sample 1` is
     if len(first) > 3 and evidence.stands_apart(first, list(others), columns.numbers):
         if columns.groups(*labels) < len(first):
-            return columns.header.spaced and evidence.is_counting(columns.values(valued[0]))
+            return False
         raise Unclear(
             f"Each row has a name, yet {columns.label(valued[0])} looks like times.",
             {

@@ -23,6 +23,7 @@ from bassjax.reading.number_formats import Numbers
 from bassjax.support.limits import InputError
 
 TALLEST = 10  # rows of a header
+_LITTLE_WORDS = {"the", "of", "by", "and", "with", "from", "for", "on", "at", "in", "to", "is"}
 
 
 def _uncommented(row: Row, spaced: bool) -> Row:
@@ -90,9 +91,13 @@ class Surroundings:
         has_values = any(map(is_value, row[1:]))
         if has_values and i > 0 and self.agrees(i - 1) and re.search(r"\d", row[0]):
             return False  # data, with a garbled time
-        set_off = not all(map(any, below)) and (has_values or any(map(any, below)))
-        if set_off and not any(map(column_names.is_time, row)) and not self.is_double_spaced:
-            return False  # part of a preamble
+        if self.spaced and sum(word.lower() in _LITTLE_WORDS for word in row) > 1:
+            return False  # a sentence
+        if not (all(map(any, below)) or self.is_double_spaced):
+            # Blank lines set a preamble off.
+            signs = has_values + any(map(any, below)) - any(map(column_names.is_time, row))
+            if signs > 0:
+                return False
         return self.agrees(i)
 
     def is_header_row(self, i: int) -> bool:
