@@ -13,7 +13,7 @@ test: $(VENV)/installed-dev
 	$(PYTEST) -m "not slow"
 
 test-slow: $(VENV)/installed-dev
-	$(PYTEST) -m slow --dist load
+	$(PYTEST) -m slow --dist load $(TESTS)
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

@@ -37,9 +37,12 @@ def together(tree: Tree, apart: object = ()) -> Tree:
 
 def _through_reductions(*arrays: Array) -> list[Array]:
     found, by_shape = list(arrays), defaultdict(list)
+    floats = [x.dtype for x in arrays if x.dtype.kind == "f"]
     for i, x in enumerate(arrays):
-        by_shape[x.shape].append(i)
-    for shape, places in by_shape.items():
+        # XLA refuses a reduction over floats of two precisions.
+        other = x.dtype.kind == "f" and x.dtype != floats[0]
+        by_shape[x.shape, x.dtype.name * other].append(i)
+    for (shape, _), places in by_shape.items():
         if len(places) > 1:
             zeros = [np.zeros((), arrays[i].dtype) for i in places]
             padding = [(1, 0, 0)] + [(0, 0, 0)] * len(shape)

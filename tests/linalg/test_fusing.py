@@ -21,6 +21,16 @@ def test_it_is_the_identity_in_values_and_types():
             assert_array_equal(found[name], expected, strict=True)
 
 
+def test_floats_of_two_precisions_go_together():
+    x = np.linspace(1, 2, 8)
+    with jax.enable_x64(True):
+        found = jax.jit(lambda x: together([x + 1, jnp.float32(x) * 2, x - 1, jnp.float32(x) / 2]))(
+            x
+        )
+    assert [y.dtype.itemsize for y in found] == [8, 4, 8, 4]
+    assert_allclose(np.array(found), [x + 1, 2 * x, x - 1, x / 2], rtol=1e-6)
+
+
 def test_derivatives_of_any_order_pass_through():
     def product(x):
         a, b, _ = together((jnp.sin(x), x**2, x > 0))
