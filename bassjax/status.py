@@ -19,6 +19,7 @@ class Status(IntEnum):
         return _MESSAGES[self]
 
 
+WITH_RESULTS = (Status.OK, Status.NOT_MIXED)
 _MESSAGES = {
     Status.OK: "ok",
     Status.EMPTY: "no observations",

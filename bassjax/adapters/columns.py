@@ -1,4 +1,4 @@
-"""A result as plain named arrays, and long columns as curves."""
+"""A result as plain named arrays."""
 
 import numpy as np
 
@@ -14,13 +14,6 @@ def as_columns(result: Result, level: float, names: tuple[str, ...]) -> dict[str
     return {name: band[name] if name in band else getattr(result, name) for name in names}
 
 
-def split_curves(values: np.ndarray, lengths: np.ndarray) -> np.ndarray | list[np.ndarray]:
-    """A column of one curve after another, as `fit` takes curves."""
-    if len(lengths) == 0 or np.all(lengths == lengths[0]):
-        return values.reshape(len(lengths), lengths[0] if len(lengths) else 0)
-    return np.split(values, np.cumsum(lengths)[:-1])
-
-
 def join_curves(values: PerPoint) -> np.ndarray:
-    """The inverse of `split_curves`."""
+    """One curve after another."""
     return np.concatenate(values) if isinstance(values, list) else np.ravel(values)

@@ -7,13 +7,14 @@ import narwhals.stable.v2 as nw
 import numpy as np
 from narwhals.stable.v2.typing import IntoDataFrameT
 
-from bassjax.adapters.columns import as_columns, join_curves, split_curves
+from bassjax.adapters.columns import as_columns, join_curves
 from bassjax.api import fit
 from bassjax.batch.time_axis import as_array
 from bassjax.configure import configure
 from bassjax.model.observations import kind_of
 from bassjax.options.declared import FitOptions
 from bassjax.results.prediction import tail_of
+from bassjax.support.splitting import split_curves
 
 _ADDED = ("mean", "sd", "lower", "upper")
 

@@ -31,7 +31,7 @@ _patience_spent: defaultdict[str, float] = defaultdict(float)
 
 def _cpu_options(quick: bool) -> dict[str, int | bool | str]:
     # Level 1 compiles fastest, but does not vectorise what `fusing` joins.
-    level = 0 if quick else 1 if SLOW_CPU_LOOPS else 2
+    level = 0 if quick else 2 if KNOWN_JAX else 1
     options: dict[str, int | bool | str] = {
         "xla_cpu_prefer_vector_width": 512,
         "xla_backend_optimization_level": level,

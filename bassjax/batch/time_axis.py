@@ -77,6 +77,11 @@ class TimeAxis:
         known = t[~np.isnat(t)][:1].astype("datetime64[us]")
         return cls("days", int(known.astype(np.int64)[0]) if known.size else 0)
 
+    @property
+    def start(self) -> float:
+        """The origin in the numbers' own unit: for dates, in days from 1970."""
+        return self.origin / _PER_UNIT[self.unit] if self.unit else self.origin
+
     def encode(self, t: np.ndarray) -> np.ndarray:
         if (unit := TimeAxis.of(t).unit) != self.unit and t.size:
             raise TypeError(

@@ -13,7 +13,6 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from bassjax.adapters.columns import split_curves
 from bassjax.batch.progress import progress_bar
 from bassjax.cli.checkpoint import Checkpoint, checkpoint_in, fingerprint
 from bassjax.cli.cluster import map_on_cluster
@@ -32,12 +31,13 @@ from bassjax.reading.number_formats import Numbers
 from bassjax.reading.time_formats import TimeFormat
 from bassjax.results.faults import describe, diagnose, signs_of
 from bassjax.results.fits import Fits, concatenate
-from bassjax.results.outlines import outline_width, outlines_of, with_mixing
+from bassjax.results.outlines import Overview, outline_width, outlines_of, with_mixing
 from bassjax.results.saving import read_fit, write_fit
 from bassjax.results.signs import Signs
-from bassjax.status import Status
+from bassjax.status import WITH_RESULTS, Status
 from bassjax.support.limits import InputError
 from bassjax.support.pipeline import ahead
+from bassjax.support.splitting import split_curves
 from bassjax.version import __version__
 
 
@@ -170,17 +170,19 @@ def _write_outputs(
     summary = pl.concat(parts("summary"), how="vertical_relaxed")
     signs = {x.name: x.to_numpy() for x in pl.concat(parts("signs"))}
     spec, status, outputs = work.setup.spec, summary["status"].to_numpy(), request.outputs
-    has_results = np.isin(status, (Status.OK, Status.NOT_MIXED))
+    has_results = np.isin(status, WITH_RESULTS)
     _tell_outcome(summary, signs, spec, say)
     if "fit" in outputs:
         whole = concatenate(list(fits("fit")))
         write_fit(whole.named(dataset.names), outputs["fit"], dataclasses.asdict(dataset.times))
     if work.plotted is not None:
-        write_plot(fits("plot"), work.plotted, has_results, request.report.level, outputs["plot"])
+        shown = work.plotted.joined(fits("plot"), has_results, dataset.names)
+        write_plot(shown, work.plotted, has_results, request.report.level, outputs["plot"])
     if work.outline_width:
         outlines = pl.concat(parts("outlines"))["mean"].to_numpy()
         warned = with_mixing(diagnose(signs, spec), status)
-        write_overview(outlines, dataset.names, warned, work.axis_labels[1], outputs["overview"])
+        overview = Overview(outlines, dataset.names, warned, work.axis_labels[1])
+        write_overview(overview, outputs["overview"])
     if "summary" in outputs:
         write_table([with_faults(summary, signs, spec)], outputs["summary"])
     if "features" in outputs:

@@ -8,6 +8,7 @@ import numpy as np
 
 from bassjax.results.choosing import matching
 from bassjax.results.fits import Fits, concatenate
+from bassjax.results.outlines import Overview
 from bassjax.support.atomic import whole_file
 
 if TYPE_CHECKING:
@@ -40,6 +41,20 @@ class Choice(NamedTuple):
         fitted = own[fits.has_results[own]]
         return fits.select(fitted[: self.most] if len(fitted) else own[:1])
 
+    def joined(self, parts: Iterable[Fits], has_results: np.ndarray, names: Sequence[str]) -> Fits:
+        """What `shown` would give for a whole batch, from what it gave for each chunk."""
+        chosen = self.among(0, len(has_results))
+        wanted = chosen[has_results[chosen]][: self.most].tolist() or chosen[:1].tolist()
+        taken, numbers = list[Fits](), list[int]()
+        for part in parts:
+            own = np.asarray(part.per_curve([group.number for group in part.groups])).tolist()
+            if set(own) & set(wanted):
+                taken, numbers = [*taken, part], numbers + own
+            if set(wanted) <= set(numbers):
+                break
+        shown = concatenate(taken).select(np.array([numbers.index(x) for x in wanted]))
+        return shown.named([names[x] for x in wanted])
+
 
 def _save(figure: "Figure", path: Path) -> None:
     with whole_file(path) as draft:
@@ -55,30 +70,17 @@ def _without_a_screen() -> None:
 
 
 def write_plot(
-    parts: Iterable[Fits], choice: Choice, has_results: np.ndarray, level: float, path: Path
+    shown: Fits, choice: Choice, has_results: np.ndarray, level: float, path: Path
 ) -> None:
-    """`parts` are what `Choice.shown` gave for each chunk."""
     _without_a_screen()
     from bassjax.results.plot import plot_panels
 
-    chosen, taken = has_results[choice.among(0, len(has_results))], list[Fits]()
-    for part in parts:
-        if part.shape[0] and (part.has_results.all() or not chosen.any()):
-            taken.append(part)
-        if sum(x.shape[0] for x in taken) >= min(choice.most, max(chosen.sum(), 1)):
-            break
-    titles = [name for part in taken for name in part.names or ()][: choice.most]
-    _save(plot_panels(concatenate(taken), level, titles, int(chosen.sum()), len(chosen)), path)
+    chosen = has_results[choice.among(0, len(has_results))]
+    _save(plot_panels(shown, level, list(shown.names or ()), int(chosen.sum()), len(chosen)), path)
 
 
-def write_overview(
-    outlines: np.ndarray,
-    names: Sequence[str],
-    warned: dict[str, np.ndarray],
-    y_label: str,
-    path: Path,
-) -> None:
+def write_overview(overview: Overview, path: Path) -> None:
     _without_a_screen()
     from bassjax.results.overview import plot_overview
 
-    _save(plot_overview(outlines, names, warned, y_label), path)
+    _save(plot_overview(*overview), path)

@@ -18,9 +18,9 @@ from bassjax.cli.result_tables import (
 )
 from bassjax.cli.writers import write_table
 from bassjax.reading.time_formats import TimeFormat
-from bassjax.results.faults import diagnose, signs_of
+from bassjax.results.faults import signs_of
 from bassjax.results.fits import Fits
-from bassjax.results.outlines import outline_width, outlines_of, with_mixing
+from bassjax.results.outlines import overview_of
 from bassjax.results.saving import read_fit
 
 _POINTS_AT_ONCE = 1 << 20
@@ -32,8 +32,7 @@ _FORMAT_OF_UNIT = {
 
 
 def _in_plain_numbers(fits: Fits) -> Fits:
-    axis = fits.context.axis
-    if shift := axis.origin / 86_400e6 if axis.unit == "days" else axis.origin:
+    if shift := fits.context.axis.start:
         fits = fits.changed(lambda g: g._replace(rows=g.rows._replace(t=g.rows.t + shift)))
     return fits.with_axis(TimeAxis())
 
@@ -47,15 +46,10 @@ def run_predict(path: Path, request: Request) -> None:
 
     if "plot" in request.outputs:
         choice = Choice.of(request.plotted, names)
-        shown = [dated(choice.shown(fits, 0), times)]
+        shown = dated(choice.shown(fits, 0), times)
         write_plot(shown, choice, fits.has_results, report.level, request.outputs["plot"])
     if "overview" in request.outputs:
-        warned = with_mixing(diagnose(signs_of(fits), fits.context.spec), fits.status)
-        outlines, y_label = (
-            outlines_of(fits, outline_width(len(names))),
-            fits.context.axis_labels[1],
-        )
-        write_overview(outlines, names, warned, y_label, request.outputs["overview"])
+        write_overview(overview_of(fits), request.outputs["overview"])
     if "summary" in request.outputs:
         summary = with_faults(summary_table(fits), signs_of(fits), fits.context.spec)
         write_table([summary], request.outputs["summary"])

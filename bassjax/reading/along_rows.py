@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from bassjax.reading.cells import COMMENT, cell_at, family, in_series, is_text, is_value, tidy
+from bassjax.reading.cells import COMMENT, family, in_series, is_text, is_value, tidy
 from bassjax.reading.column_names import TIME_NAMES, TOTAL_NAME, time_rank
 from bassjax.reading.evidence import is_scheduled, values_of
 from bassjax.reading.filters import passing
+from bassjax.reading.header import corners_of
 from bassjax.reading.instructions import flag
 from bassjax.reading.naming import SEPARATOR
 from bassjax.reading.stream import Stream, as_row, check_midnight, stacked
@@ -42,7 +43,7 @@ class AlongRows(Stream):
         self._known = [SEPARATOR.join(map(tidy, x)) for x in zip(*columns, strict=True)]
         self._families = set(map(family, self._known))
         self._numbered = all("9" in x for x in self._families)
-        self._corners = {cell_at(row, 0) for row in header.rows if is_text(cell_at(row, 0))}
+        self._corners = corners_of(header.rows)
         self._t, self._labels = self._times()
         return super().__iter__()
 
@@ -160,7 +161,9 @@ class AlongRows(Stream):
     def _ends_table(self, batch: pl.DataFrame, row: _Row) -> bool:
         if self._starts_again(row.line, row.name):
             return True
-        if self._is_lone(row) and (self._spaced or self._waiting or self._interrupted(row.line)):
+        foreign = row.line > self._previous + 1 and not self._is_curve(row)
+        set_off = self._spaced or self._waiting or foreign or self._interrupted(row.line)
+        if self._is_lone(row) and set_off:
             return True
         return bool(row.filled) and (self._is_header(batch, row) or self._is_text(batch, row))
 

@@ -7,6 +7,7 @@ from bassjax.reading.blocks import Block
 from bassjax.reading.cells import cell_at, in_series, is_comment, is_text, is_value, tidy
 from bassjax.reading.column_names import time_rank
 from bassjax.reading.delimited import TextTable, Window
+from bassjax.reading.header import corners_of
 from bassjax.reading.instructions import ReadFlags, Unclear
 from bassjax.reading.naming import SEPARATOR
 from bassjax.reading.plan import Plan
@@ -27,7 +28,7 @@ def no_time(window: Window, i: int) -> Unclear:
 def first_row_like(block: Block, window: Window) -> int | None:
     """Where rows of the same table go on after some lines, with no header of their own."""
     layout, header, stray = block.plan.layout, block.plan.header, None
-    corners = {row[0] for row in header.rows if row and is_text(row[0])}
+    corners = corners_of(header.rows)
     corners |= {corner.split()[0] for corner in corners if header.spaced}
     labels = [name.split(SEPARATOR)[0] for name in block.names[:400]] if layout.by else []
     for i, row in enumerate(window.rows):

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from bassjax.reading.cells import (
     Row,
     cell_at,
+    is_text,
     tidy,
 )
 from bassjax.reading.delimited import Window
@@ -35,6 +36,11 @@ class Header:
     def units(self) -> Row:
         found = next(filter(is_units, self.rows[1:]), [])
         return [cell_at(found, j).strip("()[]") for j in range(len(self.names))]
+
+
+def corners_of(rows: list[Row]) -> set[str]:
+    """The words that begin a header's rows. A later row that begins with one is a header again."""
+    return {row[0] for row in rows if row and is_text(row[0])}
 
 
 def titles_in(rows: list[Row]) -> list[str]:

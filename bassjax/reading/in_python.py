@@ -12,8 +12,9 @@ import numpy as np
 import polars as pl
 
 from bassjax.reading.chunks import Dataset, Input
-from bassjax.reading.curves import Curves, PerCurve
+from bassjax.reading.curves import Curves
 from bassjax.reading.instructions import IN_PYTHON, Clock, DateOrder, LayoutName, ReadFlags
+from bassjax.support.splitting import split_curves
 
 Column = str | int
 Columns = Column | Sequence[Column]
@@ -45,12 +46,6 @@ def _as_flags(given: dict[str, object]) -> ReadFlags:
     return found
 
 
-def _per_curve(column: np.ndarray, lengths: np.ndarray) -> PerCurve:
-    if np.all(lengths == lengths[0]):
-        return column.reshape(len(lengths), -1)
-    return np.split(column, np.cumsum(lengths)[:-1])
-
-
 def _gather(dataset: Dataset, flags: ReadFlags, description: str) -> Curves:
     chunks = (dataset.chunk(i).points.drop("label") for i in range(len(dataset)))
     t, y, *w = (x.to_numpy(writable=True) for x in pl.concat(chunks, how="vertical_relaxed"))
@@ -61,7 +56,7 @@ def _gather(dataset: Dataset, flags: ReadFlags, description: str) -> Curves:
             .astype("datetime64[10us]")
             .astype("datetime64[us]")
         )
-    times, values, *precision = (_per_curve(x, dataset.lengths) for x in (t, y, *w))
+    times, values, *precision = (split_curves(x, dataset.lengths) for x in (t, y, *w))
     if isinstance(times, np.ndarray) and np.all(times == times[0]):
         times = times[0].copy()
     weights, yerr = (precision[0] if given else None for given in (flags.weights, flags.yerr))

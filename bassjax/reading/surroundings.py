@@ -16,7 +16,7 @@ from bassjax.reading.cells import (
     is_value,
     tidy,
 )
-from bassjax.reading.header import Header, titles_in
+from bassjax.reading.header import Header, corners_of, titles_in
 from bassjax.reading.instructions import ReadFlags, Unclear
 from bassjax.reading.naming import is_units, names_from, regrouped
 from bassjax.reading.number_formats import Numbers
@@ -119,9 +119,9 @@ class Surroundings:
                 continue
             timed = not self.body.labels and is_value(row[0]) and len(row) == self.width
             label = self.body.label(row)
-            named = in_series(label, labels) or (
-                len(row) >= self.width and family(label) in map(family, labels) and len(row[0]) > 0
-            )
+            empty = not any(is_value(cell_at(row, j)) for j in self.body.valued)
+            alike = len(row) >= self.width and family(label) in map(family, labels) and row[0]
+            named = in_series(label, labels) or (alike and empty)
             marked = all(cell_at(row, j) for j in self.body.valued) and not any(map(is_value, row))
             if self.body.intrudes(row) or not (timed or marked or named):
                 break
@@ -177,7 +177,7 @@ class Surroundings:
     def sampled(self, names: Row, start: int, rows: list[Row]) -> Header:
         """With the body's cells, up to where its header comes again."""
         places = [i for i in self.body.places if i >= start]
-        corners = {row[0] for row in rows if row and is_text(row[0])}
+        corners = corners_of(rows)
         again = (
             k
             for k, i in enumerate(places)

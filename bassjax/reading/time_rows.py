@@ -69,7 +69,9 @@ class TimeRows(Surroundings):
         for i in top[: len(self.body.places) - 1]:
             beside = (x for j, x in enumerate(self.rows[i]) if x and j not in valued)
             rank = min((x for x in map(time_rank, beside) if x is not None), default=None)
-            if rank is None or not self.times_in(i):
+            below = [self.body.label(self.rows[k]) for k in self.body.places[:200] if k > i]
+            is_curve = in_series(self.body.label(self.rows[i]), below)
+            if rank is None or is_curve or not self.times_in(i):
                 continue
             # A curve may be called x or age, so such a name needs more evidence.
             heads = i == top[0] and self.rows[i][0] != self.body.rows[1][0]

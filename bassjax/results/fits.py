@@ -16,7 +16,7 @@ from bassjax.kernels.fit import Fitted
 from bassjax.model.spec import Spec
 from bassjax.options.declared import MethodName
 from bassjax.options.settings import Compute
-from bassjax.status import Status
+from bassjax.status import WITH_RESULTS
 from bassjax.support.arrays import AnyArray, Tree, is_traced, namespace, on_host, to_jax
 
 PerPoint: TypeAlias = AnyArray | list[AnyArray]  # a list where the curves are ragged
@@ -131,7 +131,7 @@ class Fits:
 
     @property
     def has_results(self) -> np.ndarray:
-        return np.isin(self.status, (Status.OK, Status.NOT_MIXED))
+        return np.isin(self.status, WITH_RESULTS)
 
     def named(self, names: Sequence[object]) -> "Fits":
         if len(names) != math.prod(self.shape):

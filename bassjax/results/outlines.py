@@ -1,10 +1,21 @@
 """What the overview needs of a batch. It is small, so the command can keep it for every chunk."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 
+from bassjax.results.faults import diagnose, signs_of
 from bassjax.results.fits import Fits
 from bassjax.status import Status
 from bassjax.support.arrays import on_host
+
+
+class Overview(NamedTuple):
+    outlines: np.ndarray  # as from `outlines_of`
+    names: Sequence[str]
+    warned: dict[str, np.ndarray]  # by the kind of warning
+    y_label: str
 
 
 def outline_width(curves: int) -> int:
@@ -30,3 +41,13 @@ def with_mixing(faults: dict[str, np.ndarray], status: np.ndarray) -> dict[str, 
         name: np.ravel(x)
         for name, x in (faults | {"not_mixed": status == Status.NOT_MIXED}).items()
     }
+
+
+def overview_of(fits: Fits) -> Overview:
+    count, context = int(np.prod(fits.shape)), fits.context
+    return Overview(
+        outlines_of(fits, outline_width(count)),
+        fits.names or [str(i) for i in range(count)],
+        with_mixing(diagnose(signs_of(fits), context.spec), fits.status),
+        context.axis_labels[1],
+    )

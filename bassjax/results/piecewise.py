@@ -41,11 +41,10 @@ def to_scipy(fits: Fits) -> PPoly | list[PPoly | None] | None:
     width = max(map(len, places), default=0)
     padded = np.array([np.pad(x, (0, width - len(x)), constant_values=np.nan) for x in places])
     means, slopes = (np.asarray(predict(flat, padded, k).mean, float) for k in (0, 1))
-    origin = axis.origin / 86_400e6 if axis.unit == "days" else axis.origin
     found = np.full(len(places), None)
     for i in np.flatnonzero(flat.has_results):
         own = slice(len(places[i]))
         found[i] = _polynomial(
-            places[i] + origin, means[i, own], slopes[i, own], spec.mesh == "linear"
+            places[i] + axis.start, means[i, own], slopes[i, own], spec.mesh == "linear"
         )
     return found.reshape(shape).tolist()

@@ -19,7 +19,7 @@ from bassjax.results.faults import diagnose, signs_of
 from bassjax.results.feature_table import feature_table
 from bassjax.results.fits import Fits, Group, Index, PerPoint
 from bassjax.results.marginals import Marginal, marginals
-from bassjax.results.outlines import outline_width, outlines_of, with_mixing
+from bassjax.results.outlines import overview_of
 from bassjax.results.prediction import Band, Prediction, at_data, predict
 from bassjax.support.arrays import AnyArray, Tree, is_traced, on_host
 
@@ -207,11 +207,7 @@ class Result:
         """One picture of all the curves, with those that have a warning in red."""
         from bassjax.results.overview import plot_overview
 
-        fits, count = self._fits, int(np.prod(self.shape))
-        names = fits.names or [str(i) for i in range(count)]
-        warned = with_mixing(self.faults, fits.status)
-        outlines = outlines_of(fits, outline_width(count))
-        return plot_overview(outlines, names, warned, fits.context.axis_labels[1])
+        return plot_overview(*overview_of(self._fits))
 
     def to_scipy(self) -> "PPoly | list[PPoly | None] | None":
         """The mean as SciPy's piecewise polynomial, for roots and integrals. It equals `predict`.

@@ -135,12 +135,19 @@ def save(
     write_fit(fits if names is None else fits.named(names), Path(path))
 
 
-def _read(archive: zipfile.ZipFile, manifest: Json) -> Fits:
+def _arrays_in(archive: zipfile.ZipFile) -> dict[str, np.ndarray]:
+    """Opening a member checks its name, and reaching its end checks its content."""
     arrays = {}
-    for name in archive.namelist():
-        if name.endswith(".npy"):
-            with archive.open(name) as member:
-                arrays[name[:-4]] = np.lib.format.read_array(member, allow_pickle=False)
+    for member in archive.infolist():
+        with archive.open(member) as content:
+            if member.filename.endswith(".npy"):
+                arrays[member.filename[:-4]] = np.lib.format.read_array(content, allow_pickle=False)
+            while content.read(1 << 24):
+                pass
+    return arrays
+
+
+def _read(arrays: dict[str, np.ndarray], manifest: Json) -> Fits:
     numbers = range(manifest["groups"])
     groups = tuple(_group(_inside(arrays, i)) for i in numbers)
     ragged = None
@@ -158,17 +165,13 @@ def _read(archive: zipfile.ZipFile, manifest: Json) -> Fits:
     )
 
 
-def _check_whole(archive: zipfile.ZipFile, file: IO[bytes]) -> None:
-    """The zip's directory has no checksum, and a slip in it can hide or rename a member. So it must
-    list as many as the zip's last record counts, under the names in their own headers."""
+def _check_directory(archive: zipfile.ZipFile, file: IO[bytes]) -> None:
+    """The zip's directory has no checksum, and a slip in it can hide a member. So it must list as
+    many as the zip's last record counts."""
     file.seek(-12, os.SEEK_END)
     counted = int.from_bytes(file.read(2), "little")
     if counted != min(len(archive.infolist()), 0xFFFF):
         raise zipfile.BadZipFile("its directory is incomplete")
-    for member in archive.infolist():
-        with archive.open(member) as content:
-            while content.read(1 << 24):  # the checksum is tested at the end
-                pass
 
 
 def read_fit(path: Path) -> tuple[Fits, Json | None]:
@@ -177,14 +180,14 @@ def read_fit(path: Path) -> tuple[Fits, Json | None]:
             archive = zipfile.ZipFile(file)
             unpacked = sum(member.file_size for member in archive.infolist())
             check_packing(path.stat().st_size, unpacked, LARGEST_UNPACKED)
-            _check_whole(archive, file)
+            _check_directory(archive, file)
             manifest = json.loads(archive.read(_MANIFEST))
             if manifest["format"] > FORMAT:
                 raise InputError(
                     f"It is a saved fit of format {manifest['format']}, newer than the format "
                     f"{FORMAT} that bassjax {__version__} reads. Upgrade bassjax."
                 )
-            return _read(archive, manifest), manifest["times"]
+            return _read(_arrays_in(archive), manifest), manifest["times"]
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
         except MemoryError:

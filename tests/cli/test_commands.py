@@ -245,10 +245,10 @@ def test_pictures_gather_their_curves_from_every_chunk(run, folder, monkeypatch)
     monkeypatch.setitem(matplotlib.rcParams, "svg.fonttype", "none")
     y = np.vstack([Y * [[np.nan], [1], [1]], Y[:1]])
     (folder / "wells.csv").write_text(as_text(rows_of("wide", ["A1", "A2", "B1", "A3"], T, y)))
-    pictures = "--plot p.svg --plot-curves A* --overview o.svg"
+    pictures = "--plot p.svg --plot-curves B1,A* --overview o.svg"
     for line in (f"fit wells.csv --save fit {pictures}", f"predict fit {pictures}"):
         run(line)
-        assert re.findall(r">([AB]\d)<", (folder / "p.svg").read_text()) == ["A2", "A3"]
+        assert re.findall(r">([AB]\d)<", (folder / "p.svg").read_text()) == ["B1", "A2", "A3"]
         assert ">time<" in (folder / "p.svg").read_text()
         assert "not fitted (1)" in (folder / "o.svg").read_text()
 

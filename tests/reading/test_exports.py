@@ -87,6 +87,11 @@ def test_random_layouts_are_read_exactly_or_refused(count):
     assert plain["exact"] > 0.95 * plain.total()
 
 
+@pytest.mark.parametrize("seed", [102090, 102447, 104918])
+def test_settings_and_footers_are_no_curves_and_a_curve_is_no_header(seed):
+    assert verdict(random_export(seed)) in ("exact", "refused")
+
+
 def test_the_property_notices_a_wrong_reading(tmp_path):
     export = random_export(0)
     (tmp_path / "file").write_text(export.text)
