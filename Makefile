@@ -1,10 +1,13 @@
 PYTHON ?= python3
 VENV ?= .venv
+VENV_GPU ?= .venv-gpu
+GPU_EXTRAS := gpu-check$(if $(shell command -v nvidia-smi),$(shell echo ,cuda))
 BIN := $(VENV)/bin
-INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+PIP := python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+INSTALL := $(BIN)/$(PIP)
 PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-slow lint bench bench-all paper clean
+.PHONY: demo test test-slow lint check-gpu bench bench-gpu bench-all paper clean
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/demo.py
@@ -24,6 +27,13 @@ bench: bench-jobs bench-accuracy bench-speed bench-scaling
 
 bench-all: bench bench-atlas bench-questions bench-samplers bench-calibration bench-files bench-reading
 
+# CUDA's plugin gets an environment of its own, since without a card it complains at each start.
+check-gpu: $(VENV_GPU)/installed-gpu
+	$(VENV_GPU)/bin/python -m benchmarks.gpu
+
+bench-gpu: $(VENV_GPU)/installed-gpu
+	$(VENV_GPU)/bin/python -m benchmarks.gpu --every
+
 bench-%: $(VENV)/installed-dev
 	$(BIN)/python -m benchmarks.$*
 
@@ -39,5 +49,11 @@ $(VENV)/installed-dev: $(VENV)/installed
 	$(INSTALL) --editable ".[dev]"
 	touch $@
 
+$(VENV_GPU)/installed-gpu: pyproject.toml constraints.txt
+	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 12) and "This needs PYTHON=python3.12 or later.")'
+	$(PYTHON) -m venv $(VENV_GPU)
+	$(VENV_GPU)/bin/$(PIP) --editable ".[$(GPU_EXTRAS)]"
+	touch $@
+
 clean:
-	rm -rf $(VENV) .venv-new out
+	rm -rf $(VENV) .venv-new $(VENV_GPU) out

@@ -1,13 +1,15 @@
 """The work behind `fit`, without its warnings: for callers that fit one batch in parts."""
 
+from contextlib import nullcontext
 from functools import partial
 
 import jax
 import numpy as np
 
+from bassjax.batch.devices import at_home, home_of, stays_on_device
 from bassjax.batch.inputs import Times, Values, read_inputs, result_dtype
-from bassjax.batch.progress import progress_bar
-from bassjax.batch.run import Advance, map_curves
+from bassjax.batch.progress import Advance, progress_bar
+from bassjax.batch.run import map_curves
 from bassjax.batch.standardise import Rows
 from bassjax.configure import Setup
 from bassjax.kernels.fit import FitExtras, FitKernel, Fitted, RestoreFit
@@ -18,6 +20,7 @@ from bassjax.support.arrays import (
     is_traced,
     key_bits,
     namespace,
+    on_host,
     over_flat_batch,
     some_curves,
 )
@@ -42,11 +45,21 @@ def fit_curves(
 ) -> Fits:
     """`weights` are standard errors if the setup says so. `numbers` are the curves' places in the
     whole batch, which seed their random draws."""
-    (spec, method, options), compute = setup, setup.compute
+    spec, method, options = setup
+    first_curve = y[0] if isinstance(y, list | tuple) and y else y
+    home = home_of(first_curve, t)
+    compute = at_home(setup.compute, home)
     lam, key = options["lam"], options["key"]
     bits = key_bits(0 if key is None else key) if method.samples else None
     traced = is_traced(t, y, weights, lam, bits)
-    inputs = read_inputs(t, y, weights, spec.weights_name, options["dtype"], traced)
+
+    def stays(values: object) -> bool:
+        return not traced and stays_on_device(compute, values)
+
+    # Under a caller's trace, work on concrete JAX arrays would be traced too.
+    untraced = jax.core.eval_context if stays(y) else nullcontext
+    with untraced():
+        inputs = read_inputs(t, y, weights, spec.weights_name, options["dtype"], traced, stays)
 
     batch = (len(inputs.ragged.lengths),) if inputs.ragged else inputs.groups[0].y.shape[:-1]
     in_groups = inputs.ragged is not None
@@ -61,22 +74,28 @@ def fit_curves(
     def fit_flat(flat: tuple[Rows, FitExtras], advance: Advance) -> Fitted:
         restore = RestoreFit(spec, flat[0].y.shape[-1], out_dtype)
         fitted = map_curves(kernel, restore, *flat, compute, in_groups, advance)
-        if not traced and kernel.dtype == "float32" and np.any(fitted.status == Status.FAILED):
+        if not traced and kernel.dtype == "float32" and Status.FAILED in np.asarray(fitted.status):
             return map_curves(
                 FitKernel(spec, method, "float64"), restore, *flat, compute, in_groups
             )
         return fitted
 
-    with progress_bar(total, False if traced else options["progress"]) as advance:
+    with untraced(), progress_bar(total, False if traced else options["progress"]) as advance:
         for i, rows in enumerate(inputs.groups):
             own = some_curves(extras, inputs.ragged.members[i]) if inputs.ragged else extras
-            fitted = over_flat_batch(
-                partial(fit_flat, advance=advance), (rows, own), rows.y.shape[:-1]
-            )
+            flat = (rows, own) if stays(y) else on_host((rows, own))
+            fitted = over_flat_batch(partial(fit_flat, advance=advance), flat, rows.y.shape[:-1])
             groups.append(Group(rows, fitted, own.number))
 
     chains = method.sampler.chains if method.samples else None
-    context = Context(spec, method.name, chains, inputs.axis, compute, in_groups)
+    context = Context(
+        spec,
+        method.name,
+        chains,
+        inputs.axis,
+        setup.compute,
+        in_groups,
+        home=None if traced else home,
+    )
     fits = Fits(tuple(groups), context, inputs.ragged)
-    first_curve = y[0] if isinstance(y, list | tuple) and y else y
     return fits.in_jax() if isinstance(t, jax.Array) or isinstance(first_curve, jax.Array) else fits

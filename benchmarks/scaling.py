@@ -13,10 +13,12 @@ from scipy.linalg import solveh_banded
 
 import bassjax
 from bassjax import Compute
-from bassjax.batch.kernel import Demand
 from bassjax.batch.plan import make_plan
 from bassjax.datasets import simulate
+from bassjax.inference.method import Method
+from bassjax.kernels.fit import FitKernel
 from bassjax.linalg import Schedule, smooth
+from bassjax.model.spec import Spec
 from benchmarks import peers
 from benchmarks.common import (
     CONFIG,
@@ -34,6 +36,7 @@ from benchmarks.common import (
 from validation.steps import sequential_steps
 
 SETTINGS = CONFIG["scaling"]
+_DEFAULT_FIT = FitKernel(Spec(), Method(), "float64")
 _REPEATS = 10  # pairs of sweeps per call, as in a fit, so that they share their memory
 
 
@@ -62,7 +65,7 @@ def peer_cost(name: str, n: int) -> float:
 
 
 def _schedule(n: int, curves: int, tuned_for: str | None = None) -> Schedule:
-    return make_plan(Compute(tuned_for=tuned_for), curves, n, "float64", Demand()).schedule
+    return make_plan(Compute(tuned_for=tuned_for), curves, n, _DEFAULT_FIT).schedule
 
 
 def _sweeps(n: int, curves: int, repeats: int) -> Callable[[], Any]:
@@ -88,7 +91,7 @@ def kernel_costs(n: int) -> dict[str, float]:
     """Nanoseconds a point in float64. The peers do less: none gives a gradient."""
     jax.config.update("jax_enable_x64", True)
     t, y, _ = simulate("sine", n=n)
-    lanes = make_plan(Compute(), 8192, 201, "float64", Demand()).layout.lanes
+    lanes = make_plan(Compute(), 8192, 201, _DEFAULT_FIT).layout.lanes
     banded = np.array(bassjax.model.spline_precision(jnp.arange(n, dtype=float)).at[0].add(1))
     work = {
         f"bassjax sweeps, {lanes} curves of 201": (_sweeps(201, lanes, 500), 201 * lanes * 500),
@@ -151,11 +154,6 @@ def step_rows() -> Iterator[list[Any]]:
             f"A pair of sweeps on {n:,} points, {name}",
             f"{sequential_steps(partial(smooth, schedule=schedule), *[points] * 4):,}",
         ]
-    fit = partial(bassjax.fit, np.linspace(0, 1, 201), compute=Compute(tuned_for="gpu"))
-    yield [
-        "The default fit of 8,192 curves of 201 points, with a GPU's settings",
-        f"{sequential_steps(fit, jax.ShapeDtypeStruct((8192, 201), 'float32')):,}",
-    ]
 
 
 def plot_costs() -> None:

@@ -104,6 +104,7 @@ def test_what_must_start_quickly_needs_no_jax(layer):
     allowed = (
         "bassjax.support.limits",
         "bassjax.support.pipeline",
+        "bassjax.support.splitting",
         "bassjax.options",
         f"bassjax.{layer}",
     )

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Unpack
 import numpy as np
 
 from bassjax.adapters.columns import PER_CURVE, PER_POINT, as_columns
+from bassjax.adapters.dask_workers import share_card_with_other_workers
 from bassjax.batch.inputs import Times, Values
 from bassjax.configure import Setup, configure
 from bassjax.fitting import fit_curves
@@ -21,6 +22,7 @@ def _fit_block(
     *blocks: np.ndarray, roles: tuple[str, ...], level: float, setup: Setup
 ) -> np.ndarray:
     """All of a block's results side by side, so that one task makes them."""
+    share_card_with_other_workers()
     given, options = dict(zip(roles, blocks, strict=True)), setup.options.copy()
     options["lam"], options["progress"] = given.pop("lam", options["lam"]), False
     result = Result(fit_curves(setup._replace(options=options), **given))

@@ -64,7 +64,7 @@ def _installation() -> str:
 
 def environment(devices: tuple[Device, ...]) -> str:
     """All that compiled code depends on, besides what was compiled."""
-    unrelated = ("cache", "log", "enable_x64", "default_device")
+    unrelated = ("cache", "log", "enable_x64", "default_device", "matmul_precision")
     flags = [x for x in sorted(jax.config.values.items()) if not any(y in x[0] for y in unrelated)]
     hardware = [(x.id, x.device_kind, x.client.platform_version) for x in devices]
     return digest(_installation(), flags, os.environ.get("XLA_FLAGS"), hardware)

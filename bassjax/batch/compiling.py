@@ -15,11 +15,13 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec, make_single_device_
 from jax.stages import Compiled
 
 from bassjax.batch import code_cache
-from bassjax.batch.kernel import Answer, Extras, Kernel, Sharing, over_chunk
-from bassjax.batch.plan import Layout, cores
+from bassjax.batch.devices import cores
+from bassjax.batch.kernel import Answer, Extras, Kernel, Restore, Sharing, from_rows, over_chunk
+from bassjax.batch.plan import Layout
+from bassjax.batch.standardise import Rows
 from bassjax.linalg.fusing import KNOWN_JAX
 from bassjax.linalg.loops import SLOW_CPU_LOOPS
-from bassjax.linalg.sweeps import Schedule
+from bassjax.linalg.schedule import Schedule
 from bassjax.model.curve import Curve
 from bassjax.support.arrays import Device
 
@@ -101,9 +103,10 @@ class Family(Generic[Extras, Answer]):
         _patience_spent[self._name] += seconds
         return _patience_spent[self._name]
 
-    def _compile(self, quick: bool, *arguments: Curve | Extras) -> Compiled:
+    def _compile(
+        self, function: Callable[..., Answer], quick: bool, *arguments: object
+    ) -> Compiled:
         _announce()
-        function: Callable[..., Answer] = partial(over_chunk, self.kernel, self.schedule)
         on_cpu = self.devices[0].platform == "cpu"
         function = _in_one_piece(function) if quick and on_cpu and KNOWN_JAX else function
         jitted = jax.jit(function, in_shardings=make_single_device_sharding(self.devices[0]))
@@ -116,18 +119,33 @@ class Family(Generic[Extras, Answer]):
                 ),
                 in_shardings=tuple(NamedSharding(mesh, spec) for spec in specs),
             )
-        with _without_collection():
+        # A GPU kernel is compiled for the default device.
+        with _without_collection(), jax.default_device(self.devices[0]):
             lowered = jitted.lower(*arguments)
         return lowered.compile(_cpu_options(quick) if on_cpu else None)  # type: ignore[arg-type]
 
-    def code_for(self, layout: Layout, shared: Curve, own: Curve, extras: Extras) -> Compiled:
-        leaves, structure = jax.tree.flatten((shared, own, extras))
+    def _kept(
+        self, start: str, function: Callable[..., Answer], quick: bool, *arguments: object
+    ) -> Compiled:
+        leaves, structure = jax.tree.flatten(arguments)
         shapes = code_cache.digest(str(structure), [(x.shape, x.dtype.str) for x in leaves])
-        name = "-".join([self._name, *(str(int(x)) for x in layout), shapes])
+        name = "-".join([self._name, start, shapes])
         with _locks[name]:  # so that threads do not all compile it
             if name not in _loaded:
                 if (code := code_cache.load(name, self.devices)) is None:
-                    code = self._compile(layout.quick, shared, own, extras)
+                    code = self._compile(function, quick, *arguments)
                     code_cache.keep(name, code)
                 _loaded[name] = code
         return _loaded[name]
+
+    def code_for(self, layout: Layout, shared: Curve, own: Curve, extras: Extras) -> Compiled:
+        function = partial(over_chunk, self.kernel, self.schedule)
+        start = "-".join(str(int(x)) for x in layout)
+        return self._kept(start, function, layout.quick, shared, own, extras)
+
+    def whole_code_for(
+        self, restore: Restore[Answer], width: int, rows: Rows, extras: Extras
+    ) -> Compiled:
+        """With the work that the host would do around the kernel, in float64 as there."""
+        function = partial(from_rows, self.kernel, restore, self.schedule, width, "float64")
+        return self._kept(code_cache.digest(restore, width), function, False, rows, extras)

@@ -1,7 +1,7 @@
 """Check what the caller gave, and bring it to groups of padded rows."""
 
 import datetime
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias, cast
 
 import jax
@@ -149,8 +149,28 @@ def result_dtype(inputs: Inputs) -> str:
     return "float32"
 
 
+def _copies_on_device(
+    stays: Callable[[object], bool], t: object, y: object, weights: object
+) -> list[AnyArray | None]:
+    """If y stays on its device, so do t and weights of its shape. The caller may donate its own."""
+    shape = cast(jax.Array, y).shape if stays(y) else None
+    with jax.enable_x64(True):
+        return [
+            jax.device_put(x, may_alias=False)
+            if stays(x) and cast(jax.Array, x).shape == shape
+            else None
+            for x in (t, y, weights)
+        ]
+
+
 def read_inputs(
-    t: object, y: object, weights: object, weights_name: str, dtype: DTypeLike | None, traced: bool
+    t: object,
+    y: object,
+    weights: object,
+    weights_name: str,
+    dtype: DTypeLike | None,
+    traced: bool,
+    stays: Callable[[object], bool] = lambda _: False,
 ) -> Inputs:
     if is_ragged(y):
         lengths = [len(row) for row in y]
@@ -168,13 +188,18 @@ def read_inputs(
     else:
         if is_ragged(t):
             raise ValueError("The curves of t differ in length, but those of y do not.")
-        ragged, values, stamps = None, _numbers(y, "y"), _array(t, "t")
+
+        own_t, own_y, own_weights = _copies_on_device(stays, t, y, weights)
+        ragged, values, axis = None, _numbers(y, "y") if own_y is None else own_y, TimeAxis()
+        stamps = _array(t, "t") if own_t is None else own_t
         if values.ndim == 0:
             raise ValueError("y is a single number. Give a curve (n,), or curves (..., n).")
-        axis, given = _choose_axis(stamps, traced), None
-        if weights is not None:
-            given = _like_y(_numbers(weights, weights_name), values, weights_name)
-        groups = [Rows(_like_y(encode_times(stamps, axis), values, "t"), values, given)]
+        if weights is not None and own_weights is None:
+            own_weights = _like_y(_numbers(weights, weights_name), values, weights_name)
+        if own_t is None:
+            axis = _choose_axis(stamps, traced)
+            stamps = _like_y(encode_times(stamps, axis), values, "t")
+        groups = [Rows(stamps, values, own_weights)]
     for rows in groups:
         _refuse_negative(rows, weights_name)
     return Inputs(groups, ragged, axis, _arithmetic_dtype(dtype, groups[-1].y, traced))

@@ -8,12 +8,12 @@ from typing import Generic, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 
-from bassjax.batch.standardise import Scaling
+from bassjax.batch.standardise import Rows, Scaling, standardise
 from bassjax.linalg.fusing import together
-from bassjax.linalg.sweeps import Schedule
+from bassjax.linalg.schedule import Schedule
 from bassjax.model.curve import Curve
 from bassjax.model.spec import Spec
-from bassjax.support.arrays import namespace, without_repeats
+from bassjax.support.arrays import AnyArray, namespace, pad_last, without_repeats
 
 # Pytrees of arrays: what a kernel takes besides the curve, and what it returns.
 Extras = TypeVar("Extras")
@@ -41,6 +41,10 @@ class Kernel(ABC, Generic[Extras, Answer]):
     @property
     @abstractmethod
     def demand(self) -> Demand: ...
+
+    @abstractmethod
+    def values_held(self, width: int) -> int:
+        """The most numbers that one curve keeps in an accelerator's memory at once."""
 
     def prepare(self, extras: Extras, scaling: Scaling, width: int) -> Extras:
         """A batch of extras in standardised units, in shapes that depend on the width alone."""
@@ -87,6 +91,7 @@ def split_shared(curve: Curve, sharing: Sharing) -> tuple[Curve, Curve]:
     return shared, own
 
 
+@jax.default_matmul_precision("highest")  # a GPU would keep only 10 bits of a float32
 def over_chunk(
     kernel: Kernel[Extras, Answer], schedule: Schedule, shared: Curve, own: Curve, extras: Extras
 ) -> Answer:
@@ -107,3 +112,25 @@ def over_chunk(
     return jax.tree.map(
         lambda x: jnp.broadcast_to(jnp.moveaxis(x, -1, 0), (len(own.y), *x.shape[:-1])), results
     )
+
+
+@jax.default_matmul_precision("highest")
+def from_rows(
+    kernel: Kernel[Extras, Answer],
+    restore: Restore[Answer],
+    schedule: Schedule,
+    width: int,
+    least_dtype: str,
+    rows: Rows,
+    extras: Extras,
+) -> Answer:
+    """A chunk from the caller's terms to the caller's terms, under a trace."""
+
+    def widened(x: jax.Array) -> AnyArray:
+        x = jnp.broadcast_to(x, rows.y.shape).astype(jnp.result_type(x, least_dtype))
+        return pad_last(x, width)
+
+    curve, scaling = standardise(jax.tree.map(widened, rows), kernel.spec, kernel.dtype)
+    prepared = kernel.prepare(extras, scaling, width)
+    found = over_chunk(kernel, schedule, *split_shared(curve, Sharing.NOTHING), prepared)
+    return restore(found, scaling)

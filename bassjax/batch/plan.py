@@ -1,15 +1,14 @@
 """How a batch is laid out on the hardware. Nothing here changes an answer beyond rounding."""
 
-import os
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from bassjax.batch.kernel import Demand, Sharing
+from bassjax.batch.devices import bytes_per_call, cores, devices_of, is_tuned_for_cpu
+from bassjax.batch.kernel import Answer, Demand, Extras, Kernel, Sharing
 from bassjax.linalg.loops import SLOW_CPU_LOOPS
-from bassjax.linalg.sweeps import Schedule
+from bassjax.linalg.schedule import THREADS, KernelMode, Schedule
 from bassjax.options.settings import Compute
 from bassjax.support.arrays import Device
 
@@ -22,11 +21,11 @@ _CPU_LANES = 512 if SLOW_CPU_LOOPS else 128
 _WIDEST_REUSED = 8192
 _SPARE_THREADS = 2  # keep the cores busy while others wait for Python's lock
 _CPU_POINTS_PER_CALL, _POINTS_PER_TASK = 1 << 20, 1 << 17
-_ARRAYS_ALIVE = 64  # working arrays per point in a default fit, with room to spare
-_ASSUMED_DEVICE_MEMORY = 4 << 30
 _LONG_CURVE = 200_000  # below it, blocks save a CPU less time than they take to compile
 _ACCELERATOR_UNROLL = 4
 _BUSY_ACCELERATOR = 32_768  # curves that fill a device without cutting any into blocks
+_LONG_IN_A_KERNEL = 1024  # below it, blocks would add more launches than they save steps
+_UNNOTICED_POINTS = 1 << 24  # of padding on an accelerator
 
 
 class Layout(NamedTuple):
@@ -62,57 +61,67 @@ def bucket(length: int) -> int:
     return max(SMALLEST_WIDTH, 1 << max(length - 1, 0).bit_length())
 
 
-def _default_device() -> Device:
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def _floor_power_of_two(x: float) -> int:
     return 1 << max(int(x), 1).bit_length() - 1
 
 
-def accelerator_lanes(memory: int, points: int, itemsize: int) -> int:
-    """As many curves as fit in half the device's memory: two chunks are in flight."""
-    return _floor_power_of_two(memory / 2 / (_ARRAYS_ALIVE * points * itemsize))
+def accelerator_lanes(curves: int, most: float) -> int:
+    """An even split, rounded up by a sixteenth at most, so that similar batches share code."""
+    most = min(_floor_power_of_two(most), _BUSY_ACCELERATOR)
+    even = -(-curves // -(-curves // most))
+    if even <= THREADS:
+        return _floor_power_of_two(2 * even - 1)
+    step = max(_floor_power_of_two(even) // 16, THREADS)
+    return step * -(-even // step)
 
 
-def make_plan(compute: Compute, curves: int, length: int, dtype: str, demand: Demand) -> Plan:
-    devices = tuple(compute.devices or [_default_device()])
-    on_cpu = (compute.tuned_for or devices[0].platform) == "cpu"
-    itemsize, each = np.dtype(dtype).itemsize, -(-curves // len(devices))
+def _cpu_lanes(curves: int, width: int, demand: Demand) -> int:
+    most = min(_CPU_LANES, _floor_power_of_two(_CPU_POINTS_PER_CALL / (width * demand.copies)))
+    lanes = 1 if curves <= 4 or most < 8 else min(most, 64) if curves <= 256 else most
+    return min(
+        lanes, demand.lanes or (most if demand.broadcasts else max(most // demand.copies, 1))
+    )
+
+
+def _schedule(compute: Compute, layout: Layout, itemsize: int, mode: KernelMode) -> Schedule:
+    if is_tuned_for_cpu(compute):
+        blocked = layout.lanes < 8 and layout.width >= _LONG_CURVE
+        found = Schedule(blocked, 1, _CPU_LANES if SLOW_CPU_LOOPS else 512 // itemsize)
+    else:
+        long = mode == "off" or layout.width >= _LONG_IN_A_KERNEL
+        blocked = long and layout.lanes < _BUSY_ACCELERATOR
+        found = Schedule(blocked, _ACCELERATOR_UNROLL, None, mode)
+    ordered = found.lanes is None or devices_of(compute)[0].platform != "cpu"
+    return found._replace(
+        blocked=blocked if compute.blocked is None else compute.blocked, ordered=ordered
+    )
+
+
+def make_plan(
+    compute: Compute,
+    curves: int,
+    length: int,
+    kernel: Kernel[Extras, Answer],
+    mode: KernelMode = "off",
+) -> Plan:
+    devices, on_cpu, demand = devices_of(compute), is_tuned_for_cpu(compute), kernel.demand
+    itemsize, each = np.dtype(kernel.dtype).itemsize, max(-(-curves // len(devices)), 1)
     exact = demand.random or curves * length * demand.copies > _WORTH_COMPILING
     width = max(length, 8) if exact else bucket(length)
-    points = width * demand.copies
-
-    if on_cpu:
-        most = min(_CPU_LANES, _floor_power_of_two(_CPU_POINTS_PER_CALL / points))
-        lanes = 1 if each <= 4 or most < 8 else min(most, 64) if each <= 256 else most
-        lanes = min(
-            lanes, demand.lanes or (most if demand.broadcasts else max(most // demand.copies, 1))
-        )
-    else:
-        memory = (devices[0].memory_stats() or {}).get("bytes_limit", _ASSUMED_DEVICE_MEMORY)
-        lanes = min(accelerator_lanes(memory, points, itemsize), _floor_power_of_two(2 * each - 1))
     if compute.chunk_size:
-        lanes = min(compute.chunk_size, demand.lanes if demand.lanes and on_cpu else max(each, 1))
+        lanes = min(compute.chunk_size, demand.lanes if demand.lanes and on_cpu else each)
+    elif on_cpu:
+        lanes = _cpu_lanes(each, width, demand)
+    else:
+        most = bytes_per_call(devices) / (kernel.values_held(width) * itemsize)
+        lanes = accelerator_lanes(each, most)
 
-    blocked = lanes < 8 and width >= _LONG_CURVE if on_cpu else lanes < _BUSY_ACCELERATOR
-    blocked = blocked if compute.blocked is None else compute.blocked
-    schedule = (
-        Schedule(blocked, 1, _CPU_LANES if SLOW_CPU_LOOPS else 512 // itemsize)
-        if on_cpu
-        else Schedule(blocked, _ACCELERATOR_UNROLL)
-    )
-    busy = cores() + _SPARE_THREADS * (cores() > 1)
-    threads = compute.threads or (busy if devices[0].platform == "cpu" else 2)
     sharing = Sharing.DESIGN if lanes > 1 and not demand.random else Sharing.NOTHING
-    fixed = demand.random or compute.chunk_size or blocked or not on_cpu or len(devices) > 1
-    plan = Plan(Layout(width, lanes, sharing), 1, threads, devices, schedule, not fixed)
-    return _with_tasks(plan, curves, demand)
+    layout = Layout(width, lanes, sharing)
+    schedule = _schedule(compute, layout, itemsize, mode)
+    threads = compute.threads or cores() + _SPARE_THREADS * (cores() > 1 or not on_cpu)
+    fixed = demand.random or compute.chunk_size or (on_cpu and schedule.blocked) or len(devices) > 1
+    return _with_tasks(Plan(layout, 1, threads, devices, schedule, not fixed), curves, demand)
 
 
 def _with_tasks(plan: Plan, curves: int, demand: Demand) -> Plan:
@@ -169,3 +178,25 @@ def thrifty_plan(
     if lost > 0 and (total := lose(lost)) > _COMPILING_SECONDS:
         chosen, _ = best, lose(-total)
     return _with_tasks(plan._replace(layout=chosen), size.curves, demand)
+
+
+def thrifty_accelerator_plan(plan: Plan, size: Size, demand: Demand, at_hand: list[Layout]) -> Plan:
+    """There, compiling costs as much as fitting millions of points of padding."""
+    sharing = Sharing.NOTHING if size.in_groups else min(plan.layout.sharing, size.sharing)
+    best = plan.layout._replace(sharing=sharing)
+
+    def points(layout: Layout) -> int:
+        # A call that leaves the device idle takes about as long as one that fills it.
+        lanes = max(layout.lanes, _BUSY_ACCELERATOR // 8)
+        return -(-size.curves // layout.lanes) * lanes * layout.width * demand.copies
+
+    usable = [
+        layout
+        for layout in at_hand
+        if size.length <= layout.width <= max(best.width, _WIDEST_REUSED)
+        and layout.sharing <= size.sharing
+        and points(layout) <= 1.25 * points(best) + _UNNOTICED_POINTS
+    ]
+    return _with_tasks(
+        plan._replace(layout=min(usable, key=points, default=best)), size.curves, demand
+    )

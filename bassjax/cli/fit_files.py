@@ -13,6 +13,8 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from bassjax.adapters.dask_workers import share_card_with_other_workers
+from bassjax.batch.devices import CALLS_AT_ONCE, is_tuned_for_cpu
 from bassjax.batch.progress import progress_bar
 from bassjax.cli.checkpoint import Checkpoint, checkpoint_in, fingerprint
 from bassjax.cli.cluster import map_on_cluster
@@ -36,7 +38,7 @@ from bassjax.results.saving import read_fit, write_fit
 from bassjax.results.signs import Signs
 from bassjax.status import WITH_RESULTS, Status
 from bassjax.support.limits import InputError
-from bassjax.support.pipeline import ahead
+from bassjax.support.pipeline import ahead, side_by_side
 from bassjax.support.splitting import split_curves
 from bassjax.version import __version__
 
@@ -87,6 +89,7 @@ def _report(work: _Work, chunk: Chunk, fits: Fits, seconds: float) -> _Done:
 
 
 def _process(work: _Work, chunk: Chunk) -> _Done:
+    share_card_with_other_workers()
     return _report(work, *_fit_chunk(work.setup, chunk))
 
 
@@ -140,7 +143,10 @@ def _fit_chunks(
     chunks, seconds = ahead(map(dataset.chunk, todo)), 0.0
     done: Iterator[_Done]
     if scheduler is None:
-        done = starmap(partial(_report, work), ahead(map(partial(_fit_chunk, work.setup), chunks)))
+        # One chunk fills a CPU's cores, but is a single call on an accelerator.
+        at_once = 1 if is_tuned_for_cpu(work.setup.compute) else CALLS_AT_ONCE + 1
+        fitted = side_by_side(partial(_fit_chunk, work.setup), chunks, at_once, at_once)
+        done = starmap(partial(_report, work), fitted)
     else:
         done = map_on_cluster(scheduler, partial(_process, work), chunks)
     total = sum(map(dataset.curves_in, todo))

@@ -90,10 +90,14 @@ def run_chains(
         jax.vmap(one_chain)(keys) if side_by_side else lax.map(one_chain, keys)
     )
     hypers, outer = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), kept)
+    # One quantity at a time: ranks and Fourier transforms take some 15 copies of the draws.
+    rhats, bulks, tails = lax.map(
+        lambda x: (rhat(x), ess_bulk(x), ess_tail(x)), jnp.moveaxis(watched, 2, 0)
+    )
     diagnostics = Diagnostics(
-        jnp.max(rhat(watched)).astype(problem.dtype),
-        jnp.min(ess_bulk(watched)).astype(problem.dtype),
-        jnp.min(ess_tail(watched)).astype(problem.dtype),
+        jnp.max(rhats).astype(problem.dtype),
+        jnp.min(bulks).astype(problem.dtype),
+        jnp.min(tails).astype(problem.dtype),
         divergent.sum().astype(jnp.int32),
         acceptance.mean().astype(problem.dtype),
     )

@@ -8,6 +8,7 @@ from jaxtyping import Float
 from scipy.linalg import hadamard
 
 RADIUS_FACTOR = 1.1  # of the composite design: its points lie this far beyond the typical radius
+POINTS_AT_ONCE = 16
 
 
 class Design(NamedTuple):
@@ -48,6 +49,10 @@ def central_composite(dimension: int) -> Design:
     mass = np.concatenate([[1 - share], np.full(len(sphere), share / len(sphere))])
     log_normal = -(np.sum(points**2, axis=1) + dimension * np.log(2 * np.pi)) / 2
     return Design(points, np.log(mass) - log_normal)
+
+
+def for_dimension(dimension: int) -> Design:
+    return grid(dimension) if dimension <= 2 else central_composite(dimension)
 
 
 def antithetic(dimension: int) -> Float[np.ndarray, "k d"]:

@@ -20,7 +20,6 @@ from bassjax.options.settings import Laplace
 
 _PROBE = 2.0  # standard deviations out, where the skewness is measured
 _STRETCH_LIMITS = (0.3, 3.0)
-_POINTS_AT_ONCE = 16
 
 
 def integration_points(
@@ -30,10 +29,10 @@ def integration_points(
     dimension, dtype = len(mode.point), mode.point.dtype
     curvatures, directions = jnp.linalg.eigh(mode.precision)
     axes = (directions / jnp.sqrt(curvatures)).T
-    design = designs.grid(dimension) if dimension <= 2 else designs.central_composite(dimension)
+    design = designs.for_dimension(dimension)
 
     def evaluate(z: Array) -> Array:
-        values = lax.map(log_density, mode.point + z @ axes, batch_size=_POINTS_AT_ONCE)
+        values = lax.map(log_density, mode.point + z @ axes, batch_size=designs.POINTS_AT_ONCE)
         return jnp.where(jnp.isnan(values), -jnp.inf, values)
 
     z = jnp.asarray(design.points, dtype)

@@ -86,7 +86,9 @@ def _step(problem: Problem, prior: Field | None, search: Search) -> Search:
     gradient, curvature = together(
         ((roughness - dof) / 2, DOF_CURVATURE * dof + ROUGHNESS_CURVATURE * roughness)
     )
-    newton = newton_step(prior, hyper.field, gradient, curvature, level_gradient, level_curvature)
+    newton = newton_step(
+        prior, hyper.field, gradient, curvature, level_gradient, level_curvature, problem.schedule
+    )
     level_step = capped(newton.level_step, LARGEST_STEP)
     step = capped(newton.total_step, LARGEST_STEP) + MOMENTUM * search.velocity
     if hyper.field is None or prior is None:

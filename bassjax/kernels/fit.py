@@ -12,8 +12,9 @@ from bassjax.batch.standardise import Scaling
 from bassjax.inference.diagnostics import Diagnostics
 from bassjax.inference.dispatch import infer
 from bassjax.inference.method import Method
+from bassjax.kernels import memory
 from bassjax.linalg.loops import total
-from bassjax.linalg.sweeps import Schedule
+from bassjax.linalg.schedule import Schedule
 from bassjax.model.curve import Curve
 from bassjax.model.mixture import Mixture
 from bassjax.model.observations import kind_of
@@ -66,6 +67,9 @@ class FitKernel(Kernel[FitExtras, Fitted]):
             return Demand(16, 1, work=20)
         plain = not kind_of(self.spec).per_point + kind_of(self.spec).per_knot
         return Demand(broadcasts=not self.method.penalty, work=1 if plain else 4)
+
+    def values_held(self, width: int) -> int:
+        return memory.of_fit(self.spec, self.method, width)
 
     def __call__(self, curve: Curve, extras: FitExtras, schedule: Schedule) -> Fitted:
         if self.method.name != "laplace":

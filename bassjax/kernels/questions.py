@@ -13,14 +13,15 @@ from jax import Array
 
 from bassjax.batch.kernel import Answer, Demand, Kernel
 from bassjax.batch.standardise import Scaling
+from bassjax.kernels import memory
 from bassjax.kernels.fit import restore_points
-from bassjax.linalg.sweeps import Schedule
+from bassjax.linalg.schedule import Schedule
 from bassjax.model import basis
 from bassjax.model.curve import Curve
 from bassjax.model.mixture import Mixture
 from bassjax.model.problem import Problem
 from bassjax.model.spec import Spec
-from bassjax.posterior.draws import Draws, draws
+from bassjax.posterior.draws import DRAWS_AT_ONCE, Draws, draws
 from bassjax.posterior.hyperparameters import hyperparameters
 from bassjax.posterior.leave_one_out import leave_one_out
 from bassjax.posterior.moments import Pointwise, bandwidth, summarise
@@ -55,6 +56,10 @@ class Question(ABC, Generic[Answer]):
     def demand(self, components: int) -> Demand:
         return Demand(components, work=0.3)
 
+    def values_held(self, components: int, width: int) -> int:
+        """Besides the mixture and one pair of sweeps."""
+        return 0
+
     def prepare(self, argument: AnyArray, scaling: Scaling, dtype: str) -> AnyArray:
         return argument
 
@@ -75,6 +80,14 @@ class QuestionKernel(Kernel[Given, Answer]):
     @property
     def demand(self) -> Demand:
         return self.question.demand(self.components)
+
+    def values_held(self, width: int) -> int:
+        own = self.question.values_held(self.components, width)
+        return (
+            own
+            + memory.of_sweeps(self.spec, width)
+            + memory.of_mixture(self.spec, width, self.components)
+        )
 
     def prepare(self, extras: Given, scaling: Scaling, width: int) -> Given:
         argument = self.question.prepare(extras.argument, scaling, self.dtype)
@@ -121,6 +134,9 @@ class AskQuantiles(Question[AnyArray]):
 
     deriv: int
 
+    def values_held(self, components: int, width: int) -> int:
+        return 8 * components * width
+
     def answer(self, problem: Problem, given: Given) -> AnyArray:
         return quantiles(problem, given.mixture, self.deriv, given.argument)
 
@@ -137,6 +153,9 @@ class AskDraws(Question[Draws]):
 
     def demand(self, components: int) -> Demand:
         return Demand(self.count, 1, work=0.1)
+
+    def values_held(self, components: int, width: int) -> int:
+        return (DRAWS_AT_ONCE * memory.SWEEPS // 2 + 8 * self.count) * width
 
     def answer(self, problem: Problem, given: Given) -> Draws:
         key = curve_key(given.argument, given.number)
@@ -166,6 +185,9 @@ class AskHyperparameters(Question[dict[str, Array]]):
 
 @dataclass(frozen=True)
 class AskLeaveOneOut(Question[tuple[AnyArray, ...]]):
+    def values_held(self, components: int, width: int) -> int:
+        return (8 * components + 256) * width  # Student's density is a quadrature
+
     def answer(self, problem: Problem, given: Given) -> tuple[AnyArray, ...]:
         return leave_one_out(problem, given.mixture)
 

@@ -12,11 +12,16 @@ from bassjax.batch.kernel import Demand
 from bassjax.batch.standardise import Scaling
 from bassjax.kernels.questions import Given, Question, Wanted
 from bassjax.model.problem import Problem
-from bassjax.posterior.features import EXTREMES, Feature, features
+from bassjax.posterior.features import DRAWS, EXTREMES, Feature, features
 from bassjax.posterior.paths import components_drawn
 from bassjax.posterior.simultaneous import widest_deviations
 from bassjax.posterior.slope_change import slope_change
 from bassjax.support.arrays import AnyArray, namespace
+
+
+def _of_paths(components: int, width: int, count: int) -> int:
+    """The nine arrays of each chain in two layouts, and what each draw carries."""
+    return 24 * components_drawn(components) * width + 64 * count
 
 
 def _is_wanted(problem: Problem, given: Given) -> Array:
@@ -67,6 +72,10 @@ class AskScatter(Question[Scatter]):
         copies = self.count // 64 if self.deriv == 2 else 1
         return Demand(copies, broadcasts=True, work=(components / 12 + self.count / 200) / copies)
 
+    def values_held(self, components: int, width: int) -> int:
+        slopes = 4 * self.count * width if self.deriv == 2 else 0
+        return _of_paths(1, width, self.count) + slopes
+
     def answer(self, problem: Problem, given: Given) -> Scatter:
         where = _windows(problem, given) if self.deriv == 2 else (_is_wanted(problem, given), None)
         return Scatter(*widest_deviations(problem, given.mixture, self.deriv, self.count, *where))
@@ -103,6 +112,9 @@ class AskFeatures(Question[dict[str, Feature]]):
     def demand(self, components: int) -> Demand:
         copies = components_drawn(components)
         return Demand(copies, broadcasts=True, work=(components / 12 + 4) / copies)
+
+    def values_held(self, components: int, width: int) -> int:
+        return _of_paths(components, width, DRAWS)
 
     def prepare(self, argument: AnyArray, scaling: Scaling, dtype: str) -> AnyArray:
         return ((argument - scaling.centre) / scaling.scale).astype(dtype)

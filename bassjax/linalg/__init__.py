@@ -9,8 +9,9 @@ from bassjax.linalg.banded import (
     solve,
     to_dense,
 )
+from bassjax.linalg.schedule import Schedule
 from bassjax.linalg.stages import CUBIC, LINEAR
-from bassjax.linalg.sweeps import Schedule, draw, marginals, smooth
+from bassjax.linalg.sweeps import draw, marginals, smooth
 
 __all__ = [
     "CUBIC",

@@ -15,7 +15,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bassjax.linalg import steps
-from bassjax.linalg.loops import scan
+from bassjax.linalg.loops import plain_scan, scan
+from bassjax.linalg.schedule import Schedule
 from bassjax.linalg.stages import Kicks, Stages, backward_step, cross
 from bassjax.linalg.steps import Information, State
 
@@ -61,7 +62,7 @@ def kick_passage(info: Information, gain: steps.Gain, q: Array, v: Array) -> Pas
     return Passage(gain.value, -v * info.b, -q * info.b, gain.slope, noise)
 
 
-def _summarise(kicks: Kicks, unroll: int, block: Stages) -> tuple[Information, Passage]:
+def _summarise(kicks: Kicks, schedule: Schedule, block: Stages) -> tuple[Information, Passage]:
     def step(
         carry: tuple[Information, Passage], stage: Stages
     ) -> tuple[tuple[Information, Passage], None]:
@@ -81,7 +82,7 @@ def _summarise(kicks: Kicks, unroll: int, block: Stages) -> tuple[Information, P
     zero = jnp.zeros_like(block.q[0])
     identity = Passage(zero + 1, zero, zero, zero + 1, State(*(zero,) * 5))
     start = (steps.no_information(zero), identity)
-    return lax.scan(step, start, block, reverse=True, unroll=unroll)[0]
+    return plain_scan(step, start, block, schedule, reverse=True)[0]
 
 
 def _ratio(x: Array, y: Array) -> Array:
@@ -158,23 +159,26 @@ def over_blocks(
     return jax.tree.map(jnp.ravel, lax.map(one_group, (blocks, grouped)))
 
 
-def boundaries(blocks: Stages, kicks: Kicks, unroll: int) -> tuple[Information, Information, State]:
+def boundaries(
+    blocks: Stages, kicks: Kicks, schedule: Schedule
+) -> tuple[Information, Information, State]:
     """The information at the first point, the information that enters each block from its right,
     and the posterior state at each block's first point."""
-    summaries = over_blocks(partial(_summarise, kicks, unroll), blocks)
+    summaries = over_blocks(partial(_summarise, kicks, schedule), blocks)
     start = steps.no_information(blocks.q[0, 0, 0])
-    first, joined = scan(_join, start, summaries, reverse=True)
-    _, states = scan(_pass, steps.to_state(first), joined[1:])
+    across = schedule._replace(unroll=1)
+    first, joined = scan(_join, start, summaries, across, reverse=True)
+    _, states = scan(_pass, steps.to_state(first), joined[1:], across)
     return first, joined[0], states
 
 
-def entering_from_left(blocks: Stages, kicks: Kicks, unroll: int) -> Information:
+def entering_from_left(blocks: Stages, kicks: Kicks, schedule: Schedule) -> Information:
     """What earlier stages say about each block's first point, with the slope's sign reversed."""
 
     def before(x: Array) -> Array:
         return jnp.pad(x.ravel()[:-1], (1, 0)).reshape(x.shape)
 
     mirror = blocks._replace(h=before(blocks.h), q=before(blocks.q))
-    _, entering, _ = boundaries(jax.tree.map(jnp.flip, mirror), kicks.mirrored(), unroll)
+    _, entering, _ = boundaries(jax.tree.map(jnp.flip, mirror), kicks.mirrored(), schedule)
     first_gaps = jax.tree.map(lambda x: x[..., 0].ravel(), mirror)
     return cross(kicks.mirrored(), jax.tree.map(jnp.flip, entering), first_gaps).at_point

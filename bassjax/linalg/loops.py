@@ -10,6 +10,8 @@ import numpy as np
 from jax import lax
 
 from bassjax.linalg.fusing import together
+from bassjax.linalg.lane_scan import lane_scan
+from bassjax.linalg.schedule import Schedule
 
 Carry = TypeVar("Carry")
 X = TypeVar("X")
@@ -24,26 +26,57 @@ def _fused(step: Callable[[Carry, X], tuple[Carry, Y]], carry: Carry, x: X) -> t
     return together(step(carry, x), apart=(carry, x))
 
 
+def plain_scan(
+    step: Callable[[Carry, X], tuple[Carry, Y]],
+    start: Carry,
+    inputs: X,
+    schedule: Schedule,
+    reverse: bool = False,
+) -> tuple[Carry, Y]:
+    """For a step that treats each lane by itself, and closes over no array."""
+    if schedule.kernel == "off":
+        return lax.scan(step, start, inputs, reverse=reverse, unroll=schedule.unroll)
+    return lane_scan(step, start, inputs, reverse, schedule.kernel == "interpreted")
+
+
 def scan(
     step: Callable[[Carry, X], tuple[Carry, Y]],
     start: Carry,
     inputs: X,
+    schedule: Schedule,
     reverse: bool = False,
-    unroll: int = 1,
 ) -> tuple[Carry, Y]:
-    """On older JAX, a lone curve's carry is stacked into one array, to keep a step under 1 kB."""
+    """`plain_scan`, with a CPU's step fused. On older JAX, a lone curve's carry is stacked into one
+    array instead, to keep a step under 1 kB."""
+    if schedule.kernel != "off":
+        return plain_scan(step, start, inputs, schedule, reverse)
     leaves, structure = jax.tree.flatten(start)
     if not SLOW_CPU_LOOPS or not leaves or any(leaf.ndim for leaf in leaves):
-        return lax.scan(partial(_fused, step), start, inputs, reverse=reverse, unroll=unroll)
+        return plain_scan(partial(_fused, step), start, inputs, schedule, reverse)
 
     def stacked_step(carry: jax.Array, x: X) -> tuple[jax.Array, Y]:
         unpacked, output = step(jax.tree.unflatten(structure, list(carry)), x)
         return jnp.stack(jax.tree.leaves(unpacked)), output
 
-    carry, outputs = lax.scan(
-        stacked_step, jnp.stack(leaves), inputs, reverse=reverse, unroll=unroll
-    )
+    carry, outputs = plain_scan(stacked_step, jnp.stack(leaves), inputs, schedule, reverse)
     return jax.tree.unflatten(structure, list(carry)), outputs
+
+
+def in_stretches(
+    run: Callable[[Carry, X], tuple[Carry, Y]], start: Carry, inputs: X, longest: int
+) -> tuple[Carry, Y]:
+    """A scan, from a function that scans a stretch of the inputs."""
+    n = len(jax.tree.leaves(inputs)[0])
+    count = (n - 1) // longest
+    head = n - count * longest
+    carry, first = run(start, jax.tree.map(lambda x: x[:head], inputs))
+    if not count:
+        return carry, first
+    stretches = jax.tree.map(lambda x: x[head:].reshape(count, longest, *x.shape[1:]), inputs)
+    carry, rest = lax.scan(run, carry, stretches)
+    return carry, jax.tree.map(
+        lambda x, y: jnp.concatenate([x, lax.collapse(y, 0, 2)]), first, rest
+    )
 
 
 def total(x: jax.Array | np.ndarray) -> jax.Array:

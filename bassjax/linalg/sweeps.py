@@ -21,26 +21,11 @@ from bassjax.linalg.blocks import Swept
 from bassjax.linalg.fusing import together
 from bassjax.linalg.loops import scan
 from bassjax.linalg.products import Product, empty_product
+from bassjax.linalg.schedule import SEQUENTIAL, Schedule
 from bassjax.linalg.stages import CUBIC, Kept, Kicks, Stages, backward_step, cross, forward_step
 from bassjax.linalg.steps import Information, State
 
 Points = Float[Array, "n *#curves"]
-
-
-class Schedule(NamedTuple):
-    """How the sweeps are laid out. It changes the speed, and the answer only by rounding.
-
-    With `blocked`, a pair of sweeps takes about 5√n sequential steps instead of 2n, for about
-    twice the arithmetic. `lanes` sweeps only that many blocks at a time, which suits a CPU's
-    cache. `unroll` is passed to `lax.scan`.
-    """
-
-    blocked: bool = False
-    unroll: int = 1
-    lanes: int | None = None
-
-
-SEQUENTIAL = Schedule()
 
 
 class Smoothed(NamedTuple):
@@ -69,7 +54,7 @@ class Marginals(NamedTuple):
 
 
 def backward(
-    stages: Stages, kicks: Kicks, unroll: int, beyond: Information
+    stages: Stages, kicks: Kicks, schedule: Schedule, beyond: Information
 ) -> tuple[Information, Array, Kept]:
     def step(
         carry: tuple[Information, Product], stage: Stages
@@ -78,14 +63,14 @@ def backward(
         return (info, carry[1].times(kept.gain.g)), kept
 
     start = (beyond, empty_product(beyond.a))
-    (first, gains), kept = scan(step, start, stages, reverse=True, unroll=unroll)
+    (first, gains), kept = scan(step, start, stages, schedule, reverse=True)
     return first, -gains.log(), kept
 
 
 def _smooth_run(
-    kicks: Kicks, unroll: int, stages: Stages, beyond: Information, start: State | None
+    kicks: Kicks, schedule: Schedule, stages: Stages, beyond: Information, start: State | None
 ) -> Smoothed:
-    first, log_det, kept = backward(stages, kicks, unroll, beyond)
+    first, log_det, kept = backward(stages, kicks, schedule, beyond)
     if start is None:
         start, log_det = together((steps.to_state(first), log_det + jnp.log(first.D)))
 
@@ -99,13 +84,13 @@ def _smooth_run(
         return (following, misfit), (state.w, state.ww, roughness, dof)
 
     carry = (start, jnp.zeros_like(start.w))
-    (_, misfit), (w, ww, roughness, dof) = scan(step, carry, (stages, kept.at_kick), unroll=unroll)
+    (_, misfit), (w, ww, roughness, dof) = scan(step, carry, (stages, kept.at_kick), schedule)
     ww, dof = (jnp.broadcast_to(x, w.shape) for x in (ww, dof))
     return Smoothed(w, ww, roughness, dof, jnp.broadcast_to(log_det, misfit.shape), misfit)
 
 
 def _marginals_run(
-    kicks: Kicks, unroll: int, stages: Stages, beyond: Information, earlier: Information
+    kicks: Kicks, schedule: Schedule, stages: Stages, beyond: Information, earlier: Information
 ) -> Marginals:
     def step(
         carry: tuple[Information, Array, Array], inputs: tuple[Stages, Information]
@@ -129,9 +114,9 @@ def _marginals_run(
         ).at_point
         return (left, misfit, edf + stage.p * state.ww), (state, steps.to_state(others), pull)
 
-    ahead = backward(stages, kicks, unroll, beyond)[2].at_point
+    ahead = backward(stages, kicks, schedule, beyond)[2].at_point
     carry = (earlier, jnp.zeros_like(earlier.z1), jnp.zeros_like(earlier.a))
-    (_, misfit, edf), (state, left_out, pull) = scan(step, carry, (stages, ahead), unroll=unroll)
+    (_, misfit, edf), (state, left_out, pull) = scan(step, carry, (stages, ahead), schedule)
     state, left_out = (State(*jnp.broadcast_arrays(*x)) for x in (state, left_out))
     return Marginals(state, left_out, pull, misfit, jnp.broadcast_to(edf, misfit.shape))
 
@@ -186,11 +171,11 @@ def smooth(
     [1.0, 1.0, 1.0]
     """
     stages, nothing = as_stages(h, q, p, y)
-    run = partial(_smooth_run, kicks, schedule.unroll)
+    run = partial(_smooth_run, kicks, schedule)
 
     def in_blocks(stages: Stages) -> Smoothed:
         cut = blocks.cut(stages, schedule.lanes)
-        first, beyond, starts = blocks.boundaries(cut, kicks, schedule.unroll)
+        first, beyond, starts = blocks.boundaries(cut, kicks, schedule)
         smoothed = _over_blocks(run, cut, len(stages.h), beyond, starts)
         return smoothed._replace(log_det=smoothed.log_det + jnp.log(first.D))
 
@@ -211,12 +196,12 @@ def marginals(
     non-negative terms, and leaving an observation out needs no subtraction.
     """
     stages, nothing = as_stages(h, q, p, y)
-    run = partial(_marginals_run, kicks, schedule.unroll)
+    run = partial(_marginals_run, kicks, schedule)
 
     def in_blocks(stages: Stages) -> Marginals:
         cut = blocks.cut(stages, schedule.lanes)
-        _, beyond, _ = blocks.boundaries(cut, kicks, schedule.unroll)
-        earlier = blocks.entering_from_left(cut, kicks, schedule.unroll)
+        _, beyond, _ = blocks.boundaries(cut, kicks, schedule)
+        earlier = blocks.entering_from_left(cut, kicks, schedule)
         return _over_blocks(run, cut, len(stages.h), beyond, earlier)
 
     return _curve_by_curve(in_blocks, stages) if schedule.blocked else run(stages, nothing, nothing)
@@ -237,19 +222,20 @@ def draw(
     y: Points,
     normals: Float[Array, "n+1 2 *curves"],
     kicks: Kicks = CUBIC,
+    schedule: Schedule = SEQUENTIAL,
 ) -> Draw:
     """One exact joint draw from the posterior, as a linear map of standard `normals`.
 
     Under `jax.vmap` over `normals` alone, all draws share one backward sweep.
     """
     stages, nothing = as_stages(h, q, p, y)
-    first, _, kept = backward(stages, kicks, 1, nothing)
+    first, _, kept = backward(stages, kicks, schedule, nothing)
     centre = steps.to_state(first)
     slope_noise = jnp.sqrt(centre.ss) * normals[0, 1]
     value_noise = (normals[0, 0] * jnp.sqrt(first.a) - first.b * slope_noise) / first.a
 
     def step(
-        state: tuple[Array, Array], inputs: tuple[Stages, Kept, Array]
+        state: tuple[Array, Array], inputs: tuple[Stages, Kept, tuple[Array, ...]]
     ) -> tuple[tuple[Array, Array], Draw]:
         (w, s), (stage, (info, _, gain), normal) = state, inputs
         w = w + stage.h * kicks.position * s
@@ -265,7 +251,7 @@ def draw(
         return (w, s), Draw(*state, u2**2 + u1**2 if kicks.spread else u2**2)
 
     start = (centre.w + value_noise, centre.s + slope_noise)
-    return scan(step, start, (stages, kept, normals[1:]))[1]
+    return scan(step, start, (stages, kept, tuple(jnp.unstack(normals[1:], axis=1))), schedule)[1]
 
 
 def _root(x: Array) -> Array:

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from bassjax.linalg import steps
 from bassjax.linalg.blocks import Passage, after_shift, kick_passage, shifted
+from bassjax.linalg.schedule import SEQUENTIAL, Schedule
 from bassjax.linalg.stages import Kicks, Stages
 from bassjax.linalg.steps import State
 from bassjax.linalg.sweeps import Points, as_stages, backward
@@ -28,9 +29,9 @@ class Transitions(NamedTuple):
     L22: Points
 
 
-def transitions(stages: Stages, kicks: Kicks) -> Transitions:
+def transitions(stages: Stages, kicks: Kicks, schedule: Schedule = SEQUENTIAL) -> Transitions:
     stages, nothing = as_stages(*stages)
-    first, _, kept = backward(stages, kicks, 1, nothing)
+    first, _, kept = backward(stages, kicks, schedule, nothing)
     h, q = stages.h, stages.q
     through = kick_passage(kept.at_kick, kept.gain, q, q * h * h * kicks.spread)
     across = after_shift(shifted(through, h * kicks.position), h * (1 - kicks.position))

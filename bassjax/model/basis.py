@@ -3,12 +3,15 @@
 from types import ModuleType
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
 from bassjax.linalg.fusing import together
+from bassjax.linalg.runs import run_starts, running_sums
+from bassjax.linalg.schedule import SEQUENTIAL, Schedule
 from bassjax.model.curve import Points, Scalar
 from bassjax.model.field import Knots
 
@@ -35,15 +38,47 @@ def _at(index: Int[Array, "n *#lanes"]) -> Array | tuple[Array, Array]:
     return index, jnp.arange(index.shape[1], dtype=index.dtype)
 
 
+def _slots(index: Int[Array, "n terms *#lanes"]) -> tuple[Array, ...]:
+    """Into an array of shape (knots, terms, *lanes)."""
+    terms = jnp.arange(index.shape[1], dtype=index.dtype)
+    if index.size == len(index) * len(terms):
+        return index.reshape(index.shape[:2]), terms
+    return index, terms[:, None], jnp.arange(index.shape[2], dtype=index.dtype)
+
+
+@jax.custom_jvp
+def _looked_up(values: Knots, index: Int[Array, "n terms *#lanes"]) -> Array:
+    return _per_term(values, index)
+
+
+def _per_term(values: Knots, index: Array) -> Array:
+    copies = jnp.repeat(values[:, None], index.shape[1], axis=1)
+    return copies.at[_slots(index)].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+@_looked_up.defjvp
+def _looked_up_jvp(
+    primals: tuple[Knots, Array], tangents: tuple[Knots, Array]
+) -> tuple[Array, Array]:
+    """Written so that its transpose, a gradient's Ω', is ordered too."""
+    starts = run_starts(primals[1])
+    at_starts = jnp.where(starts, _per_term(tangents[0], primals[1]), 0)
+    return _looked_up(*primals), running_sums(at_starts, starts)
+
+
 class Basis(NamedTuple):
     """Each point's value is a weighted sum of a few knots' values."""
 
     indices: tuple[Int[Array, "n *#lanes"], ...]
     weights: tuple[Points, ...]
     size: int
+    schedule: Schedule
 
     def expand(self, values: Knots) -> Points:
         """Ω values."""
+        if self.schedule.ordered:
+            terms = _looked_up(values, jnp.stack(self.indices, axis=1))
+            return jnp.sum(terms * jnp.stack(self.weights, axis=1), axis=1)
         first, *rest = (
             values.at[_at(index)].get(mode="promise_in_bounds", wrap_negative_indices=False)
             * weight
@@ -53,6 +88,8 @@ class Basis(NamedTuple):
 
     def reduce(self, values: Points) -> Knots:
         """Ω' values."""
+        if self.schedule.ordered:
+            return self._reduce_in_order(values)
         total = jnp.zeros((self.size, *values.shape[1:]), values.dtype)
         for index, weight in zip(self.indices, self.weights, strict=True):
             total = total.at[_at(index)].add(
@@ -60,28 +97,39 @@ class Basis(NamedTuple):
             )
         return total
 
+    def _reduce_in_order(self, values: Points) -> Knots:
+        """In each term, a knot has at most two runs of points, and a + b is b + a."""
+        index = jnp.stack(self.indices, axis=1)
+        starts, terms = run_starts(index), jnp.stack([values * x for x in self.weights], axis=1)
+        sums = running_sums(terms, starts, self.schedule)
+        at_ends = jnp.where(jnp.roll(starts, -1, axis=0), index, self.size)
+        slots = jnp.zeros((self.size, *sums.shape[1:]), sums.dtype).at[_slots(at_ends)]
+        return jnp.sum(slots.add(sums, mode="drop", wrap_negative_indices=False), axis=1)
+
     def gram(self, values: Points) -> Float[Array, "3 m"]:
         """Ω' diag(values) Ω of a `linear` basis, as diagonals."""
         main = self._replace(weights=tuple(w**2 for w in self.weights)).reduce(values)
-        below = Basis(self.indices[:1], self.weights[:1], self.size).reduce(
+        below = self._replace(indices=self.indices[:1], weights=self.weights[:1]).reduce(
             values * self.weights[1]
         )
         return jnp.stack([main, below, jnp.zeros_like(main)])
 
 
-def linear(place: Points, segments: Scalar, size: int) -> Basis:
+def linear(place: Points, segments: Scalar, size: int, schedule: Schedule = SEQUENTIAL) -> Basis:
     """Hat functions on even knots over 0 ≤ place ≤ 1, constant beyond."""
     along = jnp.clip(place, 0, 1) * segments
     left = jnp.clip(jnp.floor(along), 0, segments - 1)
     index = jnp.clip(left.astype(jnp.int32), 0, size - 2)
-    return Basis(*together(((index, index + 1), (1 - (along - left), along - left))), size)
+    return Basis(
+        *together(((index, index + 1), (1 - (along - left), along - left))), size, schedule
+    )
 
 
-def quadratic(place: Points, segments: Scalar, size: int) -> Basis:
+def quadratic(place: Points, segments: Scalar, size: int, schedule: Schedule = SEQUENTIAL) -> Basis:
     """Quadratic B-splines, mirrored at both ends: the slope is continuous, and 0 beyond them."""
     along = jnp.clip(place, 0, 1) * segments
     nearest = jnp.round(along)
     u = along - nearest
     mirrored = (segments - jnp.abs(segments - jnp.abs(nearest + step)) for step in (-1, 0, 1))
     indices = tuple(jnp.clip(knot.astype(jnp.int32), 0, size - 1) for knot in mirrored)
-    return Basis(indices, ((0.5 - u) ** 2 / 2, 0.75 - u**2, (0.5 + u) ** 2 / 2), size)
+    return Basis(indices, ((0.5 - u) ** 2 / 2, 0.75 - u**2, (0.5 + u) ** 2 / 2), size, schedule)

@@ -38,7 +38,7 @@ def curve_state(problem: Problem, hyper: Hyper, state: State) -> State:
 
 def curve_transitions(problem: Problem, hyper: Hyper) -> Transitions:
     """Of the curve's own value and slope."""
-    chain = transitions(problem.stages(hyper), problem.spec.kicks)
+    chain = transitions(problem.stages(hyper), problem.spec.kicks, problem.schedule)
     if (stretch := _stretch(problem, hyper)) is None:
         return chain
     factor, slope, _ = stretch
@@ -68,7 +68,10 @@ def draw_stages(problem: Problem, hyper: Hyper, variance: Scalar, key: PRNGKeyAr
     stages = problem.stages(hyper)
     stages = stages._replace(q=jnp.broadcast_to(stages.q, (len(stages.q), *variance.shape)))
     return sweeps.draw(
-        *stages, normals.astype(problem.dtype) * jnp.sqrt(variance), problem.spec.kicks
+        *stages,
+        normals.astype(problem.dtype) * jnp.sqrt(variance),
+        problem.spec.kicks,
+        problem.schedule,
     )
 
 

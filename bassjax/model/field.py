@@ -19,6 +19,7 @@ from jaxtyping import Float
 from bassjax.linalg import steps
 from bassjax.linalg.fusing import together
 from bassjax.linalg.loops import scan
+from bassjax.linalg.schedule import SEQUENTIAL, Schedule
 from bassjax.linalg.steps import Information, State
 from bassjax.model.curve import Scalar
 from bassjax.model.matrices import gram
@@ -105,7 +106,9 @@ class Solved(NamedTuple):
     log_det_ratio: Scalar  # log|R + diag(c)| - log|R|
 
 
-def solve(field: Field, c: Knots, right_sides: tuple[Knots, ...]) -> Solved:
+def solve(
+    field: Field, c: Knots, right_sides: tuple[Knots, ...], schedule: Schedule = SEQUENTIAL
+) -> Solved:
     """(R + diag(c))⁻¹ times each right side. Entries at padding must be 0."""
     q = field.inner / field.scale
     p = c + field.scale * field.kappa**4 * field.mass
@@ -137,13 +140,14 @@ def solve(field: Field, c: Knots, right_sides: tuple[Knots, ...]) -> Solved:
         ]
         return [steps.advance(state, h) for state in kicked], states
 
+    schedule = schedule._replace(unroll=1)
     start = [steps.no_information(c[0])] * len(right_sides)
     q, p, slope_p, right_sides = together((q, p, field.slope_precision, right_sides), apart=c)
     stages = (field.gap, q, p, slope_p, *right_sides)
-    firsts, left_behind = scan(backward, start, stages, reverse=True)
+    firsts, left_behind = scan(backward, start, stages, schedule, reverse=True)
     kept, g = left_behind
     first_states = together([*map(steps.to_state, share(firsts))])
-    _, states = scan(forward, first_states, (field.gap, q, kept))
+    _, states = scan(forward, first_states, (field.gap, q, kept), schedule)
     log_det = jnp.log(firsts[0].D) + jnp.sum(
         field.inner * jnp.log(field.scale) - jnp.log(g), axis=0
     )

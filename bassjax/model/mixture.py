@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from bassjax.linalg.sweeps import Schedule
+from bassjax.linalg.schedule import Schedule
 from bassjax.model import basis
 from bassjax.model.curve import Curve, Points, Scalar
 from bassjax.model.observations import kind_of

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from bassjax.linalg.schedule import Schedule
 from bassjax.model import field as fields
 from bassjax.model.curve import Scalar
 from bassjax.model.field import Field, Knots
@@ -29,12 +30,13 @@ def newton_step(
     curvature: Knots,
     level_gradient: Scalar | float,
     level_curvature: Scalar | float,
+    schedule: Schedule,
 ) -> NewtonStep:
     schur = _sum(curvature) + level_curvature
     pull = _sum(gradient) + level_gradient
     if prior is None or field is None:
         return NewtonStep(pull / schur, (pull / schur)[None], (1 / schur)[None], jnp.log(schur))
-    solved = fields.solve(prior, curvature, (curvature * field + gradient, curvature))
+    solved = fields.solve(prior, curvature, (curvature * field + gradient, curvature), schedule)
     target, absorbed = solved.solutions
     # The field takes up most of a change of level; rounding must not make the rest negative.
     schur = jnp.maximum(_sum(curvature * (1 - absorbed)), 1e-6) + level_curvature

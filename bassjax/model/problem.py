@@ -12,8 +12,8 @@ from jax.custom_derivatives import SymbolicZero
 
 from bassjax.linalg import sweeps
 from bassjax.linalg.loops import total, totals
+from bassjax.linalg.schedule import SEQUENTIAL, Schedule
 from bassjax.linalg.stages import Kicks, Stages
-from bassjax.linalg.sweeps import Schedule
 from bassjax.model import basis
 from bassjax.model.curve import Curve, Points, Scalar
 from bassjax.model.field import Knots
@@ -52,7 +52,7 @@ class Problem:
         self,
         spec: Spec,
         curve: Curve,
-        schedule: Schedule = sweeps.SEQUENTIAL,
+        schedule: Schedule = SEQUENTIAL,
         segments: Scalar | None = None,
         doubts_gaps: bool = False,
     ) -> None:
@@ -65,7 +65,7 @@ class Problem:
                 curve.per_lane(spec.knots - 1) if spec.knots else basis.default_segments(curve.n)
             )
         self.segments: Scalar = segments
-        self.prior = Prior(spec, curve, self.size, self.segments)
+        self.prior = Prior(spec, curve, self.size, self.segments, schedule)
         self._total_p = total(curve.p)
         self.mass = curve.h if curve.mass is None else curve.mass
         # A rate that goes as gap⁻³ keeps the bandwidth at the same number of points.
@@ -81,9 +81,11 @@ class Problem:
     def basis_at(self, position: Points) -> basis.Basis:
         if self.spec.knots_by_rank:
             place = (self.curve.rank.astype(self.dtype) - 0.5) / (self.curve.n - 1)
-            return basis.linear(place, self.segments, self.size)
+            return basis.linear(place, self.segments, self.size, self.schedule)
         smooth = self.spec.model == "sde2" and self.spec.mesh == "cubic"
-        return (basis.quadratic if smooth else basis.linear)(position, self.segments, self.size)
+        return (basis.quadratic if smooth else basis.linear)(
+            position, self.segments, self.size, self.schedule
+        )
 
     def log_rate(self, hyper: Hyper) -> Points:
         """level + field in each stage, without the offset."""

@@ -124,11 +124,14 @@ class Compute:
 
     Attributes:
         chunk_size: Curves per call on each device.
-        threads: Chunks in flight at once. By default a few more than the cores, or two on an
-            accelerator, where one chunk's transfer then overlaps another's work.
-        devices: JAX devices over which each chunk is sharded. By default, the default device.
+        threads: Chunks in flight at once. By default a few more than the cores. An
+            accelerator works on two of them, while the host prepares the others.
+        devices: JAX devices over which each chunk is sharded. By default, that of y if it is a
+            JAX array, or else the default device.
         tuned_for: "cpu" or "gpu": use that back end's settings, wherever the work runs.
         blocked: Force the parallel-in-n form of the sweeps on or off.
+        kernel: Force the GPU kernel of the sweeps on or off. Without a GPU, True runs it in
+            Pallas's interpreter, which is slow.
     """
 
     chunk_size: int | None = None
@@ -136,6 +139,7 @@ class Compute:
     devices: "Sequence[Device] | None" = None
     tuned_for: Literal["cpu", "gpu"] | None = None
     blocked: bool | None = None
+    kernel: bool | None = None
 
     def __post_init__(self) -> None:
         for name in ("chunk_size", "threads"):
@@ -143,6 +147,8 @@ class Compute:
                 raise ValueError(f"Compute.{name} must be a positive whole number, not {value!r}.")
         if self.tuned_for not in (None, "cpu", "gpu"):
             raise ValueError(f"Compute.tuned_for is 'cpu' or 'gpu', not {self.tuned_for!r}.")
+        if not (self.kernel is None or isinstance(self.kernel, bool)):
+            raise ValueError(f"Compute.kernel is True, False or None, not {self.kernel!r}.")
         if self.devices is not None:
             import jax
 

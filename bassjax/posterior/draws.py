@@ -12,7 +12,7 @@ from bassjax.model.mixture import Mixture
 from bassjax.model.problem import Problem
 from bassjax.support.arrays import AnyArray
 
-_DRAWS_AT_ONCE = 64
+DRAWS_AT_ONCE = 64
 _POINTS_AT_ONCE = 1 << 20
 
 
@@ -27,7 +27,7 @@ def draws(
     problem: Problem, mixture: Mixture, key: PRNGKeyArray, count: int, in_order: bool = False
 ) -> Draws:
     """Each draw has its own noise variance and its own component: at random, or the next one."""
-    lanes = min(_DRAWS_AT_ONCE, max(1, _POINTS_AT_ONCE // len(problem.curve.y)))
+    lanes = min(DRAWS_AT_ONCE, max(1, _POINTS_AT_ONCE // len(problem.curve.y)))
     curve, in_lanes = jax.tree.map(lambda x: x[..., None], (problem.curve, mixture))
     wide = in_lanes.problem_on(problem.spec, curve, problem.schedule)
 

@@ -104,7 +104,9 @@ def features(problem: Problem, mixture: Mixture, crossing: Scalar | None) -> dic
             lowest = dict.fromkeys(EXTREMES, zero - jnp.inf)
             return _SoFar(lowest, dict.fromkeys(EXTREMES, nowhere), zero, never)
 
-        return jax.tree.map(jnp.ravel, fold(inputs[0], DRAWS, _step, start, inputs[1])[0])
+        return jax.tree.map(
+            jnp.ravel, fold(inputs[0], DRAWS, _step, start, inputs[1], problem.schedule)[0]
+        )
 
     narrow = jax.tree.map(lambda x: x.astype(jnp.float32), (below_peak, weight, above))
     along = _Along(jax.lax.broadcasted_iota(jnp.int32, shape, 0), *narrow)

@@ -14,7 +14,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from bassjax.linalg.loops import SLOW_CPU_LOOPS
+from bassjax.linalg.loops import SLOW_CPU_LOOPS, in_stretches, plain_scan
+from bassjax.linalg.schedule import Schedule
 from bassjax.linalg.transitions import Transitions
 from bassjax.model import conditional
 from bassjax.model.curve import Points
@@ -26,6 +27,7 @@ Carry = TypeVar("Carry")
 Inputs = TypeVar("Inputs")
 Output = TypeVar("Output")
 _POOL = 1 << 16
+_VARIATES_AT_ONCE = 1 << 21
 
 
 @cache
@@ -88,6 +90,7 @@ def fold(
     step: Callable[[Carry, Drawn, Drawn, Inputs], tuple[Carry, Output]],
     start: Callable[[Drawn], Carry],
     inputs: Inputs,
+    schedule: Schedule,
 ) -> tuple[Carry, Output]:
     """A scan along one curve over at least `count` draws' deviations in value and slope.
 
@@ -97,22 +100,37 @@ def fold(
     shape = (components, 8 * -(-count // (8 * components)))
     scale = jnp.exp((drawn.log_variance[0] + drawn.log_variance[1] * _variates(0, shape)) / 2)
 
+    def variates(point: Array) -> tuple[Drawn, Drawn]:
+        return _variates(2 * point + 1, shape), _variates(2 * point + 2, shape)
+
     def advance(
-        carry: tuple[Drawn, Drawn, Carry], x: tuple[Array, Transitions, Inputs]
-    ) -> tuple[tuple[Drawn, Drawn, Carry], Output]:
-        (w, s, own), (i, into, given) = carry, x
-        first, second = (scale * _variates(2 * i + k, shape) for k in (1, 2))
+        carry: tuple[Drawn, Drawn, Drawn, Carry], x: tuple[tuple[Drawn, Drawn], Transitions, Inputs]
+    ) -> tuple[tuple[Drawn, Drawn, Drawn, Carry], Output]:
+        (w, s, scale, own), (normals, into, given) = carry, x
+        first, second = (scale * normal for normal in normals)
         w, s = (
             into.A11 * w + into.A12 * s + into.w + into.L11 * first,
             into.A21 * w + into.A22 * s + into.s + into.L21 * first + into.L22 * second,
         )
         own, output = step(own, w, s, given)
-        return (w, s, own), output
+        return (w, s, scale, own), output
 
     zero, chain = jnp.zeros(shape, jnp.float32), jax.tree.map(lambda x: x.T[..., None], drawn.chain)
-    numbers = jnp.arange(n, dtype=jnp.uint32)
-    last, outputs = lax.scan(advance, (zero, zero, start(zero)), (numbers, chain, inputs))
-    return last[2], outputs
+    first, rows = (zero, zero, scale, start(zero)), (jnp.arange(n, dtype=jnp.uint32), chain, inputs)
+    if schedule.kernel == "off":
+        last, outputs = lax.scan(
+            lambda carry, x: advance(carry, (variates(x[0]), *x[1:])), first, rows
+        )
+    else:
+        last, outputs = in_stretches(
+            lambda carry, x: plain_scan(
+                advance, carry, (jax.vmap(variates)(x[0]), *x[1:]), schedule
+            ),
+            first,
+            rows,
+            max(_VARIATES_AT_ONCE // zero.size, 1),  # a kernel reads them from memory
+        )
+    return last[3], outputs
 
 
 def curve_by_curve(

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from bassjax.linalg.schedule import Schedule
 from bassjax.model.curve import Points
 from bassjax.model.mixture import Mixture, average
 from bassjax.model.problem import Problem
@@ -42,15 +43,18 @@ def _rougher(mixture: Mixture, deriv: int) -> Mixture:
     )
 
 
-def _widest(deriv: int, count: int, inputs: tuple[Deviations, Points, Array | None]) -> Array:
+def _widest(
+    deriv: int, count: int, schedule: Schedule, inputs: tuple[Deviations, Points, Array | None]
+) -> Array:
     drawn, weight, ahead = inputs
 
     def largest(so_far: Drawn, w: Drawn, s: Drawn, weight: Array) -> tuple[Drawn, None]:
         return jnp.maximum(so_far, weight * jnp.abs((w, s)[deriv])), None
 
     if ahead is None:
-        return fold(drawn, count, largest, lambda zero: zero, weight)[0].ravel()
-    _, slopes = fold(drawn, count, lambda _, w, s, __: (None, s.ravel()), lambda _: None, None)
+        return fold(drawn, count, largest, lambda zero: zero, weight, schedule)[0].ravel()
+    _, slopes = fold(drawn, count, lambda _, w, s, __: (None, s), lambda _: None, None, schedule)
+    slopes = slopes.reshape(len(slopes), -1)
     return jnp.max(weight[:, None] * jnp.abs(change(slopes, ahead[:, None])), axis=0)
 
 
@@ -67,4 +71,6 @@ def widest_deviations(
     scatter = jnp.sqrt(variance + (own - centre) ** 2)
     weight = jnp.where(wanted & (scatter > 0), 1 / scatter, 0).astype(jnp.float32)
     inputs = (deviations(problem, rougher, *mean), weight, ahead)
-    return scatter, curve_by_curve(problem, partial(_widest, deriv, count), inputs)
+    return scatter, curve_by_curve(
+        problem, partial(_widest, deriv, count, problem.schedule), inputs
+    )

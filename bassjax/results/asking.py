@@ -6,6 +6,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
+from bassjax.batch.devices import at_home
 from bassjax.batch.kernel import Answer
 from bassjax.batch.run import map_curves
 from bassjax.batch.standardise import Rows
@@ -18,6 +19,7 @@ from bassjax.support.arrays import (
     is_shared,
     is_traced,
     namespace,
+    on_host,
     over_flat_batch,
     some_curves,
 )
@@ -63,9 +65,11 @@ def ask(
         kernel = QuestionKernel(context.spec, level.dtype.name, question, level.shape[1])
         restore = RestoreAnswer(question, Wanted(start, stop, fitted.points.mean.dtype.name, tail))
         given = Given._make((fitted.mixture, number, vectors))
-        return map_curves(kernel, restore, rows, given, context.compute, context.in_groups)
+        return map_curves(
+            kernel, restore, rows, given, at_home(context.compute, context.home), context.in_groups
+        )
 
-    return over_flat_batch(answer, (group, t, vectors), group.batch)
+    return over_flat_batch(answer, on_host((group, t, vectors)), group.batch)
 
 
 def in_pieces(
@@ -80,4 +84,4 @@ def in_pieces(
         pieces = [function(some_curves(flat, slice(i, i + step))) for i in range(0, count, step)]
         return jax.tree.map(lambda *x: namespace(x).concatenate(x), *pieces)
 
-    return over_flat_batch(piecewise, tree, batch)
+    return over_flat_batch(piecewise, on_host(tree), batch)

@@ -9,6 +9,7 @@ from typing import NamedTuple, TypeAlias, cast
 import jax
 import numpy as np
 
+from bassjax.batch.devices import Home
 from bassjax.batch.ragged import Ragged
 from bassjax.batch.standardise import Rows
 from bassjax.batch.time_axis import TimeAxis
@@ -56,6 +57,7 @@ class Context:
     compute: Compute
     in_groups: bool = False  # the batch was ragged, so that its parts should share compiled code
     axis_labels: tuple[str, str] = ("t", "y")
+    home: Home | None = None  # where JAX results belong, if not on the default device
 
 
 @jax.tree_util.register_dataclass
@@ -70,8 +72,11 @@ class Fits:
     def shape(self) -> tuple[int, ...]:
         return (len(self.ragged.lengths),) if self.ragged else self.groups[0].batch
 
+    def _to_jax(self, values: Tree) -> Tree:
+        return to_jax(values, self.context.home and self.context.home.device)
+
     def _like_input(self, values: Tree) -> Tree:
-        return to_jax(values) if isinstance(self.groups[0].fitted.edf, jax.Array) else values
+        return self._to_jax(values) if isinstance(self.groups[0].fitted.edf, jax.Array) else values
 
     def per_curve(self, trees: Sequence[Tree]) -> Tree:
         """Each group's values, of one shape for every curve, as the caller's curves were."""
@@ -116,8 +121,8 @@ class Fits:
         return replace(self, groups=tuple(map(change, self.groups)))
 
     def in_jax(self) -> "Fits":
-        """The data stays in NumPy, where a float64 t keeps its digits."""
-        return self.changed(lambda group: group._replace(fitted=to_jax(group.fitted)))
+        """Data in NumPy stays there, where a float64 t keeps its digits."""
+        return self.changed(lambda group: group._replace(fitted=self._to_jax(group.fitted)))
 
     def with_axis(self, axis: TimeAxis) -> "Fits":
         return replace(self, context=replace(self.context, axis=axis))

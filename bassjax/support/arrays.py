@@ -32,14 +32,14 @@ def on_host(tree: Tree) -> Tree:
     return jax.tree.map(lambda x: x if is_traced(x) else np.asarray(x), tree)
 
 
-def to_jax(tree: Tree) -> Tree:
+def to_jax(tree: Tree, device: Device | None = None) -> Tree:
     """JAX arrays of the same precision, whatever the x64 flag says. Dates stay in NumPy."""
 
     def convert(x: AnyArray) -> AnyArray:
         if isinstance(x, jax.Array) or x.dtype.kind in "Mm":
             return x
         with jax.enable_x64(x.dtype == np.float64 or jax.config.jax_enable_x64):  # type: ignore[attr-defined]
-            return jnp.asarray(x)
+            return jnp.asarray(x) if device is None else jax.device_put(x, device)
 
     return jax.tree.map(convert, tree)
 
@@ -69,6 +69,13 @@ def pad_last(x: AnyArray, width: int) -> AnyArray:
     return xp.concatenate([x, padding], axis=-1)
 
 
+def pad_curves(x: AnyArray, count: int) -> AnyArray:
+    if len(x) == count:
+        return x
+    xp = namespace(x)
+    return xp.concatenate([x, xp.broadcast_to(x[-1:], (count - len(x), *x.shape[1:]))])
+
+
 def is_shared(x: AnyArray) -> bool:
     """Whether this is one row, broadcast."""
     return isinstance(x, np.ndarray) and len(x) > 0 and x.strides[0] == 0
@@ -88,7 +95,7 @@ def over_flat_batch(
 ) -> OtherTree:
     """Call a function of one batch axis on a tree whose leaves start with the shape `batch`."""
     count = int(np.prod(batch))
-    flat = jax.tree.map(lambda x: x.reshape(count, *x.shape[len(batch) :]), on_host(tree))
+    flat = jax.tree.map(lambda x: x.reshape(count, *x.shape[len(batch) :]), tree)
     return jax.tree.map(lambda x: x.reshape((*batch, *x.shape[1:])), function(flat))
 
 

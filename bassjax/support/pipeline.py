@@ -1,13 +1,15 @@
-"""Stages of a job that run side by side, each one item ahead of the next."""
+"""Stages of a job that run side by side."""
 
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import copy_context
 from queue import Queue
 from typing import TypeVar
 
 Item = TypeVar("Item")
+Done = TypeVar("Done")
 
 
 def ahead(items: Iterable[Item]) -> Iterator[Item]:
@@ -23,6 +25,22 @@ def ahead(items: Iterable[Item]) -> Iterator[Item]:
         while found := coming.result():
             coming = pool.submit(take)
             yield found.pop()
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def side_by_side(
+    work: Callable[[Item], Done], items: Iterable[Item], threads: int, waiting: int
+) -> Iterator[Done]:
+    """`map` in a pool of threads, which is at most `waiting` items ahead of the result in use."""
+    pool, coming = ThreadPoolExecutor(threads), deque[Future[Done]]()
+    try:
+        for item in items:
+            coming.append(pool.submit(work, item))
+            if len(coming) > waiting:
+                yield coming.popleft().result()
+        while coming:
+            yield coming.popleft().result()
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 

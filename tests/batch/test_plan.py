@@ -8,18 +8,30 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bassjax
+from bassjax.batch import devices
 from bassjax.batch.kernel import Demand, Sharing
-from bassjax.batch.plan import Layout, Size, accelerator_lanes, make_plan, thrifty_plan
+from bassjax.batch.plan import (
+    Layout,
+    Size,
+    accelerator_lanes,
+    make_plan,
+    thrifty_accelerator_plan,
+    thrifty_plan,
+)
+from bassjax.inference.method import Method
+from bassjax.kernels.fit import FitKernel
 from bassjax.linalg.loops import SLOW_CPU_LOOPS
+from bassjax.model.spec import Spec
 from tests.helpers import fit, noisy_curve
 
 T, Y = noisy_curve(30)
 GPU = bassjax.Compute(tuned_for="gpu")
+DEFAULT = FitKernel(Spec(), Method(), "float64")
 
 
 def test_plans_follow_the_hardware():
     def plan(compute, curves, n):
-        return make_plan(compute, curves, n, "float32", Demand())
+        return make_plan(compute, curves, n, DEFAULT)
 
     assert not plan(bassjax.Compute(), 10_000, 201).schedule.blocked
     assert plan(bassjax.Compute(), 1, 10**6).schedule.blocked
@@ -27,8 +39,42 @@ def test_plans_follow_the_hardware():
     assert (
         plan(GPU, 10**6, 201).layout.lanes > 10 * plan(bassjax.Compute(), 10**6, 201).layout.lanes
     )
-    assert accelerator_lanes(32 << 30, 200, 4) == 4 * accelerator_lanes(8 << 30, 200, 4)
+    assert not make_plan(GPU, 10, 201, DEFAULT, "compiled").schedule.blocked
+    assert make_plan(GPU, 1, 10**6, DEFAULT, "compiled").schedule.blocked
     assert len({plan(bassjax.Compute(), 1, n).layout.width for n in range(4, 1000)}) == 6
+
+
+def test_an_accelerators_calls_are_even_and_within_its_memory():
+    for curves, most in (
+        np.exp(np.random.default_rng(0).uniform(0, 14, (2000, 2))).astype(int).tolist()
+    ):
+        lanes = accelerator_lanes(curves, most)
+        calls = -(-curves // lanes)
+        assert lanes <= most
+        assert calls * lanes - curves <= max(curves / 16, 128 * calls)
+    assert 33_000 <= 2 * accelerator_lanes(33_000, 10**6) < 35_000
+
+
+@pytest.mark.parametrize("method", ["laplace", "gibbs", "inla"])
+def test_processes_that_share_a_card_plan_for_their_share(monkeypatch, method):
+    kernel = FitKernel(Spec(knots=5), Method(method), "float64")
+    monkeypatch.setattr(os, "environ", {})
+    monkeypatch.setattr(devices, "_processes_on_card", 1)
+    alone = make_plan(GPU, 1 << 20, 201, kernel).layout.lanes
+    assert 0.25 < 2 * alone * 8 * kernel.values_held(201) / (4 << 30) < 1
+    devices.share_card(4)
+    assert make_plan(GPU, 1 << 20, 201, kernel).layout.lanes == alone // 4
+    assert os.environ == {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+
+
+def test_an_accelerator_fits_a_ragged_batch_with_the_code_of_its_longest_curves():
+    def layout(curves, n, *at_hand):
+        plan, size = make_plan(GPU, curves, n, DEFAULT), Size(curves, n, Sharing.NOTHING, True)
+        return thrifty_accelerator_plan(plan, size, DEFAULT.demand, list(at_hand)).layout
+
+    longest = layout(200, 512)
+    assert layout(180, 256, longest) == layout(3, 32, longest) == longest
+    assert layout(10**6, 32, longest).width == 32
 
 
 @pytest.mark.slow
@@ -65,7 +111,7 @@ def layouts_compiled(*sizes):
         return sum(lost)
 
     for size in sizes:
-        plan = make_plan(bassjax.Compute(), size.curves, size.length, "float64", demand)
+        plan = make_plan(bassjax.Compute(), size.curves, size.length, DEFAULT)
         layout = thrifty_plan(plan, size, demand, compiled, lose).layout
         assert layout.width >= size.length
         assert layout.sharing <= size.sharing

@@ -5,6 +5,7 @@ import re
 import signal
 import subprocess
 import sys
+import threading
 import time
 from types import SimpleNamespace
 
@@ -19,6 +20,7 @@ from polars.testing import assert_frame_equal
 
 import bassjax
 from bassjax import cli
+from bassjax.adapters import dask_workers
 from bassjax.cli import fit_files, flags, startup
 from bassjax.cli.commands import NOTHING_FITTED
 from bassjax.cli.entry import BAD_INPUT, SYSTEM_FAILURE
@@ -253,6 +255,15 @@ def test_pictures_gather_their_curves_from_every_chunk(run, folder, monkeypatch)
         assert "not fitted (1)" in (folder / "o.svg").read_text()
 
 
+def test_chunks_overlap_on_an_accelerator(run, monkeypatch):
+    all_three, fit_chunk = threading.Barrier(3, timeout=60), fit_files._fit_chunk
+    monkeypatch.setattr(chunks, "POINTS_PER_CHUNK", 20)
+    in_turn = run("fit in.csv").out
+    monkeypatch.setattr(fit_files, "is_tuned_for_cpu", lambda _: False)
+    monkeypatch.setattr(fit_files, "_fit_chunk", lambda *x: (all_three.wait(), fit_chunk(*x))[1])
+    assert run("fit in.csv").out == in_turn
+
+
 def test_a_device_out_of_memory_is_a_failure_of_the_system(run, monkeypatch):
     def exhaust(setup, *_):
         raise jax.errors.JaxRuntimeError(f"RESOURCE_EXHAUSTED: {setup.compute.chunk_size} curves")
@@ -354,6 +365,8 @@ def test_a_cluster_that_loses_a_worker_gives_every_curve_once(run, monkeypatch):
 
         monkeypatch.setattr(fit_files, "_keep", kill_a_worker)
         run(f"fit parts --by id --y y -o remote.parquet --scheduler {cluster.scheduler_address}")
+        client.wait_for_workers(2)
+        assert client.submit(dask_workers._count_neighbours).result() == 2
         lazy = bassjax.fit_dask(T, da.from_array(Y, chunks=(2, 7)))
         assert_allclose(client.compute(lazy["mean"]).result(), fit(T, Y).mean, atol=1e-10)
     assert killed

@@ -21,7 +21,7 @@ class Varying(Observations):
 
     def __init__(self, prior: Prior) -> None:
         super().__init__(prior)
-        self._basis = basis.linear(self.curve.position, prior.segments, prior.size)
+        self._basis = basis.linear(self.curve.position, prior.segments, prior.size, prior.schedule)
         self._field = matern(prior.size, prior.segments, RANGE, SD * prior.trust)
 
     @staticmethod
@@ -40,7 +40,13 @@ class Varying(Observations):
         seen = self._basis.reduce(residuals.squared)
         expected = self._basis.reduce((1 - residuals.leverage) * self.curve.observed)
         step = newton_step(
-            self._field, field, (seen - expected) / 2, (seen + expected) / 4, 0.0, 1e-2
+            self._field,
+            field,
+            (seen - expected) / 2,
+            (seen + expected) / 4,
+            0.0,
+            1e-2,
+            self.prior.schedule,
         )
         # A variance's posterior mean exceeds its mode by the variance of its log.
         spread = jnp.sum(expected * step.variance, axis=0) / jnp.sum(expected, axis=0)
@@ -59,7 +65,7 @@ class Varying(Observations):
         """Laplace's, from the expected curvature."""
         curvature = self._basis.reduce(self.curve.observed.astype(self.curve.y.dtype)) / 2
         zero = jnp.zeros_like(curvature)
-        system = newton_step(self._field, zero, zero, curvature, 0.0, 0.0)
+        system = newton_step(self._field, zero, zero, curvature, 0.0, 0.0, self.prior.schedule)
         own = (jnp.log(jnp.sum(curvature, axis=0)) - system.log_det_ratio) / 2
         return super().log_volume() + own
 

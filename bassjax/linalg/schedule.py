@@ -1,0 +1,27 @@
+"""How loops along the points are laid out."""
+
+from typing import Literal, NamedTuple
+
+KernelMode = Literal["off", "compiled", "interpreted"]
+THREADS = 128  # of a block of the kernel
+
+
+class Schedule(NamedTuple):
+    """How the sweeps are laid out. It changes the speed, and the answer only by rounding.
+
+    With `blocked`, a pair of sweeps takes about 5√n sequential steps instead of 2n, for about
+    twice the arithmetic. `lanes` sweeps only that many blocks at a time, which suits a CPU's
+    cache. `unroll` is passed to `lax.scan`.
+
+    The last two fields are for `fit` to set, once it has checked the hardware. With `kernel`, a
+    sweep is one GPU kernel. With `ordered`, sums keep their order where scatters would not.
+    """
+
+    blocked: bool = False
+    unroll: int = 1
+    lanes: int | None = None
+    kernel: KernelMode = "off"
+    ordered: bool = False
+
+
+SEQUENTIAL = Schedule()
