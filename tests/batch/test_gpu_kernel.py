@@ -103,7 +103,7 @@ def test_the_scan_takes_over_from_a_kernel_that_fails_later_unless_it_was_forced
 def awkward_curves(count):
     """Ragged, tied and gappy, and one with so little noise that cross-validation corrects it."""
     t, y, truth = simulate("growth", count, n=30)
-    t, y[0] = np.tile(t, (count, 1)), truth + (y[0] - truth) / 100
+    t, y[0] = np.tile(t, (count, 1)), truth[0] + (y[0] - truth[0]) / 100
     t[1::3, 1::2], y[2::3, 10:19] = t[1::3, ::2], np.nan
     lengths = 30 - np.arange(count) % 11
     return ([x[:n] for x, n in zip(rows, lengths, strict=True)] for rows in (t, y))
