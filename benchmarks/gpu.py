@@ -73,7 +73,7 @@ MORE = [
     Case("Known errors", {"yerr": 0.1}),
     Case("GCV", {"model": "oss", "lam": "gcv"}),
     Case("Student, varying noise", ROBUST),
-    Case("SDE II, Student, varying noise", ROBUST | {"model": "sde2"}, shape=(CURVES, 1000)),
+    Case("SDE II, Student, varying noise", ROBUST | {"model": "sde2"}),
     Case("NUTS, Student, varying noise", ROBUST | {"method": "nuts"}),
     Case("Gibbs, Student", {"errors": "student", "method": "gibbs"}),
     *(Case(title) for title in ("Slope", "Simultaneous band", "1,000 draws")),

@@ -84,7 +84,7 @@ class AlongRows(Stream):
         if row.values or in_series(row.name, self._known):
             return False
         cells = (x for x in self._cells(batch, row) if x not in self.flags.missing)
-        return any(is_text(x) or is_value(x) for x in cells)
+        return 2 * sum(is_text(x) or is_value(x) for x in cells) >= row.filled
 
     def _is_title(self, row: _Row, rows: list[_Row]) -> bool:
         """Of a row right under the header. The names of curves come again in each block."""

@@ -86,10 +86,11 @@ def bodies_in(window: Window, fewest: int = 2) -> Iterator[Body]:
         values = {j for j, cell in enumerate(row) if is_value(cell)}
         texts = sum(is_text(cell_at(row, j)) for j in held - values)
         wider = len([j for j in values if j >= width]) > max(1, width // 4)
-        # Settings such as `Gain 35 36` are set off from a table that starts with its times.
-        set_off = (
-            places and i > places[-1] + 1 and 0 in values and is_text(window.rows[places[-1]][0])
-        )
+        # Settings such as `Gain 35 36` are set off from a table that has its times first, or that
+        # is wider than each of them.
+        set_off = places and i > places[-1] + 1 and is_text(window.rows[places[-1]][0])
+        wider |= bool(set_off) and len(places) > 1 and _reach(row) > width
+        set_off = set_off and 0 in values
         if places and (
             texts > len(values & held)
             or set_off

@@ -62,6 +62,16 @@ class _Search(TimeRows):
         timed = len(row) > 3 and column_names.is_time(row[0])
         return timed or sum(map(is_value, row)) >= max(len(row) - 2, 4)
 
+    def check_no_data_above(self, start: int) -> None:
+        """Settings do not repeat their name, as the rows of a curve do."""
+        above = [row for row in self.rows[:start] if any(row) and not is_comment(row)][-3:]
+        if len(above) == 3 and all(x[0] == above[0][0] and any(map(is_value, x)) for x in above):
+            raise Unclear(
+                f"The rows of {above[0][0]!r}, above line {self.line(start)}, have other cells "
+                "than those below. Quote the names that hold spaces, or leave those rows out.",
+                {"what is below": self.without_header(start)},
+            )
+
     def no_header(self) -> Header:
         start, doubt = self.first_without_header(self.body.places[0]), ""
         first = self.body.places[0]
@@ -69,6 +79,7 @@ class _Search(TimeRows):
             return self.header(first, self.after_settings(first), holds_times=True)
         if not self.body.labels and not self.flags.layout and self.is_even_row(first):
             return self.header(first, first + 1, holds_times=True)
+        self.check_no_data_above(start)
         near = [i for i in range(max(start - 3, 0), start) if self.could_be_header(i)]
         for i in near or sorted(self.text_above()[:3], key=lambda i: -len(self.rows[i])):
             row = self.as_names(i)
