@@ -3,6 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING
 
+from bassjax.support.garbage import without_collection as _without_collection
 from bassjax.version import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -65,11 +66,11 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> object:
-    if name in _HOMES:
-        return getattr(importlib.import_module(f"bassjax.{_HOMES[name]}"), name)
-    if name in __all__:
-        return importlib.import_module(f"bassjax.{name}")
-    raise AttributeError(f"module 'bassjax' has no attribute {name!r}")
+    if name not in __all__:
+        raise AttributeError(f"module 'bassjax' has no attribute {name!r}")
+    with _without_collection():
+        module = importlib.import_module(f"bassjax.{_HOMES.get(name, name)}")
+    return getattr(module, name) if name in _HOMES else module
 
 
 def __dir__() -> list[str]:

@@ -15,6 +15,7 @@ import tempfile
 from functools import cache
 from importlib.metadata import distribution
 from pathlib import Path
+from typing import Any
 
 import jax
 from jax.experimental import serialize_executable
@@ -98,7 +99,7 @@ def _checksum(name: str, content: bytes) -> bytes:
     return hashlib.sha256(name.encode() + content).digest()
 
 
-def load(name: str, devices: tuple[Device, ...]) -> Compiled | None:
+def load(name: str, devices: tuple[Device, ...]) -> Any:
     if (folder := _folder()) is None:
         return None
     path = folder / (name + _ENDING)
@@ -113,7 +114,10 @@ def load(name: str, devices: tuple[Device, ...]) -> Compiled | None:
             return None
         with contextlib.suppress(OSError):
             path.touch()  # the least recently used go first
-        code, takes, gives = pickle.loads(content)
+        is_machine_code, found = pickle.loads(content)
+        if not is_machine_code:
+            return found
+        code, takes, gives = found
         return serialize_executable.deserialize_and_load(
             code, takes, gives, devices[0].client, devices
         )
@@ -130,16 +134,23 @@ def _make_room(folder: Path) -> None:
             excess -= size
 
 
-def keep(name: str, compiled: Compiled) -> None:
+def keep(name: str, entry: object) -> None:
+    """Compiled code, or anything that can be pickled."""
+    is_machine_code = isinstance(entry, Compiled)
     # Code that came from JAX's own cache is written out incomplete, and would fail when called.
     flags = jax.config.values
-    if flags["jax_compilation_cache_dir"] and flags["jax_enable_compilation_cache"]:
+    if (
+        is_machine_code
+        and flags["jax_compilation_cache_dir"]
+        and flags["jax_enable_compilation_cache"]
+    ):
         return
     # Source that changed since the import may or may not be what was compiled.
     if (folder := _folder()) is None or _source_digest() != _IMPORTED_SOURCE:
         return
     with contextlib.suppress(Exception):
-        content = pickle.dumps(serialize_executable.serialize(compiled))
+        plain = serialize_executable.serialize(entry) if isinstance(entry, Compiled) else entry
+        content = pickle.dumps((is_machine_code, plain))
         handle, draft = tempfile.mkstemp(".draft", dir=folder)
         try:
             with os.fdopen(handle, "wb") as file:

@@ -1,34 +1,37 @@
 """Compiled kernels: those that this process has, those on disk, and making new ones."""
 
-import gc
 import sys
 import threading
 from collections import defaultdict
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import suppress
 from functools import cache, partial
-from typing import Generic
+from typing import Any, Generic
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, make_single_device_sharding
-from jax.stages import Compiled
 
 from bassjax.batch import code_cache
 from bassjax.batch.devices import cores
 from bassjax.batch.kernel import Answer, Extras, Kernel, Restore, Sharing, from_rows, over_chunk
-from bassjax.batch.plan import Layout
+from bassjax.batch.numpy_program import in_numpy
+from bassjax.batch.plan import Effort, Layout
 from bassjax.batch.standardise import Rows
 from bassjax.linalg.fusing import KNOWN_JAX
 from bassjax.linalg.loops import SLOW_CPU_LOOPS
 from bassjax.linalg.schedule import Schedule
 from bassjax.model.curve import Curve
 from bassjax.support.arrays import Device
+from bassjax.support.garbage import without_collection
 
-_loaded: dict[str, Compiled] = {}
+_LOADING_SECONDS = 0.3  # of compiled code, in each process
+
+_loaded: dict[str, Callable[..., Any]] = {}
 _locks: defaultdict[str, threading.Lock] = defaultdict(threading.Lock)
 # By family: the seconds that this process has lost by making do with the code at hand.
 _patience_spent: defaultdict[str, float] = defaultdict(float)
+_wasted: dict[str, float] = {}  # likewise by not compiling, in earlier processes too
 
 
 def _cpu_options(quick: bool) -> dict[str, int | bool | str]:
@@ -58,18 +61,6 @@ def _in_one_piece(function: Callable[..., Answer]) -> Callable[..., Answer]:
     return xla_metadata.xla_metadata_call(function, **marks)  # type: ignore[attr-defined]
 
 
-@contextmanager
-def _without_collection() -> Iterator[None]:
-    """Tracing makes many objects that stay, and searching them for garbage is a fifth of it."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            gc.enable()
-
-
 @cache
 def _announce() -> None:
     if sys.stderr is not None and sys.stderr.isatty():
@@ -93,9 +84,12 @@ class Family(Generic[Extras, Answer]):
         )
         numbers = (name.split("-")[1:-1] for name in sorted(set(names)))
         return [
-            Layout(int(x[0]), int(x[1]), Sharing(int(x[2])), x[3] == "1")
+            Layout(int(x[0]), int(x[1]), Sharing(int(x[2])), Effort(int(x[3])))
             for x in numbers
-            if len(x) == 4 and all(map(str.isdecimal, x)) and int(x[2]) in set(Sharing)
+            if len(x) == 4
+            and all(map(str.isdecimal, x))
+            and int(x[2]) in set(Sharing)
+            and int(x[3]) in set(Effort)
         ]
 
     def lose(self, seconds: float) -> float:
@@ -103,10 +97,26 @@ class Family(Generic[Extras, Answer]):
         _patience_spent[self._name] += seconds
         return _patience_spent[self._name]
 
+    def waste(self, seconds: float) -> float:
+        """Note time spent in NumPy. Returns the total, less what loading code would have taken."""
+        name = f"{self._name}-wasted"
+        with _locks[name]:
+            if name not in _wasted:
+                _wasted[name] = code_cache.load(name, self.devices) or 0.0
+                seconds -= _LOADING_SECONDS
+            if seconds > 0:
+                _wasted[name] += seconds
+                code_cache.keep(name, _wasted[name])
+            return _wasted[name]
+
     def _compile(
-        self, function: Callable[..., Answer], quick: bool, *arguments: object
-    ) -> Compiled:
+        self, function: Callable[..., Answer], effort: Effort, *arguments: object
+    ) -> Callable[..., Answer]:
+        if effort == Effort.NONE:
+            with without_collection(), suppress(NotImplementedError):
+                return in_numpy(function, *arguments)
         _announce()
+        quick = effort != Effort.FULL
         on_cpu = self.devices[0].platform == "cpu"
         function = _in_one_piece(function) if quick and on_cpu and KNOWN_JAX else function
         jitted = jax.jit(function, in_shardings=make_single_device_sharding(self.devices[0]))
@@ -120,32 +130,34 @@ class Family(Generic[Extras, Answer]):
                 in_shardings=tuple(NamedSharding(mesh, spec) for spec in specs),
             )
         # A GPU kernel is compiled for the default device.
-        with _without_collection(), jax.default_device(self.devices[0]):
+        with without_collection(), jax.default_device(self.devices[0]):
             lowered = jitted.lower(*arguments)
         return lowered.compile(_cpu_options(quick) if on_cpu else None)  # type: ignore[arg-type]
 
     def _kept(
-        self, start: str, function: Callable[..., Answer], quick: bool, *arguments: object
-    ) -> Compiled:
+        self, start: str, function: Callable[..., Answer], effort: Effort, *arguments: object
+    ) -> Callable[..., Answer]:
         leaves, structure = jax.tree.flatten(arguments)
         shapes = code_cache.digest(str(structure), [(x.shape, x.dtype.str) for x in leaves])
         name = "-".join([self._name, start, shapes])
         with _locks[name]:  # so that threads do not all compile it
             if name not in _loaded:
                 if (code := code_cache.load(name, self.devices)) is None:
-                    code = self._compile(function, quick, *arguments)
+                    code = self._compile(function, effort, *arguments)
                     code_cache.keep(name, code)
                 _loaded[name] = code
         return _loaded[name]
 
-    def code_for(self, layout: Layout, shared: Curve, own: Curve, extras: Extras) -> Compiled:
+    def code_for(
+        self, layout: Layout, shared: Curve, own: Curve, extras: Extras
+    ) -> Callable[..., Answer]:
         function = partial(over_chunk, self.kernel, self.schedule)
         start = "-".join(str(int(x)) for x in layout)
-        return self._kept(start, function, layout.quick, shared, own, extras)
+        return self._kept(start, function, layout.effort, shared, own, extras)
 
     def whole_code_for(
         self, restore: Restore[Answer], width: int, rows: Rows, extras: Extras
-    ) -> Compiled:
+    ) -> Callable[..., Answer]:
         """With the work that the host would do around the kernel, in float64 as there."""
         function = partial(from_rows, self.kernel, restore, self.schedule, width, "float64")
-        return self._kept(code_cache.digest(restore, width), function, False, rows, extras)
+        return self._kept(code_cache.digest(restore, width), function, Effort.FULL, rows, extras)

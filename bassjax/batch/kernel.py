@@ -30,6 +30,7 @@ class Demand(NamedTuple):
     random: bool = False  # so a curve's arrays must not depend on the batch
     broadcasts: bool = False  # it takes a last axis of lanes as it is, without `vmap`
     work: float = 1.0  # per point and copy, in default fits
+    in_numpy: bool = False  # whether `numpy_program` can run it
 
 
 class Kernel(ABC, Generic[Extras, Answer]):

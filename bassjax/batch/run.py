@@ -15,17 +15,10 @@ from bassjax.batch.kernel import (
     Sharing,
 )
 from bassjax.batch.on_device import run_on_device, run_traced
-from bassjax.batch.plan import (
-    Layout,
-    Plan,
-    Size,
-    bucket,
-    make_plan,
-    thrifty_accelerator_plan,
-    thrifty_plan,
-)
+from bassjax.batch.plan import Layout, Plan, bucket, make_plan
 from bassjax.batch.progress import Advance, Furthest
 from bassjax.batch.standardise import Rows
+from bassjax.batch.thrift import Size, thrifty_accelerator_plan, thrifty_plan
 from bassjax.options.settings import Compute
 from bassjax.support.arrays import (
     is_traced,
@@ -76,7 +69,7 @@ def _concrete_plan(
     family = Family(kernel, plan.schedule, plan.devices)
     size = Size(count, length, _likely_sharing(rows), in_groups)
     if on_cpu:
-        return thrifty_plan(plan, size, kernel.demand, family.at_hand(), family.lose)
+        return thrifty_plan(plan, size, kernel.demand, family.at_hand(), family.lose, family.waste)
     return thrifty_accelerator_plan(plan, size, kernel.demand, family.at_hand())
 
 

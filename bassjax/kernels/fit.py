@@ -66,7 +66,8 @@ class FitKernel(Kernel[FitExtras, Fitted]):
         if self.method.name == "inla" or self.spec.model == "sde2":
             return Demand(16, 1, work=20)
         plain = not kind_of(self.spec).per_point + kind_of(self.spec).per_knot
-        return Demand(broadcasts=not self.method.penalty, work=1 if plain else 4)
+        default = plain and self.method == Method()
+        return Demand(broadcasts=not self.method.penalty, work=1 if plain else 4, in_numpy=default)
 
     def values_held(self, width: int) -> int:
         return memory.of_fit(self.spec, self.method, width)

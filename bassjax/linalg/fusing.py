@@ -7,18 +7,28 @@ array gets a row of padding, and a reduction that keeps the last row takes them 
 
 from collections import defaultdict
 from itertools import compress
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import jax
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
+
+if TYPE_CHECKING:
+    from jax.extend.core import JaxprEqn, Primitive
+else:
+    Primitive = type(lax.add_p)  # `jax.extend` takes a twentieth of a second to import
 
 Tree = TypeVar("Tree")
 
 # The rules below use interfaces that change between versions, as does what XLA fuses.
 KNOWN_JAX = jax.__version_info__[:2] == (0, 12)
+
+
+def new_primitive(name: str) -> Primitive:
+    primitive = Primitive(name)
+    primitive.multiple_results = True
+    return primitive
 
 
 def together(tree: Tree, apart: object = ()) -> Tree:
@@ -56,14 +66,13 @@ def _through_reductions(*arrays: Array) -> list[Array]:
 
 
 def _without_unused(
-    used: list[bool], _: list[bool], eqn: JaxprEqn
-) -> tuple[list[bool], JaxprEqn | None]:
+    used: list[bool], _: list[bool], eqn: "JaxprEqn"
+) -> "tuple[list[bool], JaxprEqn | None]":
     inputs, outputs = list(compress(eqn.invars, used)), list(compress(eqn.outvars, used))
     return list(used), eqn.replace(invars=inputs, outvars=outputs) if outputs else None
 
 
-_together = Primitive("together")
-_together.multiple_results = True
+_together = new_primitive("together")
 if KNOWN_JAX:
     _together.def_impl(lambda *arrays: list(arrays))
     _together.def_abstract_eval(lambda *arrays: list(arrays))

@@ -2,16 +2,18 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.core import ShapedArray
-from jax.extend.core import Jaxpr
 
 from bassjax.linalg.schedule import THREADS
+
+if TYPE_CHECKING:
+    from jax.extend.core import Jaxpr
 
 _WELL_FILLED, _LEAST_FILLED = 0.75, 0.25
 
@@ -20,7 +22,7 @@ class Loop(NamedTuple):
     """Its operands are the carry, shaped (1, *lanes), and then the inputs, shaped (n, *lanes).
     So are its results. An operand has length 1 along the axes of lanes that share it."""
 
-    step: Jaxpr  # on single numbers
+    step: "Jaxpr"  # on single numbers
     carried: int
     length: int
     reverse: bool

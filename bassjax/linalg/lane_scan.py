@@ -7,17 +7,18 @@ are never stored, and derivatives come from an ordinary scan of the same step.
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import compress
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.backend import get_default_device
-from jax.extend.core import JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
 
-from bassjax.linalg.fusing import KNOWN_JAX
+from bassjax.linalg.fusing import KNOWN_JAX, new_primitive
 from bassjax.linalg.lane_kernel import Loop, in_kernel
+
+if TYPE_CHECKING:
+    from jax.extend.core import JaxprEqn
 
 Carry = TypeVar("Carry")
 X = TypeVar("X")
@@ -83,8 +84,8 @@ def _batched(
 
 
 def _without_unused(
-    used: list[bool], _: list[bool], eqn: JaxprEqn
-) -> tuple[list[bool], JaxprEqn | None]:
+    used: list[bool], _: list[bool], eqn: "JaxprEqn"
+) -> "tuple[list[bool], JaxprEqn | None]":
     loop, needed = eqn.params["loop"], list(used)
     if not any(used):
         return [False] * len(eqn.invars), None
@@ -106,6 +107,8 @@ def _lowered(
 ) -> Sequence[object]:
     """A caller's `jit` may be for another back end, an unknown card, or arrays that XLA is to
     spread over devices, which it cannot do with a kernel. The scan serves those."""
+    from jax.extend.backend import get_default_device
+
     module = context.module_context
     whole = getattr(module.axis_context, "num_devices", 1) == 1
     # Mosaic compiles for the default device, and a wrong guess would abort the process.
@@ -115,8 +118,7 @@ def _lowered(
     return mlir.lower_fun(_by_scan)(context, *operands, loop=loop)
 
 
-_lane_scan = Primitive("lane_scan")
-_lane_scan.multiple_results = True
+_lane_scan = new_primitive("lane_scan")
 if KNOWN_JAX:
     _lane_scan.def_impl(lambda *x, loop: jax.jit(partial(_lane_scan.bind, loop=loop))(*x))
     _lane_scan.def_abstract_eval(lambda *operands, loop: loop.results(operands))

@@ -31,6 +31,9 @@ class Scale(Kernel):
     dtype: str = "float64"
     demand = Demand()
 
+    def values_held(self, width):
+        return width
+
     def __call__(self, curve, extras, schedule):
         TRACED.append(self)
         return self.factor * curve.y

@@ -2,6 +2,7 @@ import dataclasses
 import os
 import subprocess
 import sys
+from functools import partial
 
 import numpy as np
 import pytest
@@ -10,14 +11,8 @@ from numpy.testing import assert_allclose
 import bassjax
 from bassjax.batch import devices
 from bassjax.batch.kernel import Demand, Sharing
-from bassjax.batch.plan import (
-    Layout,
-    Size,
-    accelerator_lanes,
-    make_plan,
-    thrifty_accelerator_plan,
-    thrifty_plan,
-)
+from bassjax.batch.plan import Effort, Layout, accelerator_lanes, make_plan
+from bassjax.batch.thrift import Size, thrifty_accelerator_plan, thrifty_plan
 from bassjax.inference.method import Method
 from bassjax.kernels.fit import FitKernel
 from bassjax.linalg.loops import SLOW_CPU_LOOPS
@@ -102,17 +97,18 @@ print(np.abs(one.mean - many.mean).max() + np.abs(one.sample(0, 8) - many.sample
     assert float(done.stdout) < 1e-9
 
 
-def layouts_compiled(*sizes):
+def layouts_compiled(*sizes, in_numpy=False):
     """For these calls, one after another, in a process that starts with nothing."""
-    compiled, lost, demand = [], [], Demand(broadcasts=True)
+    compiled, demand = [], Demand(broadcasts=True, in_numpy=in_numpy)
 
-    def lose(seconds):
+    def add(lost, seconds):
         lost.append(seconds)
         return sum(lost)
 
+    tallies = partial(add, []), partial(add, [])
     for size in sizes:
         plan = make_plan(bassjax.Compute(), size.curves, size.length, DEFAULT)
-        layout = thrifty_plan(plan, size, demand, compiled, lose).layout
+        layout = thrifty_plan(plan, size, demand, compiled, *tallies).layout
         assert layout.width >= size.length
         assert layout.sharing <= size.sharing
         compiled += [layout] * (layout not in compiled)
@@ -139,3 +135,14 @@ def test_a_loop_shares_one_layout_until_a_better_one_pays():
 def test_a_large_batch_never_makes_do_with_slow_code():
     small, large = (Size(count, 97, Sharing.DESIGN, False) for count in (96, 20_000))
     assert layouts_compiled(small, large)[-1][::2] == (97, Sharing.DESIGN)
+
+
+def test_small_jobs_are_not_compiled_until_that_would_have_paid():
+    def efforts(*sizes):
+        return [layout.effort for layout in layouts_compiled(*sizes, in_numpy=True)]
+
+    plate, lone = Size(96, 97, Sharing.DESIGN, False), Size(1, 40, Sharing.DESIGN, False)
+    assert efforts(plate, lone, plate) == [Effort.NONE]
+    assert [x == Effort.NONE for x in efforts(*[lone] * 100)] == [True, False]
+    assert Effort.NONE not in efforts(plate._replace(curves=5000), plate)
+    assert Effort.NONE not in efforts(lone._replace(length=5000))

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import bassjax
 from bassjax.batch import run
 from bassjax.batch.kernel import Sharing
-from bassjax.batch.plan import Layout
+from bassjax.batch.plan import Effort, Layout
 from bassjax.datasets import simulate
 from tests.helpers import fit, noisy_curve
 
@@ -39,7 +39,7 @@ def test_no_answer_depends_on_the_layout_that_is_at_hand(monkeypatch):
         exact = result.mean, result.sd, result.weight, knots, result.sample(0, 4)
         return exact, [*result.features(crossing=0.5).values(), *result.band(simultaneous=True)]
 
-    first, second = answers(Layout(288, 1)), answers(Layout(512, 4, Sharing.DESIGN, quick=True))
+    first, second = answers(Layout(288, 1)), answers(Layout(512, 4, Sharing.DESIGN, Effort.QUICK))
     for tolerance, ours, theirs in zip((1e-8, 1e-4), first, second, strict=True):
         for a, b in zip(ours, theirs, strict=True):
             assert_allclose(a, b, atol=tolerance)
