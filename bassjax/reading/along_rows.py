@@ -11,7 +11,7 @@ from bassjax.reading.column_names import TIME_NAMES, TOTAL_NAME, time_rank
 from bassjax.reading.evidence import is_scheduled, values_of
 from bassjax.reading.filters import passing
 from bassjax.reading.header import corners_of
-from bassjax.reading.instructions import flag
+from bassjax.reading.instructions import QUOTE_NAMES, flag
 from bassjax.reading.naming import SEPARATOR
 from bassjax.reading.stream import Stream, as_row, check_midnight, stacked
 from bassjax.support.limits import InputError
@@ -201,8 +201,7 @@ class AlongRows(Stream):
         for line, cell in zip(lines, as_row(tuple(rows.to_series(self.layout.y[0]))), strict=True):
             if is_text(cell) and cell not in self.flags.missing:
                 raise InputError(
-                    f"Line {line} has {cell!r} in place of its first value. Quote the names that "
-                    "hold spaces, or save the file with commas or tabs."
+                    f"Line {line} has {cell!r} in place of its first value. {QUOTE_NAMES}"
                 )
 
     def last_points(self) -> pl.DataFrame | None:

@@ -8,11 +8,12 @@ from bassjax.reading.cells import cell_at, in_series, is_comment, is_text, is_va
 from bassjax.reading.column_names import time_rank
 from bassjax.reading.delimited import TextTable, Window
 from bassjax.reading.header import corners_of
-from bassjax.reading.instructions import ReadFlags, Unclear
+from bassjax.reading.instructions import QUOTE_NAMES, ReadFlags, Unclear
 from bassjax.reading.naming import SEPARATOR
 from bassjax.reading.plan import Plan
 from bassjax.reading.time_columns import time_cells
 from bassjax.reading.time_formats import kind_of
+from bassjax.support.limits import InputError
 
 
 def no_time(window: Window, i: int) -> Unclear:
@@ -25,9 +26,24 @@ def no_time(window: Window, i: int) -> Unclear:
     )
 
 
+def _check_none_pushed_on(block: Block, window: Window) -> None:
+    """Between spaces, rows whose name has more words than the others' look like titles."""
+    names, layout = block.plan.header.names, block.plan.layout
+    rows = [(i, x) for i, x in enumerate(window.rows) if any(x) and not is_comment(x)][:2]
+    if not (block.plan.header.spaced and layout.t and len(rows) == 2):
+        return
+    (i, first), (_, second) = rows
+    extra = len(first) - len(names)
+    if extra > 0 and len(second) == len(first) and first[: extra + 1] == second[: extra + 1]:
+        raise InputError(
+            f"Line {window.first + i + 1} has more cells than the rows above. {QUOTE_NAMES}"
+        )
+
+
 def first_row_like(block: Block, window: Window) -> int | None:
     """Where rows of the same table go on after some lines, with no header of their own."""
     layout, header, stray = block.plan.layout, block.plan.header, None
+    _check_none_pushed_on(block, window)
     corners = corners_of(header.rows)
     corners |= {corner.split()[0] for corner in corners if header.spaced}
     labels = [name.split(SEPARATOR)[0] for name in block.names[:400]] if layout.by else []

@@ -1,16 +1,18 @@
 """Find the header of a body of values: names above its columns, a row of times, or none."""
 
 from dataclasses import replace
+from itertools import takewhile
 
 from bassjax.reading import column_names
 from bassjax.reading.bodies import Body
 from bassjax.reading.cells import (
     cell_at,
     is_comment,
+    is_text,
     is_value,
 )
 from bassjax.reading.header import Header, titles_in
-from bassjax.reading.instructions import ReadFlags, Unclear
+from bassjax.reading.instructions import QUOTE_NAMES, ReadFlags, Unclear
 from bassjax.reading.number_formats import Numbers
 from bassjax.reading.surroundings import TALLEST
 from bassjax.reading.time_rows import TimeRows
@@ -72,6 +74,13 @@ class _Search(TimeRows):
                 {"what is below": self.without_header(start)},
             )
 
+    def check_names_are_equally_long(self) -> None:
+        """Between spaces, a name's second word would push every value one place on."""
+        words = {len(row): len(list(takewhile(is_text, row))) for row in self.body.rows}
+        named = {cells: count for cells, count in words.items() if count}
+        if self.spaced and len({cells - count for cells, count in named.items()}) < len(named):
+            raise InputError(f"Its rows begin with different numbers of words. {QUOTE_NAMES}")
+
     def no_header(self) -> Header:
         start, doubt = self.first_without_header(self.body.places[0]), ""
         first = self.body.places[0]
@@ -80,6 +89,7 @@ class _Search(TimeRows):
         if not self.body.labels and not self.flags.layout and self.is_even_row(first):
             return self.header(first, first + 1, holds_times=True)
         self.check_no_data_above(start)
+        self.check_names_are_equally_long()
         near = [i for i in range(max(start - 3, 0), start) if self.could_be_header(i)]
         for i in near or sorted(self.text_above()[:3], key=lambda i: -len(self.rows[i])):
             row = self.as_names(i)

@@ -80,3 +80,6 @@ class Unclear(InputError):
         self.readings = readings
         choices = "".join(f"\n  {what}: {spelt(**how)}" for what, how in readings.items())
         super().__init__(f"{cause} Say how to read it:{choices}")
+
+
+QUOTE_NAMES = "Quote the names that hold spaces, or save the file with commas or tabs."

@@ -17,7 +17,7 @@ from bassjax.reading.cells import (
     tidy,
 )
 from bassjax.reading.header import Header, corners_of, titles_in
-from bassjax.reading.instructions import ReadFlags, Unclear
+from bassjax.reading.instructions import QUOTE_NAMES, ReadFlags, Unclear
 from bassjax.reading.naming import is_units, names_from, regrouped
 from bassjax.reading.number_formats import Numbers
 from bassjax.support.limits import InputError
@@ -95,7 +95,9 @@ class Surroundings:
             return False  # a sentence
         if not (all(map(any, below)) or self.is_double_spaced):
             # Blank lines set a preamble off.
-            signs = has_values + any(map(any, below)) - any(map(column_names.is_time, row))
+            too_short = not cell_at(row, self.body.valued[-1])
+            signs = has_values + too_short + any(map(any, below))
+            signs -= any(map(column_names.is_time, row))
             if signs > 0:
                 return False
         return self.agrees(i)
@@ -152,7 +154,7 @@ class Surroundings:
         if self.spaced and len(self.as_names(i)) != self.width:
             raise Unclear(
                 f"Line {self.line(i)} has {len(self.as_names(i))} names for {self.width} columns. "
-                "Quote the names that hold spaces, or save the file with commas or tabs.",
+                f"{QUOTE_NAMES}",
                 {"columns by number": {"header_line": 0, "first_line": self.line(start)}},
             )
         top = i

@@ -87,7 +87,9 @@ def test_random_layouts_are_read_exactly_or_refused(count):
     assert plain["exact"] > 0.95 * plain.total()
 
 
-@pytest.mark.parametrize("seed", [102090, 102447, 104918, 108242, 111264, 111977])
+@pytest.mark.parametrize(
+    "seed", [102090, 102447, 104918, 108242, 111264, 111977, 116774, 118274, 122979, 123725]
+)
 def test_settings_and_footers_are_no_curves_and_a_curve_is_no_header(seed):
     assert verdict(random_export(seed)) in ("exact", "refused")
 
