@@ -1,6 +1,7 @@
 """The work behind `fit`, without its warnings: for callers that fit one batch in parts."""
 
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from functools import partial
 
 import jax
@@ -36,6 +37,13 @@ def _log_lambda(given: object, batch: tuple[int, ...], dtype: str) -> AnyArray:
     return xp.broadcast_to(xp.log(lam).astype(dtype), batch)
 
 
+@contextmanager
+def _as_they_are() -> Iterator[None]:
+    """Work on concrete JAX arrays would otherwise join a caller's trace, or lose their float64."""
+    with jax.core.eval_context(), jax.enable_x64(True):
+        yield
+
+
 def fit_curves(
     setup: Setup,
     t: Times,
@@ -56,8 +64,7 @@ def fit_curves(
     def stays(values: object) -> bool:
         return not traced and stays_on_device(compute, values)
 
-    # Under a caller's trace, work on concrete JAX arrays would be traced too.
-    untraced = jax.core.eval_context if stays(y) else nullcontext
+    untraced = _as_they_are if stays(y) else nullcontext
     with untraced():
         inputs = read_inputs(t, y, weights, spec.weights_name, options["dtype"], traced, stays)
 

@@ -154,13 +154,12 @@ def _copies_on_device(
 ) -> list[AnyArray | None]:
     """If y stays on its device, so do t and weights of its shape. The caller may donate its own."""
     shape = cast(jax.Array, y).shape if stays(y) else None
-    with jax.enable_x64(True):
-        return [
-            jax.device_put(x, may_alias=False)
-            if stays(x) and cast(jax.Array, x).shape == shape
-            else None
-            for x in (t, y, weights)
-        ]
+    return [
+        jax.device_put(x, may_alias=False)
+        if stays(x) and cast(jax.Array, x).shape == shape
+        else None
+        for x in (t, y, weights)
+    ]
 
 
 def read_inputs(

@@ -60,7 +60,7 @@ def _numpy_seconds(layout: Layout) -> float:
 def _uncompiled(
     size: Size, at_hand: list[Layout], waste: Callable[[float], float]
 ) -> Layout | None:
-    """Unless it would bring the time wasted so, by all processes, near that of compiling."""
+    """A layout for NumPy, unless all processes together have lost half a compilation to it."""
     own = Layout(max(size.length, 8), 16 * -(-size.curves // 16), effort=Effort.NONE)
     seconds = {own: _numpy_seconds(own) + _TRACING_SECONDS} | {
         layout: _numpy_seconds(layout)
@@ -107,9 +107,8 @@ def thrifty_plan(
         return plan._replace(layout=uncompiled, calls_per_task=1)
     if not usable and (size.in_groups or small):
         general = _general(best, size, demand)
-        usable = [x for x in (general, general._replace(effort=Effort.FULL)) if serves(x, slack)][
-            :1
-        ]
+        options = general, general._replace(effort=Effort.FULL)
+        usable = [layout for layout in options if serves(layout, slack)][:1]
     chosen = min(usable, key=lambda layout: _seconds(layout, size, demand), default=best)
     lost = _seconds(chosen, size, demand) - 1.25 * least
     if lost > 0 and (total := lose(lost)) > _COMPILING_SECONDS:

@@ -131,7 +131,9 @@ class Surroundings:
         return i
 
     def is_like_data(self, row: Row) -> bool:
-        return sum(map(is_value, row)) > 1 and not self.body.intrudes(row)
+        """Also with a time, and a mark for missing in place of every value."""
+        marked = all(cell_at(row, j) for j in self.body.valued)
+        return sum(map(is_value, row)) > (not marked) and not self.body.intrudes(row)
 
     def after_names(self, i: int) -> int:
         """The first row of data below a row of names: past units and further rows of header."""

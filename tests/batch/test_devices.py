@@ -9,6 +9,7 @@ from functools import partial
 from unittest.mock import Mock
 
 import jax
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
@@ -120,3 +121,16 @@ assert used == {own}
 """
     env = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
     subprocess.run([sys.executable, "-W", "ignore", "-c", program], env=env, check=True)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error")
+def test_float64_on_the_device_survives_a_caller_in_32_bits_and_under_jit():
+    y, found = Y.reshape(2, 2, -1) + 1e9, []
+    given = np.broadcast_to(T, y.shape), y, np.ones_like(y)
+    with jax.enable_x64(True):
+        on_device = jax.device_put(given)
+    compute = bassjax.Compute(tuned_for="gpu", blocked=False)
+    jax.eval_shape(lambda: found.append(fit(*on_device, compute=compute)))
+    assert isinstance(found[0].y, jax.Array)
+    assert_allclose(found[0].mean, fit(*given).mean, rtol=1e-14)

@@ -88,9 +88,9 @@ def test_random_layouts_are_read_exactly_or_refused(count):
 
 
 @pytest.mark.parametrize(
-    "seed", [102090, 102447, 104918, 108242, 111264, 111977, 116774, 118274, 122979, 123725]
+    "seed", [102090, 102447, 104918, 108242, 111264, 111977, 116774, 118274, 122979, 123725, 204417]
 )
-def test_settings_and_footers_are_no_curves_and_a_curve_is_no_header(seed):
+def test_layouts_that_are_easy_to_misread(seed):
     assert verdict(random_export(seed)) in ("exact", "refused")
 
 
