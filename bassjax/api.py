@@ -8,7 +8,16 @@ from numpy.typing import ArrayLike, DTypeLike
 from bassjax.batch.inputs import Times, Values
 from bassjax.configure import configure
 from bassjax.fitting import fit_curves
-from bassjax.options.declared import OPTIONS, ErrorsName, MeshName, MethodName, ModelName, NoiseName
+from bassjax.options.declared import (
+    OPTIONS,
+    ErrorsName,
+    Lengths,
+    LinkName,
+    MeshName,
+    MethodName,
+    ModelName,
+    NoiseName,
+)
 from bassjax.options.settings import Compute, Laplace, Priors, Sampler
 from bassjax.reading.curves import Curves
 from bassjax.results.faults import warn_about
@@ -29,6 +38,12 @@ def fit(
     key: int | jax.Array | None = None,
     dtype: DTypeLike | None = None,
     *,
+    exposure: Values | None = None,
+    trials: Values | None = None,
+    link: LinkName | None = None,
+    jumps: bool = False,
+    period: Lengths | None = None,
+    season: Lengths | None = None,
     df: float | None = None,
     lam: ArrayLike | Literal["gcv"] | None = None,
     mesh: MeshName = "cubic",
@@ -50,13 +65,22 @@ def fit(
             value, which still gets a mean and a band.
         model: "sde1" or "sde2", the two adaptive splines, or "oss", the ordinary one.
         method: "laplace" (fast), "inla" (few knots), "nuts" (the reference) or "gibbs".
-        errors: "gaussian", or "student" or "cauchy" to resist outliers.
-        noise: "constant", or "varying" for a noise level that is a smooth curve of its own.
+        errors: "gaussian", or "student" or "cauchy" to resist outliers. For counts, "poisson",
+            "negative_binomial" or "binomial".
+        noise: "constant", "varying" for a noise level that is a smooth curve of its own, or
+            "correlated" for noise with a memory.
         weights: Relative precisions. The noise level is still estimated. 0 leaves a point out.
         yerr: Known standard errors.
         knots: How many knots log λ has. By default it follows the number of observations.
         key: A JAX key or an integer, for the samplers. By default 0.
         dtype: float32 or float64. By default y's.
+        exposure: What each count was counted over. The curve is the rate for an exposure of 1.
+        trials: What each binomial count is out of, by default 1. The curve is the probability.
+        link: "log" keeps the curve positive, whatever the sign of y. Counts choose their own.
+        jumps: Whether the curve may jump. See `Result.jumps`.
+        period: After how long the curve repeats exactly: a number in t's unit or a duration, for
+            all curves or for each.
+        season: The same for a pattern that repeats on top of a trend.
         df: The degrees of freedom of Student errors. By default each curve's own, from 3 to 12.
         lam: For "oss": "gcv", or λ in Σw(y - f)² + λ∫f''², one for all curves or one for each.
         mesh: "cubic", the exact spline, or "linear", the paper's finite elements.
@@ -72,17 +96,18 @@ def fit(
     [[2.0], [-1.0]]
     """
     given = {name: value for name, value in locals().items() if name in OPTIONS}
+    arrays = {"weights": weights, "yerr": yerr, "exposure": exposure, "trials": trials}
     curves = t if isinstance(t, Curves) else None
     if isinstance(t, Curves):
         if y is not None:
             raise TypeError("The curves from read bring their own y. Name the other arguments.")
-        if weights is None and yerr is None:
-            weights, yerr = t.weights, t.yerr
+        if all(x is None for x in arrays.values()):
+            arrays = {name: getattr(t, name) for name in arrays}
         y, t = t.y, t.t
     if y is None:
         raise TypeError("fit needs t and y, or the curves from bassjax.read.")
-    setup = configure(given, has_weights=weights is not None, has_yerr=yerr is not None)
-    fits = fit_curves(setup, t, y, weights if yerr is None else yerr)
+    setup = configure(given, **arrays)
+    fits = fit_curves(setup, t, y, arrays[setup.spec.weights_name])
     if curves is not None:
         fits = fits.named(curves.names).labelled(curves.axis_labels)
     if not is_traced(fits):

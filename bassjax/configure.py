@@ -1,13 +1,13 @@
 """Check that the options go together, and turn them into a model and a method."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 from bassjax.inference.method import SAMPLERS, Method
 from bassjax.model.observations import kinds_in
 from bassjax.model.spec import Spec
 from bassjax.options.advice import OptionError, Use
-from bassjax.options.declared import OPTIONS, FitOptions, MethodName, completed
+from bassjax.options.declared import COUNTS, OPTIONS, FitOptions, LinkName, MethodName, completed
 from bassjax.options.settings import Compute, Laplace, Priors, Sampler
 
 DENSE_KNOTS = 10  # the default where the Hessian is dense
@@ -52,7 +52,41 @@ def _knots(options: FitOptions) -> int | None:
     return int(knots)
 
 
-def _spec(options: FitOptions, has_weights: bool, has_yerr: bool) -> Spec:
+def _link(options: FitOptions) -> LinkName:
+    errors, link = options["errors"], options["link"]
+    offered: tuple[LinkName, ...] = ("identity", "log")
+    if errors in COUNTS:
+        offered = ("logit" if errors == "binomial" else "log",)
+    if link is not None and link not in offered:
+        listed = " or ".join(map(repr, offered))
+        raise OptionError(
+            f"{{}} is not offered with {{}}, which takes {listed}.",
+            Use("link", link),
+            Use("errors", errors),
+        )
+    return link or offered[0]
+
+
+def _check_arrays(errors: str, arrays: Collection[str]) -> None:
+    own = COUNTS.get(errors)
+    for name in arrays:
+        if own and name != own:
+            raise OptionError("{} takes {}, not {}.", Use("errors", errors), Use(own), Use(name))
+        if not own and (takers := [Use("errors", x) for x in COUNTS if COUNTS[x] == name]):
+            text = "{} belongs to " + " or ".join(["{}"] * len(takers)) + ", not to {}."
+            raise OptionError(text, Use(name), *takers, Use("errors", errors))
+
+
+def _spec(options: FitOptions, arrays: Collection[str]) -> Spec:
+    _check_arrays(options["errors"], arrays)
+    has_weights, has_yerr = "weights" in arrays, "yerr" in arrays
+    if options["period"] is not None and options["season"] is not None:
+        raise OptionError(
+            "Give {} or {}, not both: the first if the curve repeats exactly, the second if it has "
+            "a trend too.",
+            Use("period"),
+            Use("season"),
+        )
     errors, df, priors = options["errors"], options["df"], options["priors"] or Priors()
     weights, yerr = Use("weights"), Use("yerr")
     if has_weights and has_yerr:
@@ -86,7 +120,47 @@ def _spec(options: FitOptions, has_weights: bool, has_yerr: bool) -> Spec:
         noise=options["noise"],
         has_yerr=has_yerr,
         priors=priors,
+        link=_link(options),
+        jumps=bool(options["jumps"]),
+        repeats="period"
+        if options["period"] is not None
+        else "season"
+        if options["season"] is not None
+        else None,
     )
+
+
+def _refuse_combinations(spec: Spec, has_lam: bool) -> None:
+    errors, noise = Use("errors", spec.errors), Use("noise", spec.noise)
+    if spec.counts and spec.noise != "constant":
+        raise OptionError(
+            "{} sets the noise of each count, so it takes no {}. {} allows for more scatter.",
+            errors,
+            noise,
+            Use("errors", "negative_binomial"),
+        )
+    others = {errors: spec.robust, Use("link", "log"): spec.link != "identity"}
+    others[Use("period")] = spec.repeats == "period"
+    if spec.noise == "correlated" and (clash := [use for use, given in others.items() if given]):
+        raise OptionError(
+            "{} is not offered with {}, but is with Gaussian errors, {} and {}.",
+            noise,
+            clash[0],
+            Use("season"),
+            Use("jumps", True),
+        )
+    limited = [kind.asked_by(spec) for kind in kinds_in(spec) if kind.methods == ("laplace",)]
+    others = {_SDE2: spec.model == "sde2", Use("mesh", "linear"): spec.mesh == "linear"}
+    others |= {Use("priors"): spec.priors != Priors(), Use("lam"): has_lam}
+    if limited and limited[0] and (clash := [use for use, given in others.items() if given]):
+        raise OptionError(
+            "{} is not offered with {}, but is with {} or {}, the default mesh and priors, and an "
+            "inferred λ.",
+            limited[0],
+            clash[0],
+            _SDE1,
+            _OSS,
+        )
 
 
 def _refuse_unoffered(spec: Spec, method: MethodName) -> None:
@@ -106,6 +180,7 @@ def settings_class(method: object) -> type[Laplace] | type[Sampler]:
 
 def _method(spec: Spec, options: FitOptions) -> Method:
     name, lam = options["method"], options["lam"]
+    _refuse_combinations(spec, lam is not None)
     _refuse_unoffered(spec, name)
     plain = (spec.model, name, spec.errors, spec.noise) == (
         "oss",
@@ -137,8 +212,9 @@ def _method(spec: Spec, options: FitOptions) -> Method:
     return Method(name, settings, penalty="gcv" if isinstance(lam, str) else "fixed")
 
 
-def configure(given: Mapping[str, object], *, has_weights: bool, has_yerr: bool) -> Setup:
-    """What the options ask for. It raises what `fit` would, without any data."""
+def configure(given: Mapping[str, object], **arrays: object) -> Setup:
+    """What the options ask for. It raises what `fit` would, without any data: of `weights`, `yerr`,
+    `exposure` and `trials`, it only matters which are not None."""
     options = completed(given)
-    spec = _spec(options, has_weights, has_yerr)
+    spec = _spec(options, [name for name, x in arrays.items() if x is not None])
     return Setup(spec, _method(spec, options), options)

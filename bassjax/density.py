@@ -63,7 +63,7 @@ def log_density(
     The precision is y's, or float32 unless JAX's 64-bit mode is on.
     """
     given = {**completed(options, ModelOptions), "method": "nuts"}
-    spec = configure(given, has_weights=weights is not None, has_yerr=yerr is not None).spec
+    spec = configure(given, weights=weights, yerr=yerr).spec
     weights = weights if yerr is None else yerr
     inputs = read_inputs(t, y, weights, spec.weights_name, None, traced=True)
     if inputs.ragged or inputs.groups[0].y.ndim != 1:

@@ -8,8 +8,9 @@ import jax
 import numpy as np
 
 from bassjax.batch.devices import at_home, home_of, stays_on_device
-from bassjax.batch.inputs import Times, Values, read_inputs, result_dtype
+from bassjax.batch.inputs import Times, Values, read_inputs, refuse_impossible_counts, result_dtype
 from bassjax.batch.progress import Advance, progress_bar
+from bassjax.batch.repeats import lengths_of
 from bassjax.batch.run import map_curves
 from bassjax.batch.standardise import Rows
 from bassjax.configure import Setup
@@ -51,15 +52,16 @@ def fit_curves(
     weights: Values | None = None,
     numbers: np.ndarray | None = None,
 ) -> Fits:
-    """`weights` are standard errors if the setup says so. `numbers` are the curves' places in the
-    whole batch, which seed their random draws."""
+    """`weights` are standard errors, exposures or trials if the setup says so. `numbers` are the
+    curves' places in the whole batch, which seed their random draws."""
     spec, method, options = setup
     first_curve = y[0] if isinstance(y, list | tuple) and y else y
     home = home_of(first_curve, t)
     compute = at_home(setup.compute, home)
     lam, key = options["lam"], options["key"]
     bits = key_bits(0 if key is None else key) if method.samples else None
-    traced = is_traced(t, y, weights, lam, bits)
+    repeat = options[spec.repeats] if spec.repeats else None
+    traced = is_traced(t, y, weights, lam, bits, repeat)
 
     def stays(values: object) -> bool:
         return not traced and stays_on_device(compute, values)
@@ -70,6 +72,9 @@ def fit_curves(
 
     batch = (len(inputs.ragged.lengths),) if inputs.ragged else inputs.groups[0].y.shape[:-1]
     in_groups = inputs.ragged is not None
+    for rows in inputs.groups:
+        refuse_impossible_counts(rows, spec)
+    lengths = lengths_of(repeat, spec.repeats, inputs.axis, batch) if spec.repeats else None
     total = int(np.prod(batch))
     extras = FitExtras(
         None if bits is None else namespace(bits).broadcast_to(bits, (*batch, 2)),
@@ -89,7 +94,11 @@ def fit_curves(
 
     with untraced(), progress_bar(total, False if traced else options["progress"]) as advance:
         for i, rows in enumerate(inputs.groups):
+            members = inputs.ragged.members[i] if inputs.ragged else ...
             own = some_curves(extras, inputs.ragged.members[i]) if inputs.ragged else extras
+            if lengths is not None:
+                each = namespace(lengths).broadcast_to(lengths[members][..., None], rows.y.shape)
+                rows = rows._replace(repeat=each)
             flat = (rows, own) if stays(y) else on_host((rows, own))
             fitted = over_flat_batch(partial(fit_flat, advance=advance), flat, rows.y.shape[:-1])
             groups.append(Group(rows, fitted, own.number))

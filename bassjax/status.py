@@ -4,7 +4,7 @@ from enum import IntEnum
 
 
 class Status(IntEnum):
-    """The values of `result.status`. With codes 1 to 5 the curve's results are NaN."""
+    """The values of `result.status`. With any but 0 and 6 the curve's results are NaN."""
 
     OK = 0
     EMPTY = 1
@@ -13,6 +13,7 @@ class Status(IntEnum):
     NEGATIVE_WEIGHT = 4
     FAILED = 5
     NOT_MIXED = 6
+    IMPOSSIBLE = 7
 
     @property
     def message(self) -> str:
@@ -28,6 +29,7 @@ _MESSAGES = {
     Status.NEGATIVE_WEIGHT: "a negative weight or yerr",
     Status.FAILED: "beyond the arithmetic's precision (look for extreme gaps or weights)",
     Status.NOT_MIXED: "the chains have not mixed (take more draws, or see the diagnostics)",
+    Status.IMPOSSIBLE: "an impossible count or period (counts are whole, from 0 to their trials)",
 }
 
 

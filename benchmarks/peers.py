@@ -39,13 +39,22 @@ def has_r() -> bool:
     return found
 
 
-def in_r(method: str, t: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, float]:
+def in_r(
+    method: str, t: np.ndarray, y: np.ndarray, *more: object, script: str = "peers.R"
+) -> tuple[np.ndarray, float]:
     with tempfile.TemporaryDirectory() as folder:
         given, fitted = Path(folder, "in.csv"), Path(folder, "out.csv")
         np.savetxt(given, np.column_stack([t, y.T]), delimiter=",")
-        script = Path(__file__).with_suffix(".R")
         done = subprocess.run(
-            [*pinned(1), "Rscript", script, method, given, fitted],
+            [
+                *pinned(1),
+                "Rscript",
+                Path(__file__).with_name(script),
+                method,
+                *map(str, more),
+                given,
+                fitted,
+            ],
             capture_output=True,
             text=True,
             check=True,

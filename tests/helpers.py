@@ -10,11 +10,12 @@ from validation.references import padded
 ONE_BY_ONE = bassjax.Compute(chunk_size=1, threads=1)
 
 
-def fit(t, y, weights=None, yerr=None, numbers=None, **options):
+def fit(t, y, numbers=None, **options):
     """Without warnings, and one curve at a time, so that all batches share a lone curve's code."""
     given = {"compute": ONE_BY_ONE} | options
-    setup = configure(given, has_weights=weights is not None, has_yerr=yerr is not None)
-    return bassjax.Result(fit_curves(setup, t, y, weights if yerr is None else yerr, numbers))
+    arrays = {name: given.pop(name, None) for name in ("weights", "yerr", "exposure", "trials")}
+    setup = configure(given, **arrays)
+    return bassjax.Result(fit_curves(setup, t, y, arrays[setup.spec.weights_name], numbers))
 
 
 def fit_many(t, y, **options):

@@ -1,6 +1,6 @@
 """Fit a Dask array block by block, on whatever scheduler is current."""
 
-from typing import TYPE_CHECKING, Unpack
+from typing import TYPE_CHECKING, Final, Unpack
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from bassjax.support.extras import import_extra
 if TYPE_CHECKING:
     import dask.array
 
+_FOR_EACH_CURVE: Final = ("lam", "period", "season")
+
 
 def _fit_block(
     *blocks: np.ndarray, roles: tuple[str, ...], level: float, setup: Setup
@@ -24,7 +26,9 @@ def _fit_block(
     """All of a block's results side by side, so that one task makes them."""
     share_card_with_other_workers()
     given, options = dict(zip(roles, blocks, strict=True)), setup.options.copy()
-    options["lam"], options["progress"] = given.pop("lam", options["lam"]), False
+    options["progress"] = False
+    for name in _FOR_EACH_CURVE:
+        options[name] = given.pop(name, options[name])
     result = Result(fit_curves(setup._replace(options=options), **given))
     columns = as_columns(result, level, PER_POINT + PER_CURVE)
     parts = [columns[name] for name in PER_POINT]
@@ -38,6 +42,8 @@ def fit_dask(
     *,
     weights: Values | None = None,
     yerr: Values | None = None,
+    exposure: Values | None = None,
+    trials: Values | None = None,
     level: float = 0.95,
     **options: Unpack[FitOptions],
 ) -> "dict[str, dask.array.Array]":
@@ -50,7 +56,8 @@ def fit_dask(
     """
     da = import_extra("dask.array", "dask")
     tail_of(level)
-    setup = configure(options, has_weights=weights is not None, has_yerr=yerr is not None)
+    arrays = {"weights": weights, "yerr": yerr, "exposure": exposure, "trials": trials}
+    setup = configure(options, **arrays)
     curves = da.asarray(y)
     if curves.ndim == 0 or np.isnan(curves.shape).any():
         raise ValueError("y needs a known shape (..., n). Call y.compute_chunk_sizes() first.")
@@ -63,7 +70,7 @@ def fit_dask(
     )
     numbers = da.arange(curves.size // max(n, 1)).reshape(shape[:-1]).rechunk(chunks[:-1])
     inputs = {"y": (curves, axes), "numbers": (numbers, axes[:-1])}
-    for role, given in {"t": t, "weights": weights if yerr is None else yerr}.items():
+    for role, given in {"t": t, "weights": arrays[setup.spec.weights_name]}.items():
         if given is None:
             continue
         values, name = da.asarray(given), "t" if role == "t" else setup.spec.weights_name
@@ -71,9 +78,10 @@ def fit_dask(
             raise ValueError(f"{name} has shape {values.shape}, but needs ({n},) or y's, {shape}.")
         own = slice(len(shape) - values.ndim, None)
         inputs[role] = (values.rechunk(chunks[own]), axes[own])
-    if (lam := setup.options["lam"]) is not None and np.ndim(lam):
-        inputs["lam"] = (da.asarray(lam).rechunk(chunks[:-1]), axes[:-1])
-        setup.options["lam"] = None
+    for option in _FOR_EACH_CURVE:
+        if np.ndim(each := setup.options[option]):  # type: ignore[arg-type]
+            inputs[option] = (da.asarray(each).rechunk(chunks[:-1]), axes[:-1])
+            setup.options[option] = None
 
     dtype = np.result_type(curves.dtype, np.float32)
     packed = da.blockwise(

@@ -11,7 +11,6 @@ from bassjax.adapters.columns import as_columns, join_curves
 from bassjax.api import fit
 from bassjax.batch.time_axis import as_array
 from bassjax.configure import configure
-from bassjax.model.observations import kind_of
 from bassjax.options.declared import FitOptions
 from bassjax.results.prediction import tail_of
 from bassjax.support.splitting import split_curves
@@ -84,6 +83,8 @@ def fit_frame(
     *,
     weights: str | None = None,
     yerr: str | None = None,
+    exposure: str | None = None,
+    trials: str | None = None,
     level: float = 0.95,
     prefix: str = "",
     **options: Unpack[FitOptions],
@@ -106,10 +107,10 @@ def fit_frame(
             f"fit_frame takes a pandas or Polars DataFrame, not {type(table).__name__}. "
             "Collect a lazy one first."
         ) from None
-    keys, extra = _as_list(by), _as_list(weights) + _as_list(yerr)
+    arrays = {"weights": weights, "yerr": yerr, "exposure": exposure, "trials": trials}
+    keys, extra = _as_list(by), [name for name in arrays.values() if name is not None]
     source = _with_index(frame, [t, *_as_list(y), *keys, *extra])
-    spec = configure(options, has_weights=weights is not None, has_yerr=yerr is not None).spec
-    names = (*_ADDED, *kind_of(spec).per_point)
+    names = _ADDED + ("weight",) * configure(options, **arrays).spec.robust
     added, wide = [*names, "status"], isinstance(y, list | tuple)
     kept = [t, *keys, *extra] if wide else frame.columns
     if clash := [prefix + x for x in added + ["curve", "y"] * wide if prefix + x in kept]:
@@ -124,9 +125,9 @@ def fit_frame(
     def curves(name: str) -> np.ndarray | list[np.ndarray]:
         return split_curves(_values(source, name)[order], lengths)
 
-    precisions = [None if name is None else curves(name) for name in (weights, yerr)]
+    w, e, x, n = (None if name is None else curves(name) for name in arrays.values())
     result = fit(
-        curves(t), curves(*_as_list(y)), weights=precisions[0], yerr=precisions[1], **options
+        curves(t), curves(*_as_list(y)), weights=w, yerr=e, exposure=x, trials=n, **options
     )
     back = np.argsort(order)
     columns = {name: join_curves(x)[back] for name, x in as_columns(result, level, names).items()}

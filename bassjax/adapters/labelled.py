@@ -23,14 +23,16 @@ def fit_xarray(
     t: str | Times | None = None,
     weights: Values | None = None,
     yerr: Values | None = None,
+    exposure: Values | None = None,
+    trials: Values | None = None,
     level: float = 0.95,
     **options: Unpack[FitOptions],
 ) -> "xarray.Dataset":
     """Fit every curve of a DataArray along `dim`, and return a Dataset with its coordinates.
 
     The variables are those that `fit_dask` names; a Dask-backed array gives lazy ones. `t` is the
-    coordinate of `dim` unless it names another or is a DataArray. `weights` and `yerr` are
-    DataArrays or numbers. Other options are those of `fit`.
+    coordinate of `dim` unless it names another or is a DataArray. `weights`, `yerr`, `exposure`
+    and `trials` are DataArrays or numbers. Other options are those of `fit`.
     """
     xr = import_extra("xarray", "xarray")
     if not isinstance(array, xr.DataArray):
@@ -48,13 +50,15 @@ def fit_xarray(
         ).data
 
     times = aligned(curves[dim if t is None else t] if t is None or isinstance(t, str) else t)
-    weights, yerr = aligned(weights), aligned(yerr)
+    w, e, x, n = map(aligned, (weights, yerr, exposure, trials))
     columns: Mapping[str, object]
     if curves.chunks is None:
-        result = fit(times, curves.data, weights=weights, yerr=yerr, **options)
+        result = fit(times, curves.data, weights=w, yerr=e, exposure=x, trials=n, **options)
         columns = as_columns(result, level, PER_POINT + PER_CURVE)
     else:
-        columns = fit_dask(times, curves.data, weights=weights, yerr=yerr, level=level, **options)
+        columns = fit_dask(
+            times, curves.data, weights=w, yerr=e, exposure=x, trials=n, level=level, **options
+        )
     variables = {
         name: (curves.dims[:-1] if name in PER_CURVE else curves.dims, x)
         for name, x in columns.items()

@@ -45,8 +45,8 @@ def _run_task(
     """Each call's results are delivered while they are in the cache, with their first row."""
     kernel, layout, count = family.kernel, plan.layout, len(rows.y)
     padded = -(-count // plan.per_call) * plan.per_call
-    t, weights = jax.tree.map(without_repeats, (rows.t, rows.weights))
-    rows = Rows(t, pad_curves(rows.y, padded), weights)
+    once = jax.tree.map(without_repeats, (rows.t, rows.weights, rows.repeat))
+    rows = Rows(once[0], pad_curves(rows.y, padded), *once[1:])
     rows = jax.tree.map(lambda x: x if len(x) == 1 else pad_curves(x, padded), rows)
     rows = jax.tree.map(lambda x: pad_last(np.asarray(x, np.float64), layout.width), rows)
     extras = jax.tree.map(lambda x: pad_curves(x, padded), extras)

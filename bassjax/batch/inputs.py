@@ -10,9 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from bassjax.batch.ragged import Curves, Ragged, is_ragged
-from bassjax.batch.standardise import Rows
+from bassjax.batch.standardise import Rows, impossible_counts
 from bassjax.batch.time_axis import TimeAxis, as_array
-from bassjax.support.arrays import AnyArray, is_traced, namespace
+from bassjax.model.spec import Spec
+from bassjax.options.advice import OptionError, Use
+from bassjax.support.arrays import AnyArray, is_traced, namespace, on_host
 
 # What callers may give. A list of curves of different lengths counts as `ArrayLike`.
 Values: TypeAlias = ArrayLike | Sequence[float | None]
@@ -111,11 +113,31 @@ def _refuse_negative(rows: Rows, name: str) -> None:
     if negative.any() and not is_traced(rows):
         negative = negative & ~np.isnan(rows.y) & ~np.isnan(rows.t)
     if negative.any():
-        leave_out = "NaN" if name == "yerr" else "a weight of 0"
+        leave_out = "a weight of 0" if name == "weights" else "NaN"
         raise ValueError(
             f"{name} must not be negative, but holds {rows.weights[negative][0]:g}. "
             f"To leave a point out, give it {leave_out}."
         )
+
+
+def refuse_impossible_counts(rows: Rows, spec: Spec) -> None:
+    if not spec.counts or is_traced(rows):
+        return
+    rows = on_host(rows)
+    if not (wrong := impossible_counts(rows, spec)).any():
+        return
+    y, size = rows.y[wrong][0], 1 if rows.weights is None else rows.weights[wrong][0]
+    errors, sizes = Use("errors", spec.errors), Use(spec.weights_name)
+    if y < 0 or y != y.round():
+        raise OptionError(
+            f"{{}} takes counts, which are whole and not negative, but y holds {y:.12g}. For a "
+            "rate or a share, give the count and its {}. For other positive curves, use {}.",
+            errors,
+            sizes,
+            Use("link", "log"),
+        )
+    rule = "whole numbers, and at least y" if spec.link == "logit" else "above 0 wherever y is"
+    raise OptionError(f"{{}} must be {rule}, but a y of {y:.12g} has {size:.12g}.", sizes)
 
 
 def _arithmetic_dtype(dtype: DTypeLike | None, y: AnyArray, traced: bool) -> str:

@@ -79,7 +79,10 @@ def _trend(places: AnyArray, gap_count: AnyArray, stretches: AnyArray) -> AnyArr
     return (credit * trend).astype(logs.dtype)
 
 
-def measure_spacing(position: AnyArray, observed: AnyArray, count: AnyArray) -> Spacing:
+def measure_spacing(
+    position: AnyArray, observed: AnyArray, count: AnyArray, closing: AnyArray | None = None
+) -> Spacing:
+    """`closing` is a cycle's gap from the last observation back to the first."""
     xp = namespace(position, observed)
     gaps = masked(position - previous(position, observed), observed, 0)
     ends_gap = gaps >= _TIED
@@ -106,6 +109,10 @@ def measure_spacing(position: AnyArray, observed: AnyArray, count: AnyArray) -> 
         own_typical, long = _typical_and_long(relative, ties, count)
         log_local = log_local + xp.log(own_typical / typical)
 
-    unseen = xp.clip((own_gap / long - _UNSEEN_FROM) / (_UNSEEN_TO - _UNSEEN_FROM), 0, 1)
     beyond = (position < 0) | (position >= 1)
-    return Spacing(1 / typical, log_local, xp.where(beyond, 1, unseen))
+    if closing is not None:
+        own_gap = xp.where(beyond, closing, own_gap)
+    unseen = xp.clip((own_gap / long - _UNSEEN_FROM) / (_UNSEEN_TO - _UNSEEN_FROM), 0, 1)
+    return Spacing(
+        1 / typical, log_local, xp.where(beyond, 1, unseen) if closing is None else unseen
+    )

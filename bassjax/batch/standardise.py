@@ -5,9 +5,10 @@ from typing import NamedTuple, cast
 
 import jax
 import numpy as np
-from jax import lax
 
+from bassjax.batch.repeats import turns
 from bassjax.batch.spacing import measure_spacing, previous
+from bassjax.batch.y_scale import scale_values
 from bassjax.model.curve import Curve
 from bassjax.model.observations import kind_of
 from bassjax.model.spec import Spec
@@ -15,7 +16,6 @@ from bassjax.status import Status
 from bassjax.support.arrays import (
     AnyArray,
     is_shared,
-    is_traced,
     known_true,
     masked,
     namespace,
@@ -27,7 +27,6 @@ from bassjax.support.arrays import (
 FEWEST_POINTS = 4
 # The least noise that a curve of sd 1 is taken to have: well above the sweeps' own rounding.
 _LEAST_NOISE = {"float32": 1e-5, "float64": 1e-9}
-_LOG_WEIGHT_LIMIT = 30.0
 
 
 class Rows(NamedTuple):
@@ -35,7 +34,8 @@ class Rows(NamedTuple):
 
     t: AnyArray
     y: AnyArray
-    weights: AnyArray | None = None  # or standard errors: the kind of observation knows
+    weights: AnyArray | None = None  # or standard errors, exposures or trials: the spec knows
+    repeat: AnyArray | None = None  # the length of a period or a season, along the whole row
 
 
 class Scaling(NamedTuple):
@@ -75,6 +75,11 @@ class Scaling(NamedTuple):
             values = xp.where((self.present[:, keep] & (self.status == 0))[middle], values, np.nan)
         return values.astype(dtype, copy=False)
 
+    def through_link(self) -> "Scaling":
+        """For values that have been through the link's inverse."""
+        xp = namespace(self.centre)
+        return self._replace(centre=xp.zeros_like(self.centre), scale=xp.exp(self.centre))
+
     def to_data_units(self, values: AnyArray, deriv: int, shift: bool) -> AnyArray:
         middle = (slice(None), *(None,) * (values.ndim - 2))
         values = values * (self.scale / self.spacing**deriv)[middle]
@@ -91,11 +96,13 @@ def is_observation(rows: Rows) -> AnyArray:
     return seen if rows.weights is None else seen & (rows.weights > 0) & (rows.weights < np.inf)
 
 
-def observed_extent(rows: Rows) -> tuple[AnyArray, AnyArray]:
-    """Each curve's first and last observed t, each shaped (*batch, 1)."""
+def fitted_extent(rows: Rows, spec: Spec) -> tuple[AnyArray, AnyArray]:
+    """Each curve's first and last observed t, or its first period. Each is shaped (*batch, 1)."""
     xp, seen = namespace(rows), is_observation(rows)
     first = xp.min(xp.where(seen, rows.t, np.inf), axis=-1, keepdims=True, initial=np.inf)
     last = xp.max(xp.where(seen, rows.t, -np.inf), axis=-1, keepdims=True, initial=-np.inf)
+    if rows.repeat is not None and spec.repeats == "period" and rows.repeat.shape[-1]:
+        last = first + rows.repeat[..., :1]
     return xp.where(first < np.inf, first, np.nan), xp.where(first < np.inf, last, np.nan)
 
 
@@ -103,9 +110,19 @@ def _running_min_from_right(x: AnyArray) -> AnyArray:
     return -running_max(-x[:, ::-1])[:, ::-1]
 
 
-def _classify(rows: Rows, power: int) -> tuple[AnyArray, AnyArray | None, AnyArray]:
+def impossible_counts(rows: Rows, spec: Spec) -> AnyArray:
+    """Which points hold no count, one over its trials, or one from an exposure of 0."""
+    xp, y = namespace(rows), rows.y
+    size = xp.ones((), y.dtype) if rows.weights is None else rows.weights
+    wrong = (y < 0) | (y != y.round()) | ((size == 0) & (y > 0))
+    if spec.link == "logit":
+        wrong = wrong | (y > size) | (size != size.round())
+    return wrong & xp.isfinite(y) & ~xp.isnan(rows.t) & ~xp.isnan(size)
+
+
+def _classify(rows: Rows, spec: Spec) -> tuple[AnyArray, AnyArray | None, AnyArray]:
     """Which points are observations, the log weights (NaN if unusable), and each curve's status."""
-    xp, (t, y, weights) = namespace(rows), rows
+    xp, (t, y, weights, repeat), power = namespace(rows), rows, kind_of(spec).weight_power
     observed = without_repeats(xp.isfinite(y)) & without_repeats(xp.isfinite(t))
     log_weight, infinite, negative = None, xp.zeros((1, 1), bool), xp.zeros((1, 1), bool)
     counted = ~xp.isnan(t)
@@ -123,48 +140,17 @@ def _classify(rows: Rows, power: int) -> tuple[AnyArray, AnyArray | None, AnyArr
     first = masked(t, observed, np.inf).min(axis=1)
     spread = first < masked(t, observed, -np.inf).max(axis=1)
     status = xp.where((count < FEWEST_POINTS) | ~spread, Status.TOO_FEW_POINTS, Status.OK)
+    if repeat is not None:
+        status = xp.where((repeat[:, 0] > 0) & (repeat[:, 0] < np.inf), status, Status.IMPOSSIBLE)
+    if repeat is not None and spec.repeats == "period":
+        furthest = masked(turns(t, observed, repeat[:, :1])[1], observed, 0).max(axis=1)
+        status = xp.where(furthest < 1e-9, Status.TOO_FEW_POINTS, status)
+    if spec.counts:
+        status = xp.where(impossible_counts(rows, spec).any(axis=1), Status.IMPOSSIBLE, status)
     status = xp.where(count == 0, Status.EMPTY, status)
     status = xp.where(infinite.any(axis=1), Status.INFINITE, status)
     status = xp.where(negative.any(axis=1), Status.NEGATIVE_WEIGHT, status)
     return observed, log_weight, status.astype(np.int32)[:, None]
-
-
-def _rounding_variance(y: AnyArray, observed: AnyArray) -> AnyArray:
-    """Δ²/12 for readings in steps of Δ, which show themselves by one value coming three times."""
-    xp = namespace(y)
-    ordered = xp.sort(masked(lax.stop_gradient(y) if is_traced(y) else y, observed, np.nan), axis=1)
-    quantised = (ordered[:, 2:] == ordered[:, :-2]).any(axis=1)
-    if known_true(~quantised):
-        return xp.zeros(len(y), y.dtype)
-    steps = xp.diff(ordered, axis=1)
-    # Steps of a few eps come from arithmetic on the readings, such as subtracting a blank.
-    step = xp.where(steps > 64 * np.finfo(y.dtype).eps, steps, np.inf).min(axis=1)
-    return xp.where(quantised & (step < np.inf), step, 0) ** 2 / 12
-
-
-def _scale_y(
-    y: AnyArray, observed: AnyArray, count: AnyArray, least: AnyArray | None, centred: bool
-) -> tuple[AnyArray, AnyArray, AnyArray]:
-    """The standardised y, its centre and its scale. No square is taken of a raw value."""
-    xp = namespace(y, observed)
-    low = masked(y, observed, np.inf).min(axis=1, keepdims=True)
-    high = masked(y, observed, -np.inf).max(axis=1, keepdims=True)
-    origin = low if centred else xp.zeros_like(low)
-    unit = xp.maximum(xp.abs(high - origin), xp.abs(low - origin))
-    if least is not None:
-        unit = xp.maximum(unit, least)
-    unit = xp.where(unit > 0, unit, 1e-6 * xp.where(low == 0, 1, xp.abs(low)))
-    y = masked(y - origin, observed, 0)
-    y /= unit
-    mean = y.sum(axis=1, keepdims=True) / count if centred else xp.zeros_like(low)
-    y -= mean
-    y = masked(y, observed, 0)
-    variance = xp.einsum("ij,ij->i", y, y)[:, None] / count
-    if least is not None:
-        variance = variance + (least / unit) ** 2
-    sd = xp.sqrt(xp.where(variance > 0, variance, 1))
-    y /= sd
-    return y, origin + unit * mean, unit * sd
 
 
 def _lumped_mass(position: AnyArray, observed: AnyArray, extent: AnyArray) -> AnyArray:
@@ -176,16 +162,22 @@ def _lumped_mass(position: AnyArray, observed: AnyArray, extent: AnyArray) -> An
 
 def standardise(rows: Rows, spec: Spec, dtype: str) -> tuple[Curve, Scaling]:
     """Leaves of the `Curve` have a first axis of curves, or of 1 where all curves share them."""
-    xp, (t, y, _) = namespace(rows), rows
-    kind = kind_of(spec)
-    observed, log_weight, status = _classify(rows, kind.weight_power)
+    xp, (t, y, _, repeat) = namespace(rows), rows
+    observed, log_weight, status = _classify(rows, spec)
+    repeat = None if repeat is None else repeat[:, :1]
     present, index = ~xp.isnan(t), xp.arange(t.shape[1])[None]
     if not known_true(status == 0):
         # A harmless curve stands in for a bad one, so that no NaN reaches a loop or a gradient.
         bad, stand_in = status != 0, index.astype(y.dtype)
-        t, y = xp.where(bad, stand_in, t), xp.where(bad, xp.cos(stand_in), y)
+        t = xp.where(bad, stand_in, t)
+        y = xp.where(bad, xp.cos(stand_in) if spec.link == "identity" else stand_in % 2, y)
+        repeat = None if repeat is None else xp.where(bad, t.shape[1], repeat)
         observed = observed | bad
         log_weight = None if log_weight is None else xp.where(bad, 0, log_weight)
+    period = repeat if spec.repeats == "period" else None
+    if period is not None:
+        start, share = turns(t, observed, period)
+        t = share * period
 
     sort_key, order, unsort = masked(t, ~xp.isnan(t), np.inf), index, None
     if not known_true(sort_key[:, 1:] >= sort_key[:, :-1]):
@@ -202,21 +194,18 @@ def standardise(rows: Rows, spec: Spec, dtype: str) -> tuple[Curve, Scaling]:
     first = masked(t, observed, np.inf).min(axis=1, keepdims=True)
     span = masked(t, observed, -np.inf).max(axis=1, keepdims=True) - first
     position = (t - first) / span
-    extent, log_local_gap, unseen = measure_spacing(position, observed, count)
+    closing = None if period is None else period / span - 1
+    extent, log_local_gap, unseen = measure_spacing(position, observed, count, closing)
     spacing = span / extent
-    h = xp.diff(t, axis=1, append=t[:, -1:]) / spacing
+    end = t[:, -1:] if period is None else period + xp.zeros_like(t[:, -1:])
+    h = xp.diff(t, axis=1, append=end) / spacing
     gap_after = None
     if not known_true((h[:, :-1] > 0) | ~real[:, 1:]):
         gap_after = _running_min_from_right(xp.where(h > 0, index, t.shape[1] - 1))
 
-    typical, relative = xp.zeros((1, 1), y.dtype), xp.zeros((1, 1), y.dtype)
-    if log_weight is not None:
-        typical = xp.where(observed, log_weight, 0).sum(axis=1, keepdims=True) / count
-        relative = xp.where(xp.isnan(log_weight), 0, log_weight - typical)
-    p = observed * xp.exp(xp.clip(relative, -_LOG_WEIGHT_LIMIT, _LOG_WEIGHT_LIMIT))
-    least = kind.stated_noise(typical)
-    y, centre, scale = _scale_y(y, observed, count, least, spec.priors.centre)
-    rounding = _rounding_variance(y, observed) * (least is None)
+    values, phase = scale_values(spec, y, log_weight, observed, count), None
+    if repeat is not None and period is None:
+        phase = 2 * np.pi * turns(t, observed, repeat)[1]
 
     # These are NumPy arrays on the host, until a kernel is called on them.
     curve = cast(Callable[..., Curve], Curve)(
@@ -227,17 +216,31 @@ def standardise(rows: Rows, spec: Spec, dtype: str) -> tuple[Curve, Scaling]:
         log_local_gap=log_local_gap,
         unseen=unseen,
         rank=observed.cumsum(axis=1, dtype=np.int32),
-        y=y,
-        p=p,
+        y=values.y,
+        p=values.p,
         n=count[:, 0],
         extent=extent[:, 0],
-        rounding=rounding + _LEAST_NOISE[np.dtype(dtype).name] ** 2,
-        log_scale=xp.log(scale[:, 0]),
+        rounding=values.rounding + _LEAST_NOISE[np.dtype(dtype).name] ** 2,
+        log_scale=xp.log(values.unit[:, 0]),
         log_spacing=xp.log(spacing[:, 0]),
-        log_weight=typical[:, 0],
+        log_weight=values.log_weight[:, 0],
+        size=values.size,
+        phase=phase,
+        cycle=None if repeat is None else (repeat / spacing)[:, 0],
     )
     curve = jax.tree.map(lambda x: x.astype(dtype, copy=False) if x.dtype.kind == "f" else x, curve)
-    noise_unit = scale * xp.exp(-relative / 2)
+    if period is not None:
+        first, span = start, period
+    centre = 0 * values.centre if spec.part == "season" else values.centre
     return curve, Scaling(
-        status, centre, scale, first, span, spacing, noise_unit, gap_after, unsort, present
+        status,
+        centre,
+        values.scale,
+        first,
+        span,
+        spacing,
+        values.noise_unit,
+        gap_after,
+        unsort,
+        present,
     )

@@ -191,8 +191,9 @@ def _write_outputs(
         write_overview(overview, outputs["overview"])
     if "summary" in outputs:
         write_table([with_faults(summary, signs, spec)], outputs["summary"])
-    if "features" in outputs:
-        write_table(parts("features"), outputs["features"])
+    for name in ("features", "jump_table"):
+        if name in outputs:
+            write_table(parts(name), outputs[name])
     if "points" in outputs and not _is_file(outputs["points"]):
         write_table(parts("points"), outputs["points"])
     return int(has_results.sum())
@@ -209,7 +210,8 @@ def run_fit(
 ) -> int:
     """Returns how many curves have results."""
     started, outputs = time.perf_counter(), request.outputs
-    setup = configure(options, has_weights=bool(flags.weights), has_yerr=bool(flags.yerr))
+    setup = configure(options, **flags.companions)
+    request.check_against(setup.spec)
     request.check([Path(name) for name in files if name != "-"])
 
     with ExitStack() as stack:
@@ -217,6 +219,8 @@ def run_fit(
         inputs = [spool(name, checkpoint.scratch, i) for i, name in enumerate(files)]
         dataset = Dataset(inputs, flags, checkpoint.scratch, say)
         report, times = request.report_for(dataset.times), dataset.times
+        if (name := setup.spec.repeats) and isinstance(text := setup.options[name], str):
+            setup.options[name] = times.length(name, text)
         parquet = is_parquet(outputs.get("points", STDOUT))
         # The chunk size may change, as it must after a device has run out of memory.
         settings = sorted(x for x in options.items() if x[0] != "compute")

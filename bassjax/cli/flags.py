@@ -44,8 +44,10 @@ def _flag_for(name: str, declared: Option) -> Decorator:
     """Its value is checked later, with those of a config file."""
     flag = as_flag(Use(name))
     meaning = declared.meaning + f" [default: {declared.default}]" * bool(declared.default)
+    if declared.switch:
+        return option(flag, name, is_flag=True, default=None, help=meaning)
     if declared.whole or declared.positive:
-        forms = ["N" if declared.whole else "NUMBER", *declared.words]
+        forms = ["N" if declared.whole else "NUMBER", *declared.words, *["24h"] * declared.duration]
         return option(flag, name, metavar="|".join(forms), help=meaning)
     return option(flag, name, type=_choice(*declared.words), help=meaning)
 
@@ -69,6 +71,8 @@ column_flags = _together(
     ),
     option("--yerr", metavar="COL", help="Known standard errors."),
     option("--weights", metavar="COL", help="Relative precisions."),
+    option("--exposure", metavar="COL", help="What each count was counted over."),
+    option("--trials", metavar="COL", help="What each binomial count is out of."),
     option("--exclude", metavar="COL", multiple=True, help="Columns to leave out."),
     option(
         "--layout",
@@ -154,6 +158,7 @@ output_flags = _together(
         metavar="Y",
         help="Add to the features where each curve first reaches Y.",
     ),
+    option("--jump-table", type=PATH, help="A table of each jump's place, size and probability."),
     option("--plot", type=PATH, help="A picture of the first 24 fitted curves."),
     option(
         "--plot-curves", metavar="NAME", multiple=True, help="The curves for --plot, such as A1,B*."
@@ -165,6 +170,13 @@ output_flags = _together(
     option("--at", metavar="T,T,...", help="Predict at these times."),
     option(
         "--deriv", type=click.IntRange(0, 2), default=0, help="1 for the slope, 2 for its change."
+    ),
+    option("--scale", type=_choice("y", "link"), default="y", help="link: the log or the logit."),
+    option(
+        "--part",
+        type=_choice("whole", "trend", "season"),
+        default="whole",
+        help="Of a fit with --season.",
     ),
     option(
         "--level",

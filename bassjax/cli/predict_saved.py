@@ -12,6 +12,7 @@ from bassjax.cli.request import Request
 from bassjax.cli.result_tables import (
     dated,
     features_table,
+    jumps_table,
     points_table,
     summary_table,
     with_faults,
@@ -40,6 +41,7 @@ def _in_plain_numbers(fits: Fits) -> Fits:
 def run_predict(path: Path, request: Request) -> None:
     request.check([path])
     saved, written = read_fit(path)
+    request.check_against(saved.context.spec)
     times = TimeFormat(**written) if written else _FORMAT_OF_UNIT[saved.context.axis.unit]
     names = saved.names or ["/".join(map(str, i)) or "y" for i in np.ndindex(saved.shape)]
     fits, report = _in_plain_numbers(saved.flat()).named(names), request.report_for(times)
@@ -57,6 +59,7 @@ def run_predict(path: Path, request: Request) -> None:
     step = max(1, _POINTS_AT_ONCE // max(points, 1))
     makers: dict[str, Callable[[Fits], pl.DataFrame]] = {
         "features": lambda some: features_table(some, report, times),
+        "jump_table": lambda some: jumps_table(some, report, times),
         "points": lambda some: points_table(some, report, times, None),
     }
     for name, make in makers.items():

@@ -9,6 +9,7 @@ import numpy as np
 
 from bassjax.cli.flags import BESIDE_NOTHING, Value
 from bassjax.cli.writers import STDOUT, check_destinations
+from bassjax.model.spec import Spec
 from bassjax.reading.time_formats import TimeFormat
 from bassjax.support.limits import MOST_POINTS_PER_CURVE, InputError, check_limit
 
@@ -16,6 +17,7 @@ _FLAGS = {
     "points": "-o",
     "summary": "--summary",
     "features": "--features",
+    "jump_table": "--jump-table",
     "fit": "--save",
     "plot": "--plot",
     "overview": "--overview",
@@ -34,6 +36,9 @@ class Report:
     points: bool = True
     features: bool = False
     crossing: float | None = None
+    jumps: bool = False
+    scale: Literal["y", "link"] = "y"
+    part: Literal["whole", "trend", "season"] = "whole"
 
 
 def _with_grid(report: Report, grid: str | None, at: str | None, times: TimeFormat) -> Report:
@@ -80,13 +85,19 @@ class Request:
         paths = {name: given.get(name) for name in _FLAGS}
         if paths["features"] == BESIDE_NOTHING:
             paths |= {"features": paths["points"] or STDOUT, "points": None}
-        elif paths["points"] is None and "-" not in (paths["features"], str(paths["summary"])):
+        elif paths["points"] is None and "-" not in (
+            str(paths[x]) for x in ("features", "summary", "jump_table")
+        ):
             paths["points"] = STDOUT
         outputs = {name: Path(path) for name, path in paths.items() if path is not None}
         report = Report(
-            **{name: given[name] for name in ("level", "simultaneous", "deriv", "crossing")},
+            **{
+                name: given[name]
+                for name in ("level", "simultaneous", "deriv", "crossing", "scale", "part")
+            },
             points="points" in outputs,
             features="features" in outputs,
+            jumps="jump_table" in outputs,
         )
         return cls(outputs, report, given["grid"], given["at"], given["plot_curves"])
 
@@ -97,6 +108,12 @@ class Request:
                 raise InputError(
                     f"--{name} {self.outputs[name]} must end in .png, .pdf, .svg or .jpg."
                 )
+
+    def check_against(self, spec: Spec) -> None:
+        if self.report.jumps and not spec.jumps:
+            raise InputError("--jump-table needs a fit with --jumps.")
+        if self.report.part != "whole" and spec.repeats != "season":
+            raise InputError("--part needs a fit with --season.")
 
     def report_for(self, times: TimeFormat) -> Report:
         return _with_grid(self.report, self.grid, self.at, times)

@@ -1,20 +1,24 @@
 """A result as the tables that the command writes."""
 
+from collections.abc import Mapping
+from dataclasses import replace
+
 import numpy as np
 import polars as pl
 
 from bassjax.adapters.columns import join_curves
-from bassjax.batch.standardise import observed_extent
+from bassjax.batch.standardise import fitted_extent
 from bassjax.batch.time_axis import TimeAxis
 from bassjax.cli.request import Report
-from bassjax.model.observations import kind_of
 from bassjax.model.spec import Spec
 from bassjax.reading.time_formats import TimeFormat
 from bassjax.results.faults import diagnose
 from bassjax.results.fits import Fits, Group, PerPoint
+from bassjax.results.marginals import marginals
 from bassjax.results.result import Result
 from bassjax.results.signs import Signs
 from bassjax.status import Status
+from bassjax.support.arrays import AnyArray
 
 
 def dated(fits: Fits, times: TimeFormat) -> Fits:
@@ -25,7 +29,9 @@ def dated(fits: Fits, times: TimeFormat) -> Fits:
 def _grid(fits: Fits, report: Report) -> np.ndarray | None:
     if report.grid is None:
         return None if report.at is None else np.tile(report.at, (*fits.shape, 1))
-    first, last = fits.per_curve([observed_extent(group.rows) for group in fits.groups])
+    first, last = fits.per_curve(
+        [fitted_extent(group.rows, fits.context.spec) for group in fits.groups]
+    )
     return np.asarray(first + (last - first) * np.linspace(0, 1, report.grid))
 
 
@@ -38,7 +44,12 @@ def points_table(
 ) -> pl.DataFrame:
     """One row per point of the data, or of the grid."""
     result, grid = Result(fits), _grid(fits, report)
-    curve = result if grid is None and not report.deriv else result.predict(grid, report.deriv)
+    as_fitted = grid is None and (report.deriv, report.scale, report.part) == (0, "y", "whole")
+    curve = (
+        result
+        if as_fitted
+        else result.predict(grid, report.deriv, scale=report.scale, part=report.part)
+    )
     mean, (lower, upper) = curve.mean, curve.band(report.level, report.simultaneous)
     lengths = [len(x) for x in mean] if isinstance(mean, list) else [mean.shape[1]] * len(mean)
     owner = np.repeat(np.arange(len(result), dtype=np.uint32), lengths)
@@ -54,8 +65,8 @@ def points_table(
         "upper": _floats(upper),
     }
     columns["status"] = pl.Series(result.status.astype(np.int8)[owner])
-    if grid is None:
-        columns |= {x: _floats(getattr(result, x)) for x in kind_of(fits.context.spec).per_point}
+    if grid is None and fits.context.spec.robust:
+        columns["weight"] = _floats(result.weight)
     return pl.DataFrame(columns)
 
 
@@ -74,6 +85,13 @@ def summary_table(fits: Fits) -> pl.DataFrame:
         "noise_sd": fits.per_curve([typical_noise(group) for group in fits.groups]),
         "log_evidence": result.log_evidence,
     }
+    for name, asked in (
+        ("dispersion", fits.context.spec.errors == "negative_binomial"),
+        ("time_scale", fits.context.spec.noise == "correlated"),
+    ):
+        if asked:
+            whole = (replace(fits, groups=(group,), ragged=None) for group in fits.groups)
+            figures[name] = fits.per_curve([marginals(x)[name].quantile(0.5) for x in whole])
     figures |= {f"p_{name}": p for name, p in result.checks._asdict().items()}
     figures |= result.diagnostics._asdict() if result.diagnostics else {}
     status = pl.Series(result.status.astype(np.int8))
@@ -94,16 +112,28 @@ def with_faults(summary: pl.DataFrame, signs: Signs, spec: Spec) -> pl.DataFrame
     return summary.with_columns(faults=pl.concat_str(names, separator=" ", ignore_nulls=True))
 
 
-def features_table(fits: Fits, report: Report, times: TimeFormat) -> pl.DataFrame:
+def _with_places(table: Mapping[str, AnyArray], times: TimeFormat) -> dict[str, pl.Series]:
     """Places are numbers in the unit of t, or dates."""
-    result = Result(fits)
-    columns = {"curve": pl.Series(result.names), "status": pl.Series(result.status.astype(np.int8))}
-    for name, values in result.features(report.level, report.crossing).items():
+    columns = {}
+    for name, values in table.items():
         is_date = times.kind == "date" and "t" in name.split("_")
         if times.log and "t" in name.split("_"):
             values = 10.0**values
         columns[name] = times.write(np.asarray(values)) if is_date else _floats(values)
-    return pl.DataFrame(columns)
+    return columns
+
+
+def features_table(fits: Fits, report: Report, times: TimeFormat) -> pl.DataFrame:
+    result = Result(fits)
+    columns = {"curve": pl.Series(result.names), "status": pl.Series(result.status.astype(np.int8))}
+    table = result.features(report.level, report.crossing, scale=report.scale, part=report.part)
+    return pl.DataFrame(columns | _with_places(table, times))
+
+
+def jumps_table(fits: Fits, report: Report, times: TimeFormat) -> pl.DataFrame:
+    table = Result(fits).jumps(report.level)
+    names = pl.Series(fits.names).gather(table.pop("curve"))
+    return pl.DataFrame({"curve": names} | _with_places(table, times))
 
 
 def tables_of(
@@ -114,4 +144,6 @@ def tables_of(
         tables["points"] = points_table(fits, report, times, labels)
     if report.features:
         tables["features"] = features_table(fits, report, times)
+    if report.jumps:
+        tables["jump_table"] = jumps_table(fits, report, times)
     return tables

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from bassjax.inference import laplace, penalty
+from bassjax.inference import alternatives, laplace, penalty
 from bassjax.inference.diagnostics import Diagnostics
 from bassjax.inference.method import Method
 from bassjax.model.curve import Scalar
@@ -25,6 +25,8 @@ def infer(
         from bassjax.inference import laplace_sde2
 
         mixture, log_evidence = laplace_sde2.infer(problem, method.laplace)
+    elif given := problem.observations.alternatives():
+        mixture, log_evidence = alternatives.infer(problem, method.laplace, given)
     else:
         mixture, log_evidence = laplace.infer(problem, method.laplace)
     if not method.samples or key is None:

@@ -26,7 +26,7 @@ from bassjax.model.curve import Points, Scalar
 from bassjax.model.field import Field, Knots
 from bassjax.model.mixture import Mixture, average, mixture_of
 from bassjax.model.newton import capped, newton_step
-from bassjax.model.observations.interface import Residuals
+from bassjax.model.observations.interface import Latent, Residuals, Scores
 from bassjax.model.problem import Hyper, Problem
 from bassjax.options.settings import Laplace
 
@@ -55,12 +55,16 @@ class Search(NamedTuple):
 
 
 def _update_latent(
-    problem: Problem, hyper: Hyper, smoothed: Smoothed, tau: Scalar
+    problem: Problem, hyper: Hyper, smoothed: Smoothed, tau: Scalar, scores: Scores | None = None
 ) -> tuple[Hyper, Scalar]:
     """New latent variables, and the factor that their uncertainty puts on variances."""
-    curve, p = problem.curve, problem.precision(hyper)
-    squared = tau * p * ((curve.y - smoothed.mean) ** 2 + curve.rounding)
-    residuals = Residuals(squared, jnp.clip(p * smoothed.variance, 0, 1))
+    if not hyper.latent:
+        return hyper, problem.curve.zeros() + 1
+    squared = tau * problem.precision(hyper) * problem.squared_errors(hyper, smoothed.mean)
+    leverage = jnp.clip(problem.as_gaussian(hyper)[0] * smoothed.variance, 0, 1)
+    residuals = Residuals(
+        squared, leverage, smoothed.mean, smoothed.variance / tau, 1 / tau, scores
+    )
     latent, noise_shift, inflation = problem.observations.improve(hyper.latent, residuals)
     # The rate is relative to the noise.
     return hyper._replace(level=hyper.level - noise_shift, latent=latent), inflation
@@ -68,7 +72,7 @@ def _update_latent(
 
 def _step(problem: Problem, prior: Field | None, search: Search) -> Search:
     hyper = search.hyper
-    smoothed = problem.smooth(hyper)
+    smoothed, scores = problem.smooth_with_scores(hyper)
     misfit = problem.with_rounding(hyper, smoothed.misfit)
     slopes = jax.grad(lambda *x: problem.observations.integrate_tau(*x).sum(), argnums=(0, 1))
     (level_gradient, minus_half_tau), (bend, _) = jax.jvp(
@@ -101,22 +105,25 @@ def _step(problem: Problem, prior: Field | None, search: Search) -> Search:
         step * (gradient - curvature * step / 2)
     )
     log_joint += level_step * (level_gradient - level_curvature * level_step / 2)
-    hyper, inflation = _update_latent(problem, hyper, smoothed, tau)
+    hyper, inflation = _update_latent(problem, hyper, smoothed, tau, scores)
     hyper = hyper._replace(level=hyper.level + level_step, field=field)
     log_evidence = log_joint + (math.log(2 * math.pi) - newton.log_det_ratio) / 2
     return together(Search(hyper, step, log_evidence, newton.variance, 1 / tau, inflation))
 
 
-def _first_guess(problem: Problem) -> Hyper:
+def _first_guess(problem: Problem, given: Latent) -> Hyper:
     """A free λ would chase outliers and noisy stretches before they were recognised, and a stiff
     one would take a peak for outliers. So both are first found around a fixed, flexible fit."""
-    hyper = problem.plain_hyper(problem.curve.zeros() + _SCREENING_LEVEL)._replace(field=None)
-    if hyper.latent:
+    observations = problem.observations
+    flexible = problem.curve.zeros() + _SCREENING_LEVEL
+    hyper = Hyper(flexible, None, observations.start() | given)
+    if observations.screens:
 
         def screen(hyper: Hyper) -> Hyper:
+            hyper = hyper._replace(level=flexible + observations.screening_shift(hyper.latent))
             smoothed = problem.smooth(hyper)
             tau = 1 / problem.noise_variance(hyper, smoothed.misfit)
-            return _update_latent(problem, hyper, smoothed, tau)[0]._replace(level=hyper.level)
+            return _update_latent(problem, hyper, smoothed, tau)[0]
 
         hyper = iterate(screen, hyper, _SCREENING_STEPS)
     level = starting_level(problem, hyper.latent)
@@ -132,9 +139,9 @@ def _visits(nodes: int, steps: int) -> tuple[list[int], int]:
     return [0] * (2 * steps - len(visits)) + visits, 1
 
 
-def _search_nodes(problem: Problem, outer: Array, steps: int) -> Search:
+def _search_nodes(problem: Problem, outer: Array, steps: int, given: Latent) -> Search:
     """The state after each node's last step, stacked."""
-    hyper, zero = _first_guess(problem), problem.curve.zeros()
+    hyper, zero = _first_guess(problem, given), problem.curve.zeros()
     rest, (visits, each) = jnp.zeros_like(hyper.log_rate), _visits(len(outer), steps)
 
     def visit(search: Search, outer: Scalar) -> tuple[Search, Search]:
@@ -151,12 +158,14 @@ def _search_nodes(problem: Problem, outer: Array, steps: int) -> Search:
     return jax.tree.map(lambda x: jnp.stack([x[i] for i in last.tolist()]), found)
 
 
-def infer(problem: Problem, settings: Laplace) -> tuple[Mixture, Scalar]:
-    """The posterior of the hyperparameters, and the log evidence."""
+def infer(
+    problem: Problem, settings: Laplace, given: Latent | None = None
+) -> tuple[Mixture, Scalar]:
+    """The posterior of the hyperparameters, and the log evidence, with some latent ones `given`."""
     spec = problem.spec
     outer, log_weight = problem.prior.outer_nodes(settings.nodes)
-    steps = settings.steps or (_STEPS_WITH_LATENT if problem.observations.start() else _STEPS)
-    found = _search_nodes(problem, outer, steps)
+    steps = settings.steps or (_STEPS_WITH_LATENT if problem.observations.iterates else _STEPS)
+    found = _search_nodes(problem, outer, steps, given or {})
     log_mass = found.log_evidence + problem.curve.per_lane(log_weight)
     probability = jax.nn.softmax(log_mass, axis=0)
     mean = partial(average, probability)
@@ -184,6 +193,6 @@ def infer(problem: Problem, settings: Laplace) -> tuple[Mixture, Scalar]:
         mean(problem.curve.per_lane(outer)),
         mean(found.inflation),
     )
-    if settings.cross_validate and not spec.priors.delta:
+    if settings.cross_validate and problem.observations.cross_validates and not spec.priors.delta:
         mixture = cross_validate.correct(problem, mixture, mean(found.noise_variance))
     return mixture, log_evidence

@@ -18,8 +18,8 @@ from bassjax.linalg.schedule import Schedule
 from bassjax.model.curve import Curve
 from bassjax.model.mixture import Mixture
 from bassjax.model.observations import kind_of
-from bassjax.model.problem import Problem
 from bassjax.model.spec import Spec
+from bassjax.model.structured import problem_class
 from bassjax.posterior.checks import Checks, check_residuals
 from bassjax.posterior.moments import Pointwise, summarise
 from bassjax.status import Status
@@ -65,7 +65,9 @@ class FitKernel(Kernel[FitExtras, Fitted]):
             return Demand(self.method.sampler.chains, 1, True)
         if self.method.name == "inla" or self.spec.model == "sde2":
             return Demand(16, 1, work=20)
-        plain = not kind_of(self.spec).per_point + kind_of(self.spec).per_knot
+        if self.spec.structured:
+            return Demand(memory.columns_of(self.spec) // 3 + 1, work=12)
+        plain = not kind_of(self.spec).iterates
         default = plain and self.method == Method()
         return Demand(broadcasts=not self.method.penalty, work=1 if plain else 4, in_numpy=default)
 
@@ -75,12 +77,13 @@ class FitKernel(Kernel[FitExtras, Fitted]):
     def __call__(self, curve: Curve, extras: FitExtras, schedule: Schedule) -> Fitted:
         if self.method.name != "laplace":
             curve = _without_gradient(curve)
-        problem = Problem(self.spec, curve, schedule)
+        problem = problem_class(self.spec)(self.spec, curve, schedule)
         key = None if extras.bits is None else curve_key(extras.bits, extras.number)
         log_lambda = None if extras.log_lambda is None else jnp.asarray(extras.log_lambda)
         mixture, log_evidence, diagnostics = infer(problem, self.method, key, log_lambda)
         problem, priors = mixture.problem_on(self.spec, curve, schedule), self.spec.priors
         floored = not (self.method.penalty or priors.tau or priors.delta)
+        floored &= problem.observations.floors_noise
         points, found = summarise(problem, mixture, floored=floored)
 
         status = jnp.zeros_like(found.edf, jnp.int32)
@@ -93,9 +96,10 @@ class FitKernel(Kernel[FitExtras, Fitted]):
         longest = jnp.max(curve.h * ((curve.rank > 0) & (curve.rank < curve.n)), axis=0)
         finite &= longest**2 * jnp.finfo(self.dtype).eps < 0.5
         status = jnp.where(finite, status, int(Status.FAILED))
-        checks = check_residuals(problem, found.mean, found.variance, found.local_noise)
+        checks = check_residuals(problem, mixture, found.mean, found.variance, found.local_noise)
         mixture = mixture._replace(
-            variance=found.noise_variances, excess=found.excess if floored else None
+            variance=found.noise_variances,
+            excess=found.excess if floored and not self.spec.structured else None,
         )
         return Fitted(points, found.edf, log_evidence, status, checks, diagnostics, mixture)
 

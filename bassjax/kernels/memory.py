@@ -7,11 +7,14 @@ the compiler's own figures.
 from bassjax.inference.method import Method
 from bassjax.model import basis
 from bassjax.model.observations import kind_of
+from bassjax.model.observations.repeating import HARMONICS
 from bassjax.model.spec import Spec
 
 SWEEPS = 96  # arrays of points: a pair of sweeps, with its data and results
 _PER_CURVE = 1024  # for the trend of the gaps
 _PER_KNOT = 64
+_PER_COLUMN = 64  # arrays of points, in the extended sweeps
+_MOST_ALTERNATIVES = 40  # or the components that are made of them
 _PER_DERIVATIVE = 48  # arrays of points, for each row of a Hessian
 _PER_DRAW = 256  # all that is watched, in two layouts, and one quantity's ranks
 _COPIES = 4  # of a mixture: gathered, transposed, padded and returned
@@ -21,9 +24,14 @@ def _knots(spec: Spec, width: int) -> int:
     return spec.knots or basis.knots_for(width)
 
 
+def columns_of(spec: Spec) -> int:
+    return {None: 1, "period": 3, "season": 1 + 2 * HARMONICS}[spec.repeats]
+
+
 def of_sweeps(spec: Spec, width: int) -> int:
     kind = kind_of(spec)
     arrays = SWEEPS + 32 * len(kind.per_point + kind.per_knot)
+    arrays += spec.structured * (SWEEPS + _PER_COLUMN * columns_of(spec))
     return arrays * width + _PER_KNOT * _knots(spec, width) + _PER_CURVE
 
 
@@ -58,7 +66,7 @@ def _of_chains(spec: Spec, method: Method, width: int) -> int:
 
 
 def of_fit(spec: Spec, method: Method, width: int) -> int:
-    total = of_sweeps(spec, width)
+    total = of_sweeps(spec, width) + spec.structured * of_mixture(spec, width, _MOST_ALTERNATIVES)
     if method.name == "inla" or spec.model == "sde2":
         total += _of_modes(spec, method, width)
     return total + (_of_chains(spec, method, width) if method.samples else 0)

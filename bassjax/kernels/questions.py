@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Generic, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from bassjax.batch.kernel import Answer, Demand, Kernel
@@ -16,6 +17,7 @@ from bassjax.batch.standardise import Scaling
 from bassjax.kernels import memory
 from bassjax.kernels.fit import restore_points
 from bassjax.linalg.schedule import Schedule
+from bassjax.linalg.steps import State
 from bassjax.model import basis
 from bassjax.model.curve import Curve
 from bassjax.model.mixture import Mixture
@@ -24,7 +26,7 @@ from bassjax.model.spec import Spec
 from bassjax.posterior.draws import DRAWS_AT_ONCE, Draws, draws
 from bassjax.posterior.hyperparameters import hyperparameters
 from bassjax.posterior.leave_one_out import leave_one_out
-from bassjax.posterior.moments import Pointwise, bandwidth, summarise
+from bassjax.posterior.moments import Pointwise, bandwidth, joint_state, summarise
 from bassjax.posterior.quantiles import quantiles
 from bassjax.support.arrays import AnyArray, curve_key, namespace
 
@@ -53,6 +55,8 @@ class Wanted(NamedTuple):
 
 
 class Question(ABC, Generic[Answer]):
+    stored = 0  # draws, where they come from the extended sweeps
+
     def demand(self, components: int) -> Demand:
         return Demand(components, work=0.3)
 
@@ -79,10 +83,19 @@ class QuestionKernel(Kernel[Given, Answer]):
 
     @property
     def demand(self) -> Demand:
-        return self.question.demand(self.components)
+        own = self.question.demand(self.components)
+        if not self.spec.structured:
+            return own
+        copies = max(
+            own.copies * (own.lanes == 1),
+            self.question.stored // 8,
+            memory.columns_of(self.spec) // 3 + 1,
+        )
+        return Demand(copies, own.lanes, work=self.components / 4)
 
     def values_held(self, width: int) -> int:
         own = self.question.values_held(self.components, width)
+        own += self.spec.structured * 8 * self.question.stored * width
         return (
             own
             + memory.of_sweeps(self.spec, width)
@@ -126,6 +139,39 @@ class AskMoments(Question[Local]):
         keep = slice(wanted.start, wanted.stop)
         points = restore_points(found.points, scaling, self.deriv, keep, wanted.dtype)
         return Local(points, wanted.of(found.bandwidth * scaling.spacing, scaling))
+
+
+@dataclass(frozen=True)
+class AskState(Question[State]):
+    """The value and the slope jointly, with a link."""
+
+    def demand(self, components: int) -> Demand:
+        return Demand(broadcasts=True, work=components / 12)
+
+    def answer(self, problem: Problem, given: Given) -> State:
+        return joint_state(problem, given.mixture)
+
+    def restore(self, found: State, scaling: Scaling, wanted: Wanted) -> State:
+        slopes = zip(found[1:], (1, 0, 1, 2), strict=True)
+        scaled = (wanted.of(x / scaling.spacing**power, scaling) for x, power in slopes)
+        return State._make([wanted.of_curve(found.w, scaling, 0), *scaled])
+
+
+@dataclass(frozen=True)
+class AskJumps(Question[tuple[AnyArray, ...]]):
+    """In the order of t: each observation's place, and the probability and the mean size of a jump
+    in the gap that follows. NaN in place of any other point."""
+
+    def answer(self, problem: Problem, given: Given) -> tuple[AnyArray, ...]:
+        curve, latent = problem.curve, given.mixture.mean_hyper(problem).latent
+        found = curve.position * curve.extent, latent["jump_probability"], latent["jump_mean"]
+        return tuple(jnp.where(curve.observed, x, jnp.nan) for x in found)
+
+    def restore(
+        self, found: tuple[AnyArray, ...], scaling: Scaling, wanted: Wanted
+    ) -> tuple[AnyArray, ...]:
+        t, probability, mean = (scaling.blank(x[:, : wanted.stop]) for x in found)
+        return scaling.first + t * scaling.spacing, probability, mean * scaling.scale
 
 
 @dataclass(frozen=True)
@@ -185,6 +231,9 @@ class AskHyperparameters(Question[dict[str, Array]]):
 
 @dataclass(frozen=True)
 class AskLeaveOneOut(Question[tuple[AnyArray, ...]]):
+    linked: bool = False
+    counts: bool = False  # whose probabilities have no unit
+
     def values_held(self, components: int, width: int) -> int:
         return (8 * components + 256) * width  # Student's density is a quadrature
 
@@ -194,6 +243,8 @@ class AskLeaveOneOut(Question[tuple[AnyArray, ...]]):
     def restore(
         self, found: tuple[AnyArray, ...], scaling: Scaling, wanted: Wanted
     ) -> tuple[AnyArray, ...]:
-        (residual, sd, log_density), scale = found, scaling.scale
-        scaled = residual * scale, sd * scale, log_density - namespace(scale).log(scale)
+        residual, sd, log_density = found
+        scale = (scaling.through_link() if self.linked else scaling).scale
+        log_unit = 0 if self.counts else namespace(scale).log(scale)
+        scaled = residual * scale, sd * scale, log_density - log_unit
         return tuple(wanted.of(x, scaling) for x in scaled)

@@ -11,11 +11,12 @@ from jax import Array, lax
 from bassjax.batch.kernel import Demand
 from bassjax.batch.standardise import Scaling
 from bassjax.kernels.questions import Given, Question, Wanted
+from bassjax.model.links import Link
 from bassjax.model.problem import Problem
 from bassjax.posterior.features import DRAWS, EXTREMES, Feature, features
 from bassjax.posterior.paths import components_drawn
 from bassjax.posterior.simultaneous import widest_deviations
-from bassjax.posterior.slope_change import slope_change
+from bassjax.posterior.slope_change import SLOPE_DRAWS, slope_change
 from bassjax.support.arrays import AnyArray, namespace
 
 
@@ -39,12 +40,15 @@ def _windows(problem: Problem, given: Given) -> tuple[Array, Array]:
     )
     starts = (origin >= start) & (origin < start + half)
     ends = jnp.take_along_axis(place, origin + half, 0, mode="clip")
-    return starts, jnp.where(starts, jnp.maximum(ends - here, 0), 0)
+    wraps = problem.spec.repeats == "period"
+    return starts, jnp.where(starts & (wraps | (ends > here)), ends - here, 0)
 
 
 @dataclass(frozen=True)
 class AskSlopeChange(Question[AnyArray]):
     """Its sd, at the start of each window. The argument holds the new points' range."""
+
+    stored = SLOPE_DRAWS
 
     def demand(self, components: int) -> Demand:
         return Demand(broadcasts=True, work=components / 3)
@@ -67,6 +71,10 @@ class AskScatter(Question[Scatter]):
 
     deriv: int
     count: int
+
+    @property
+    def stored(self) -> int:  # type: ignore[override]
+        return max(self.count, SLOPE_DRAWS * (self.deriv == 2))
 
     def demand(self, components: int) -> Demand:
         copies = self.count // 64 if self.deriv == 2 else 1
@@ -108,6 +116,8 @@ class AskFeatures(Question[dict[str, Feature]]):
     """The argument holds the height to cross. Restored, `drawn` holds the two limits."""
 
     crosses: bool
+    link: Link | None = None  # to go through
+    stored = DRAWS
 
     def demand(self, components: int) -> Demand:
         copies = components_drawn(components)
@@ -117,15 +127,19 @@ class AskFeatures(Question[dict[str, Feature]]):
         return _of_paths(components, width, DRAWS)
 
     def prepare(self, argument: AnyArray, scaling: Scaling, dtype: str) -> AnyArray:
+        scaling = scaling.through_link() if self.link else scaling
         return ((argument - scaling.centre) / scaling.scale).astype(dtype)
 
     def answer(self, problem: Problem, given: Given) -> dict[str, Feature]:
-        return features(problem, given.mixture, given.argument[0] if self.crosses else None)
+        return features(
+            problem, given.mixture, given.argument[0] if self.crosses else None, self.link
+        )
 
     def restore(
         self, found: dict[str, Feature], scaling: Scaling, wanted: Wanted
     ) -> dict[str, Feature]:
         xp, table = namespace(found), {}
+        scaling = scaling.through_link() if self.link else scaling
         for name, feature in found.items():
             limits = () if feature.drawn is None else _limits(name, feature, wanted.tail)
             values = xp.stack([feature.estimate, *limits], axis=1)

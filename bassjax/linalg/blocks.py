@@ -94,7 +94,7 @@ def _split(info: Information) -> tuple[Array, Array]:
     return _ratio(info.b, info.a), jnp.where(info.a > 0, _ratio(info.D, info.a), info.d)
 
 
-def _add_rank_one(info: Information, p: Array, u1: Array, u2: Array) -> Information:
+def add_rank_one(info: Information, p: Array, u1: Array, u2: Array) -> Information:
     mu, e = _split(info)
     return info._replace(
         a=info.a + p * u1 * u1,
@@ -117,8 +117,8 @@ def _join(
     A = Passage(A.A11 - reach * A.A21, A.A12 - reach * A.A22, A.A21, A.A22, centre)
 
     mu, e = _split(info)
-    total = _add_rank_one(own, info.a, A.A11 + mu * A.A21, A.A12 + mu * A.A22)
-    total = _add_rank_one(total, e, A.A21, A.A22)
+    total = add_rank_one(own, info.a, A.A11 + mu * A.A21, A.A12 + mu * A.A22)
+    total = add_rank_one(total, e, A.A21, A.A22)
     r1 = info.z1 - info.a * centre.w - info.b * centre.s
     r2 = info.z2 - info.b * centre.w - info.d * centre.s
     total = total._replace(z1=own.z1 + A.A11 * r1 + A.A21 * r2, z2=own.z2 + A.A12 * r1 + A.A22 * r2)

@@ -55,6 +55,8 @@ def curve_transitions(problem: Problem, hyper: Hyper) -> Transitions:
 
 
 def mean_curvature(problem: Problem, hyper: Hyper, found: sweeps.Marginals) -> Points:
+    if problem.spec.structured:
+        return found.pull
     curvature = found.pull * problem.rate(hyper) / (1 if hyper.excess is None else hyper.excess)
     if (stretch := _stretch(problem, hyper)) is None:
         return curvature

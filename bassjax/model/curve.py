@@ -20,6 +20,7 @@ class Curve(NamedTuple):
     """Sorted by t, with y of sd 1, a typical gap of 1, and precisions of geometric mean 1.
 
     Missing points have p = 0 and y = 0. Padding comes last, and has h = 0 as well.
+    With a link, y keeps its zero: counts are as given, and other values have a mean square of 1.
     """
 
     h: Points
@@ -37,6 +38,9 @@ class Curve(NamedTuple):
     log_scale: Scalar  # the logs of the units of y, of t and of the weights
     log_spacing: Scalar
     log_weight: Scalar
+    size: Points | None = None  # the exposure or the trials of counts
+    phase: Points | None = None  # of a season, in radians
+    cycle: Scalar | None = None  # the length of a period or a season
 
     @property
     def observed(self) -> Array:

@@ -20,13 +20,14 @@ from bassjax.model.observations import kind_of
 from bassjax.model.observations.interface import Latent
 from bassjax.model.problem import Hyper, Problem
 from bassjax.model.spec import Spec
+from bassjax.model.structured import problem_class
 from bassjax.support.arrays import namespace
 
 _FEW_COMPONENTS = 4
 
 
 class Mixture(NamedTuple):
-    """An array with one row where it could have k is shared by all components."""
+    """Where an array has fewer than k rows, each is shared by a run of components."""
 
     probability: Float[Array, " k"]
     level: Float[Array, " k"]
@@ -40,7 +41,7 @@ class Mixture(NamedTuple):
 
     def problem_on(self, spec: Spec, curve: Curve, schedule: Schedule) -> Problem:
         """For a mixture that is `resized` to the curve's width."""
-        return Problem(spec, curve, schedule, self.segments, spec.doubts_gaps)
+        return problem_class(spec)(spec, curve, schedule, self.segments, spec.doubts_gaps)
 
     def resized(self, spec: Spec, width: int) -> "Mixture":
         """A batch of mixtures, with room for the knots and points of curves of this width."""
@@ -54,13 +55,18 @@ class Mixture(NamedTuple):
 
         return self._replace(
             field=None if self.field is None else resize(self.field, knots),
-            latent=self.latent | {name: resize(self.latent[name], n) for name, n in sizes.items()},
+            latent={k: resize(x, sizes[k]) if k in sizes else x for k, x in self.latent.items()},
         )
+
+    def each(self, values: Array) -> Array:
+        """With a row for each component."""
+        count = len(self.probability)
+        return values if len(values) == count else jnp.repeat(values, count // len(values), axis=0)
 
     def combined(self, problem: Problem, combine: Callable[[Array], Array]) -> Hyper:
         """`combine` makes one value of each array that differs between components."""
         stacked = Hyper(self.level, self.field, self.latent, self.excess)
-        hyper = jax.tree.map(lambda x: x[0] if len(x) == 1 else combine(x), stacked)
+        hyper = jax.tree.map(lambda x: x[0] if len(x) == 1 else combine(self.each(x)), stacked)
 
         def at_points(values: Points) -> Points:
             place = jnp.clip(problem.curve.rank - 1, 0, len(values) - 1)
@@ -79,7 +85,7 @@ class Mixture(NamedTuple):
 
 
 def _per_point(move: Callable[[Array], Array], problem: Problem, latent: Latent) -> Latent:
-    return latent | {name: move(latent[name]) for name in problem.observations.per_point}
+    return {k: move(x) if k in problem.observations.per_point else x for k, x in latent.items()}
 
 
 def average(probability: Float[Array, "k *#lanes"], values: Float[Array, "k ..."]) -> Array:

@@ -97,7 +97,8 @@ class Prior(NamedTuple):
     @property
     def tau_shape(self) -> Scalar:
         """The shape of τ's posterior. A Gamma prior on δ = τ/exp(level) joins in."""
-        return self.tau_gamma()[0] + self.delta_gamma()[0] + (self.curve.n - 2) / 2
+        contrasts = self.curve.n - self.spec.flat_terms
+        return self.tau_gamma()[0] + self.delta_gamma()[0] + contrasts / 2
 
     def tau_rate(self, level: Scalar, misfit: Scalar) -> Scalar:
         rate = self.tau_gamma()[1] + misfit / 2

@@ -18,7 +18,7 @@ from bassjax.model import basis
 from bassjax.model.curve import Curve, Points, Scalar
 from bassjax.model.field import Knots
 from bassjax.model.observations import kind_of
-from bassjax.model.observations.interface import Latent
+from bassjax.model.observations.interface import Latent, Scores
 from bassjax.model.priors import Prior
 from bassjax.model.spec import Spec
 
@@ -101,9 +101,22 @@ class Problem:
         return jnp.clip(at.expand(hyper.field) / 2, -_LOG_STRETCH_LIMIT, _LOG_STRETCH_LIMIT)
 
     def precision(self, hyper: Hyper) -> Points:
+        """Of the errors in y."""
         p = self.curve.p / self.observations.noise_shape(hyper.latent)
         weight = self.observations.weight(hyper.latent)
         return p if weight is None else p * weight
+
+    def as_gaussian(self, hyper: Hyper) -> tuple[Points, Points]:
+        """The precisions and the values that the sweeps observe."""
+        p, working = self.precision(hyper), self.observations.working(hyper.latent)
+        return (p, self.curve.y) if working is None else (p * working.factor, working.y)
+
+    def squared_errors(self, hyper: Hyper, mean: Points) -> Points:
+        """Of y about this spline, with what rounding hides."""
+        if (working := self.observations.working(hyper.latent)) is None:
+            return (self.curve.y - mean) ** 2 + self.curve.rounding
+        squared = working.factor * (working.y - mean) ** 2 + self.curve.rounding
+        return squared if working.rest is None else jnp.maximum(squared + working.rest, 0)
 
     def rate(self, hyper: Hyper) -> Array:
         """The kicks' variance per unit of mass."""
@@ -118,7 +131,7 @@ class Problem:
         return rate * jnp.exp(self.offset)
 
     def stages(self, hyper: Hyper) -> Stages:
-        p, y = self.precision(hyper), self.curve.y
+        p, y = self.as_gaussian(hyper)
         if (log_stretch := self.log_stretch(hyper)) is not None:
             p, y = p * jnp.exp(2 * log_stretch), y * jnp.exp(-log_stretch)
         plain = Stages(self.curve.h, self.mass * self.rate(hyper), p, y)
@@ -139,12 +152,18 @@ class Problem:
     def smooth(self, hyper: Hyper) -> sweeps.Smoothed:
         return sweeps.smooth(*self.stages(hyper), self.spec.kicks, self.schedule)
 
+    def smooth_with_scores(self, hyper: Hyper) -> tuple[sweeps.Smoothed, Scores | None]:
+        return self.smooth(hyper), None
+
     def marginals(self, hyper: Hyper) -> sweeps.Marginals:
         return sweeps.marginals(*self.stages(hyper), self.spec.kicks, self.schedule)
 
     def with_rounding(self, hyper: Hyper, misfit: Scalar) -> Scalar:
         """Without this, a run of equal readings would drive the noise level to zero."""
         total_p = total(self.precision(hyper)) if hyper.latent else self._total_p
+        working = self.observations.working(hyper.latent)
+        if working is not None and working.rest is not None:
+            misfit = jnp.maximum(misfit + total(self.precision(hyper) * working.rest), 0)
         return misfit + self.curve.rounding * total_p
 
     def noise_variance(
@@ -179,9 +198,11 @@ class Problem:
         return jnp.log(mass) + jnp.log(total(weight * (x - moment / mass) ** 2))
 
     def log_constant(self) -> Scalar:
-        """What makes `log_joint` a density of n - 2 orthonormal contrasts of y, in y's units."""
+        """What makes `log_joint` a density of orthonormal contrasts of y, in y's units."""
+        n, flat = self.curve.n, self.spec.flat_terms
         per_contrast = 0.5 * math.log(2 * math.pi) + self.curve.log_scale
-        return self._line_log_det(1.0) / 2 - (self.curve.n - 2) * per_contrast
+        log_det = self._line_log_det(1.0) if flat == 2 else jnp.log(n)
+        return log_det / 2 - (n - flat) * per_contrast
 
 
 def _plain_terms(kicks: Kicks, schedule: Schedule, *stages: Points) -> tuple[Scalar, Scalar]:

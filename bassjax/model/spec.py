@@ -1,10 +1,13 @@
 """Which model is fitted: everything about it that is fixed at compile time."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 from bassjax.linalg.stages import CUBIC, LINEAR, Kicks
-from bassjax.options.declared import ErrorsName, MeshName, ModelName, NoiseName
+from bassjax.options.declared import COUNTS, ErrorsName, LinkName, MeshName, ModelName, NoiseName
 from bassjax.options.settings import Priors
+
+PartName = Literal["whole", "trend", "season"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,6 +21,28 @@ class Spec:
     has_yerr: bool = False
     priors: Priors = Priors()
     revision: int = 2  # of the default priors. Fits saved in format 1 keep the first
+    link: LinkName = "identity"
+    jumps: bool = False
+    repeats: Literal["period", "season"] | None = None
+    part: PartName = "whole"  # that a question is about. A fit is always of the whole
+
+    @property
+    def counts(self) -> bool:
+        return self.errors in COUNTS
+
+    @property
+    def robust(self) -> bool:
+        return self.errors in ("student", "cauchy")
+
+    @property
+    def structured(self) -> bool:
+        """Whether it needs the extended sweeps."""
+        return self.jumps or self.repeats is not None or self.noise == "correlated"
+
+    @property
+    def flat_terms(self) -> int:
+        """How many directions the prior leaves free: a line's two, or a cycle's constant."""
+        return 1 if self.repeats == "period" else 2
 
     @property
     def adaptive(self) -> bool:
@@ -35,7 +60,7 @@ class Spec:
 
     @property
     def weights_name(self) -> str:
-        return "yerr" if self.has_yerr else "weights"
+        return COUNTS.get(self.errors, "yerr" if self.has_yerr else "weights")
 
     @property
     def kicks(self) -> Kicks:

@@ -4,10 +4,21 @@ Their checks and defaults, the command's flags and the keys of its config files 
 this file, as do the types that editors show for `log_density` and the adapters.
 """
 
+import datetime
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated, Literal, NamedTuple, TypedDict, cast, get_args
+from typing import (
+    TYPE_CHECKING,
+    Annotated,
+    Literal,
+    NamedTuple,
+    TypeAlias,
+    TypedDict,
+    cast,
+    get_args,
+)
 
+import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from bassjax.options.advice import OptionError, Use
@@ -18,9 +29,13 @@ if TYPE_CHECKING:
 
 ModelName = Literal["sde1", "sde2", "oss"]
 MethodName = Literal["laplace", "inla", "nuts", "gibbs"]
-ErrorsName = Literal["gaussian", "student", "cauchy"]
-NoiseName = Literal["constant", "varying"]
+ErrorsName = Literal["gaussian", "student", "cauchy", "poisson", "negative_binomial", "binomial"]
+NoiseName = Literal["constant", "varying", "correlated"]
+LinkName = Literal["identity", "log", "logit"]
 MeshName = Literal["cubic", "linear"]
+Lengths: TypeAlias = ArrayLike | datetime.timedelta  # of time: one, or one for each curve
+# The kinds of counts, and what each takes in place of weights.
+COUNTS = {"poisson": "exposure", "negative_binomial": "exposure", "binomial": "trials"}
 
 
 class Whole(NamedTuple):
@@ -33,18 +48,22 @@ class Option:
     """What an option means, and which values it takes."""
 
     meaning: str
-    default: str | None = None
+    default: str | bool | None = None
     words: tuple[str, ...] = ()
     whole: Whole | None = None
     positive: bool = False
+    switch: bool = False
+    duration: bool = False  # text such as 24h is read once the data's unit is known
     classes: tuple[type, ...] = ()  # of settings; a config file has a table for each
     checked_in_use: bool = False  # Python may also give arrays, keys or dtypes
     python_only: bool = False
     flag: str | None = None  # where it is not the option's name
 
     def accepts(self, value: object) -> bool:
+        if self.switch:
+            return isinstance(value, bool | np.bool_)
         if isinstance(value, str):
-            return value in self.words
+            return value in self.words or self.duration
         if self.whole and is_count(value, self.whole.least):
             return value <= self.whole.most
         return (self.positive and is_positive(value)) or isinstance(value, self.classes)
@@ -56,6 +75,7 @@ class Option:
             offers.append(f"a whole number from {self.whole.least} to {self.whole.most}")
         if self.positive:
             offers.append("a positive number")
+        offers += ["a duration"] * self.duration + ["True or False"] * self.switch
         if self.words:
             offers.append("one of " * (len(self.words) > 1) + ", ".join(map(repr, self.words)))
         return " or ".join(offers)
@@ -75,11 +95,19 @@ class ModelOptions(TypedDict, total=False):
         ModelName, Option("Two adaptive splines, or the ordinary one.", "sde1", get_args(ModelName))
     ]
     errors: Annotated[
-        ErrorsName, Option("Heavy tails resist outliers.", "gaussian", get_args(ErrorsName))
+        ErrorsName,
+        Option(
+            "Heavy tails resist outliers. The last three are for counts.",
+            "gaussian",
+            get_args(ErrorsName),
+        ),
     ]
     df: Annotated[float | None, Option("The degrees of freedom of Student errors.", positive=True)]
     noise: Annotated[
-        NoiseName, Option("Whether the noise changes along t.", "constant", get_args(NoiseName))
+        NoiseName,
+        Option(
+            "Whether the noise changes along t, or has a memory.", "constant", get_args(NoiseName)
+        ),
     ]
     knots: Annotated[
         int | None, Option("How many knots the smoothing function has.", whole=Whole(2, 4096))
@@ -93,6 +121,29 @@ class ModelOptions(TypedDict, total=False):
 class FitOptions(ModelOptions, total=False):
     """What is fitted, and how."""
 
+    link: Annotated[
+        LinkName | None,
+        Option("log keeps a curve positive. Counts choose their own.", words=get_args(LinkName)),
+    ]
+    jumps: Annotated[bool, Option("Let the curve jump.", False, switch=True)]
+    period: Annotated[
+        Lengths | None,
+        Option(
+            "The curve repeats exactly after this long.",
+            positive=True,
+            duration=True,
+            checked_in_use=True,
+        ),
+    ]
+    season: Annotated[
+        Lengths | None,
+        Option(
+            "A pattern of this length repeats on top of a trend.",
+            positive=True,
+            duration=True,
+            checked_in_use=True,
+        ),
+    ]
     method: Annotated[
         MethodName, Option("The method of inference.", "laplace", get_args(MethodName))
     ]

@@ -8,7 +8,8 @@ from jax import Array, lax
 
 from bassjax.linalg.fusing import together
 from bassjax.linalg.loops import totals
-from bassjax.model.curve import Points
+from bassjax.model.curve import Curve, Points
+from bassjax.model.mixture import Mixture
 from bassjax.model.problem import Problem
 from bassjax.support.arrays import AnyArray
 
@@ -26,9 +27,8 @@ class Checks(NamedTuple):
     correlation: AnyArray
 
 
-def _largest_spike(problem: Problem, z: Points, mean: Points, noise: Array) -> Array:
+def _largest_spike(curve: Curve, z: Points, mean: Points, noise: Array) -> Array:
     """An outlier stands clear of both its neighbours. A jump or a blunted peak does not."""
-    curve = problem.curve
     y = jnp.where(curve.observed, curve.y, mean)
     before, after = jnp.concatenate([y[1:2], y[:-1]]), jnp.concatenate([y[1:], y[-2:-1]])
     margin = jnp.where(z > 0, y - jnp.maximum(before, after), jnp.minimum(before, after) - y)
@@ -57,9 +57,16 @@ def _correlation(problem: Problem, z: Points, used: Array, leverage: Points, sca
     return (products / scale - expected) / jnp.sqrt(pairs + 1)
 
 
-def check_residuals(problem: Problem, mean: Points, variance: Points, noise: Array) -> Checks:
+def check_residuals(
+    problem: Problem, mixture: Mixture, mean: Points, variance: Points, noise: Array
+) -> Checks:
     mean, variance, noise = lax.stop_gradient((mean, variance, noise))
-    curve, observations = lax.stop_gradient(problem.curve), problem.observations
+    curve, observations = problem.curve, problem.observations
+    if problem.spec.link != "identity":
+        working = observations.working(mixture.mean_hyper(problem).latent)
+        assert working is not None
+        curve = curve._replace(y=working.y, p=curve.p * working.factor)
+    curve = lax.stop_gradient(curve)
     leverage = curve.p * variance / noise
     used = (curve.observed & (leverage < _LARGEST_LEVERAGE)).astype(problem.dtype)
     leverage = jnp.minimum(leverage, _LARGEST_LEVERAGE)
@@ -69,7 +76,7 @@ def check_residuals(problem: Problem, mean: Points, variance: Points, noise: Arr
     count, squares, clipped_squares = totals(used, z**2, clipped**2)
     worth, scale = observations.efficiency, (clipped_squares + 1e-6) / (count + 1e-6)
     root = _changing_noise(problem, worth * clipped**2, worth * used)
-    spike = _largest_spike(problem, z, mean, noise)
+    spike = _largest_spike(curve, z, mean, noise)
     scores = jnp.stack([spike, root, _correlation(problem, clipped, used, leverage, scale)])
     tails = lax.erfc(scores / math.sqrt(2))  # both sides of a normal
     changing = tails[1] + math.sqrt(2 / math.pi) * root * jnp.exp(-(root**2) / 2)  # χ² on 3

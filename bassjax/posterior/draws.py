@@ -10,6 +10,8 @@ from jaxtyping import Float, Int, PRNGKeyArray
 from bassjax.model import conditional
 from bassjax.model.mixture import Mixture
 from bassjax.model.problem import Problem
+from bassjax.model.structured import StructuredProblem
+from bassjax.posterior.stored_draws import stored_draws
 from bassjax.support.arrays import AnyArray
 
 DRAWS_AT_ONCE = 64
@@ -23,10 +25,27 @@ class Draws(NamedTuple):
     noise_sd: Float[AnyArray, " count"]  # in y's units, at a weight of 1
 
 
+def _shuffled(problem: StructuredProblem, mixture: Mixture, key: PRNGKeyArray, count: int) -> Draws:
+    pick_key, order_key, curve_key = jax.random.split(key, 3)
+
+    def variates(number: Array, shape: tuple[int, int]) -> Array:
+        return jax.random.normal(jax.random.fold_in(curve_key, number), shape, jnp.float32)
+
+    offset = jax.random.uniform(pick_key, (), problem.dtype)
+    found = stored_draws(problem, mixture, count, variates, offset)
+    order = jax.random.permutation(order_key, found.variance.size)[:count]
+    share, own = jnp.divmod(order, found.variance.shape[1])
+    noise_sd = jnp.exp((jnp.log(found.variance) + problem.curve.log_noise_unit) / 2)
+    value, slope = found.value[share, :, own], found.slope[share, :, own]
+    return Draws(value, slope, found.component[share], noise_sd[share, own])
+
+
 def draws(
     problem: Problem, mixture: Mixture, key: PRNGKeyArray, count: int, in_order: bool = False
 ) -> Draws:
     """Each draw has its own noise variance and its own component: at random, or the next one."""
+    if isinstance(problem, StructuredProblem):
+        return _shuffled(problem, mixture, key, count)
     lanes = min(DRAWS_AT_ONCE, max(1, _POINTS_AT_ONCE // len(problem.curve.y)))
     curve, in_lanes = jax.tree.map(lambda x: x[..., None], (problem.curve, mixture))
     wide = in_lanes.problem_on(problem.spec, curve, problem.schedule)

@@ -1,5 +1,6 @@
 """Extremes, steepest slopes, area and crossings: of the mean curve, and of each of its draws."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from bassjax.model.curve import Points, Scalar
+from bassjax.model.links import Link
 from bassjax.model.mixture import Mixture
 from bassjax.model.problem import Problem
 from bassjax.posterior.moments import BOTH, moments
@@ -30,6 +32,7 @@ class _Along(NamedTuple):
     below_peak: dict[str, Array]  # -inf outside the data
     area_weight: Array
     above: Array | None  # the height to cross; NaN outside the data
+    linear: tuple[Array, Array] | None  # the value and the slope before a link's inverse
 
 
 class _SoFar(NamedTuple):
@@ -39,7 +42,19 @@ class _SoFar(NamedTuple):
     crossing: tuple[Drawn, Drawn, Drawn] | None  # the last height, the point, the share before it
 
 
-def _step(so_far: _SoFar, w: Drawn, s: Drawn, at: _Along) -> tuple[_SoFar, None]:
+def _inward_spread(link: Link, mean: Array, sd: Array, sign: int) -> Array:
+    """On y's scale, what stands for the sds of the value and the slope below a maximum, or above a
+    minimum. The value's is half the way to two sds off on the link's scale."""
+    value = sign * (link.inverse(mean[0]) - link.inverse(mean[0] - 2 * sign * sd[0])) / 2
+    slope = jnp.hypot(link.slope(mean[0]) * sd[1], link.bend(mean[0])[0] * mean[1] * value)
+    return jnp.stack([value, slope])
+
+
+def _step(link: Link | None, so_far: _SoFar, w: Drawn, s: Drawn, at: _Along) -> tuple[_SoFar, None]:
+    if link is not None and at.linear is not None:
+        value, slope = at.linear
+        s = link.slope(value + w) * (slope + s) - link.slope(value) * slope
+        w = jnp.asarray(link.inverse(value + w) - link.inverse(value))
     peak, place, crossing = {}, {}, None
     for name, (deriv, sign) in EXTREMES.items():
         height = at.below_peak[name] + sign * (w, s)[deriv]
@@ -75,17 +90,26 @@ def _is_guess(observed: Array, value: Points, sd: Points) -> Array:
     return sd > jnp.maximum(2 * widest, (highest + depth) / 10)
 
 
-def features(problem: Problem, mixture: Mixture, crossing: Scalar | None) -> dict[str, Feature]:
+def features(
+    problem: Problem, mixture: Mixture, crossing: Scalar | None, link: Link | None = None
+) -> dict[str, Feature]:
     """Over the points within the observations' range, with places in typical gaps from the first.
 
     Estimates keep out of where the curve is only a guess. The draws allow for it.
     """
     curve, found = problem.curve, moments(problem, mixture, BOTH)
     mean, sd, shape = found.mean, jnp.sqrt(found.variance), curve.y.shape
-    inside = (curve.position >= 0) & (curve.position <= 1)
-    t = jnp.broadcast_to(jnp.clip(curve.position, 0, 1) * curve.extent, shape)
-    gaps = jnp.diff(t, axis=0, append=t[-1:])
+    closed = problem.spec.repeats == "period"
+    extent = curve.cycle if closed and curve.cycle is not None else curve.extent
+    inside = (curve.position >= 0) & ((curve.position <= 1) | closed)
+    t = jnp.broadcast_to(jnp.clip(curve.position * curve.extent, 0, extent), shape)
+    gaps = jnp.diff(t, axis=0, append=extent[None] if closed else t[-1:])
     weight, guess = (gaps + jnp.roll(gaps, 1, 0)) / 2, _is_guess(curve.observed, mean[0], sd[0])
+
+    linear, spreads = mean, dict.fromkeys((1, -1), sd)
+    if link is not None:
+        mean = jnp.stack([link.inverse(linear[0]), link.slope(linear[0]) * linear[1]])
+        spreads = {sign: _inward_spread(link, linear, sd, sign) for sign in spreads}
 
     def at(values: Array, point: Array) -> Array:
         return jnp.take_along_axis(values, point[None], 0)[0]
@@ -105,22 +129,28 @@ def features(problem: Problem, mixture: Mixture, crossing: Scalar | None) -> dic
             return _SoFar(lowest, dict.fromkeys(EXTREMES, nowhere), zero, never)
 
         return jax.tree.map(
-            jnp.ravel, fold(inputs[0], DRAWS, _step, start, inputs[1], problem.schedule)[0]
+            jnp.ravel,
+            fold(inputs[0], DRAWS, partial(_step, link), start, inputs[1], problem.schedule)[0],
         )
 
-    narrow = jax.tree.map(lambda x: x.astype(jnp.float32), (below_peak, weight, above))
+    narrow = jax.tree.map(
+        lambda x: x.astype(jnp.float32),
+        (below_peak, weight, above, None if link is None else (linear[0], linear[1])),
+    )
     along = _Along(jax.lax.broadcasted_iota(jnp.int32, shape, 0), *narrow)
-    drawn = curve_by_curve(problem, reduce, (deviations(problem, mixture, *mean), along))
+    drawn = curve_by_curve(
+        problem, reduce, (deviations(problem, mixture, linear[0], linear[1], DRAWS), along)
+    )
 
     table = {}
     for name, (deriv, sign) in EXTREMES.items():
-        peak, peak_sd = (at(x[deriv], peaks[name]) for x in (mean, sd))
+        peak, peak_sd = (at(x[deriv], peaks[name]) for x in (mean, spreads[sign]))
         table[name] = Feature(peak, peak + sign * drawn.peak[name], peak_sd)
         places = jnp.take_along_axis(t, drawn.place[name], 0, mode="clip")
         table[f"{name}_t"] = Feature(at(t, peaks[name]), places)
     area = jnp.sum(weight * jnp.where(inside, mean[0], 0), axis=0)
     table["area"] = Feature(area, area + drawn.area)
-    table["guessed"] = Feature(jnp.sum(weight * guess, axis=0) / curve.extent, None)
+    table["guessed"] = Feature(jnp.sum(weight * guess, axis=0) / extent, None)
     if above is not None and drawn.crossing is not None:
         before = jnp.concatenate([above[:1] * jnp.nan, above[:-1]])
         point = jnp.argmax(jnp.sign(before) * jnp.sign(above) <= 0, axis=0)

@@ -19,7 +19,7 @@ def hyperparameters(problem: Problem, mixture: Mixture) -> dict[str, Array]:
     log_lambda = curve.log_lambda_unit - mixture.level[:, None]
     found = {"noise_sd": jnp.exp(log_variance / 2), "log_lambda": log_lambda}
     for name, values in problem.observations.reported(mixture.latent).items():
-        found[name] = jnp.broadcast_to(values, mixture.level.shape)
+        found[name] = mixture.each(values)
     if mixture.field is not None:
         used = jnp.arange(problem.size) <= mixture.segments
         found["log_lambda"] = jnp.where(used, log_lambda - mixture.field, jnp.nan)

@@ -25,9 +25,9 @@ def leave_one_out(problem: Problem, mixture: Mixture) -> tuple[Points, Points, P
         state = conditional.curve_state(problem, hyper, problem.marginals(hyper).left_out)
         noise = variances[k] * observations.noise_shape(hyper.latent)
         noise /= jnp.where(curve.observed, curve.p, 1)
-        spread, residual = state.ww * kicks_variance * mixture.inflation, curve.y - state.w
-        log_density = observations.log_predictive(hyper.latent, residual, spread, noise)
-        return residual, spread + noise, log_density
+        noise *= observations.structure(hyper.latent).independent
+        spread = state.ww * kicks_variance * mixture.inflation
+        return observations.predicted(hyper.latent, state.w, spread, noise)
 
     residuals, spreads, log_densities = lax.map(one, jnp.arange(len(variances)))
     alive = mixture.probability[:, None] > 0

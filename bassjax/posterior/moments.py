@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from bassjax.linalg import sweeps
 from bassjax.linalg.fusing import together
+from bassjax.linalg.steps import State
 from bassjax.model import conditional
 from bassjax.model.curve import Points, Scalar
 from bassjax.model.mixture import Mixture
@@ -50,6 +51,7 @@ def component_moments(
         stages, own = problem.stages(hyper), noise
         floor = noise_floor(stages.p, stages.y, found.left_out)
         noise = problem.noise_variance(hyper, found.misfit, jnp.maximum(own, floor))
+    if floored and not problem.spec.structured:
         noise, excess = together((noise, excess_of(noise / own)))
 
         def variance_with_excess() -> Points:
@@ -114,10 +116,27 @@ def moments(problem: Problem, mixture: Mixture, deriv: int = 0, floored: bool = 
     return Moments(mean, variance, noise, edf, noises, jnp.maximum(excess, 1))
 
 
+def joint_state(problem: Problem, mixture: Mixture) -> State:
+    """The means and the covariance of the value and the slope."""
+
+    def one(k: Array) -> tuple[Array, Array, Points, None]:
+        state = problem.marginals(mixture.component(problem, k)).state
+        noise = mixture.variance[k] * mixture.inflation
+        variances = noise * jnp.stack([state.ww, state.ss])
+        return jnp.stack([state.w, state.s]), variances, noise * state.ws + state.w * state.s, None
+
+    zeros = problem.curve.zeros(2, len(problem.curve.y))
+    (w, s), (ww, ss), product, _ = blend(mixture.probability, one, zeros, zeros[0])
+    return State(w, s, ww, product - w * s, ss)
+
+
 def bandwidth(problem: Problem, mixture: Mixture) -> Points:
     """The half-width of the fit's averaging, in typical gaps: from one point to a tenth of them."""
     width = jnp.exp(-problem.log_rate(mixture.mean_hyper(problem)) / 4)
-    return jnp.maximum(jnp.minimum(width, problem.curve.n / 10), 1) * jnp.exp(-problem.offset / 3)
+    width = jnp.maximum(jnp.minimum(width, problem.curve.n / 10), 1) * jnp.exp(-problem.offset / 3)
+    if (cycle := problem.curve.cycle) is None or problem.spec.part == "trend":
+        return width
+    return jnp.minimum(width, cycle / (24 if problem.spec.repeats == "season" else 8))
 
 
 class Pointwise(NamedTuple):
@@ -137,11 +156,12 @@ def summarise(
         moments(problem, mixture, deriv, floored),
         problem.observations.weight(hyper.latent),
     )
+    noise = problem.observations.noise_at(hyper.latent, found.mean, found.local_noise)
     points = Pointwise(
         found.mean,
         jnp.sqrt(found.variance),
         curve.log_lambda_unit - problem.log_rate(hyper) - problem.offset,
-        jnp.sqrt(found.local_noise).reshape(-1, *curve.y.shape[1:]),
+        jnp.sqrt(noise).reshape(-1, *curve.y.shape[1:]),
         None if weight is None else jnp.where(curve.observed, weight, jnp.nan),
     )
     return points, found

@@ -21,6 +21,8 @@ from bassjax.model import conditional
 from bassjax.model.curve import Points
 from bassjax.model.mixture import Mixture
 from bassjax.model.problem import Problem
+from bassjax.model.structured import StructuredProblem
+from bassjax.posterior.stored_draws import stored_draws
 
 Drawn = Float[Array, "components draws"]
 Carry = TypeVar("Carry")
@@ -49,15 +51,35 @@ def components_drawn(components: int) -> int:
     return {1: 1, 3: 5}.get(components, 32)
 
 
-class Deviations(NamedTuple):
+class Chains(NamedTuple):
     """How the draws leave the mean, for some equally likely components."""
 
     chain: Transitions  # each (components, n, *lanes)
     log_variance: tuple[Array, Array]  # the mean and sd of each draw's own factor
 
 
-def deviations(problem: Problem, mixture: Mixture, value: Points, slope: Points) -> Deviations:
-    """From the curve that has this `value` and `slope`."""
+class Paths(NamedTuple):
+    """The draws' deviations themselves, where they are no chain."""
+
+    value: Float[Array, "n components draws"]
+    slope: Float[Array, "n components draws"]
+
+
+Deviations = Chains | Paths
+
+
+def deviations(
+    problem: Problem, mixture: Mixture, value: Points, slope: Points, count: int
+) -> Deviations:
+    """Of `count` draws, from the curve that has this `value` and `slope`."""
+    if not isinstance(problem, StructuredProblem):
+        return _chains(problem, mixture, value, slope)
+    found = stored_draws(problem, mixture, count, _variates, 0.5)
+    pairs = ((found.value, value), (found.slope, slope))
+    return Paths(*((x - mean[:, None]).astype(jnp.float32).swapaxes(0, 1) for x, mean in pairs))
+
+
+def _chains(problem: Problem, mixture: Mixture, value: Points, slope: Points) -> Chains:
     count = components_drawn(len(mixture.probability))
     value_before, slope_before = (jnp.roll(x, 1, 0) for x in (value, slope))
     cumulative = jnp.cumsum(mixture.probability, axis=0)
@@ -81,7 +103,7 @@ def deviations(problem: Problem, mixture: Mixture, value: Points, slope: Points)
 
     spread = (problem.curve.zeros() + x for x in problem.observations.log_variance_spread())
     shares = (jnp.arange(count, dtype=problem.dtype) + 0.5) / count
-    return Deviations(lax.map(one, shares), tuple(x.astype(jnp.float32) for x in spread))  # type: ignore[arg-type]
+    return Chains(lax.map(one, shares), tuple(x.astype(jnp.float32) for x in spread))  # type: ignore[arg-type]
 
 
 def fold(
@@ -96,6 +118,9 @@ def fold(
 
     `start` makes the first carry from zeros in the draws' shape.
     """
+    if isinstance(drawn, Paths):
+        zero = jnp.zeros_like(drawn.value[0])
+        return plain_scan(lambda own, x: step(own, *x), start(zero), (*drawn, inputs), schedule)
     components, n = drawn.chain.w.shape
     shape = (components, 8 * -(-count // (8 * components)))
     scale = jnp.exp((drawn.log_variance[0] + drawn.log_variance[1] * _variates(0, shape)) / 2)

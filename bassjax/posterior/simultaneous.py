@@ -22,9 +22,11 @@ from bassjax.posterior.slope_change import change, slope_change
 _UNDERSMOOTHING = (1.8, 1.2, 1.2)  # in log λ, by derivative: those widen three times as fast
 
 
-def _rougher(mixture: Mixture, deriv: int) -> Mixture:
+def _rougher(problem: Problem, mixture: Mixture, deriv: int) -> Mixture:
     if len(mixture.probability) == 1:  # λ was fixed
         return mixture
+    if problem.observations.alternatives():  # which have no meaningful average
+        return mixture._replace(level=mixture.level + _UNDERSMOOTHING[deriv])
 
     def averaged(x: Array) -> Array:
         # A component far out in the tails may have overflowed.
@@ -63,14 +65,14 @@ def widest_deviations(
 ) -> tuple[Points, Array]:
     """The draws' scatter about the mean at each point, and each draw's largest ratio to it at the
     `wanted` points. For `deriv=2` both are of the slope's change over the next `ahead` points."""
-    mean, rougher = moments(problem, mixture, BOTH).mean, _rougher(mixture, deriv)
+    mean, rougher = moments(problem, mixture, BOTH).mean, _rougher(problem, mixture, deriv)
     if ahead is None:
         centre, (own, variance, *_) = mean[deriv], moments(problem, rougher, deriv)
     else:
         centre, (own, variance) = change(mean[1], ahead), slope_change(problem, rougher, ahead)
     scatter = jnp.sqrt(variance + (own - centre) ** 2)
     weight = jnp.where(wanted & (scatter > 0), 1 / scatter, 0).astype(jnp.float32)
-    inputs = (deviations(problem, rougher, *mean), weight, ahead)
+    inputs = (deviations(problem, rougher, mean[0], mean[1], count), weight, ahead)
     return scatter, curve_by_curve(
         problem, partial(_widest, deriv, count, problem.schedule), inputs
     )

@@ -9,7 +9,10 @@ from bassjax.model import conditional
 from bassjax.model.curve import Points
 from bassjax.model.mixture import Mixture
 from bassjax.model.problem import Problem
-from bassjax.posterior.moments import blend
+from bassjax.posterior.moments import BOTH, blend, moments
+from bassjax.posterior.paths import Paths, deviations
+
+SLOPE_DRAWS = 1000
 
 
 def _later(values: Array, ahead: Array) -> Array:
@@ -23,6 +26,12 @@ def change(values: Array, ahead: Array) -> Array:
 
 def slope_change(problem: Problem, mixture: Mixture, ahead: Array) -> tuple[Points, Points]:
     """Its posterior mean and variance, from each point to the one `ahead` points later."""
+    if problem.spec.structured:
+        value, slope = moments(problem, mixture, BOTH).mean
+        drawn = deviations(problem, mixture, value, slope, SLOPE_DRAWS)
+        assert isinstance(drawn, Paths)
+        squares = change(drawn.slope, ahead[:, None, None]) ** 2
+        return change(slope, ahead), jnp.mean(squares, axis=(1, 2)).astype(problem.dtype)
 
     def one(k: Array) -> tuple[Points, Points, None, None]:
         hyper = mixture.component(problem, k)

@@ -52,9 +52,7 @@ def _roles(plan: Plan, flags: ReadFlags) -> list[str]:
     found = [f"t is {source}" + f" ({', '.join(words)})" * bool(words)]
     found += [f"y is {_listed(plan, layout.y)}"] * (layout.kind != "rows")
     if layout.precision:
-        found.append(
-            f"{'yerr' if flags.yerr else 'weights'} from {_listed(plan, layout.precision)}"
-        )
+        found.append(f"{flags.companion} from {_listed(plan, layout.precision)}")
     return found
 
 

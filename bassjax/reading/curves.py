@@ -16,7 +16,7 @@ class Curves:
         t: Shape (n,) if all curves share their times, and otherwise that of `y`.
         y: Shape (curves, n), or a list of curves of different lengths.
         names: One for each curve.
-        weights, yerr: In y's shape, if their columns were named.
+        weights, yerr, exposure, trials: In y's shape, if their columns were named.
         axis_labels: For t and for y.
         description: How the file was read.
         settings: For each block of the first file, the keywords that state its whole reading.
@@ -30,6 +30,8 @@ class Curves:
     axis_labels: tuple[str, str]
     description: str
     settings: list[Mapping[str, object]]
+    exposure: PerCurve | None = None
+    trials: PerCurve | None = None
 
     def __len__(self) -> int:
         return len(self.names)

@@ -277,7 +277,7 @@ class DownColumns(Stream):
             if (negative := (w < 0) & y.is_not_null()).any():
                 line = lines[negative.arg_true()[0] % batch.height]
                 raise InputError(
-                    f"{self.row_word.title()} {line} has a negative weight or standard error. "
+                    f"{self.row_word.title()} {line} has a negative weight, error, exposure or trials. "
                     f"Blank it, or name its value with {flag('missing')}."
                 )
             columns["w"] = w

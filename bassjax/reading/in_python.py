@@ -59,10 +59,16 @@ def _gather(dataset: Dataset, flags: ReadFlags, description: str) -> Curves:
     times, values, *precision = (split_curves(x, dataset.lengths) for x in (t, y, *w))
     if isinstance(times, np.ndarray) and np.all(times == times[0]):
         times = times[0].copy()
-    weights, yerr = (precision[0] if given else None for given in (flags.weights, flags.yerr))
+    arrays = {name: precision[0] if given else None for name, given in flags.companions.items()}
     settings = list(dataset.accounts[0][1].settings.values())
     return Curves(
-        times, values, dataset.names, weights, yerr, dataset.axis_labels, description, settings
+        times,
+        values,
+        dataset.names,
+        axis_labels=dataset.axis_labels,
+        description=description,
+        settings=settings,
+        **arrays,
     )
 
 
@@ -74,6 +80,8 @@ def read(
     by: Columns | None = None,
     yerr: Column | None = None,
     weights: Column | None = None,
+    exposure: Column | None = None,
+    trials: Column | None = None,
     exclude: Columns | None = None,
     layout: LayoutName | None = None,
     interval: float | str | None = None,
@@ -106,8 +114,8 @@ def read(
     ('times', 'accel')
     """
     flags = _as_flags({name: x for name, x in locals().items() if name != "path"})
-    if flags.yerr and flags.weights:
-        raise ValueError("Give yerr or weights, not both.")
+    if len(given := [name for name, x in flags.companions.items() if x]) > 1:
+        raise ValueError(f"Give {given[0]} or {given[1]}, not both.")
     paths = [path] if isinstance(path, str | os.PathLike) else list(path)
     if not paths:
         raise ValueError("There is no file to read: the list is empty.")

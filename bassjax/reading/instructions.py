@@ -25,6 +25,8 @@ class ReadFlags:
     by: tuple[str, ...] = ()
     yerr: str | None = None
     weights: str | None = None
+    exposure: str | None = None
+    trials: str | None = None
     exclude: tuple[str, ...] = ()
     layout: LayoutName | None = None
     interval: str | None = None
@@ -44,6 +46,15 @@ class ReadFlags:
     first_line: int | None = None
     last_line: int | None = None
     join_blocks: bool = False
+
+    @property
+    def companions(self) -> dict[str, str | None]:
+        """The columns that may go with y, of which a fit takes one."""
+        return {x: getattr(self, x) or None for x in ("yerr", "weights", "exposure", "trials")}
+
+    @property
+    def companion(self) -> str:
+        return next((name for name, x in self.companions.items() if x), "weights")
 
 
 def flag(name: str) -> str:

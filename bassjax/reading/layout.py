@@ -114,10 +114,9 @@ def _check_one_series_across(columns: Columns, y: list[int]) -> None:
 
 
 def _rows_layout(columns: Columns, flags: ReadFlags, free: list[int], by: list[int]) -> Layout:
-    if flags.t or flags.yerr or flags.weights:
+    if flags.t or any(flags.companions.values()):
         raise InputError(
-            f"With one row per curve, {flag('t')}, {flag('yerr')} and {flag('weights')} have no "
-            "column."
+            f"With one row per curve, {flag('t')} and {flag(flags.companion)} have no column."
         )
     across = any(columns.names) and flags.interval is None
     y = columns.find("y", flags.y) or _time_headers(columns, free)
@@ -252,8 +251,8 @@ def detect_layout(columns: Columns, flags: ReadFlags, filters: list[int]) -> Lay
     ):
         return _rows_layout(columns, flags, free, by)
 
-    setting = "yerr" if flags.yerr else "weights"
-    precision, y = columns.find(setting, flags.yerr or flags.weights), columns.find("y", flags.y)
+    setting = flags.companion
+    precision, y = columns.find(setting, flags.companions[setting]), columns.find("y", flags.y)
     free = [j for j in free if j not in precision]
     others = [j for j in free if j not in y and j not in columns.text]
     if flags.t or flags.interval is not None:

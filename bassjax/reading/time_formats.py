@@ -44,6 +44,7 @@ _KINDS = {
     kind: re.compile(p).match
     for kind, p in [("date", _DATE), ("clock", _CLOCK), ("unit", _WITH_UNIT)]
 }
+DAYS_IN_A_YEAR = 365.2425
 _MICROSECONDS_PER_DAY = 86_400e6
 _FIRST_YEAR_IF_UNSAID = 1970  # as in fits that were saved without one
 has_short_year = re.compile(rf"(?i)\d\d?[-/. ](?:\d\d?|{_MONTH})[-/. ]\d\d(?!\d)").match
@@ -159,6 +160,17 @@ class TimeFormat:
         values = self.parse(cells, Numbers())
         values = values if self.kind == "date" else values.fill_null(Numbers().parse(cells))
         return None if values.has_nulls() or not values.is_finite().all() else values.to_list()
+
+    def length(self, name: str, text: str) -> float:
+        """A duration that a user typed, such as 24h, in these times' unit."""
+        unit = {"date": "d", "clock": "h", "unit": self.unit.lower()}.get(self.kind)
+        if unit not in _SECONDS or self.log:
+            raise InputError(f"Here t holds plain numbers, so give {flag(name)} as a number too.")
+        years = re.fullmatch(r"(?i)(.*?)\s*(y|yr|years?)", text)
+        found = TimeFormat("unit", unit).typed([f"{years[1]} d" if years else text])
+        if not found or found[0] <= 0:
+            raise InputError(f"{flag(name)} is a length such as 12, 24h, 7d or 1y, not {text!r}.")
+        return found[0] * (DAYS_IN_A_YEAR if years else 1)
 
     def axis_label(self, name: str) -> str:
         unit = {"clock": "h", "unit": self.unit}.get(self.kind)

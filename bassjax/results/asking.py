@@ -9,7 +9,6 @@ import numpy as np
 from bassjax.batch.devices import at_home
 from bassjax.batch.kernel import Answer
 from bassjax.batch.run import map_curves
-from bassjax.batch.standardise import Rows
 from bassjax.kernels.questions import Given, Question, QuestionKernel, RestoreAnswer, Wanted
 from bassjax.results.fits import Context, Group
 from bassjax.status import Status
@@ -59,8 +58,8 @@ def ask(
             rows = rows._replace(y=xp.where(failed[:, None], np.nan, rows.y))
         if t is not None:
             nothing = np.broadcast_to(np.array(np.nan, rows.y.dtype), t.shape)
-            weights = None if rows.weights is None else _joined(rows.weights, nothing)
-            rows = Rows(_joined(rows.t, t), _joined(rows.y, nothing), weights)
+            longer = jax.tree.map(lambda x: _joined(x, nothing), rows._replace(t=None))  # type: ignore[arg-type]
+            rows = longer._replace(t=_joined(rows.t, t))
         level = fitted.mixture.level
         kernel = QuestionKernel(context.spec, level.dtype.name, question, level.shape[1])
         restore = RestoreAnswer(question, Wanted(start, stop, fitted.points.mean.dtype.name, tail))

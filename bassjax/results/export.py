@@ -8,6 +8,7 @@ import numpy as np
 from bassjax.kernels.questions import AskDraws, AskHyperparameters
 from bassjax.results.asking import ask
 from bassjax.results.fits import Fits
+from bassjax.results.scales import link_for
 from bassjax.support.arrays import key_bits
 from bassjax.support.extras import import_extra
 
@@ -25,11 +26,14 @@ def to_arviz(fits: Fits, key: int | jax.Array) -> "DataTree":
     question = AskDraws(count, in_order=bool(context.chains))
     drawn = ask(context, group, None, question, key_bits(key))
 
-    posterior = {"f": drawn.value}
+    link = link_for(context.spec)
+    posterior = {"f": link.inverse(drawn.value) if link else drawn.value}
     for name, values in ask(context, group, None, AskHyperparameters(context.spec.knots)).items():
         chosen = drawn.component.reshape(drawn.component.shape + (1,) * (values.ndim - rank - 1))
         posterior[name] = np.take_along_axis(np.asarray(values), np.asarray(chosen), axis=rank)
     posterior["noise_sd"] = drawn.noise_sd
+    if context.spec.counts:
+        del posterior["noise_sd"]
     # Knots that no curve uses are all NaN.
     log_lambda = posterior["log_lambda"]
     posterior["log_lambda"] = log_lambda[..., ~np.isnan(log_lambda).all(tuple(range(rank + 1)))]

@@ -8,6 +8,7 @@ import numpy as np
 
 from bassjax.model.spec import Spec
 from bassjax.options.advice import MISSING, Advice, Use, Wording, as_keyword
+from bassjax.options.declared import COUNTS
 from bassjax.results.fits import Fits
 from bassjax.results.signs import SUSPECT, Signs, find_signs
 from bassjax.status import FitWarning, ResidualWarning, Status
@@ -25,12 +26,35 @@ class Fault(NamedTuple):
     explains: tuple[str, ...] = ()  # faults whose signs this one also gives
 
 
+def _for_correlation(spec: Spec) -> Advice:
+    correlated, season = Use("noise", "correlated"), Use("season")
+    if spec.link != "identity":
+        return Advice("the bands may be too narrow. If the cause repeats, give {}", season)
+    start = "the fit may follow the noise and its bands be too narrow, so use {}"
+    plain = spec.model != "sde2" and not spec.robust
+    return Advice(start + " in the default model" * (not plain), correlated)
+
+
 def _catalogue(spec: Spec, code: str) -> dict[str, Fault]:
     """Causes come before what they explain."""
     if spec.model != "sde1" or spec.knots:
         freer = Advice("{} without {} follows sharp changes", Use("model", "sde1"), Use("knots"))
+    elif spec.counts:
+        freer = Advice("{} follows steps, and {} a pattern", Use("jumps", True), Use("season"))
     else:
-        freer = Advice("give the noise's sd as {}, so that misfit cannot pass for noise", _YERR)
+        freer = Advice(
+            "give the noise's sd as {}, so that misfit cannot pass for noise. If the runs are "
+            "noise, use {}",
+            _YERR,
+            Use("noise", "correlated"),
+        )
+    wider = Advice("{} allows for that", Use("errors", "negative_binomial"))
+    if spec.errors == "binomial":
+        wider = Advice(
+            "fit the shares with {}, and the trials as {}",
+            Use("errors", "gaussian"),
+            Use("weights"),
+        )
     symptoms = (
         "too_smooth",
         "interpolation",
@@ -55,6 +79,26 @@ def _catalogue(spec: Spec, code: str) -> dict[str, Fault]:
             Advice("give 1/yerr² as {} in place of {}", Use("weights"), _YERR),
             symptoms,
         ),
+        "overdispersed": Fault(
+            "the counts of {} scatter more than independent events would", wider, symptoms
+        ),
+        "counts": Fault(
+            "the band of {} goes below zero, though y holds only whole numbers from 0",
+            Advice(
+                "if they are counts, use {}, {} or {}",
+                *(Use("errors", name) for name in COUNTS),
+            ),
+            ("positive", "outliers", "changing_noise"),
+        ),
+        "positive": Fault(
+            "the fit of {} goes below zero, though y never does",
+            Advice("{} keeps it positive", Use("link", "log")),
+        ),
+        "not_repeating": Fault(
+            "the residuals of {} drift along t, so it does not repeat exactly",
+            Advice("check {}, or give it as {} to allow a trend", Use("period"), Use("season")),
+            symptoms,
+        ),
         "too_smooth": Fault(
             "the fit of {} is too smooth, as replicates or runs of residuals show", freer, symptoms
         ),
@@ -72,15 +116,7 @@ def _catalogue(spec: Spec, code: str) -> dict[str, Fault]:
             "the residuals of {} show a noise level that changes along the curve",
             Advice("{} follows it", Use("noise", "varying")),
         ),
-        "correlation": Fault(
-            "the residuals of {} show serial correlation",
-            Advice(
-                "the fit may follow the noise and its bands be too narrow, so average neighbouring "
-                "points, or fix the smoothness with {} and {}",
-                Use("model", "oss"),
-                Use("lam"),
-            ),
-        ),
+        "correlation": Fault("the residuals of {} show serial correlation", _for_correlation(spec)),
     }
 
 

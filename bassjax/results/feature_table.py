@@ -3,19 +3,22 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bassjax.batch.standardise import observed_extent
+from bassjax.batch.standardise import fitted_extent
 from bassjax.kernels.reductions import AskFeatures
 from bassjax.posterior.features import EXTREMES
 from bassjax.results.asking import ask
 from bassjax.results.fits import Fits
 from bassjax.results.prediction import tail_of
+from bassjax.results.scales import ScaleName, link_for
 from bassjax.support.arrays import AnyArray, is_traced, namespace, on_host
 
 _EVEN_POINTS = 256  # join the data's own t, where sharp features can be
 _ORDER = [*(name + end for name in EXTREMES for end in ("", "_t")), "area", "crossing_t"]
 
 
-def feature_table(fits: Fits, level: float, crossing: ArrayLike | None) -> dict[str, AnyArray]:
+def feature_table(
+    fits: Fits, level: float, crossing: ArrayLike | None, scale: ScaleName
+) -> dict[str, AnyArray]:
     tail, context, xp = tail_of(level), fits.context, namespace(crossing)
     if context.axis.unit and is_traced(fits, crossing):
         raise TypeError("Under jit, places cannot be dates or durations. Give t as numbers.")
@@ -28,12 +31,12 @@ def feature_table(fits: Fits, level: float, crossing: ArrayLike | None) -> dict[
             f"crossing is one value of y, or one per curve, shaped {fits.shape}."
         ) from None
 
-    tables = []
+    tables, question = [], AskFeatures(crossing is not None, link_for(context.spec, scale))
     for i, group in enumerate(on_host(fits.groups)):
-        first, last = observed_extent(group.rows)
+        first, last = fitted_extent(group.rows, context.spec)
         grid = first + (last - first) * np.linspace(0, 1, _EVEN_POINTS)[1:-1]
         own = heights[fits.ragged.members[i]] if fits.ragged else heights
-        found = ask(context, group, grid, AskFeatures(crossing is not None), own[..., None], tail)
+        found = ask(context, group, grid, question, own[..., None], tail)
         table = {}
         for name in (x for x in [*_ORDER, "guessed", "crossing_guessed"] if x in found):
             (estimate, limits, _), columns = found[name], {}

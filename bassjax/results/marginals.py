@@ -37,7 +37,13 @@ def marginals(fits: Fits) -> dict[str, Marginal]:
     probability = np.asarray(group.fitted.mixture.probability)
     joint = probability[..., None] * HERMITE[1] / HERMITE[1].sum()
     flat = (*fits.shape, joint.shape[-2] * joint.shape[-1])
-    return {
-        "noise_sd": Marginal(found.pop("noise_sd").reshape(flat), joint.reshape(flat)),
-        "log_lambda": Marginal(found.pop("log_lambda").swapaxes(-1, -2), probability[..., None, :]),
-    } | {name: Marginal(values, probability) for name, values in found.items()}
+    noise = {"noise_sd": Marginal(found.pop("noise_sd").reshape(flat), joint.reshape(flat))}
+    return (
+        ({} if fits.context.spec.counts else noise)
+        | {
+            "log_lambda": Marginal(
+                found.pop("log_lambda").swapaxes(-1, -2), probability[..., None, :]
+            ),
+        }
+        | {name: Marginal(values, probability) for name, values in found.items()}
+    )

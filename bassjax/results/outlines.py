@@ -7,6 +7,7 @@ import numpy as np
 
 from bassjax.results.faults import diagnose, signs_of
 from bassjax.results.fits import Fits
+from bassjax.results.scales import on_y_scale
 from bassjax.status import Status
 from bassjax.support.arrays import on_host
 
@@ -26,7 +27,9 @@ def outlines_of(fits: Fits, width: int) -> np.ndarray:
     """Each mean at even steps over its own span, shaped (curves, width)."""
     flat = on_host(fits).flat()
     times = flat.per_point([group.rows.t for group in flat.groups])
-    means = flat.per_point([group.fitted.points.mean for group in flat.groups])
+    means = flat.per_point(
+        [on_y_scale(x, fits.context.spec).fitted.points.mean for x in flat.groups]
+    )
     found, steps = np.full((len(times), width), np.nan), np.linspace(0, 1, width)
     for i in np.flatnonzero(flat.has_results):
         order = np.argsort(times[i])[: np.sum(~np.isnan(times[i]))]

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.interpolate import CubicHermiteSpline, PPoly
 
+from bassjax.batch.standardise import fitted_extent
 from bassjax.batch.time_axis import TimeAxis
 from bassjax.results.fits import Fits
 from bassjax.results.prediction import predict
@@ -31,9 +32,37 @@ def _polynomial(t: np.ndarray, mean: np.ndarray, slope: np.ndarray, linear: bool
     return PPoly(coefficients, t)
 
 
+def _through_values(flat: Fits, i: int) -> PPoly:
+    """Cubics through four values each, for a mean whose slope does not tell its course."""
+    one, spec = flat.select(i), flat.context.spec
+    rows = one.groups[0].rows
+    t, (first, last) = np.asarray(rows.t[np.isfinite(rows.t)]), np.ravel(fitted_extent(rows, spec))
+    if spec.repeats == "period":
+        t = np.append(first + (t - first) % (last - first), [first, last])
+    exact = spec.link == "identity" and spec.repeats != "season"
+    t = _places(t, 1 if exact else _PIECES_PER_GAP)
+    t = t[np.append(True, np.diff(t) > 1e-9 * np.ptp(t))]
+    goes_on = exact and spec.repeats is None
+    t = t if goes_on else t[1:-1]
+    gaps, shares = np.diff(t), np.linspace(0, 1, 4)
+    values = np.asarray(predict(one, np.ravel(t[:-1] + shares[:, None] * gaps), 0).mean, float)
+    coefficients = np.linalg.solve(np.vander(shares), values.reshape(4, -1))
+    if goes_on:
+        coefficients[:2, [0, -1]] = 0
+    coefficients /= gaps ** np.arange(3, -1, -1)[:, None]
+    beyond = "periodic" if spec.repeats == "period" else goes_on
+    return PPoly(coefficients, t, beyond)
+
+
 def to_scipy(fits: Fits) -> PPoly | list[PPoly | None] | None:
     spec, axis, shape = fits.context.spec, fits.context.axis, fits.shape
     flat = on_host(fits).flat().with_axis(TimeAxis())
+    found = np.full(flat.shape, None)
+    if spec.link != "identity" or spec.jumps or spec.repeats:
+        for i in np.flatnonzero(flat.has_results):
+            own = _through_values(flat, int(i))
+            found[i] = PPoly(own.c, own.x + axis.start, own.extrapolate)
+        return found.reshape(shape).tolist()
     pieces = _PIECES_PER_GAP if spec.model == "sde2" else 1
     places = [
         _places(np.asarray(t), pieces) for t in flat.per_point([x.rows.t for x in flat.groups])
@@ -41,10 +70,9 @@ def to_scipy(fits: Fits) -> PPoly | list[PPoly | None] | None:
     width = max(map(len, places), default=0)
     padded = np.array([np.pad(x, (0, width - len(x)), constant_values=np.nan) for x in places])
     means, slopes = (np.asarray(predict(flat, padded, k).mean, float) for k in (0, 1))
-    found = np.full(len(places), None)
     for i in np.flatnonzero(flat.has_results):
-        own = slice(len(places[i]))
+        kept = slice(len(places[i]))
         found[i] = _polynomial(
-            places[i] + axis.start, means[i, own], slopes[i, own], spec.mesh == "linear"
+            places[i] + axis.start, means[i, kept], slopes[i, kept], spec.mesh == "linear"
         )
     return found.reshape(shape).tolist()

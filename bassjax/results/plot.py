@@ -12,11 +12,13 @@ from matplotlib.figure import Figure
 from matplotlib.gridspec import GridSpecBase
 from matplotlib.ticker import MaxNLocator
 
+from bassjax.batch.standardise import fitted_extent
 from bassjax.batch.time_axis import TimeAxis
 from bassjax.options.settings import is_count
 from bassjax.results.choosing import matching
 from bassjax.results.fits import Fits
-from bassjax.results.prediction import predict
+from bassjax.results.prediction import part_of, predict
+from bassjax.results.scales import on_y_scale
 from bassjax.status import Status
 from bassjax.support.arrays import on_host
 
@@ -35,14 +37,21 @@ class _Panel(NamedTuple):
     mean: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
+    trend: np.ndarray | None
 
 
 def _panel(one: Fits, level: float) -> _Panel:
     """The curve on a fine grid, so that it bends between points and its band widens in gaps."""
-    group, axis = on_host(one.groups[0]), one.context.axis
+    spec, axis, plain = one.context.spec, one.context.axis, on_host(one).with_axis(TimeAxis())
+    group = on_y_scale(plain.groups[0], spec)
     t = np.where(np.isfinite(group.rows.t), group.rows.t, np.nan)
-    grid = np.sort(np.append(t, np.linspace(np.nanmin(t), np.nanmax(t), _EVEN_POINTS)))
-    curve = predict(on_host(one).with_axis(TimeAxis()), grid, 0)
+    first, last = np.nanmin(t), np.nanmax(t)
+    if spec.repeats == "period":
+        first, last = np.ravel(fitted_extent(group.rows, spec))
+        t = first + (t - first) % (last - first)
+    grid = np.sort(np.append(t, np.linspace(first, last, _EVEN_POINTS)))
+    curve = predict(plain, grid, 0)
+    trend = predict(part_of(plain, "trend"), grid, 0).mean if spec.repeats == "season" else None
 
     def shown(x: np.ndarray) -> np.ndarray:
         return np.asarray(axis.decode(x)) if axis.unit != "seconds" else x
@@ -52,7 +61,7 @@ def _panel(one: Fits, level: float) -> _Panel:
     yerr = group.rows.weights if one.context.spec.has_yerr else np.zeros_like(t)
     data = [np.asarray(x)[order] for x in (group.rows.y, weight, points.log_lambda, yerr)]
     drawn = map(np.asarray, (curve.mean, *curve.band(level)))
-    return _Panel._make([shown(t[order]), *data, shown(grid), *drawn])
+    return _Panel._make([shown(t[order]), *data, shown(grid), *drawn, trend])
 
 
 def _show_at_least(axes: Axes, least: float, span: float) -> None:
@@ -86,6 +95,8 @@ def draw_curve(one: Fits, top: Axes, bottom: Axes | None, level: float = 0.95) -
         panel.grid, panel.lower, panel.upper, color=CURVE, alpha=0.25, lw=0, label=band
     )
     top.plot(panel.grid, panel.mean, color=CURVE, lw=1.4, label="fit")
+    if panel.trend is not None:
+        top.plot(panel.grid, panel.trend, color=OUTLIER, lw=1.2, ls="--", label="trend")
     _show_at_least(top, 1e-9 * np.nanmax(np.abs(panel.mean)), 0.1 * np.nanmax(np.abs(panel.mean)))
     if bottom is not None:
         bottom.plot(panel.t, panel.log_lambda, color=SMOOTHING, lw=1.2)
@@ -171,6 +182,9 @@ def plot_panels(
     """A panel for each curve of a flat batch. It was chosen from `total`, with so many `fitted`."""
     count, (t_label, y_label) = len(titles), fits.context.axis_labels
     t_label += " (s)" * (fits.context.axis.unit == "seconds")
+    spec, sizes = fits.context.spec, fits.groups[0].rows.weights
+    t_label += ", folded" * (spec.repeats == "period")
+    y_label += f" / {spec.weights_name}" * (spec.counts and sizes is not None)
     columns = min(count, math.ceil(math.sqrt(1.5 * count))) if count != 4 else 2
     figure, places = _figure(math.ceil(count / columns), columns)
     for i, title in enumerate(titles):

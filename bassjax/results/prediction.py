@@ -4,19 +4,23 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from numbers import Real
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import NamedTuple, get_args
 
 import jax
 import numpy as np
 
 from bassjax.batch.inputs import Times, encode_times
 from bassjax.batch.ragged import Ragged, is_ragged
-from bassjax.kernels.questions import AskDraws, AskMoments, AskQuantiles
+from bassjax.kernels.questions import AskDraws, AskMoments, AskQuantiles, AskState
 from bassjax.kernels.reductions import AskScatter, AskSlopeChange
+from bassjax.model.links import Link
 from bassjax.model.observations import kind_of
+from bassjax.model.spec import PartName
+from bassjax.options.advice import OptionError, Use
 from bassjax.options.settings import is_count
 from bassjax.results.asking import ask, in_pieces
 from bassjax.results.fits import Context, Fits, Group, PerPoint
+from bassjax.results.scales import ScaleName, count_limits, derivative, link_for, sizes_of
 from bassjax.support.arrays import AnyArray, is_traced, key_bits, namespace, on_host
 
 _FEWEST_DRAWS, _MOST_DRAWS = 512, 1 << 15  # for a simultaneous band
@@ -30,7 +34,7 @@ class Band(NamedTuple):
 
 
 class Part(NamedTuple):
-    """A prediction for one group of curves."""
+    """A prediction for one group of curves. Its mean and sd are the spline's."""
 
     group: Group
     t: AnyArray | None  # None is the data's own
@@ -38,6 +42,11 @@ class Part(NamedTuple):
     sd: AnyArray
     noise_sd: AnyArray
     bandwidth: AnyArray | None = None
+    linked: tuple[AnyArray, AnyArray] | None = None  # the two through a link, if one is asked for
+
+    @property
+    def shown(self) -> tuple[AnyArray, AnyArray]:
+        return self.linked or (self.mean, self.sd)
 
 
 def tail_of(level: float) -> float:
@@ -60,24 +69,45 @@ def _per_window(part: Part, change: AnyArray) -> AnyArray:
     return (change[..., : part.mean.shape[-1]] / (2 * part.bandwidth)).astype(part.mean.dtype)
 
 
-def _draw(context: Context, part: Part, deriv: int, bits: AnyArray, count: int) -> AnyArray:
+def _draw(
+    context: Context, part: Part, deriv: int, link: Link | None, bits: AnyArray, count: int
+) -> AnyArray:
     """Shaped (*batch, count, points)."""
-    if deriv < 2:
-        return ask(context, part.group, part.t, AskDraws(count), bits)[deriv]
-    ends, points = _window_ends(part), part.mean.shape[-1]
-    slopes = ask(context, part.group, ends, AskDraws(count), bits).slope
-    slopes = slopes - ask(context, part.group, ends, AskMoments(1)).points.mean[..., None, :]
+    t, points = _window_ends(part) if deriv == 2 else part.t, part.mean.shape[-1]
+    values, slopes, *_ = ask(context, part.group, t, AskDraws(count), bits)
+    if deriv == 0:
+        return link.inverse(values) if link else values
+    slopes = link.slope(values) * slopes if link else slopes
+    if deriv == 1:
+        return slopes
+    slopes = slopes - _predict_part(context, part.group, t, 1, link).shown[0][..., None, :]
     xp, change = namespace(slopes), slopes[..., points:] - slopes[..., :points]
-    return xp.moveaxis(part.mean + _per_window(part, xp.moveaxis(change, -2, 0)), 0, -2)
+    return xp.moveaxis(part.shown[0] + _per_window(part, xp.moveaxis(change, -2, 0)), 0, -2)
 
 
-def _predict_part(context: Context, group: Group, t: AnyArray, deriv: int) -> Part:
+def _through(link: Link | None, part: Part) -> Part:
+    if link is None:
+        return part
+    mean, sd = on_host((part.mean, part.sd))
+    return part._replace(linked=(link.inverse(mean), link.spread(mean, sd)))
+
+
+def _predict_part(
+    context: Context, group: Group, t: AnyArray | None, deriv: int, link: Link | None
+) -> Part:
     points, bandwidth = ask(context, group, t, AskMoments(deriv))
-    if deriv < 2:
-        return Part(group, t, points.mean, points.sd, points.noise_sd)
-    part = Part(group, t, points.mean, points.sd, points.noise_sd, bandwidth)
-    sd = ask(context, group, _window_ends(part), AskSlopeChange())
-    return part._replace(sd=_per_window(part, sd))
+    part = Part(
+        group, t, points.mean, points.sd, points.noise_sd, bandwidth if deriv == 2 else None
+    )
+    if deriv == 2:
+        sd = ask(context, group, _window_ends(part), AskSlopeChange())
+        part = part._replace(sd=_per_window(part, sd))
+    if link is None or deriv == 0:
+        return _through(link, part)
+    noise_sd = ask(context, group, t, AskMoments(0)).points.noise_sd
+    curvature = part.shown if deriv == 2 else None
+    linked = derivative(link, ask(context, group, t, AskState()), curvature)
+    return part._replace(noise_sd=noise_sd, linked=linked)
 
 
 def _simultaneous_half_width(context: Context, part: Part, deriv: int, tail: float) -> AnyArray:
@@ -98,6 +128,7 @@ class Prediction:
     _fits: Fits  # its `ragged` is the layout of these points
     _listed: bool = field(metadata={"static": True})  # whether each curve has its own count
     deriv: int = field(metadata={"static": True})
+    _link: Link | None = field(metadata={"static": True})
 
     def _gather(self, values: list[AnyArray]) -> PerPoint:
         return self._fits.per_point(values) if self._listed else self._fits.per_curve(values)
@@ -108,13 +139,13 @@ class Prediction:
 
     @property
     def mean(self) -> PerPoint:
-        """The posterior mean."""
-        return self._gather([part.mean for part in self._parts])
+        """The posterior mean. With a link, it is taken on the link's scale."""
+        return self._gather([part.shown[0] for part in self._parts])
 
     @property
     def sd(self) -> PerPoint:
         """The posterior standard deviation."""
-        return self._gather([part.sd for part in self._parts])
+        return self._gather([part.shown[1] for part in self._parts])
 
     @property
     def noise_sd(self) -> PerPoint:
@@ -127,7 +158,7 @@ class Prediction:
         A pointwise band holds the truth at each point with probability `level`. A simultaneous
         band holds it at all points at once; it is found from draws, with a fixed seed.
         """
-        tail, context = tail_of(level), self._fits.context
+        tail, context, link = tail_of(level), self._fits.context, self._link
         pointwise = -NormalDist().inv_cdf(tail)
 
         def bounds(part: Part) -> tuple[AnyArray, AnyArray]:
@@ -139,6 +170,11 @@ class Prediction:
                 return both[..., 0, :], both[..., 1, :]
             else:
                 half = pointwise * part.sd
+            if link and self.deriv:
+                mean, sd = part.shown
+                return mean - half / part.sd * sd, mean + half / part.sd * sd
+            if link:
+                return link.inverse(part.mean - half), link.inverse(part.mean + half)
             lower = part.mean - half
             half += part.mean  # in place on the host: fresh memory is much of a band's cost
             return lower, half
@@ -151,16 +187,32 @@ class Prediction:
         if self.deriv:
             raise ValueError("A derivative is never observed, so it has no interval. Use band().")
 
-        kind = kind_of(self._fits.context.spec)
+        spec, link = self._fits.context.spec, self._link
+        if spec.part != "whole" or link != link_for(spec):
+            raise ValueError("Only the whole curve on y's scale is observed. Use band().")
+
+        def half_width(part: Part, sd: AnyArray) -> AnyArray:
+            return in_pieces(
+                lambda piece: kind_of(spec).half_interval(*piece, tail),
+                (part.group.fitted.mixture.latent, sd, part.noise_sd),
+                part.group.batch,
+                64 * sd.shape[-1],
+            ).astype(sd.dtype)
 
         def bounds(part: Part) -> tuple[AnyArray, AnyArray]:
-            half = in_pieces(
-                lambda piece: kind.half_interval(*piece, tail),
-                (part.group.fitted.mixture.latent, part.sd, part.noise_sd),
-                part.group.batch,
-                64 * part.sd.shape[-1],
-            ).astype(part.sd.dtype)
-            return part.mean - half, part.mean + half
+            if link is None:
+                half = half_width(part, part.sd)
+                return part.mean - half, part.mean + half
+            lower, mean, upper = (
+                link.inverse(part.mean + k * NormalDist().inv_cdf(tail) * part.sd)
+                for k in (1, 0, -1)
+            )
+            if spec.counts:
+                rows, latent = part.group.rows, part.group.fitted.mixture.latent
+                size = sizes_of(rows, spec, own=part.t is None)
+                return count_limits(spec, latent, size, (lower, mean, upper), tail)
+            xp, half = namespace(part), half_width(part, 0 * part.sd)
+            return mean - xp.hypot(mean - lower, half), mean + xp.hypot(upper - mean, half)
 
         return self._band(bounds)
 
@@ -173,7 +225,9 @@ class Prediction:
         if not is_count(count):
             raise ValueError(f"count must be a positive whole number, not {count!r}.")
         bits, parts, context = key_bits(key), on_host(self._parts), self._fits.context
-        draws = self._gather([_draw(context, p, self.deriv, bits, int(count)) for p in parts])
+        draws = self._gather(
+            [_draw(context, p, self.deriv, self._link, bits, int(count)) for p in parts]
+        )
         if isinstance(draws, list):
             return draws
         return draws.transpose(-2, *range(draws.ndim - 2), -1)
@@ -183,12 +237,13 @@ class Prediction:
 
 
 def at_data(fits: Fits) -> Prediction:
+    link = link_for(fits.context.spec)
     parts = tuple(
-        Part(group, None, points.mean, points.sd, points.noise_sd)
+        _through(link, Part(group, None, points.mean, points.sd, points.noise_sd))
         for group in fits.groups
         for points in [group.fitted.points]
     )
-    return Prediction(parts, fits, True, 0)
+    return Prediction(parts, fits, True, 0, link)
 
 
 def _new_times(fits: Fits, t_new: Times | None) -> tuple[list[AnyArray], Ragged | None, bool]:
@@ -215,12 +270,22 @@ def _new_times(fits: Fits, t_new: Times | None) -> tuple[list[AnyArray], Ragged 
     return [t[members] for members in ragged.members] if ragged else [t], ragged, False
 
 
-def predict(fits: Fits, t_new: Times | None, deriv: int) -> Prediction:
+def part_of(fits: Fits, part: PartName) -> Fits:
+    """For questions about this part alone."""
+    if part not in get_args(PartName):
+        raise ValueError(f"part must be 'whole', 'trend' or 'season', not {part!r}.")
+    if part != "whole" and fits.context.spec.repeats != "season":
+        raise OptionError(f"Only a fit with {{}} has a {part} as a part.", Use("season"))
+    return replace(fits, context=replace(fits.context, spec=replace(fits.context.spec, part=part)))
+
+
+def predict(fits: Fits, t_new: Times | None, deriv: int, scale: ScaleName = "y") -> Prediction:
+    link = link_for(fits.context.spec, scale)
     if deriv not in (0, 1, 2):
         raise ValueError(f"deriv must be 0, 1 or 2, not {deriv!r}.")
     (times, ragged, listed), parts = _new_times(fits, t_new), []
     for group, t in zip(fits.groups, on_host(times), strict=True):
         if is_traced(t) or np.isinf(t).any():
             t = namespace(t).where(namespace(t).isfinite(t), t, np.nan)
-        parts.append(_predict_part(fits.context, on_host(group), t, int(deriv)))
-    return Prediction(tuple(parts), replace(fits, ragged=ragged), listed, int(deriv))
+        parts.append(_predict_part(fits.context, on_host(group), t, int(deriv), link))
+    return Prediction(tuple(parts), replace(fits, ragged=ragged), listed, int(deriv), link)

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from bassjax.batch.inputs import Times
 from bassjax.inference.diagnostics import Diagnostics
 from bassjax.kernels.questions import AskLeaveOneOut
+from bassjax.model.spec import PartName
 from bassjax.posterior.checks import Checks
 from bassjax.results.asking import ask
 from bassjax.results.choosing import place_of
@@ -18,9 +19,11 @@ from bassjax.results.export import to_arviz
 from bassjax.results.faults import diagnose, signs_of
 from bassjax.results.feature_table import feature_table
 from bassjax.results.fits import Fits, Group, Index, PerPoint
+from bassjax.results.jump_table import jump_table
 from bassjax.results.marginals import Marginal, marginals
 from bassjax.results.outlines import overview_of
-from bassjax.results.prediction import Band, Prediction, at_data, predict
+from bassjax.results.prediction import Band, Prediction, at_data, part_of, predict
+from bassjax.results.scales import ScaleName
 from bassjax.support.arrays import AnyArray, Tree, is_traced, on_host
 
 if TYPE_CHECKING:
@@ -71,13 +74,13 @@ class Result:
 
     @property
     def mean(self) -> PerPoint:
-        """The fitted curve: the posterior mean."""
-        return self._per_point(lambda group: group.fitted.points.mean)
+        """The fitted curve: the posterior mean. With a link, it is taken on the link's scale."""
+        return at_data(self._fits).mean
 
     @property
     def sd(self) -> PerPoint:
         """The curve's posterior standard deviation."""
-        return self._per_point(lambda group: group.fitted.points.sd)
+        return at_data(self._fits).sd
 
     @property
     def log_lambda(self) -> PerPoint:
@@ -154,22 +157,38 @@ class Result:
         """Joint draws of the curve, shaped (count, *y.shape). See `Prediction.sample`."""
         return at_data(self._fits).sample(key, count)
 
-    def predict(self, t_new: Times | None = None, deriv: Literal[0, 1, 2] = 0) -> Prediction:
+    def predict(
+        self,
+        t_new: Times | None = None,
+        deriv: Literal[0, 1, 2] = 0,
+        *,
+        scale: ScaleName = "y",
+        part: PartName = "whole",
+    ) -> Prediction:
         """The curve (`deriv=0`), its slope (1) or its second derivative (2) at new points.
 
         `t_new` is shared by all curves, or has a row per curve; by default it is the data's t.
         Slopes are per unit of t: per day for dates, and per second for durations.
+
+        `scale="link"` asks about the log or the logit, whose slope is a growth rate. With a season,
+        `part` may be "trend" or "season". They add up on the link's scale.
         """
-        return predict(self._fits, t_new, deriv)
+        return predict(part_of(self._fits, part), t_new, deriv, scale)
 
     def loo(self) -> LeaveOneOut:
         """Leave-one-out residuals and predictive densities, exact given the hyperparameters."""
-        fits = self._fits
-        found = [ask(fits.context, group, None, AskLeaveOneOut()) for group in fits.groups]
+        fits, spec = self._fits, self._fits.context.spec
+        question = AskLeaveOneOut(spec.link != "identity", spec.counts)
+        found = [ask(fits.context, group, None, question) for group in fits.groups]
         return LeaveOneOut(*map(fits.per_point, zip(*found, strict=True)))
 
     def features(
-        self, level: float = 0.95, crossing: ArrayLike | None = None
+        self,
+        level: float = 0.95,
+        crossing: ArrayLike | None = None,
+        *,
+        scale: ScaleName = "y",
+        part: PartName = "whole",
     ) -> dict[str, AnyArray]:
         """A table of each curve's extremes, steepest slopes and area, with credible intervals.
 
@@ -178,13 +197,22 @@ class Result:
         the curve first reaches it. Each of these has a `_lower` and an `_upper`.
 
         `guessed` is the share of the range in which the curve is only a guess. No extreme is placed
-        there, and `crossing_guessed` is 1 if the crossing is.
+        there, and `crossing_guessed` is 1 if the crossing is. See `predict` for `scale` and `part`.
         """
-        return feature_table(self._fits, level, crossing)
+        return feature_table(part_of(self._fits, part), level, crossing, scale)
+
+    def jumps(self, level: float = 0.95) -> dict[str, np.ndarray]:
+        """A table with a row for each jump whose probability is at least 0.05.
+
+        The columns are `curve`, its place in the flattened batch; `t`, with the credible limits
+        `t_lower` and `t_upper`; `size`, on the link's scale; and `probability`.
+        """
+        return jump_table(self._fits, level)
 
     def hyperparameters(self) -> dict[str, Marginal]:
         """Marginal posteriors of `noise_sd`, `log_lambda` at the knots, the field's `range` and
-        `spread`, and the `df` of robust errors."""
+        `spread`, the `df` of robust errors, the `dispersion` of negative binomial ones, and the
+        `time_scale` and `correlated_share` of correlated noise."""
         return marginals(self._fits)
 
     def plot(

@@ -28,9 +28,10 @@ from bassjax.support.atomic import whole_file
 from bassjax.support.limits import LARGEST_UNPACKED, InputError, check_packing
 from bassjax.version import __version__
 
-FORMAT = 2
+FORMAT = 3
 _MANIFEST = "bassjax.json"
 _PER_CURVE = ("edf", "log_evidence", "status")
+_MAY_BE_SHARED = ("data/t", "data/weights", "data/repeat")
 Json = dict[str, Any]
 Record = TypeVar("Record", Rows, Pointwise, Checks, Diagnostics, Mixture)
 
@@ -60,7 +61,7 @@ def _group(arrays: dict[str, np.ndarray]) -> Group:
         own = _inside(arrays, folder)
         return kind._make(own.get(name) if name in optional else own[name] for name in kind._fields)
 
-    rows = record(Rows, "data", "weights")
+    rows = record(Rows, "data", "weights", "repeat")
     rows = Rows._make(None if x is None else np.broadcast_to(x, rows.y.shape) for x in rows)
     latent = {
         name: x for name, x in _inside(arrays, "mixture").items() if name not in Mixture._fields
@@ -98,7 +99,7 @@ def write_fit(fits: Fits, path: Path, times: Json | None = None) -> None:
     manifest = {
         "format": FORMAT,
         "written_by": __version__,
-        "spec": dataclasses.asdict(context.spec),
+        "spec": {k: x for k, x in dataclasses.asdict(context.spec).items() if k != "part"},
         "method": context.method,
         "chains": context.chains,
         "axis": dataclasses.asdict(context.axis),
@@ -110,7 +111,7 @@ def write_fit(fits: Fits, path: Path, times: Json | None = None) -> None:
     arrays = {} if fits.ragged is None else {"lengths": fits.ragged.lengths}
     for i, group in enumerate(fits.groups):
         for name, x in _arrays(group).items():
-            arrays[f"{i}/{name}"] = _unrepeated(x) if name in ("data/t", "data/weights") else x
+            arrays[f"{i}/{name}"] = _unrepeated(x) if name in _MAY_BE_SHARED else x
         if fits.ragged:
             arrays[f"{i}/members"] = fits.ragged.members[i]
     with whole_file(path) as draft, zipfile.ZipFile(draft, "w") as archive:

@@ -108,7 +108,12 @@ def unseen_noise(sample: Sample) -> PerCurve:
     return _tail((_mean(pairs) - 0.1) * np.sqrt(np.sum(~np.isnan(pairs), axis=1)))
 
 
-def wrong_yerr(sample: Sample) -> PerCurve:
+def drifts(sample: Sample) -> PerCurve:
+    """Residuals that follow each other in time, though not in phase, are alike."""
+    return _tail((_lag_one(sample.residual / sample.noise_sd) - 0.15) * np.sqrt(sample.n))
+
+
+def wrong_yerr(sample: Sample, either_way: bool = True) -> PerCurve:
     """Signal enters differences too, so they must be large nearly everywhere, and alternate."""
     differences = _differences(sample, 3)
     tied = np.diff(sample.t, axis=1) == 0
@@ -122,7 +127,9 @@ def wrong_yerr(sample: Sample) -> PerCurve:
     is_noise = (log_ratio < 0) | (_mean(signs[:, 1:] * signs[:, :-1]) < -0.3)
     # A median's log has an sd of about 1.4/√count. Being a little off does no harm.
     z = (np.abs(log_ratio) - 0.15) * np.sqrt(count) / 1.4
-    return _tail(np.where(is_noise & (log_ratio > -12) & (count >= 12), z, 0))
+    return _tail(
+        np.where(is_noise & (log_ratio > (-12 if either_way else 0)) & (count >= 12), z, 0)
+    )
 
 
 def _lone_first(sample: Sample) -> PerCurve:

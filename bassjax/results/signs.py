@@ -1,16 +1,19 @@
 """Screen a batch cheaply, and test only the suspect curves: clean ones cost next to nothing."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from bassjax.batch.standardise import is_observation
 from bassjax.model.spec import Spec
 from bassjax.results.fits import Group
+from bassjax.results.scales import on_y_scale
 from bassjax.results.sign_tests import (
     PerCurve,
     Sample,
     Table,
+    drifts,
     lack_of_fit,
     lone_end,
     repeated_rows,
@@ -61,10 +64,10 @@ def _extremes(x: Table) -> tuple[PerCurve, PerCurve]:
     return low, high
 
 
-def _missing_codes(group: Group) -> PerCurve:
+def _missing_codes(group: Group, extremes: tuple[PerCurve, PerCurve]) -> PerCurve:
     """A curve's least or greatest value, if it is a usual code and lies far from all the rest."""
     y, found = np.asarray(group.rows.y), np.full(len(group.number), np.nan)
-    for extreme in _extremes(y)[::-1]:
+    for extreme in extremes[::-1]:
         size = np.abs(extreme, dtype=float)
         nearest_code = _CODES.take(np.searchsorted(_CODES, size * (1 - 1e-7)), mode="clip")
         usual = np.abs(size / nearest_code - 1) < 1e-7
@@ -78,6 +81,18 @@ def _missing_codes(group: Group) -> PerCurve:
         apart = (nearest > times * (farthest - nearest)) & np.any(own == code, axis=1)
         found[curves[apart]] = [float(str(x)) for x in extreme[curves[apart]]]
     return found
+
+
+def _below_zero(group: Group, least: PerCurve) -> tuple[PerCurve, PerCurve]:
+    """0 where the band of counts goes below zero, and where the fit of positive values does."""
+    counts, positive = np.ones((2, len(least)))
+    points, y = group.fitted.points, np.asarray(group.rows.y)
+    curves = np.flatnonzero((least >= 0) & ~(y[:, 0] % 1 > 0))
+    whole = ~np.any(y[curves] % 1 > 0, axis=1) & (np.fmax.reduce(y[curves], axis=1) > 0)
+    counts[curves] = ~(whole & np.any(points.mean[curves] < points.sd[curves], axis=1))
+    curves = np.flatnonzero(least > 0)
+    positive[curves] = ~np.any(points.mean[curves] < 0, axis=1)
+    return counts, positive
 
 
 def _has_ties(t: Table) -> np.ndarray:
@@ -100,6 +115,7 @@ def _follows_an_end(group: Group, seen: AnyArray) -> np.ndarray:
 
 def find_signs(group: Group, spec: Spec) -> Signs:
     """For a flat batch on the host. `code` holds the value, and `skew` is NaN unless it matters."""
+    given, group = group, on_y_scale(group, spec)
     fitted, (count, width) = group.fitted, group.rows.y.shape
     checks, sound = fitted.checks, ~np.isnan(fitted.edf)
     signs: Signs = {name: np.asarray(p, float) for name, p in checks._asdict().items()}
@@ -121,14 +137,31 @@ def find_signs(group: Group, spec: Spec) -> Signs:
         n = np.sum(seen, axis=1)
         runs = where(signs["correlation"] < SUSPECT, runs_of_residuals)
         noisy = (signs["outliers"] < SUSPECT) | (signs["changing_noise"] < SUSPECT)
-        robust = fitted.points.weight is not None
+        scatter = tied & (not spec.counts and spec.noise != "correlated")  # of replicates
+        ends = width > 4 and not (spec.robust or spec.counts or spec.repeats)
+        known = spec.has_yerr or spec.counts
         signs |= {
-            "code": _missing_codes(group) if width else np.full(count, np.nan),
-            "repeated_rows": where(tied, repeated_rows),
-            "wrong_yerr": where(spec.has_yerr, wrong_yerr),
-            "too_smooth": np.minimum(where(tied, lack_of_fit), np.fmax(runs, signs["correlation"])),
-            "interpolation": where((not spec.has_yerr) & (fitted.edf > 0.85 * n), unseen_noise),
-            "lone_end": where(width > 4 and not robust and _follows_an_end(group, seen), lone_end),
+            "code": np.full(count, np.nan),
+            "counts": np.ones(count),
+            "positive": np.ones(count),
+        }
+        if width:
+            extremes = _extremes(np.asarray(given.rows.y))
+            signs["code"] = _missing_codes(given, extremes)
+            if spec.link == "identity":
+                signs["counts"], signs["positive"] = _below_zero(group, extremes[0])
+        signs |= {
+            "repeated_rows": where(tied & (not spec.counts), repeated_rows),
+            "wrong_yerr": where(spec.has_yerr and spec.noise != "correlated", wrong_yerr),
+            "overdispersed": where(
+                spec.errors in ("poisson", "binomial"), partial(wrong_yerr, either_way=False)
+            ),
+            "not_repeating": where(spec.repeats == "period", drifts),
+            "too_smooth": np.minimum(
+                where(scatter, lack_of_fit), np.fmax(runs, signs["correlation"])
+            ),
+            "interpolation": where((not known) & (fitted.edf > 0.85 * n), unseen_noise),
+            "lone_end": where(ends and _follows_an_end(group, seen), lone_end),
             "skew": where(noisy, skew, np.nan),
         }
     return signs

@@ -2,15 +2,33 @@
 
 from functools import cache
 
+from bassjax.model.observations.correlated import Correlated
+from bassjax.model.observations.counts import Binomial, NegativeBinomial, Poisson
 from bassjax.model.observations.gaussian import Gaussian
 from bassjax.model.observations.interface import Observations
+from bassjax.model.observations.jumps import Jumps
 from bassjax.model.observations.known import Known
+from bassjax.model.observations.positive import Positive
+from bassjax.model.observations.repeating import Cycle, Season
 from bassjax.model.observations.student import Student
 from bassjax.model.observations.varying import Varying
 from bassjax.model.spec import Spec
 
 # Each refines those after it.
-KINDS: tuple[type[Observations], ...] = (Student, Varying, Known, Gaussian)
+KINDS: tuple[type[Observations], ...] = (
+    Jumps,
+    Cycle,
+    Season,
+    Correlated,
+    Student,
+    Varying,
+    Positive,
+    Poisson,
+    NegativeBinomial,
+    Binomial,
+    Known,
+    Gaussian,
+)
 
 
 def kinds_in(spec: Spec) -> tuple[type[Observations], ...]:
@@ -21,4 +39,5 @@ def kinds_in(spec: Spec) -> tuple[type[Observations], ...]:
 def kind_of(spec: Spec) -> type[Observations]:
     """One class that inherits from every kind that the options ask for."""
     kinds = kinds_in(spec)
-    return type("".join(kind.__name__ for kind in kinds), kinds, {})
+    per_point = tuple(name for kind in kinds for name in kind.per_point)
+    return type("".join(kind.__name__ for kind in kinds), kinds, {"per_point": per_point})

@@ -15,7 +15,7 @@ from bassjax.options.advice import Use
 class Gaussian(Observations):
     @staticmethod
     def asked_by(spec: Spec) -> Use | None:
-        return None if spec.has_yerr else Use("errors", spec.errors)
+        return None if spec.has_yerr or spec.counts else Use("errors", spec.errors)
 
     @property
     def _divisor(self) -> Scalar:

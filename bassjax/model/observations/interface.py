@@ -1,7 +1,8 @@
 """What inference, and the questions put to a fit, ask of a kind of observation.
 
 Given its latent variables, every kind is Gaussian: y ~ N(f, noise_shape/(τ p weight)), with p the
-user's weights. So all kinds run on the same sweeps.
+user's weights. A link puts a `Working` observation in y's place. So all kinds run on the same
+sweeps, or on the extended ones if they add some `Structure`.
 
 Kinds combine by inheritance. Each overrides only what it changes, and builds on `super()`, so that
 it need not know the others. The defaults here are those of a kind with no latent variables.
@@ -12,10 +13,12 @@ from collections.abc import Mapping
 from statistics import NormalDist
 from typing import ClassVar, NamedTuple, get_args
 
+import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 
+from bassjax.linalg.wander import Wander
 from bassjax.model.curve import Points, Scalar
 from bassjax.model.priors import Prior, normal_log_density
 from bassjax.model.spec import Spec
@@ -27,11 +30,70 @@ Latent = dict[str, Array]  # saved, and found again, under these names
 Position = dict[str, Array]  # unconstrained coordinates, for samplers
 
 
-class Residuals(NamedTuple):
-    """What a pair of sweeps says about each observation, in units of its own noise."""
+class Working(NamedTuple):
+    """The Gaussian observation of the spline that stands in for y."""
 
-    squared: Points
+    y: Points
+    factor: Points  # on the precision
+    rest: Points | None  # of y's own squared residual, which this one does not show
+
+
+class Harmonics(NamedTuple):
+    """Regressors, scaled by their coefficients' prior sds, and their derivatives."""
+
+    value: Float[Array, "n m"]
+    slope: Float[Array, "n m"]
+    bend: Float[Array, "n m"]
+
+
+class Structure(NamedTuple):
+    """What the plain sweeps cannot hold."""
+
+    jump: Points | None = None
+    wander: Wander | None = None
+    independent: Scalar | float = 1.0  # the share of the noise's variance that does not wander
+    harmonics: Harmonics | None = None
+    closed: bool = False
+
+
+class Scores(NamedTuple):
+    """What the extended sweeps say about a `Structure`, at a noise variance of 1."""
+
+    value: tuple[Points, Points]  # the score and the curvature of each gap's kick to the value
+    harmonics: tuple[Array, Array] | None  # each coefficient's square, and its dof
+
+
+class Residuals(NamedTuple):
+    """What a pair of sweeps says about each observation."""
+
+    squared: Points  # in units of its own noise
     leverage: Points
+    mean: Points  # of the spline
+    variance: Points
+    noise: Scalar  # 1/τ
+    scores: Scores | None
+
+
+class Alternatives(NamedTuple):
+    """Values of some latent variables that each get a fit of their own."""
+
+    latent: Latent
+    log_prior: Float[Array, " count"]
+
+    def crossed(self, other: "Alternatives | None") -> "Alternatives":
+        if other is None:
+            return self
+        mine = jax.tree.map(lambda x: jnp.repeat(x, len(other.log_prior)), self)
+        theirs = jax.tree.map(lambda x: jnp.tile(x, len(self.log_prior)), other)
+        return Alternatives(mine.latent | theirs.latent, mine.log_prior + theirs.log_prior)
+
+
+class Predicted(NamedTuple):
+    """An observation against a prediction of it."""
+
+    residual: Points
+    variance: Points
+    log_density: Points
 
 
 class Improved(NamedTuple):
@@ -48,6 +110,11 @@ class Observations(ABC):
     per_point: ClassVar[tuple[str, ...]] = ()  # latent variables with a value at each observation
     per_knot: ClassVar[tuple[str, ...]] = ()
     efficiency: ClassVar[float] = 0.85  # of a variance estimate; residuals are not independent
+    screens: ClassVar[bool] = False  # its latent variables are first found around a flexible fit
+    iterates: ClassVar[bool] = False  # they need more steps of the search
+    scenarios: ClassVar[int] = 0  # equally likely components that their uncertainty needs
+    cross_validates: ClassVar[bool] = True
+    floors_noise: ClassVar[bool] = True
 
     def __init__(self, prior: Prior) -> None:
         self.prior, self.curve, self.spec = prior, prior.curve, prior.spec
@@ -97,6 +164,23 @@ class Observations(ABC):
         """A factor on each observation's precision that is its own."""
         return None
 
+    def working(self, latent: Latent) -> Working | None:
+        return None
+
+    def structure(self, latent: Latent) -> Structure:
+        return Structure()
+
+    def screening_shift(self, latent: Latent) -> Scalar | float:
+        """Of the level of the flexible fit, where the precisions are not about 1."""
+        return 0.0
+
+    def alternatives(self) -> Alternatives | None:
+        return None
+
+    def in_scenarios(self, latent: Latent, phase: Array) -> Latent:
+        """What the components keep of the search. Each has its own `phase`, from 0 to 1."""
+        return latent
+
     def improve(self, latent: Latent, residuals: Residuals) -> Improved:
         """One step of `laplace` towards the mode."""
         return Improved(latent, 0.0, self.curve.zeros() + 1)
@@ -137,6 +221,16 @@ class Observations(ABC):
     def watched(self, latent: Latent, log_variance: Scalar, knots: Array) -> list[Array]:
         """Vectors whose mixing a sampler checks."""
         return [log_variance[None]]
+
+    def noise_at(self, latent: Latent, mean: Points, noise: Array) -> Array:
+        """A new observation's variance, where the spline has this value."""
+        return noise
+
+    def predicted(self, latent: Latent, mean: Points, variance: Points, noise: Points) -> Predicted:
+        """Each observation, given a Gaussian for the spline."""
+        residual = self.curve.y - mean
+        log_density = self.log_predictive(latent, residual, variance, noise)
+        return Predicted(residual, variance + noise, log_density)
 
     def log_predictive(
         self, latent: Latent, residual: Points, variance: Points, noise: Points

@@ -57,10 +57,11 @@ class Student(Observations):
     methods = ("laplace", "nuts", "gibbs")
     per_point = ("weight",)
     efficiency = 0.5
+    screens = iterates = True
 
     @staticmethod
     def asked_by(spec: Spec) -> Use | None:
-        return Use("errors", spec.errors) if spec.errors in ("student", "cauchy") else None
+        return Use("errors", spec.errors) if spec.robust else None
 
     def start(self) -> Latent:
         df = self.curve.zeros() + (_fixed_df(self.spec) or STARTING_DF)

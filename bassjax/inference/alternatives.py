@@ -1,0 +1,43 @@
+"""`laplace` for each of a few values of some latent variables, averaged by their evidence."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from bassjax.inference import laplace
+from bassjax.model.curve import Scalar
+from bassjax.model.mixture import Mixture
+from bassjax.model.observations.interface import Alternatives
+from bassjax.model.problem import Problem
+from bassjax.options.settings import Laplace
+
+MOST_KEPT = 4
+# Which of `laplace`'s components each of five equally likely scenarios takes.
+_SHARES = (0, 1, 0, 2, 0)
+
+
+def infer(problem: Problem, settings: Laplace, given: Alternatives) -> tuple[Mixture, Scalar]:
+    found, log_evidence = lax.map(lambda x: laplace.infer(problem, settings, x), given.latent)
+    log_mass = jnp.nan_to_num(log_evidence + given.log_prior, nan=-jnp.inf)
+    log_evidence = jax.nn.logsumexp(log_mass)
+    log_mass, kept = lax.top_k(log_mass, min(len(log_mass), MOST_KEPT))
+    # One that failed has no weight, but must not leave NaN in an average either.
+    weight = jax.nn.softmax(log_mass)
+    found = jax.tree.map(lambda x: x[jnp.where(weight > 0, kept, kept[0])], found)
+
+    count = problem.observations.scenarios
+    own = np.resize(_SHARES, count) if count else np.arange(len(laplace.OFFSETS))
+    probability = jnp.full(count, 1 / count, weight.dtype) if count else found.probability
+    level, outer, field, variance = jax.tree.map(
+        lambda x: lax.collapse(x[:, own], 0, 2),
+        (found.level, found.outer, found.field, found.variance),
+    )
+    phase = jnp.tile((jnp.arange(len(own), dtype=weight.dtype) + 0.5) / len(own), len(weight))
+    latent = problem.observations.in_scenarios({k: x[:, 0] for k, x in found.latent.items()}, phase)
+    probability = jnp.ravel(weight[:, None] * probability)
+    inflation = weight @ found.inflation
+    mixture = Mixture(
+        probability, level, outer, field, latent, problem.segments, inflation, variance
+    )
+    return mixture, log_evidence

@@ -1,0 +1,208 @@
+"""The cubic sweeps of one curve, with what `sweeps.py` leaves out to be fast.
+
+A gap may hold a jump, the noise may `wander`, and several columns of y share one factorisation.
+The backward sweep makes the posterior a Markov chain, and the forward sweep carries means,
+covariances or draws along it.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from bassjax.linalg import steps, wander
+from bassjax.linalg.blocks import kick_passage
+from bassjax.linalg.loops import scan
+from bassjax.linalg.products import Product, empty_product
+from bassjax.linalg.schedule import Schedule
+from bassjax.linalg.small import Matrix, Vector, dot, outer, plus, root, sandwich, times
+from bassjax.linalg.stages import CUBIC
+from bassjax.linalg.steps import Gain, Information
+from bassjax.linalg.wander import Row, Wander
+
+Shared = Float[Array, "n 1"]
+Columns = Float[Array, "n columns"]
+
+
+class System(NamedTuple):
+    h: Shared
+    q: Shared
+    p: Shared
+    y: Columns
+    jump: Shared | None = None  # a further variance of the value's kick
+    wander: Wander | None = None
+
+    @property
+    def bend(self) -> Shared:
+        """The part of the value's kick that comes with the slope's."""
+        return self.q * self.h * self.h * CUBIC.spread
+
+    @property
+    def variances(self) -> Vector:
+        """Of each state's kick."""
+        value = self.bend if self.jump is None else self.bend + self.jump
+        return (value, self.q) if self.wander is None else (value, self.q, self.wander.fresh)
+
+
+class _Kept(NamedTuple):
+    info: Information
+    gain: Gain
+    rows: tuple[Row, Row] | None  # after the kick, and before it
+
+
+class _Gaussian(NamedTuple):
+    mean: Vector
+    covariance: tuple[Vector, ...]
+
+
+class Means(NamedTuple):
+    """All that is linear in y."""
+
+    value: Columns
+    slope: Columns
+    residual: Columns  # y less the value and the wander
+    scores: Vector  # each state's mean kick, over its variance
+    last_value: Float[Array, "1 columns"]  # after the last gap
+    first_wander: Float[Array, "1 columns"]
+
+
+class Spread(NamedTuple):
+    ww: Shared
+    ws: Shared
+    ss: Shared
+    seen: Shared  # the variance of what an observation sees
+    curvatures: Vector  # of minus the log likelihood in the value's and the slope's mean kicks
+
+
+class Solved(NamedTuple):
+    means: Means
+    spread: Spread
+    log_det: Float[Array, ""]
+    first: _Gaussian
+    kept: _Kept
+
+
+_Ahead = tuple[Information, Row | None, Product]
+
+
+def _backward_step(ahead: _Ahead, stage: System) -> tuple[_Ahead, _Kept]:
+    (info, row, gains), half, (v, q, *_) = ahead, stage.h / 2, stage.variances
+    kicked, gain = steps.kick(steps.shift(info, half), q, v)
+    info, gains = steps.shift(kicked, half), gains.times(gain.g)
+    if row is None or stage.wander is None:
+        info = steps.observe(info, stage.p, stage.p * stage.y)
+        return (info, None, gains), _Kept(kicked, gain, None)
+    after = wander.shift(row, half)
+    before, own_gain = wander.kick(after, kick_passage(kicked, gain, q, v), stage.wander.fresh)
+    row = wander.shift(before._replace(e=before.e * stage.wander.decay), half)
+    info, row = wander.observe(info, row, stage.p, stage.wander.load, stage.y)
+    return (info, row, gains.times(own_gain)), _Kept(kicked, gain, (after, before))
+
+
+def _first_state(info: Information, row: Row | None) -> tuple[_Gaussian, Array]:
+    """And its share of the log determinant."""
+    if row is not None:
+        info, gain = wander.begin(info, row)
+    w, s, ww, ws, ss = steps.to_state(info)
+    if row is None:
+        return _Gaussian((w, s), ((ww, ws), (ws, ss))), jnp.log(info.D)
+    pull, zero = gain * row.c * row.e, jnp.zeros_like(ww)
+    A: Matrix = ((1, 0, 0), (0, 1, 0), (-pull * row.w, -pull * row.s, 1))
+    covariance = sandwich(A, ((ww, ws, zero), (ws, ss, zero), (zero, zero, gain)))
+    return _Gaussian(times(A, (w, s, pull * row.target)), covariance), jnp.log(info.D / gain)
+
+
+def _half_gap(stage: System, decays: bool) -> Matrix:
+    if stage.wander is None:
+        return (1, stage.h / 2), (0, 1)
+    return (1, stage.h / 2, 0), (0, 1, 0), (0, 0, stage.wander.decay if decays else 1)
+
+
+def _kick(stage: System, kept: _Kept) -> tuple[Matrix, _Gaussian]:
+    """x ↦ Ax + a Gaussian, given the data beyond."""
+    v, q, *fresh = stage.variances
+    A11, A12, A21, A22, (w, s, ww, ws, ss) = kick_passage(kept.info, kept.gain, q, v)
+    if kept.rows is None:
+        return ((A11, A12), (A21, A22)), _Gaussian((w, s), ((ww, ws), (ws, ss)))
+    (after, before), noise = kept.rows, ((ww, ws, 0), (ws, ss, 0), (0, 0, fresh[0]))
+    moved = times(noise, after.direction)
+    gain = tuple(-before.c * x for x in moved)
+    A = plus(((A11, A12, 0), (A21, A22, 0), (0, 0, 1)), outer(gain, before.direction))
+    mean = plus([(w, s, 0)], [gain], -before.target)[0]
+    return A, _Gaussian(mean, plus(noise, outer(gain, moved)))
+
+
+def _scores(kept: _Kept, at: _Gaussian) -> tuple[Vector, Vector]:
+    """r = z - Jx, and the first two of the diagonal of J - JCJ."""
+    a, b, d, _, z1, z2 = kept.info
+    J: Matrix = ((a, b), (b, d))
+    w, s, *_ = at.mean
+    r: Vector = (z1 - a * w - b * s, z2 - b * w - d * s)
+    if kept.rows is not None:
+        row = kept.rows[1]
+        off = row.c * (row.target - dot(row.direction, at.mean))
+        r = (r[0] + off * row.w, r[1] + off * row.s, off * row.e)
+        J = plus(((a, b, 0), (b, d, 0)), outer((row.w, row.s), row.direction), row.c)
+    return r, tuple(J[k][k] - dot(J[k], times(at.covariance, J[k])) for k in range(2))
+
+
+def _moved(A: Matrix, state: _Gaussian) -> _Gaussian:
+    return _Gaussian(times(A, state.mean), sandwich(A, state.covariance))
+
+
+def _forward_step(
+    state: _Gaussian, inputs: tuple[System, _Kept]
+) -> tuple[_Gaussian, tuple[Vector, Vector, Spread]]:
+    stage, kept = inputs
+    at_kick = _moved(_half_gap(stage, decays=True), state)
+    (A, kick), (scores, curvatures) = _kick(stage, kept), _scores(kept, at_kick)
+    mean, covariance = _moved(A, at_kick)
+    kicked = _Gaussian(plus([mean], [kick.mean])[0], plus(covariance, kick.covariance))
+    seen = (1, 0) if stage.wander is None else (1, 0, stage.wander.load)
+    C, residual = state.covariance, stage.y - dot(seen, state.mean)
+    spread = Spread(C[0][0], C[0][1], C[1][1], dot(seen, times(C, seen)), curvatures)
+    following = _moved(_half_gap(stage, decays=False), kicked)
+    return following, ((*state.mean[:2], residual), scores, spread)
+
+
+def solve(
+    system: System, schedule: Schedule, forces: Float[Array, "2 columns"] | None = None
+) -> Solved:
+    """`forces` pull the value and the slope up after the last gap, and down at the first point."""
+    zero, zeros = jnp.zeros_like(system.q[0]), jnp.zeros_like(system.y[0])
+    z1, z2 = (zeros, zeros) if forces is None else forces
+    beyond = steps.no_information(zero)._replace(z1=z1, z2=z2)
+    row = None if system.wander is None else Row(zero, zero, zero, zero, zeros)
+    start: _Ahead = (beyond, row, empty_product(zero))
+    (info, row, gains), kept = scan(_backward_step, start, system, schedule, reverse=True)
+    first, log_det = _first_state(info._replace(z1=info.z1 - z1, z2=info.z2 - z2), row)
+    inputs: tuple[System, _Kept] = (system, kept)
+    last, ((value, slope, residual), scores, spread) = scan(_forward_step, first, inputs, schedule)
+    first_wander = zeros if row is None else first.mean[2]
+    means = Means(value, slope, residual, scores, last.mean[0][None], first_wander[None])
+    # A GPU kernel gives every column its own copy of what they share.
+    spread = jax.tree.map(lambda x: x[:, :1], spread)
+    return Solved(means, spread, (log_det - gains.log())[0], first, kept)
+
+
+def _draw_step(state: Vector, inputs: tuple[System, _Kept, Vector]) -> tuple[Vector, Vector]:
+    stage, kept, normals = inputs
+    A, kick = _kick(stage, kept)
+    mean = times(A, times(_half_gap(stage, decays=True), state))
+    kicked = plus([mean], [times(root(kick.covariance), normals)])[0]
+    return times(_half_gap(stage, decays=False), kicked), state[:2]
+
+
+def deviations(
+    system: System, solved: Solved, normals: Float[Array, "n+1 3 draws"], schedule: Schedule
+) -> tuple[Vector, Vector]:
+    """Draws of the value and the slope about their means: at the points, and after the last gap."""
+    one_column = partial(jax.tree.map, lambda x: x[..., :1])
+    system, kept, covariance = one_column((system, solved.kept, solved.first.covariance))
+    own = tuple(normals[:, k] for k in range(len(covariance)))
+    start = times(root(covariance), [x[0] for x in own])
+    last, drawn = scan(_draw_step, start, (system, kept, tuple(x[1:] for x in own)), schedule)
+    return drawn, last[:2]

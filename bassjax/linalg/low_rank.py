@@ -1,0 +1,67 @@
+"""Regressors and constraints: a few more columns in the sweeps, joined by a small dense system.
+
+Either way the posterior's mean is one combination of the columns' means, and its covariance is
+that of the sweeps plus or minus the outer products of some others, the loadings.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Float
+
+from bassjax.linalg import extended
+from bassjax.linalg.extended import Columns, Means, Solved, System
+from bassjax.linalg.schedule import Schedule
+
+
+class Joined(NamedTuple):
+    solved: Solved
+    means: Means  # the mean, and then the loadings
+    combination: Float[Array, "columns columns"]  # which gives those from the columns
+    sign: int  # of the loadings in the covariance
+    log_det: Float[Array, ""]
+
+
+def _eliminate(solved: Solved, matrix: Array, pull: Array, sign: int) -> Joined:
+    factor = jnp.linalg.cholesky(matrix)
+    whiten = solve_triangular(factor, jnp.eye(len(pull), dtype=pull.dtype), lower=True).T
+    rest = jnp.column_stack([-whiten @ (pull @ whiten), whiten])
+    combination = jnp.vstack([jnp.eye(1, len(pull) + 1, dtype=pull.dtype), rest])
+    means = jax.tree.map(lambda x: x @ combination, solved.means)
+    log_det = solved.log_det + 2 * jnp.sum(jnp.log(jnp.diag(factor)))
+    return Joined(solved, means, combination, sign, log_det)
+
+
+def alone(system: System, schedule: Schedule) -> Joined:
+    solved = extended.solve(system, schedule)
+    return Joined(solved, solved.means, jnp.ones((1, 1), system.y.dtype), 1, solved.log_det)
+
+
+def with_regressors(system: System, regressors: Columns, schedule: Schedule) -> Joined:
+    """Their coefficients have standard normal priors, and are minus the combination's."""
+    solved = extended.solve(system._replace(y=jnp.hstack([system.y, regressors])), schedule)
+    means = solved.means
+    # As sums of squares, the misfits stay positive where the spline absorbs a regressor.
+    terms = zip((system.p, *system.variances), (means.residual, *means.scores), strict=True)
+    gram = sum((x.T @ (w * x) for w, x in terms), means.first_wander.T @ means.first_wander)
+    return _eliminate(
+        solved, gram[1:, 1:] + jnp.eye(len(gram) - 1, dtype=gram.dtype), gram[1:, 0], 1
+    )
+
+
+def closed(system: System, schedule: Schedule) -> Joined:
+    """Given that the value and the slope after the last gap are those at the first point."""
+    forces = jnp.eye(2, 3, 1, dtype=system.y.dtype)
+    solved = extended.solve(
+        system._replace(y=jnp.pad(system.y, ((0, 0), (0, 2)))), schedule, forces
+    )
+    means = solved.means
+    turned = jnp.sum(system.q * means.scores[1], axis=0)
+    mismatch = jnp.stack([means.last_value[0] - means.value[0], turned])
+    joined = _eliminate(solved, mismatch[:, 1:], mismatch[:, 0], -1)
+    # The prior is conditioned on closing too.
+    prior = jnp.log(jnp.sum(system.q)) + 2 * jnp.log(jnp.sum(system.h))
+    return joined._replace(log_det=joined.log_det - prior)

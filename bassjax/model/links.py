@@ -1,0 +1,52 @@
+"""From the scale on which the spline lives to that of y. For NumPy arrays and tracers alike."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bassjax.support.arrays import AnyArray, namespace
+
+
+def _exp(x: AnyArray) -> AnyArray:
+    """A band far beyond the data stays finite."""
+    xp = namespace(x)
+    return xp.exp(xp.minimum(x, 0.9 * float(np.log(np.finfo(x.dtype).max))))
+
+
+@dataclass(frozen=True)
+class Link:
+    """The log. Methods take values on the link's scale."""
+
+    def inverse(self, x: AnyArray) -> AnyArray:
+        return _exp(x)
+
+    def slope(self, x: AnyArray) -> AnyArray:
+        """Of the inverse."""
+        return _exp(x)
+
+    def bend(self, x: AnyArray) -> tuple[AnyArray | float, AnyArray | float]:
+        """The inverse's second and third derivatives, over its first."""
+        return 1.0, 1.0
+
+    def spread(self, x: AnyArray, sd: AnyArray) -> AnyArray:
+        """Half the distance on y's scale between one sd below and one above."""
+        xp = namespace(x, sd)
+        return -_exp(x + sd) * xp.expm1(-2 * sd) / 2
+
+
+@dataclass(frozen=True)
+class Logit(Link):
+    def inverse(self, x: AnyArray) -> AnyArray:
+        return 1 / (1 + _exp(-x))
+
+    def slope(self, x: AnyArray) -> AnyArray:
+        return self.inverse(x) * self.inverse(-x)
+
+    def bend(self, x: AnyArray) -> tuple[AnyArray, AnyArray]:
+        return 1 - 2 * self.inverse(x), 1 - 6 * self.slope(x)
+
+    def spread(self, x: AnyArray, sd: AnyArray) -> AnyArray:
+        return -self.inverse(x + sd) * self.inverse(sd - x) * namespace(x, sd).expm1(-2 * sd) / 2
+
+
+LINKS: dict[str, Link] = {"log": Link(), "logit": Logit()}

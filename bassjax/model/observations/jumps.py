@@ -1,0 +1,97 @@
+"""Jumps in the curve's value, as a further variance of its kick in a few gaps.
+
+The search holds each jump in its likeliest gap. Its result is each gap's probability, from which
+the mixture's components take jumps by systematic sampling, each at its own `jump_phase`.
+
+A jump's variance is spread over the whole gap. That gives a point inside the mean and variance of
+a step whose place is uniform there.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from bassjax.model.curve import Points, Scalar
+from bassjax.model.jump_search import search
+from bassjax.model.observations.interface import (
+    Alternatives,
+    Improved,
+    Latent,
+    Observations,
+    Residuals,
+    Structure,
+)
+from bassjax.model.spec import Spec
+from bassjax.options.advice import Use
+
+
+class Jumps(Observations):
+    methods = ("laplace",)
+    per_point = ("jump_variance", "jump_probability", "jump_mean")
+    iterates = True
+    scenarios = 10
+
+    @staticmethod
+    def asked_by(spec: Spec) -> Use | None:
+        return Use("jumps", True) if spec.jumps else None
+
+    @property
+    def _gap(self) -> Points:
+        """The length of the gap between observations that each stage lies in; 0 beyond them."""
+        curve = self.curve
+        lengths = jnp.zeros(len(curve.h) + 1, curve.h.dtype).at[curve.rank].add(curve.h)
+        inside = (curve.rank > 0) & ((curve.rank < curve.n) | (self.spec.repeats == "period"))
+        return jnp.where(inside, lengths[curve.rank], 0)
+
+    def start(self) -> Latent:
+        one = self.curve.zeros() + 1
+        found = {"jump_allowed": one, "jump_noise": one, "jump_evidence": 0 * one}
+        return (
+            super().start() | found | dict.fromkeys(Jumps.per_point, jnp.zeros_like(self.curve.y))
+        )
+
+    def alternatives(self) -> Alternatives:
+        """A jump keeps λ high around it, and so looks needed even on a peak that a lower λ would
+        serve better. The fit without any is the check on that."""
+        allowed = jnp.array([0, 1], self.curve.y.dtype)
+        own = Alternatives({"jump_allowed": allowed}, jnp.log(jnp.full_like(allowed, 0.5)))
+        return own.crossed(super().alternatives())
+
+    def structure(self, latent: Latent) -> Structure:
+        variance = latent.get("jump_variance")
+        if variance is None:
+            probability = latent["jump_probability"]
+            so_far = jnp.cumsum(probability * self.curve.observed) + latent["jump_phase"]
+            taken = jnp.floor(so_far) > jnp.floor(so_far - probability)
+            size = latent["jump_mean"] / jnp.where(taken, probability, 1)
+            variance = taken * size**2 / latent["jump_noise"]
+        share = self.curve.h / jnp.where(self._gap > 0, self._gap, jnp.inf)
+        return super().structure(latent)._replace(jump=variance * share)
+
+    def improve(self, latent: Latent, residuals: Residuals) -> Improved:
+        so_far, curve = super().improve(latent, residuals), self.curve
+        if residuals.scores is None:
+            return so_far
+        opens = curve.observed & (self._gap > 0)
+        number = jnp.cumsum(opens, dtype=jnp.int32) - 1
+
+        def by_gap(values: Points, rest: float = 0) -> Points:
+            places = jnp.where(opens, number, len(opens))
+            return jnp.full_like(values, rest).at[places].set(values, mode="drop")
+
+        def by_stage(values: Points) -> Points:
+            return jnp.where(self._gap > 0, values[number], 0)
+
+        log_share = jnp.log(jnp.where(opens, self._gap, 1) / curve.extent)
+        log_share = jnp.where(latent["jump_allowed"] > 0, by_gap(log_share, -jnp.inf), -jnp.inf)
+        r, N = map(by_gap, residuals.scores.value)
+        found = search(r, N, by_gap(latent["jump_variance"]), log_share, residuals.noise)
+        new = dict(zip(Jumps.per_point, map(by_stage, found[:3]), strict=True))
+        new |= {"jump_noise": residuals.noise, "jump_evidence": found.evidence}
+        return so_far._replace(latent=so_far.latent | new)
+
+    def log_prior(self, latent: Latent) -> Scalar:
+        return super().log_prior(latent) + latent["jump_evidence"]
+
+    def in_scenarios(self, latent: Latent, phase: Array) -> Latent:
+        rest = {name: x for name, x in latent.items() if name != "jump_variance"}
+        return super().in_scenarios(rest, phase) | {"jump_phase": phase}

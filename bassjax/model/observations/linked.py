@@ -1,0 +1,74 @@
+"""What kinds of observation share when the spline is the log or the logit of their mean.
+
+Around a value `linear` of the spline, each likelihood is replaced by a Gaussian with its slope and
+its expected curvature, as in iteratively reweighted least squares.
+
+Taken at the mode, that is poor where the likelihood is one-sided, as in a run of zeros: the
+Gaussian reaches far beyond what the data allows. So, as in variational Bayes, the likelihood is
+averaged over the spline's uncertainty. For Poisson's, that only moves it by an `offset` of half
+the variance. For the others, the same holds to first order.
+"""
+
+from abc import abstractmethod
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from bassjax.model.curve import Points
+from bassjax.model.links import LINKS, Link
+from bassjax.model.observations.interface import Improved, Latent, Observations, Residuals
+
+# Half an event, shared among the points, is Jeffreys's prior for a constant rate. Without it, a
+# curve of zeros would have no posterior.
+PRIOR_EVENTS = 0.5
+LEAST_CURVATURE = 0.25  # per prior event, which bounds a step where the mean has vanished
+_LARGEST_STEP, _LARGEST_LINEAR = 3.0, 35.0
+_WALL = 2.0  # in sds: beyond it, the offset just keeps the band's limit where the data puts it
+
+
+class Expansion(NamedTuple):
+    """Of each point's log likelihood."""
+
+    score: Points
+    curvature: Points
+    skew: Points | float  # the slope of the curvature's log
+
+
+class Linked(Observations):
+    methods = ("laplace",)
+    per_point = ("linear", "offset")
+    screens = iterates = True
+    cross_validates = False
+
+    @property
+    def link(self) -> Link:
+        return LINKS[self.spec.link]
+
+    @abstractmethod
+    def first_guess(self) -> Points: ...
+
+    @abstractmethod
+    def expansion(self, latent: Latent) -> Expansion: ...
+
+    def start(self) -> Latent:
+        linear = jnp.where(self.curve.observed, self.first_guess(), 0)
+        return super().start() | {"linear": linear, "offset": jnp.zeros_like(linear)}
+
+    def response(self, latent: Latent, expansion: Expansion) -> Points:
+        found = latent["linear"] - latent["offset"] + expansion.score / expansion.curvature
+        return jnp.where(self.curve.observed, found, 0)
+
+    def improve(self, latent: Latent, residuals: Residuals) -> Improved:
+        so_far, skew = super().improve(latent, residuals), self.expansion(latent).skew
+        linear, offset = latent["linear"], latent["offset"]
+        step = residuals.mean + offset - linear
+        # Newton's step overshoots where the curvature grows exponentially along it.
+        step = jnp.where(step * skew > 0, jnp.sign(step) * jnp.log1p(jnp.abs(step)), step)
+        linear += jnp.clip(step, -_LARGEST_STEP, _LARGEST_STEP)
+        linear = jnp.clip(linear, -_LARGEST_LINEAR, _LARGEST_LINEAR)
+        variance = jnp.maximum(residuals.variance, 0)
+        reach = jnp.sqrt(jnp.maximum(skew**2 * variance / _WALL**2, 1))
+        wanted = skew * variance / 2 * (2 * reach - 1) / reach**2
+        found = {"linear": linear, "offset": (offset + wanted) / 2}
+        masked = {name: jnp.where(self.curve.observed, x, 0) for name, x in found.items()}
+        return so_far._replace(latent=so_far.latent | masked)

@@ -1,0 +1,53 @@
+"""Draws from the extended sweeps. Their value and slope are no Markov chain, so they are stored.
+
+A factorisation is dear, so the mixture is cut into equal shares whose draws have one each.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float, Int
+
+from bassjax.model.curve import Scalar
+from bassjax.model.mixture import Mixture
+from bassjax.model.observations.repeating import HARMONICS
+from bassjax.model.structured import StructuredProblem
+
+SHARES = 20
+Variates = Callable[[Array, tuple[int, int]], Array]  # standard normal ones, for each number
+
+
+class Stored(NamedTuple):
+    value: Float[Array, "shares n each"]
+    slope: Float[Array, "shares n each"]
+    component: Int[Array, " shares"]
+    variance: Float[Array, "shares each"]  # of the noise
+
+
+def stored_draws(
+    problem: StructuredProblem,
+    mixture: Mixture,
+    count: int,
+    variates: Variates,
+    offset: Scalar | float,
+) -> Stored:
+    """At least `count`. Each share takes the component that lies `offset` of the way through it."""
+    shares, n = min(count, SHARES), len(problem.curve.y)
+    each, (shift, spread) = -(-count // shares), problem.observations.log_variance_spread()
+
+    def one(share: Array) -> Stored:
+        passed = jnp.cumsum(mixture.probability) < (share + offset) / shares
+        k = jnp.minimum(jnp.sum(passed, dtype=jnp.int32), jnp.max(used))
+        numbers = share + shares * jnp.arange(1, n + 2, dtype=share.dtype)
+        normals = jax.vmap(lambda x: variates(x, (3, each)))(numbers).astype(problem.dtype)
+        more = variates(share, (2 * HARMONICS + 1, each)).astype(problem.dtype)
+        variance = mixture.variance[k] * jnp.exp(shift + spread * more[0])
+        sd = jnp.sqrt(variance * mixture.inflation)
+        drawn = problem.draws(mixture.component(problem, k), sd * normals, sd * more[1:])
+        return Stored(*drawn, k, variance)
+
+    used = jnp.arange(len(mixture.probability), dtype=jnp.int32) * (mixture.probability > 0)
+    return lax.map(one, jnp.arange(shares, dtype=jnp.int32))
