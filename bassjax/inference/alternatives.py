@@ -8,7 +8,7 @@ from jax import lax
 from bassjax.inference import laplace
 from bassjax.model.curve import Scalar
 from bassjax.model.mixture import Mixture
-from bassjax.model.observations.interface import Alternatives
+from bassjax.model.observations.interface import Alternatives, Latent
 from bassjax.model.problem import Problem
 from bassjax.options.settings import Laplace
 
@@ -17,10 +17,27 @@ MOST_KEPT = 4
 _SHARES = (0, 1, 0, 2, 0)
 
 
+def _mean_variance(problem: Problem, mixture: Mixture) -> Scalar:
+    hyper = mixture.mean_hyper(problem)
+    smoothed = problem.smooth(hyper)
+    typical = jnp.mean(smoothed.variance, where=problem.curve.observed)
+    return typical * problem.noise_variance(hyper, smoothed.misfit)
+
+
 def infer(problem: Problem, settings: Laplace, given: Alternatives) -> tuple[Mixture, Scalar]:
-    found, log_evidence = lax.map(lambda x: laplace.infer(problem, settings, x), given.latent)
+    # All start from the first one's λ, which takes every wiggle for signal.
+    start = laplace.first_guess(problem)
+
+    def one(latent: Latent) -> tuple[Mixture, Scalar, Scalar | None]:
+        found = laplace.infer(problem, settings, start._replace(latent=start.latent | latent))
+        return *found, None if given.caution is None else _mean_variance(problem, found[0])
+
+    found, log_evidence, variance = lax.map(one, given.latent)
     log_mass = jnp.nan_to_num(log_evidence + given.log_prior, nan=-jnp.inf)
-    log_evidence = jax.nn.logsumexp(log_mass)
+    log_evidence, posterior, widening = jax.nn.logsumexp(log_mass), jax.nn.softmax(log_mass), jnp.ones((), log_mass.dtype)
+    if given.caution is not None and variance is not None:
+        log_mass, variance = log_mass + given.caution, jnp.nan_to_num(variance, posinf=0)
+        widening = jnp.maximum((posterior @ variance) / (jax.nn.softmax(log_mass) @ variance), 1)
     log_mass, kept = lax.top_k(log_mass, min(len(log_mass), MOST_KEPT))
     # One that failed has no weight, but must not leave NaN in an average either.
     weight = jax.nn.softmax(log_mass)
@@ -34,9 +51,9 @@ def infer(problem: Problem, settings: Laplace, given: Alternatives) -> tuple[Mix
         (found.level, found.outer, found.field, found.variance),
     )
     phase = jnp.tile((jnp.arange(len(own), dtype=weight.dtype) + 0.5) / len(own), len(weight))
-    latent = problem.observations.in_scenarios({k: x[:, 0] for k, x in found.latent.items()}, phase)
+    latent = problem.observations.settled({k: x[:, 0] for k, x in found.latent.items()}, phase, posterior)
     probability = jnp.ravel(weight[:, None] * probability)
-    inflation = weight @ found.inflation
+    inflation = widening * (weight @ found.inflation)
     mixture = Mixture(
         probability, level, outer, field, latent, problem.segments, inflation, variance
     )

@@ -30,7 +30,7 @@ def _flattened(hyper: Hyper, top: Scalar, share: Scalar) -> Array | None:
 
 def _corrected(problem: Problem, mixture: Mixture, strength: Scalar, noise: Scalar) -> Mixture:
     curve, hyper = problem.curve, mixture.mean_hyper(problem)
-    p = problem.precision(hyper)
+    p, y = problem.as_gaussian(hyper)
     # The constant with the field's mean rate.
     log_rate = problem.log_rate(hyper)
     mean_rate = total(jnp.exp(jnp.clip(log_rate, *LOG_RATE_LIMITS)) * curve.observed) / curve.n
@@ -41,7 +41,7 @@ def _corrected(problem: Problem, mixture: Mixture, strength: Scalar, noise: Scal
     def score(candidate: Array) -> Array:
         level, field = hyper.level + candidate[0], _flattened(hyper, top, candidate[1])
         left_out = problem.marginals(hyper._replace(level=level, field=field)).left_out
-        squares = p * (curve.y - left_out.w) ** 2
+        squares = p * (y - left_out.w) ** 2
         kept = curve.observed / (1 + p * left_out.ww)  # 1 - leverage
         residuals, freedom, errors = totals(squares * kept**2, kept, squares * inner)
         variance = residuals / freedom + curve.rounding
@@ -67,8 +67,17 @@ def _corrected(problem: Problem, mixture: Mixture, strength: Scalar, noise: Scal
     return mixture._replace(level=level, field=field, variance=variance)
 
 
+def _signal(problem: Problem, mixture: Mixture) -> Scalar | float:
+    """The variance of what the sweeps observe, weighted by its precision."""
+    if problem.spec.link == "identity":
+        return 1.0
+    p, y = problem.as_gaussian(mixture.mean_hyper(problem))
+    return total(p * (y - total(p * y) / total(p)) ** 2) / problem.curve.n
+
+
 def correct(problem: Problem, mixture: Mixture, noise_variance: Scalar) -> Mixture:
-    strength = jnp.clip((QUIET[1] - jnp.sqrt(noise_variance)) / (QUIET[1] - QUIET[0]), 0, 1)
+    noise_sd = jnp.sqrt(noise_variance / _signal(problem, mixture))
+    strength = jnp.clip((QUIET[1] - noise_sd) / (QUIET[1] - QUIET[0]), 0, 1)
     return lax.cond(
         jnp.any(strength > 0),
         lambda: _corrected(problem, mixture, strength, noise_variance),

@@ -33,7 +33,7 @@ from bassjax.options.settings import Laplace
 # The curvature in log λ, per unit of dof and of roughness. Its expectation is about dof/4.
 DOF_CURVATURE, ROUGHNESS_CURVATURE = 0.12, 0.14
 LARGEST_STEP, MOMENTUM = 3.0, 0.3
-_STEPS, _STEPS_WITH_LATENT = 3, 7
+_STEPS = 3
 # The three components, in posterior sds of log λ. A fit at one place depends on λ nearby alone,
 # so moving all knots together integrates each place's own uncertainty.
 OFFSETS, PROBABILITIES = (0.0, 1.6, -1.6), (0.6, 0.2, 0.2)
@@ -111,12 +111,12 @@ def _step(problem: Problem, prior: Field | None, search: Search) -> Search:
     return together(Search(hyper, step, log_evidence, newton.variance, 1 / tau, inflation))
 
 
-def _first_guess(problem: Problem, given: Latent) -> Hyper:
+def first_guess(problem: Problem) -> Hyper:
     """A free λ would chase outliers and noisy stretches before they were recognised, and a stiff
     one would take a peak for outliers. So both are first found around a fixed, flexible fit."""
     observations = problem.observations
     flexible = problem.curve.zeros() + _SCREENING_LEVEL
-    hyper = Hyper(flexible, None, observations.start() | given)
+    hyper = Hyper(flexible, None, observations.start())
     if observations.screens:
 
         def screen(hyper: Hyper) -> Hyper:
@@ -139,9 +139,9 @@ def _visits(nodes: int, steps: int) -> tuple[list[int], int]:
     return [0] * (2 * steps - len(visits)) + visits, 1
 
 
-def _search_nodes(problem: Problem, outer: Array, steps: int, given: Latent) -> Search:
+def _search_nodes(problem: Problem, outer: Array, steps: int, hyper: Hyper) -> Search:
     """The state after each node's last step, stacked."""
-    hyper, zero = _first_guess(problem, given), problem.curve.zeros()
+    zero = problem.curve.zeros()
     rest, (visits, each) = jnp.zeros_like(hyper.log_rate), _visits(len(outer), steps)
 
     def visit(search: Search, outer: Scalar) -> tuple[Search, Search]:
@@ -159,13 +159,13 @@ def _search_nodes(problem: Problem, outer: Array, steps: int, given: Latent) -> 
 
 
 def infer(
-    problem: Problem, settings: Laplace, given: Latent | None = None
+    problem: Problem, settings: Laplace, start: Hyper | None = None
 ) -> tuple[Mixture, Scalar]:
-    """The posterior of the hyperparameters, and the log evidence, with some latent ones `given`."""
+    """The posterior of the hyperparameters, and the log evidence."""
     spec = problem.spec
     outer, log_weight = problem.prior.outer_nodes(settings.nodes)
-    steps = settings.steps or (_STEPS_WITH_LATENT if problem.observations.iterates else _STEPS)
-    found = _search_nodes(problem, outer, steps, given or {})
+    steps = settings.steps or problem.observations.steps or _STEPS
+    found = _search_nodes(problem, outer, steps, start or first_guess(problem))
     log_mass = found.log_evidence + problem.curve.per_lane(log_weight)
     probability = jax.nn.softmax(log_mass, axis=0)
     mean = partial(average, probability)

@@ -179,8 +179,9 @@ def solve(
     start: _Ahead = (beyond, row, empty_product(zero))
     (info, row, gains), kept = scan(_backward_step, start, system, schedule, reverse=True)
     first, log_det = _first_state(info._replace(z1=info.z1 - z1, z2=info.z2 - z2), row)
-    inputs: tuple[System, _Kept] = (system, kept)
-    last, ((value, slope, residual), scores, spread) = scan(_forward_step, first, inputs, schedule)
+    found: tuple[Vector, Vector, Spread]
+    last, found = scan(_forward_step, first, (system, kept), schedule)  # type: ignore[arg-type]
+    (value, slope, residual), scores, spread = found
     first_wander = zeros if row is None else first.mean[2]
     means = Means(value, slope, residual, scores, last.mean[0][None], first_wander[None])
     # A GPU kernel gives every column its own copy of what they share.

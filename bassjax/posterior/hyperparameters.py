@@ -9,6 +9,7 @@ from bassjax.model.mixture import Mixture
 from bassjax.model.problem import Problem
 
 HERMITE = np.polynomial.hermite_e.hermegauss(5)
+OWN_PROBABILITY = "/probability"  # after the name of values that are not the components'
 
 
 def hyperparameters(problem: Problem, mixture: Mixture) -> dict[str, Array]:
@@ -20,6 +21,8 @@ def hyperparameters(problem: Problem, mixture: Mixture) -> dict[str, Array]:
     found = {"noise_sd": jnp.exp(log_variance / 2), "log_lambda": log_lambda}
     for name, values in problem.observations.reported(mixture.latent).items():
         found[name] = mixture.each(values)
+    for name, pair in problem.observations.reported_apart(mixture.latent).items():
+        found[name], found[name + OWN_PROBABILITY] = pair
     if mixture.field is not None:
         used = jnp.arange(problem.size) <= mixture.segments
         found["log_lambda"] = jnp.where(used, log_lambda - mixture.field, jnp.nan)

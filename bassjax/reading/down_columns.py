@@ -276,8 +276,10 @@ class DownColumns(Stream):
             w = pl.concat([self.values(lines, batch, precision)] * (copies // len(precision)))
             if (negative := (w < 0) & y.is_not_null()).any():
                 line = lines[negative.arg_true()[0] % batch.height]
+                sized = self.flags.exposure or self.flags.trials
+                what = "exposure or number of trials" if sized else "weight or standard error"
                 raise InputError(
-                    f"{self.row_word.title()} {line} has a negative weight, error, exposure or trials. "
+                    f"{self.row_word.title()} {line} has a negative {what}. "
                     f"Blank it, or name its value with {flag('missing')}."
                 )
             columns["w"] = w

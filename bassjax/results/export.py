@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from bassjax.kernels.questions import AskDraws, AskHyperparameters
+from bassjax.posterior.hyperparameters import OWN_PROBABILITY
 from bassjax.results.asking import ask
 from bassjax.results.fits import Fits
 from bassjax.results.scales import link_for
@@ -28,7 +29,10 @@ def to_arviz(fits: Fits, key: int | jax.Array) -> "DataTree":
 
     link = link_for(context.spec)
     posterior = {"f": link.inverse(drawn.value) if link else drawn.value}
-    for name, values in ask(context, group, None, AskHyperparameters(context.spec.knots)).items():
+    found = ask(context, group, None, AskHyperparameters(context.spec.knots))
+    for name, values in found.items():
+        if name.removesuffix(OWN_PROBABILITY) + OWN_PROBABILITY in found:
+            continue
         chosen = drawn.component.reshape(drawn.component.shape + (1,) * (values.ndim - rank - 1))
         posterior[name] = np.take_along_axis(np.asarray(values), np.asarray(chosen), axis=rank)
     posterior["noise_sd"] = drawn.noise_sd

@@ -35,6 +35,8 @@ def _jumps(
         for start in each * np.arange(count):
             shares = start + each * np.array([0.5, tail, 1 - tail])
             places = np.interp(shares, np.repeat(so_far, 2)[1:-1], ends)
+            places[1] = edges[max(np.searchsorted(edges, places[1], "right") - 1, 0)]
+            places[2] = edges[min(np.searchsorted(edges, places[2]), len(edges) - 1)]
             size = np.diff(np.interp([start, start + each], so_far, sizes))[0] / each
             yield [*places, size, min(each, 1)]
 

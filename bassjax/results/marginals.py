@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bassjax.kernels.questions import AskHyperparameters
-from bassjax.posterior.hyperparameters import HERMITE
+from bassjax.posterior.hyperparameters import HERMITE, OWN_PROBABILITY
 from bassjax.results.asking import ask
 from bassjax.results.fits import Fits
 
@@ -35,6 +35,7 @@ def marginals(fits: Fits) -> dict[str, Marginal]:
     answer = ask(fits.context, group, None, AskHyperparameters(fits.context.spec.knots))
     found = {name: np.asarray(values) for name, values in answer.items()}
     probability = np.asarray(group.fitted.mixture.probability)
+    own = {x.removesuffix(OWN_PROBABILITY): found.pop(x) for x in answer if OWN_PROBABILITY in x}
     joint = probability[..., None] * HERMITE[1] / HERMITE[1].sum()
     flat = (*fits.shape, joint.shape[-2] * joint.shape[-1])
     noise = {"noise_sd": Marginal(found.pop("noise_sd").reshape(flat), joint.reshape(flat))}
@@ -45,5 +46,5 @@ def marginals(fits: Fits) -> dict[str, Marginal]:
                 found.pop("log_lambda").swapaxes(-1, -2), probability[..., None, :]
             ),
         }
-        | {name: Marginal(values, probability) for name, values in found.items()}
+        | {name: Marginal(values, own.get(name, probability)) for name, values in found.items()}
     )

@@ -40,4 +40,5 @@ def kind_of(spec: Spec) -> type[Observations]:
     """One class that inherits from every kind that the options ask for."""
     kinds = kinds_in(spec)
     per_point = tuple(name for kind in kinds for name in kind.per_point)
-    return type("".join(kind.__name__ for kind in kinds), kinds, {"per_point": per_point})
+    joined = {"per_point": per_point, "steps": max(kind.steps for kind in kinds)}
+    return type("".join(kind.__name__ for kind in kinds), kinds, joined)

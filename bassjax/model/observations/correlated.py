@@ -15,19 +15,22 @@ from bassjax.model.spec import Spec
 from bassjax.options.advice import Use
 
 # The time scale in typical gaps, and the share of the variance that wanders. A little never does,
-# so that ties may differ.
+# so that ties may differ. Saved fits refer to these rows.
 _GRID = np.array(
     [(1e-3, 1e-4)]
     + [(scale, 0.98) for scale in (0.35, 0.75, 1.25, 2, 3.2, 5, 8, 14, 25)]
     + [(scale, 0.55) for scale in (1.5, 4, 12)]
 )
-_INDEPENDENT = 0.5  # the prior's probability of no memory
-_FEWEST_TIME_SCALES = 40  # in a curve's span: the prior falls off for a slower wander
+_INDEPENDENT = 0.2  # the prior's probability of no memory. The rest is uniform in the log scale
+_FEWEST_TIME_SCALES = 10  # in a curve's span: the prior falls off for a slower wander
+# Taking a peak for noise costs several times the MSE, and taking noise for the curve a few tenths.
+_CAUTION = 7.0
 
 
 class Correlated(Observations):
     methods = ("laplace",)
     cross_validates = floors_noise = False
+    steps = 7
 
     @staticmethod
     def asked_by(spec: Spec) -> Use | None:
@@ -39,10 +42,10 @@ class Correlated(Observations):
 
     def alternatives(self) -> Alternatives:
         scale, share = jnp.asarray(_GRID.T, self.curve.y.dtype)
-        leaning = -jnp.log1p(scale) - _FEWEST_TIME_SCALES * scale / self.curve.extent
+        leaning = -_FEWEST_TIME_SCALES * scale / self.curve.extent
         rest = (1 - _INDEPENDENT) * jax.nn.softmax(leaning[1:])
         log_prior = jnp.log(jnp.append(jnp.full(1, _INDEPENDENT, scale.dtype), rest + 1e-30))
-        own = Alternatives({"time_scale": scale, "wandering": share}, log_prior)
+        own = Alternatives({"time_scale": scale, "wandering": share}, log_prior, -_CAUTION * jnp.log1p(scale))
         return own.crossed(super().alternatives())
 
     def structure(self, latent: Latent) -> Structure:
@@ -55,9 +58,14 @@ class Correlated(Observations):
     def explains(self) -> tuple[str, ...]:
         return (*super().explains(), "correlation", "changing_noise")
 
-    def reported(self, latent: Latent) -> dict[str, Array]:
-        some = latent["wandering"] > 2 * _GRID[0, 1].item()
-        return super().reported(latent) | {
-            "time_scale": some * latent["time_scale"] * jnp.exp(self.curve.log_spacing),
-            "correlated_share": some * latent["wandering"],
+    def settled(self, latent: Latent, phase: Array, posterior: Array) -> Latent:
+        own = posterior.reshape(-1, len(_GRID)).sum(axis=0)
+        return super().settled(latent, phase, posterior) | {"memory_probability": own[None]}
+
+    def reported_apart(self, latent: Latent) -> dict[str, tuple[Array, Array]]:
+        probability = latent["memory_probability"][0]
+        scale, share = jnp.asarray(_GRID.T, probability.dtype).at[:, 0].set(0)
+        return super().reported_apart(latent) | {
+            "time_scale": (scale * jnp.exp(self.curve.log_spacing), probability),
+            "correlated_share": (share, probability),
         }

@@ -79,13 +79,17 @@ class Alternatives(NamedTuple):
 
     latent: Latent
     log_prior: Float[Array, " count"]
+    # Some errors cost more than others. This joins the log weights behind the curve, and the band
+    # is then widened to the posterior's own average width.
+    caution: Float[Array, " count"] | None = None
 
     def crossed(self, other: "Alternatives | None") -> "Alternatives":
         if other is None:
             return self
         mine = jax.tree.map(lambda x: jnp.repeat(x, len(other.log_prior)), self)
         theirs = jax.tree.map(lambda x: jnp.tile(x, len(self.log_prior)), other)
-        return Alternatives(mine.latent | theirs.latent, mine.log_prior + theirs.log_prior)
+        caution = theirs.caution if mine.caution is None else mine.caution
+        return Alternatives(mine.latent | theirs.latent, mine.log_prior + theirs.log_prior, caution)
 
 
 class Predicted(NamedTuple):
@@ -111,7 +115,7 @@ class Observations(ABC):
     per_knot: ClassVar[tuple[str, ...]] = ()
     efficiency: ClassVar[float] = 0.85  # of a variance estimate; residuals are not independent
     screens: ClassVar[bool] = False  # its latent variables are first found around a flexible fit
-    iterates: ClassVar[bool] = False  # they need more steps of the search
+    steps: ClassVar[int] = 0  # of the search at each node, if they need more than usual
     scenarios: ClassVar[int] = 0  # equally likely components that their uncertainty needs
     cross_validates: ClassVar[bool] = True
     floors_noise: ClassVar[bool] = True
@@ -177,8 +181,9 @@ class Observations(ABC):
     def alternatives(self) -> Alternatives | None:
         return None
 
-    def in_scenarios(self, latent: Latent, phase: Array) -> Latent:
-        """What the components keep of the search. Each has its own `phase`, from 0 to 1."""
+    def settled(self, latent: Latent, phase: Array, posterior: Array) -> Latent:
+        """What a mixture keeps of the search, given each component's `phase` from 0 to 1, and the
+        `posterior` of all the alternatives."""
         return latent
 
     def improve(self, latent: Latent, residuals: Residuals) -> Improved:
@@ -216,6 +221,10 @@ class Observations(ABC):
 
     def reported(self, latent: Latent) -> dict[str, Array]:
         """Further entries of `Result.hyperparameters`."""
+        return {}
+
+    def reported_apart(self, latent: Latent) -> dict[str, tuple[Array, Array]]:
+        """Those that have values and probabilities of their own."""
         return {}
 
     def watched(self, latent: Latent, log_variance: Scalar, knots: Array) -> list[Array]:

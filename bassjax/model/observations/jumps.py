@@ -27,7 +27,7 @@ from bassjax.options.advice import Use
 class Jumps(Observations):
     methods = ("laplace",)
     per_point = ("jump_variance", "jump_probability", "jump_mean")
-    iterates = True
+    steps = 4
     scenarios = 10
 
     @staticmethod
@@ -92,6 +92,6 @@ class Jumps(Observations):
     def log_prior(self, latent: Latent) -> Scalar:
         return super().log_prior(latent) + latent["jump_evidence"]
 
-    def in_scenarios(self, latent: Latent, phase: Array) -> Latent:
+    def settled(self, latent: Latent, phase: Array, posterior: Array) -> Latent:
         rest = {name: x for name, x in latent.items() if name != "jump_variance"}
-        return super().in_scenarios(rest, phase) | {"jump_phase": phase}
+        return super().settled(rest, phase, posterior) | {"jump_phase": phase}

@@ -37,8 +37,7 @@ class Expansion(NamedTuple):
 class Linked(Observations):
     methods = ("laplace",)
     per_point = ("linear", "offset")
-    screens = iterates = True
-    cross_validates = False
+    screens, steps = True, 7
 
     @property
     def link(self) -> Link:

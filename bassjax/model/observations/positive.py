@@ -13,6 +13,8 @@ _LEAST_GUESS = 1e-8  # of y's root mean square
 
 
 class Positive(Linked):
+    cross_validates = False  # where the curve has vanished, the working residuals are not y's
+
     @staticmethod
     def asked_by(spec: Spec) -> Use | None:
         return Use("link", "log") if spec.link == "log" and not spec.counts else None

@@ -48,7 +48,7 @@ class Season(Observations):
     """Each harmonic has a variance of its own, which is inferred."""
 
     methods = ("laplace",)
-    iterates = True
+    steps = 4
 
     @staticmethod
     def asked_by(spec: Spec) -> Use | None:

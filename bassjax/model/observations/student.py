@@ -57,7 +57,7 @@ class Student(Observations):
     methods = ("laplace", "nuts", "gibbs")
     per_point = ("weight",)
     efficiency = 0.5
-    screens = iterates = True
+    screens, steps = True, 7
 
     @staticmethod
     def asked_by(spec: Spec) -> Use | None:

@@ -18,7 +18,7 @@ RANGE, SD = 0.6, 2.5  # of the log variance; the range is in spans of the data
 class Varying(Observations):
     methods = ("laplace", "nuts")
     per_knot = ("noise_field",)
-    screens = iterates = True
+    screens, steps = True, 7
 
     def __init__(self, prior: Prior) -> None:
         super().__init__(prior)
