@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from bassjax.inference import laplace
 from bassjax.model.curve import Scalar
@@ -17,11 +17,12 @@ MOST_KEPT = 4
 _SHARES = (0, 1, 0, 2, 0)
 
 
-def _mean_variance(problem: Problem, mixture: Mixture) -> Scalar:
+def _variances(problem: Problem, mixture: Mixture) -> Array:
+    """The noise's, and the curve's on average."""
     hyper = mixture.mean_hyper(problem)
     smoothed = problem.smooth(hyper)
     typical = jnp.mean(smoothed.variance, where=problem.curve.observed)
-    return typical * problem.noise_variance(hyper, smoothed.misfit)
+    return problem.noise_variance(hyper, smoothed.misfit) * jnp.stack([jnp.ones_like(typical), typical])
 
 
 def infer(problem: Problem, settings: Laplace, given: Alternatives) -> tuple[Mixture, Scalar]:
@@ -30,13 +31,14 @@ def infer(problem: Problem, settings: Laplace, given: Alternatives) -> tuple[Mix
 
     def one(latent: Latent) -> tuple[Mixture, Scalar, Scalar | None]:
         found = laplace.infer(problem, settings, start._replace(latent=start.latent | latent))
-        return *found, None if given.caution is None else _mean_variance(problem, found[0])
+        return *found, _variances(problem, found[0]) if given.caution else None
 
-    found, log_evidence, variance = lax.map(one, given.latent)
+    found, log_evidence, variances = lax.map(one, given.latent)
     log_mass = jnp.nan_to_num(log_evidence + given.log_prior, nan=-jnp.inf)
     log_evidence, posterior, widening = jax.nn.logsumexp(log_mass), jax.nn.softmax(log_mass), jnp.ones((), log_mass.dtype)
-    if given.caution is not None and variance is not None:
-        log_mass, variance = log_mass + given.caution, jnp.nan_to_num(variance, posinf=0)
+    if variances is not None:
+        noise, variance = jnp.nan_to_num(variances, posinf=0).T
+        log_mass -= given.caution * noise
         widening = jnp.maximum((posterior @ variance) / (jax.nn.softmax(log_mass) @ variance), 1)
     log_mass, kept = lax.top_k(log_mass, min(len(log_mass), MOST_KEPT))
     # One that failed has no weight, but must not leave NaN in an average either.

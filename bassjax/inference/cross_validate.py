@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from bassjax.linalg.fusing import together
-from bassjax.linalg.loops import total, totals
+from bassjax.linalg.loops import in_any_curve, total, totals
 from bassjax.model.curve import Scalar
 from bassjax.model.mixture import Mixture
 from bassjax.model.problem import LOG_RATE_LIMITS, Hyper, Problem
@@ -79,7 +79,7 @@ def correct(problem: Problem, mixture: Mixture, noise_variance: Scalar) -> Mixtu
     noise_sd = jnp.sqrt(noise_variance / _signal(problem, mixture))
     strength = jnp.clip((QUIET[1] - noise_sd) / (QUIET[1] - QUIET[0]), 0, 1)
     return lax.cond(
-        jnp.any(strength > 0),
+        (in_any_curve if problem.spec.structured else jnp.any)(strength > 0),
         lambda: _corrected(problem, mixture, strength, noise_variance),
         lambda: mixture,
     )

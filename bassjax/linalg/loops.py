@@ -79,6 +79,17 @@ def in_stretches(
     )
 
 
+@jax.custom_batching.custom_vmap
+def in_any_curve(condition: jax.Array) -> jax.Array:
+    """Under `vmap` too it is one answer for all, so that a `cond` on it still skips a branch."""
+    return jnp.any(condition)
+
+
+@in_any_curve.def_vmap
+def _in_any_mapped(size: int, mapped: list[bool], condition: jax.Array) -> tuple[jax.Array, bool]:
+    return in_any_curve(condition), False
+
+
 def total(x: jax.Array | np.ndarray) -> jax.Array:
     """The sum along the first axis. As a product, a CPU takes it faster than as a reduction."""
     return jnp.tensordot(jnp.ones(len(x), x.dtype), x, 1, precision=lax.Precision.HIGHEST)

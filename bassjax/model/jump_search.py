@@ -9,7 +9,7 @@ Arrays here have a value for each gap between distinct observed times, and then 
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ from bassjax.model.curve import Scalar
 from bassjax.model.priors import log_gamma
 
 Gaps = Float[Array, " n"]
+Count = TypeVar("Count", int, Array)
 REACH = 6  # how many gaps to either side a jump's place is in doubt
 SIZE_VARIANCE = 4.0  # of the prior. A step in the middle of a curve is two of its sds high
 _HOPELESS = -7.0  # log odds
@@ -37,6 +38,11 @@ def _weighed(r: Array, S: Array, noise: Scalar) -> tuple[Array, Array]:
     """A jump's log Bayes factor and its size."""
     size = r / (S + noise / SIZE_VARIANCE)
     return (r * size / noise - jnp.log1p(S * SIZE_VARIANCE / noise)) / 2, size
+
+
+def _slots(gaps: Count) -> Count:
+    """How many jumps a curve may have."""
+    return gaps // 12 + 8
 
 
 def _outwards(x: Array) -> Array:
@@ -57,8 +63,9 @@ def search(r: Gaps, N: Gaps, v: Gaps, log_share: Gaps, noise: Scalar) -> Found:
     best = lax.reduce_window(free, -jnp.inf, lax.max, (2 * REACH + 1,), (1,), "SAME")
     tried = held | ((free >= best) & (free > _HOPELESS))
 
-    slots, gaps = n // 3 + 1, jnp.arange(n, dtype=jnp.int32)
-    slot = jnp.where(tried, jnp.cumsum(tried, dtype=jnp.int32) - 1, slots)
+    slots, gaps = _slots(n), jnp.arange(n, dtype=jnp.int32)
+    slot = jnp.cumsum(tried, dtype=jnp.int32) - 1
+    slot = jnp.where(tried & (slot < _slots(jnp.sum(log_share > -jnp.inf))), slot, slots)
     centre = jnp.full(slots, n, jnp.int32).at[slot].set(gaps, mode="drop")
     steps = jnp.arange(-REACH, REACH + 1, dtype=jnp.int32)[:, None]
     window = jnp.clip(centre + steps, 0, n - 1)

@@ -23,8 +23,7 @@ _GRID = np.array(
 )
 _INDEPENDENT = 0.2  # the prior's probability of no memory. The rest is uniform in the log scale
 _FEWEST_TIME_SCALES = 10  # in a curve's span: the prior falls off for a slower wander
-# Taking a peak for noise costs several times the MSE, and taking noise for the curve a few tenths.
-_CAUTION = 7.0
+_CAUTION = 30.0
 
 
 class Correlated(Observations):
@@ -45,7 +44,7 @@ class Correlated(Observations):
         leaning = -_FEWEST_TIME_SCALES * scale / self.curve.extent
         rest = (1 - _INDEPENDENT) * jax.nn.softmax(leaning[1:])
         log_prior = jnp.log(jnp.append(jnp.full(1, _INDEPENDENT, scale.dtype), rest + 1e-30))
-        own = Alternatives({"time_scale": scale, "wandering": share}, log_prior, -_CAUTION * jnp.log1p(scale))
+        own = Alternatives({"time_scale": scale, "wandering": share}, log_prior, _CAUTION)
         return own.crossed(super().alternatives())
 
     def structure(self, latent: Latent) -> Structure:

@@ -79,17 +79,16 @@ class Alternatives(NamedTuple):
 
     latent: Latent
     log_prior: Float[Array, " count"]
-    # Some errors cost more than others. This joins the log weights behind the curve, and the band
-    # is then widened to the posterior's own average width.
-    caution: Float[Array, " count"] | None = None
+    # Taking signal for noise costs far more than the reverse. So in the curve, though not in the
+    # width of its band, each loses this many log odds per share of y's variance that it calls noise.
+    caution: float = 0.0
 
     def crossed(self, other: "Alternatives | None") -> "Alternatives":
         if other is None:
             return self
-        mine = jax.tree.map(lambda x: jnp.repeat(x, len(other.log_prior)), self)
-        theirs = jax.tree.map(lambda x: jnp.tile(x, len(self.log_prior)), other)
-        caution = theirs.caution if mine.caution is None else mine.caution
-        return Alternatives(mine.latent | theirs.latent, mine.log_prior + theirs.log_prior, caution)
+        mine = jax.tree.map(lambda x: jnp.repeat(x, len(other.log_prior)), self[:2])
+        theirs = jax.tree.map(lambda x: jnp.tile(x, len(self.log_prior)), other[:2])
+        return Alternatives(mine[0] | theirs[0], mine[1] + theirs[1], self.caution + other.caution)
 
 
 class Predicted(NamedTuple):

@@ -8,7 +8,7 @@ a step whose place is uniform there.
 """
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from bassjax.model.curve import Points, Scalar
 from bassjax.model.jump_search import search
@@ -18,6 +18,7 @@ from bassjax.model.observations.interface import (
     Latent,
     Observations,
     Residuals,
+    Scores,
     Structure,
 )
 from bassjax.model.spec import Spec
@@ -27,7 +28,6 @@ from bassjax.options.advice import Use
 class Jumps(Observations):
     methods = ("laplace",)
     per_point = ("jump_variance", "jump_probability", "jump_mean")
-    steps = 4
     scenarios = 10
 
     @staticmethod
@@ -68,26 +68,33 @@ class Jumps(Observations):
         return super().structure(latent)._replace(jump=variance * share)
 
     def improve(self, latent: Latent, residuals: Residuals) -> Improved:
-        so_far, curve = super().improve(latent, residuals), self.curve
-        if residuals.scores is None:
+        so_far, scores = super().improve(latent, residuals), residuals.scores
+        if scores is None:
             return so_far
+        found = lax.cond(
+            latent["jump_allowed"] > 0,
+            lambda: latent | self._searched(latent["jump_variance"], scores, residuals.noise),
+            lambda: latent,
+        )
+        own = {name: x for name, x in found.items() if name.startswith("jump_")}
+        return so_far._replace(latent=so_far.latent | own)
+
+    def _searched(self, variance: Points, scores: Scores, noise: Scalar) -> Latent:
+        curve = self.curve
         opens = curve.observed & (self._gap > 0)
         number = jnp.cumsum(opens, dtype=jnp.int32) - 1
 
-        def by_gap(values: Points, rest: float = 0) -> Points:
-            places = jnp.where(opens, number, len(opens))
-            return jnp.full_like(values, rest).at[places].set(values, mode="drop")
-
-        def by_stage(values: Points) -> Points:
-            return jnp.where(self._gap > 0, values[number], 0)
-
+        places = jnp.where(opens, number, len(opens))
+        stage = jnp.zeros_like(number).at[places].set(jnp.arange(len(opens), dtype=jnp.int32), mode="drop")
         log_share = jnp.log(jnp.where(opens, self._gap, 1) / curve.extent)
-        log_share = jnp.where(latent["jump_allowed"] > 0, by_gap(log_share, -jnp.inf), -jnp.inf)
-        r, N = map(by_gap, residuals.scores.value)
-        found = search(r, N, by_gap(latent["jump_variance"]), log_share, residuals.noise)
-        new = dict(zip(Jumps.per_point, map(by_stage, found[:3]), strict=True))
-        new |= {"jump_noise": residuals.noise, "jump_evidence": found.evidence}
-        return so_far._replace(latent=so_far.latent | new)
+        r, N, v, log_share = (x[stage] for x in (*scores.value, variance, log_share))
+        real = jnp.arange(len(opens)) <= number[-1]
+        found = search(r, N, real * v, jnp.where(real, log_share, -jnp.inf), noise)
+        by_stage = (jnp.where(self._gap > 0, x[number], 0) for x in found[:3])
+        return dict(zip(Jumps.per_point, by_stage, strict=True)) | {
+            "jump_noise": noise,
+            "jump_evidence": found.evidence,
+        }
 
     def log_prior(self, latent: Latent) -> Scalar:
         return super().log_prior(latent) + latent["jump_evidence"]
