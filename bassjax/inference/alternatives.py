@@ -13,6 +13,7 @@ from bassjax.model.problem import Problem
 from bassjax.options.settings import Laplace
 
 MOST_KEPT = 4
+_NEGLIGIBLE = 16.0  # log odds
 # Which of `laplace`'s components each of five equally likely scenarios takes.
 _SHARES = (0, 1, 0, 2, 0)
 
@@ -42,7 +43,7 @@ def infer(problem: Problem, settings: Laplace, given: Alternatives) -> tuple[Mix
         widening = jnp.maximum((posterior @ variance) / (jax.nn.softmax(log_mass) @ variance), 1)
     log_mass, kept = lax.top_k(log_mass, min(len(log_mass), MOST_KEPT))
     # One that failed has no weight, but must not leave NaN in an average either.
-    weight = jax.nn.softmax(log_mass)
+    weight = jax.nn.softmax(log_mass, where=log_mass > log_mass[0] - _NEGLIGIBLE)
     found = jax.tree.map(lambda x: x[jnp.where(weight > 0, kept, kept[0])], found)
 
     count = problem.observations.scenarios

@@ -66,7 +66,7 @@ class FitKernel(Kernel[FitExtras, Fitted]):
         if self.method.name == "inla" or self.spec.model == "sde2":
             return Demand(16, 1, work=20)
         if self.spec.structured:
-            return Demand(memory.columns_of(self.spec) // 3 + 1, work=12)
+            return Demand(memory.EXTENDED_COPIES, work=2)
         plain = not kind_of(self.spec).steps
         default = plain and self.method == Method()
         return Demand(broadcasts=not self.method.penalty, work=1 if plain else 4, in_numpy=default)

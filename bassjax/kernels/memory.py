@@ -11,6 +11,7 @@ from bassjax.model.observations.repeating import HARMONICS
 from bassjax.model.spec import Spec
 
 SWEEPS = 96  # arrays of points: a pair of sweeps, with its data and results
+EXTENDED_COPIES = 8  # the extended sweeps fill a CPU's cache as that many plain ones do
 _PER_CURVE = 1024  # for the trend of the gaps
 _PER_KNOT = 64
 _PER_COLUMN = 64  # arrays of points, in the extended sweeps
@@ -24,14 +25,14 @@ def _knots(spec: Spec, width: int) -> int:
     return spec.knots or basis.knots_for(width)
 
 
-def columns_of(spec: Spec) -> int:
+def _columns(spec: Spec) -> int:
     return {None: 1, "period": 3, "season": 1 + 2 * HARMONICS}[spec.repeats]
 
 
 def of_sweeps(spec: Spec, width: int) -> int:
     kind = kind_of(spec)
     arrays = SWEEPS + 32 * len(kind.per_point + kind.per_knot)
-    arrays += spec.structured * (SWEEPS + _PER_COLUMN * columns_of(spec))
+    arrays += spec.structured * (SWEEPS + _PER_COLUMN * _columns(spec))
     return arrays * width + _PER_KNOT * _knots(spec, width) + _PER_CURVE
 
 

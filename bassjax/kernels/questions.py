@@ -86,12 +86,8 @@ class QuestionKernel(Kernel[Given, Answer]):
         own = self.question.demand(self.components)
         if not self.spec.structured:
             return own
-        copies = max(
-            own.copies * (own.lanes == 1),
-            self.question.stored // 8,
-            memory.columns_of(self.spec) // 3 + 1,
-        )
-        return Demand(copies, own.lanes, work=self.components / 4)
+        copies = max(own.copies * (own.lanes == 1), self.question.stored // 8, memory.EXTENDED_COPIES)
+        return Demand(copies, own.lanes, work=self.components / 30)
 
     def values_held(self, width: int) -> int:
         own = self.question.values_held(self.components, width)

@@ -1,6 +1,7 @@
 """A `Problem` with jumps, correlated noise, a cycle or a season: the same answers, from the
 extended sweeps. It takes one curve, with no lanes."""
 
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ from jaxtyping import Float
 
 from bassjax.linalg import extended, low_rank, sweeps
 from bassjax.linalg.extended import Columns, System
+from bassjax.linalg.loops import total
 from bassjax.linalg.low_rank import Joined
 from bassjax.linalg.steps import State
 from bassjax.model.curve import Points, Scalar
@@ -26,6 +28,8 @@ class Posterior(NamedTuple):
     joined: Joined
 
     def _with_loadings(self, own: Array, x: Columns, y: Columns, sign: int = 1) -> Points:
+        if x.shape[1] == 1:
+            return own[:, 0]
         return own[:, 0] + sign * self.joined.sign * jnp.sum(x[:, 1:] * y[:, 1:], axis=1)
 
     def columns(self, part: PartName, deriv: int, trend: Columns) -> Columns:
@@ -66,12 +70,12 @@ class Posterior(NamedTuple):
     def dof(self) -> Points:
         (value, slope), q = self.curvatures(), self.system.q[:, 0]
         dof = self.system.bend[:, 0] * value + q * slope
-        return dof - q / jnp.sum(q) if self.structure.closed else dof
+        return dof - q / total(q) if self.structure.closed else dof
 
     def misfit(self) -> Scalar:
         system, means = self.system, self.joined.means
         terms = zip((system.p, *system.variances), (means.residual, *means.scores), strict=True)
-        misfit = jnp.sum(sum(w * x[:, :1] ** 2 for w, x in terms)) + means.first_wander[0, 0] ** 2
+        misfit = total(reduce(jnp.add, (w[:, 0] * x[:, 0] ** 2 for w, x in terms))) + means.first_wander[0, 0] ** 2
         coefficients = self.coefficients()
         return misfit if coefficients is None else misfit + jnp.sum(coefficients[0])
 
@@ -112,9 +116,9 @@ class StructuredProblem(Problem):
         found, part = self.posterior(hyper), self.spec.part
         system, (value, slope, *_) = found.system, found.joined.means.scores
         bend = self.rate(hyper)[:, None] * (slope + system.h / 2 * value)
-        edf = self.spec.flat_terms + jnp.sum(found.dof())
+        edf = self.spec.flat_terms + total(found.dof())
         if system.jump is not None:
-            edf += jnp.sum(system.jump[:, 0] * found.curvatures()[0])
+            edf += total(system.jump[:, 0] * found.curvatures()[0])
         if (coefficients := found.coefficients()) is not None:
             edf += jnp.sum(coefficients[1])
         left_out, curvature = found.left_out(system.y[:, 0]), found.columns(part, 2, bend)[:, 0]

@@ -1,6 +1,7 @@
 """The posterior mean and variance at each point, from the sweeps of each component."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -10,6 +11,7 @@ from jaxtyping import Float
 
 from bassjax.linalg import sweeps
 from bassjax.linalg.fusing import together
+from bassjax.linalg.loops import in_any_curve
 from bassjax.linalg.steps import State
 from bassjax.model import conditional
 from bassjax.model.curve import Points, Scalar
@@ -107,9 +109,18 @@ def moments(problem: Problem, mixture: Mixture, deriv: int = 0, floored: bool = 
     """A fit asks for its noise variances `floored`, and keeps them in the mixture from then on."""
     curve, zero = problem.curve, problem.curve.zeros()
     noise_shape = problem.observations.noise_shape(problem.observations.start())
+
+    def one(k: Array) -> Component:
+        run = partial(component_moments, problem, mixture, k, deriv, floored)
+        if not problem.observations.scenarios:
+            return run()
+        # Half of them are often ruled out.
+        nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(run))
+        return lax.cond(in_any_curve(mixture.probability[k] > 0), run, lambda: nothing)
+
     mean, variance, (noise, edf), (noises, excess) = blend(
         mixture.probability,
-        lambda k: component_moments(problem, mixture, k, deriv, floored),
+        one,
         curve.zeros(2, len(curve.y)) if deriv == BOTH else curve.zeros(len(curve.y)),
         (jnp.zeros_like(zero * noise_shape), zero),
     )
