@@ -33,7 +33,7 @@ from bassjax.options.settings import Laplace
 # The curvature in log λ, per unit of dof and of roughness. Its expectation is about dof/4.
 DOF_CURVATURE, ROUGHNESS_CURVATURE = 0.12, 0.14
 LARGEST_STEP, MOMENTUM = 3.0, 0.3
-_STEPS = 3
+_STEPS, _SETTLING_STEPS = 3, 6
 # The three components, in posterior sds of log λ. A fit at one place depends on λ nearby alone,
 # so moving all knots together integrates each place's own uncertainty.
 OFFSETS, PROBABILITIES = (0.0, 1.6, -1.6), (0.6, 0.2, 0.2)
@@ -158,6 +158,20 @@ def _search_nodes(problem: Problem, outer: Array, steps: int, hyper: Hyper) -> S
     return jax.tree.map(lambda x: jnp.stack([x[i] for i in last.tolist()]), found)
 
 
+def _with_link_settled(problem: Problem, hypers: Hyper, noise: Scalar) -> Hyper:
+    """The working observations must allow for the whole mixture's variance, not just the mode's."""
+    probability = problem.curve.per_lane(jnp.array(PROBABILITIES))
+
+    def settle(latent: Latent) -> Latent:
+        found = lax.map(lambda x: problem.smooth(Hyper(*x, latent))[:2], (hypers.level, hypers.field))
+        mean = average(probability, found[0])
+        variance = average(probability, noise * found[1] + (found[0] - mean) ** 2)
+        return problem.observations.relinearised(latent, mean, variance)
+
+    latent = iterate(settle, {name: x[0] for name, x in hypers.latent.items()}, _SETTLING_STEPS)
+    return hypers._replace(latent={name: x[None] for name, x in latent.items()})
+
+
 def infer(
     problem: Problem, settings: Laplace, start: Hyper | None = None
 ) -> tuple[Mixture, Scalar]:
@@ -183,6 +197,9 @@ def infer(
         hypers = hypers._replace(
             level=jnp.stack([mode.level] * len(OFFSETS)), field=mode.field + moves
         )
+
+    if spec.link != "identity":
+        hypers = _with_link_settled(problem, hypers, mean(found.noise_variance * found.inflation))
 
     log_evidence = jax.nn.logsumexp(log_mass, axis=0) + problem.log_constant()
     log_evidence += problem.observations.log_volume()

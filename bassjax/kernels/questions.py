@@ -24,6 +24,7 @@ from bassjax.model.mixture import Mixture
 from bassjax.model.problem import Problem
 from bassjax.model.spec import Spec
 from bassjax.posterior.draws import DRAWS_AT_ONCE, Draws, draws
+from bassjax.posterior.envelope import envelope
 from bassjax.posterior.hyperparameters import hyperparameters
 from bassjax.posterior.leave_one_out import leave_one_out
 from bassjax.posterior.moments import Pointwise, bandwidth, joint_state, summarise
@@ -184,6 +185,14 @@ class AskQuantiles(Question[AnyArray]):
 
     def restore(self, found: AnyArray, scaling: Scaling, wanted: Wanted) -> AnyArray:
         return wanted.of_curve(found, scaling, self.deriv)
+
+
+@dataclass(frozen=True)
+class AskEnvelope(AskQuantiles):
+    """The argument holds each component's half-width, in sds."""
+
+    def answer(self, problem: Problem, given: Given) -> AnyArray:
+        return envelope(problem, given.mixture, given.argument[0])
 
 
 @dataclass(frozen=True)

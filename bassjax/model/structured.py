@@ -115,7 +115,7 @@ class StructuredProblem(Problem):
         """Its `pull` is the second derivative itself."""
         found, part = self.posterior(hyper), self.spec.part
         system, (value, slope, *_) = found.system, found.joined.means.scores
-        bend = self.rate(hyper)[:, None] * (slope + system.h / 2 * value)
+        bend = self.rate(hyper)[..., None] * (slope + system.h / 2 * value)
         edf = self.spec.flat_terms + total(found.dof())
         if system.jump is not None:
             edf += total(system.jump[:, 0] * found.curvatures()[0])

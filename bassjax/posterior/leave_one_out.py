@@ -25,8 +25,10 @@ def leave_one_out(problem: Problem, mixture: Mixture) -> tuple[Points, Points, P
         state = conditional.curve_state(problem, hyper, problem.marginals(hyper).left_out)
         noise = variances[k] * observations.noise_shape(hyper.latent)
         noise /= jnp.where(curve.observed, curve.p, 1)
-        noise *= observations.structure(hyper.latent).independent
-        spread = state.ww * kicks_variance * mixture.inflation
+        structure = observations.structure(hyper.latent)
+        noise *= structure.independent
+        # Curve and wander together are as certain, whichever of them takes a wiggle.
+        spread = state.ww * kicks_variance * (1 if structure.wander else mixture.inflation)
         return observations.predicted(hyper.latent, state.w, spread, noise)
 
     residuals, spreads, log_densities = lax.map(one, jnp.arange(len(variances)))

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from bassjax.inference.laplace import OFFSETS
 from bassjax.linalg.schedule import Schedule
 from bassjax.model.curve import Points
 from bassjax.model.mixture import Mixture, average
@@ -26,7 +27,10 @@ def _rougher(problem: Problem, mixture: Mixture, deriv: int) -> Mixture:
     if len(mixture.probability) == 1:  # λ was fixed
         return mixture
     if problem.observations.alternatives():  # which have no meaningful average
-        return mixture._replace(level=mixture.level + _UNDERSMOOTHING[deriv])
+        each = problem.observations.scenarios or len(OFFSETS)
+        central = jnp.arange(len(mixture.level)) // each * each
+        level, field = jax.tree.map(lambda x: x[central], (mixture.level, mixture.field))
+        return mixture._replace(level=level + _UNDERSMOOTHING[deriv], field=field)
 
     def averaged(x: Array) -> Array:
         # A component far out in the tails may have overflowed.

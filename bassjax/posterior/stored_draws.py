@@ -16,7 +16,7 @@ from bassjax.model.mixture import Mixture
 from bassjax.model.observations.repeating import HARMONICS
 from bassjax.model.structured import StructuredProblem
 
-SHARES = 20
+SHARES, _STRIDE = 20, 7
 Variates = Callable[[Array, tuple[int, int]], Array]  # standard normal ones, for each number
 
 
@@ -46,7 +46,9 @@ def stored_draws(
         more = variates(share, (2 * HARMONICS + 1, each)).astype(problem.dtype)
         variance = mixture.variance[k] * jnp.exp(shift + spread * more[0])
         sd = jnp.sqrt(variance * mixture.inflation)
-        drawn = problem.draws(mixture.component(problem, k), sd * normals, sd * more[1:])
+        hyper, other = mixture.component(problem, k), (_STRIDE * share % SHARES + 0.5) / SHARES
+        latent = problem.observations.for_draws(hyper.latent, other.astype(problem.dtype))
+        drawn = problem.draws(hyper._replace(latent=latent), sd * normals, sd * more[1:])
         return Stored(*drawn, k, variance)
 
     used = jnp.arange(len(mixture.probability), dtype=jnp.int32) * (mixture.probability > 0)

@@ -11,7 +11,7 @@ import numpy as np
 
 from bassjax.batch.inputs import Times, encode_times
 from bassjax.batch.ragged import Ragged, is_ragged
-from bassjax.kernels.questions import AskDraws, AskMoments, AskQuantiles, AskState
+from bassjax.kernels.questions import AskDraws, AskEnvelope, AskMoments, AskQuantiles, AskState
 from bassjax.kernels.reductions import AskScatter, AskSlopeChange
 from bassjax.model.links import Link
 from bassjax.model.observations import kind_of
@@ -118,6 +118,16 @@ def _simultaneous_half_width(context: Context, part: Part, deriv: int, tail: flo
     return factor * xp.maximum(_per_window(part, sd) if deriv == 2 else sd, part.sd)
 
 
+def _within_levels(
+    context: Context, part: Part, lower: AnyArray, upper: AnyArray, sds: AnyArray
+) -> tuple[AnyArray, AnyArray]:
+    """Where a jump's place is in doubt, the band spans the two levels, and no more."""
+    xp, dtype = namespace(part), part.group.fitted.mixture.level.dtype
+    most = xp.nan_to_num(sds, posinf=0).max(axis=-1, keepdims=True, initial=0).astype(dtype)
+    both = ask(context, part.group, part.t, AskEnvelope(0), most)
+    return xp.clip(both[..., 0, :], lower, part.mean), xp.clip(both[..., 1, :], part.mean, upper)
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False, eq=False)
 class Prediction:
@@ -173,11 +183,11 @@ class Prediction:
             if link and self.deriv:
                 mean, sd = part.shown
                 return mean - half / part.sd * sd, mean + half / part.sd * sd
-            if link:
-                return link.inverse(part.mean - half), link.inverse(part.mean + half)
             lower = part.mean - half
+            sds = half / part.sd if context.spec.jumps and not self.deriv else None
             half += part.mean  # in place on the host: fresh memory is much of a band's cost
-            return lower, half
+            limits = (lower, half) if sds is None else _within_levels(context, part, lower, half, sds)
+            return (link.inverse(limits[0]), link.inverse(limits[1])) if link else limits
 
         return self._band(bounds)
 

@@ -105,4 +105,4 @@ def count_limits(
     above = xp.hypot(size * (upper - mean), quantile(1 - tail) - size * mean)
     most = size if spec.link == "logit" else np.inf
     limits = size * mean - below, size * mean + above
-    return tuple((xp.clip(x.round(), 0, most) / size).astype(mean.dtype) for x in limits)  # type: ignore[return-value]
+    return tuple((xp.abs(xp.clip(x.round(), 0, most)) / size).astype(mean.dtype) for x in limits)  # type: ignore[return-value]

@@ -185,6 +185,14 @@ class Observations(ABC):
         `posterior` of all the alternatives."""
         return latent
 
+    def for_draws(self, latent: Latent, share: Array) -> Latent:
+        """Where moments need less than draws do. `share` is uniform from 0 to 1."""
+        return latent
+
+    def relinearised(self, latent: Latent, mean: Points, variance: Points) -> Latent:
+        """A step of the working observations alone, towards this Gaussian for the spline."""
+        return latent
+
     def improve(self, latent: Latent, residuals: Residuals) -> Improved:
         """One step of `laplace` towards the mode."""
         return Improved(latent, 0.0, self.curve.zeros() + 1)

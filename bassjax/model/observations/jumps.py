@@ -4,7 +4,7 @@ The search holds each jump in its likeliest gap. Its result is each gap's probab
 the mixture's components take jumps by systematic sampling, each at its own `jump_phase`.
 
 A jump's variance is spread over the whole gap. That gives a point inside the mean and variance of
-a step whose place is uniform there.
+a step whose place is uniform there. A draw takes it all in one place.
 """
 
 import jax.numpy as jnp
@@ -65,7 +65,13 @@ class Jumps(Observations):
             size = latent["jump_mean"] / jnp.where(taken, probability, 1)
             variance = taken * size**2 / latent["jump_noise"]
         share = self.curve.h / jnp.where(self._gap > 0, self._gap, jnp.inf)
+        if "jump_place" in latent:
+            passed = jnp.floor(jnp.cumsum(share) - latent["jump_place"])
+            share = jnp.diff(passed, prepend=-1)
         return super().structure(latent)._replace(jump=variance * share)
+
+    def for_draws(self, latent: Latent, share: Array) -> Latent:
+        return super().for_draws(latent, share) | {"jump_place": share}
 
     def improve(self, latent: Latent, residuals: Residuals) -> Improved:
         so_far, scores = super().improve(latent, residuals), residuals.scores

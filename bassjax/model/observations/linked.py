@@ -58,16 +58,19 @@ class Linked(Observations):
         return jnp.where(self.curve.observed, found, 0)
 
     def improve(self, latent: Latent, residuals: Residuals) -> Improved:
-        so_far, skew = super().improve(latent, residuals), self.expansion(latent).skew
-        linear, offset = latent["linear"], latent["offset"]
-        step = residuals.mean + offset - linear
+        so_far = super().improve(latent, residuals)
+        moved = self.relinearised(so_far.latent, residuals.mean, residuals.variance)
+        return so_far._replace(latent=moved)
+
+    def relinearised(self, latent: Latent, mean: Points, variance: Points) -> Latent:
+        linear, offset, skew = latent["linear"], latent["offset"], self.expansion(latent).skew
+        step = mean + offset - linear
         # Newton's step overshoots where the curvature grows exponentially along it.
         step = jnp.where(step * skew > 0, jnp.sign(step) * jnp.log1p(jnp.abs(step)), step)
         linear += jnp.clip(step, -_LARGEST_STEP, _LARGEST_STEP)
         linear = jnp.clip(linear, -_LARGEST_LINEAR, _LARGEST_LINEAR)
-        variance = jnp.maximum(residuals.variance, 0)
+        variance = jnp.maximum(variance, 0)
         reach = jnp.sqrt(jnp.maximum(skew**2 * variance / _WALL**2, 1))
         wanted = skew * variance / 2 * (2 * reach - 1) / reach**2
         found = {"linear": linear, "offset": (offset + wanted) / 2}
-        masked = {name: jnp.where(self.curve.observed, x, 0) for name, x in found.items()}
-        return so_far._replace(latent=so_far.latent | masked)
+        return latent | {name: jnp.where(self.curve.observed, x, 0) for name, x in found.items()}
