@@ -7,7 +7,7 @@ PIP := python -m pip install --quiet --disable-pip-version-check --constraint co
 INSTALL := $(BIN)/$(PIP)
 PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-slow lint check-gpu bench bench-gpu bench-all paper clean
+.PHONY: demo test test-slow lint check-gpu bench bench-gpu bench-kinds bench-all paper clean
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/demo.py
@@ -25,7 +25,7 @@ lint: $(VENV)/installed-dev
 
 bench: bench-jobs bench-accuracy bench-speed bench-scaling
 
-bench-all: bench bench-atlas bench-questions bench-samplers bench-calibration bench-files bench-reading
+bench-all: bench bench-atlas bench-questions bench-kinds bench-samplers bench-calibration bench-files bench-reading
 
 # CUDA's plugin gets an environment of its own, since without a card it complains at each start.
 check-gpu: $(VENV_GPU)/installed-gpu
@@ -33,6 +33,10 @@ check-gpu: $(VENV_GPU)/installed-gpu
 
 bench-gpu: $(VENV_GPU)/installed-gpu
 	$(VENV_GPU)/bin/python -m benchmarks.gpu --every
+
+bench-kinds: $(VENV)/installed-dev
+	-$(INSTALL) Rbeast
+	$(shell command -v taskset >/dev/null && echo taskset -c 0) $(BIN)/python -m benchmarks.kinds
 
 bench-%: $(VENV)/installed-dev
 	$(BIN)/python -m benchmarks.$*

@@ -41,6 +41,7 @@ class Case(NamedTuple):
 
 QUESTIONS: dict[str, Callable[[Result], object]] = {
     "Features": lambda result: result.features(crossing=0.0),
+    "Features, cycle": lambda result: result.features(),
     "Slope": lambda result: result.predict(deriv=1),
     "Simultaneous band": lambda result: result.band(simultaneous=True),
     "1,000 draws": lambda result: result.sample(0),
@@ -76,6 +77,10 @@ MORE = [
     Case("SDE II, Student, varying noise", ROBUST | {"model": "sde2"}),
     Case("NUTS, Student, varying noise", ROBUST | {"method": "nuts"}),
     Case("Gibbs, Student", {"errors": "student", "method": "gibbs"}),
+    Case("Negative binomial", {"errors": "negative_binomial"}),
+    Case("Correlated noise, jumps", {"noise": "correlated", "jumps": True}),
+    Case("Season", {"season": 0.2}),
+    Case("Features, cycle", {"period": 0.3}),
     *(Case(title) for title in ("Slope", "Simultaneous band", "1,000 draws")),
     *(Case(title) for title in QUESTIONS if title.startswith("Second")),
     Case("Leave-one-out, Student", {"errors": "student"}),

@@ -23,7 +23,9 @@ def _variances(problem: Problem, mixture: Mixture) -> Array:
     hyper = mixture.mean_hyper(problem)
     smoothed = problem.smooth(hyper)
     typical = jnp.mean(smoothed.variance, where=problem.curve.observed)
-    return problem.noise_variance(hyper, smoothed.misfit) * jnp.stack([jnp.ones_like(typical), typical])
+    return problem.noise_variance(hyper, smoothed.misfit) * jnp.stack(
+        [jnp.ones_like(typical), typical]
+    )
 
 
 def infer(problem: Problem, settings: Laplace, given: Alternatives) -> tuple[Mixture, Scalar]:
@@ -36,7 +38,11 @@ def infer(problem: Problem, settings: Laplace, given: Alternatives) -> tuple[Mix
 
     found, log_evidence, variances = lax.map(one, given.latent)
     log_mass = jnp.nan_to_num(log_evidence + given.log_prior, nan=-jnp.inf)
-    log_evidence, posterior, widening = jax.nn.logsumexp(log_mass), jax.nn.softmax(log_mass), jnp.ones((), log_mass.dtype)
+    log_evidence, posterior, widening = (
+        jax.nn.logsumexp(log_mass),
+        jax.nn.softmax(log_mass),
+        jnp.ones((), log_mass.dtype),
+    )
     if variances is not None:
         noise, variance = jnp.nan_to_num(variances, posinf=0).T
         log_mass -= given.caution * noise
@@ -54,7 +60,9 @@ def infer(problem: Problem, settings: Laplace, given: Alternatives) -> tuple[Mix
         (found.level, found.outer, found.field, found.variance),
     )
     phase = jnp.tile((jnp.arange(len(own), dtype=weight.dtype) + 0.5) / len(own), len(weight))
-    latent = problem.observations.settled({k: x[:, 0] for k, x in found.latent.items()}, phase, posterior)
+    latent = problem.observations.settled(
+        {k: x[:, 0] for k, x in found.latent.items()}, phase, posterior
+    )
     probability = jnp.ravel(weight[:, None] * probability)
     inflation = widening * (weight @ found.inflation)
     mixture = Mixture(

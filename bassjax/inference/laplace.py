@@ -163,7 +163,9 @@ def _with_link_settled(problem: Problem, hypers: Hyper, noise: Scalar) -> Hyper:
     probability = problem.curve.per_lane(jnp.array(PROBABILITIES))
 
     def settle(latent: Latent) -> Latent:
-        found = lax.map(lambda x: problem.smooth(Hyper(*x, latent))[:2], (hypers.level, hypers.field))
+        found = lax.map(
+            lambda x: problem.smooth(Hyper(x[0], x[1], latent))[:2], (hypers.level, hypers.field)
+        )
         mean = average(probability, found[0])
         variance = average(probability, noise * found[1] + (found[0] - mean) ** 2)
         return problem.observations.relinearised(latent, mean, variance)

@@ -87,7 +87,9 @@ class QuestionKernel(Kernel[Given, Answer]):
         own = self.question.demand(self.components)
         if not self.spec.structured:
             return own
-        copies = max(own.copies * (own.lanes == 1), self.question.stored // 8, memory.EXTENDED_COPIES)
+        copies = max(
+            own.copies * (own.lanes == 1), self.question.stored // 8, memory.EXTENDED_COPIES
+        )
         return Demand(copies, own.lanes, work=self.components / 30)
 
     def values_held(self, width: int) -> int:

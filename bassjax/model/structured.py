@@ -75,7 +75,10 @@ class Posterior(NamedTuple):
     def misfit(self) -> Scalar:
         system, means = self.system, self.joined.means
         terms = zip((system.p, *system.variances), (means.residual, *means.scores), strict=True)
-        misfit = total(reduce(jnp.add, (w[:, 0] * x[:, 0] ** 2 for w, x in terms))) + means.first_wander[0, 0] ** 2
+        misfit = (
+            total(reduce(jnp.add, (w[:, 0] * x[:, 0] ** 2 for w, x in terms)))
+            + means.first_wander[0, 0] ** 2
+        )
         coefficients = self.coefficients()
         return misfit if coefficients is None else misfit + jnp.sum(coefficients[0])
 

@@ -186,7 +186,9 @@ class Prediction:
             lower = part.mean - half
             sds = half / part.sd if context.spec.jumps and not self.deriv else None
             half += part.mean  # in place on the host: fresh memory is much of a band's cost
-            limits = (lower, half) if sds is None else _within_levels(context, part, lower, half, sds)
+            limits = (
+                (lower, half) if sds is None else _within_levels(context, part, lower, half, sds)
+            )
             return (link.inverse(limits[0]), link.inverse(limits[1])) if link else limits
 
         return self._band(bounds)

@@ -136,3 +136,22 @@ def test_the_whole_fit_and_its_questions_are_those_of_the_scan(dtype, count, blo
         )
         for ours, theirs in zip(found, expected, strict=True):
             assert_allclose(ours, theirs, rtol=1e-5, atol=1e-6)  # the draws are in float32
+
+
+@needs_pallas
+@pytest.mark.slow
+def test_the_extended_sweeps_agree_in_the_interpreter():
+    t, y, _ = simulate("heavisine", 2, n=24, uneven=True)
+    kernel, scan = (
+        fit(
+            t,
+            y,
+            noise="correlated",
+            season=0.5,
+            model="oss",
+            settings=bassjax.Laplace(steps=1),
+            compute=Compute(kernel=x, tuned_for="gpu", blocked=False),
+        )
+        for x in (True, False)
+    )
+    assert_allclose([kernel.mean, kernel.sd], [scan.mean, scan.sd], rtol=1e-6)

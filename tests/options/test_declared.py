@@ -9,7 +9,7 @@ from bassjax.options.declared import OPTIONS, FitOptions
 
 def test_the_signature_of_fit_is_the_declared_options():
     parameters = dict(inspect.signature(bassjax.fit).parameters)
-    assert set(parameters) - set(OPTIONS) == {"t", "y", "weights", "yerr"}
+    assert set(parameters) - set(OPTIONS) == {"t", "y", "weights", "yerr", "exposure", "trials"}
     for name, option in OPTIONS.items():
         assert parameters[name].default == option.default
         assert f"{name}: " in bassjax.fit.__doc__

@@ -18,7 +18,7 @@ def test_warnings_name_the_remedy_and_leave_clean_curves_alone():
     for faulty, remedy in [
         (y[0] + 12 * (np.arange(101) == 60), 'errors="student"'),
         (truth[0] + noise[0] * 15**t, 'noise="varying"'),
-        (y[:50] + np.roll(noise[:50], 1, axis=1), "serial correlation"),
+        (y[:50] + np.roll(noise[:50], 1, axis=1), 'noise="correlated"'),
     ]:
         with pytest.warns(bassjax.ResidualWarning, match=remedy):
             bassjax.fit(t, faulty, compute=ONE_BY_ONE)
@@ -98,13 +98,11 @@ def test_the_adaptive_model_mends_a_fit_that_is_too_smooth(t):
     assert error(after, truth) < error(before, truth) / 5
 
 
-def test_averaging_neighbours_restores_coverage_under_serial_correlation():
+def test_correlated_noise_restores_coverage_under_serial_correlation():
     y = WAVE + 0.1 * (NOISE + np.roll(NOISE, 1, axis=1))
-    before, after = fit(T, y), fit(*(x.reshape(*x.shape[:-1], 32, 4).mean(-1) for x in (T, y)))
-    assert found(before) == ["correlation"]
-    assert (
-        covers(after.band(), np.sin(6 * after.t)).mean() > covers(before.band(), WAVE).mean() + 0.03
-    )
+    before, after = fit(T, y), fit(T, y, noise="correlated")
+    assert (found(before), found(after)) == (["correlation"], [])
+    assert covers(before.band(), WAVE).mean() < 0.88 < 0.93 < covers(after.band(), WAVE).mean()
 
 
 def test_skewed_or_exact_curves_get_no_advice():

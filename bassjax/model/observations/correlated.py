@@ -16,7 +16,7 @@ from bassjax.options.advice import Use
 
 # The time scale in typical gaps, and the share of the variance that wanders. A little never does,
 # so that ties may differ. Saved fits refer to these rows.
-_GRID = np.array(
+GRID = np.array(
     [(1e-3, 1e-4)]
     + [(scale, 0.98) for scale in (0.35, 0.75, 1.25, 2, 3.2, 5, 8, 14, 25)]
     + [(scale, 0.55) for scale in (1.5, 4, 12)]
@@ -36,11 +36,11 @@ class Correlated(Observations):
         return Use("noise", "correlated") if spec.noise == "correlated" else None
 
     def start(self) -> Latent:
-        scale, share = (self.curve.zeros() + x for x in _GRID[0].tolist())
+        scale, share = (self.curve.zeros() + x for x in GRID[0].tolist())
         return super().start() | {"time_scale": scale, "wandering": share}
 
     def alternatives(self) -> Alternatives:
-        scale, share = jnp.asarray(_GRID.T, self.curve.y.dtype)
+        scale, share = jnp.asarray(GRID.T, self.curve.y.dtype)
         leaning = -_FEWEST_TIME_SCALES * scale / self.curve.extent
         rest = (1 - _INDEPENDENT) * jax.nn.softmax(leaning[1:])
         log_prior = jnp.log(jnp.append(jnp.full(1, _INDEPENDENT, scale.dtype), rest + 1e-30))
@@ -58,12 +58,12 @@ class Correlated(Observations):
         return (*super().explains(), "correlation", "changing_noise")
 
     def settled(self, latent: Latent, phase: Array, posterior: Array) -> Latent:
-        own = posterior.reshape(-1, len(_GRID)).sum(axis=0)
+        own = posterior.reshape(-1, len(GRID)).sum(axis=0)
         return super().settled(latent, phase, posterior) | {"memory_probability": own[None]}
 
     def reported_apart(self, latent: Latent) -> dict[str, tuple[Array, Array]]:
         probability = latent["memory_probability"][0]
-        scale, share = jnp.asarray(_GRID.T, probability.dtype).at[:, 0].set(0)
+        scale, share = jnp.asarray(GRID.T, probability.dtype).at[:, 0].set(0)
         return super().reported_apart(latent) | {
             "time_scale": (scale * jnp.exp(self.curve.log_spacing), probability),
             "correlated_share": (share, probability),

@@ -79,8 +79,8 @@ class Alternatives(NamedTuple):
 
     latent: Latent
     log_prior: Float[Array, " count"]
-    # Taking signal for noise costs far more than the reverse. So in the curve, though not in the
-    # width of its band, each loses this many log odds per share of y's variance that it calls noise.
+    # Taking signal for noise costs far more than the reverse. So in the curve, though not in its
+    # band's width, each loses this many log odds per share of y's variance that it calls noise.
     caution: float = 0.0
 
     def crossed(self, other: "Alternatives | None") -> "Alternatives":

@@ -91,7 +91,11 @@ class Jumps(Observations):
         number = jnp.cumsum(opens, dtype=jnp.int32) - 1
 
         places = jnp.where(opens, number, len(opens))
-        stage = jnp.zeros_like(number).at[places].set(jnp.arange(len(opens), dtype=jnp.int32), mode="drop")
+        stage = (
+            jnp.zeros_like(number)
+            .at[places]
+            .set(jnp.arange(len(opens), dtype=jnp.int32), mode="drop")
+        )
         log_share = jnp.log(jnp.where(opens, self._gap, 1) / curve.extent)
         r, N, v, log_share = (x[stage] for x in (*scores.value, variance, log_share))
         real = jnp.arange(len(opens)) <= number[-1]

@@ -20,10 +20,12 @@ from bassjax.options.advice import Use
 
 HARMONICS = 12
 _ORDERS = np.arange(1, HARMONICS + 1)
-# The prior of the harmonics' log variances, for a curve of sd 1. They fall as a cubic spline's do,
-# give or take a common size, a tilt, and a little each.
-_MEAN = -2 - 4 * np.log(_ORDERS)
-_COVARIANCE = 3**2 + 1.5**2 * (np.outer(np.log(_ORDERS), np.log(_ORDERS)) + np.eye(HARMONICS))
+# The prior of the harmonics' log variances, for a curve of sd 1: a common size, a power by which
+# they fall (2 for a step, 4 for a cubic spline, more for most patterns), and a little each.
+PRIOR_MEAN = -2 - 6 * np.log(_ORDERS)
+PRIOR_COVARIANCE = (
+    3**2 + 2**2 * np.outer(np.log(_ORDERS), np.log(_ORDERS)) + 0.8**2 * np.eye(HARMONICS)
+)
 _FIRST = 7 - 2 * np.log(_ORDERS)  # over the noise's. Less would let the trend take the pattern
 _ON_A_LATTICE = 0.9
 
@@ -88,11 +90,13 @@ class Season(Observations):
             return so_far
         squares, dof = (x.reshape(2, -1).sum(axis=0) for x in residuals.scores.harmonics)
         roughness, dof = squares / residuals.noise, jnp.maximum(dof, 0)
-        precision, curvature = self._like_y(np.linalg.inv(_COVARIANCE)), (roughness + dof) / 4
-        off = now + jnp.log(residuals.noise) - self._like_y(_MEAN)
+        precision, curvature = self._like_y(np.linalg.inv(PRIOR_COVARIANCE)), (roughness + dof) / 4
+        off = now + jnp.log(residuals.noise) - self._like_y(PRIOR_MEAN)
         factor = jnp.linalg.cholesky(precision + jnp.diag(curvature))
         step = capped(cho_solve((factor, True), (roughness - dof) / 2 - precision @ off))
-        volume = -jnp.sum(jnp.log(jnp.diag(factor))) - float(np.linalg.slogdet(_COVARIANCE)[1]) / 2
+        volume = (
+            -jnp.sum(jnp.log(jnp.diag(factor))) - float(np.linalg.slogdet(PRIOR_COVARIANCE)[1]) / 2
+        )
         found = {
             "season_log_variance": now + step,
             "season_evidence": volume - (off + step) @ precision @ (off + step) / 2,

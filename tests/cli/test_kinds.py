@@ -1,0 +1,53 @@
+import numpy as np
+import polars as pl
+import pytest
+from numpy.testing import assert_allclose
+
+from bassjax import cli
+from bassjax.cli import startup
+from bassjax.cli.entry import BAD_INPUT
+
+DAYS = np.arange(100)
+RATE = 0.01 * np.exp(0.5 * np.sin(2 * np.pi * DAYS / 7) + (DAYS >= 60))
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(startup, "speed_up_start", lambda: None)
+    rng = np.random.default_rng(0)
+    people = rng.integers(5000, 20_000, 100)
+    dates, cases = np.datetime64("2024-01-01") + DAYS, rng.poisson(people * RATE)
+    pl.DataFrame({"date": dates, "cases": cases, "people": people}).write_csv("in.csv")
+
+
+@pytest.mark.slow
+def test_counts_with_a_season_and_a_jump():
+    model = "--errors poisson --exposure people --season 1wk --jumps"
+    assert cli.run(f"fit in.csv {model} -o out.csv --jump-table jumps.csv --save fit".split()) == 0
+    assert_allclose(pl.read_csv("out.csv")["mean"], RATE, rtol=0.1)
+    jump = pl.read_csv("jumps.csv").sort("probability").row(-1, named=True)
+    assert (jump["curve"], jump["t_lower"][:10], jump["t_upper"][:10]) == (
+        "cases",
+        "2024-02-29",
+        "2024-03-01",
+    )
+    assert jump["size"] == pytest.approx(1, abs=0.15)
+    assert cli.run(["predict", "fit", "--part", "season", "--scale", "link", "-o", "part.csv"]) == 0
+    assert_allclose(pl.read_csv("part.csv")["mean"], 0.5 * np.sin(2 * np.pi * DAYS / 7), atol=0.05)
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--exposure people", "--exposure belongs to --errors poisson or"),
+        ("--errors binomial --y cases", "--trials must be whole numbers, and at least y"),
+        ("--jump-table jumps.csv", "needs a fit with --jumps"),
+        ("--part trend", "needs a fit with --season"),
+        ("--period soon", "a length such as"),
+        ("--period -3", "--period must be a positive number"),
+    ],
+)
+def test_mistakes_name_their_flags(flags, message, capsys):
+    assert cli.run(["fit", "in.csv", *flags.split()]) == BAD_INPUT
+    assert message in capsys.readouterr().err
