@@ -99,6 +99,14 @@ def _checksum(name: str, content: bytes) -> bytes:
     return hashlib.sha256(name.encode() + content).digest()
 
 
+@cache
+def _load_lapack() -> None:
+    """JAX finds LAPACK's routines when it first lowers a call to one. Code that is loaded before
+    then would call a null pointer."""
+    with jax.default_device(jax.devices("cpu")[0]):
+        jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
+
+
 def load(name: str, devices: tuple[Device, ...]) -> Any:
     if (folder := _folder()) is None:
         return None
@@ -118,6 +126,8 @@ def load(name: str, devices: tuple[Device, ...]) -> Any:
         if not is_machine_code:
             return found
         code, takes, gives = found
+        if b"lapack_" in code:
+            _load_lapack()
         return serialize_executable.deserialize_and_load(
             code, takes, gives, devices[0].client, devices
         )

@@ -55,6 +55,11 @@ def _catalogue(spec: Spec, code: str) -> dict[str, Fault]:
             Use("errors", "gaussian"),
             Use("weights"),
         )
+    resist = Advice("{} resists them", _STUDENT)
+    if spec.noise == "correlated":
+        resist = Advice(
+            "leave them out, or use {} in place of {}", _STUDENT, Use("noise", "correlated")
+        )
     symptoms = (
         "too_smooth",
         "interpolation",
@@ -111,7 +116,7 @@ def _catalogue(spec: Spec, code: str) -> dict[str, Fault]:
             "the fit of {} bends to follow its first or last point alone",
             Advice("if that point is an outlier, leave it out"),
         ),
-        "outliers": Fault("the residuals of {} show outliers", Advice("{} resists them", _STUDENT)),
+        "outliers": Fault("the residuals of {} show outliers", resist),
         "changing_noise": Fault(
             "the residuals of {} show a noise level that changes along the curve",
             Advice("{} follows it", Use("noise", "varying")),

@@ -166,6 +166,20 @@ def test_two_processes_at_once_then_a_third_then_changed_source(folder, tmp_path
     assert (compiled, float(sd)) == ("True", pytest.approx(2 * float(first[1])))
 
 
+def test_code_that_calls_lapack_runs_in_a_later_process(folder):
+    program = """
+import jax, numpy as np
+from bassjax.batch import code_cache
+matrix = 4 * np.eye(3, dtype="float32")
+if code := code_cache.load("root", tuple(jax.devices())):
+    print(code(matrix)[0, 0])
+else:
+    code_cache.keep("root", jax.jit(jax.numpy.linalg.cholesky).lower(matrix).compile())
+"""
+    printed = [subprocess.check_output([sys.executable, "-c", program]).strip() for _ in range(2)]
+    assert printed == [b"", b"2.0"]
+
+
 @pytest.mark.slow
 def test_jaxs_own_cache_leaves_no_broken_entry(folder, tmp_path):
     own = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax")}
