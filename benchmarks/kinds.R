@@ -11,7 +11,10 @@ fit <- switch(arguments[1],
   poisson = function(y) gam(y ~ s(t, bs = "ad"), family = poisson, method = "REML"),
   negative_binomial = function(y) gam(y ~ s(t, bs = "ad"), family = nb, method = "REML"),
   binomial = function(y) gam(cbind(y, trials - y) ~ s(t, bs = "ad"), family = binomial, method = "REML"),
-  correlated = function(y) gamm(y ~ s(t, k = 40), correlation = corCAR1(form = ~ I(t * length(t))), method = "REML")$gam,
+  correlated = function(y) {
+    points <- data.frame(t, y, step = seq_along(t))
+    gamm(y ~ s(t, k = 40), data = points, correlation = corCAR1(form = ~step), method = "REML")$gam
+  },
   period = function(y) gam(y ~ s(x, bs = "cc", k = 20), knots = ends, method = "REML"),
   season = function(y) gam(y ~ s(t) + s(x, bs = "cc", k = 20), knots = ends, method = "REML")
 )

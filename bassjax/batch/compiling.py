@@ -14,7 +14,16 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec, make_single_device_
 
 from bassjax.batch import code_cache
 from bassjax.batch.devices import cores
-from bassjax.batch.kernel import Answer, Extras, Kernel, Restore, Sharing, from_rows, over_chunk
+from bassjax.batch.kernel import (
+    Answer,
+    Extras,
+    Kernel,
+    Restore,
+    Sharing,
+    from_rows,
+    in_turns,
+    over_chunk,
+)
 from bassjax.batch.numpy_program import in_numpy
 from bassjax.batch.plan import Effort, Layout
 from bassjax.batch.standardise import Rows
@@ -151,7 +160,7 @@ class Family(Generic[Extras, Answer]):
     def code_for(
         self, layout: Layout, shared: Curve, own: Curve, extras: Extras
     ) -> Callable[..., Answer]:
-        function = partial(over_chunk, self.kernel, self.schedule)
+        function = partial(over_chunk if layout.effort else in_turns, self.kernel, self.schedule)
         start = "-".join(str(int(x)) for x in layout)
         return self._kept(start, function, layout.effort, shared, own, extras)
 

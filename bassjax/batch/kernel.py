@@ -7,6 +7,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from bassjax.batch.standardise import Rows, Scaling, standardise
 from bassjax.linalg.fusing import together
@@ -113,6 +114,19 @@ def over_chunk(
     return jax.tree.map(
         lambda x: jnp.broadcast_to(jnp.moveaxis(x, -1, 0), (len(own.y), *x.shape[:-1])), results
     )
+
+
+def in_turns(
+    kernel: Kernel[Extras, Answer], schedule: Schedule, shared: Curve, own: Curve, extras: Extras
+) -> Answer:
+    """`over_chunk`, on as many curves at a time as a CPU's cache holds. Calls that small would cost
+    the host more than they save."""
+    count, lanes = len(own.y), schedule.lanes
+    if not (kernel.demand.broadcasts and lanes and count > lanes and count % lanes == 0):
+        return over_chunk(kernel, schedule, shared, own, extras)
+    turns = jax.tree.map(lambda x: x.reshape(count // lanes, lanes, *x.shape[1:]), (own, extras))
+    found = lax.map(lambda turn: over_chunk(kernel, schedule, shared, *turn), turns)
+    return jax.tree.map(lambda x: lax.collapse(x, 0, 2), found)
 
 
 @jax.default_matmul_precision("highest")

@@ -17,6 +17,7 @@ SMALLEST_WIDTH = 32
 WORTH_COMPILING = 50_000
 # Enough to fill the vector units, and few enough for the sweeps to stay in cache.
 _CPU_LANES = 512 if SLOW_CPU_LOOPS else 128
+_MANY_CURVES, _LANES_IN_TURNS = 2048, 256  # which the cache takes a few at a time
 _SPARE_THREADS = 2  # keep the cores busy while others wait for Python's lock
 _CPU_POINTS_PER_CALL, _POINTS_PER_TASK = 1 << 20, 1 << 17
 _LONG_CURVE = 200_000  # below it, blocks save a CPU less time than they take to compile
@@ -74,7 +75,11 @@ def accelerator_lanes(curves: int, most: float) -> int:
 
 
 def _cpu_lanes(curves: int, width: int, demand: Demand) -> int:
-    most = min(_CPU_LANES, _floor_power_of_two(_CPU_POINTS_PER_CALL / (width * demand.copies)))
+    many = demand.broadcasts and curves >= _MANY_CURVES
+    most = min(
+        max(_CPU_LANES, many * _LANES_IN_TURNS),
+        _floor_power_of_two(_CPU_POINTS_PER_CALL / (width * demand.copies)),
+    )
     lanes = 1 if curves <= 4 or most < 8 else min(most, 64) if curves <= 256 else most
     return min(
         lanes, demand.lanes or (most if demand.broadcasts else max(most // demand.copies, 1))

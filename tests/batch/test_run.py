@@ -43,3 +43,9 @@ def test_no_answer_depends_on_the_layout_that_is_at_hand(monkeypatch):
     for tolerance, ours, theirs in zip((1e-8, 1e-4), first, second, strict=True):
         for a, b in zip(ours, theirs, strict=True):
             assert_allclose(a, b, atol=tolerance)
+
+
+def test_a_chunk_taken_in_turns_gives_each_curve_its_own_answer():
+    t, y, _ = simulate("example2", 256, n=12)
+    whole, alone = (fit(t, y, compute=bassjax.Compute(chunk_size=x)) for x in (256, 1))
+    assert_allclose([whole.mean, whole.sd], [alone.mean, alone.sd], atol=1e-8)
