@@ -46,7 +46,8 @@ def infer(problem: Problem, settings: Laplace, given: Alternatives) -> tuple[Mix
     if variances is not None:
         noise, variance = jnp.nan_to_num(variances, posinf=0).T
         log_mass -= given.caution * noise
-        widening = jnp.maximum((posterior @ variance) / (jax.nn.softmax(log_mass) @ variance), 1)
+        wanted, posterior = posterior @ variance, jax.nn.softmax(log_mass)
+        widening = jnp.maximum(wanted / (posterior @ variance), 1)
     log_mass, kept = lax.top_k(log_mass, min(len(log_mass), MOST_KEPT))
     # One that failed has no weight, but must not leave NaN in an average either.
     weight = jax.nn.softmax(log_mass, where=log_mass > log_mass[0] - _NEGLIGIBLE)

@@ -10,7 +10,7 @@ from bassjax.model.curve import Scalar
 from bassjax.model.observations.interface import Latent
 from bassjax.model.problem import Hyper, Problem
 
-_ROUGHEST, _SPACING = 9.0, 4.0  # from interpolation downwards
+_SPACING = 4.0
 
 
 def starting_level(problem: Problem, latent: Latent) -> Scalar:
@@ -18,7 +18,7 @@ def starting_level(problem: Problem, latent: Latent) -> Scalar:
     # The bandwidth is exp(-level/4) points, so -4 log n is a straight line.
     count = max(math.floor(math.log(len(problem.curve.y))), 3) + 2
     order = problem.curve.per_lane(jnp.arange(count))
-    levels = _ROUGHEST - _SPACING * order
+    levels = problem.observations.roughest_start - _SPACING * order
 
     @jax.checkpoint
     def score(level: Scalar) -> Scalar:

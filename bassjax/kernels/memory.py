@@ -7,7 +7,7 @@ the compiler's own figures.
 from bassjax.inference.method import Method
 from bassjax.model import basis
 from bassjax.model.observations import kind_of
-from bassjax.model.observations.repeating import HARMONICS
+from bassjax.model.observations.season import HARMONICS
 from bassjax.model.spec import Spec
 
 SWEEPS = 96  # arrays of points: a pair of sweeps, with its data and results

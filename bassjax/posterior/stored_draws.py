@@ -13,7 +13,7 @@ from jaxtyping import Float, Int
 
 from bassjax.model.curve import Scalar
 from bassjax.model.mixture import Mixture
-from bassjax.model.observations.repeating import HARMONICS
+from bassjax.model.observations.season import HARMONICS
 from bassjax.model.structured import StructuredProblem
 
 SHARES, _STRIDE = 20, 7

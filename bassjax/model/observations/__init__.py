@@ -2,14 +2,17 @@
 
 from functools import cache
 
+from bassjax.model.observations.binomial import Binomial
 from bassjax.model.observations.correlated import Correlated
-from bassjax.model.observations.counts import Binomial, NegativeBinomial, Poisson
+from bassjax.model.observations.cycle import Cycle
 from bassjax.model.observations.gaussian import Gaussian
 from bassjax.model.observations.interface import Observations
 from bassjax.model.observations.jumps import Jumps
 from bassjax.model.observations.known import Known
+from bassjax.model.observations.negative_binomial import NegativeBinomial
+from bassjax.model.observations.poisson import Poisson
 from bassjax.model.observations.positive import Positive
-from bassjax.model.observations.repeating import Cycle, Season
+from bassjax.model.observations.season import Season
 from bassjax.model.observations.student import Student
 from bassjax.model.observations.varying import Varying
 from bassjax.model.spec import Spec

@@ -22,7 +22,7 @@ GRID = np.array(
     + [(scale, 0.55) for scale in (1.5, 4, 12)]
 )
 _INDEPENDENT = 0.2  # the prior's probability of no memory. The rest is uniform in the log scale
-_FEWEST_TIME_SCALES = 10  # in a curve's span: the prior falls off for a slower wander
+_FEWEST_TIME_SCALES = 3  # in a curve's span: the prior falls off for a slower wander
 _CAUTION = 30.0
 
 
@@ -30,6 +30,7 @@ class Correlated(Observations):
     methods = ("laplace",)
     cross_validates = floors_noise = False
     steps = 7
+    roughest_start = 1.0  # near interpolation the likelihood is flat, and the search would stay
 
     @staticmethod
     def asked_by(spec: Spec) -> Use | None:

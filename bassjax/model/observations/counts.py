@@ -1,5 +1,5 @@
-"""Counts: Poisson, negative binomial and binomial. The spline is the log of the rate per unit of
-exposure, or the logit of the probability. `Curve.size` holds the exposure or the trials."""
+"""What the kinds of counts share. The spline is the log of the rate per unit of exposure, or the
+logit of the probability. `Curve.size` holds the exposure or the trials."""
 
 import math
 from abc import abstractmethod
@@ -14,23 +14,17 @@ from jax.scipy.special import logsumexp
 
 from bassjax.linalg.loops import total
 from bassjax.model.curve import Points, Scalar
-from bassjax.model.newton import capped
-from bassjax.model.observations.interface import Improved, Latent, Predicted, Residuals, Working
+from bassjax.model.observations.interface import Latent, Predicted, Working
 from bassjax.model.observations.known import Known
 from bassjax.model.observations.linked import LEAST_CURVATURE, PRIOR_EVENTS, Expansion, Linked
 from bassjax.model.priors import log_gamma, normal_log_density
-from bassjax.model.spec import Spec
-from bassjax.options.advice import Use
-from bassjax.support.arrays import AnyArray, namespace
+from bassjax.support.arrays import AnyArray
 
 _NODES = np.polynomial.hermite_e.hermegauss(24)
 _SCREENING_EVENTS = 10.0  # a first fit that spans fewer would follow single events
-_DISPERSION_PRIOR = (-3.0, 4.0)  # the mean and sd of its log
-_DISPERSION_LIMITS = (-16.0, 4.0)
-_FIRST_DISPERSION = 0.1
 
 
-def _log_poisson(y: Points, log_mean: Points) -> Points:
+def log_poisson(y: Points, log_mean: Points) -> Points:
     """Written about its maximum, as Loader (2000) does, so that large counts keep their digits."""
     some = jnp.where(y > 0, y, 1)
     large = jnp.maximum(some, 10)
@@ -40,12 +34,12 @@ def _log_poisson(y: Points, log_mean: Points) -> Points:
     return jnp.where(y > 0, best + y * (off - jnp.expm1(off)), -jnp.exp(log_mean))
 
 
-def _log_binomial(hits: Points, misses: Points, log_odds: Points) -> Points:
+def log_binomial(hits: Points, misses: Points, log_odds: Points) -> Points:
     trials = hits + misses
     log_trials = jnp.log(trials)
-    found = _log_poisson(hits, log_trials + jax.nn.log_sigmoid(log_odds))
-    found += _log_poisson(misses, log_trials + jax.nn.log_sigmoid(-log_odds))
-    return found - _log_poisson(trials, log_trials)
+    found = log_poisson(hits, log_trials + jax.nn.log_sigmoid(log_odds))
+    found += log_poisson(misses, log_trials + jax.nn.log_sigmoid(-log_odds))
+    return found - log_poisson(trials, log_trials)
 
 
 class Counts(Linked, Known):
@@ -137,132 +131,3 @@ class Counts(Linked, Known):
 
     def explains(self) -> tuple[str, ...]:
         return (*super().explains(), "outliers", "changing_noise")
-
-
-class Poisson(Counts):
-    @staticmethod
-    def asked_by(spec: Spec) -> Use | None:
-        return Use("errors", "poisson") if spec.errors == "poisson" else None
-
-    @staticmethod
-    def information(y: AnyArray, size: AnyArray) -> AnyArray:
-        return y + 0.5
-
-    @staticmethod
-    def at_most(
-        special: ModuleType,
-        latent: Mapping[str, AnyArray],
-        count: AnyArray,
-        size: AnyArray,
-        mean: AnyArray,
-    ) -> AnyArray:
-        return special.gammaincc(count + 1, size * mean)
-
-    def moments(self, latent: Latent, linear: Points, events: Points | float) -> Expansion:
-        mean = self.size * jnp.exp(linear)
-        return Expansion(self.curve.y + events - mean, mean, 1.0)
-
-    def log_likelihood(self, latent: Latent, linear: Points, events: Points | float) -> Points:
-        return _log_poisson(self.curve.y + events, linear + jnp.log(self.size))
-
-
-class NegativeBinomial(Counts):
-    """A count of mean μ has variance μ + dispersion μ²."""
-
-    @staticmethod
-    def asked_by(spec: Spec) -> Use | None:
-        return Use("errors", spec.errors) if spec.errors == "negative_binomial" else None
-
-    @staticmethod
-    def information(y: AnyArray, size: AnyArray) -> AnyArray:
-        return 1 / (1 / (y + 0.5) + _FIRST_DISPERSION)
-
-    @staticmethod
-    def at_most(
-        special: ModuleType,
-        latent: Mapping[str, AnyArray],
-        count: AnyArray,
-        size: AnyArray,
-        mean: AnyArray,
-    ) -> AnyArray:
-        dispersion = namespace(mean).exp(latent["log_dispersion"][..., :1])
-        return special.betainc(1 / dispersion, count + 1, 1 / (1 + dispersion * size * mean))
-
-    def start(self) -> Latent:
-        first = self.curve.zeros() + math.log(_FIRST_DISPERSION)
-        return super().start() | {"log_dispersion": first}
-
-    def inflated(self, latent: Latent, linear: Points) -> Points:
-        return 1 + self.size * jnp.exp(linear + latent["log_dispersion"])
-
-    def moments(self, latent: Latent, linear: Points, events: Points | float) -> Expansion:
-        mean, share = self.size * jnp.exp(linear), 1 / self.inflated(latent, linear)
-        return Expansion(share * (self.curve.y + events - mean), share * mean, share)
-
-    def log_likelihood(self, latent: Latent, linear: Points, events: Points | float) -> Points:
-        y, log_dispersion = self.curve.y + events, latent["log_dispersion"]
-        log_odds = linear + jnp.log(self.size) + log_dispersion
-        found = _log_binomial(y, jnp.exp(-log_dispersion), log_odds)
-        return found - jnp.log1p(y * jnp.exp(log_dispersion))
-
-    def _slope_and_curvature(self, latent: Latent, leverage: Points | float) -> tuple[Array, Array]:
-        """In the log dispersion, with the spline integrated out."""
-        now, linear, (mean, sd) = latent["log_dispersion"], latent["linear"], _DISPERSION_PRIOR
-        slopes = jax.jvp(
-            lambda x: self.log_likelihood(latent | {"log_dispersion": x}, linear, 0.0),
-            (now,),
-            (jnp.ones_like(now),),
-        )[1]
-        extra = (1 - 1 / self.inflated(latent, linear)) * self.curve.observed
-        slope = total(jnp.where(self.curve.observed, slopes, 0) + leverage * extra / 2)
-        curvature = total((1 - leverage) * extra**2) / 2 + jnp.abs(slope) / 2
-        return slope - (now - mean) / sd**2, curvature + sd**-2
-
-    def improve(self, latent: Latent, residuals: Residuals) -> Improved:
-        so_far = super().improve(latent, residuals)
-        moved = latent | {"linear": so_far.latent["linear"]}
-        slope, curvature = self._slope_and_curvature(moved, residuals.leverage)
-        found = jnp.clip(latent["log_dispersion"] + capped(slope / curvature), *_DISPERSION_LIMITS)
-        return so_far._replace(latent=so_far.latent | {"log_dispersion": found})
-
-    def log_prior(self, latent: Latent) -> Scalar:
-        extra = (1 - 1 / self.inflated(latent, latent["linear"])) * self.curve.observed
-        curvature = total(extra**2) / 2 + _DISPERSION_PRIOR[1] ** -2
-        own = normal_log_density(latent["log_dispersion"], *_DISPERSION_PRIOR)
-        return super().log_prior(latent) + own + jnp.log(2 * math.pi / curvature) / 2
-
-    def reported(self, latent: Latent) -> dict[str, Array]:
-        return super().reported(latent) | {"dispersion": jnp.exp(latent["log_dispersion"])}
-
-
-class Binomial(Counts):
-    @staticmethod
-    def asked_by(spec: Spec) -> Use | None:
-        return Use("errors", "binomial") if spec.errors == "binomial" else None
-
-    @staticmethod
-    def information(y: AnyArray, size: AnyArray) -> AnyArray:
-        return (y + 0.5) * (size - y + 0.5) / (size + 1)
-
-    @staticmethod
-    def at_most(
-        special: ModuleType,
-        latent: Mapping[str, AnyArray],
-        count: AnyArray,
-        size: AnyArray,
-        mean: AnyArray,
-    ) -> AnyArray:
-        xp = namespace(count, size, mean)
-        found = special.betainc(xp.maximum(size - count, 1), count + 1, 1 - mean)
-        return xp.where(count < size, found, 1)
-
-    def first_guess(self) -> Points:
-        return jnp.log((self.curve.y + 0.5) / (self.size - self.curve.y + 0.5))
-
-    def moments(self, latent: Latent, linear: Points, events: Points | float) -> Expansion:
-        hits, misses = self.curve.y + events, self.size - self.curve.y + events
-        p, rest = jax.nn.sigmoid(linear), jax.nn.sigmoid(-linear)
-        return Expansion(hits * rest - misses * p, (hits + misses) * p * rest, rest - p)
-
-    def log_likelihood(self, latent: Latent, linear: Points, events: Points | float) -> Points:
-        return _log_binomial(self.curve.y + events, self.size - self.curve.y + events, linear)

@@ -115,6 +115,7 @@ class Observations(ABC):
     efficiency: ClassVar[float] = 0.85  # of a variance estimate; residuals are not independent
     screens: ClassVar[bool] = False  # its latent variables are first found around a flexible fit
     steps: ClassVar[int] = 0  # of the search at each node, if they need more than usual
+    roughest_start: ClassVar[float] = 9.0  # the first level of the starting scan: interpolation
     scenarios: ClassVar[int] = 0  # equally likely components that their uncertainty needs
     cross_validates: ClassVar[bool] = True
     floors_noise: ClassVar[bool] = True

@@ -19,9 +19,9 @@ def test_the_likelihoods_keep_their_digits_on_large_counts(dtype, tolerance, x64
     own = [
         jnp.asarray(x, dtype) for x in (y, np.log(mean), trials - y, special.logit(mean / trials))
     ]
-    assert_allclose(counts._log_poisson(*own[:2]), stats.poisson.logpmf(y, mean), atol=tolerance)
+    assert_allclose(counts.log_poisson(*own[:2]), stats.poisson.logpmf(y, mean), atol=tolerance)
     right = stats.binom.logpmf(y, trials, mean / trials)
-    assert_allclose(counts._log_binomial(own[0], *own[2:]), right, atol=tolerance)
+    assert_allclose(counts.log_binomial(own[0], *own[2:]), right, atol=tolerance)
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from bassjax.model.observations import correlated, repeating
+from bassjax.model.observations import correlated, season
 from tests.helpers import fit
 from validation import dense
 from validation.kinds import with_memory
@@ -83,7 +83,7 @@ def test_a_season():
     angles = 2 * np.pi * t[:, None] / 11.37 * orders
     y = t / 10 + 2 * np.sin(angles[:, 0]) + np.cos(angles[:, 1]) + NOISE
     (levels, log_prior), h = dense.levels(40), np.append(np.ones(39), 0)
-    prior = rng.multivariate_normal(repeating.PRIOR_MEAN, repeating.PRIOR_COVARIANCE, 4000)
+    prior = rng.multivariate_normal(season.PRIOR_MEAN, season.PRIOR_COVARIANCE, 4000)
     found = []
     for log_variance, level in zip(
         prior, rng.choice(levels, 4000, p=special.softmax(log_prior)), strict=True
@@ -110,7 +110,7 @@ def test_correlated_noise():
         )
         for level, (scale, share) in itertools.product(levels, grid)
     ]
-    own_prior = np.log(np.append(0.2, 0.8 * special.softmax(-10 * grid[1:, 0] / 39)))
+    own_prior = np.log(np.append(0.2, 0.8 * special.softmax(-3 * grid[1:, 0] / 39)))
     mean, sd, weight = dense.averaged(found, log_prior[:, None] + own_prior)
     result = fit(t, y, model="oss", yerr=1, noise="correlated")
     assert_near(result, mean, sd)

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 import bassjax
 from tests.helpers import covers, fit
 from validation import kinds
+from validation.references import padded
 
 
 def test_a_cycle_closes_and_each_curve_has_its_own_period():
@@ -29,6 +30,11 @@ def test_a_period_that_is_missing_or_wrong_is_told():
     assert result.status.tolist() == [0, bassjax.Status.IMPOSSIBLE, 0]
     assert result.faults["not_repeating"].tolist() == [False, False, True]
     assert fit(np.arange(120), y[0], period=1).status == bassjax.Status.TOO_FEW_POINTS
+
+
+def test_three_years_of_noise_are_not_interpolated():
+    y = np.random.default_rng(0).normal(size=(8, 36))
+    assert np.median(fit(np.arange(120.0), padded(y, 120), season=12).edf) < 7
 
 
 def test_a_weekly_pattern_and_a_trend_are_each_given_with_a_band():

@@ -1,4 +1,4 @@
-"""What repeats: the whole curve, or a pattern on top of it."""
+"""A pattern that repeats on top of the spline, as a sum of harmonics."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -30,27 +30,12 @@ _FIRST = 7 - 2 * np.log(_ORDERS)  # over the noise's. Less would let the trend t
 _ON_A_LATTICE = 0.9
 
 
-class Cycle(Observations):
-    """t has been folded into one period, and the last gap leads back to the first point."""
-
-    methods = ("laplace",)
-
-    @staticmethod
-    def asked_by(spec: Spec) -> Use | None:
-        return Use("period") if spec.repeats == "period" else None
-
-    def structure(self, latent: Latent) -> Structure:
-        return super().structure(latent)._replace(closed=True)
-
-    def explains(self) -> tuple[str, ...]:
-        return (*super().explains(), "correlation")  # neighbours in phase are not so in time
-
-
 class Season(Observations):
     """Each harmonic has a variance of its own, which is inferred."""
 
     methods = ("laplace",)
     steps = 4
+    roughest_start = -3.0  # interpolation would win just by making the first variances negligible
 
     @staticmethod
     def asked_by(spec: Spec) -> Use | None:

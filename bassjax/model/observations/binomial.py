@@ -1,0 +1,48 @@
+"""Successes out of independent trials."""
+
+from collections.abc import Mapping
+from types import ModuleType
+
+import jax
+import jax.numpy as jnp
+
+from bassjax.model.curve import Points
+from bassjax.model.observations.counts import Counts, log_binomial
+from bassjax.model.observations.interface import Latent
+from bassjax.model.observations.linked import Expansion
+from bassjax.model.spec import Spec
+from bassjax.options.advice import Use
+from bassjax.support.arrays import AnyArray, namespace
+
+
+class Binomial(Counts):
+    @staticmethod
+    def asked_by(spec: Spec) -> Use | None:
+        return Use("errors", "binomial") if spec.errors == "binomial" else None
+
+    @staticmethod
+    def information(y: AnyArray, size: AnyArray) -> AnyArray:
+        return (y + 0.5) * (size - y + 0.5) / (size + 1)
+
+    @staticmethod
+    def at_most(
+        special: ModuleType,
+        latent: Mapping[str, AnyArray],
+        count: AnyArray,
+        size: AnyArray,
+        mean: AnyArray,
+    ) -> AnyArray:
+        xp = namespace(count, size, mean)
+        found = special.betainc(xp.maximum(size - count, 1), count + 1, 1 - mean)
+        return xp.where(count < size, found, 1)
+
+    def first_guess(self) -> Points:
+        return jnp.log((self.curve.y + 0.5) / (self.size - self.curve.y + 0.5))
+
+    def moments(self, latent: Latent, linear: Points, events: Points | float) -> Expansion:
+        hits, misses = self.curve.y + events, self.size - self.curve.y + events
+        p, rest = jax.nn.sigmoid(linear), jax.nn.sigmoid(-linear)
+        return Expansion(hits * rest - misses * p, (hits + misses) * p * rest, rest - p)
+
+    def log_likelihood(self, latent: Latent, linear: Points, events: Points | float) -> Points:
+        return log_binomial(self.curve.y + events, self.size - self.curve.y + events, linear)
