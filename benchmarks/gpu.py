@@ -20,6 +20,7 @@ import bassjax
 from bassjax import Compute, Result
 from bassjax.batch import gpu_kernel
 from bassjax.batch.devices import cores
+from bassjax.options.declared import COUNTS
 from bassjax.results.result import fits_of
 from benchmarks.common import announce, cold_and_warm, table
 from validation import gpu_compiler
@@ -102,6 +103,7 @@ def report_of(case: Case) -> Report:
     gpu_compiler.prepare()
     t = np.linspace(0, 1, case.shape[1])
     y = np.random.default_rng(0).normal(size=case.shape).astype(case.dtype)
+    y = np.abs(y).round() if case.options.get("errors") in COUNTS else y
     if case.route == "jit":
         fit = partial(bassjax.fit, t, compute=Compute(kernel=case.kernel), **case.options)
         return gpu_compiler.under_jit(case.card, fit, case.shape, case.dtype)

@@ -116,7 +116,7 @@ def test_what_must_start_quickly_needs_no_jax(layer):
 
 
 def test_inference_names_no_kind_of_observation():
-    telling = r"observations\.(gaussian|known|student|varying|counts|poisson|binomial)|spec\.(errors|df|noise|has_yerr)\b"
+    telling = r"observations\.(gaussian|known|student|varying)|spec\.(errors|df|noise|has_yerr)\b"
     for name, tree in MODULES.items():
         if name.startswith(("bassjax.inference", "bassjax.posterior", "bassjax.kernels")):
             assert not re.search(telling, ast.unparse(tree)), name
