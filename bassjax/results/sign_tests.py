@@ -132,6 +132,13 @@ def wrong_yerr(sample: Sample, either_way: bool = True) -> PerCurve:
     )
 
 
+def never_negative(sample: Sample) -> PerCurve:
+    """The chance that noise about this fit takes no value below zero."""
+    z = (sample.y - sample.residual) / sample.noise_sd
+    # The logistic curve nearest to the normal's, whose longer tails err towards silence.
+    return np.exp(-np.nansum(np.logaddexp(0, -1.7 * z), axis=1))
+
+
 def _lone_first(sample: Sample) -> PerCurve:
     """The first point is far from the line through the next four, which lie on it. A curve that
     truly turns so fast at its end shows some of that in the next points."""

@@ -16,6 +16,7 @@ from bassjax.results.sign_tests import (
     drifts,
     lack_of_fit,
     lone_end,
+    never_negative,
     repeated_rows,
     runs_of_residuals,
     skew,
@@ -83,16 +84,16 @@ def _missing_codes(group: Group, extremes: tuple[PerCurve, PerCurve]) -> PerCurv
     return found
 
 
-def _below_zero(group: Group, least: PerCurve) -> tuple[PerCurve, PerCurve]:
-    """0 where the band of counts goes below zero, and where the fit of positive values does."""
-    counts, positive = np.ones((2, len(least)))
+def _below_zero(group: Group, least: PerCurve) -> tuple[np.ndarray, np.ndarray]:
+    """Whether counts have a band below zero, and whether positive values have a fit there."""
+    counts, dips = np.zeros((2, len(least)), bool)
     points, y = group.fitted.points, np.asarray(group.rows.y)
     curves = np.flatnonzero((least >= 0) & ~(y[:, 0] % 1 > 0))
     whole = ~np.any(y[curves] % 1 > 0, axis=1) & (np.fmax.reduce(y[curves], axis=1) > 0)
-    counts[curves] = ~(whole & np.any(points.mean[curves] < points.sd[curves], axis=1))
+    counts[curves] = whole & np.any(points.mean[curves] < points.sd[curves], axis=1)
     curves = np.flatnonzero(least > 0)
-    positive[curves] = ~np.any(points.mean[curves] < 0, axis=1)
-    return counts, positive
+    dips[curves] = np.any(points.mean[curves] < 0, axis=1)
+    return counts, dips
 
 
 def _has_ties(t: Table) -> np.ndarray:
@@ -149,7 +150,8 @@ def find_signs(group: Group, spec: Spec) -> Signs:
             extremes = _extremes(np.asarray(given.rows.y))
             signs["code"] = _missing_codes(given, extremes)
             if spec.link == "identity":
-                signs["counts"], signs["positive"] = _below_zero(group, extremes[0])
+                counts, dips = _below_zero(group, extremes[0])
+                signs |= {"counts": 1.0 - counts, "positive": where(dips, never_negative)}
         signs |= {
             "repeated_rows": where(tied & (not spec.counts), repeated_rows),
             "wrong_yerr": where(spec.has_yerr and spec.noise != "correlated", wrong_yerr),

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from tests.helpers import covers, fit
+from validation.warned import warned_alone
 
 
 def test_readings_lost_in_the_noise_still_give_a_positive_curve_and_its_growth_rate():
@@ -24,3 +25,11 @@ def test_a_fit_below_zero_of_positive_data_advises_the_link():
     y = 1e-3 + (np.abs(t - 0.5) < 0.1) * np.random.default_rng(0).uniform(0.9, 1.1, 128)
     assert fit(t, y).faults["positive"]
     assert not fit(t, y, link="log").faults["positive"]
+
+
+def test_values_that_are_positive_by_chance_get_no_advice():
+    t = np.linspace(0, 1, 128)
+    y = 10 * t + np.random.default_rng(0).normal(0, 0.1, (40, 128))
+    result = fit(t, y)
+    assert np.any((y.min(axis=1) > 0) & (result.mean.min(axis=1) < 0))
+    assert not warned_alone(result, "positive").any()
