@@ -8,10 +8,17 @@ import jax
 import numpy as np
 
 from bassjax.batch.devices import at_home, home_of, stays_on_device
-from bassjax.batch.inputs import Times, Values, read_inputs, refuse_impossible_counts, result_dtype
+from bassjax.batch.inputs import (
+    Inputs,
+    Times,
+    Values,
+    read_inputs,
+    refuse_impossible_counts,
+    result_dtype,
+)
 from bassjax.batch.progress import Advance, progress_bar
 from bassjax.batch.repeats import lengths_of
-from bassjax.batch.run import map_curves
+from bassjax.batch.run import compile_together, map_curves
 from bassjax.batch.standardise import Rows
 from bassjax.configure import Setup
 from bassjax.kernels.fit import FitExtras, FitKernel, Fitted, RestoreFit
@@ -43,6 +50,18 @@ def _as_they_are() -> Iterator[None]:
     """Work on concrete JAX arrays would otherwise join a caller's trace, or lose their float64."""
     with jax.core.eval_context(), jax.enable_x64(True):
         yield
+
+
+def _with_extras(
+    inputs: Inputs, extras: FitExtras, repeat: AnyArray | None
+) -> Iterator[tuple[Rows, FitExtras]]:
+    """Each group, with its share of what was given for each curve."""
+    for i, rows in enumerate(inputs.groups):
+        members = inputs.ragged.members[i] if inputs.ragged else ...
+        if repeat is not None:
+            each = namespace(repeat).broadcast_to(repeat[members][..., None], rows.y.shape)
+            rows = rows._replace(repeat=each)
+        yield rows, some_curves(extras, inputs.ragged.members[i]) if inputs.ragged else extras
 
 
 def fit_curves(
@@ -93,13 +112,11 @@ def fit_curves(
         return fitted
 
     with untraced(), progress_bar(total, False if traced else options["progress"]) as advance:
-        for i, rows in enumerate(inputs.groups):
-            members = inputs.ragged.members[i] if inputs.ragged else ...
-            own = some_curves(extras, inputs.ragged.members[i]) if inputs.ragged else extras
-            if lengths is not None:
-                each = namespace(lengths).broadcast_to(lengths[members][..., None], rows.y.shape)
-                rows = rows._replace(repeat=each)
-            flat = (rows, own) if stays(y) else on_host((rows, own))
+        given = list(_with_extras(inputs, extras, lengths))
+        flats = given if stays(y) else on_host(given)
+        if in_groups and not traced and not stays(y):
+            compile_together(kernel, flats, compute)
+        for (rows, own), flat in zip(given, flats, strict=True):
             fitted = over_flat_batch(partial(fit_flat, advance=advance), flat, rows.y.shape[:-1])
             groups.append(Group(rows, fitted, own.number))
 

@@ -2,7 +2,8 @@
 does not grow with the batch."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 
 import jax
@@ -19,7 +20,7 @@ from bassjax.batch.kernel import (
 )
 from bassjax.batch.plan import Plan
 from bassjax.batch.progress import Advance
-from bassjax.batch.standardise import Rows, standardise
+from bassjax.batch.standardise import Rows, Scaling, standardise
 from bassjax.support.arrays import (
     AnyArray,
     pad_curves,
@@ -34,17 +35,13 @@ def _rows_from(start: int, count: int, x: AnyArray) -> AnyArray:
     return x if len(x) == 1 else x[start : start + count]
 
 
-def _run_task(
-    family: Family[Extras, Answer],
-    restore: Restore[Answer],
-    plan: Plan,
-    rows: Rows,
-    extras: Extras,
-    deliver: Callable[[int, Answer], None],
-) -> None:
-    """Each call's results are delivered while they are in the cache, with their first row."""
-    kernel, layout, count = family.kernel, plan.layout, len(rows.y)
-    padded = -(-count // plan.per_call) * plan.per_call
+@contextmanager
+def _calls_for(
+    family: Family[Extras, Answer], plan: Plan, rows: Rows, extras: Extras
+) -> Iterator[tuple[list[Callable[[], Answer]], Scaling]]:
+    """Calls of compiled code that cover these curves in order, and the way back to their units."""
+    kernel, layout = family.kernel, plan.layout
+    padded = -(-len(rows.y) // plan.per_call) * plan.per_call
     once = jax.tree.map(without_repeats, (rows.t, rows.weights, rows.repeat))
     rows = Rows(once[0], pad_curves(rows.y, padded), *once[1:])
     rows = jax.tree.map(lambda x: x if len(x) == 1 else pad_curves(x, padded), rows)
@@ -60,10 +57,31 @@ def _run_task(
         starts = range(0, padded, plan.per_call)
         chunks = [some_curves((own, extras), slice(i, i + plan.per_call)) for i in starts]
         code = family.code_for(layout, shared, *chunks[0])
-        for chunk, start in zip(chunks, starts, strict=True):
+        yield [partial(code, shared, *chunk) for chunk in chunks], scaling
+
+
+def compile_for(family: Family[Extras, Answer], plan: Plan, rows: Rows, extras: Extras) -> None:
+    """Have the code of the first task at hand, without running it."""
+    task = some_curves((rows, extras), slice(plan.per_call * plan.calls_per_task))
+    with _calls_for(family, plan, *task):
+        pass
+
+
+def _run_task(
+    family: Family[Extras, Answer],
+    restore: Restore[Answer],
+    plan: Plan,
+    rows: Rows,
+    extras: Extras,
+    deliver: Callable[[int, Answer], None],
+) -> None:
+    """Each call's results are delivered while they are in the cache, with their first row."""
+    count = len(rows.y)
+    with _calls_for(family, plan, rows, extras) as (calls, scaling):
+        for call, start in zip(calls, range(0, count, plan.per_call), strict=True):
             own_scaling = jax.tree.map(partial(_rows_from, start, plan.per_call), scaling)
             with turn_on(plan.devices[0]):
-                found = jax.tree.map(np.asarray, code(shared, *chunk))
+                found = jax.tree.map(np.asarray, call())
             found = restore(found, own_scaling)
             deliver(
                 start,

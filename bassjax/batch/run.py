@@ -1,12 +1,21 @@
 """Run a kernel written for one standardised curve on a whole batch, by whichever route suits."""
 
+from collections.abc import Sequence
+from contextlib import suppress
+
 import jax
 import numpy as np
 
 from bassjax.batch import gpu_kernel
 from bassjax.batch.compiling import Family
-from bassjax.batch.devices import default_device, devices_of, is_out_of_memory, is_tuned_for_cpu
-from bassjax.batch.from_host import run_from_host
+from bassjax.batch.devices import (
+    cores,
+    default_device,
+    devices_of,
+    is_out_of_memory,
+    is_tuned_for_cpu,
+)
+from bassjax.batch.from_host import compile_for, run_from_host
 from bassjax.batch.kernel import (
     Answer,
     Extras,
@@ -24,6 +33,9 @@ from bassjax.support.arrays import (
     is_traced,
     some_curves,
 )
+from bassjax.support.pipeline import side_by_side
+
+_COMPILING_AT_ONCE = 4  # tracing holds Python's lock, so more would only take memory
 
 # By kernel, devices and width: the lanes that were left after running out of memory.
 _lanes_that_fit: dict[object, int] = {}
@@ -55,8 +67,13 @@ def _traced_plan(kernel: Kernel[Extras, Answer], compute: Compute, count: int, l
 
 
 def _concrete_plan(
-    kernel: Kernel[Extras, Answer], compute: Compute, rows: Rows, in_groups: bool
+    kernel: Kernel[Extras, Answer],
+    compute: Compute,
+    rows: Rows,
+    in_groups: bool,
+    coming: list[Plan] | None = None,
 ) -> Plan:
+    """With `coming`, the plan that will be made once the code for those plans is at hand."""
     (count, length), on_cpu = rows.y.shape, is_tuned_for_cpu(compute)
     mode = gpu_kernel.kernel_mode(
         False if on_cpu else compute.kernel, devices_of(compute), kernel.dtype
@@ -68,9 +85,30 @@ def _concrete_plan(
         return plan
     family = Family(kernel, plan.schedule, plan.devices)
     size = Size(count, length, _likely_sharing(rows), in_groups)
+    at_hand = family.at_hand() + [x.layout for x in coming or () if x.schedule == plan.schedule]
     if on_cpu:
-        return thrifty_plan(plan, size, kernel.demand, family.at_hand(), family.lose, family.waste)
-    return thrifty_accelerator_plan(plan, size, kernel.demand, family.at_hand())
+        lose = family.lose if coming is None else lambda seconds: seconds
+        return thrifty_plan(plan, size, kernel.demand, at_hand, lose, family.waste)
+    return thrifty_accelerator_plan(plan, size, kernel.demand, at_hand)
+
+
+def compile_together(
+    kernel: Kernel[Extras, Answer], groups: Sequence[tuple[Rows, Extras]], compute: Compute
+) -> None:
+    """If the groups of a ragged batch on the host lack several kernels, compile them at once."""
+    threads = min(compute.threads or cores(), _COMPILING_AT_ONCE)
+    if threads == 1:
+        return
+    lacking: list[tuple[Family[Extras, Answer], Plan, Rows, Extras]] = []
+    for rows, extras in (group for group in groups if len(group[0].y)):
+        coming = [job[1] for job in lacking]
+        plan = _concrete_plan(kernel, compute, rows, True, coming)
+        family = Family(kernel, plan.schedule, plan.devices)
+        if plan.layout not in family.at_hand() + [x.layout for x in coming]:
+            lacking.append((family, plan, rows, extras))
+    if len(lacking) > 1:
+        with suppress(Exception):  # the run meets the same failure, and knows the remedies
+            list(side_by_side(lambda job: compile_for(*job), lacking, threads, len(lacking)))
 
 
 def map_curves(

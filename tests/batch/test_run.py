@@ -1,10 +1,13 @@
+import threading
 import warnings
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bassjax
 from bassjax.batch import run
+from bassjax.batch.compiling import Family
 from bassjax.batch.kernel import Sharing
 from bassjax.batch.plan import Effort, Layout
 from bassjax.datasets import simulate
@@ -49,3 +52,27 @@ def test_a_chunk_taken_in_turns_gives_each_curve_its_own_answer():
     t, y, _ = simulate("example2", 256, n=12)
     whole, alone = (fit(t, y, compute=bassjax.Compute(chunk_size=x)) for x in (256, 1))
     assert_allclose([whole.mean, whole.sd], [alone.mean, alone.sd], atol=1e-8)
+
+
+@pytest.mark.parametrize(("counts", "kernels"), [((300, 20), 1), ((40_000, 300), 2)])
+def test_a_ragged_batch_compiles_all_that_it_needs_at_once(monkeypatch, counts, kernels):
+    """No compilation ends until all have begun, and the run asks for just those."""
+    together, compiled, used = threading.Barrier(kernels), [], []
+
+    def code_for(_, layout, *__):
+        together.wait(30)
+        compiled.append(layout)
+
+    def run_from_host(family, restore, plan, *_):
+        used.append(plan.layout)
+        if len(used) == 2:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(Family, "code_for", code_for)
+    monkeypatch.setattr(Family, "at_hand", lambda _: compiled or used)
+    monkeypatch.setattr(run, "run_from_host", run_from_host)
+    t = [T[:20]] * counts[0] + [np.arange(60.0 if kernels == 1 else 2000)] * counts[1]
+    with pytest.raises(KeyboardInterrupt):
+        bassjax.fit(t, t, compute=bassjax.Compute(threads=2))
+    assert len(set(used)) == kernels
+    assert sorted(compiled) == sorted(used) * (kernels > 1)
