@@ -10,7 +10,7 @@ from validation.references import padded
 ONE_BY_ONE = bassjax.Compute(chunk_size=1, threads=1)
 
 
-def fit(t, y, numbers=None, **options):
+def fit(t, y, *, numbers=None, **options):
     """Without warnings, and one curve at a time, so that all batches share a lone curve's code."""
     given = {"compute": ONE_BY_ONE} | options
     arrays = {name: given.pop(name, None) for name in ("weights", "yerr", "exposure", "trials")}

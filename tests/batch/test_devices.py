@@ -131,6 +131,6 @@ def test_float64_on_the_device_survives_a_caller_in_32_bits_and_under_jit():
     with jax.enable_x64(True):
         on_device = jax.device_put(given)
     compute = bassjax.Compute(tuned_for="gpu", blocked=False)
-    jax.eval_shape(lambda: found.append(fit(*on_device, compute=compute)))
+    jax.eval_shape(lambda: found.append(fit(*on_device[:2], weights=on_device[2], compute=compute)))
     assert isinstance(found[0].y, jax.Array)
-    assert_allclose(found[0].mean, fit(*given).mean, rtol=1e-14)
+    assert_allclose(found[0].mean, fit(*given[:2], weights=given[2]).mean, rtol=1e-14)

@@ -317,7 +317,7 @@ def test_a_run_killed_at_random_moments_resumes_to_the_same_output(folder):
     program = (
         "import bassjax.cli as c, bassjax.reading.chunks as d; d.POINTS_PER_CHUNK=40; c.main()"
     )
-    command = [sys.executable, "-c", program, "fit", "many.csv", "--resume", "-o"]
+    command = [sys.executable, "-c", program, "fit", "many.csv", "--chunk-size=1", "--resume", "-o"]
     subprocess.run([*command, "whole.csv"], check=True)
     for moment in np.sort(np.random.default_rng(0).choice(60, 3)):
         with subprocess.Popen([*command, "out.csv"]) as process:
