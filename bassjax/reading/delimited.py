@@ -261,7 +261,8 @@ class TextTable:
                 frame = pl.read_csv(
                     data, separator=self.delimiter, schema=schema, truncate_ragged_lines=True
                 )
-                if frame.height == text.count("\n") and f'{self.delimiter} "' not in text:
+                spaced_quote = '"' in text and f'{self.delimiter} "' in text
+                if frame.height == text.count("\n") and not spaced_quote:
                     return frame
             except pl.exceptions.PolarsError:
                 pass  # irregular quoting, which the slower reader forgives
@@ -283,8 +284,10 @@ class TextTable:
             size = BLOCK_CHARACTERS // 16 + 1
             while text := file.read(size):
                 text += file.readline()
-                for _ in range(5):
-                    text += file.readline() if text.count('"') % 2 else ""
+                for _ in range(5 if '"' in text else 0):
+                    if text.count('"') % 2 == 0:
+                        break
+                    text += file.readline()
                 text, size = _without_nuls(text), BLOCK_CHARACTERS
                 yield text if text.endswith("\n") else text + "\n"
 
