@@ -47,7 +47,7 @@ def posterior(
     return Dense(gain @ y[seen], prior - gain @ prior[seen], log_likelihood)
 
 
-def levels(n: int, count: int = 25) -> tuple[np.ndarray, np.ndarray]:
+def levels(n: float, count: int = 25) -> tuple[np.ndarray, np.ndarray]:
     """A grid over the default prior of the level, and its log weights."""
     z = np.linspace(-3.5, 3, count)
     return min(0.5 - np.log(n) + 100 / n, 6) + max(1.3 * np.log(n), 3.5) * z, -(z**2) / 2

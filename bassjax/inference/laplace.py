@@ -191,7 +191,8 @@ def infer(
     mode, variance = together((mode, variance))
     sd = jnp.sqrt(jnp.clip(variance, 1e-12, LARGEST_SD**2))
     moves = jnp.stack([offset * sd for offset in OFFSETS])
-    moves -= SKEW * jnp.minimum(variance, LARGEST_SKEWED_VARIANCE)
+    if problem.observations.leans_smooth:
+        moves -= SKEW * jnp.minimum(variance, LARGEST_SKEWED_VARIANCE)
     hypers = jax.tree.map(lambda x: x[None], mode)
     if mode.field is None:
         hypers = hypers._replace(level=mode.level + moves[:, 0])

@@ -53,6 +53,11 @@ def normal_log_density(x: Array, mean: Array | float = 0.0, sd: Array | float = 
     return -0.5 * ((x - mean) / sd) ** 2 - jnp.log(sd) - 0.5 * math.log(2 * math.pi)
 
 
+def default_level_log_density(level: Scalar, n: Scalar) -> Scalar:
+    mean = jnp.minimum(0.5 - jnp.log(n) + LEANING / n, HIGHEST_LEVEL_MEAN)
+    return normal_log_density(level, mean, jnp.maximum(1.3 * jnp.log(n), LEAST_LEVEL_SD))
+
+
 class Prior(NamedTuple):
     spec: Spec
     curve: Curve
@@ -64,15 +69,6 @@ class Prior(NamedTuple):
     def trust(self) -> Scalar:
         """A factor on a field's sd, where a few points could not tell it from a constant."""
         return jnp.clip(self.curve.n / 60, 0.25, 1)
-
-    @property
-    def level_mean(self) -> Scalar:
-        n = self.curve.n
-        return jnp.minimum(0.5 - jnp.log(n) + LEANING / n, HIGHEST_LEVEL_MEAN)
-
-    @property
-    def level_sd(self) -> Scalar:
-        return jnp.maximum(1.3 * jnp.log(self.curve.n), LEAST_LEVEL_SD)
 
     @property
     def _log_delta_unit(self) -> Scalar:
@@ -91,7 +87,7 @@ class Prior(NamedTuple):
         """The part of the prior of (τ, level) that does not involve τ."""
         delta = self.spec.priors.delta
         if delta is None:
-            return normal_log_density(level, self.level_mean, self.level_sd)
+            return default_level_log_density(level, self.curve.n)
         return gamma_log_constant(delta, self._log_delta_unit) - delta[0] * level
 
     @property

@@ -6,7 +6,8 @@ from types import ModuleType
 import jax
 import jax.numpy as jnp
 
-from bassjax.model.curve import Points
+from bassjax.linalg.loops import totals
+from bassjax.model.curve import Points, Scalar
 from bassjax.model.observations.counts import Counts, log_binomial
 from bassjax.model.observations.interface import Latent
 from bassjax.model.observations.linked import Expansion
@@ -35,6 +36,10 @@ class Binomial(Counts):
         xp = namespace(count, size, mean)
         found = special.betainc(xp.maximum(size - count, 1), count + 1, 1 - mean)
         return xp.where(count < size, found, 1)
+
+    def pooled_information(self) -> Scalar:
+        observed = self.curve.observed
+        return jnp.asarray(self.information(*totals(self.curve.y * observed, self.size * observed)))
 
     def first_guess(self) -> Points:
         return jnp.log((self.curve.y + 0.5) / (self.size - self.curve.y + 0.5))

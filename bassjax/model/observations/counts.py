@@ -17,11 +17,12 @@ from bassjax.model.curve import Points, Scalar
 from bassjax.model.observations.interface import Latent, Predicted, Working
 from bassjax.model.observations.known import Known
 from bassjax.model.observations.linked import LEAST_CURVATURE, PRIOR_EVENTS, Expansion, Linked
-from bassjax.model.priors import log_gamma, normal_log_density
+from bassjax.model.priors import default_level_log_density, log_gamma, normal_log_density
 from bassjax.support.arrays import AnyArray
 
 _NODES = np.polynomial.hermite_e.hermegauss(24)
 _SCREENING_EVENTS = 10.0  # a first fit that spans fewer would follow single events
+_EVENTS_IN_A_POINT = 4.0  # which measure the spline to ±0.5, less than it tends to vary by
 
 
 def log_poisson(y: Points, log_mean: Points) -> Points:
@@ -47,6 +48,9 @@ class Counts(Linked, Known):
 
     weight_power = 1
     floors_noise = False
+    # The variational bound falls further short of the evidence the rougher the spline is, so its
+    # mode has moved that way already.
+    leans_smooth = False
 
     @property
     def size(self) -> Points:
@@ -82,6 +86,18 @@ class Counts(Linked, Known):
 
     def inflated(self, latent: Latent, linear: Points) -> Points | float:
         return 1.0
+
+    def pooled_information(self) -> Scalar:
+        """About a constant spline, from all the observations."""
+        return total(self.curve.y * self.curve.observed) + PRIOR_EVENTS
+
+    def level_log_density(self, level: Scalar) -> Scalar:
+        """Sparse counts are a short curve in disguise. So the prior is that of the fewer points
+        which merging neighbours would give, whose level is 4 log(merged) higher."""
+        n, information = self.curve.n, self.pooled_information()
+        points = jnp.minimum(information / _EVENTS_IN_A_POINT, n)
+        overstated = jnp.maximum(self.curve.log_noise_unit - jnp.log(information / n), 0)
+        return default_level_log_density(level + 4 * jnp.log(n / points) - overstated, points)
 
     def first_guess(self) -> Points:
         return jnp.log((self.curve.y + self._prior_events * self.curve.n) / self.size)

@@ -117,6 +117,7 @@ class Observations(ABC):
     steps: ClassVar[int] = 0  # of the search at each node, if they need more than usual
     roughest_start: ClassVar[float] = 9.0  # the first level of the starting scan: interpolation
     scenarios: ClassVar[int] = 0  # equally likely components that their uncertainty needs
+    leans_smooth: ClassVar[bool] = True  # the posterior of λ, from the mode that is found
     cross_validates: ClassVar[bool] = True
     floors_noise: ClassVar[bool] = True
 

@@ -22,9 +22,12 @@ class Known(Observations):
     def stated_noise(log_weight: AnyArray) -> AnyArray:
         return namespace(log_weight).exp(-log_weight / 2)
 
+    def level_log_density(self, level: Scalar) -> Scalar:
+        return self.prior.level_log_density(level)
+
     def integrate_tau(self, level: Scalar, misfit: Scalar) -> Scalar:
         prior, log_tau = self.prior, self.curve.log_noise_unit
-        total = prior.level_log_density(level) + prior.tau_shape * log_tau
+        total = self.level_log_density(level) + prior.tau_shape * log_tau
         return total - prior.tau_rate(level, misfit) * jnp.exp(log_tau)
 
     def noise_variance(self, level: Scalar, misfit: Scalar, estimate: Scalar | None) -> Scalar:

@@ -40,6 +40,14 @@ def test_bands_and_intervals_cover(errors, size):
         assert np.median(result.hyperparameters()["dispersion"].mean) == pytest.approx(0.2, rel=0.2)
 
 
+def test_bands_cover_with_a_few_dozen_events():
+    found = []
+    for shape in kinds.LINEAR:
+        t, y, truth = kinds.counts(shape, "poisson", 0.2, 60, n=128, seed=3)
+        found += [covers(fit(t, part, errors="poisson").band(), truth) for part in np.split(y, 3)]
+    assert 0.92 < np.mean(found) < 0.99
+
+
 def test_zeros_and_separation_give_bands_that_the_data_bounds():
     late = np.random.default_rng(0).poisson(500 * kinds.peak(T, 100, 5))
     rates = fit(T, np.array([0 * T, late, 1000 * (T == 60)]), errors="poisson")

@@ -50,12 +50,24 @@ def linked(errors, rng):
     return y, {}, log_likelihood, 1 / (1 / (y + 0.5) + 0.1)
 
 
+def count_levels(y, errors, unit):
+    """The prior of as many points as hold four events each."""
+    events = y.sum() + 0.5
+    if errors == "binomial":
+        events *= 1 - events / (3 * N + 1)
+    points = min(events / 4, N)
+    levels, log_prior = dense.levels(points, 21)
+    return levels - 4 * np.log(N / points) + max(np.log(unit * N / events), 0), log_prior
+
+
 @pytest.mark.parametrize("errors", ["poisson", "binomial", "negative_binomial", "gaussian"])
 def test_links(errors):
     y, options, log_likelihood, precision = linked(errors, np.random.default_rng(1))
-    levels, log_prior = dense.levels(N, 21)
     others = np.arange(-9.0, 1.5) if errors == "negative_binomial" else np.array([-3.0])
     start, unit = np.log(np.abs(y) + 0.5) * (errors != "binomial"), stats.gmean(np.ravel(precision))
+    levels, log_prior = (
+        dense.levels(N, 21) if errors == "gaussian" else count_levels(y, errors, unit)
+    )
     found = [
         dense.by_importance(
             lambda x, k=other: log_likelihood(x, np.exp(k)), start, np.exp(level) / unit
