@@ -90,6 +90,13 @@ def _in_any_mapped(size: int, mapped: list[bool], condition: jax.Array) -> tuple
     return in_any_curve(condition), False
 
 
+def running_total(x: jax.Array, schedule: Schedule) -> jax.Array:
+    """`cumsum`, which costs a CPU many additions a point."""
+    if schedule.ordered or schedule.blocked or SLOW_CPU_LOOPS:
+        return jnp.cumsum(x, dtype=x.dtype)
+    return lax.scan(lambda so_far, term: (so_far + term,) * 2, jnp.zeros_like(x[0]), x)[1]
+
+
 def total(x: jax.Array | np.ndarray) -> jax.Array:
     """The sum along the first axis. As a product, a CPU takes it faster than as a reduction."""
     return jnp.tensordot(jnp.ones(len(x), x.dtype), x, 1, precision=lax.Precision.HIGHEST)

@@ -14,9 +14,10 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import logsumexp
 from jaxtyping import Float
 
+from bassjax.linalg.loops import running_total
+from bassjax.linalg.schedule import Schedule
 from bassjax.model.curve import Scalar
 from bassjax.model.priors import log_gamma
 
@@ -37,7 +38,7 @@ class Found(NamedTuple):
 def _weighed(r: Array, S: Array, noise: Scalar) -> tuple[Array, Array]:
     """A jump's log Bayes factor and its size."""
     size = r / (S + noise / SIZE_VARIANCE)
-    return (r * size / noise - jnp.log1p(S * SIZE_VARIANCE / noise)) / 2, size
+    return (r * size / noise - jnp.log(1 + S * SIZE_VARIANCE / noise)) / 2, size
 
 
 def _slots(gaps: Count) -> Count:
@@ -51,7 +52,7 @@ def _outwards(x: Array) -> Array:
     return jnp.concatenate([left, x[REACH : REACH + 1], right])
 
 
-def search(r: Gaps, N: Gaps, v: Gaps, log_share: Gaps, noise: Scalar) -> Found:
+def search(r: Gaps, N: Gaps, v: Gaps, log_share: Gaps, noise: Scalar, schedule: Schedule) -> Found:
     """`log_share` is of the span, in each gap, and -inf where no jump may be."""
     n, held, N = len(r), v > 0, jnp.maximum(N, 0)
     kept = jnp.maximum(1 - v * N, 8 * jnp.finfo(r.dtype).eps)
@@ -64,7 +65,7 @@ def search(r: Gaps, N: Gaps, v: Gaps, log_share: Gaps, noise: Scalar) -> Found:
     tried = held | ((free >= best) & (free > _HOPELESS))
 
     slots, gaps = _slots(n), jnp.arange(n, dtype=jnp.int32)
-    slot = jnp.cumsum(tried, dtype=jnp.int32) - 1
+    slot = running_total(tried.astype(jnp.int32), schedule) - 1
     slot = jnp.where(tried & (slot < _slots(jnp.sum(log_share > -jnp.inf))), slot, slots)
     centre = jnp.full(slots, n, jnp.int32).at[slot].set(gaps, mode="drop")
     steps = jnp.arange(-REACH, REACH + 1, dtype=jnp.int32)[:, None]
@@ -80,9 +81,13 @@ def search(r: Gaps, N: Gaps, v: Gaps, log_share: Gaps, noise: Scalar) -> Found:
     log_odds = jnp.where(real & ~blocked, log_factor + log_share[window], -jnp.inf)
     log_odds = jnp.maximum(log_odds, -1e30)
 
-    total = logsumexp(log_odds, axis=0)
-    probability = jax.nn.softmax(log_odds, axis=0) * jax.nn.sigmoid(total + log_rate[middle])
-    likeliest, holds = jnp.argmax(log_odds, axis=0)[None], total + log_rate[middle] > 0
+    # One maximum serves the sum, the shares and the likeliest place.
+    most = lax.stop_gradient(jnp.max(log_odds, axis=0))
+    odds = jnp.exp(log_odds - most)
+    total = most + jnp.log(mass := jnp.sum(odds, axis=0))
+    probability = odds * (jax.nn.sigmoid(total + log_rate[middle]) / mass)
+    likeliest = jnp.min(jnp.where(log_odds == most, steps, REACH), axis=0)[None] + REACH
+    holds = total + log_rate[middle] > 0
     place, size_there, score, S = (
         jnp.take_along_axis(x, likeliest, 0)[0] for x in (window, size, scores, curvatures)
     )

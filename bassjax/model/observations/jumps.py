@@ -10,6 +10,7 @@ a step whose place is uniform there. A draw takes it all in one place.
 import jax.numpy as jnp
 from jax import Array, lax
 
+from bassjax.linalg.loops import running_total
 from bassjax.model.curve import Points, Scalar
 from bassjax.model.jump_search import search
 from bassjax.model.observations.interface import (
@@ -60,7 +61,8 @@ class Jumps(Observations):
         variance = latent.get("jump_variance")
         if variance is None:
             probability = latent["jump_probability"]
-            so_far = jnp.cumsum(probability * self.curve.observed) + latent["jump_phase"]
+            so_far = running_total(probability * self.curve.observed, self.prior.schedule)
+            so_far += latent["jump_phase"]
             taken = jnp.floor(so_far) > jnp.floor(so_far - probability)
             size = latent["jump_mean"] / jnp.where(taken, probability, 1)
             variance = taken * size**2 / latent["jump_noise"]
@@ -99,7 +101,9 @@ class Jumps(Observations):
         log_share = jnp.log(jnp.where(opens, self._gap, 1) / curve.extent)
         r, N, v, log_share = (x[stage] for x in (*scores.value, variance, log_share))
         real = jnp.arange(len(opens)) <= number[-1]
-        found = search(r, N, real * v, jnp.where(real, log_share, -jnp.inf), noise)
+        found = search(
+            r, N, real * v, jnp.where(real, log_share, -jnp.inf), noise, self.prior.schedule
+        )
         by_stage = (jnp.where(self._gap > 0, x[number], 0) for x in found[:3])
         return dict(zip(Jumps.per_point, by_stage, strict=True)) | {
             "jump_noise": noise,
