@@ -57,11 +57,13 @@ def _with_extras(
 ) -> Iterator[tuple[Rows, FitExtras]]:
     """Each group, with its share of what was given for each curve."""
     for i, rows in enumerate(inputs.groups):
-        members = inputs.ragged.members[i] if inputs.ragged else ...
-        if repeat is not None:
-            each = namespace(repeat).broadcast_to(repeat[members][..., None], rows.y.shape)
+        own, length = extras, repeat
+        if inputs.ragged:
+            own, length = some_curves((extras, repeat), inputs.ragged.members[i])
+        if length is not None:
+            each = namespace(length).broadcast_to(length[..., None], rows.y.shape)
             rows = rows._replace(repeat=each)
-        yield rows, some_curves(extras, inputs.ragged.members[i]) if inputs.ragged else extras
+        yield rows, own
 
 
 def fit_curves(

@@ -28,6 +28,7 @@ from bassjax.batch.plan import Layout, Plan, bucket, make_plan
 from bassjax.batch.progress import Advance, Furthest
 from bassjax.batch.standardise import Rows
 from bassjax.batch.thrift import Size, thrifty_accelerator_plan, thrifty_plan
+from bassjax.linalg.schedule import Schedule
 from bassjax.options.settings import Compute
 from bassjax.support.arrays import (
     is_traced,
@@ -66,6 +67,13 @@ def _traced_plan(kernel: Kernel[Extras, Answer], compute: Compute, count: int, l
     return plan._replace(layout=Layout(max(length, 8), lanes))
 
 
+def _layouts(
+    family: Family[Extras, Answer], schedule: Schedule, coming: list[Plan]
+) -> list[Layout]:
+    """Those whose code is at hand, or will be."""
+    return family.at_hand() + [plan.layout for plan in coming if plan.schedule == schedule]
+
+
 def _concrete_plan(
     kernel: Kernel[Extras, Answer],
     compute: Compute,
@@ -85,8 +93,9 @@ def _concrete_plan(
         return plan
     family = Family(kernel, plan.schedule, plan.devices)
     size = Size(count, length, _likely_sharing(rows), in_groups)
-    at_hand = family.at_hand() + [x.layout for x in coming or () if x.schedule == plan.schedule]
+    at_hand = _layouts(family, plan.schedule, coming or [])
     if on_cpu:
+        # Looking ahead must not count as time lost.
         lose = family.lose if coming is None else lambda seconds: seconds
         return thrifty_plan(plan, size, kernel.demand, at_hand, lose, family.waste)
     return thrifty_accelerator_plan(plan, size, kernel.demand, at_hand)
@@ -104,7 +113,7 @@ def compile_together(
         coming = [job[1] for job in lacking]
         plan = _concrete_plan(kernel, compute, rows, True, coming)
         family = Family(kernel, plan.schedule, plan.devices)
-        if plan.layout not in family.at_hand() + [x.layout for x in coming]:
+        if plan.layout not in _layouts(family, plan.schedule, coming):
             lacking.append((family, plan, rows, extras))
     if len(lacking) > 1:
         with suppress(Exception):  # the run meets the same failure, and knows the remedies
