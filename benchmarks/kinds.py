@@ -78,7 +78,7 @@ def correlated_rows() -> Iterator[list[Any]]:
             found.append([ratio, *theirs, own.coverage, plain.coverage])
         ratio, theirs, speed, coverage, before = np.array(found).T
         figures = [gmean(ratio), ratio.max(), coverage.mean(), coverage.min(), before.mean()]
-        yield [str(rho), *figures, gmean(theirs), np.median(speed)]
+        yield [str(rho), *figures, gmean(theirs), theirs.max(), np.median(speed)]
 
 
 def rbeast(y: np.ndarray) -> tuple[np.ndarray, float]:
@@ -119,7 +119,7 @@ if __name__ == "__main__":
     beside = ["MSE over mgcv's", "Largest", "Times as fast", "Coverage", "Least"]
     table("Counts", ["Errors", "Mean, or trials", *beside], count_rows())
     header = ["Correlation", "MSE over the default's", "Largest", "Coverage", "Least"]
-    header += ["The default's coverage", "MSE over gamm's", "Times as fast"]
+    header += ["The default's coverage", "MSE over gamm's", "Largest", "Times as fast"]
     table("Correlated noise", header, correlated_rows())
     header = [
         "Curve",
