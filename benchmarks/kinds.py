@@ -26,10 +26,14 @@ class Cell(NamedTuple):
     seconds: float  # a curve, for the fit and the band
 
 
+def seconds_each(t: np.ndarray, y: np.ndarray, **options: Any) -> float:
+    return seconds(lambda: bassjax.fit(t, y, compute=ONE_THREAD, **options).band()) / len(y)
+
+
 def cell(t: np.ndarray, y: np.ndarray, truth: np.ndarray, **options: Any) -> Cell:
     result = bassjax.fit(t, y, compute=ONE_THREAD, **options)
     coverage = inside(result.band(), truth).mean()
-    cost = seconds(lambda: bassjax.fit(t, y, compute=ONE_THREAD, **options).band()) / len(y)
+    cost = seconds_each(t, y, **options)
     return Cell(result, mse(result.mean, np.broadcast_to(truth, y.shape)), coverage, cost)
 
 
@@ -86,8 +90,18 @@ def rbeast(y: np.ndarray) -> tuple[np.ndarray, float]:
 
     quiet = {"quiet": True, "print_param": False, "print_progress": False, "mcmc_seed": SEED}
     start = time.perf_counter()
-    found = [Rbeast.beast(x, season="none", tcp_minmax=[0, 20], **quiet).trend.Y for x in y]
-    return np.array(found), (time.perf_counter() - start) / len(y)
+    found = Rbeast.beast(y, season="none", tcp_minmax=[0, 20], **quiet).trend.Y
+    return found, time.perf_counter() - start
+
+
+def beside_rbeast(t: np.ndarray, y: np.ndarray, truth: np.ndarray) -> list[float]:
+    """Its MSE, and our speed over its. Rounds alternate, since a machine's speed wanders."""
+    errors, ratios = [], []
+    for curve in y[:COMPARED]:
+        fitted, cost = rbeast(curve)
+        errors.append(mse(fitted, truth))
+        ratios.append(cost / seconds_each(t, y, jumps=True))
+    return [np.mean(errors), np.median(ratios)]
 
 
 def jump_rows() -> Iterator[list[Any]]:
@@ -95,8 +109,7 @@ def jump_rows() -> Iterator[list[Any]]:
         t, y, truth = bassjax.datasets.simulate(name, CURVES, seed=SEED)
         plain, own, theirs = cell(t, y, truth), cell(t, y, truth, jumps=True), ["", ""]
         if name in ("blocks", "heavisine") and importlib.util.find_spec("Rbeast"):
-            fitted, cost = rbeast(y[:COMPARED])
-            theirs = [mse(fitted, truth).mean(), cost / own.seconds]
+            theirs = beside_rbeast(t, y, truth)
         listed, error = own.result.jumps(), own.errors.mean()
         sure = listed["curve"][listed["probability"] > 0.9]
         figures = [error, error / plain.errors.mean(), own.coverage, len(sure) / CURVES]
