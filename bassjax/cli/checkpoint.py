@@ -6,6 +6,7 @@ import shutil
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import takewhile
 from pathlib import Path
 
 import polars as pl
@@ -39,8 +40,19 @@ class Checkpoint:
     def part(self, number: int, name: str) -> Path:
         return self.chunks / f"{number}-{name}"
 
+    def keep_table(self, number: int, name: str, table: pl.DataFrame) -> None:
+        """Names and times repeat, and pack to almost nothing. Fitted values hardly pack at all."""
+        labels = list(takewhile(("curve", "t").__contains__, table.columns))
+        if labels:
+            with self.part(number, f"{name}-labels").open("wb") as file:
+                table.select(labels).write_ipc(file, compression="lz4")
+        with self.part(number, name).open("wb") as file:
+            table.drop(labels).write_ipc(file, compression="uncompressed")
+
     def table(self, number: int, name: str) -> pl.DataFrame:
-        return pl.read_ipc(self.part(number, name).read_bytes())
+        values = pl.read_ipc(self.part(number, name).read_bytes())
+        labels = self.part(number, f"{name}-labels")
+        return pl.read_ipc(labels.read_bytes()).hstack(values) if labels.exists() else values
 
     def _checksum(self, number: int) -> str:
         found = 0

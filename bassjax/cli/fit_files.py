@@ -108,8 +108,7 @@ def _working_folder(outputs: dict[str, Path], resume: bool, stack: ExitStack) ->
 
 def _keep(checkpoint: Checkpoint, number: int, done: _Done) -> None:
     for name, table in done.tables.items():
-        with checkpoint.part(number, name).open("wb") as file:
-            table.write_ipc(file, compression="uncompressed")
+        checkpoint.keep_table(number, name, table)
     for name, fits in done.fits.items():
         write_fit(fits, checkpoint.part(number, name))
     checkpoint.mark_done(number)
@@ -140,7 +139,7 @@ def _fit_chunks(
     own_bar = len(dataset) == 1 and scheduler is None and not quiet
     work.setup.options["progress"] = None if own_bar else False
     todo = [number for number in range(len(dataset)) if not checkpoint.is_done(number)]
-    chunks, seconds = ahead(map(dataset.chunk, todo)), 0.0
+    chunks, seconds = ahead(dataset.use_up(todo)), 0.0
     done: Iterator[_Done]
     if scheduler is None:
         # One chunk fills a CPU's cores, but is a single call on an accelerator.

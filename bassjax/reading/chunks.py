@@ -5,7 +5,8 @@ each batch, so memory does not grow with the input.
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -41,7 +42,7 @@ class Chunk(NamedTuple):
 class _Batch(NamedTuple):
     lowest: int
     highest: int
-    points: pl.DataFrame | Path
+    points: pl.DataFrame | Path  # without labels, if those are just t
 
 
 def _members(given: Input, say: Callable[[str], None]) -> list[Input]:
@@ -151,6 +152,8 @@ class Dataset:
         )
         self._label_types.add(points["label"].dtype)
         self._y_types.add(points["y"].dtype)
+        if points["label"].equals(points["t"], check_dtypes=True):
+            points = points.drop("label")
         if self.lengths.sum() <= POINTS_PER_CHUNK:
             self._batches.append(_Batch(lowest, highest, points))
         else:
@@ -180,6 +183,8 @@ class Dataset:
                     .tolist()
                 )
                 part = scan.slice(begin, end - begin)
+                if "label" not in part.collect_schema():
+                    part = part.select("id", pl.col("t").alias("label"), pl.exclude("id"))
                 part = part.cast({"label": pl.String}) if len(self._label_types) > 1 else part
                 parts.append(
                     (part.cast({"y": pl.Float64}) if len(self._y_types) > 1 else part).collect()
@@ -189,3 +194,14 @@ class Dataset:
             points = points.sort("id", maintain_order=True)
         lengths = self.lengths[first:stop]
         return Chunk(first, self.names[first:stop], lengths, points.drop("id"))
+
+    def use_up(self, numbers: Iterable[int]) -> Iterator[Chunk]:
+        """These chunks, in rising order. Points that are passed give their room on disk back."""
+        for number in numbers:
+            chunk, stop = self.chunk(number), self._bounds[number + 1]
+            for _, highest, stored in self._batches:
+                if highest < stop and isinstance(stored, Path):
+                    with suppress(PermissionError):  # Windows, while the file is mapped
+                        stored.unlink()
+            self._batches = [batch for batch in self._batches if batch.highest >= stop]
+            yield chunk
