@@ -79,9 +79,10 @@ def memory() -> float:
 
 
 def gain_from_all_cores() -> float:
-    """From runs that follow each other closely: a process that has been idle starts slowly."""
+    """From runs that follow each other closely: a process that has been idle starts slowly. Each
+    lasts under a second, so a steady median needs many."""
     with Worker("benchmarks.speed", 1) as one, Worker("benchmarks.speed") as every:
-        ratios = [one("time_ours", {}) / every("time_ours", {}) for _ in range(8)]
+        ratios = [one("time_ours", {}) / every("time_ours", {}) for _ in range(42)]
     return float(np.median(ratios[1:]))
 
 
