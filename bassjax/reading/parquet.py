@@ -12,6 +12,7 @@ from bassjax.reading.delimited import HEAD_LINES, Window
 from bassjax.reading.folders import parquet_files
 from bassjax.support import limits
 from bassjax.support.limits import InputError
+from bassjax.support.pipeline import ahead
 
 CELLS_PER_BATCH = 3 << 20
 _SAMPLED_FILES, _SAMPLED_CELLS = 8, 60_000
@@ -99,7 +100,7 @@ class ParquetTable:
         """Small files are gathered, as each batch has a cost of its own."""
         step, waiting, height = max(1, CELLS_PER_BATCH // len(self._names)), [], 0
         with _checked():
-            for piece in self._pieces(step):
+            for piece in ahead(self._pieces(step)):
                 waiting.append(piece)
                 if (height := height + piece.height) >= step // 2:
                     yield pl.concat(waiting, how="vertical_relaxed")
