@@ -144,7 +144,8 @@ def _fit_chunks(
     if scheduler is None:
         # One chunk fills a CPU's cores, but is a single call on an accelerator.
         at_once = 1 if is_tuned_for_cpu(work.setup.compute) else CALLS_AT_ONCE + 1
-        fitted = side_by_side(partial(_fit_chunk, work.setup), chunks, at_once, at_once)
+        # A spare chunk keeps the fitting going when a write is slow.
+        fitted = side_by_side(partial(_fit_chunk, work.setup), chunks, at_once, at_once + 1)
         done = starmap(partial(_report, work), fitted)
     else:
         done = map_on_cluster(scheduler, partial(_process, work), chunks)
