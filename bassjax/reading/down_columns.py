@@ -20,6 +20,8 @@ class DownColumns(Stream):
     _spacing: int | None = None  # the usual step in lines from one row of data to the next
     _seen_data = False
     _end_before = 0  # the block's, before this batch
+    # The groups of keys that came in several batches, as all do in rows that are sorted by time.
+    _recurring: pl.DataFrame | None = None
 
     def _is_data(self, batch: pl.DataFrame, t: pl.Series | None) -> np.ndarray:
         if t is not None:
@@ -79,30 +81,32 @@ class DownColumns(Stream):
 
     def _groups(self, batch: pl.DataFrame) -> tuple[np.ndarray, list[Key]]:
         """Each row's group, and the keys of those that are new, which are numbered next."""
-        distinct: list[Key] = [()]
-        codes = np.zeros(batch.height, np.int64)
-        if self.layout.by:
-            keys = batch[:, self.layout.by]
-            change = keys.select(pl.any_horizontal(pl.all().ne_missing(pl.all().shift())))
-            starts = np.flatnonzero(np.append(True, change.to_series().to_numpy()[1:]))
-            runs = keys[starts]
-            unique = runs.unique(maintain_order=True)
-            found = runs.join(
-                unique.with_row_index("\0"),
-                on=keys.columns,
-                nulls_equal=True,
-                maintain_order="left",
-            )
-            distinct = [
-                tuple(map(tidy, key))
-                for key in unique.select(pl.all().cast(pl.String).fill_null("")).rows()
-            ]
-            codes = np.repeat(found["\0"].to_numpy(), np.diff(starts, append=batch.height))
-        known = self.block.groups
+        if not self.layout.by:
+            return np.zeros(batch.height, np.int32), [] if () in self.block.groups else [()]
+        keys = batch[:, self.layout.by]
+        change = keys.select(pl.any_horizontal(pl.all().ne_missing(pl.all().shift())))
+        starts = np.flatnonzero(np.append(True, change.to_series().to_numpy()[1:]))
+        runs = keys[starts]
+        unique = runs.unique(maintain_order=True)
+        found = runs.join(
+            unique.with_row_index("\0"), on=keys.columns, nulls_equal=True, maintain_order="left"
+        )
+        numbers, new = self._numbered(unique.select(pl.all().cast(pl.String).fill_null("")))
+        return np.repeat(numbers[found["\0"].to_numpy()], np.diff(starts, append=batch.height)), new
+
+    def _numbered(self, keys: pl.DataFrame) -> tuple[np.ndarray, list[Key]]:
+        """The same for a batch's distinct keys, as text."""
+        seen = keys.clear().with_row_index("\0") if self._recurring is None else self._recurring
+        others = keys.join(seen, on=keys.columns, how="anti", maintain_order="left")
+        others = others.unique(maintain_order=True)
+        known, distinct = self.block.groups, [tuple(map(tidy, key)) for key in others.rows()]
         new = {key: 0 for key in distinct if key not in known}
         new = {key: len(known) + k for k, key in enumerate(new)}
         numbers = [known[key] if key in known else new[key] for key in distinct]
-        return np.array(numbers, np.int32)[codes], list(new)
+        numbered = pl.concat([seen, others.insert_column(0, pl.Series("\0", numbers, pl.UInt32))])
+        self._recurring = numbered.filter(pl.col("\0") < len(known))
+        found = keys.join(numbered, on=keys.columns, how="left", maintain_order="left")
+        return found["\0"].to_numpy().astype(np.int32), list(new)
 
     def _register(self, keys: list[Key]) -> None:
         names = [self.plan.columns.name(j) for j in self.layout.y]

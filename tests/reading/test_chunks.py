@@ -35,3 +35,18 @@ def test_chunks_are_whole_and_give_their_room_back(tmp_path, monkeypatch, order,
         waiting.append(len(list(scratch.iterdir())))
     assert order == "t" or waiting[0] > waiting[-2]
     assert waiting[0] > waiting[-1] == 0
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_names_that_come_back_in_later_batches_keep_their_curves(tmp_path, monkeypatch, seed):
+    monkeypatch.setattr(parquet, "CELLS_PER_BATCH", 3 * 7)
+    spellings = ["a", "a ", "b 1", "b\N{NO-BREAK SPACE}1", "c", "d"]
+    chosen, t = np.random.default_rng(seed).integers(6, size=80), np.arange(80.0)
+    names = np.array(["a", "a", "b 1", "b 1", "c", "d"])[chosen]
+    table = pl.DataFrame({"id": np.array(spellings)[chosen], "t": t, "y": -t})
+    table.write_parquet(path := tmp_path / "in.parquet")
+    flags = ReadFlags(t=("t",), y=("y",), by=("id",))
+    chunk = Dataset([Input(path.name, path)], flags, tmp_path, print).chunk(0)
+    assert chunk.names == list(dict.fromkeys(names))
+    assert chunk.lengths.tolist() == [np.sum(names == x) for x in chunk.names]
+    assert chunk.points["t"].to_list() == [x for name in chunk.names for x in t[names == name]]
