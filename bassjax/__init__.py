@@ -3,6 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING
 
+from bassjax.support import forking as _forking  # noqa: F401  # it must see any fork from now on
 from bassjax.support.garbage import without_collection as _without_collection
 from bassjax.version import __version__ as __version__
 

@@ -18,6 +18,7 @@ from bassjax.options.declared import (
     ModelName,
     NoiseName,
 )
+from bassjax.options.inputs import INPUTS, PER_POINT
 from bassjax.options.settings import Compute, Laplace, Priors, Sampler
 from bassjax.reading.curves import Curves
 from bassjax.results.faults import warn_about
@@ -68,7 +69,7 @@ def fit(
         errors: "gaussian", or "student" or "cauchy" to resist outliers. For counts, "poisson",
             "negative_binomial" or "binomial".
         noise: "constant", "varying" for a noise level that is a smooth curve of its own, or
-            "correlated" for noise with a memory.
+            "correlated" where neighbouring errors are alike (autocorrelation).
         weights: Relative precisions. The noise level is still estimated. 0 leaves a point out.
         yerr: Known standard errors.
         knots: How many knots log λ has. By default it follows the number of observations.
@@ -95,19 +96,17 @@ def fit(
     >>> result.predict([0.25], deriv=1).mean.round(6).tolist()
     [[2.0], [-1.0]]
     """
-    given = {name: value for name, value in locals().items() if name in OPTIONS}
-    arrays = {"weights": weights, "yerr": yerr, "exposure": exposure, "trials": trials}
+    given = {name: value for name, value in locals().items() if name in OPTIONS | INPUTS}
     curves = t if isinstance(t, Curves) else None
     if isinstance(t, Curves):
         if y is not None:
             raise TypeError("The curves from read bring their own y. Name the other arguments.")
-        if all(x is None for x in arrays.values()):
-            arrays = {name: getattr(t, name) for name in arrays}
+        if all(given[name] is None for name in PER_POINT):
+            given |= {name: getattr(t, name) for name in PER_POINT}
         y, t = t.y, t.t
     if y is None:
         raise TypeError("fit needs t and y, or the curves from bassjax.read.")
-    setup = configure(given, **arrays)
-    fits = fit_curves(setup, t, y, arrays[setup.spec.weights_name])
+    fits = fit_curves(configure(given), t, y)
     if curves is not None:
         fits = fits.named(curves.names).labelled(curves.axis_labels)
     if not is_traced(fits):

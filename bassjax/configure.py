@@ -1,13 +1,14 @@
 """Check that the options go together, and turn them into a model and a method."""
 
 from collections.abc import Collection, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 from bassjax.inference.method import SAMPLERS, Method
-from bassjax.model.observations import kinds_in
+from bassjax.model.assembly import model_of
 from bassjax.model.spec import Spec
 from bassjax.options.advice import OptionError, Use
 from bassjax.options.declared import COUNTS, OPTIONS, FitOptions, LinkName, MethodName, completed
+from bassjax.options.inputs import INPUTS, PER_POINT
 from bassjax.options.settings import Compute, Laplace, Priors, Sampler
 
 DENSE_KNOTS = 10  # the default where the Hessian is dense
@@ -20,7 +21,17 @@ _LAPLACE = Use("method", "laplace")
 class Setup(NamedTuple):
     spec: Spec
     method: Method
-    options: FitOptions  # all of them
+    options: FitOptions  # all of them, but for those that are inputs
+    inputs: Mapping[str, Any]  # those of `INPUTS` that were given
+
+    def with_inputs(self, inputs: Mapping[str, object]) -> "Setup":
+        """With other values for some of them, such as those of one block of the curves."""
+        return self._replace(inputs={**self.inputs, **inputs})
+
+    def input_at(self, place: str) -> tuple[str, Any]:
+        """The name and the value of the input that goes there, which may be None."""
+        given = (pair for pair in self.inputs.items() if INPUTS[pair[0]].place == place)
+        return next(given, (place, None))
 
     @property
     def compute(self) -> Compute:
@@ -68,11 +79,11 @@ def _link(options: FitOptions) -> LinkName:
 
 
 def _check_arrays(errors: str, arrays: Collection[str]) -> None:
-    own = COUNTS.get(errors)
+    size = COUNTS.get(errors)
     for name in arrays:
-        if own and name != own:
-            raise OptionError("{} takes {}, not {}.", Use("errors", errors), Use(own), Use(name))
-        if not own and (takers := [Use("errors", x) for x in COUNTS if COUNTS[x] == name]):
+        if size and name != size:
+            raise OptionError("{} takes {}, not {}.", Use("errors", errors), Use(size), Use(name))
+        if not size and (takers := [Use("errors", x) for x in COUNTS if COUNTS[x] == name]):
             text = "{} belongs to " + " or ".join(["{}"] * len(takers)) + ", not to {}."
             raise OptionError(text, Use(name), *takers, Use("errors", errors))
 
@@ -130,6 +141,11 @@ def _spec(options: FitOptions, arrays: Collection[str]) -> Spec:
     )
 
 
+def _limits(spec: Spec) -> list[tuple[Use, tuple[MethodName, ...]]]:
+    """The options that ask for parts of the model, and the methods that each part serves."""
+    return [(use, part.methods) for part in model_of(spec).parts if (use := part.asked_by(spec))]
+
+
 def _refuse_combinations(spec: Spec, has_lam: bool) -> None:
     errors, noise = Use("errors", spec.errors), Use("noise", spec.noise)
     if spec.counts and spec.noise != "constant":
@@ -149,10 +165,10 @@ def _refuse_combinations(spec: Spec, has_lam: bool) -> None:
             Use("season"),
             Use("jumps", True),
         )
-    limited = [kind.asked_by(spec) for kind in kinds_in(spec) if kind.methods == ("laplace",)]
+    limited = [use for use, methods in _limits(spec) if methods == ("laplace",)]
     others = {_SDE2: spec.model == "sde2", Use("mesh", "linear"): spec.mesh == "linear"}
     others |= {Use("priors"): spec.priors != Priors(), Use("lam"): has_lam}
-    if limited and limited[0] and (clash := [use for use, given in others.items() if given]):
+    if limited and (clash := [use for use, given in others.items() if given]):
         raise OptionError(
             "{} is not offered with {}, but is with {} or {}, the default mesh and priors, and an "
             "inferred λ.",
@@ -164,10 +180,9 @@ def _refuse_combinations(spec: Spec, has_lam: bool) -> None:
 
 
 def _refuse_unoffered(spec: Spec, method: MethodName) -> None:
-    limits = [(_SDE2 if spec.model == "sde2" else None, _SDE2_METHODS)]
-    limits += [(kind.asked_by(spec), kind.methods) for kind in kinds_in(spec)]
-    for use, offered in limits:
-        if use and method not in offered:
+    limits = [(_SDE2, _SDE2_METHODS)] * (spec.model == "sde2")
+    for use, offered in limits + _limits(spec):
+        if method not in offered:
             listed = ", ".join(map(repr, offered))
             raise OptionError(
                 f"{{}} is not offered with {{}}, but is with {listed}.", use, Use("method", method)
@@ -212,9 +227,14 @@ def _method(spec: Spec, options: FitOptions) -> Method:
     return Method(name, settings, penalty="gcv" if isinstance(lam, str) else "fixed")
 
 
-def configure(given: Mapping[str, object], **arrays: object) -> Setup:
-    """What the options ask for. It raises what `fit` would, without any data: of `weights`, `yerr`,
-    `exposure` and `trials`, it only matters which are not None."""
-    options = completed(given)
-    spec = _spec(options, [name for name, x in arrays.items() if x is not None])
-    return Setup(spec, _method(spec, options), options)
+def configure(given: Mapping[str, object]) -> Setup:
+    """What the options and inputs ask for. It raises what `fit` would, without any data: of an
+    input, it only matters that it is not None."""
+    options = completed({name: x for name, x in given.items() if name not in PER_POINT})
+    spec = _spec(options, [name for name in PER_POINT if given.get(name) is not None])
+    method = _method(spec, options)
+    inputs = {name: given[name] for name in INPUTS if given.get(name) is not None}
+    if method.penalty == "gcv":
+        del inputs["lam"]
+    rest = cast(FitOptions, {name: x for name, x in options.items() if name not in INPUTS})
+    return Setup(spec, method, rest, inputs)

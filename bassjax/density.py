@@ -14,7 +14,7 @@ from bassjax.batch.standardise import Scaling, standardise
 from bassjax.configure import configure
 from bassjax.inference.start import starting_level
 from bassjax.model import conditional, whitening
-from bassjax.model.observations.interface import Position
+from bassjax.model.noise.interface import Position
 from bassjax.model.problem import Problem
 from bassjax.options.declared import ModelOptions, completed
 from bassjax.status import Status
@@ -29,19 +29,19 @@ class LogDensity:
     _frame: Scaling
 
     def __call__(self, position: Position) -> Float[Array, ""]:
-        return whitening.log_density(self._problem, position, self._problem.observations.start())
+        return whitening.log_density(self._problem, position, self._problem.parts.start())
 
     @property
     def initial_position(self) -> Position:
         problem = self._problem
-        outer, _ = problem.prior.outer_nodes(1)
-        level = starting_level(problem, problem.observations.start())
-        return whitening.to_position(problem, problem.plain_hyper(level), outer[0])
+        log_range, _ = problem.prior.range_nodes(1)
+        level = starting_level(problem, problem.parts.start())
+        return whitening.to_position(problem, problem.plain_hyper(level), log_range[0])
 
     def draw_curve(self, key: PRNGKeyArray, position: Position) -> Float[Array, " n"]:
         """An exact draw of the curve at the data's t, given a position, in y's units."""
         problem, scaling = self._problem, self._frame
-        hyper = whitening.to_hyper(problem, position, problem.observations.start())
+        hyper = whitening.to_hyper(problem, position, problem.parts.start())
         values, _ = conditional.draw_given(problem, hyper, key)
         values = values if scaling.unsort is None else values[scaling.unsort[0]]
         in_units = scaling.centre[0] + scaling.scale[0] * values
@@ -63,9 +63,9 @@ def log_density(
     The precision is y's, or float32 unless JAX's 64-bit mode is on.
     """
     given = {**completed(options, ModelOptions), "method": "nuts"}
-    spec = configure(given, weights=weights, yerr=yerr).spec
-    weights = weights if yerr is None else yerr
-    inputs = read_inputs(t, y, weights, spec.weights_name, None, traced=True)
+    setup = configure(given | {"weights": weights, "yerr": yerr})
+    spec, (name, values) = setup.spec, setup.input_at("weights")
+    inputs = read_inputs(t, y, values, name, None, traced=True)
     if inputs.ragged or inputs.groups[0].y.ndim != 1:
         raise ValueError("log_density takes one curve, with t and y shaped (n,).")
     rows = jax.tree.map(

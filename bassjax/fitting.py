@@ -7,22 +7,22 @@ from functools import partial
 import jax
 import numpy as np
 
-from bassjax.batch.devices import at_home, home_of, stays_on_device
 from bassjax.batch.inputs import (
     Inputs,
     Times,
     Values,
     read_inputs,
-    refuse_impossible_counts,
+    refuse_impossible,
     result_dtype,
 )
-from bassjax.batch.progress import Advance, progress_bar
 from bassjax.batch.repeats import lengths_of
-from bassjax.batch.run import compile_together, map_curves
 from bassjax.batch.standardise import Rows
 from bassjax.configure import Setup
 from bassjax.kernels.fit import FitExtras, FitKernel, Fitted, RestoreFit
 from bassjax.results.fits import Context, Fits, Group
+from bassjax.runtime.devices import at_home, home_of, stays_on_device
+from bassjax.runtime.progress import Advance, progress_bar
+from bassjax.runtime.run import map_curves
 from bassjax.status import Status
 from bassjax.support.arrays import (
     AnyArray,
@@ -57,31 +57,25 @@ def _with_extras(
 ) -> Iterator[tuple[Rows, FitExtras]]:
     """Each group, with its share of what was given for each curve."""
     for i, rows in enumerate(inputs.groups):
-        own, length = extras, repeat
+        its_extras, length = extras, repeat
         if inputs.ragged:
-            own, length = some_curves((extras, repeat), inputs.ragged.members[i])
+            its_extras, length = some_curves((extras, repeat), inputs.ragged.members[i])
         if length is not None:
             each = namespace(length).broadcast_to(length[..., None], rows.y.shape)
             rows = rows._replace(repeat=each)
-        yield rows, own
+        yield rows, its_extras
 
 
-def fit_curves(
-    setup: Setup,
-    t: Times,
-    y: Values,
-    weights: Values | None = None,
-    numbers: np.ndarray | None = None,
-) -> Fits:
-    """`weights` are standard errors, exposures or trials if the setup says so. `numbers` are the
-    curves' places in the whole batch, which seed their random draws."""
-    spec, method, options = setup
+def fit_curves(setup: Setup, t: Times, y: Values, numbers: np.ndarray | None = None) -> Fits:
+    """If these curves are part of a batch, `numbers` are their places, which seed their draws."""
+    spec, method, options, _ = setup
+    weights_name, weights = setup.input_at("weights")
+    (repeat_name, repeat), (_, lam) = setup.input_at("repeat"), setup.input_at("penalty")
     first_curve = y[0] if isinstance(y, list | tuple) and y else y
     home = home_of(first_curve, t)
     compute = at_home(setup.compute, home)
-    lam, key = options["lam"], options["key"]
+    key = options["key"]
     bits = key_bits(0 if key is None else key) if method.samples else None
-    repeat = options[spec.repeats] if spec.repeats else None
     traced = is_traced(t, y, weights, lam, bits, repeat)
 
     def stays(values: object) -> bool:
@@ -89,13 +83,14 @@ def fit_curves(
 
     untraced = _as_they_are if stays(y) else nullcontext
     with untraced():
-        inputs = read_inputs(t, y, weights, spec.weights_name, options["dtype"], traced, stays)
+        inputs = read_inputs(t, y, weights, weights_name, options["dtype"], traced, stays)
 
     batch = (len(inputs.ragged.lengths),) if inputs.ragged else inputs.groups[0].y.shape[:-1]
     in_groups = inputs.ragged is not None
     for rows in inputs.groups:
-        refuse_impossible_counts(rows, spec)
-    lengths = lengths_of(repeat, spec.repeats, inputs.axis, batch) if spec.repeats else None
+        refuse_impossible(rows, spec)
+    if repeat is not None:
+        repeat = lengths_of(repeat, repeat_name, inputs.axis, batch, whole=numbers is None)
     total = int(np.prod(batch))
     extras = FitExtras(
         None if bits is None else namespace(bits).broadcast_to(bits, (*batch, 2)),
@@ -114,13 +109,11 @@ def fit_curves(
         return fitted
 
     with untraced(), progress_bar(total, False if traced else options["progress"]) as advance:
-        given = list(_with_extras(inputs, extras, lengths))
+        given = list(_with_extras(inputs, extras, repeat))
         flats = given if stays(y) else on_host(given)
-        if in_groups and not traced and not stays(y):
-            compile_together(kernel, flats, compute)
-        for (rows, own), flat in zip(given, flats, strict=True):
+        for (rows, its_extras), flat in zip(given, flats, strict=True):
             fitted = over_flat_batch(partial(fit_flat, advance=advance), flat, rows.y.shape[:-1])
-            groups.append(Group(rows, fitted, own.number))
+            groups.append(Group(rows, fitted, its_extras.number))
 
     chains = method.sampler.chains if method.samples else None
     context = Context(

@@ -18,10 +18,10 @@ import numpy as np
 
 import bassjax
 from bassjax import Compute, Result
-from bassjax.batch import gpu_kernel
-from bassjax.batch.devices import cores
 from bassjax.options.declared import COUNTS
 from bassjax.results.result import fits_of
+from bassjax.runtime import gpu_kernel
+from bassjax.runtime.devices import cores
 from benchmarks.common import announce, cold_and_warm, table
 from validation import gpu_compiler
 from validation.gpu_compiler import CARDS, Report

@@ -1,21 +1,21 @@
-"""Ways to keep the number of compiled shapes small."""
+"""Ways to keep the tests quick."""
 
+import jax
 import numpy as np
 
 import bassjax
 from bassjax.configure import configure
 from bassjax.fitting import fit_curves
+from bassjax.runtime.interpreter import interpret
 from validation.references import padded
 
+# Compiled, and the same bits every time. All batches share a lone curve's code.
 ONE_BY_ONE = bassjax.Compute(chunk_size=1, threads=1)
 
 
 def fit(t, y, *, numbers=None, **options):
-    """Without warnings, and one curve at a time, so that all batches share a lone curve's code."""
-    given = {"compute": ONE_BY_ONE} | options
-    arrays = {name: given.pop(name, None) for name in ("weights", "yerr", "exposure", "trials")}
-    setup = configure(given, **arrays)
-    return bassjax.Result(fit_curves(setup, t, y, arrays[setup.spec.weights_name], numbers))
+    """Without warnings."""
+    return bassjax.Result(fit_curves(configure(options), t, y, numbers))
 
 
 def fit_many(t, y, **options):
@@ -23,6 +23,12 @@ def fit_many(t, y, **options):
     n = y.shape[-1]
     t, y = (padded(np.broadcast_to(x, y.shape), 32 if n <= 32 else 128) for x in (t, y))
     return fit(t, y, compute=bassjax.Compute(chunk_size=64), **options)
+
+
+def in_numpy(function, *arguments):
+    """A JAX function's result, without the seconds of compiling it or each of its operations."""
+    arguments = jax.tree.map(np.asarray, arguments)
+    return interpret(function, *arguments)(*arguments)
 
 
 def noisy_curve(n=100, seed=0):

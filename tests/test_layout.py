@@ -3,6 +3,7 @@
 import ast
 import graphlib
 import re
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -20,6 +21,7 @@ LAYERS = [
     "inference",
     "posterior",
     "batch",
+    "runtime",
     "kernels",
     "results",
     "configure",
@@ -102,6 +104,7 @@ def test_no_module_reads_anothers_private_names():
 @pytest.mark.parametrize("layer", ["reading", "options"])
 def test_what_must_start_quickly_needs_no_jax(layer):
     allowed = (
+        "bassjax.support.forking",
         "bassjax.support.limits",
         "bassjax.support.pipeline",
         "bassjax.support.splitting",
@@ -115,11 +118,34 @@ def test_what_must_start_quickly_needs_no_jax(layer):
                 assert other.startswith(allowed) or not other.startswith(("jax", "bassjax")), name
 
 
-def test_inference_names_no_kind_of_observation():
-    telling = r"observations\.(gaussian|known|student|varying)|spec\.(errors|df|noise|has_yerr)\b"
-    for name, tree in MODULES.items():
-        if name.startswith(("bassjax.inference", "bassjax.posterior", "bassjax.kernels")):
-            assert not re.search(telling, ast.unparse(tree)), name
+def modules_with(pattern):
+    return {name for name, tree in MODULES.items() if re.search(pattern, ast.unparse(tree))}
+
+
+def test_only_the_model_and_the_option_checks_know_the_kind_of_data():
+    options = r"spec\.(errors|df|noise|has_yerr|link|jumps|repeats|counts|robust)\b"
+    parts = r"model\.(likelihoods|noise|terms)\.(?!interface|phase|jump_search)\w+ import"
+    knowing = modules_with(f"{options}|{parts}")
+    assert {name for name in knowing if not name.startswith("bassjax.model.")} == {
+        "bassjax.configure",
+        "bassjax.cli.request",
+    }
+
+
+def test_one_module_tests_the_version_of_jax():
+    testing = modules_with(r"__version_info__|jax\.__version__(?!})|version\('jax")
+    assert testing == {"bassjax.support.jax_version"}
+
+
+def test_one_module_can_reach_lapack_from_jax():
+    reaching = modules_with(r"(jnp|jax\.numpy|jax\.scipy|lax)\.linalg")
+    assert reaching == {"bassjax.linalg.dense", "bassjax.runtime.code_cache"}
+
+
+def test_no_two_classes_share_a_name():
+    nodes = (node for tree in MODULES.values() for node in tree.body)
+    names = Counter(node.name for node in nodes if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_the_tests_mirror_the_package_and_leave_the_benchmarks_alone():

@@ -65,7 +65,7 @@ def p_values(method: str, model_name: str, count: int, seed: int) -> tuple[np.nd
         start = problem.plain_hyper(zero)
         with mock.patch.object(owner, name, lambda *arguments: share * intact(*arguments)):
             drawn, _ = sampler.infer(problem, settings, start, zero - 4, key)
-        return _quantities(curve.log_lambda_unit - drawn.level, drawn.outer, drawn.field)
+        return _quantities(curve.log_lambda_unit - drawn.level, drawn.log_range, drawn.field)
 
     with jax.enable_x64(True):
         y, truth = draw_from_prior(spec, count, seed)

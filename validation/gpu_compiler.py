@@ -20,8 +20,8 @@ import jax
 import numpy as np
 from jax.experimental import topologies
 
-from bassjax.batch import devices, run
-from bassjax.batch.compiling import Family
+from bassjax.runtime import devices, run
+from bassjax.runtime.compiling import KernelCode
 
 _FREE = {
     "parameter",
@@ -190,7 +190,7 @@ def _reporting(card: str) -> Iterator[tuple[list[Any], list[Report]]]:
     )
     logs = "".join(printed)
     registers = [int(x) for x in re.findall(r"Used (\d+) registers", logs)]
-    width, lanes, *_ = plan.layout
+    width, lanes, *_ = plan.shape
     reports.append(
         Report(
             lanes,
@@ -214,11 +214,11 @@ def called_directly(
     """
     wanted = []
 
-    def note(family: Family, start: str, *arguments: Any) -> Any:
-        wanted.append(partial(family._compile, *arguments))
+    def note(code_of: KernelCode, label: str, interpreted: bool, *arguments: Any) -> Any:
+        wanted.append(partial(code_of._compile, *arguments))
         if not last:
             raise _Asked
-        shapes = jax.eval_shape(arguments[0], *arguments[2:])
+        shapes = jax.eval_shape(arguments[0], *arguments[1:])
         return lambda *_: jax.tree.map(
             lambda x: np.broadcast_to(np.ones((), x.dtype), x.shape), shapes
         )
@@ -226,7 +226,7 @@ def called_directly(
     route = run.run_on_device if resident else run.run_from_host
     with _reporting(card) as (code, reports):
         with (
-            patch.object(Family, "_kept", note),
+            patch.object(KernelCode, "_kept", note),
             patch.object(run, "run_from_host", route),
             suppress(_Asked),
         ):

@@ -3,16 +3,16 @@
 import numpy as np
 
 import bassjax
-from bassjax.results.faults import diagnose, signs_of
+from bassjax.results.faults import diagnose, diagnostics_of
 from bassjax.results.result import fits_of
 
 
 def warned_alone(result: bassjax.Result, fault: str | None = None) -> np.ndarray:
     """For this fault, or for any."""
     fits = fits_of(result)
-    signs = signs_of(fits)
+    diagnostics = diagnostics_of(fits)
     each = (
-        diagnose({name: x[i : i + 1] for name, x in signs.items()}, fits.context.spec)
-        for i in range(len(signs["code"]))
+        diagnose({name: x[i : i + 1] for name, x in diagnostics.items()}, fits.context.spec)
+        for i in range(len(diagnostics["code"]))
     )
     return np.array([found[fault][0] if fault else np.any([*found.values()]) for found in each])

@@ -5,8 +5,8 @@ import numpy as np
 from bassjax.results.fits import PerPoint
 from bassjax.results.result import Result
 
-PER_POINT = ("mean", "sd", "lower", "upper", "log_lambda", "noise_sd", "weight")
-PER_CURVE = ("edf", "log_evidence", "status")
+POINT_RESULTS = ("mean", "sd", "lower", "upper", "log_lambda", "noise_sd", "weight")
+CURVE_RESULTS = ("edf", "log_evidence", "status")
 
 
 def as_columns(result: Result, level: float, names: tuple[str, ...]) -> dict[str, PerPoint]:

@@ -1,15 +1,17 @@
 """Fit a Dask array block by block, on whatever scheduler is current."""
 
-from typing import TYPE_CHECKING, Final, Unpack
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
-from bassjax.adapters.columns import PER_CURVE, PER_POINT, as_columns
+from bassjax.adapters.columns import CURVE_RESULTS, POINT_RESULTS, as_columns
 from bassjax.adapters.dask_workers import share_card_with_other_workers
-from bassjax.batch.inputs import Times, Values
+from bassjax.batch.inputs import Times, Values, arithmetic_dtype
+from bassjax.batch.time_axis import as_array
 from bassjax.configure import Setup, configure
 from bassjax.fitting import fit_curves
 from bassjax.options.declared import FitOptions
+from bassjax.options.inputs import INPUTS, PER_POINT
 from bassjax.results.prediction import tail_of
 from bassjax.results.result import Result
 from bassjax.support.extras import import_extra
@@ -17,23 +19,27 @@ from bassjax.support.extras import import_extra
 if TYPE_CHECKING:
     import dask.array
 
-_FOR_EACH_CURVE: Final = ("lam", "period", "season")
-
 
 def _fit_block(
-    *blocks: np.ndarray, roles: tuple[str, ...], level: float, setup: Setup
+    *blocks: np.ndarray, roles: tuple[str, ...], level: float, setup: Setup, result_dtype: np.dtype
 ) -> np.ndarray:
     """All of a block's results side by side, so that one task makes them."""
     share_card_with_other_workers()
-    given, options = dict(zip(roles, blocks, strict=True)), setup.options.copy()
-    options["progress"] = False
-    for name in _FOR_EACH_CURVE:
-        options[name] = given.pop(name, options[name])
-    result = Result(fit_curves(setup._replace(options=options), **given))
-    columns = as_columns(result, level, PER_POINT + PER_CURVE)
-    parts = [columns[name] for name in PER_POINT]
-    parts += [np.expand_dims(columns[name], -1) for name in PER_CURVE]
-    return np.concatenate(parts, axis=-1, dtype=np.result_type(blocks[0], np.float32))
+    given = dict(zip(roles, blocks, strict=True))
+    t, y, numbers = given.pop("t"), given.pop("y"), given.pop("numbers")
+    result = Result(fit_curves(setup.with_inputs(given), t, y, numbers))
+    columns = as_columns(result, level, POINT_RESULTS + CURVE_RESULTS)
+    parts = [columns[name] for name in POINT_RESULTS]
+    parts += [np.expand_dims(columns[name], -1) for name in CURVE_RESULTS]
+    return np.concatenate(parts, axis=-1, dtype=result_dtype)
+
+
+def _lazy(values: Any, name: str) -> "dask.array.Array":
+    """Dask knows neither zoned dates nor None, so what is not yet lazy is read as `fit` would."""
+    dask, da = import_extra("dask", "dask"), import_extra("dask.array", "dask")
+    # Such an array, as from Zarr or HDF5, is read block by block.
+    stored = getattr(values, "chunks", None) is not None or dask.is_dask_collection(values)
+    return da.asarray(values if stored else as_array(values, name))
 
 
 def fit_dask(
@@ -54,11 +60,10 @@ def fit_dask(
     so that each block is fitted once. No warnings are given: look at `status`. Other options are
     those of `fit`, and the answers do not depend on the blocks.
     """
+    given = {name: value for name, value in locals().items() if name in PER_POINT}
     da = import_extra("dask.array", "dask")
     tail_of(level)
-    arrays = {"weights": weights, "yerr": yerr, "exposure": exposure, "trials": trials}
-    setup = configure(options, **arrays)
-    curves = da.asarray(y)
+    setup, curves = configure({**options, **given, "progress": False}), _lazy(y, "y")
     if curves.ndim == 0 or np.isnan(curves.shape).any():
         raise ValueError("y needs a known shape (..., n). Call y.compute_chunk_sizes() first.")
     curves = curves.rechunk({curves.ndim - 1: -1})
@@ -70,30 +75,37 @@ def fit_dask(
     )
     numbers = da.arange(curves.size // max(n, 1)).reshape(shape[:-1]).rechunk(chunks[:-1])
     inputs = {"y": (curves, axes), "numbers": (numbers, axes[:-1])}
-    for role, given in {"t": t, "weights": arrays[setup.spec.weights_name]}.items():
-        if given is None:
+    for name, value in {"t": t, **setup.inputs}.items():
+        if name != "t" and np.ndim(value) == 0:
             continue
-        values, name = da.asarray(given), "t" if role == "t" else setup.spec.weights_name
-        if values.shape not in ((n,), shape) and (role == "t" or values.ndim):
+        values = _lazy(value, name)
+        if name != "t" and INPUTS[name].per == "curve":
+            if values.shape != shape[:-1]:
+                raise ValueError(
+                    f"{name} has shape {values.shape}. Give one, or one per curve: {shape[:-1]}."
+                )
+            along = slice(-1)
+        elif values.shape in ((n,), shape):
+            along = slice(len(shape) - values.ndim, None)
+        else:
             raise ValueError(f"{name} has shape {values.shape}, but needs ({n},) or y's, {shape}.")
-        own = slice(len(shape) - values.ndim, None)
-        inputs[role] = (values.rechunk(chunks[own]), axes[own])
-    for option in _FOR_EACH_CURVE:
-        if np.ndim(each := setup.options[option]):  # type: ignore[arg-type]
-            inputs[option] = (da.asarray(each).rechunk(chunks[:-1]), axes[:-1])
-            setup.options[option] = None
+        inputs[name] = (values.rechunk(chunks[along]), axes[along])
 
-    dtype = np.result_type(curves.dtype, np.float32)
+    # `fit` gives float64 where float32 could not hold the data, which here is not yet known.
+    dtype = np.result_type(curves.dtype, arithmetic_dtype(setup.options["dtype"], curves.dtype))
     packed = da.blockwise(
         _fit_block,
         axes,
         *(item for pair in inputs.values() for item in pair),
-        adjust_chunks={axes[-1]: n * len(PER_POINT) + len(PER_CURVE)},
+        adjust_chunks={axes[-1]: n * len(POINT_RESULTS) + len(CURVE_RESULTS)},
         meta=np.empty((0,) * len(shape), dtype),
         roles=tuple(inputs),
         level=level,
-        setup=setup,
+        setup=setup.with_inputs({name: None for name in inputs if name in INPUTS}),
+        result_dtype=dtype,
     )
-    columns = {name: packed[..., i * n : (i + 1) * n] for i, name in enumerate(PER_POINT)}
-    columns |= {name: packed[..., n * len(PER_POINT) + i] for i, name in enumerate(PER_CURVE)}
+    columns = {name: packed[..., i * n : (i + 1) * n] for i, name in enumerate(POINT_RESULTS)}
+    columns |= {
+        name: packed[..., n * len(POINT_RESULTS) + i] for i, name in enumerate(CURVE_RESULTS)
+    }
     return columns | {"status": columns["status"].astype(np.int32)}

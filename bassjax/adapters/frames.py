@@ -1,7 +1,7 @@
 """Fit a pandas or Polars table by column names."""
 
-from collections.abc import Sequence
-from typing import Unpack, cast
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any, Unpack
 
 import narwhals.stable.v2 as nw
 import numpy as np
@@ -11,17 +11,24 @@ from bassjax.adapters.columns import as_columns, join_curves
 from bassjax.api import fit
 from bassjax.batch.time_axis import as_array
 from bassjax.configure import configure
+from bassjax.model.assembly import model_of
 from bassjax.options.declared import FitOptions
+from bassjax.options.inputs import PER_POINT
 from bassjax.results.prediction import tail_of
 from bassjax.support.splitting import split_curves
 
 _ADDED = ("mean", "sd", "lower", "upper")
 
 
-def _as_list(names: str | Sequence[str] | None) -> list[str]:
-    if isinstance(names, list | tuple):
-        return list(names)
-    return [] if names is None else [cast(str, names)]
+def _is_listed(names: object) -> bool:
+    """As `table.columns[1:]` is, in any library. A name in pandas need not be text."""
+    return isinstance(names, Iterable) and not isinstance(names, str)
+
+
+def _as_list(names: Any) -> list[str]:
+    if _is_listed(names):
+        return [x.item() if isinstance(x, np.generic) else x for x in names]
+    return [] if names is None else [names]
 
 
 def _with_index(
@@ -75,16 +82,38 @@ def _curve_numbers(frame: nw.DataFrame[IntoDataFrameT], by: list[str]) -> np.nda
     return numbers
 
 
+def _per_curve(column: np.ndarray, numbers: np.ndarray, name: str) -> np.ndarray:
+    """A column that has one value in each curve."""
+    values = column[np.unique(numbers, return_index=True)[1]]
+    each_row = values[numbers]
+    if np.any((each_row != column) & ((column == column) | (each_row == each_row))):
+        raise ValueError(f"The column of {name} must hold one value for each curve.")
+    return values
+
+
+def _by_label(values: Any, labels: list[Hashable], name: str) -> object:
+    """A dict goes by the curves' labels, and so does a pandas Series that has them as its index."""
+    is_series = hasattr(values, "index") and hasattr(values, "to_dict")
+    if not (is_series or isinstance(values, Mapping)):
+        return values
+    missing = [label for label in labels if label not in values]
+    if is_series and missing and (values.index.dtype.kind in "iu" or missing == labels):
+        return values  # its index counts rows, or is about something else
+    if missing:
+        raise ValueError(f"{name} has no value for the curve {missing[0]!r}.")
+    return [values[label] for label in labels]
+
+
 def fit_frame(
     table: IntoDataFrameT,
     t: str,
     y: str | Sequence[str],
     by: str | Sequence[str] | None = None,
     *,
-    weights: str | None = None,
-    yerr: str | None = None,
-    exposure: str | None = None,
-    trials: str | None = None,
+    weights: str | float | None = None,
+    yerr: str | float | None = None,
+    exposure: str | float | None = None,
+    trials: str | float | None = None,
     level: float = 0.95,
     prefix: str = "",
     **options: Unpack[FitOptions],
@@ -96,9 +125,16 @@ def fit_frame(
     apart. With a list for `y`, each of those columns is a curve, and the table comes back long,
     with the columns `curve` and `y` in their place.
 
+    `weights`, `yerr`, `exposure`, `trials`, `period`, `season` and `lam` are names of columns, or
+    numbers. The last three may also be a dict or a pandas Series by the curves' labels, or a list
+    in the order in which the curves first appear.
+
     A named level of a pandas index counts as a column.
     `prefix` goes before the new columns' names. Other options are those of `fit`.
     """
+    given: dict[str, Any] = {
+        name: value for name, value in locals().items() if name in PER_POINT
+    } | options
     tail_of(level)
     try:
         frame = nw.from_native(table, eager_only=True)
@@ -107,17 +143,20 @@ def fit_frame(
             f"fit_frame takes a pandas or Polars DataFrame, not {type(table).__name__}. "
             "Collect a lazy one first."
         ) from None
-    arrays = {"weights": weights, "yerr": yerr, "exposure": exposure, "trials": trials}
-    keys, extra = _as_list(by), [name for name in arrays.values() if name is not None]
-    source = _with_index(frame, [t, *_as_list(y), *keys, *extra])
-    names = _ADDED + ("weight",) * configure(options, **arrays).spec.robust
-    added, wide = [*names, "status"], isinstance(y, list | tuple)
-    kept = [t, *keys, *extra] if wide else frame.columns
+    # A column stands for numbers, whatever its name.
+    columns_for = {x for x in INPUTS if isinstance(given.get(x), str) and given[x] != "gcv"}
+    setup = configure(given | dict.fromkeys(columns_for, 1.0))
+    columns_for |= {x for x in PER_POINT if isinstance(given[x], int) and given[x] in frame.columns}
+    keys, wide = _as_list(by), _is_listed(y)
+    y_names, extra = _as_list(y), [given[x] for x in columns_for if given[x] not in (t, *keys)]
+    source = _with_index(frame, [t, *y_names, *keys, *extra])
+    names = _ADDED + ("weight",) * ("weight" in model_of(setup.spec).per_point)
+    added, kept = [*names, "status"], [t, *keys, *extra] if wide else frame.columns
     if clash := [prefix + x for x in added + ["curve", "y"] * wide if prefix + x in kept]:
         raise ValueError(f"The table already has a column {clash[0]!r}. Pass prefix='fit_'.")
     if wide:
-        frame = source = _long(source, list(y), kept, prefix)
-        keys, y = [f"{prefix}curve", *keys], f"{prefix}y"
+        frame = source = _long(source, y_names, kept, prefix)
+        keys, y_names = [f"{prefix}curve", *keys], [f"{prefix}y"]
 
     numbers = _curve_numbers(source, keys)
     order, lengths = np.argsort(numbers, kind="stable"), np.bincount(numbers)
@@ -125,10 +164,17 @@ def fit_frame(
     def curves(name: str) -> np.ndarray | list[np.ndarray]:
         return split_curves(_values(source, name)[order], lengths)
 
-    w, e, x, n = (None if name is None else curves(name) for name in arrays.values())
-    result = fit(
-        curves(t), curves(*_as_list(y)), weights=w, yerr=e, exposure=x, trials=n, **options
-    )
+    for name in setup.inputs:
+        values = given[name]
+        if name in columns_for and name in PER_POINT:
+            given[name] = curves(values)
+        elif name in columns_for:
+            given[name] = _per_curve(_values(source, values), numbers, name)
+        elif name not in PER_POINT and keys:
+            first = np.unique(numbers, return_index=True)[1]
+            rows = zip(*(source.get_column(key)[first].to_list() for key in keys), strict=True)
+            given[name] = _by_label(values, [x if len(x) > 1 else x[0] for x in rows], name)
+    result = fit(curves(t), curves(*y_names), **given)
     back = np.argsort(order)
     columns = {name: join_curves(x)[back] for name, x in as_columns(result, level, names).items()}
     columns["status"] = np.asarray(result.status)[numbers]

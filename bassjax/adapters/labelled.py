@@ -1,19 +1,44 @@
 """Fit an xarray array along a named dimension."""
 
 from collections.abc import Hashable, Mapping
-from typing import TYPE_CHECKING, TypeVar, Unpack
+from typing import TYPE_CHECKING, Any, Unpack
 
-from bassjax.adapters.columns import PER_CURVE, PER_POINT, as_columns
+from bassjax.adapters.columns import CURVE_RESULTS, POINT_RESULTS, as_columns
 from bassjax.adapters.dask_arrays import fit_dask
 from bassjax.api import fit
 from bassjax.batch.inputs import Times, Values
-from bassjax.options.declared import FitOptions
+from bassjax.options.declared import OPTIONS, FitOptions
+from bassjax.options.inputs import INPUTS, PER_POINT
 from bassjax.support.extras import import_extra
 
 if TYPE_CHECKING:
     import xarray
 
-Aligned = TypeVar("Aligned")
+_WORDS = {name: option.words for name, option in OPTIONS.items()}
+
+
+def _aligned(name: str, values: object, curves: "xarray.DataArray") -> Any:
+    """A DataArray, or the name of a coordinate, goes by its labels. The points lie last."""
+    xr = import_extra("xarray", "xarray")
+    if isinstance(values, str) and values in curves.coords and values not in _WORDS.get(name, ()):
+        values = curves[values]
+    if not isinstance(values, xr.DataArray):
+        return values
+    per_curve = name in INPUTS and INPUTS[name].per == "curve"
+    dims = curves.dims[:-1] if per_curve else curves.dims
+    if stray := set(values.dims) - set(dims):
+        raise ValueError(f"{name} has the dimension {stray.pop()!r}, but may only have {dims}.")
+    for dim in values.dims:
+        ours, theirs = curves.indexes.get(dim), values.indexes.get(dim)
+        if ours is not None and theirs is not None and not ours.equals(theirs):
+            if not (theirs.is_unique and ours.isin(theirs).all()):
+                raise ValueError(f"{name} needs one value for each label of {dim!r}.")
+            values = values.isel({dim: theirs.get_indexer(ours)})
+        if values.sizes[dim] != curves.sizes[dim]:
+            raise ValueError(f"{name} needs {curves.sizes[dim]} values along {dim!r}.")
+    if not values.dims or (values.dims == dims[-1:] and not per_curve):
+        return values.data
+    return values.variable.set_dims({dim: curves.sizes[dim] for dim in dims}).data
 
 
 def fit_xarray(
@@ -30,10 +55,16 @@ def fit_xarray(
 ) -> "xarray.Dataset":
     """Fit every curve of a DataArray along `dim`, and return a Dataset with its coordinates.
 
-    The variables are those that `fit_dask` names; a Dask-backed array gives lazy ones. `t` is the
-    coordinate of `dim` unless it names another or is a DataArray. `weights`, `yerr`, `exposure`
-    and `trials` are DataArrays or numbers. Other options are those of `fit`.
+    The variables are those that `fit_dask` names; a Dask-backed array gives lazy ones. One whose
+    name a coordinate already has gets `fit_` before it.
+
+    `t` is the coordinate of `dim` unless it names another or is a DataArray. `weights`, `yerr`,
+    `exposure`, `trials`, `period`, `season` and `lam` are numbers, names of coordinates, or
+    DataArrays, which are matched by their labels. Other options are those of `fit`.
     """
+    given: dict[str, Any] = {
+        name: value for name, value in locals().items() if name in PER_POINT
+    } | options
     xr = import_extra("xarray", "xarray")
     if not isinstance(array, xr.DataArray):
         raise TypeError(f"fit_xarray takes a DataArray, not {type(array).__name__}.")
@@ -41,32 +72,19 @@ def fit_xarray(
         raise ValueError(f"The array has no dimension {dim!r}. It has {array.dims}.")
     curves = array.transpose(..., dim)
 
-    def aligned(values: Aligned) -> Aligned:
-        if not isinstance(values, xr.DataArray):
-            return values
-        own, _ = xr.align(values, curves, join="exact")
-        return (
-            own if own.dims == (dim,) else own.broadcast_like(curves).transpose(*curves.dims)
-        ).data
-
-    times = aligned(curves[dim if t is None else t] if t is None or isinstance(t, str) else t)
-    w, e, x, n = map(aligned, (weights, yerr, exposure, trials))
+    times = _aligned("t", curves[t or dim] if t is None or isinstance(t, str) else t, curves)
+    given |= {name: _aligned(name, x, curves) for name, x in given.items() if name in INPUTS}
     columns: Mapping[str, object]
     if curves.chunks is None:
-        result = fit(times, curves.data, weights=w, yerr=e, exposure=x, trials=n, **options)
-        columns = as_columns(result, level, PER_POINT + PER_CURVE)
+        result = fit(times, curves.data, **given)
+        columns = as_columns(result, level, POINT_RESULTS + CURVE_RESULTS)
     else:
-        columns = fit_dask(
-            times, curves.data, weights=w, yerr=e, exposure=x, trials=n, level=level, **options
-        )
-    variables = {
-        name: (curves.dims[:-1] if name in PER_CURVE else curves.dims, x)
-        for name, x in columns.items()
-    }
-    fitted = xr.Dataset(variables, coords=curves.coords, attrs={"level": level}).transpose(
-        *array.dims
-    )
-    if "units" in array.attrs:
-        for name in ("mean", "sd", "lower", "upper", "noise_sd"):
-            fitted[name].attrs["units"] = array.attrs["units"]
-    return fitted
+        columns = fit_dask(times, curves.data, level=level, **given)
+    units, variables = {k: x for k, x in array.attrs.items() if k == "units"}, {}
+    for name, values in columns.items():
+        dims = curves.dims[:-1] if name in CURVE_RESULTS else curves.dims
+        attributes = units if name in ("mean", "sd", "lower", "upper", "noise_sd") else {}
+        while name in curves.coords or name in curves.dims:
+            name = f"fit_{name}"
+        variables[name] = (dims, values, attributes)
+    return xr.Dataset(variables, curves.coords, {"level": level}).transpose(*array.dims)

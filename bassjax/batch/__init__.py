@@ -1,1 +1,1 @@
-"""From the caller's arrays to standardised curves on a device, and back."""
+"""A batch of curves as data: checked, sorted, scaled and padded."""

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from bassjax.batch.ragged import Curves, Ragged, is_ragged
-from bassjax.batch.standardise import Rows, impossible_counts
+from bassjax.batch.ragged import CurveList, Ragged, is_ragged
+from bassjax.batch.standardise import Rows, impossible_values
 from bassjax.batch.time_axis import TimeAxis, as_array
+from bassjax.model.assembly import model_of
 from bassjax.model.spec import Spec
-from bassjax.options.advice import OptionError, Use
 from bassjax.support.arrays import AnyArray, is_traced, namespace, on_host
 
 # What callers may give. A list of curves of different lengths counts as `ArrayLike`.
@@ -42,17 +42,20 @@ def _array(values: object, name: str) -> AnyArray:
         ) from error
 
 
+def _as_float(dtype: np.dtype) -> np.dtype:
+    narrow = jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize <= 4
+    return np.dtype(np.float32 if narrow else np.float64)
+
+
 def _numbers(values: object, name: str) -> AnyArray:
     array = _array(values, name)
     if array.dtype.kind in "Mm":
         raise TypeError(
             f"{name} must hold numbers, not dates or durations. The order is fit(t, y)."
         )
-    narrow = jnp.issubdtype(array.dtype, jnp.floating) and array.dtype.itemsize <= 4
     if is_traced(array):
-        return array.astype(jnp.float32 if narrow else float)
-    # A copy, because the result keeps it.
-    return np.array(array, np.float32 if narrow else np.float64)
+        return array.astype(jax.dtypes.canonicalize_dtype(_as_float(array.dtype)))
+    return np.array(array, _as_float(array.dtype))  # a copy, because the result keeps it
 
 
 def encode_times(t: object, axis: TimeAxis, name: str = "t") -> AnyArray:
@@ -75,7 +78,7 @@ def _choose_axis(t: AnyArray, shift: bool) -> TimeAxis:
 
 def _like_y(values: AnyArray, y: AnyArray, name: str) -> AnyArray:
     fits = values.ndim <= y.ndim and all(
-        size in (1, own) for size, own in zip(values.shape[::-1], y.shape[::-1], strict=False)
+        size in (1, of_y) for size, of_y in zip(values.shape[::-1], y.shape[::-1], strict=False)
     )
     if not fits or (name == "t" and values.shape[-1:] != y.shape[-1:]):
         transposed = y.ndim == 2 and values.shape == y.shape[:1]
@@ -90,7 +93,7 @@ def _like_y(values: AnyArray, y: AnyArray, name: str) -> AnyArray:
 def _per_curve(values: object, lengths: list[int], name: str) -> Sequence[object]:
     if name != "t" and np.isscalar(values):
         return [np.full(length, values) for length in lengths]
-    rows = cast(Curves, values)
+    rows = cast(CurveList, values)
     if (
         not hasattr(rows, "__len__")
         or len(rows) != len(lengths)
@@ -120,29 +123,17 @@ def _refuse_negative(rows: Rows, name: str) -> None:
         )
 
 
-def refuse_impossible_counts(rows: Rows, spec: Spec) -> None:
-    if not spec.counts or is_traced(rows):
+def refuse_impossible(rows: Rows, spec: Spec) -> None:
+    if is_traced(rows) or (wrong := impossible_values(rows, spec)) is None or not wrong.any():
         return
     rows = on_host(rows)
-    if not (wrong := impossible_counts(rows, spec)).any():
-        return
-    y, size = rows.y[wrong][0], 1 if rows.weights is None else rows.weights[wrong][0]
-    errors, sizes = Use("errors", spec.errors), Use(spec.weights_name)
-    if y < 0 or y != y.round():
-        raise OptionError(
-            f"{{}} takes counts, which are whole and not negative, but y holds {y:.12g}. For a "
-            "rate or a share, give the count and its {}. For other positive curves, use {}.",
-            errors,
-            sizes,
-            Use("link", "log"),
-        )
-    rule = "whole numbers, and at least y" if spec.link == "logit" else "above 0 wherever y is"
-    raise OptionError(f"{{}} must be {rule}, but a y of {y:.12g} has {size:.12g}.", sizes)
+    size = 1 if rows.weights is None else rows.weights[wrong][0]
+    raise model_of(spec).likelihood.refusal(spec, float(rows.y[wrong][0]), float(size))
 
 
-def _arithmetic_dtype(dtype: DTypeLike | None, y: AnyArray, traced: bool) -> str:
+def arithmetic_dtype(dtype: DTypeLike | None, of_y: np.dtype, traced: bool = False) -> str:
     try:
-        name = y.dtype.name if dtype is None else np.dtype(dtype).name
+        name = _as_float(of_y).name if dtype is None else np.dtype(dtype).name
     except TypeError:
         name = repr(dtype)
     if name not in ("float32", "float64"):
@@ -203,24 +194,24 @@ def read_inputs(
             ragged.pad([_numbers(row, "y") for row in y]),
         ]
         if weights is not None:
-            own = _per_curve(weights, lengths, weights_name)
-            columns.append(ragged.pad([_numbers(row, weights_name) for row in own]))
+            listed = _per_curve(weights, lengths, weights_name)
+            columns.append(ragged.pad([_numbers(row, weights_name) for row in listed]))
         groups = [Rows(*group) for group in zip(*columns, strict=True)]
     else:
         if is_ragged(t):
             raise ValueError("The curves of t differ in length, but those of y do not.")
 
-        own_t, own_y, own_weights = _copies_on_device(stays, t, y, weights)
-        ragged, values, axis = None, _numbers(y, "y") if own_y is None else own_y, TimeAxis()
-        stamps = _array(t, "t") if own_t is None else own_t
+        kept_t, kept_y, kept_weights = _copies_on_device(stays, t, y, weights)
+        ragged, values, axis = None, _numbers(y, "y") if kept_y is None else kept_y, TimeAxis()
+        stamps = _array(t, "t") if kept_t is None else kept_t
         if values.ndim == 0:
             raise ValueError("y is a single number. Give a curve (n,), or curves (..., n).")
-        if weights is not None and own_weights is None:
-            own_weights = _like_y(_numbers(weights, weights_name), values, weights_name)
-        if own_t is None:
+        if weights is not None and kept_weights is None:
+            kept_weights = _like_y(_numbers(weights, weights_name), values, weights_name)
+        if kept_t is None:
             axis = _choose_axis(stamps, traced)
             stamps = _like_y(encode_times(stamps, axis), values, "t")
-        groups = [Rows(stamps, values, own_weights)]
+        groups = [Rows(stamps, values, kept_weights)]
     for rows in groups:
         _refuse_negative(rows, weights_name)
-    return Inputs(groups, ragged, axis, _arithmetic_dtype(dtype, groups[-1].y, traced))
+    return Inputs(groups, ragged, axis, arithmetic_dtype(dtype, groups[-1].y.dtype, traced))

@@ -6,13 +6,18 @@ from typing import TypeGuard
 
 import numpy as np
 
-from bassjax.batch.plan import bucket
 from bassjax.support.arrays import AnyArray, namespace, pad_last
 
-Curves = Sequence[Sequence[float]]  # or arrays, or columns
+CurveList = Sequence[Sequence[float]]  # or arrays, or columns
+_SMALLEST_WIDTH = 32
 
 
-def is_ragged(values: object) -> TypeGuard[Curves]:
+def bucket(length: int) -> int:
+    """The power of two that holds so many points."""
+    return max(_SMALLEST_WIDTH, 1 << max(length - 1, 0).bit_length())
+
+
+def is_ragged(values: object) -> TypeGuard[CurveList]:
     """Whether this is a sequence of curves that no rectangular array can hold."""
     if getattr(getattr(values, "dtype", None), "kind", "") == "O" and isinstance(values, Iterable):
         values = list(values) if getattr(values, "ndim", 1) == 1 else None
@@ -61,9 +66,9 @@ class Ragged:
     def select(self, chosen: np.ndarray) -> tuple["Ragged", dict[int, np.ndarray]]:
         """The layout of the chosen curves, and for each group that has some, their rows in it."""
         rows, members = {}, []
-        for group, own in enumerate(self.members):
-            places = np.flatnonzero(np.isin(chosen, own))
+        for group, numbers in enumerate(self.members):
+            places = np.flatnonzero(np.isin(chosen, numbers))
             if len(places) or (group == 0 and not len(chosen)):
-                rows[group] = np.searchsorted(own, chosen[places])
+                rows[group] = np.searchsorted(numbers, chosen[places])
                 members.append(places)
         return Ragged(tuple(members), self.lengths[chosen]), rows

@@ -1,18 +1,19 @@
-"""Periods and seasons on the host: their lengths as numbers, and each point's phase."""
+"""Periods and seasons on the host: their lengths as numbers."""
 
 import numpy as np
-from jax import lax
 
 from bassjax.batch.time_axis import TimeAxis, as_array
 from bassjax.options.advice import OptionError, Use
-from bassjax.support.arrays import AnyArray, is_traced, masked, namespace
+from bassjax.support.arrays import AnyArray, is_traced, namespace
 
-_FLOAT32_PHASES = 1 << 14
 _DAYS_IN = {"Y": 365.2425, "M": 365.2425 / 12}
 
 
-def lengths_of(given: object, name: str, axis: TimeAxis, batch: tuple[int, ...]) -> AnyArray:
-    """One for each curve, in the unit of t. NaN leaves a curve with a status."""
+def lengths_of(
+    given: object, name: str, axis: TimeAxis, batch: tuple[int, ...], whole: bool
+) -> AnyArray:
+    """One for each curve, in the unit of t. NaN leaves a curve with a status, unless the
+    `whole` batch would have one."""
     if is_traced(given):
         values = namespace(given).asarray(given, float)
     else:
@@ -24,7 +25,11 @@ def lengths_of(given: object, name: str, axis: TimeAxis, batch: tuple[int, ...])
         if values.dtype.kind == "m":
             values = _in_unit(values, name, axis)
         kind = values.dtype.kind
-        if kind not in "iuf" or np.any((values <= 0) | np.isinf(values)) or np.isnan(values).all():
+        if (
+            kind not in "iuf"
+            or np.any((values <= 0) | np.isinf(values))
+            or (whole and np.isnan(values).all())
+        ):
             raise OptionError(f"{{}} must be a positive length of time, not {given!r}.", Use(name))
         values = values.astype(float)
     if values.shape not in ((), batch):
@@ -40,13 +45,3 @@ def _in_unit(durations: np.ndarray, name: str, axis: TimeAxis) -> np.ndarray:
     else:
         seconds = durations / np.timedelta64(1, "s")
     return np.asarray(seconds / (86_400 if axis.unit == "days" else 1))
-
-
-def turns(t: AnyArray, observed: AnyArray, length: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """The first observed t, and how far round from it each point is, from 0 to 1."""
-    first = masked(t, observed, np.inf).min(axis=1, keepdims=True)
-    share = (t - first) / length % 1
-    if share.dtype == np.float32 and is_traced(share):
-        # Rounding must not split points of one phase into clusters.
-        share += lax.stop_gradient((share * _FLOAT32_PHASES).round() / _FLOAT32_PHASES - share)
-    return first, share - (share > 1 - 1e-9) * share

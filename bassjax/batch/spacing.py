@@ -96,7 +96,7 @@ def measure_spacing(
         places = xp.sort(xp.where(ends_gap, position, 2.0), axis=1)
         places = xp.pad(places[:, :-1], ((0, 0), (1, 0)))
     number, stretches = xp.minimum(passed, gap_count - 1), xp.minimum(gap_count, _STRETCHES)
-    trend, own_gap = _trend(places, gap_count, stretches), take(xp.diff(places, axis=1), number)
+    trend, next_gap = _trend(places, gap_count, stretches), take(xp.diff(places, axis=1), number)
 
     log_local = xp.zeros((1, gaps.shape[1]), gaps.dtype)
     if not known_true(trend == 0):
@@ -104,15 +104,15 @@ def measure_spacing(
         left = xp.clip(xp.floor(along).astype(int), 0, xp.maximum(stretches - 2, 0))
         below, above = take(trend, left), take(trend, left + 1)
         log_local = below + (along - left).astype(gaps.dtype) * (above - below)
-        own_gap = own_gap * xp.exp(-log_local)
-        relative = xp.pad(own_gap[:, :-1], ((0, 0), (1, 0))) * ends_gap
-        own_typical, long = _typical_and_long(relative, ties, count)
-        log_local = log_local + xp.log(own_typical / typical)
+        next_gap = next_gap * xp.exp(-log_local)
+        relative = xp.pad(next_gap[:, :-1], ((0, 0), (1, 0))) * ends_gap
+        detrended, long = _typical_and_long(relative, ties, count)
+        log_local = log_local + xp.log(detrended / typical)
 
     beyond = (position < 0) | (position >= 1)
     if closing is not None:
-        own_gap = xp.where(beyond, closing, own_gap)
-    unseen = xp.clip((own_gap / long - _UNSEEN_FROM) / (_UNSEEN_TO - _UNSEEN_FROM), 0, 1)
+        next_gap = xp.where(beyond, closing, next_gap)
+    unseen = xp.clip((next_gap / long - _UNSEEN_FROM) / (_UNSEEN_TO - _UNSEEN_FROM), 0, 1)
     return Spacing(
         1 / typical, log_local, xp.where(beyond, 1, unseen) if closing is None else unseen
     )

@@ -6,12 +6,14 @@ from typing import NamedTuple, cast
 import jax
 import numpy as np
 
-from bassjax.batch.repeats import turns
 from bassjax.batch.spacing import measure_spacing, previous
-from bassjax.batch.y_scale import scale_values
+from bassjax.model.assembly import model_of
 from bassjax.model.curve import Curve
-from bassjax.model.observations import kind_of
+from bassjax.model.likelihoods.interface import Scaled, Unscaled
 from bassjax.model.spec import Spec
+from bassjax.model.terms.interface import Sampling
+from bassjax.model.terms.phase import turns
+from bassjax.options.inputs import INPUTS
 from bassjax.status import Status
 from bassjax.support.arrays import (
     AnyArray,
@@ -48,6 +50,7 @@ class Scaling(NamedTuple):
     span: AnyArray
     spacing: AnyArray
     noise_unit: AnyArray  # per point, sorted: the noise sd in y's units where it is 1 in the fit
+    response_unit: AnyArray  # of the curve on y's scale
     gap_after: AnyArray | None  # per point, sorted: the last of the points tied with it
     unsort: AnyArray | None
     present: AnyArray  # per point, in the caller's order: not padding
@@ -71,7 +74,7 @@ class Scaling(NamedTuple):
             values = values[..., keep]
         else:
             values = take(values, self.unsort[:, keep][middle])
-        if not (known_true(self.present) and known_true(self.status == 0)):
+        if not (known_true(self.present[:, keep]) and known_true(self.status == 0)):
             values = xp.where((self.present[:, keep] & (self.status == 0))[middle], values, np.nan)
         return values.astype(dtype, copy=False)
 
@@ -101,28 +104,35 @@ def fitted_extent(rows: Rows, spec: Spec) -> tuple[AnyArray, AnyArray]:
     xp, seen = namespace(rows), is_observation(rows)
     first = xp.min(xp.where(seen, rows.t, np.inf), axis=-1, keepdims=True, initial=np.inf)
     last = xp.max(xp.where(seen, rows.t, -np.inf), axis=-1, keepdims=True, initial=-np.inf)
-    if rows.repeat is not None and spec.repeats == "period" and rows.repeat.shape[-1]:
-        last = first + rows.repeat[..., :1]
+    if (period := model_of(spec).period(rows.repeat)) is not None and period.shape[-1]:
+        last = first + period[..., :1]
     return xp.where(first < np.inf, first, np.nan), xp.where(first < np.inf, last, np.nan)
+
+
+def folded(rows: Rows, spec: Spec) -> AnyArray:
+    """t, moved into the first period where the curve has one."""
+    if (period := model_of(spec).period(rows.repeat)) is None:
+        return rows.t
+    first = fitted_extent(rows, spec)[0]
+    return first + (rows.t - first) % period
 
 
 def _running_min_from_right(x: AnyArray) -> AnyArray:
     return -running_max(-x[:, ::-1])[:, ::-1]
 
 
-def impossible_counts(rows: Rows, spec: Spec) -> AnyArray:
-    """Which points hold no count, one over its trials, or one from an exposure of 0."""
-    xp, y = namespace(rows), rows.y
-    size = xp.ones((), y.dtype) if rows.weights is None else rows.weights
-    wrong = (y < 0) | (y != y.round()) | ((size == 0) & (y > 0))
-    if spec.link == "logit":
-        wrong = wrong | (y > size) | (size != size.round())
-    return wrong & xp.isfinite(y) & ~xp.isnan(rows.t) & ~xp.isnan(size)
+def impossible_values(rows: Rows, spec: Spec) -> AnyArray | None:
+    """The points whose y the likelihood cannot have given, if there can be any."""
+    xp, (t, y, weights, _) = namespace(rows), rows
+    size = xp.ones((), y.dtype) if weights is None else weights
+    if (impossible := model_of(spec).likelihood.impossible(y, size)) is None:
+        return None
+    return impossible & xp.isfinite(y) & ~xp.isnan(t) & ~xp.isnan(size)
 
 
 def _classify(rows: Rows, spec: Spec) -> tuple[AnyArray, AnyArray | None, AnyArray]:
     """Which points are observations, the log weights (NaN if unusable), and each curve's status."""
-    xp, (t, y, weights, repeat), power = namespace(rows), rows, kind_of(spec).weight_power
+    xp, (t, y, weights, repeat), power = namespace(rows), rows, INPUTS[spec.weights_name].power
     observed = without_repeats(xp.isfinite(y)) & without_repeats(xp.isfinite(t))
     log_weight, infinite, negative = None, xp.zeros((1, 1), bool), xp.zeros((1, 1), bool)
     counted = ~xp.isnan(t)
@@ -142,11 +152,11 @@ def _classify(rows: Rows, spec: Spec) -> tuple[AnyArray, AnyArray | None, AnyArr
     status = xp.where((count < FEWEST_POINTS) | ~spread, Status.TOO_FEW_POINTS, Status.OK)
     if repeat is not None:
         status = xp.where((repeat[:, 0] > 0) & (repeat[:, 0] < np.inf), status, Status.IMPOSSIBLE)
-    if repeat is not None and spec.repeats == "period":
-        furthest = masked(turns(t, observed, repeat[:, :1])[1], observed, 0).max(axis=1)
+    if (period := model_of(spec).period(repeat)) is not None:
+        furthest = masked(turns(t, observed, period[:, :1])[1], observed, 0).max(axis=1)
         status = xp.where(furthest < 1e-9, Status.TOO_FEW_POINTS, status)
-    if spec.counts:
-        status = xp.where(impossible_counts(rows, spec).any(axis=1), Status.IMPOSSIBLE, status)
+    if (impossible := impossible_values(rows, spec)) is not None:
+        status = xp.where(impossible.any(axis=1), Status.IMPOSSIBLE, status)
     status = xp.where(count == 0, Status.EMPTY, status)
     status = xp.where(infinite.any(axis=1), Status.INFINITE, status)
     status = xp.where(negative.any(axis=1), Status.NEGATIVE_WEIGHT, status)
@@ -160,9 +170,20 @@ def _lumped_mass(position: AnyArray, observed: AnyArray, extent: AnyArray) -> An
     return masked((after - previous(position, observed)) * extent / 2, inside, 0)
 
 
+def _scaled(
+    spec: Spec, y: AnyArray, log_weight: AnyArray | None, observed: AnyArray, count: AnyArray
+) -> Scaled:
+    xp = namespace(y, observed, log_weight)
+    typical = relative = xp.zeros((1, 1), y.dtype)
+    if log_weight is not None:
+        typical = xp.where(observed, log_weight, 0).sum(axis=1, keepdims=True) / count
+        relative = xp.where(xp.isnan(log_weight), 0, log_weight - typical)
+    return model_of(spec).likelihood.scaled(spec, Unscaled(y, observed, count, typical, relative))
+
+
 def standardise(rows: Rows, spec: Spec, dtype: str) -> tuple[Curve, Scaling]:
     """Leaves of the `Curve` have a first axis of curves, or of 1 where all curves share them."""
-    xp, (t, y, _, repeat) = namespace(rows), rows
+    xp, (t, y, _, repeat), model = namespace(rows), rows, model_of(spec)
     observed, log_weight, status = _classify(rows, spec)
     repeat = None if repeat is None else repeat[:, :1]
     present, index = ~xp.isnan(t), xp.arange(t.shape[1])[None]
@@ -170,11 +191,11 @@ def standardise(rows: Rows, spec: Spec, dtype: str) -> tuple[Curve, Scaling]:
         # A harmless curve stands in for a bad one, so that no NaN reaches a loop or a gradient.
         bad, stand_in = status != 0, index.astype(y.dtype)
         t = xp.where(bad, stand_in, t)
-        y = xp.where(bad, xp.cos(stand_in) if spec.link == "identity" else stand_in % 2, y)
+        y = xp.where(bad, stand_in % 2, y)
         repeat = None if repeat is None else xp.where(bad, t.shape[1], repeat)
         observed = observed | bad
         log_weight = None if log_weight is None else xp.where(bad, 0, log_weight)
-    period = repeat if spec.repeats == "period" else None
+    period = model.period(repeat)
     if period is not None:
         start, share = turns(t, observed, period)
         t = share * period
@@ -203,9 +224,9 @@ def standardise(rows: Rows, spec: Spec, dtype: str) -> tuple[Curve, Scaling]:
     if not known_true((h[:, :-1] > 0) | ~real[:, 1:]):
         gap_after = _running_min_from_right(xp.where(h > 0, index, t.shape[1] - 1))
 
-    values, phase = scale_values(spec, y, log_weight, observed, count), None
-    if repeat is not None and period is None:
-        phase = 2 * np.pi * turns(t, observed, repeat)[1]
+    values = _scaled(spec, y, log_weight, observed, count)
+    sampling = Sampling(t, observed, spacing, repeat)
+    prepared = {name: x for term in model.terms for name, x in term.prepared(sampling).items()}
 
     # These are NumPy arrays on the host, until a kernel is called on them.
     curve = cast(Callable[..., Curve], Curve)(
@@ -225,13 +246,13 @@ def standardise(rows: Rows, spec: Spec, dtype: str) -> tuple[Curve, Scaling]:
         log_spacing=xp.log(spacing[:, 0]),
         log_weight=values.log_weight[:, 0],
         size=values.size,
-        phase=phase,
-        cycle=None if repeat is None else (repeat / spacing)[:, 0],
+        period=None if period is None else (period / spacing)[:, 0],
+        terms=prepared or None,
     )
     curve = jax.tree.map(lambda x: x.astype(dtype, copy=False) if x.dtype.kind == "f" else x, curve)
     if period is not None:
         first, span = start, period
-    centre = 0 * values.centre if spec.part == "season" else values.centre
+    centre = values.centre if spec.with_spline else 0 * values.centre
     return curve, Scaling(
         status,
         centre,
@@ -240,6 +261,7 @@ def standardise(rows: Rows, spec: Spec, dtype: str) -> tuple[Curve, Scaling]:
         span,
         spacing,
         values.noise_unit,
+        values.response_unit,
         gap_after,
         unsort,
         present,

@@ -14,8 +14,6 @@ import numpy as np
 import polars as pl
 
 from bassjax.adapters.dask_workers import share_card_with_other_workers
-from bassjax.batch.devices import CALLS_AT_ONCE, is_tuned_for_cpu
-from bassjax.batch.progress import progress_bar
 from bassjax.cli.checkpoint import Checkpoint, checkpoint_in, fingerprint
 from bassjax.cli.cluster import map_on_cluster
 from bassjax.cli.messages import Messages, as_flag
@@ -31,11 +29,13 @@ from bassjax.reading.chunks import Chunk, Dataset
 from bassjax.reading.instructions import ReadFlags
 from bassjax.reading.number_formats import Numbers
 from bassjax.reading.time_formats import TimeFormat
-from bassjax.results.faults import describe, diagnose, signs_of
+from bassjax.results.diagnostics import DiagnosticValues
+from bassjax.results.faults import describe, diagnose, diagnostics_of
 from bassjax.results.fits import Fits, concatenate
 from bassjax.results.outlines import Overview, outline_width, outlines_of, with_mixing
 from bassjax.results.saving import read_fit, write_fit
-from bassjax.results.signs import Signs
+from bassjax.runtime.devices import CALLS_AT_ONCE, is_tuned_for_cpu
+from bassjax.runtime.progress import progress_bar
 from bassjax.status import WITH_RESULTS, Status
 from bassjax.support.limits import InputError
 from bassjax.support.pipeline import ahead, side_by_side
@@ -68,7 +68,9 @@ def _fit_chunk(setup: Setup, chunk: Chunk) -> tuple[Chunk, Fits, float]:
         split_curves(column.to_numpy(), chunk.lengths) for column in chunk.points.drop("label")
     )
     numbers = chunk.first + np.arange(len(chunk.names))
-    fits = fit_curves(setup, t, y, weights[0] if weights else None, numbers).named(chunk.names)
+    if weights:
+        setup = setup.with_inputs({setup.input_at("weights")[0]: weights[0]})
+    fits = fit_curves(setup, t, y, numbers).named(chunk.names)
     return chunk, fits, time.perf_counter() - start
 
 
@@ -83,8 +85,8 @@ def _report(work: _Work, chunk: Chunk, fits: Fits, seconds: float) -> _Done:
     tables = tables_of(fits, work.report, work.times, labels)
     if work.outline_width:
         tables["outlines"] = pl.DataFrame({"mean": outlines_of(fits, work.outline_width)})
-    # Ragged chunks give their signs in another order.
-    tables["signs"] = pl.DataFrame(dict(sorted(signs_of(fits).items())))
+    # Ragged chunks give their diagnostics in another order.
+    tables["diagnostics"] = pl.DataFrame(dict(sorted(diagnostics_of(fits).items())))
     return _Done(tables, kept, seconds)
 
 
@@ -114,7 +116,9 @@ def _keep(checkpoint: Checkpoint, number: int, done: _Done) -> None:
     checkpoint.mark_done(number)
 
 
-def _tell_outcome(summary: pl.DataFrame, signs: Signs, spec: Spec, say: Messages) -> None:
+def _tell_outcome(
+    summary: pl.DataFrame, diagnostics: DiagnosticValues, spec: Spec, say: Messages
+) -> None:
     def some(flags: np.ndarray) -> str:
         names = summary["curve"].filter(flags)
         listed = ", ".join(map(repr, names[:3])) + ", ..." * (len(names) > 3)
@@ -123,7 +127,7 @@ def _tell_outcome(summary: pl.DataFrame, signs: Signs, spec: Spec, say: Messages
     status = summary["status"].to_numpy()
     for code in filter(None, np.unique(status)):
         say(f"warning: {some(status == code)}: {Status(code).message}")
-    for sentence in describe(signs, spec, some, as_flag):
+    for sentence in describe(diagnostics, spec, some, as_flag):
         say(f"warning: {sentence}")
 
 
@@ -136,8 +140,8 @@ def _fit_chunks(
     add_points: Add | None,
 ) -> float:
     """Those that are not yet in the checkpoint. Returns the seconds of fitting."""
-    own_bar = len(dataset) == 1 and scheduler is None and not quiet
-    work.setup.options["progress"] = None if own_bar else False
+    fit_shows_bar = len(dataset) == 1 and scheduler is None and not quiet
+    work.setup.options["progress"] = None if fit_shows_bar else False
     todo = [number for number in range(len(dataset)) if not checkpoint.is_done(number)]
     chunks, seconds = ahead(dataset.use_up(todo)), 0.0
     done: Iterator[_Done]
@@ -150,7 +154,7 @@ def _fit_chunks(
     else:
         done = map_on_cluster(scheduler, partial(_process, work), chunks)
     total = sum(map(dataset.curves_in, todo))
-    with progress_bar(total, False if own_bar or quiet else None) as advance:
+    with progress_bar(total, False if fit_shows_bar or quiet else None) as advance:
         for number in range(len(dataset)):
             if number in todo:
                 _keep(checkpoint, number, one := next(done))
@@ -174,10 +178,10 @@ def _write_outputs(
         return (read_fit(checkpoint.part(number, name))[0] for number in range(len(dataset)))
 
     summary = pl.concat(parts("summary"), how="vertical_relaxed")
-    signs = {x.name: x.to_numpy() for x in pl.concat(parts("signs"))}
+    diagnostics = {x.name: x.to_numpy() for x in pl.concat(parts("diagnostics"))}
     spec, status, outputs = work.setup.spec, summary["status"].to_numpy(), request.outputs
     has_results = np.isin(status, WITH_RESULTS)
-    _tell_outcome(summary, signs, spec, say)
+    _tell_outcome(summary, diagnostics, spec, say)
     if "fit" in outputs:
         whole = concatenate(list(fits("fit")))
         write_fit(whole.named(dataset.names), outputs["fit"], dataclasses.asdict(dataset.times))
@@ -186,11 +190,11 @@ def _write_outputs(
         write_plot(shown, work.plotted, has_results, request.report.level, outputs["plot"])
     if work.outline_width:
         outlines = pl.concat(parts("outlines"))["mean"].to_numpy()
-        warned = with_mixing(diagnose(signs, spec), status)
+        warned = with_mixing(diagnose(diagnostics, spec), status)
         overview = Overview(outlines, dataset.names, warned, work.axis_labels[1])
         write_overview(overview, outputs["overview"])
     if "summary" in outputs:
-        write_table([with_faults(summary, signs, spec)], outputs["summary"])
+        write_table([with_faults(summary, diagnostics, spec)], outputs["summary"])
     for name in ("features", "jump_table"):
         if name in outputs:
             write_table(parts(name), outputs[name])
@@ -210,7 +214,7 @@ def run_fit(
 ) -> int:
     """Returns how many curves have results."""
     started, outputs = time.perf_counter(), request.outputs
-    setup = configure(options, **flags.companions)
+    setup = configure({**options, **flags.companions})
     request.check_against(setup.spec)
     request.check([Path(name) for name in files if name != "-"])
 
@@ -219,8 +223,9 @@ def run_fit(
         inputs = [spool(name, checkpoint.scratch, i) for i, name in enumerate(files)]
         dataset = Dataset(inputs, flags, checkpoint.scratch, say)
         report, times = request.report_for(dataset.times), dataset.times
-        if (name := setup.spec.repeats) and isinstance(text := setup.options[name], str):
-            setup.options[name] = times.length(name, text)
+        name, length = setup.input_at("repeat")
+        if isinstance(length, str):
+            setup = setup.with_inputs({name: times.length(name, length)})
         parquet = is_parquet(outputs.get("points", STDOUT))
         # The chunk size may change, as it must after a device has run out of memory.
         settings = sorted(x for x in options.items() if x[0] != "compute")

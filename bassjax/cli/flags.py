@@ -12,6 +12,7 @@ from click import option
 from bassjax.cli.messages import as_flag
 from bassjax.options.advice import Use
 from bassjax.options.declared import OPTIONS, Option
+from bassjax.options.inputs import INPUTS, PER_POINT
 from bassjax.reading.instructions import Clock, DateOrder, LayoutName
 
 PATH = click.Path(path_type=Path, allow_dash=True)
@@ -69,10 +70,7 @@ column_flags = _together(
     option(
         "--by", metavar="COL", multiple=True, help="The columns that name a long table's curves."
     ),
-    option("--yerr", metavar="COL", help="Known standard errors."),
-    option("--weights", metavar="COL", help="Relative precisions."),
-    option("--exposure", metavar="COL", help="What each count was counted over."),
-    option("--trials", metavar="COL", help="What each binomial count is out of."),
+    *(option(f"--{name}", metavar="COL", help=INPUTS[name].meaning) for name in PER_POINT),
     option("--exclude", metavar="COL", multiple=True, help="Columns to leave out."),
     option(
         "--layout",

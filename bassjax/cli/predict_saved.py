@@ -19,7 +19,7 @@ from bassjax.cli.result_tables import (
 )
 from bassjax.cli.writers import write_table
 from bassjax.reading.time_formats import TimeFormat
-from bassjax.results.faults import signs_of
+from bassjax.results.faults import diagnostics_of
 from bassjax.results.fits import Fits
 from bassjax.results.outlines import overview_of
 from bassjax.results.saving import read_fit
@@ -53,7 +53,7 @@ def run_predict(path: Path, request: Request) -> None:
     if "overview" in request.outputs:
         write_overview(overview_of(fits), request.outputs["overview"])
     if "summary" in request.outputs:
-        summary = with_faults(summary_table(fits), signs_of(fits), fits.context.spec)
+        summary = with_faults(summary_table(fits), diagnostics_of(fits), fits.context.spec)
         write_table([summary], request.outputs["summary"])
     points = report.grid or len(report.at or ()) or max(g.rows.y.shape[-1] for g in fits.groups)
     step = max(1, _POINTS_AT_ONCE // max(points, 1))

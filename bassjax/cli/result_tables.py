@@ -10,13 +10,14 @@ from bassjax.adapters.columns import join_curves
 from bassjax.batch.standardise import fitted_extent
 from bassjax.batch.time_axis import TimeAxis
 from bassjax.cli.request import Report
+from bassjax.model.assembly import model_of
 from bassjax.model.spec import Spec
 from bassjax.reading.time_formats import TimeFormat
+from bassjax.results.diagnostics import DiagnosticValues
 from bassjax.results.faults import diagnose
 from bassjax.results.fits import Fits, Group, PerPoint
 from bassjax.results.marginals import marginals
 from bassjax.results.result import Result
-from bassjax.results.signs import Signs
 from bassjax.status import Status
 from bassjax.support.arrays import AnyArray
 
@@ -65,7 +66,7 @@ def points_table(
         "upper": _floats(upper),
     }
     columns["status"] = pl.Series(result.status.astype(np.int8)[owner])
-    if grid is None and fits.context.spec.robust:
+    if grid is None and "weight" in model_of(fits.context.spec).per_point:
         columns["weight"] = _floats(result.weight)
     return pl.DataFrame(columns)
 
@@ -85,13 +86,9 @@ def summary_table(fits: Fits) -> pl.DataFrame:
         "noise_sd": fits.per_curve([typical_noise(group) for group in fits.groups]),
         "log_evidence": result.log_evidence,
     }
-    for name, asked in (
-        ("dispersion", fits.context.spec.errors == "negative_binomial"),
-        ("time_scale", fits.context.spec.noise == "correlated"),
-    ):
-        if asked:
-            whole = (replace(fits, groups=(group,), ragged=None) for group in fits.groups)
-            figures[name] = fits.per_curve([marginals(x)[name].quantile(0.5) for x in whole])
+    for name in model_of(fits.context.spec).summarised:
+        whole = (replace(fits, groups=(group,), ragged=None) for group in fits.groups)
+        figures[name] = fits.per_curve([marginals(x)[name].quantile(0.5) for x in whole])
     figures |= {f"p_{name}": p for name, p in result.checks._asdict().items()}
     figures |= result.diagnostics._asdict() if result.diagnostics else {}
     status = pl.Series(result.status.astype(np.int8))
@@ -106,9 +103,11 @@ def summary_table(fits: Fits) -> pl.DataFrame:
     )
 
 
-def with_faults(summary: pl.DataFrame, signs: Signs, spec: Spec) -> pl.DataFrame:
+def with_faults(summary: pl.DataFrame, diagnostics: DiagnosticValues, spec: Spec) -> pl.DataFrame:
     """The summary of a whole batch, since what is worth a warning depends on its size."""
-    names = [pl.when(pl.Series(x)).then(pl.lit(name)) for name, x in diagnose(signs, spec).items()]
+    names = [
+        pl.when(pl.Series(x)).then(pl.lit(name)) for name, x in diagnose(diagnostics, spec).items()
+    ]
     return summary.with_columns(faults=pl.concat_str(names, separator=" ", ignore_nulls=True))
 
 

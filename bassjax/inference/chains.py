@@ -9,17 +9,17 @@ from blackjax.diagnostics import ess_bulk, ess_tail, rhat
 from jax import Array, lax
 from jaxtyping import Float, PRNGKeyArray
 
-from bassjax.inference.diagnostics import Diagnostics
-from bassjax.linalg.loops import SLOW_CPU_LOOPS
+from bassjax.inference.convergence import Diagnostics
 from bassjax.model import conditional
 from bassjax.model.curve import Scalar
 from bassjax.model.mixture import Mixture, mixture_of
 from bassjax.model.problem import Hyper, Problem
 from bassjax.options.settings import Sampler
+from bassjax.support.jax_version import SLOW_CPU_LOOPS
 
 _PROBES = 24
 State = TypeVar("State")
-Kept = tuple[Hyper, Scalar]  # the hyperparameters and `outer`
+Kept = tuple[Hyper, Scalar]  # the hyperparameters and `log_range`
 
 
 class Chain(NamedTuple, Generic[State]):
@@ -32,7 +32,7 @@ class Chain(NamedTuple, Generic[State]):
     read: Callable[[State], Kept]
 
 
-def _watched(problem: Problem, hyper: Hyper, outer: Scalar, key: PRNGKeyArray) -> Array:
+def _watched(problem: Problem, hyper: Hyper, log_range: Scalar, key: PRNGKeyArray) -> Array:
     """A draw of the curve and of the hyperparameters, at a few places."""
     values, variance = conditional.draw_given(problem, hyper, key)
     share = jnp.linspace(0, 1, _PROBES, dtype=problem.dtype)
@@ -40,8 +40,9 @@ def _watched(problem: Problem, hyper: Hyper, outer: Scalar, key: PRNGKeyArray) -
     knots = jnp.round(share * problem.segments).astype(jnp.int32)
     watched = [values[points], hyper.level[None]]
     if hyper.field is not None:
-        watched += [hyper.log_rate[knots], outer[None]]
-    watched += problem.observations.watched(hyper.latent, jnp.log(variance), knots)
+        watched += [hyper.log_rate[knots], log_range[None]]
+    if not problem.noise.level.known:
+        watched += [jnp.log(variance) + problem.noise.pattern.log_shape_at(hyper.latent, knots)]
     return jnp.concatenate(watched)
 
 
@@ -89,7 +90,7 @@ def run_chains(
     kept, watched, acceptance, divergent = (
         jax.vmap(one_chain)(keys) if side_by_side else lax.map(one_chain, keys)
     )
-    hypers, outer = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), kept)
+    hypers, log_range = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), kept)
     # One quantity at a time: ranks and Fourier transforms take some 15 copies of the draws.
     rhats, bulks, tails = lax.map(
         lambda x: (rhat(x), ess_bulk(x), ess_tail(x)), jnp.moveaxis(watched, 2, 0)
@@ -101,4 +102,6 @@ def run_chains(
         divergent.sum().astype(jnp.int32),
         acceptance.mean().astype(problem.dtype),
     )
-    return mixture_of(problem, jnp.full(len(outer), 1 / len(outer)), hypers, outer), diagnostics
+    return mixture_of(
+        problem, jnp.full(len(log_range), 1 / len(log_range)), hypers, log_range
+    ), diagnostics

@@ -19,10 +19,6 @@ from bassjax.model.curve import Scalar
 from bassjax.model.mixture import Mixture
 from bassjax.model.problem import LOG_RATE_LIMITS, Hyper, Problem
 
-QUIET = (0.05, 0.08)  # noise sd over the curve's sd, between which the correction fades out
-_SHIFTS = (0.0, -1.25, -2.5, -4.0, -6.0, -9.0)
-_CLEARLY = 3.0  # log-likelihood units by which the posterior's own λ is favoured
-
 
 def _flattened(hyper: Hyper, top: Scalar, share: Scalar) -> Array | None:
     return None if hyper.field is None else hyper.field + share * (top - hyper.field)
@@ -47,14 +43,16 @@ def _corrected(problem: Problem, mixture: Mixture, strength: Scalar, noise: Scal
         variance = residuals / freedom + curve.rounding
         return jnp.stack([jnp.log(errors + curve.n * curve.rounding), variance])
 
-    shares = (0.0,) if hyper.field is None else (0.0, 1.0)
-    candidates = curve.per_lane(np.array([(shift, share) for share in shares for shift in _SHIFTS]))
+    shares, shifts = (0.0,) if hyper.field is None else (0.0, 1.0), problem.search.smoother_shifts
+    candidates = curve.per_lane(np.array([(shift, share) for share in shares for shift in shifts]))
     scores, variances = jnp.unstack(lax.map(score, candidates), axis=1)
-    own = curve.per_lane(np.arange(len(candidates)) == 0)
-    gain = curve.n / 2 * (scores[0] - scores) + own * (_CLEARLY + math.log(len(candidates)))
-    weights = strength * jax.nn.softmax(gain, axis=0) + own * (1 - strength)
-    # The likelihood would take the roughness that the new λ frowns on for noise.
-    log_variances = jnp.log(jnp.maximum(jnp.where(own > 0, 0, variances), noise))
+    unchanged = curve.per_lane(np.arange(len(candidates)) == 0)
+    gain = curve.n / 2 * (scores[0] - scores) + unchanged * (
+        problem.search.clear_gain + math.log(len(candidates))
+    )
+    weights = strength * jax.nn.softmax(gain, axis=0) + unchanged * (1 - strength)
+    # The likelihood would take the roughness that the new λ penalises for noise.
+    log_variances = jnp.log(jnp.maximum(jnp.where(unchanged > 0, 0, variances), noise))
     shift, share, log_variance = totals(
         *(weights * x for x in (candidates[:, 0], candidates[:, 1], log_variances))
     )
@@ -69,17 +67,19 @@ def _corrected(problem: Problem, mixture: Mixture, strength: Scalar, noise: Scal
 
 def _signal(problem: Problem, mixture: Mixture) -> Scalar | float:
     """The variance of what the sweeps observe, weighted by its precision."""
-    if problem.spec.link == "identity":
-        return 1.0
-    p, y = problem.as_gaussian(mixture.mean_hyper(problem))
+    hyper = mixture.mean_hyper(problem)
+    if problem.likelihood.working(hyper.latent) is None:
+        return 1.0  # y is standardised
+    p, y = problem.as_gaussian(hyper)
     return total(p * (y - total(p * y) / total(p)) ** 2) / problem.curve.n
 
 
 def correct(problem: Problem, mixture: Mixture, noise_variance: Scalar) -> Mixture:
     noise_sd = jnp.sqrt(noise_variance / _signal(problem, mixture))
-    strength = jnp.clip((QUIET[1] - noise_sd) / (QUIET[1] - QUIET[0]), 0, 1)
+    quiet, noisy = problem.search.quiet
+    strength = jnp.clip((noisy - noise_sd) / (noisy - quiet), 0, 1)
     return lax.cond(
-        (in_any_curve if problem.spec.structured else jnp.any)(strength > 0),
+        in_any_curve(strength > 0),
         lambda: _corrected(problem, mixture, strength, noise_variance),
         lambda: mixture,
     )

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from bassjax.inference import alternatives, laplace, penalty
-from bassjax.inference.diagnostics import Diagnostics
+from bassjax.inference.convergence import Diagnostics
 from bassjax.inference.method import Method
 from bassjax.model.curve import Scalar
 from bassjax.model.mixture import Mixture
@@ -25,7 +25,7 @@ def infer(
         from bassjax.inference import laplace_sde2
 
         mixture, log_evidence = laplace_sde2.infer(problem, method.laplace)
-    elif given := problem.observations.alternatives():
+    elif given := problem.parts.alternatives():
         mixture, log_evidence = alternatives.infer(problem, method.laplace, given)
     else:
         mixture, log_evidence = laplace.infer(problem, method.laplace)
@@ -35,7 +35,7 @@ def infer(
     from bassjax.inference import gibbs, nuts
 
     # The samplers start at the Laplace fit, and report its evidence: draws do not give one.
-    start, outer = mixture.mean_hyper(problem), jnp.sum(mixture.probability * mixture.outer)
+    start, log_range = mixture.mean_hyper(problem), jnp.sum(mixture.probability * mixture.log_range)
     sampler = nuts if method.name == "nuts" else gibbs
-    mixture, diagnostics = sampler.infer(problem, method.sampler, start, outer, key)
+    mixture, diagnostics = sampler.infer(problem, method.sampler, start, log_range, key)
     return mixture, log_evidence, diagnostics

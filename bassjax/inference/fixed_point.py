@@ -44,6 +44,6 @@ def iterate(step: Callable[[State], State], start: State, count: int) -> State:
 
     if count < IMPLICIT_FROM:
         return _repeat(jax.checkpoint(step, prevent_cse=False), start, count)
-    found = lax.stop_gradient(_repeat(step, start, count - 1))
-    pull_back = lax.stop_gradient(jax.vjp(step, found)[1])
-    return _at_fixed_point(count, step(found), pull_back)
+    nearly = lax.stop_gradient(_repeat(step, start, count - 1))
+    pull_back = lax.stop_gradient(jax.vjp(step, nearly)[1])
+    return _at_fixed_point(count, step(nearly), pull_back)

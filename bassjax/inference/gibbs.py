@@ -1,8 +1,8 @@
 """The paper's sampler for SDE I and the ordinary spline, as a BlackJAX algorithm.
 
-It draws the curve in one block, then τ, δ, the field, η and the observations' latent variables
+It draws the curve in one block, then τ, δ, the field, η and the robust weights
 given the curve. Under the paper's Gamma priors all but the field are exact Gamma draws. The default
-priors are not conjugate: the same Gamma draws are then proposals, and `outer` takes random-walk
+priors are not conjugate: the same Gamma draws are then proposals, and `log_range` takes random-walk
 steps.
 """
 
@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxtyping import PRNGKeyArray
 
 from bassjax.inference.chains import Chain, run_chains
-from bassjax.inference.diagnostics import Diagnostics
+from bassjax.inference.convergence import Diagnostics
 from bassjax.linalg import banded
 from bassjax.model import conditional
 from bassjax.model.curve import Points, Scalar
@@ -33,7 +33,7 @@ _WALK_SCALES = (0.5, 0.15, 0.05)
 
 class GibbsState(NamedTuple):
     hyper: Hyper
-    outer: Scalar
+    log_range: Scalar
     log_tau: Scalar
 
 
@@ -74,10 +74,10 @@ def _update_field(
 
     # The proposal must not depend on the current field, so the search starts from the kicks' own
     # estimate: log(energy/kicks), less its bias, smoothed.
-    own = jnp.log(jnp.where(kicks > 0, energy, 1) + jnp.finfo(field.dtype).tiny)
-    own += jnp.where(kicks > 1, -0.12, 1.27)
+    estimate = jnp.log(jnp.where(kicks > 0, energy, 1) + jnp.finfo(field.dtype).tiny)
+    estimate += jnp.where(kicks > 1, -0.12, 1.27)
     factor = banded.cholesky(prior_precision + basis.gram(kicks / 2))
-    start = banded.solve(factor, basis.reduce(own * kicks / 2))
+    start = banded.solve(factor, basis.reduce(estimate * kicks / 2))
     (mode, precision, factor), _ = lax.scan(newton, (start, factor, factor), length=_NEWTON_STEPS)
 
     independence = blackjax.irmh(
@@ -89,23 +89,23 @@ def _update_field(
     return state.position, info.acceptance_rate
 
 
-def _update_outer(problem: Problem, key: PRNGKeyArray, outer: Scalar, field: Knots) -> Scalar:
+def _update_range(problem: Problem, key: PRNGKeyArray, log_range: Scalar, field: Knots) -> Scalar:
     prior = problem.prior
     if (eta := problem.spec.priors.eta) is not None:
-        energy = prior.field(jnp.zeros_like(outer)).energy(field)
+        energy = prior.field(jnp.zeros_like(log_range)).energy(field)
         return draw_log_gamma(key, eta[0] + (problem.segments + 1) / 2, eta[1] + energy / 2)
 
     def log_conditional(x: Scalar) -> Scalar:
         at = prior.field(x)
-        return prior.outer_log_density(x) + (at.log_det() - at.energy(field)) / 2
+        return prior.range_log_density(x) + (at.log_det() - at.energy(field)) / 2
 
     def walk(x: Scalar, inputs: tuple[PRNGKeyArray, Scalar]) -> tuple[Scalar, None]:
         move_key, accept_key = jax.random.split(inputs[0])
         new = x + inputs[1] * jax.random.normal(move_key, dtype=x.dtype)
         return _accept(accept_key, log_conditional(new) - log_conditional(x), new, x), None
 
-    scales = jnp.array(_WALK_SCALES, outer.dtype)
-    return lax.scan(walk, outer, (jax.random.split(key, len(scales)), scales))[0]
+    scales = jnp.array(_WALK_SCALES, log_range.dtype)
+    return lax.scan(walk, log_range, (jax.random.split(key, len(scales)), scales))[0]
 
 
 def _exchange_level(
@@ -145,7 +145,7 @@ def as_algorithm(problem: Problem) -> SamplingAlgorithm:
 
     def step(key: PRNGKeyArray, state: GibbsState) -> tuple[GibbsState, GibbsInfo]:
         keys = iter(jax.random.split(key, 9))
-        hyper, outer, log_tau = state
+        hyper, log_range, log_tau = state
         log_delta = log_tau - hyper.level
 
         drawn = conditional.draw_stages(problem, hyper, jnp.exp(-log_tau), next(keys))
@@ -153,7 +153,7 @@ def as_algorithm(problem: Problem) -> SamplingAlgorithm:
         relative = drawn.roughness * informative * jnp.exp(hyper.level)  # kick²/B̃, over exp(field)
 
         squares = jnp.sum(problem.precision(hyper) * squared)
-        new = problem.observations.draw_log_tau(next(keys), squares)
+        new = problem.noise.level.draw_log_tau(next(keys), squares)
         log_ratio = level_log_ratio(new - log_delta, log_tau - log_delta)
         log_tau = _accept(next(keys), log_ratio, new, log_tau)
 
@@ -167,23 +167,23 @@ def as_algorithm(problem: Problem) -> SamplingAlgorithm:
         field, acceptance = hyper.field, jnp.ones_like(log_tau)
         if field is not None:
             energy = relative * jnp.exp(log_delta + problem.basis.expand(field))
-            field_prior = prior.field(outer)
+            field_prior = prior.field(log_range)
             field, acceptance = _update_field(
                 problem, next(keys), field, field_prior, energy, kicks
             )
             shift = _exchange_level(problem, next(keys), field_prior, field, log_tau, log_delta)
             field, log_delta = field + shift * field_prior.used, log_delta + shift
-            outer = _update_outer(problem, next(keys), outer, field)
+            log_range = _update_range(problem, next(keys), log_range, field)
         errors = jnp.exp(log_tau) * curve.p * squared
-        latent = problem.observations.draw_latent(next(keys), hyper.latent, errors)
+        latent = problem.noise.tails.draw_latent(next(keys), hyper.latent, errors)
         hyper = Hyper(log_tau - log_delta, field, latent)
-        return GibbsState(hyper, outer, log_tau), GibbsInfo(acceptance)
+        return GibbsState(hyper, log_range, log_tau), GibbsInfo(acceptance)
 
     return SamplingAlgorithm(lambda position, rng_key=None: position, step)
 
 
 def infer(
-    problem: Problem, settings: Sampler, start: Hyper, outer: Scalar, key: PRNGKeyArray
+    problem: Problem, settings: Sampler, start: Hyper, log_range: Scalar, key: PRNGKeyArray
 ) -> tuple[Mixture, Diagnostics]:
     algorithm = as_algorithm(problem)
     log_tau = -jnp.log(problem.noise_variance(start, problem.smooth(start).misfit))
@@ -195,8 +195,8 @@ def infer(
     def warm_up(key: PRNGKeyArray) -> Chain[GibbsState]:
         keys = jax.random.split(key, 1 + (settings.warmup or WARMUP))
         level = start.level + jax.random.normal(keys[0], dtype=problem.dtype)
-        state = algorithm.init(GibbsState(start._replace(level=level), outer, log_tau))
+        state = algorithm.init(GibbsState(start._replace(level=level), log_range, log_tau))
         state, _ = lax.scan(lambda state, key: (step(key, state)[0], None), state, keys[1:])
-        return Chain(state, step, lambda state: (state.hyper, state.outer))
+        return Chain(state, step, lambda state: (state.hyper, state.log_range))
 
     return run_chains(problem, settings, settings.thin or THIN, warm_up, key)

@@ -13,6 +13,7 @@ from jaxtyping import Float
 
 from bassjax.inference import designs
 from bassjax.inference.modes import Conditional, Mode, Vector, find_modes
+from bassjax.linalg import dense
 from bassjax.model.curve import Scalar
 from bassjax.model.mixture import Mixture, mixture_of
 from bassjax.model.problem import Hyper, Problem
@@ -27,7 +28,7 @@ def integration_points(
 ) -> tuple[Float[Array, "k d"], Float[Array, " k"]]:
     """Points and the logs of their masses, which sum to the integral of the density."""
     dimension, dtype = len(mode.point), mode.point.dtype
-    curvatures, directions = jnp.linalg.eigh(mode.precision)
+    curvatures, directions = dense.eigh(mode.precision)
     axes = (directions / jnp.sqrt(curvatures)).T
     design = designs.for_dimension(dimension)
 
@@ -49,16 +50,16 @@ def integration_points(
 
 
 def infer(problem: Problem, settings: Laplace) -> tuple[Mixture, Scalar]:
-    outer, log_weight = problem.prior.outer_nodes(settings.nodes)
+    log_range, log_weight = problem.prior.range_nodes(settings.nodes)
 
     def at_node(inputs: tuple[Scalar, Mode]) -> tuple[Hyper, Array]:
         target = Conditional(problem, inputs[0], None)
         points, log_mass = integration_points(target.log_density, inputs[1])
         return jax.vmap(target.hyper)(points), log_mass
 
-    hypers, log_mass = lax.map(at_node, (outer, find_modes(problem, outer)))
-    outer = jnp.repeat(outer, log_mass.shape[1])
+    hypers, log_mass = lax.map(at_node, (log_range, find_modes(problem, log_range)))
+    log_range = jnp.repeat(log_range, log_mass.shape[1])
     log_mass = (log_mass + log_weight[:, None]).ravel()
     hypers = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), hypers)
-    mixture = mixture_of(problem, jax.nn.softmax(log_mass), hypers, outer)
+    mixture = mixture_of(problem, jax.nn.softmax(log_mass), hypers, log_range)
     return mixture, jax.nn.logsumexp(log_mass) + problem.log_constant()

@@ -5,7 +5,8 @@ Newton steps find the mode of (level, field), and a Gaussian there gives the nod
 node starts from the one before. A step costs one pair of sweeps, which gives the gradient
 (roughness - dof)/2, and one banded solve, with the likelihood's curvature taken as diagonal.
 
-The latent variables of the kind of observation improve on the same sweeps.
+The latent variables of the model's parts are updated from the same sweeps. The tuned constants are
+in `model/search_settings.py`.
 """
 
 import math
@@ -26,21 +27,10 @@ from bassjax.model.curve import Points, Scalar
 from bassjax.model.field import Field, Knots
 from bassjax.model.mixture import Mixture, average, mixture_of
 from bassjax.model.newton import capped, newton_step
-from bassjax.model.observations.interface import Latent, Residuals, Scores
+from bassjax.model.parts import Latent, Residuals, Scores
 from bassjax.model.problem import Hyper, Problem
+from bassjax.model.search_settings import DEFAULT_SEARCH
 from bassjax.options.settings import Laplace
-
-# The curvature in log λ, per unit of dof and of roughness. Its expectation is about dof/4.
-DOF_CURVATURE, ROUGHNESS_CURVATURE = 0.12, 0.14
-LARGEST_STEP, MOMENTUM = 3.0, 0.3
-_STEPS, _SETTLING_STEPS = 3, 6
-# The three components, in posterior sds of log λ. A fit at one place depends on λ nearby alone,
-# so moving all knots together integrates each place's own uncertainty.
-OFFSETS, PROBABILITIES = (0.0, 1.6, -1.6), (0.6, 0.2, 0.2)
-# The posterior leans towards smoothness: its mean lies this many variances below its mode.
-SKEW, LARGEST_SKEWED_VARIANCE = 0.075, 12.0
-LARGEST_SD = 4.0
-_SCREENING_LEVEL, _SCREENING_STEPS = -2.5, 4  # a bandwidth of about two points
 
 _sum = partial(jnp.sum, axis=0)
 
@@ -58,23 +48,24 @@ def _update_latent(
     problem: Problem, hyper: Hyper, smoothed: Smoothed, tau: Scalar, scores: Scores | None = None
 ) -> tuple[Hyper, Scalar]:
     """New latent variables, and the factor that their uncertainty puts on variances."""
+    zero = problem.curve.zeros()
     if not hyper.latent:
-        return hyper, problem.curve.zeros() + 1
+        return hyper, zero + 1
     squared = tau * problem.precision(hyper) * problem.squared_errors(hyper, smoothed.mean)
     leverage = jnp.clip(problem.as_gaussian(hyper)[0] * smoothed.variance, 0, 1)
     residuals = Residuals(
         squared, leverage, smoothed.mean, smoothed.variance / tau, 1 / tau, scores
     )
-    latent, noise_shift, inflation = problem.observations.improve(hyper.latent, residuals)
+    latent, noise_shift, inflation = problem.parts.update(hyper.latent, residuals)
     # The rate is relative to the noise.
-    return hyper._replace(level=hyper.level - noise_shift, latent=latent), inflation
+    return hyper._replace(level=hyper.level - noise_shift, latent=latent), zero + inflation
 
 
 def _step(problem: Problem, prior: Field | None, search: Search) -> Search:
-    hyper = search.hyper
+    hyper, tuning = search.hyper, problem.search
     smoothed, scores = problem.smooth_with_scores(hyper)
     misfit = problem.with_rounding(hyper, smoothed.misfit)
-    slopes = jax.grad(lambda *x: problem.observations.integrate_tau(*x).sum(), argnums=(0, 1))
+    slopes = jax.grad(lambda *x: problem.integrate_tau(*x).sum(), argnums=(0, 1))
     (level_gradient, minus_half_tau), (bend, _) = jax.jvp(
         lambda level: slopes(level, misfit), (hyper.level,), (jnp.ones_like(hyper.level),)
     )
@@ -88,20 +79,20 @@ def _step(problem: Problem, prior: Field | None, search: Search) -> Search:
 
     roughness, dof = tau * at_knots(smoothed.roughness), at_knots(smoothed.dof)
     gradient, curvature = together(
-        ((roughness - dof) / 2, DOF_CURVATURE * dof + ROUGHNESS_CURVATURE * roughness)
+        ((roughness - dof) / 2, tuning.dof_curvature * dof + tuning.roughness_curvature * roughness)
     )
     newton = newton_step(
         prior, hyper.field, gradient, curvature, level_gradient, level_curvature, problem.schedule
     )
-    level_step = capped(newton.level_step, LARGEST_STEP)
-    step = capped(newton.total_step, LARGEST_STEP) + MOMENTUM * search.velocity
+    level_step = capped(newton.level_step, tuning.largest_step)
+    step = capped(newton.total_step, tuning.largest_step) + tuning.momentum * search.velocity
     if hyper.field is None or prior is None:
         level_step, field = step[0], None
     else:
         field = hyper.field + (step - level_step) * prior.used
 
     log_joint = problem.log_joint_from(hyper, smoothed.log_det, smoothed.misfit)
-    log_joint += problem.observations.log_prior(hyper.latent) + _sum(
+    log_joint += problem.parts.log_prior(hyper.latent) + _sum(
         step * (gradient - curvature * step / 2)
     )
     log_joint += level_step * (level_gradient - level_curvature * level_step / 2)
@@ -114,38 +105,40 @@ def _step(problem: Problem, prior: Field | None, search: Search) -> Search:
 def first_guess(problem: Problem) -> Hyper:
     """A free λ would chase outliers and noisy stretches before they were recognised, and a stiff
     one would take a peak for outliers. So both are first found around a fixed, flexible fit."""
-    observations = problem.observations
-    flexible = problem.curve.zeros() + _SCREENING_LEVEL
-    hyper = Hyper(flexible, None, observations.start())
-    if observations.screens:
+    tuning = problem.search
+    flexible = problem.curve.zeros() + tuning.screening_level
+    hyper = Hyper(flexible, None, problem.parts.start())
+    if tuning.screening_steps:
 
         def screen(hyper: Hyper) -> Hyper:
-            hyper = hyper._replace(level=flexible + observations.screening_shift(hyper.latent))
+            hyper = hyper._replace(
+                level=flexible + problem.likelihood.screening_shift(hyper.latent)
+            )
             smoothed = problem.smooth(hyper)
             tau = 1 / problem.noise_variance(hyper, smoothed.misfit)
             return _update_latent(problem, hyper, smoothed, tau)[0]
 
-        hyper = iterate(screen, hyper, _SCREENING_STEPS)
+        hyper = iterate(screen, hyper, tuning.screening_steps)
     level = starting_level(problem, hyper.latent)
     return hyper._replace(level=level, field=problem.plain_hyper(level).field)
 
 
 def _visits(nodes: int, steps: int) -> tuple[list[int], int]:
     """The nodes in the order of the search, and the steps of each visit."""
-    if steps > _STEPS:
+    if steps > DEFAULT_SEARCH.steps:
         return [0, *range(nodes)], steps  # the first node has no warm start
     # The first node starts cold and the freest has the furthest to go. The rest can spare a step.
     visits = [0, *(node for node in range(nodes) for _ in range(max(steps - 1, 1))), nodes - 1]
     return [0] * (2 * steps - len(visits)) + visits, 1
 
 
-def _search_nodes(problem: Problem, outer: Array, steps: int, hyper: Hyper) -> Search:
+def _search_nodes(problem: Problem, log_range: Array, steps: int, hyper: Hyper) -> Search:
     """The state after each node's last step, stacked."""
     zero = problem.curve.zeros()
-    rest, (visits, each) = jnp.zeros_like(hyper.log_rate), _visits(len(outer), steps)
+    rest, (visits, each) = jnp.zeros_like(hyper.log_rate), _visits(len(log_range), steps)
 
-    def visit(search: Search, outer: Scalar) -> tuple[Search, Search]:
-        prior = problem.prior.field(outer) if problem.spec.adaptive else None
+    def visit(search: Search, log_range: Scalar) -> tuple[Search, Search]:
+        prior = problem.prior.field(log_range) if problem.spec.adaptive else None
         search = iterate(partial(_step, problem, prior), search, each)
         if prior is None or search.hyper.field is None:
             return search, search
@@ -153,24 +146,26 @@ def _search_nodes(problem: Problem, outer: Array, steps: int, hyper: Hyper) -> S
         return search, search._replace(log_evidence=log_evidence)
 
     start = Search(hyper, rest, zero, rest, zero, zero)
-    last = np.flatnonzero(np.diff(visits, append=len(outer)))
-    found = lax.scan(visit, start, outer[np.array(visits)])[1]
-    return jax.tree.map(lambda x: jnp.stack([x[i] for i in last.tolist()]), found)
+    last = np.flatnonzero(np.diff(visits, append=len(log_range)))
+    visited = lax.scan(visit, start, log_range[np.array(visits)])[1]
+    return jax.tree.map(lambda x: jnp.stack([x[i] for i in last.tolist()]), visited)
 
 
 def _with_link_settled(problem: Problem, hypers: Hyper, noise: Scalar) -> Hyper:
     """The working observations must allow for the whole mixture's variance, not just the mode's."""
-    probability = problem.curve.per_lane(jnp.array(PROBABILITIES))
+    probability = problem.curve.per_lane(jnp.array(problem.search.probabilities))
 
     def settle(latent: Latent) -> Latent:
-        found = lax.map(
+        means, variances = lax.map(
             lambda x: problem.smooth(Hyper(x[0], x[1], latent))[:2], (hypers.level, hypers.field)
         )
-        mean = average(probability, found[0])
-        variance = average(probability, noise * found[1] + (found[0] - mean) ** 2)
-        return problem.observations.relinearised(latent, mean, variance)
+        mean = average(probability, means)
+        variance = average(probability, noise * variances + (means - mean) ** 2)
+        return latent | problem.likelihood.relinearised(latent, mean, variance)
 
-    latent = iterate(settle, {name: x[0] for name, x in hypers.latent.items()}, _SETTLING_STEPS)
+    latent = iterate(
+        settle, {name: x[0] for name, x in hypers.latent.items()}, problem.search.settling_steps
+    )
     return hypers._replace(latent={name: x[None] for name, x in latent.items()})
 
 
@@ -178,41 +173,40 @@ def infer(
     problem: Problem, settings: Laplace, start: Hyper | None = None
 ) -> tuple[Mixture, Scalar]:
     """The posterior of the hyperparameters, and the log evidence."""
-    spec = problem.spec
-    outer, log_weight = problem.prior.outer_nodes(settings.nodes)
-    steps = settings.steps or problem.observations.steps or _STEPS
-    found = _search_nodes(problem, outer, steps, start or first_guess(problem))
-    log_mass = found.log_evidence + problem.curve.per_lane(log_weight)
+    spec, tuning = problem.spec, problem.search
+    log_range, log_weight = problem.prior.range_nodes(settings.nodes)
+    steps = settings.steps or tuning.steps
+    nodes = _search_nodes(problem, log_range, steps, start or first_guess(problem))
+    log_mass = nodes.log_evidence + problem.curve.per_lane(log_weight)
     probability = jax.nn.softmax(log_mass, axis=0)
     mean = partial(average, probability)
-    mode = jax.tree.map(mean, found.hyper)
-    log_rates = jax.vmap(lambda hyper: hyper.log_rate)(found.hyper)
-    variance = mean(found.variance + (log_rates - mode.log_rate) ** 2)
+    mode = jax.tree.map(mean, nodes.hyper)
+    log_rates = jax.vmap(lambda hyper: hyper.log_rate)(nodes.hyper)
+    variance = mean(nodes.variance + (log_rates - mode.log_rate) ** 2)
     mode, variance = together((mode, variance))
-    sd = jnp.sqrt(jnp.clip(variance, 1e-12, LARGEST_SD**2))
-    moves = jnp.stack([offset * sd for offset in OFFSETS])
-    if problem.observations.leans_smooth:
-        moves -= SKEW * jnp.minimum(variance, LARGEST_SKEWED_VARIANCE)
+    sd = jnp.sqrt(jnp.clip(variance, 1e-12, tuning.largest_sd**2))
+    moves = jnp.stack([offset * sd for offset in tuning.offsets])
+    moves -= tuning.skew * jnp.minimum(variance, tuning.largest_skewed_variance)
     hypers = jax.tree.map(lambda x: x[None], mode)
     if mode.field is None:
         hypers = hypers._replace(level=mode.level + moves[:, 0])
     else:
         hypers = hypers._replace(
-            level=jnp.stack([mode.level] * len(OFFSETS)), field=mode.field + moves
+            level=jnp.stack([mode.level] * len(tuning.offsets)), field=mode.field + moves
         )
 
-    if spec.link != "identity":
-        hypers = _with_link_settled(problem, hypers, mean(found.noise_variance * found.inflation))
+    if tuning.settling_steps:
+        hypers = _with_link_settled(problem, hypers, mean(nodes.noise_variance * nodes.inflation))
 
     log_evidence = jax.nn.logsumexp(log_mass, axis=0) + problem.log_constant()
-    log_evidence += problem.observations.log_volume()
+    log_evidence += problem.parts.log_volume()
     mixture = mixture_of(
         problem,
-        problem.curve.per_lane(jnp.array(PROBABILITIES)),
+        problem.curve.per_lane(jnp.array(tuning.probabilities)),
         hypers,
-        mean(problem.curve.per_lane(outer)),
-        mean(found.inflation),
+        mean(problem.curve.per_lane(log_range)),
+        mean(nodes.inflation),
     )
-    if settings.cross_validate and problem.observations.cross_validates and not spec.priors.delta:
-        mixture = cross_validate.correct(problem, mixture, mean(found.noise_variance))
+    if settings.cross_validate and tuning.cross_validates and not spec.priors.delta:
+        mixture = cross_validate.correct(problem, mixture, mean(nodes.noise_variance))
     return mixture, log_evidence

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from bassjax.inference.start import starting_level
+from bassjax.linalg import dense
 from bassjax.model import whitening
 from bassjax.model.curve import Scalar
 from bassjax.model.priors import normal_log_density
@@ -26,16 +27,16 @@ class Mode(NamedTuple):
 
 
 class Conditional(NamedTuple):
-    """The posterior of a `Vector` given `outer`, and the latent variables of `held`."""
+    """The posterior of a `Vector` given `log_range`, and the latent variables of `held`."""
 
     problem: Problem
-    outer: Scalar
+    log_range: Scalar
     held: Hyper | None
 
     def hyper(self, point: Vector) -> Hyper:
         position = {"level": point[0]}
         if self.problem.spec.adaptive:
-            position |= {"outer": self.outer, "field": point[1:]}
+            position |= {"outer": self.log_range, "field": point[1:]}
         return whitening.with_latent(self.problem, position, self.held.latent if self.held else {})
 
     def log_density(self, point: Vector) -> Scalar:
@@ -64,11 +65,14 @@ def minimise(objective: Callable[[Vector], Scalar], start: Vector) -> Vector:
 
 def _positive_definite(precision: Array) -> Array:
     """Raise the diagonal where the mode is so flat that a Gaussian would reach far beyond it."""
-    lowest = jnp.linalg.eigvalsh(precision)[0]
+    flattest = dense.eigh(precision)[1][:, 0]
+    lowest = flattest @ precision @ flattest  # the eigenvalue, with its derivative
     return precision + jnp.maximum(0.02 - lowest, 0) * jnp.eye(len(precision), dtype=lowest.dtype)
 
 
-def find_modes(problem: Problem, outer: Float[Array, " nodes"], held: Hyper | None = None) -> Mode:
+def find_modes(
+    problem: Problem, log_range: Float[Array, " nodes"], held: Hyper | None = None
+) -> Mode:
     """One `Mode` per node, stacked. Each search starts from the field of the one before."""
     frozen = Problem(problem.spec, lax.stop_gradient(problem.curve), problem.schedule)
     dimension = 1 + problem.size * problem.spec.adaptive
@@ -90,7 +94,7 @@ def find_modes(problem: Problem, outer: Float[Array, " nodes"], held: Hyper | No
 
             hessian, (value, gradient) = jax.jacfwd(slope, has_aux=True)(point)
             precision = _positive_definite(-(hessian + hessian.T) / 2)
-            step = jnp.linalg.solve(precision, gradient)
+            step = dense.factorise(precision).solve(gradient)
             small = jnp.max(jnp.abs(step)) < 0.5
             return point + jnp.where(small, step, 0), Mode(point, value, precision)
 
@@ -98,4 +102,4 @@ def find_modes(problem: Problem, outer: Float[Array, " nodes"], held: Hyper | No
         return mode.point * scales(node), mode
 
     level = starting_level(frozen, {}) if held is None else held.level
-    return lax.scan(at_node, jnp.zeros(dimension, problem.dtype).at[0].set(level), outer)[1]
+    return lax.scan(at_node, jnp.zeros(dimension, problem.dtype).at[0].set(level), log_range)[1]

@@ -13,7 +13,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import PRNGKeyArray
 
 from bassjax.inference.chains import Chain, run_chains
-from bassjax.inference.diagnostics import Diagnostics
+from bassjax.inference.convergence import Diagnostics
 from bassjax.model import whitening
 from bassjax.model.curve import Scalar
 from bassjax.model.mixture import Mixture
@@ -27,9 +27,9 @@ _SCATTER = 0.3  # of the starting points, so that R-hat can see chains that fail
 
 
 def infer(
-    problem: Problem, settings: Sampler, start: Hyper, outer: Scalar, key: PRNGKeyArray
+    problem: Problem, settings: Sampler, start: Hyper, log_range: Scalar, key: PRNGKeyArray
 ) -> tuple[Mixture, Diagnostics]:
-    centre, unravel = ravel_pytree(whitening.to_position(problem, start, outer))
+    centre, unravel = ravel_pytree(whitening.to_position(problem, start, log_range))
 
     def log_density(x: Array) -> Scalar:
         return whitening.log_density(problem, unravel(x), start.latent)
@@ -37,7 +37,7 @@ def infer(
     def read(state: HMCState) -> tuple[Hyper, Scalar]:
         position = unravel(state.position)
         return whitening.to_hyper(problem, position, start.latent), position.get(
-            "outer", jnp.zeros_like(outer)
+            "outer", jnp.zeros_like(log_range)
         )
 
     def step(

@@ -7,10 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from bassjax.model.curve import Scalar
-from bassjax.model.observations.interface import Latent
+from bassjax.model.parts import Latent
 from bassjax.model.problem import Hyper, Problem
-
-_SPACING = 4.0
 
 
 def starting_level(problem: Problem, latent: Latent) -> Scalar:
@@ -18,7 +16,7 @@ def starting_level(problem: Problem, latent: Latent) -> Scalar:
     # The bandwidth is exp(-level/4) points, so -4 log n is a straight line.
     count = max(math.floor(math.log(len(problem.curve.y))), 3) + 2
     order = problem.curve.per_lane(jnp.arange(count))
-    levels = problem.observations.roughest_start - _SPACING * order
+    levels = problem.search.roughest_start - problem.search.scan_spacing * order
 
     @jax.checkpoint
     def score(level: Scalar) -> Scalar:
@@ -27,6 +25,6 @@ def starting_level(problem: Problem, latent: Latent) -> Scalar:
         return problem.log_joint_from(hyper, smoothed.log_det, smoothed.misfit)
 
     # Padding must not change the answer, so each curve ignores levels beyond its own count's.
-    own = jnp.maximum(jnp.floor(jnp.log(problem.curve.n)), 3) + 2
-    scores = jnp.where(order < own, lax.map(score, levels), -jnp.inf)
+    own_count = jnp.maximum(jnp.floor(jnp.log(problem.curve.n)), 3) + 2
+    scores = jnp.where(order < own_count, lax.map(score, levels), -jnp.inf)
     return jnp.sum(jax.nn.softmax(scores, axis=0) * levels, axis=0)

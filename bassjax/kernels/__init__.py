@@ -1,1 +1,1 @@
-"""What is compiled: the fit and each question, with the way back to the data's units."""
+"""What is compiled: the fit and each query, with the way back to the data's units."""

@@ -7,21 +7,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bassjax.batch.kernel import Demand, Kernel
 from bassjax.batch.standardise import Scaling
-from bassjax.inference.diagnostics import Diagnostics
+from bassjax.inference.convergence import Diagnostics
 from bassjax.inference.dispatch import infer
 from bassjax.inference.method import Method
 from bassjax.kernels import memory
 from bassjax.linalg.loops import total
 from bassjax.linalg.schedule import Schedule
+from bassjax.model.assembly import model_of
 from bassjax.model.curve import Curve
 from bassjax.model.mixture import Mixture
-from bassjax.model.observations import kind_of
+from bassjax.model.search_settings import DEFAULT_SEARCH
 from bassjax.model.spec import Spec
 from bassjax.model.structured import problem_class
 from bassjax.posterior.checks import Checks, check_residuals
 from bassjax.posterior.moments import Pointwise, summarise
+from bassjax.runtime.kernel import Kernel, Workload
 from bassjax.status import Status
 from bassjax.support.arrays import AnyArray, curve_key, namespace, take
 
@@ -59,17 +60,16 @@ class FitKernel(Kernel[FitExtras, Fitted]):
     dtype: str
 
     @property
-    def demand(self) -> Demand:
+    def workload(self) -> Workload:
         if self.method.samples:
-            # A chain amplifies rounding, which differs with the number of curves in a call.
-            return Demand(self.method.sampler.chains, 1, True)
+            return Workload(self.method.sampler.chains, 1, chains=True, keyed=True)
         if self.method.name == "inla" or self.spec.model == "sde2":
-            return Demand(16, 1, work=20)
-        if self.spec.structured:
-            return Demand(memory.EXTENDED_COPIES, work=2)
-        plain = not kind_of(self.spec).steps
-        default = plain and self.method == Method()
-        return Demand(broadcasts=not self.method.penalty, work=1 if plain else 4, in_numpy=default)
+            return Workload(16, 1, work=20)
+        model = model_of(self.spec)
+        if model.extended:
+            return Workload(memory.EXTENDED_COPIES, work=16)
+        plain = model.search.steps == DEFAULT_SEARCH.steps
+        return Workload(broadcasts=not self.method.penalty, work=1 if plain else 4)
 
     def values_held(self, width: int) -> int:
         return memory.of_fit(self.spec, self.method, width)
@@ -83,10 +83,10 @@ class FitKernel(Kernel[FitExtras, Fitted]):
         mixture, log_evidence, diagnostics = infer(problem, self.method, key, log_lambda)
         problem, priors = mixture.problem_on(self.spec, curve, schedule), self.spec.priors
         floored = not (self.method.penalty or priors.tau or priors.delta)
-        floored &= problem.observations.floors_noise
-        points, found = summarise(problem, mixture, floored=floored)
+        floored &= problem.search.floors_noise
+        points, posterior = summarise(problem, mixture, floored=floored)
 
-        status = jnp.zeros_like(found.edf, jnp.int32)
+        status = jnp.zeros_like(posterior.edf, jnp.int32)
         if diagnostics is not None:
             sampler = self.method.sampler
             mixed = diagnostics.mixed(sampler.chains * sampler.draws)
@@ -96,12 +96,14 @@ class FitKernel(Kernel[FitExtras, Fitted]):
         longest = jnp.max(curve.h * ((curve.rank > 0) & (curve.rank < curve.n)), axis=0)
         finite &= longest**2 * jnp.finfo(self.dtype).eps < 0.5
         status = jnp.where(finite, status, int(Status.FAILED))
-        checks = check_residuals(problem, mixture, found.mean, found.variance, found.local_noise)
-        mixture = mixture._replace(
-            variance=found.noise_variances,
-            excess=found.excess if floored and not self.spec.structured else None,
+        checks = check_residuals(
+            problem, mixture, posterior.mean, posterior.variance, posterior.local_noise
         )
-        return Fitted(points, found.edf, log_evidence, status, checks, diagnostics, mixture)
+        mixture = mixture._replace(
+            variance=posterior.noise_variances,
+            excess=posterior.excess if floored and problem.takes_excess else None,
+        )
+        return Fitted(points, posterior.edf, log_evidence, status, checks, diagnostics, mixture)
 
 
 def restore_points(

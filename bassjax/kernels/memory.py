@@ -6,8 +6,7 @@ the compiler's own figures.
 
 from bassjax.inference.method import Method
 from bassjax.model import basis
-from bassjax.model.observations import kind_of
-from bassjax.model.observations.season import HARMONICS
+from bassjax.model.assembly import model_of
 from bassjax.model.spec import Spec
 
 SWEEPS = 96  # arrays of points: a pair of sweeps, with its data and results
@@ -25,20 +24,17 @@ def _knots(spec: Spec, width: int) -> int:
     return spec.knots or basis.knots_for(width)
 
 
-def _columns(spec: Spec) -> int:
-    return {None: 1, "period": 3, "season": 1 + 2 * HARMONICS}[spec.repeats]
-
-
 def of_sweeps(spec: Spec, width: int) -> int:
-    kind = kind_of(spec)
-    arrays = SWEEPS + 32 * len(kind.per_point + kind.per_knot)
-    arrays += spec.structured * (SWEEPS + _PER_COLUMN * _columns(spec))
+    model = model_of(spec)
+    arrays = SWEEPS + 32 * len(model.per_point + model.per_knot)
+    columns = 1 + model.column_count + 2 * model.closed  # y, and the forces that close a cycle
+    arrays += model.extended * (SWEEPS + _PER_COLUMN * columns)
     return arrays * width + _PER_KNOT * _knots(spec, width) + _PER_CURVE
 
 
 def of_mixture(spec: Spec, width: int, components: int) -> int:
-    kind = kind_of(spec)
-    each = 8 + _knots(spec, width) * (1 + len(kind.per_knot)) + width * len(kind.per_point)
+    model = model_of(spec)
+    each = 8 + _knots(spec, width) * (1 + len(model.per_knot)) + width * len(model.per_point)
     return _COPIES * components * each
 
 
@@ -67,7 +63,8 @@ def _of_chains(spec: Spec, method: Method, width: int) -> int:
 
 
 def of_fit(spec: Spec, method: Method, width: int) -> int:
-    total = of_sweeps(spec, width) + spec.structured * of_mixture(spec, width, _MOST_ALTERNATIVES)
+    total = of_sweeps(spec, width)
+    total += model_of(spec).extended * of_mixture(spec, width, _MOST_ALTERNATIVES)
     if method.name == "inla" or spec.model == "sde2":
         total += _of_modes(spec, method, width)
     return total + (_of_chains(spec, method, width) if method.samples else 0)

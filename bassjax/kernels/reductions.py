@@ -1,4 +1,4 @@
-"""Questions that reduce many draws, or pairs of points, on the device."""
+"""Queries that reduce many draws, or pairs of points, on the device."""
 
 from dataclasses import dataclass
 from statistics import NormalDist
@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bassjax.batch.kernel import Demand
 from bassjax.batch.standardise import Scaling
-from bassjax.kernels.questions import Given, Question, Wanted
+from bassjax.kernels.queries import Query, QueryInputs, Selection
 from bassjax.model.links import Link
 from bassjax.model.problem import Problem
 from bassjax.posterior.features import DRAWS, EXTREMES, Feature, features
 from bassjax.posterior.paths import components_drawn
 from bassjax.posterior.simultaneous import widest_deviations
 from bassjax.posterior.slope_change import SLOPE_DRAWS, slope_change
+from bassjax.runtime.kernel import Workload
 from bassjax.support.arrays import AnyArray, namespace
 
 
@@ -25,12 +25,12 @@ def _of_paths(components: int, width: int, count: int) -> int:
     return 24 * components_drawn(components) * width + 64 * count
 
 
-def _is_wanted(problem: Problem, given: Given) -> Array:
+def _is_wanted(problem: Problem, given: QueryInputs) -> Array:
     origin, (start, stop) = problem.curve.origin, given.argument
     return (origin >= start) & (origin < stop)
 
 
-def _windows(problem: Problem, given: Given) -> tuple[Array, Array]:
+def _windows(problem: Problem, given: QueryInputs) -> tuple[Array, Array]:
     """The new points are the windows' starts, and then their ends. Returns which points start a
     window, and how many points later it ends."""
     (start, stop), origin = given.argument, problem.curve.origin
@@ -40,24 +40,24 @@ def _windows(problem: Problem, given: Given) -> tuple[Array, Array]:
     )
     starts = (origin >= start) & (origin < start + half)
     ends = jnp.take_along_axis(place, origin + half, 0, mode="clip")
-    wraps = problem.spec.repeats == "period"
+    wraps = problem.curve.period is not None
     return starts, jnp.where(starts & (wraps | (ends > here)), ends - here, 0)
 
 
 @dataclass(frozen=True)
-class AskSlopeChange(Question[AnyArray]):
+class AskSlopeChange(Query[AnyArray]):
     """Its sd, at the start of each window. The argument holds the new points' range."""
 
     stored = SLOPE_DRAWS
 
-    def demand(self, components: int) -> Demand:
-        return Demand(broadcasts=True, work=components / 3)
+    def workload(self, components: int) -> Workload:
+        return Workload(broadcasts=True, work=components / 3)
 
-    def answer(self, problem: Problem, given: Given) -> AnyArray:
+    def answer(self, problem: Problem, given: QueryInputs) -> AnyArray:
         return jnp.sqrt(slope_change(problem, given.mixture, _windows(problem, given)[1])[1])
 
-    def restore(self, found: AnyArray, scaling: Scaling, wanted: Wanted) -> AnyArray:
-        return wanted.of(scaling.to_data_units(found, 1, shift=False), scaling)
+    def restore(self, answer: AnyArray, scaling: Scaling, selection: Selection) -> AnyArray:
+        return selection.of(scaling.to_data_units(answer, 1, shift=False), scaling)
 
 
 class Scatter(NamedTuple):
@@ -66,7 +66,7 @@ class Scatter(NamedTuple):
 
 
 @dataclass(frozen=True)
-class AskScatter(Question[Scatter]):
+class AskScatter(Query[Scatter]):
     """For a simultaneous band. The argument holds the range of the points that it is for."""
 
     deriv: int
@@ -76,31 +76,31 @@ class AskScatter(Question[Scatter]):
     def stored(self) -> int:  # type: ignore[override]
         return max(self.count, SLOPE_DRAWS * (self.deriv == 2))
 
-    def demand(self, components: int) -> Demand:
+    def workload(self, components: int) -> Workload:
         copies = self.count // 64 if self.deriv == 2 else 1
-        return Demand(copies, broadcasts=True, work=(components / 12 + self.count / 200) / copies)
+        return Workload(copies, broadcasts=True, work=components / 12 + self.count / 200)
 
     def values_held(self, components: int, width: int) -> int:
         slopes = 4 * self.count * width if self.deriv == 2 else 0
         return _of_paths(1, width, self.count) + slopes
 
-    def answer(self, problem: Problem, given: Given) -> Scatter:
+    def answer(self, problem: Problem, given: QueryInputs) -> Scatter:
         where = _windows(problem, given) if self.deriv == 2 else (_is_wanted(problem, given), None)
         return Scatter(*widest_deviations(problem, given.mixture, self.deriv, self.count, *where))
 
-    def restore(self, found: Scatter, scaling: Scaling, wanted: Wanted) -> Scatter:
-        sd = scaling.to_data_units(found.sd, min(self.deriv, 1), shift=False)
-        place = round((1 - 2 * wanted.tail) * (found.widest.shape[1] - 1))
-        widest = namespace(found).sort(found.widest, axis=1)[:, place]
-        return Scatter(wanted.of(sd, scaling), widest.astype(wanted.dtype))
+    def restore(self, answer: Scatter, scaling: Scaling, selection: Selection) -> Scatter:
+        sd = scaling.to_data_units(answer.sd, min(self.deriv, 1), shift=False)
+        place = round((1 - 2 * selection.tail) * (answer.widest.shape[1] - 1))
+        widest = namespace(answer).sort(answer.widest, axis=1)[:, place]
+        return Scatter(selection.of(sd, scaling), widest.astype(selection.dtype))
 
 
 def _limits(name: str, feature: Feature, tail: float) -> tuple[AnyArray, AnyArray]:
     """An interval that holds the estimate."""
     xp, (estimate, drawn, sd) = namespace(feature), feature
     ordered = xp.sort(drawn, axis=1)
-    outer = int(tail * (ordered.shape[1] - 1))
-    lower, upper = ordered[:, outer], ordered[:, -1 - outer]
+    skipped = int(tail * (ordered.shape[1] - 1))
+    lower, upper = ordered[:, skipped], ordered[:, -1 - skipped]
     if sd is not None:
         # Rough draws overshoot the maximum of a smooth truth, so the lower limit is that of the
         # value at the mean curve's peak: the maximum is at least that.
@@ -112,16 +112,16 @@ def _limits(name: str, feature: Feature, tail: float) -> tuple[AnyArray, AnyArra
 
 
 @dataclass(frozen=True)
-class AskFeatures(Question[dict[str, Feature]]):
+class AskFeatures(Query[dict[str, Feature]]):
     """The argument holds the height to cross. Restored, `drawn` holds the two limits."""
 
     crosses: bool
     link: Link | None = None  # to go through
     stored = DRAWS
 
-    def demand(self, components: int) -> Demand:
+    def workload(self, components: int) -> Workload:
         copies = components_drawn(components)
-        return Demand(copies, broadcasts=True, work=(components / 12 + 4) / copies)
+        return Workload(copies, broadcasts=True, work=components / 12 + 4)
 
     def values_held(self, components: int, width: int) -> int:
         return _of_paths(components, width, DRAWS)
@@ -130,18 +130,18 @@ class AskFeatures(Question[dict[str, Feature]]):
         scaling = scaling.through_link() if self.link else scaling
         return ((argument - scaling.centre) / scaling.scale).astype(dtype)
 
-    def answer(self, problem: Problem, given: Given) -> dict[str, Feature]:
+    def answer(self, problem: Problem, given: QueryInputs) -> dict[str, Feature]:
         return features(
             problem, given.mixture, given.argument[0] if self.crosses else None, self.link
         )
 
     def restore(
-        self, found: dict[str, Feature], scaling: Scaling, wanted: Wanted
+        self, answer: dict[str, Feature], scaling: Scaling, selection: Selection
     ) -> dict[str, Feature]:
-        xp, table = namespace(found), {}
+        xp, table = namespace(answer), {}
         scaling = scaling.through_link() if self.link else scaling
-        for name, feature in found.items():
-            limits = () if feature.drawn is None else _limits(name, feature, wanted.tail)
+        for name, feature in answer.items():
+            limits = () if feature.drawn is None else _limits(name, feature, selection.tail)
             values = xp.stack([feature.estimate, *limits], axis=1)
             if name.endswith("_t"):
                 values = scaling.first + values * scaling.spacing

@@ -1,8 +1,8 @@
 """The cubic sweeps of one curve, with what `sweeps.py` leaves out to be fast.
 
-A gap may hold a jump, the noise may `wander`, and several columns of y share one factorisation.
-The backward sweep makes the posterior a Markov chain, and the forward sweep carries means,
-covariances or draws along it.
+A gap may hold a jump, the noise may be correlated, and several columns of y share one
+factorisation. The backward sweep makes the posterior a Markov chain, and the forward sweep carries
+means, covariances or draws along it.
 """
 
 from functools import partial
@@ -13,15 +13,15 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from bassjax.linalg import steps, wander
+from bassjax.linalg import correlated_noise, steps
 from bassjax.linalg.blocks import kick_passage
+from bassjax.linalg.correlated_noise import CorrelatedNoise, Row
 from bassjax.linalg.loops import scan
 from bassjax.linalg.products import Product, empty_product
 from bassjax.linalg.schedule import Schedule
 from bassjax.linalg.small import Matrix, Vector, dot, outer, plus, root, sandwich, times
 from bassjax.linalg.stages import CUBIC
 from bassjax.linalg.steps import Gain, Information
-from bassjax.linalg.wander import Row, Wander
 
 Shared = Float[Array, "n 1"]
 Columns = Float[Array, "n columns"]
@@ -33,7 +33,7 @@ class System(NamedTuple):
     p: Shared
     y: Columns
     jump: Shared | None = None  # a further variance of the value's kick
-    wander: Wander | None = None
+    correlated: CorrelatedNoise | None = None
 
     @property
     def bend(self) -> Shared:
@@ -44,7 +44,9 @@ class System(NamedTuple):
     def variances(self) -> Vector:
         """Of each state's kick."""
         value = self.bend if self.jump is None else self.bend + self.jump
-        return (value, self.q) if self.wander is None else (value, self.q, self.wander.fresh)
+        return (
+            (value, self.q) if self.correlated is None else (value, self.q, self.correlated.fresh)
+        )
 
 
 class _Kept(NamedTuple):
@@ -63,10 +65,10 @@ class Means(NamedTuple):
 
     value: Columns
     slope: Columns
-    residual: Columns  # y less the value and the wander
+    residual: Columns  # y less the value and the correlated noise
     scores: Vector  # each state's mean kick, over its variance
     last_value: Float[Array, "1 columns"]  # after the last gap
-    first_wander: Float[Array, "1 columns"]
+    first_noise: Float[Array, "1 columns"]
 
 
 class Spread(NamedTuple):
@@ -92,20 +94,22 @@ def _backward_step(ahead: _Ahead, stage: System) -> tuple[_Ahead, _Kept]:
     (info, row, gains), half, (v, q, *_) = ahead, stage.h / 2, stage.variances
     kicked, gain = steps.kick(steps.shift(info, half), q, v)
     info, gains = steps.shift(kicked, half), gains.times(gain.g)
-    if row is None or stage.wander is None:
+    if row is None or stage.correlated is None:
         info = steps.observe(info, stage.p, stage.p * stage.y)
         return (info, None, gains), _Kept(kicked, gain, None)
-    after = wander.shift(row, half)
-    before, own_gain = wander.kick(after, kick_passage(kicked, gain, q, v), stage.wander.fresh)
-    row = wander.shift(before._replace(e=before.e * stage.wander.decay), half)
-    info, row = wander.observe(info, row, stage.p, stage.wander.load, stage.y)
-    return (info, row, gains.times(own_gain)), _Kept(kicked, gain, (after, before))
+    after = correlated_noise.shift(row, half)
+    before, noise_gain = correlated_noise.kick(
+        after, kick_passage(kicked, gain, q, v), stage.correlated.fresh
+    )
+    row = correlated_noise.shift(before._replace(e=before.e * stage.correlated.decay), half)
+    info, row = correlated_noise.observe(info, row, stage.p, stage.correlated.load, stage.y)
+    return (info, row, gains.times(noise_gain)), _Kept(kicked, gain, (after, before))
 
 
 def _first_state(info: Information, row: Row | None) -> tuple[_Gaussian, Array]:
     """And its share of the log determinant."""
     if row is not None:
-        info, gain = wander.begin(info, row)
+        info, gain = correlated_noise.begin(info, row)
     w, s, ww, ws, ss = steps.to_state(info)
     if row is None:
         return _Gaussian((w, s), ((ww, ws), (ws, ss))), jnp.log(info.D)
@@ -116,9 +120,9 @@ def _first_state(info: Information, row: Row | None) -> tuple[_Gaussian, Array]:
 
 
 def _half_gap(stage: System, decays: bool) -> Matrix:
-    if stage.wander is None:
+    if stage.correlated is None:
         return (1, stage.h / 2), (0, 1)
-    return (1, stage.h / 2, 0), (0, 1, 0), (0, 0, stage.wander.decay if decays else 1)
+    return (1, stage.h / 2, 0), (0, 1, 0), (0, 0, stage.correlated.decay if decays else 1)
 
 
 def _kick(stage: System, kept: _Kept) -> tuple[Matrix, _Gaussian]:
@@ -161,7 +165,7 @@ def _forward_step(
     (A, kick), (scores, curvatures) = _kick(stage, kept), _scores(kept, at_kick)
     mean, covariance = _moved(A, at_kick)
     kicked = _Gaussian(plus([mean], [kick.mean])[0], plus(covariance, kick.covariance))
-    seen = (1, 0) if stage.wander is None else (1, 0, stage.wander.load)
+    seen = (1, 0) if stage.correlated is None else (1, 0, stage.correlated.load)
     C, residual = state.covariance, stage.y - dot(seen, state.mean)
     spread = Spread(C[0][0], C[0][1], C[1][1], dot(seen, times(C, seen)), curvatures)
     following = _moved(_half_gap(stage, decays=False), kicked)
@@ -175,15 +179,15 @@ def solve(
     zero, zeros = jnp.zeros_like(system.q[0]), jnp.zeros_like(system.y[0])
     z1, z2 = (zeros, zeros) if forces is None else forces
     beyond = steps.no_information(zero)._replace(z1=z1, z2=z2)
-    row = None if system.wander is None else Row(zero, zero, zero, zero, zeros)
+    row = None if system.correlated is None else Row(zero, zero, zero, zero, zeros)
     start: _Ahead = (beyond, row, empty_product(zero))
     (info, row, gains), kept = scan(_backward_step, start, system, schedule, reverse=True)
     first, log_det = _first_state(info._replace(z1=info.z1 - z1, z2=info.z2 - z2), row)
-    found: tuple[Vector, Vector, Spread]
-    last, found = scan(_forward_step, first, (system, kept), schedule)  # type: ignore[arg-type]
-    (value, slope, residual), scores, spread = found
-    first_wander = zeros if row is None else first.mean[2]
-    means = Means(value, slope, residual, scores, last.mean[0][None], first_wander[None])
+    outputs: tuple[Vector, Vector, Spread]
+    last, outputs = scan(_forward_step, first, (system, kept), schedule)  # type: ignore[arg-type]
+    (value, slope, residual), scores, spread = outputs
+    first_noise = zeros if row is None else first.mean[2]
+    means = Means(value, slope, residual, scores, last.mean[0][None], first_noise[None])
     # A GPU kernel gives every column its own copy of what they share.
     spread = jax.tree.map(lambda x: x[:, :1], spread)
     return Solved(means, spread, (log_det - gains.log())[0], first, kept)
@@ -203,7 +207,7 @@ def deviations(
     """Draws of the value and the slope about their means: at the points, and after the last gap."""
     one_column = partial(jax.tree.map, lambda x: x[..., :1])
     system, kept, covariance = one_column((system, solved.kept, solved.first.covariance))
-    own = tuple(normals[:, k] for k in range(len(covariance)))
-    start = times(root(covariance), [x[0] for x in own])
-    last, drawn = scan(_draw_step, start, (system, kept, tuple(x[1:] for x in own)), schedule)
+    by_state = tuple(normals[:, k] for k in range(len(covariance)))
+    start = times(root(covariance), [x[0] for x in by_state])
+    last, drawn = scan(_draw_step, start, (system, kept, tuple(x[1:] for x in by_state)), schedule)
     return drawn, last[:2]

@@ -14,15 +14,14 @@ import numpy as np
 from jax import Array, lax
 from jax.interpreters import ad, batching, mlir, partial_eval
 
+from bassjax.support.jax_version import OWN_PRIMITIVES
+
 if TYPE_CHECKING:
     from jax.extend.core import JaxprEqn, Primitive
 else:
     Primitive = type(lax.add_p)  # `jax.extend` takes a twentieth of a second to import
 
 Tree = TypeVar("Tree")
-
-# The rules below use interfaces that change between versions, as does what XLA fuses.
-KNOWN_JAX = jax.__version_info__[:2] == (0, 12)
 
 
 def new_primitive(name: str) -> Primitive:
@@ -39,14 +38,14 @@ def together(tree: Tree, apart: object = ()) -> Tree:
     leaves, structure = jax.tree.flatten(tree)
     old = set(map(id, jax.tree.leaves(apart)))
     traced = {id(x): x for x in leaves if isinstance(x, jax.core.Tracer) and id(x) not in old}
-    if not KNOWN_JAX or len(traced) < 2:
+    if not OWN_PRIMITIVES or len(traced) < 2:
         return tree
     fused = dict(zip(traced, _together.bind(*traced.values()), strict=True))
     return jax.tree.unflatten(structure, [fused.get(id(x), x) for x in leaves])
 
 
 def _through_reductions(*arrays: Array) -> list[Array]:
-    found, by_shape = list(arrays), defaultdict(list)
+    results, by_shape = list(arrays), defaultdict(list)
     floats = [x.dtype for x in arrays if x.dtype.kind == "f"]
     for i, x in enumerate(arrays):
         # XLA refuses a reduction over floats of two precisions.
@@ -61,8 +60,8 @@ def _through_reductions(*arrays: Array) -> list[Array]:
                 for i, zero in zip(places, zeros, strict=True)
             ]
             for i, x in zip(places, lax.reduce(rows, zeros, lambda _, y: y, (0,)), strict=True):
-                found[i] = x
-    return found
+                results[i] = x
+    return results
 
 
 def _without_unused(
@@ -73,7 +72,7 @@ def _without_unused(
 
 
 _together = new_primitive("together")
-if KNOWN_JAX:
+if OWN_PRIMITIVES:
     _together.def_impl(lambda *arrays: list(arrays))
     _together.def_abstract_eval(lambda *arrays: list(arrays))
     ad.primitive_jvps[_together] = lambda primals, tangents: (

@@ -75,10 +75,13 @@ def _launch(loop: Loop, operands: list[Array], results: list[ShapedArray]) -> li
         for size in map(np.int32, reversed(grid)):
             place.insert(0, lax.rem(rest, size))
             rest = lax.div(rest, size)
-        own = (*place[:-1], pallas.ds(place[-1] * THREADS, THREADS))
+        in_block = (*place[:-1], pallas.ds(place[-1] * THREADS, THREADS))
 
         def at(array: jax.Ref, row: Array | int) -> tuple[object, ...]:
-            return (row, *(x if n > 1 else 0 for x, n in zip(own, array.shape[1:], strict=True)))
+            return (
+                row,
+                *(x if n > 1 else 0 for x, n in zip(in_block, array.shape[1:], strict=True)),
+            )
 
         def read(array: jax.Ref, row: Array | int) -> Array:
             value = array[at(array, row)]
@@ -88,19 +91,19 @@ def _launch(loop: Loop, operands: list[Array], results: list[ShapedArray]) -> li
             value, layout = jnp.full(THREADS, value), mosaic_gpu.Layout.WG_STRIDED((THREADS,), 1)
             return value if loop.interpreted else mosaic_gpu.layout_cast(value, layout)
 
-        given, found = arrays[: len(operands)], arrays[len(operands) :]
+        given, written = arrays[: len(operands)], arrays[len(operands) :]
         apply = jax.vmap(loop.apply) if inner > 1 else loop.apply
 
         def step(count: Array, carry: list[Array]) -> list[Array]:
             row = loop.length - 1 - count if loop.reverse else count
             values = apply(*carry, *(read(x, row) for x in given[loop.carried :]))
-            for array, value in list(zip(found, values, strict=True))[loop.carried :]:
+            for array, value in list(zip(written, values, strict=True))[loop.carried :]:
                 array[at(array, row)] = value
             return values[: loop.carried]
 
         start = [read(x, 0) for x in given[: loop.carried]]
         last = lax.fori_loop(np.int32(0), np.int32(loop.length), step, start)
-        for array, value in zip(found, last, strict=False):
+        for array, value in zip(written, last, strict=False):
             array[at(array, 0)] = value
 
     # No array is both read and written, so threads never need to wait for each other.

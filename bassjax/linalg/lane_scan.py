@@ -14,8 +14,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.interpreters import ad, batching, mlir, partial_eval
 
-from bassjax.linalg.fusing import KNOWN_JAX, new_primitive
+from bassjax.linalg.fusing import new_primitive
 from bassjax.linalg.lane_kernel import Loop, in_kernel
+from bassjax.support.jax_version import OWN_PRIMITIVES
 
 if TYPE_CHECKING:
     from jax.extend.core import JaxprEqn
@@ -42,8 +43,8 @@ def lane_scan(
         *jax.tree.unflatten(jax.tree.structure((start, inputs)), numbers)
     )
     loop = Loop(traced.jaxpr, len(carry), len(rows[0]), reverse, interpreted)
-    found = _lane_scan.bind(*operands, loop=loop)
-    leaves = [x[0] for x in found[: loop.carried]] + list(found[loop.carried :])
+    results = _lane_scan.bind(*operands, loop=loop)
+    leaves = [x[0] for x in results[: loop.carried]] + list(results[loop.carried :])
     return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
 
 
@@ -53,8 +54,8 @@ def _by_scan(*operands: Array, loop: Loop) -> list[Array]:
         apply = jax.vmap(apply)
 
     def step(carry: list[Array], row: Sequence[Array]) -> tuple[list[Array], list[Array]]:
-        found = apply(*carry, *(jnp.broadcast_to(x, lanes) for x in row))
-        return found[: loop.carried], found[loop.carried :]
+        results = apply(*carry, *(jnp.broadcast_to(x, lanes) for x in row))
+        return results[: loop.carried], results[loop.carried :]
 
     start = [jnp.broadcast_to(x[0], lanes) for x in operands[: loop.carried]]
     last, rows = lax.scan(step, start, operands[loop.carried :], loop.length, loop.reverse)
@@ -119,7 +120,7 @@ def _lowered(
 
 
 _lane_scan = new_primitive("lane_scan")
-if KNOWN_JAX:
+if OWN_PRIMITIVES:
     _lane_scan.def_impl(lambda *x, loop: jax.jit(partial(_lane_scan.bind, loop=loop))(*x))
     _lane_scan.def_abstract_eval(lambda *operands, loop: loop.results(operands))
     ad.primitive_jvps[_lane_scan] = _differentiated

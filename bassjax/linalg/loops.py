@@ -12,14 +12,11 @@ from jax import lax
 from bassjax.linalg.fusing import together
 from bassjax.linalg.lane_scan import lane_scan
 from bassjax.linalg.schedule import Schedule
+from bassjax.support.jax_version import SLOW_CPU_LOOPS
 
 Carry = TypeVar("Carry")
 X = TypeVar("X")
 Y = TypeVar("Y")
-
-# Before 0.11, XLA compiles a CPU loop as one kernel only if a step touches under 1 kB. Otherwise
-# each step costs microseconds.
-SLOW_CPU_LOOPS = jax.__version_info__ < (0, 11)
 
 
 def _fused(step: Callable[[Carry, X], tuple[Carry, Y]], carry: Carry, x: X) -> tuple[Carry, Y]:
@@ -48,7 +45,7 @@ def scan(
 ) -> tuple[Carry, Y]:
     """`plain_scan`, with a CPU's step fused. On older JAX, a lone curve's carry is stacked into one
     array instead, to keep a step under 1 kB."""
-    if schedule.kernel != "off":
+    if schedule.kernel != "off" or schedule.in_numpy:
         return plain_scan(step, start, inputs, schedule, reverse)
     leaves, structure = jax.tree.flatten(start)
     if not SLOW_CPU_LOOPS or not leaves or any(leaf.ndim for leaf in leaves):
@@ -92,7 +89,7 @@ def _in_any_mapped(size: int, mapped: list[bool], condition: jax.Array) -> tuple
 
 def running_total(x: jax.Array, schedule: Schedule) -> jax.Array:
     """`cumsum`, which costs a CPU many additions a point."""
-    if schedule.ordered or schedule.blocked or SLOW_CPU_LOOPS:
+    if schedule.ordered or schedule.blocked or schedule.in_numpy or SLOW_CPU_LOOPS:
         return jnp.cumsum(x, dtype=x.dtype)
     return lax.scan(lambda so_far, term: (so_far + term,) * 2, jnp.zeros_like(x[0]), x)[1]
 

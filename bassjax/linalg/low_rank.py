@@ -9,10 +9,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 
-from bassjax.linalg import extended
+from bassjax.linalg import dense, extended
 from bassjax.linalg.extended import Columns, Means, Solved, System
 from bassjax.linalg.schedule import Schedule
 
@@ -26,12 +25,12 @@ class Joined(NamedTuple):
 
 
 def _eliminate(solved: Solved, matrix: Array, pull: Array, sign: int) -> Joined:
-    factor = jnp.linalg.cholesky(matrix)
-    whiten = solve_triangular(factor, jnp.eye(len(pull), dtype=pull.dtype), lower=True).T
+    factor = dense.factorise(matrix)
+    whiten = factor.inverse_root.T
     rest = jnp.column_stack([-whiten @ (pull @ whiten), whiten])
     combination = jnp.vstack([jnp.eye(1, len(pull) + 1, dtype=pull.dtype), rest])
     means = jax.tree.map(lambda x: x @ combination, solved.means)
-    log_det = solved.log_det + 2 * jnp.sum(jnp.log(jnp.diag(factor)))
+    log_det = solved.log_det + factor.log_det
     return Joined(solved, means, combination, sign, log_det)
 
 
@@ -46,7 +45,7 @@ def with_regressors(system: System, regressors: Columns, schedule: Schedule) -> 
     means = solved.means
     # As sums of squares, the misfits stay positive where the spline absorbs a regressor.
     terms = zip((system.p, *system.variances), (means.residual, *means.scores), strict=True)
-    gram = sum((x.T @ (w * x) for w, x in terms), means.first_wander.T @ means.first_wander)
+    gram = sum((x.T @ (w * x) for w, x in terms), means.first_noise.T @ means.first_noise)
     return _eliminate(
         solved, gram[1:, 1:] + jnp.eye(len(gram) - 1, dtype=gram.dtype), gram[1:, 0], 1
     )

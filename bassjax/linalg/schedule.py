@@ -13,8 +13,9 @@ class Schedule(NamedTuple):
     twice the arithmetic. `lanes` sweeps only that many blocks at a time, which suits a CPU's
     cache. `unroll` is passed to `lax.scan`.
 
-    The last two fields are for `fit` to set, once it has checked the hardware. With `kernel`, a
+    The other fields are for `fit` to set, once it has checked the hardware. With `kernel`, a
     sweep is one GPU kernel. With `ordered`, sums keep their order where scatters would not.
+    With `in_numpy`, the code will be interpreted, and needs none of the forms that suit XLA.
     """
 
     blocked: bool = False
@@ -22,6 +23,7 @@ class Schedule(NamedTuple):
     lanes: int | None = None
     kernel: KernelMode = "off"
     ordered: bool = False
+    in_numpy: bool = False
 
 
 SEQUENTIAL = Schedule()

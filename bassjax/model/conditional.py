@@ -54,14 +54,16 @@ def curve_transitions(problem: Problem, hyper: Hyper) -> Transitions:
     return Transitions._make(matrix + noise)
 
 
-def mean_curvature(problem: Problem, hyper: Hyper, found: sweeps.Marginals) -> Points:
-    if problem.spec.structured:
-        return found.pull
-    curvature = found.pull * problem.rate(hyper) / (1 if hyper.excess is None else hyper.excess)
+def mean_curvature(problem: Problem, hyper: Hyper, marginals: sweeps.Marginals) -> Points:
+    if problem.model.extended:
+        return marginals.pull
+    curvature = marginals.pull * problem.rate(hyper) / (1 if hyper.excess is None else hyper.excess)
     if (stretch := _stretch(problem, hyper)) is None:
         return curvature
     factor, slope, bend = stretch
-    return factor * (curvature + 2 * slope * found.state.s + (bend + slope**2) * found.state.w)
+    return factor * (
+        curvature + 2 * slope * marginals.state.s + (bend + slope**2) * marginals.state.w
+    )
 
 
 def draw_stages(problem: Problem, hyper: Hyper, variance: Scalar, key: PRNGKeyArray) -> sweeps.Draw:
@@ -90,5 +92,5 @@ def draw_given(problem: Problem, hyper: Hyper, key: PRNGKeyArray) -> tuple[Point
     """A joint draw of the curve and the noise variance."""
     noise_key, curve_key = jax.random.split(key)
     mean = problem.noise_variance(hyper, problem.smooth(hyper).misfit)
-    variance = problem.observations.draw_variance(noise_key, mean)
+    variance = problem.noise.level.draw_variance(noise_key, mean)
     return draw_curve(problem, hyper, variance, curve_key)[0], variance

@@ -39,8 +39,8 @@ class Curve(NamedTuple):
     log_spacing: Scalar
     log_weight: Scalar
     size: Points | None = None  # the exposure or the trials of counts
-    phase: Points | None = None  # of a season, in radians
-    cycle: Scalar | None = None  # the length of a period or a season
+    period: Scalar | None = None  # where t is folded, and the last gap leads back to the start
+    terms: dict[str, Array] | None = None  # what the model's terms have `prepared`
 
     @property
     def observed(self) -> Array:

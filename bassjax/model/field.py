@@ -100,7 +100,7 @@ def matern(size: int, segments: Array, range_: ArrayLike, sd: ArrayLike) -> Fiel
     return Field(index, segments, *together((kappa, 1 / (4 * kappa**3 * sd**2))), *mesh)
 
 
-class Solved(NamedTuple):
+class FieldSolution(NamedTuple):
     solutions: tuple[Knots, ...]
     variance: Knots  # the diagonal of (R + diag(c))⁻¹
     log_det_ratio: Scalar  # log|R + diag(c)| - log|R|
@@ -108,7 +108,7 @@ class Solved(NamedTuple):
 
 def solve(
     field: Field, c: Knots, right_sides: tuple[Knots, ...], schedule: Schedule = SEQUENTIAL
-) -> Solved:
+) -> FieldSolution:
     """(R + diag(c))⁻¹ times each right side. Entries at padding must be 0."""
     q = field.inner / field.scale
     p = c + field.scale * field.kappa**4 * field.mass
@@ -152,4 +152,4 @@ def solve(
         field.inner * jnp.log(field.scale) - jnp.log(g), axis=0
     )
     solutions = tuple(state.w * field.used for state in states)
-    return Solved(solutions, states[0].ww * field.used, log_det - field.log_det())
+    return FieldSolution(solutions, states[0].ww * field.used, log_det - field.log_det())

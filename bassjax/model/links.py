@@ -14,8 +14,8 @@ def _exp(x: AnyArray) -> AnyArray:
 
 
 @dataclass(frozen=True)
-class Link:
-    """The log. Methods take values on the link's scale."""
+class Log:
+    """Methods take values on the link's scale."""
 
     def inverse(self, x: AnyArray) -> AnyArray:
         return _exp(x)
@@ -35,7 +35,7 @@ class Link:
 
 
 @dataclass(frozen=True)
-class Logit(Link):
+class Logit:
     def inverse(self, x: AnyArray) -> AnyArray:
         return 1 / (1 + _exp(-x))
 
@@ -49,4 +49,4 @@ class Logit(Link):
         return -self.inverse(x + sd) * self.inverse(sd - x) * namespace(x, sd).expm1(-2 * sd) / 2
 
 
-LINKS: dict[str, Link] = {"log": Link(), "logit": Logit()}
+Link = Log | Logit

@@ -15,9 +15,9 @@ from jaxtyping import Float
 
 from bassjax.linalg.schedule import Schedule
 from bassjax.model import basis
+from bassjax.model.assembly import model_of
 from bassjax.model.curve import Curve, Points, Scalar
-from bassjax.model.observations import kind_of
-from bassjax.model.observations.interface import Latent
+from bassjax.model.parts import Latent
 from bassjax.model.problem import Hyper, Problem
 from bassjax.model.spec import Spec
 from bassjax.model.structured import problem_class
@@ -31,7 +31,7 @@ class Mixture(NamedTuple):
 
     probability: Float[Array, " k"]
     level: Float[Array, " k"]
-    outer: Float[Array, " k"]
+    log_range: Float[Array, " k"]
     field: Float[Array, "k m"] | None
     latent: Latent  # what is per point is kept for the observations alone, in the order of t
     segments: Scalar
@@ -45,8 +45,8 @@ class Mixture(NamedTuple):
 
     def resized(self, spec: Spec, width: int) -> "Mixture":
         """A batch of mixtures, with room for the knots and points of curves of this width."""
-        kind, knots = kind_of(spec), spec.knots or basis.knots_for(width)
-        sizes = dict.fromkeys(kind.per_knot, knots) | dict.fromkeys(kind.per_point, width)
+        model, knots = model_of(spec), spec.knots or basis.knots_for(width)
+        sizes = dict.fromkeys(model.per_knot, knots) | dict.fromkeys(model.per_point, width)
 
         def resize(x: Array, size: int) -> Array:
             if x.shape[-1] >= size:
@@ -85,7 +85,7 @@ class Mixture(NamedTuple):
 
 
 def _per_point(move: Callable[[Array], Array], problem: Problem, latent: Latent) -> Latent:
-    return {k: move(x) if k in problem.observations.per_point else x for k, x in latent.items()}
+    return {k: move(x) if k in problem.model.per_point else x for k, x in latent.items()}
 
 
 def average(probability: Float[Array, "k *#lanes"], values: Float[Array, "k ..."]) -> Array:
@@ -96,7 +96,11 @@ def average(probability: Float[Array, "k *#lanes"], values: Float[Array, "k ..."
 
 
 def mixture_of(
-    problem: Problem, probability: Array, hypers: Hyper, outer: Array, inflation: Array | float = 1
+    problem: Problem,
+    probability: Array,
+    hypers: Hyper,
+    log_range: Array,
+    inflation: Array | float = 1,
 ) -> Mixture:
     """From hyperparameters stacked along their first axis."""
 
@@ -111,7 +115,7 @@ def mixture_of(
     return Mixture(
         probability.astype(problem.dtype),
         hypers.level,
-        jnp.broadcast_to(outer, hypers.level.shape),
+        jnp.broadcast_to(log_range, hypers.level.shape),
         hypers.field,
         _per_point(by_rank, problem, hypers.latent),
         problem.segments,

@@ -2,7 +2,8 @@
 
 The rate of the curve's driving noise, relative to the noise variance, is exp(level + field). In
 the paper's terms, level = log(τ/δ) and field = -2ν. The field's own prior has one hyperparameter,
-`outer`: by default a standard normal that sets its range, and under the paper's prior log η.
+`log_range`: by default the normal score of its log range, from long to short. Under the paper's
+prior, which fixes the range, log η takes its place.
 """
 
 import math
@@ -100,33 +101,35 @@ class Prior(NamedTuple):
         rate = self.tau_gamma()[1] + misfit / 2
         return rate + self.delta_gamma()[1] * jnp.exp(-level) if self.spec.priors.delta else rate
 
-    def range_and_sd(self, outer: Scalar) -> tuple[Scalar, Scalar]:
+    def range_and_sd(self, log_range: Scalar) -> tuple[Scalar, Scalar]:
         """The field's range, as a share of the data's span, and its standard deviation."""
         kappa = self.spec.priors.kappa
         if kappa is None:
             log_ratio = jnp.log(SHORTEST_RANGE / (LONGEST_RANGE * self.segments))
-            range_ = LONGEST_RANGE * jnp.exp((1 + lax.erf(outer / math.sqrt(2))) / 2 * log_ratio)
+            range_ = LONGEST_RANGE * jnp.exp(
+                (1 + lax.erf(log_range / math.sqrt(2))) / 2 * log_ratio
+            )
         else:
             span = self.curve.extent * jnp.exp(self.curve.log_spacing)
             range_ = KAPPA_TIMES_RANGE / (kappa * span)
             if self.spec.priors.eta:
-                return range_, jnp.exp(-(outer + 3 * math.log(kappa)) / 2)
+                return range_, jnp.exp(-(log_range + 3 * math.log(kappa)) / 2)
         sd = SDE2_FIELD_SD if self.spec.model == "sde2" else FIELD_SD
         return range_, sd * range_**FIELD_SD_POWER * (
             1 if self.spec.follows_spacing else self.trust
         )
 
-    def field(self, outer: Scalar) -> Field:
-        return matern(self.size, self.segments, *self.range_and_sd(outer))
+    def field(self, log_range: Scalar) -> Field:
+        return matern(self.size, self.segments, *self.range_and_sd(log_range))
 
-    def outer_log_density(self, outer: Array) -> Array:
+    def range_log_density(self, log_range: Array) -> Array:
         eta = self.spec.priors.eta
         if eta is None:
-            return normal_log_density(outer)
-        return gamma_log_constant(eta, 0.0) + eta[0] * outer - eta[1] * jnp.exp(outer)
+            return normal_log_density(log_range)
+        return gamma_log_constant(eta, 0.0) + eta[0] * log_range - eta[1] * jnp.exp(log_range)
 
-    def outer_nodes(self, count: int) -> tuple[Float[Array, " nodes"], Float[Array, " nodes"]]:
-        """Quadrature nodes for `outer`, from the stiffest field to the freest, and log weights."""
+    def range_nodes(self, count: int) -> tuple[Float[Array, " nodes"], Float[Array, " nodes"]]:
+        """Quadrature nodes, from the stiffest field to the freest, and their log weights."""
         priors, dtype = self.spec.priors, self.curve.y.dtype
         if not self.spec.adaptive or (priors.kappa and not priors.eta):
             return jnp.zeros(1, dtype), jnp.zeros(1, dtype)
@@ -141,5 +144,5 @@ class Prior(NamedTuple):
         if max(low, freest) < min(high, stiffest):
             low, high = max(low, freest), min(high, stiffest)
         width = float(high - low) / (2 * count)
-        outer = jnp.asarray(high - width * (np.arange(2 * count) + 0.5), dtype)
-        return outer, self.outer_log_density(outer) + math.log(width)
+        log_range = jnp.asarray(high - width * (np.arange(2 * count) + 0.5), dtype)
+        return log_range, self.range_log_density(log_range) + math.log(width)

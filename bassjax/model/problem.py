@@ -3,7 +3,7 @@ integrated out."""
 
 import math
 from functools import partial
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +15,10 @@ from bassjax.linalg.loops import total, totals
 from bassjax.linalg.schedule import SEQUENTIAL, Schedule
 from bassjax.linalg.stages import Kicks, Stages
 from bassjax.model import basis
+from bassjax.model.assembly import model_of
 from bassjax.model.curve import Curve, Points, Scalar
 from bassjax.model.field import Knots
-from bassjax.model.observations import kind_of
-from bassjax.model.observations.interface import Latent, Scores
+from bassjax.model.parts import Latent, Scores
 from bassjax.model.priors import Prior
 from bassjax.model.spec import Spec
 
@@ -32,10 +32,8 @@ class Hyper(NamedTuple):
 
     level: Scalar
     field: Knots | None
-    latent: Latent  # of the kind of observation
-    excess: Scalar | None = (
-        None  # of the noise variance over the likelihood's: see `Problem.stages`
-    )
+    latent: Latent  # of the model's parts
+    excess: Scalar | None = None  # the noise floor over the likelihood's estimate: see `stages`
 
     @property
     def log_rate(self) -> Knots:
@@ -47,6 +45,9 @@ class Problem:
 
     Inference runs without `doubts_gaps`: the data says next to nothing of λ inside a gap.
     """
+
+    is_markov: ClassVar[bool] = True  # whether the posterior's value and slope are a Markov chain
+    takes_excess: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -70,13 +71,15 @@ class Problem:
         self.mass = curve.h if curve.mass is None else curve.mass
         # A rate that goes as gap⁻³ keeps the bandwidth at the same number of points.
         self.offset = -3 * curve.log_local_gap if spec.follows_spacing else 0.0
-        self.observations = kind_of(spec)(self.prior)
+        self.model = model_of(spec)
+        self.search, self.parts = self.model.search, self.model.on(self.prior)
+        self.likelihood, self.noise, self.terms = self.parts
         self.basis = self.basis_at(curve.position)
 
     def plain_hyper(self, level: Scalar) -> Hyper:
         """Constant λ, constant noise and no outliers."""
         field = self.curve.zeros(self.size) if self.spec.adaptive else None
-        return Hyper(level, field, self.observations.start())
+        return Hyper(level, field, self.parts.start())
 
     def basis_at(self, position: Points) -> basis.Basis:
         if self.spec.knots_by_rank:
@@ -102,18 +105,18 @@ class Problem:
 
     def precision(self, hyper: Hyper) -> Points:
         """Of the errors in y."""
-        p = self.curve.p / self.observations.noise_shape(hyper.latent)
-        weight = self.observations.weight(hyper.latent)
+        p = self.curve.p / self.noise.pattern.shape(hyper.latent)
+        weight = self.noise.tails.weight(hyper.latent)
         return p if weight is None else p * weight
 
     def as_gaussian(self, hyper: Hyper) -> tuple[Points, Points]:
         """The precisions and the values that the sweeps observe."""
-        p, working = self.precision(hyper), self.observations.working(hyper.latent)
+        p, working = self.precision(hyper), self.likelihood.working(hyper.latent)
         return (p, self.curve.y) if working is None else (p * working.factor, working.y)
 
     def squared_errors(self, hyper: Hyper, mean: Points) -> Points:
         """Of y about this spline, with what rounding hides."""
-        if (working := self.observations.working(hyper.latent)) is None:
+        if (working := self.likelihood.working(hyper.latent)) is None:
             return (self.curve.y - mean) ** 2 + self.curve.rounding
         squared = working.factor * (working.y - mean) ** 2 + self.curve.rounding
         return squared if working.rest is None else jnp.maximum(squared + working.rest, 0)
@@ -161,7 +164,7 @@ class Problem:
     def with_rounding(self, hyper: Hyper, misfit: Scalar) -> Scalar:
         """Without this, a run of equal readings would drive the noise level to zero."""
         total_p = total(self.precision(hyper)) if hyper.latent else self._total_p
-        working = self.observations.working(hyper.latent)
+        working = self.likelihood.working(hyper.latent)
         if working is not None and working.rest is not None:
             misfit = jnp.maximum(misfit + total(self.precision(hyper) * working.rest), 0)
         return misfit + self.curve.rounding * total_p
@@ -170,17 +173,22 @@ class Problem:
         self, hyper: Hyper, misfit: Scalar, estimate: Scalar | None = None
     ) -> Scalar:
         misfit = self.with_rounding(hyper, misfit)
-        return self.observations.noise_variance(hyper.level, misfit, estimate)
+        return self.noise.level.variance(hyper.level, misfit, estimate)
+
+    def integrate_tau(self, level: Scalar, misfit: Scalar) -> Scalar:
+        """With the level's prior."""
+        integral = self.noise.level.integrate_tau(level, misfit)
+        return self.likelihood.level_log_density(level) + integral
 
     def log_joint_from(self, hyper: Hyper, log_det: Scalar, misfit: Scalar) -> Scalar:
         """log p(y, level | the rest of hyper) - `log_constant`, from the results of the sweeps."""
-        found = self.observations.integrate_tau(hyper.level, self.with_rounding(hyper, misfit))
+        log_joint = self.integrate_tau(hyper.level, self.with_rounding(hyper, misfit))
         if hyper.latent:
             precision = jnp.where(self.curve.observed, self.precision(hyper), 1)
-            found += total(jnp.log(precision)) / 2
+            log_joint += total(jnp.log(precision)) / 2
         if (log_stretch := self.log_stretch(hyper)) is not None:
-            found += self.sde2_normaliser(log_stretch)
-        return found - log_det / 2
+            log_joint += self.sde2_normaliser(log_stretch)
+        return log_joint - log_det / 2
 
     def log_joint(self, hyper: Hyper) -> Scalar:
         """`log_joint_from` one pair of sweeps, which gives its gradient too."""

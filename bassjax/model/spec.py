@@ -24,7 +24,7 @@ class Spec:
     link: LinkName = "identity"
     jumps: bool = False
     repeats: Literal["period", "season"] | None = None
-    part: PartName = "whole"  # that a question is about. A fit is always of the whole
+    part: PartName = "whole"  # that a query is about. A fit is always of the whole
 
     @property
     def counts(self) -> bool:
@@ -35,9 +35,9 @@ class Spec:
         return self.errors in ("student", "cauchy")
 
     @property
-    def structured(self) -> bool:
-        """Whether it needs the extended sweeps."""
-        return self.jumps or self.repeats is not None or self.noise == "correlated"
+    def with_spline(self) -> bool:
+        """Whether the part in question holds the spline, and so the curve's level."""
+        return self.part in ("whole", "trend")
 
     @property
     def flat_terms(self) -> int:

@@ -1,23 +1,38 @@
-"""A `Problem` with jumps, correlated noise, a cycle or a season: the same answers, from the
-extended sweeps. It takes one curve, with no lanes."""
+"""A `Problem` with terms or correlated noise: the same answers, from the extended sweeps.
+It takes one curve, with no lanes."""
 
 from functools import reduce
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
 from bassjax.linalg import extended, low_rank, sweeps
+from bassjax.linalg.correlated_noise import CorrelatedNoise
 from bassjax.linalg.extended import Columns, System
 from bassjax.linalg.loops import total
 from bassjax.linalg.low_rank import Joined
 from bassjax.linalg.steps import State
+from bassjax.model.assembly import model_of
 from bassjax.model.curve import Points, Scalar
-from bassjax.model.observations.interface import Scores, Structure
+from bassjax.model.parts import Latent, Scores
 from bassjax.model.problem import Hyper, Problem
-from bassjax.model.spec import PartName, Spec
+from bassjax.model.spec import Spec
+from bassjax.model.terms.interface import Regressors
+
+
+class Structure(NamedTuple):
+    """What the plain sweeps cannot hold."""
+
+    jump: Points | None
+    correlated: CorrelatedNoise | None
+    independent: Scalar | float  # the share of the noise's variance
+    columns: Regressors | None  # of all the terms, side by side
+    in_part: np.ndarray  # which of those belong to the part in question
+    closed: bool
 
 
 class Posterior(NamedTuple):
@@ -26,30 +41,33 @@ class Posterior(NamedTuple):
     system: System
     structure: Structure
     joined: Joined
+    with_spline: bool
 
-    def _with_loadings(self, own: Array, x: Columns, y: Columns, sign: int = 1) -> Points:
+    def _with_loadings(self, base: Array, x: Columns, y: Columns, sign: int = 1) -> Points:
+        """A covariance of the sweeps, corrected for the columns or the closing."""
         if x.shape[1] == 1:
-            return own[:, 0]
-        return own[:, 0] + sign * self.joined.sign * jnp.sum(x[:, 1:] * y[:, 1:], axis=1)
+            return base[:, 0]
+        return base[:, 0] + sign * self.joined.sign * jnp.sum(x[:, 1:] * y[:, 1:], axis=1)
 
-    def columns(self, part: PartName, deriv: int, trend: Columns) -> Columns:
-        """A part's mean and loadings, given the trend's."""
-        if self.structure.harmonics is None or part == "trend":
-            return trend
-        season = -self.structure.harmonics[deriv] @ self.joined.combination[1:]
-        return season if part == "season" else trend + season
+    def with_columns(self, deriv: int, spline: Columns) -> Columns:
+        """The mean and the loadings of the part in question, given those of the spline."""
+        columns, in_part = self.structure.columns, self.structure.in_part
+        if columns is None or not in_part.any():
+            return spline
+        added = -columns[deriv] @ (self.joined.combination[1:] * in_part[:, None])
+        return spline + added if self.with_spline else added
 
-    def state(self, part: PartName) -> State:
+    def state(self) -> State:
         means, spread = self.joined.means, self.joined.solved.spread
-        w, s = self.columns(part, 0, means.value), self.columns(part, 1, means.slope)
+        w, s = self.with_columns(0, means.value), self.with_columns(1, means.slope)
         ww, ws, ss = (
-            self._with_loadings(own * (part != "season"), x, y)
-            for own, x, y in ((spread.ww, w, w), (spread.ws, w, s), (spread.ss, s, s))
+            self._with_loadings(base * self.with_spline, x, y)
+            for base, x, y in ((spread.ww, w, w), (spread.ws, w, s), (spread.ss, s, s))
         )
         return State(w[:, 0], s[:, 0], jnp.maximum(ww, 0), ws, jnp.maximum(ss, 0))
 
     def left_out(self, y: Points) -> State:
-        """What each observation sees, given the others: the value and the wander."""
+        """What each observation sees, given the others: the value and the correlated noise."""
         residual, p = self.joined.means.residual, self.system.p[:, 0]
         seen = self._with_loadings(self.joined.solved.spread.seen, residual, residual)
         kept = jnp.maximum(1 - p * seen, 8 * jnp.finfo(p.dtype).eps)
@@ -58,14 +76,14 @@ class Posterior(NamedTuple):
 
     def curvatures(self) -> list[Points]:
         pairs = zip(self.joined.solved.spread.curvatures, self.joined.means.scores, strict=False)
-        return [self._with_loadings(own, r, r, -1) for own, r in pairs]
+        return [self._with_loadings(base, r, r, -1) for base, r in pairs]
 
     def coefficients(self) -> tuple[Array, Array] | None:
-        """The squares of the harmonics' means, and their degrees of freedom."""
-        if self.structure.harmonics is None:
+        """The squares of the coefficients' means, and their degrees of freedom."""
+        if self.structure.columns is None:
             return None
-        own = self.joined.combination[1:]
-        return own[:, 0] ** 2, 1 - jnp.sum(own[:, 1:] ** 2, axis=1)
+        rows = self.joined.combination[1:]
+        return rows[:, 0] ** 2, 1 - jnp.sum(rows[:, 1:] ** 2, axis=1)
 
     def dof(self) -> Points:
         (value, slope), q = self.curvatures(), self.system.q[:, 0]
@@ -77,55 +95,76 @@ class Posterior(NamedTuple):
         terms = zip((system.p, *system.variances), (means.residual, *means.scores), strict=True)
         misfit = (
             total(reduce(jnp.add, (w[:, 0] * x[:, 0] ** 2 for w, x in terms)))
-            + means.first_wander[0, 0] ** 2
+            + means.first_noise[0, 0] ** 2
         )
         coefficients = self.coefficients()
         return misfit if coefficients is None else misfit + jnp.sum(coefficients[0])
 
 
 class StructuredProblem(Problem):
+    is_markov = takes_excess = False
+
+    def structure(self, latent: Latent) -> Structure:
+        jumps = [x for term in self.terms if (x := term.jump_variance(latent)) is not None]
+        columns = [each for term in self.terms if (each := term.columns(latent)) is not None]
+        in_part = np.repeat(
+            [self.spec.part in ("whole", term.belongs_to) for term in self.terms],
+            np.array([term.column_count(self.spec) for term in self.terms], int),
+        )
+        return Structure(
+            reduce(jnp.add, jumps) if jumps else None,
+            self.noise.pattern.correlation(latent),
+            self.noise.pattern.independent_share(latent),
+            jax.tree.map(lambda *x: jnp.hstack(x), *columns) if columns else None,
+            in_part,
+            self.model.closed,
+        )
+
     def posterior(self, hyper: Hyper) -> Posterior:
-        structure, (p, y) = self.observations.structure(hyper.latent), self.as_gaussian(hyper)
+        structure, (p, y) = self.structure(hyper.latent), self.as_gaussian(hyper)
         q, p = self.mass * self.rate(hyper), p / structure.independent
-        system = System(self.curve.h, q, p, y, structure.jump, structure.wander)
+        system = System(self.curve.h, q, p, y, structure.jump, structure.correlated)
         system = jax.tree.map(lambda x: x[:, None], system)
-        if structure.harmonics is not None:
-            joined = low_rank.with_regressors(system, structure.harmonics.value, self.schedule)
+        if structure.columns is not None:
+            joined = low_rank.with_regressors(system, structure.columns.value, self.schedule)
         else:
             joined = (low_rank.closed if structure.closed else low_rank.alone)(
                 system, self.schedule
             )
-        return Posterior(system, structure, joined)
+        return Posterior(system, structure, joined, self.spec.with_spline)
 
     def smooth_with_scores(self, hyper: Hyper) -> tuple[sweeps.Smoothed, Scores]:
-        found = self.posterior(hyper)
+        posterior = self.posterior(hyper)
         system, state, (value, slope, *_) = (
-            found.system,
-            found.state("whole"),
-            found.joined.means.scores,
+            posterior.system,
+            posterior.state(),
+            posterior.joined.means.scores,
         )
         roughness = (system.bend * value**2 + system.q * slope**2)[:, 0]
-        log_det = found.joined.log_det + self.curve.n * jnp.log(found.structure.independent)
+        log_det = posterior.joined.log_det + self.curve.n * jnp.log(posterior.structure.independent)
         smoothed = sweeps.Smoothed(
-            state.w, state.ww, roughness, found.dof(), log_det, found.misfit()
+            state.w, state.ww, roughness, posterior.dof(), log_det, posterior.misfit()
         )
-        return smoothed, Scores((value[:, 0], found.curvatures()[0]), found.coefficients())
+        return smoothed, Scores((value[:, 0], posterior.curvatures()[0]), posterior.coefficients())
 
     def smooth(self, hyper: Hyper) -> sweeps.Smoothed:
         return self.smooth_with_scores(hyper)[0]
 
     def marginals(self, hyper: Hyper) -> sweeps.Marginals:
         """Its `pull` is the second derivative itself."""
-        found, part = self.posterior(hyper), self.spec.part
-        system, (value, slope, *_) = found.system, found.joined.means.scores
+        posterior = self.posterior(hyper)
+        system, (value, slope, *_) = posterior.system, posterior.joined.means.scores
         bend = self.rate(hyper)[..., None] * (slope + system.h / 2 * value)
-        edf = self.spec.flat_terms + total(found.dof())
+        edf = self.spec.flat_terms + total(posterior.dof())
         if system.jump is not None:
-            edf += total(system.jump[:, 0] * found.curvatures()[0])
-        if (coefficients := found.coefficients()) is not None:
+            edf += total(system.jump[:, 0] * posterior.curvatures()[0])
+        if (coefficients := posterior.coefficients()) is not None:
             edf += jnp.sum(coefficients[1])
-        left_out, curvature = found.left_out(system.y[:, 0]), found.columns(part, 2, bend)[:, 0]
-        return sweeps.Marginals(found.state(part), left_out, curvature, found.misfit(), edf)
+        left_out, curvature = (
+            posterior.left_out(system.y[:, 0]),
+            posterior.with_columns(2, bend)[:, 0],
+        )
+        return sweeps.Marginals(posterior.state(), left_out, curvature, posterior.misfit(), edf)
 
     def draws(
         self,
@@ -134,20 +173,20 @@ class StructuredProblem(Problem):
         more: Float[Array, "loadings draws"],
     ) -> tuple[Columns, Columns]:
         """Of the value and the slope, as linear maps of normal variates."""
-        found, part = self.posterior(hyper), self.spec.part
-        joined = found.joined
-        drawn, last = extended.deviations(found.system, joined.solved, normals, self.schedule)
+        posterior = self.posterior(hyper)
+        joined = posterior.joined
+        drawn, last = extended.deviations(posterior.system, joined.solved, normals, self.schedule)
         more = more[: len(joined.combination) - 1]
-        if found.structure.closed:
+        if posterior.structure.closed:
             mismatch = jnp.stack([end - x[0] for x, end in zip(drawn, last, strict=True)])
             more = -joined.combination[1:, 1:].T @ mismatch
         weights = jnp.vstack([jnp.ones_like(normals[0, :1]), more])
         value, slope = (
-            found.columns(part, deriv, trend) @ weights + drawn[deriv] * (part != "season")
-            for deriv, trend in enumerate((joined.means.value, joined.means.slope))
+            posterior.with_columns(deriv, spline) @ weights + drawn[deriv] * posterior.with_spline
+            for deriv, spline in enumerate((joined.means.value, joined.means.slope))
         )
         return value, slope
 
 
 def problem_class(spec: Spec) -> type[Problem]:
-    return StructuredProblem if spec.structured else Problem
+    return StructuredProblem if model_of(spec).extended else Problem

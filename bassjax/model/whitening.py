@@ -1,9 +1,13 @@
-"""The hyperparameters in unconstrained, whitened coordinates, and their log posterior there."""
+"""The hyperparameters in unconstrained, whitened coordinates, and their log posterior there.
+
+Users see the coordinates' names, among which "outer" is `log_range`.
+"""
 
 import jax.numpy as jnp
 
 from bassjax.model.curve import Scalar
-from bassjax.model.observations.interface import Latent, Position
+from bassjax.model.noise.interface import Position
+from bassjax.model.parts import Latent
 from bassjax.model.priors import normal_log_density
 from bassjax.model.problem import Hyper, Problem
 
@@ -17,25 +21,29 @@ def with_latent(problem: Problem, position: Position, latent: Latent) -> Hyper:
 
 
 def to_hyper(problem: Problem, position: Position, held: Latent) -> Hyper:
-    latent, noise_mean = problem.observations.from_position(position, held)
-    hyper = with_latent(problem, position, latent)
+    """What has no coordinate keeps its value in `held`."""
+    weights, _ = problem.noise.tails.from_position(position)
+    shape, noise_mean = problem.noise.pattern.from_position(position)
+    hyper = with_latent(problem, position, held | weights | shape)
     # The rate is relative to the noise, so it moves with the noise's mean.
     return hyper._replace(level=hyper.level + noise_mean)
 
 
-def to_position(problem: Problem, hyper: Hyper, outer: Scalar) -> Position:
+def to_position(problem: Problem, hyper: Hyper, log_range: Scalar) -> Position:
     """The inverse of `to_hyper`."""
-    position, noise_mean = problem.observations.to_position(hyper.latent)
+    position, noise_mean = problem.noise.pattern.to_position(hyper.latent)
+    position |= problem.noise.tails.to_position(hyper.latent)[0]
     if hyper.field is None:
         return position | {"level": hyper.level - noise_mean}
-    white, mean = problem.prior.field(outer).whiten(hyper.field)
-    return position | {"outer": outer, "field": white, "level": hyper.level + mean - noise_mean}
+    white, mean = problem.prior.field(log_range).whiten(hyper.field)
+    return position | {"outer": log_range, "field": white, "level": hyper.level + mean - noise_mean}
 
 
 def log_density(problem: Problem, position: Position, held: Latent) -> Scalar:
     """With the curve and τ integrated out."""
     total = problem.log_joint(to_hyper(problem, position, held))
     if problem.spec.adaptive:
-        total += problem.prior.outer_log_density(position["outer"])
+        total += problem.prior.range_log_density(position["outer"])
         total += jnp.sum(normal_log_density(position["field"]))
-    return total + problem.observations.position_log_prior(position, held)
+    total += problem.noise.tails.position_log_prior(position, held)
+    return total + problem.noise.pattern.position_log_prior(position, held)

@@ -22,6 +22,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from bassjax.options.advice import OptionError, Use
+from bassjax.options.inputs import INPUTS
 from bassjax.options.settings import Compute, Laplace, Priors, Sampler, is_count, is_positive
 
 if TYPE_CHECKING:
@@ -106,7 +107,9 @@ class ModelOptions(TypedDict, total=False):
     noise: Annotated[
         NoiseName,
         Option(
-            "Whether the noise changes along t, or has a memory.", "constant", get_args(NoiseName)
+            "varying: its variance changes along t. correlated: neighbouring errors are alike.",
+            "constant",
+            get_args(NoiseName),
         ),
     ]
     knots: Annotated[
@@ -129,7 +132,7 @@ class FitOptions(ModelOptions, total=False):
     period: Annotated[
         Lengths | None,
         Option(
-            "The curve repeats exactly after this long.",
+            INPUTS["period"].meaning,
             positive=True,
             duration=True,
             checked_in_use=True,
@@ -138,7 +141,7 @@ class FitOptions(ModelOptions, total=False):
     season: Annotated[
         Lengths | None,
         Option(
-            "A pattern of this length repeats on top of a trend.",
+            INPUTS["season"].meaning,
             positive=True,
             duration=True,
             checked_in_use=True,
@@ -149,9 +152,7 @@ class FitOptions(ModelOptions, total=False):
     ]
     lam: Annotated[
         ArrayLike | Literal["gcv"] | None,
-        Option(
-            "The ordinary spline's penalty.", words=("gcv",), positive=True, checked_in_use=True
-        ),
+        Option(INPUTS["lam"].meaning, words=("gcv",), positive=True, checked_in_use=True),
     ]
     dtype: Annotated[
         DTypeLike | None,

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
-from typing import TYPE_CHECKING, Literal, TypeGuard
+from typing import TYPE_CHECKING, Any, Literal, TypeGuard
 
 if TYPE_CHECKING:
     from bassjax.support.arrays import Device
@@ -156,3 +156,16 @@ class Compute:
             if not (listed and all(isinstance(device, jax.Device) for device in self.devices)):
                 raise ValueError("Compute.devices is a list of JAX devices, as from jax.devices().")
             object.__setattr__(self, "devices", tuple(self.devices))
+
+    def __getstate__(self) -> dict[str, object]:
+        """A device cannot be pickled, but its name can."""
+        return vars(self) | {"devices": [(x.platform, x.id) for x in self.devices or ()]}  # type: ignore[attr-defined]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A process that lacks one of the devices uses its default."""
+        devices = None
+        if state["devices"]:
+            from bassjax.support.arrays import local_device
+
+            devices = tuple(local_device(*name) for name in state["devices"])
+        vars(self).update(state, devices=devices if devices and all(devices) else None)

@@ -61,10 +61,8 @@ def check_residuals(
     problem: Problem, mixture: Mixture, mean: Points, variance: Points, noise: Array
 ) -> Checks:
     mean, variance, noise = lax.stop_gradient((mean, variance, noise))
-    curve, observations = problem.curve, problem.observations
-    if problem.spec.link != "identity":
-        working = observations.working(mixture.mean_hyper(problem).latent)
-        assert working is not None
+    curve, working = problem.curve, problem.likelihood.working(mixture.mean_hyper(problem).latent)
+    if working is not None:
         curve = curve._replace(y=working.y, p=curve.p * working.factor)
     curve = lax.stop_gradient(curve)
     leverage = curve.p * variance / noise
@@ -74,14 +72,14 @@ def check_residuals(
     z, used, leverage = together((z, used, leverage))
     clipped, one = jnp.clip(z, -_CLIP, _CLIP), curve.zeros() + 1
     count, squares, clipped_squares = totals(used, z**2, clipped**2)
-    worth, scale = observations.efficiency, (clipped_squares + 1e-6) / (count + 1e-6)
+    worth, scale = problem.noise.tails.efficiency, (clipped_squares + 1e-6) / (count + 1e-6)
     root = _changing_noise(problem, worth * clipped**2, worth * used)
     spike = _largest_spike(curve, z, mean, noise)
     scores = jnp.stack([spike, root, _correlation(problem, clipped, used, leverage, scale)])
     tails = lax.erfc(scores / math.sqrt(2))  # both sides of a normal
     changing = tails[1] + math.sqrt(2 / math.pi) * root * jnp.exp(-(root**2) / 2)  # χ² on 3
-    found = Checks(jnp.minimum(curve.n * tails[0], 1), changing, tails[2] / 2)
+    checks = Checks(jnp.minimum(curve.n * tails[0], 1), changing, tails[2] / 2)
     # Constants and exact lines leave only rounding, far under the least noise that is assumed.
     exact = squares < 0.01 * count
-    found = Checks._make(jnp.where(exact, 1, p) for p in found)
-    return found._replace(**dict.fromkeys(observations.explains(), one))
+    checks = Checks._make(jnp.where(exact, 1, p) for p in checks)
+    return checks._replace(**dict.fromkeys(set(Checks._fields) - problem.model.checks, one))

@@ -15,19 +15,19 @@ _NEGLIGIBLE = 0.002
 
 def envelope(problem: Problem, mixture: Mixture, sds: Scalar) -> Float[Array, "2 n"]:
     """The lower and the upper limit."""
-    count = problem.observations.scenarios
+    count = problem.search.scenarios
 
     def limits(k: Array) -> Array:
         hyper, share = mixture.component(problem, k), ((3 * k % count + 0.5) / count)
-        latent = problem.observations.for_draws(hyper.latent, share.astype(problem.dtype))
+        latent = problem.parts.for_draws(hyper.latent, share.astype(problem.dtype))
         state = problem.marginals(hyper._replace(latent=latent)).state
         half = sds * jnp.sqrt(state.ww * mixture.variance[k] * mixture.inflation)
         return jnp.stack([half - state.w, half + state.w])
 
     def widen(so_far: Array, k: Array) -> tuple[Array, None]:
         matters = mixture.probability[k] > _NEGLIGIBLE
-        own = lax.cond(in_any_curve(matters), lambda: limits(k), lambda: so_far)
-        return jnp.where(matters, jnp.maximum(so_far, own), so_far), None
+        reach = lax.cond(in_any_curve(matters), lambda: limits(k), lambda: so_far)
+        return jnp.where(matters, jnp.maximum(so_far, reach), so_far), None
 
     nothing = problem.curve.zeros(2, len(problem.curve.y)) - jnp.inf
     below, above = lax.scan(widen, nothing, jnp.arange(len(mixture.probability)))[0]

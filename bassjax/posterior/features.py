@@ -97,10 +97,12 @@ def features(
 
     Estimates keep out of where the curve is only a guess. The draws allow for it.
     """
-    curve, found = problem.curve, moments(problem, mixture, BOTH)
-    mean, sd, shape = found.mean, jnp.sqrt(found.variance), curve.y.shape
-    closed = problem.spec.repeats == "period"
-    extent = curve.cycle if closed and curve.cycle is not None else curve.extent
+    curve, posterior = problem.curve, moments(problem, mixture, BOTH)
+    mean, sd, shape = posterior.mean, jnp.sqrt(posterior.variance), curve.y.shape
+    closed, extent = (
+        curve.period is not None,
+        curve.extent if curve.period is None else curve.period,
+    )
     inside = (curve.position >= 0) & ((curve.position <= 1) | closed)
     t = jnp.broadcast_to(jnp.clip(curve.position * curve.extent, 0, extent), shape)
     gaps = jnp.diff(t, axis=0, append=extent[None] if closed else t[-1:])

@@ -17,19 +17,19 @@ def leave_one_out(problem: Problem, mixture: Mixture) -> tuple[Points, Points, P
 
     Leaving a point out also reweights the components, by 1/(its density under each).
     """
-    curve, variances, observations = problem.curve, mixture.variance, problem.observations
+    curve, variances, pattern = problem.curve, mixture.variance, problem.noise.pattern
 
     def one(k: Array) -> tuple[Points, Points, Points]:
         hyper = mixture.component(problem, k)._replace(excess=None)
         kicks_variance = variances[k] / (1 if mixture.excess is None else mixture.excess[k])
         state = conditional.curve_state(problem, hyper, problem.marginals(hyper).left_out)
-        noise = variances[k] * observations.noise_shape(hyper.latent)
+        noise = variances[k] * pattern.shape(hyper.latent)
         noise /= jnp.where(curve.observed, curve.p, 1)
-        structure = observations.structure(hyper.latent)
-        noise *= structure.independent
-        # Curve and wander together are as certain, whichever of them takes a wiggle.
-        spread = state.ww * kicks_variance * (1 if structure.wander else mixture.inflation)
-        return observations.predicted(hyper.latent, state.w, spread, noise)
+        noise *= pattern.independent_share(hyper.latent)
+        # The curve plus correlated noise is as certain, whichever of the two takes a wiggle.
+        inflation = mixture.inflation if pattern.correlation(hyper.latent) is None else 1
+        spread = state.ww * kicks_variance * inflation
+        return problem.likelihood.predicted(hyper.latent, state.w, spread, noise)
 
     residuals, spreads, log_densities = lax.map(one, jnp.arange(len(variances)))
     alive = mixture.probability[:, None] > 0
@@ -37,5 +37,6 @@ def leave_one_out(problem: Problem, mixture: Mixture) -> tuple[Points, Points, P
     weights = jax.nn.softmax(log_weights, axis=0)
     residual = jnp.sum(weights * residuals, axis=0, where=alive)
     variance = jnp.sum(weights * (spreads + (residuals - residual) ** 2), axis=0, where=alive)
-    results = (residual, jnp.sqrt(variance), -logsumexp(log_weights, axis=0))
+    log_density = -logsumexp(log_weights, axis=0) - curve.log_scale  # in y's units
+    results = (residual, jnp.sqrt(variance), log_density)
     return jax.tree.map(lambda x: jnp.where(curve.observed, x, jnp.nan), results)

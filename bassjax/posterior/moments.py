@@ -45,21 +45,21 @@ def component_moments(
     problem: Problem, mixture: Mixture, k: Array, deriv: int, floored: bool = False
 ) -> Component:
     hyper = mixture.component(problem, k)
-    found = problem.marginals(hyper)
-    state = conditional.curve_state(problem, hyper, found.state)
-    noise = problem.noise_variance(hyper, found.misfit, mixture.variance[k])
+    marginals = problem.marginals(hyper)
+    state = conditional.curve_state(problem, hyper, marginals.state)
+    noise = problem.noise_variance(hyper, marginals.misfit, mixture.variance[k])
     excess = jnp.ones_like(noise)
     if floored:
-        stages, own = problem.stages(hyper), noise
-        floor = noise_floor(stages.p, stages.y, found.left_out)
-        noise = problem.noise_variance(hyper, found.misfit, jnp.maximum(own, floor))
-    if floored and not problem.spec.structured:
-        noise, excess = together((noise, excess_of(noise / own)))
+        stages, estimate = problem.stages(hyper), noise
+        floor = noise_floor(stages.p, stages.y, marginals.left_out)
+        noise = problem.noise_variance(hyper, marginals.misfit, jnp.maximum(estimate, floor))
+    if floored and problem.takes_excess:
+        noise, excess = together((noise, excess_of(noise / estimate)))
 
         def variance_with_excess() -> Points:
             smaller = stages._replace(q=stages.q / excess)
-            found = sweeps.marginals(*smaller, problem.spec.kicks, problem.schedule)
-            return conditional.curve_state(problem, hyper, found.state).ww
+            marginals = sweeps.marginals(*smaller, problem.spec.kicks, problem.schedule)
+            return conditional.curve_state(problem, hyper, marginals.state).ww
 
         state = state._replace(
             ww=lax.cond(jnp.any(excess > 1), variance_with_excess, lambda: state.ww)
@@ -68,10 +68,10 @@ def component_moments(
     if deriv == BOTH:
         mean, variance = jnp.stack([state.w, state.s]), jnp.stack([state.ww, state.ss])
     if deriv == 2:
-        mean = conditional.mean_curvature(problem, hyper, found)
-    local_noise = noise * problem.observations.noise_shape(hyper.latent)
+        mean = conditional.mean_curvature(problem, hyper, marginals)
+    local_noise = noise * problem.noise.pattern.shape(hyper.latent)
     return Component(
-        mean, variance * noise * mixture.inflation, (local_noise, found.edf), (noise, excess)
+        mean, variance * noise * mixture.inflation, (local_noise, marginals.edf), (noise, excess)
     )
 
 
@@ -89,12 +89,12 @@ def blend(
     ) -> tuple[tuple[Scalar, Array, Array, Averaged], Listed]:
         (mass, mean, spread, totals), weight = carry, probability[k]
         # A component far out in the tails may have overflowed.
-        own, variance, more, listed = jax.tree.map(
+        its_mean, variance, more, listed = jax.tree.map(
             lambda x: jnp.where(weight > 0, x, 0), component(k)
         )
-        mass, change = mass + weight, own - mean
+        mass, change = mass + weight, its_mean - mean
         mean = mean + change * (weight / jnp.where(mass > 0, mass, 1))
-        spread = spread + weight * (variance + change * (own - mean))
+        spread = spread + weight * (variance + change * (its_mean - mean))
         totals = jax.tree.map(lambda x, y: x + weight * y, totals, more)
         return together(((mass, mean, spread, totals), listed))
 
@@ -108,11 +108,11 @@ def blend(
 def moments(problem: Problem, mixture: Mixture, deriv: int = 0, floored: bool = False) -> Moments:
     """A fit asks for its noise variances `floored`, and keeps them in the mixture from then on."""
     curve, zero = problem.curve, problem.curve.zeros()
-    noise_shape = problem.observations.noise_shape(problem.observations.start())
+    noise_shape = problem.noise.pattern.shape(problem.parts.start())
 
     def one(k: Array) -> Component:
         run = partial(component_moments, problem, mixture, k, deriv, floored)
-        if not problem.observations.scenarios:
+        if not problem.search.scenarios:
             return run()
         # Half of them are often ruled out.
         nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(run))
@@ -145,9 +145,11 @@ def bandwidth(problem: Problem, mixture: Mixture) -> Points:
     """The half-width of the fit's averaging, in typical gaps: from one point to a tenth of them."""
     width = jnp.exp(-problem.log_rate(mixture.mean_hyper(problem)) / 4)
     width = jnp.maximum(jnp.minimum(width, problem.curve.n / 10), 1) * jnp.exp(-problem.offset / 3)
-    if (cycle := problem.curve.cycle) is None or problem.spec.part == "trend":
-        return width
-    return jnp.minimum(width, cycle / (24 if problem.spec.repeats == "season" else 8))
+    for term in problem.terms:
+        in_part = problem.spec.part in ("whole", term.belongs_to)
+        if in_part and (finest := term.finest_detail()) is not None:
+            width = jnp.minimum(width, finest)
+    return width
 
 
 class Pointwise(NamedTuple):
@@ -163,16 +165,16 @@ def summarise(
 ) -> tuple[Pointwise, Moments]:
     """A curve's pointwise results, standardised, and the `Moments` behind them."""
     curve, hyper = problem.curve, mixture.mean_hyper(problem)
-    found, weight = (
+    posterior, weight = (
         moments(problem, mixture, deriv, floored),
-        problem.observations.weight(hyper.latent),
+        problem.noise.tails.weight(hyper.latent),
     )
-    noise = problem.observations.noise_at(hyper.latent, found.mean, found.local_noise)
+    noise = problem.likelihood.noise_at(hyper.latent, posterior.mean, posterior.local_noise)
     points = Pointwise(
-        found.mean,
-        jnp.sqrt(found.variance),
+        posterior.mean,
+        jnp.sqrt(posterior.variance),
         curve.log_lambda_unit - problem.log_rate(hyper) - problem.offset,
         jnp.sqrt(noise).reshape(-1, *curve.y.shape[1:]),
         None if weight is None else jnp.where(curve.observed, weight, jnp.nan),
     )
-    return points, found
+    return points, posterior

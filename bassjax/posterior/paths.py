@@ -14,15 +14,15 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from bassjax.linalg.loops import SLOW_CPU_LOOPS, in_stretches, plain_scan
+from bassjax.linalg.loops import in_stretches, plain_scan
 from bassjax.linalg.schedule import Schedule
 from bassjax.linalg.transitions import Transitions
 from bassjax.model import conditional
 from bassjax.model.curve import Points
 from bassjax.model.mixture import Mixture
 from bassjax.model.problem import Problem
-from bassjax.model.structured import StructuredProblem
 from bassjax.posterior.stored_draws import stored_draws
+from bassjax.support.jax_version import SLOW_CPU_LOOPS
 
 Drawn = Float[Array, "components draws"]
 Carry = TypeVar("Carry")
@@ -72,10 +72,10 @@ def deviations(
     problem: Problem, mixture: Mixture, value: Points, slope: Points, count: int
 ) -> Deviations:
     """Of `count` draws, from the curve that has this `value` and `slope`."""
-    if not isinstance(problem, StructuredProblem):
+    if problem.is_markov:
         return _chains(problem, mixture, value, slope)
-    found = stored_draws(problem, mixture, count, _variates, 0.5)
-    pairs = ((found.value, value), (found.slope, slope))
+    stored = stored_draws(problem, mixture, count, _variates, 0.5)
+    pairs = ((stored.value, value), (stored.slope, slope))
     return Paths(*((x - mean[:, None]).astype(jnp.float32).swapaxes(0, 1) for x, mean in pairs))
 
 
@@ -101,7 +101,7 @@ def _chains(problem: Problem, mixture: Mixture, value: Points, slope: Points) ->
         )
         return jax.tree.map(lambda x: x.astype(jnp.float32), chain)
 
-    spread = (problem.curve.zeros() + x for x in problem.observations.log_variance_spread())
+    spread = (problem.curve.zeros() + x for x in problem.noise.level.log_variance_spread())
     shares = (jnp.arange(count, dtype=problem.dtype) + 0.5) / count
     return Chains(lax.map(one, shares), tuple(x.astype(jnp.float32) for x in spread))  # type: ignore[arg-type]
 
@@ -120,7 +120,9 @@ def fold(
     """
     if isinstance(drawn, Paths):
         zero = jnp.zeros_like(drawn.value[0])
-        return plain_scan(lambda own, x: step(own, *x), start(zero), (*drawn, inputs), schedule)
+        return plain_scan(
+            lambda reduced, x: step(reduced, *x), start(zero), (*drawn, inputs), schedule
+        )
     components, n = drawn.chain.w.shape
     shape = (components, 8 * -(-count // (8 * components)))
     scale = jnp.exp((drawn.log_variance[0] + drawn.log_variance[1] * _variates(0, shape)) / 2)
@@ -131,14 +133,14 @@ def fold(
     def advance(
         carry: tuple[Drawn, Drawn, Drawn, Carry], x: tuple[tuple[Drawn, Drawn], Transitions, Inputs]
     ) -> tuple[tuple[Drawn, Drawn, Drawn, Carry], Output]:
-        (w, s, scale, own), (normals, into, given) = carry, x
+        (w, s, scale, reduced), (normals, into, given) = carry, x
         first, second = (scale * normal for normal in normals)
         w, s = (
             into.A11 * w + into.A12 * s + into.w + into.L11 * first,
             into.A21 * w + into.A22 * s + into.s + into.L21 * first + into.L22 * second,
         )
-        own, output = step(own, w, s, given)
-        return (w, s, scale, own), output
+        reduced, output = step(reduced, w, s, given)
+        return (w, s, scale, reduced), output
 
     zero, chain = jnp.zeros(shape, jnp.float32), jax.tree.map(lambda x: x.T[..., None], drawn.chain)
     first, rows = (zero, zero, scale, start(zero)), (jnp.arange(n, dtype=jnp.uint32), chain, inputs)
@@ -162,12 +164,12 @@ def curve_by_curve(
     problem: Problem, function: Callable[[Inputs], Output], inputs: Inputs
 ) -> Output:
     """Over the lanes, if there are any. One curve's draws fill a CPU's vectors and its cache."""
-    lanes = problem.curve.y.shape[1:]
+    lanes, schedule = problem.curve.y.shape[1:], problem.schedule
     if not lanes:
         return function(inputs)
     first = jax.tree.map(
         lambda x: jnp.moveaxis(jnp.broadcast_to(x, x.shape[:-1] + lanes), -1, 0), inputs
     )
-    in_turn = problem.schedule.lanes is not None and not SLOW_CPU_LOOPS
-    found = lax.map(function, first) if in_turn else jax.vmap(function)(first)
-    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), found)
+    in_turn = schedule.lanes is not None and not (SLOW_CPU_LOOPS or schedule.in_numpy)
+    outputs = lax.map(function, first) if in_turn else jax.vmap(function)(first)
+    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), outputs)

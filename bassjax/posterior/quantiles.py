@@ -21,7 +21,7 @@ def mixture_quantile(
     weight = probability[:, None]
     sds = jnp.where(weight > 0, jnp.maximum(sds, jnp.finfo(sds.dtype).tiny), 1)
     means = jnp.where(weight > 0, means, 0)
-    own = means + sds * ndtri(share)
+    each = means + sds * ndtri(share)
 
     def refine(
         bracket: tuple[Array, Array, Array], _: None
@@ -33,9 +33,9 @@ def mixture_quantile(
         x = x - excess / jnp.sum(weight * jnp.exp(normal_log_density(z)) / sds, axis=0)
         return (low, jnp.where((low <= x) & (x <= high), x, (low + high) / 2), high), None
 
-    low = jnp.min(jnp.where(weight > 0, own, jnp.inf), axis=0)
-    high = jnp.max(jnp.where(weight > 0, own, -jnp.inf), axis=0)
-    start = (low, jnp.sum(weight * own, axis=0), high)
+    low = jnp.min(jnp.where(weight > 0, each, jnp.inf), axis=0)
+    high = jnp.max(jnp.where(weight > 0, each, -jnp.inf), axis=0)
+    start = (low, jnp.sum(weight * each, axis=0), high)
     return lax.scan(refine, start, length=_QUANTILE_STEPS)[0][1]
 
 

@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bassjax.inference.laplace import OFFSETS
 from bassjax.linalg.schedule import Schedule
 from bassjax.model.curve import Points
 from bassjax.model.mixture import Mixture, average
@@ -26,8 +25,8 @@ _UNDERSMOOTHING = (1.8, 1.2, 1.2)  # in log λ, by derivative: those widen three
 def _rougher(problem: Problem, mixture: Mixture, deriv: int) -> Mixture:
     if len(mixture.probability) == 1:  # λ was fixed
         return mixture
-    if problem.observations.alternatives():  # which have no meaningful average
-        each = problem.observations.scenarios or len(OFFSETS)
+    if problem.parts.alternatives():  # which have no meaningful average
+        each = problem.search.scenarios or len(problem.search.offsets)
         central = jnp.arange(len(mixture.level)) // each * each
         level, field = jax.tree.map(lambda x: x[central], (mixture.level, mixture.field))
         return mixture._replace(level=level + _UNDERSMOOTHING[deriv], field=field)
@@ -71,10 +70,13 @@ def widest_deviations(
     `wanted` points. For `deriv=2` both are of the slope's change over the next `ahead` points."""
     mean, rougher = moments(problem, mixture, BOTH).mean, _rougher(problem, mixture, deriv)
     if ahead is None:
-        centre, (own, variance, *_) = mean[deriv], moments(problem, rougher, deriv)
+        centre, (rougher_mean, variance, *_) = mean[deriv], moments(problem, rougher, deriv)
     else:
-        centre, (own, variance) = change(mean[1], ahead), slope_change(problem, rougher, ahead)
-    scatter = jnp.sqrt(variance + (own - centre) ** 2)
+        centre, (rougher_mean, variance) = (
+            change(mean[1], ahead),
+            slope_change(problem, rougher, ahead),
+        )
+    scatter = jnp.sqrt(variance + (rougher_mean - centre) ** 2)
     weight = jnp.where(wanted & (scatter > 0), 1 / scatter, 0).astype(jnp.float32)
     inputs = (deviations(problem, rougher, mean[0], mean[1], count), weight, ahead)
     return scatter, curve_by_curve(

@@ -26,7 +26,7 @@ def change(values: Array, ahead: Array) -> Array:
 
 def slope_change(problem: Problem, mixture: Mixture, ahead: Array) -> tuple[Points, Points]:
     """Its posterior mean and variance, from each point to the one `ahead` points later."""
-    if problem.spec.structured:
+    if not problem.is_markov:
         value, slope = moments(problem, mixture, BOTH).mean
         drawn = deviations(problem, mixture, value, slope, SLOPE_DRAWS)
         assert isinstance(drawn, Paths)

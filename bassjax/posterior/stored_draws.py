@@ -13,10 +13,11 @@ from jaxtyping import Float, Int
 
 from bassjax.model.curve import Scalar
 from bassjax.model.mixture import Mixture
-from bassjax.model.observations.season import HARMONICS
+from bassjax.model.problem import Problem
 from bassjax.model.structured import StructuredProblem
 
 SHARES, _STRIDE = 20, 7
+_FEWEST_LOADINGS = 24  # another number would change the repeatable draws of saved fits
 Variates = Callable[[Array, tuple[int, int]], Array]  # standard normal ones, for each number
 
 
@@ -28,26 +29,29 @@ class Stored(NamedTuple):
 
 
 def stored_draws(
-    problem: StructuredProblem,
+    problem: Problem,
     mixture: Mixture,
     count: int,
     variates: Variates,
     offset: Scalar | float,
 ) -> Stored:
     """At least `count`. Each share takes the component that lies `offset` of the way through it."""
+    assert isinstance(problem, StructuredProblem)
     shares, n = min(count, SHARES), len(problem.curve.y)
-    each, (shift, spread) = -(-count // shares), problem.observations.log_variance_spread()
+    each, (shift, spread) = -(-count // shares), problem.noise.level.log_variance_spread()
 
     def one(share: Array) -> Stored:
         passed = jnp.cumsum(mixture.probability) < (share + offset) / shares
         k = jnp.minimum(jnp.sum(passed, dtype=jnp.int32), jnp.max(used))
         numbers = share + shares * jnp.arange(1, n + 2, dtype=share.dtype)
         normals = jax.vmap(lambda x: variates(x, (3, each)))(numbers).astype(problem.dtype)
-        more = variates(share, (2 * HARMONICS + 1, each)).astype(problem.dtype)
+        more = variates(
+            share, (1 + max(problem.model.column_count, _FEWEST_LOADINGS), each)
+        ).astype(problem.dtype)
         variance = mixture.variance[k] * jnp.exp(shift + spread * more[0])
         sd = jnp.sqrt(variance * mixture.inflation)
         hyper, other = mixture.component(problem, k), (_STRIDE * share % SHARES + 0.5) / SHARES
-        latent = problem.observations.for_draws(hyper.latent, other.astype(problem.dtype))
+        latent = problem.parts.for_draws(hyper.latent, other.astype(problem.dtype))
         drawn = problem.draws(hyper._replace(latent=latent), sd * normals, sd * more[1:])
         return Stored(*drawn, k, variance)
 

@@ -14,6 +14,7 @@ import polars as pl
 from bassjax.reading.chunks import Dataset, Input
 from bassjax.reading.curves import Curves
 from bassjax.reading.instructions import IN_PYTHON, Clock, DateOrder, LayoutName, ReadFlags
+from bassjax.support.forking import require_threads
 from bassjax.support.splitting import split_curves
 
 Column = str | int
@@ -120,6 +121,7 @@ def read(
     if not paths:
         raise ValueError("There is no file to read: the list is empty.")
     inputs, said = [Input(os.fspath(x), Path(x).expanduser()) for x in paths], list[str]()
+    require_threads("Polars")
     wording = IN_PYTHON.set(True)
     try:
         with tempfile.TemporaryDirectory(prefix="bassjax-") as scratch:

@@ -6,6 +6,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Literal
 
+from bassjax.options.inputs import PER_POINT
 from bassjax.support.limits import InputError
 
 LayoutName = Literal["wide", "rows", "long"]
@@ -50,7 +51,7 @@ class ReadFlags:
     @property
     def companions(self) -> dict[str, str | None]:
         """The columns that may go with y, of which a fit takes one."""
-        return {x: getattr(self, x) or None for x in ("yerr", "weights", "exposure", "trials")}
+        return {x: getattr(self, x) or None for x in PER_POINT}
 
     @property
     def companion(self) -> str:

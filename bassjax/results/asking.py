@@ -1,4 +1,4 @@
-"""Put a question to a group of fitted curves. New points join the mesh as missing observations,
+"""Put a query to a group of fitted curves. New points join the mesh as missing observations,
 which leaves the posterior as it was, and the sweeps run again for each component of the mixture."""
 
 from collections.abc import Callable
@@ -6,11 +6,11 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from bassjax.batch.devices import at_home
-from bassjax.batch.kernel import Answer
-from bassjax.batch.run import map_curves
-from bassjax.kernels.questions import Given, Question, QuestionKernel, RestoreAnswer, Wanted
+from bassjax.kernels.queries import Query, QueryInputs, QueryKernel, RestoreAnswer, Selection
 from bassjax.results.fits import Context, Group
+from bassjax.runtime.devices import at_home
+from bassjax.runtime.kernel import Answer
+from bassjax.runtime.run import map_curves
 from bassjax.status import Status
 from bassjax.support.arrays import (
     AnyArray,
@@ -37,7 +37,7 @@ def ask(
     context: Context,
     group: Group,
     t: AnyArray | None,
-    question: Question[Answer],
+    query: Query[Answer],
     argument: AnyArray | None = None,
     tail: float = 0.025,
 ) -> Answer:
@@ -61,9 +61,9 @@ def ask(
             longer = jax.tree.map(lambda x: _joined(x, nothing), rows._replace(t=None))  # type: ignore[arg-type]
             rows = longer._replace(t=_joined(rows.t, t))
         level = fitted.mixture.level
-        kernel = QuestionKernel(context.spec, level.dtype.name, question, level.shape[1])
-        restore = RestoreAnswer(question, Wanted(start, stop, fitted.points.mean.dtype.name, tail))
-        given = Given._make((fitted.mixture, number, vectors))
+        kernel = QueryKernel(context.spec, level.dtype.name, query, level.shape[1])
+        restore = RestoreAnswer(query, Selection(start, stop, fitted.points.mean.dtype.name, tail))
+        given = QueryInputs._make((fitted.mixture, number, vectors))
         return map_curves(
             kernel, restore, rows, given, at_home(context.compute, context.home), context.in_groups
         )

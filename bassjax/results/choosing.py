@@ -16,14 +16,14 @@ def place_of(name: str, names: Sequence[str] | None) -> int:
 
 def matching(wanted: Sequence[str], names: Sequence[str]) -> list[int]:
     """The places of these names, or of patterns such as A*, or of lists of those with commas."""
-    found: list[int] = []
+    places: list[int] = []
     for text in wanted:
-        own = [i for i, name in enumerate(names) if name == text]
-        own = own or [
+        matches = [i for i, name in enumerate(names) if name == text]
+        matches = matches or [
             i for i, x in enumerate(names) if fnmatch.fnmatchcase(x.lower(), text.lower())
         ]
-        own = own or (matching(text.split(","), names) if "," in text else [])
-        if not own:
+        matches = matches or (matching(text.split(","), names) if "," in text else [])
+        if not matches:
             raise InputError(f"No curve is called {text!r}. They begin {list(names[:5])}.")
-        found += own
-    return list(dict.fromkeys(found))
+        places += matches
+    return list(dict.fromkeys(places))

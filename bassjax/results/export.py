@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
-from bassjax.kernels.questions import AskDraws, AskHyperparameters
+from bassjax.kernels.queries import AskDraws, AskHyperparameters
 from bassjax.posterior.hyperparameters import OWN_PROBABILITY
 from bassjax.results.asking import ask
 from bassjax.results.fits import Fits
@@ -24,20 +24,19 @@ def to_arviz(fits: Fits, key: int | jax.Array) -> "DataTree":
     context, group, rank = fits.context, fits.only_group("to_arviz"), len(fits.shape)
     chains = context.chains or 1
     count = group.fitted.mixture.level.shape[-1] if context.chains else _DRAWS_WITHOUT_CHAINS
-    question = AskDraws(count, in_order=bool(context.chains))
-    drawn = ask(context, group, None, question, key_bits(key))
+    query = AskDraws(count, in_order=bool(context.chains))
+    drawn = ask(context, group, None, query, key_bits(key))
 
     link = link_for(context.spec)
     posterior = {"f": link.inverse(drawn.value) if link else drawn.value}
-    found = ask(context, group, None, AskHyperparameters(context.spec.knots))
-    for name, values in found.items():
-        if name.removesuffix(OWN_PROBABILITY) + OWN_PROBABILITY in found:
+    table = ask(context, group, None, AskHyperparameters(context.spec.knots))
+    for name, values in table.items():
+        if name.removesuffix(OWN_PROBABILITY) + OWN_PROBABILITY in table:
             continue
         chosen = drawn.component.reshape(drawn.component.shape + (1,) * (values.ndim - rank - 1))
         posterior[name] = np.take_along_axis(np.asarray(values), np.asarray(chosen), axis=rank)
-    posterior["noise_sd"] = drawn.noise_sd
-    if context.spec.counts:
-        del posterior["noise_sd"]
+    if "noise_sd" in posterior:
+        posterior["noise_sd"] = drawn.noise_sd
     # Knots that no curve uses are all NaN.
     log_lambda = posterior["log_lambda"]
     posterior["log_lambda"] = log_lambda[..., ~np.isnan(log_lambda).all(tuple(range(rank + 1)))]

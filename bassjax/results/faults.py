@@ -1,4 +1,4 @@
-"""Which faults a batch's signs point to, the remedy for each, and the warnings that say so."""
+"""Which faults a batch's diagnostics point to, their remedies, and the warnings that say so."""
 
 import warnings
 from collections.abc import Callable
@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bassjax.model.assembly import model_of
 from bassjax.model.spec import Spec
 from bassjax.options.advice import MISSING, Advice, Use, Wording, as_keyword
 from bassjax.options.declared import COUNTS
+from bassjax.results.diagnostics import SUSPECT, DiagnosticValues, run_diagnostics
 from bassjax.results.fits import Fits
-from bassjax.results.signs import SUSPECT, Signs, find_signs
 from bassjax.status import FitWarning, ResidualWarning, Status
 from bassjax.support.arrays import on_host
 
@@ -23,43 +24,35 @@ _STUDENT, _YERR = Use("errors", "student"), Use("yerr")
 class Fault(NamedTuple):
     finding: str  # with a place for the curves
     remedy: Advice
-    explains: tuple[str, ...] = ()  # faults whose signs this one also gives
+    explains: tuple[str, ...] = ()  # faults whose tests this one also fails
 
 
-def _for_correlation(spec: Spec) -> Advice:
-    correlated, season = Use("noise", "correlated"), Use("season")
-    if spec.link != "identity":
-        return Advice("the bands may be too narrow. If the cause repeats, give {}", season)
-    start = "the fit may follow the noise and its bands be too narrow, so use {}"
-    plain = spec.model != "sde2" and not spec.robust
-    return Advice(start + " in the default model" * (not plain), correlated)
-
-
-def _catalogue(spec: Spec, code: str) -> dict[str, Fault]:
-    """Causes come before what they explain."""
-    if spec.model != "sde1" or spec.knots:
-        freer = Advice("{} without {} follows sharp changes", Use("model", "sde1"), Use("knots"))
-    elif spec.counts:
-        freer = Advice("{} follows steps, and {} a pattern", Use("jumps", True), Use("season"))
-    else:
-        freer = Advice(
+def _remedies(spec: Spec) -> dict[str, Advice]:
+    """Those that a part of the model may know better."""
+    correlated = Use("noise", "correlated")
+    narrow = "the fit may follow the noise and its bands be too narrow, so use {}"
+    remedies = {
+        "too_smooth": Advice(
             "give the noise's sd as {}, so that misfit cannot pass for noise. If the runs are "
             "noise, use {}",
             _YERR,
-            Use("noise", "correlated"),
-        )
-    wider = Advice("{} allows for that", Use("errors", "negative_binomial"))
-    if spec.errors == "binomial":
-        wider = Advice(
-            "fit the shares with {}, and the trials as {}",
-            Use("errors", "gaussian"),
-            Use("weights"),
-        )
-    resist = Advice("{} resists them", _STUDENT)
-    if spec.noise == "correlated":
-        resist = Advice(
-            "leave them out, or use {} in place of {}", _STUDENT, Use("noise", "correlated")
-        )
+            correlated,
+        ),
+        "overdispersed": Advice("{} allows for that", Use("errors", "negative_binomial")),
+        "outliers": Advice("{} resists them", _STUDENT),
+        "correlation": Advice(
+            narrow + " in the default model" * (spec.model == "sde2"), correlated
+        ),
+    } | model_of(spec).remedies
+    if spec.model != "sde1" or spec.knots:
+        adaptive = Use("model", "sde1"), Use("knots")
+        remedies["too_smooth"] = Advice("{} without {} follows sharp changes", *adaptive)
+    return remedies
+
+
+def _catalogue(spec: Spec, code: str) -> dict[str, Fault]:
+    """If one problem explains another, only the first is reported, so it comes first here."""
+    remedies = _remedies(spec)
     symptoms = (
         "too_smooth",
         "interpolation",
@@ -85,7 +78,9 @@ def _catalogue(spec: Spec, code: str) -> dict[str, Fault]:
             symptoms,
         ),
         "overdispersed": Fault(
-            "the counts of {} scatter more than independent events would", wider, symptoms
+            "the counts of {} scatter more than independent events would",
+            remedies["overdispersed"],
+            symptoms,
         ),
         "counts": Fault(
             "the band of {} goes below zero, though y holds only whole numbers from 0",
@@ -105,7 +100,9 @@ def _catalogue(spec: Spec, code: str) -> dict[str, Fault]:
             symptoms,
         ),
         "too_smooth": Fault(
-            "the fit of {} is too smooth, as replicates or runs of residuals show", freer, symptoms
+            "the fit of {} is too smooth, as replicates or runs of residuals show",
+            remedies["too_smooth"],
+            symptoms,
         ),
         "interpolation": Fault(
             "the fit of {} passes through the data, so the noise level is unknown",
@@ -116,19 +113,21 @@ def _catalogue(spec: Spec, code: str) -> dict[str, Fault]:
             "the fit of {} bends to follow its first or last point alone",
             Advice("if that point is an outlier, leave it out"),
         ),
-        "outliers": Fault("the residuals of {} show outliers", resist),
+        "outliers": Fault("the residuals of {} show outliers", remedies["outliers"]),
         "changing_noise": Fault(
             "the residuals of {} show a noise level that changes along the curve",
             Advice("{} follows it", Use("noise", "varying")),
         ),
-        "correlation": Fault("the residuals of {} show serial correlation", _for_correlation(spec)),
+        "correlation": Fault(
+            "the residuals of {} show serial correlation", remedies["correlation"]
+        ),
     }
 
 
-def signs_of(fits: Fits) -> Signs:
+def diagnostics_of(fits: Fits) -> DiagnosticValues:
     """One value for each curve, flat."""
     flat = on_host(fits).flat()
-    return flat.per_curve([find_signs(group, fits.context.spec) for group in flat.groups])
+    return flat.per_curve([run_diagnostics(group, fits.context.spec) for group in flat.groups])
 
 
 def _flagged(p_values: np.ndarray) -> np.ndarray:
@@ -139,31 +138,31 @@ def _flagged(p_values: np.ndarray) -> np.ndarray:
     return p_values < _FALSE_ALARMS / max(p_values.size, 1)
 
 
-def diagnose(signs: Signs, spec: Spec) -> dict[str, np.ndarray]:
+def diagnose(diagnostics: DiagnosticValues, spec: Spec) -> dict[str, np.ndarray]:
     """For each fault, which curves have it."""
-    p_values, found = signs | {"missing_code": 1.0 * np.isnan(signs["code"])}, {}
-    skew = signs["skew"][~np.isnan(signs["skew"])]
+    p_values, faults = diagnostics | {"missing_code": 1.0 * np.isnan(diagnostics["code"])}, {}
+    skew = diagnostics["skew"][~np.isnan(diagnostics["skew"])]
     # Both remedies would pull a sound fit of skewed data away from its mean. One curve's skew is
     # uncertain, so the batch's counts too.
-    skewed = (signs["skew"] > 2 * _SKEWED) | (len(skew) > 0 and np.median(skew) > _SKEWED)
+    skewed = (diagnostics["skew"] > 2 * _SKEWED) | (len(skew) > 0 and np.median(skew) > _SKEWED)
     explained = {"outliers": skewed, "changing_noise": skewed}
     for name, fault in _catalogue(spec, "").items():
-        found[name] = _flagged(np.where(explained.get(name, False), 1, p_values[name]))
+        faults[name] = _flagged(np.where(explained.get(name, False), 1, p_values[name]))
         # What most curves show, the rest have too.
-        covered = found[name] | (2 * found[name].sum() > found[name].size)
+        covered = faults[name] | (2 * faults[name].sum() > faults[name].size)
         explained |= {other: covered | explained.get(other, False) for other in fault.explains}
-    return found
+    return faults
 
 
 def describe(
-    signs: Signs, spec: Spec, which: Callable[[np.ndarray], str], wording: Wording
+    diagnostics: DiagnosticValues, spec: Spec, which: Callable[[np.ndarray], str], wording: Wording
 ) -> list[str]:
     """A sentence for each fault that shows. `which` names the curves that a mask picks."""
-    codes = signs["code"][~np.isnan(signs["code"])]
+    codes = diagnostics["code"][~np.isnan(diagnostics["code"])]
     catalogue = _catalogue(spec, repr(float(codes[0])).removesuffix(".0") if len(codes) else "")
     return [
         f"{catalogue[name].finding.format(which(flags))}: {catalogue[name].remedy.worded(wording)}"
-        for name, flags in diagnose(signs, spec).items()
+        for name, flags in diagnose(diagnostics, spec).items()
         if flags.any()
     ]
 
@@ -174,8 +173,8 @@ def warn_about(fits: Fits, stacklevel: int) -> None:
     def which(flags: np.ndarray) -> str:
         if flags.size == 1:
             return "the curve"
-        found = np.argwhere(flags.reshape(fits.shape))[:4].tolist()
-        places = [str(p[0] if len(p) == 1 else tuple(p)) for p in found]
+        first = np.argwhere(flags.reshape(fits.shape))[:4].tolist()
+        places = [str(p[0] if len(p) == 1 else tuple(p)) for p in first]
         if fits.names is not None:
             places = [repr(fits.names[i]) for i in np.flatnonzero(flags)[:4]]
         listed = ", ".join(places[:3]) + (", ..." if len(places) > 3 else "")
@@ -185,6 +184,6 @@ def warn_about(fits: Fits, stacklevel: int) -> None:
     if codes := [Status(code) for code in np.unique(status) if code]:
         text = "; ".join(f"{which(status == code)}: {code.message}" for code in codes)
         warnings.warn(f"No sound fit for {text}. See result.status.", FitWarning, stacklevel)
-    if sentences := describe(signs_of(fits), fits.context.spec, which, as_keyword):
+    if sentences := describe(diagnostics_of(fits), fits.context.spec, which, as_keyword):
         text = " ".join(f"{x[0].upper()}{x[1:]}." for x in sentences)
         warnings.warn(f"{text} See result.faults.", ResidualWarning, stacklevel)

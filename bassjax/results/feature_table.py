@@ -31,15 +31,15 @@ def feature_table(
             f"crossing is one value of y, or one per curve, shaped {fits.shape}."
         ) from None
 
-    tables, question = [], AskFeatures(crossing is not None, link_for(context.spec, scale))
+    tables, query = [], AskFeatures(crossing is not None, link_for(context.spec, scale))
     for i, group in enumerate(on_host(fits.groups)):
         first, last = fitted_extent(group.rows, context.spec)
         grid = first + (last - first) * np.linspace(0, 1, _EVEN_POINTS)[1:-1]
-        own = heights[fits.ragged.members[i]] if fits.ragged else heights
-        found = ask(context, group, grid, question, own[..., None], tail)
+        height = heights[fits.ragged.members[i]] if fits.ragged else heights
+        features = ask(context, group, grid, query, height[..., None], tail)
         table = {}
-        for name in (x for x in [*_ORDER, "guessed", "crossing_guessed"] if x in found):
-            (estimate, limits, _), columns = found[name], {}
+        for name in (x for x in [*_ORDER, "guessed", "crossing_guessed"] if x in features):
+            (estimate, limits, _), columns = features[name], {}
             if limits is not None:
                 columns = {f"{name}_lower": limits[..., 0], f"{name}_upper": limits[..., 1]}
             for column, values in ({name: estimate} | columns).items():

@@ -9,7 +9,6 @@ from typing import NamedTuple, TypeAlias, cast
 import jax
 import numpy as np
 
-from bassjax.batch.devices import Home
 from bassjax.batch.ragged import Ragged
 from bassjax.batch.standardise import Rows
 from bassjax.batch.time_axis import TimeAxis
@@ -17,6 +16,7 @@ from bassjax.kernels.fit import Fitted
 from bassjax.model.spec import Spec
 from bassjax.options.declared import MethodName
 from bassjax.options.settings import Compute
+from bassjax.runtime.devices import Home
 from bassjax.status import WITH_RESULTS
 from bassjax.support.arrays import AnyArray, Tree, is_traced, namespace, on_host, to_jax
 
@@ -90,10 +90,10 @@ class Fits:
             return self._like_input(values[0])
         return self._like_input(self.ragged.to_list(on_host(values)))
 
-    def only_group(self, question: str) -> Group:
+    def only_group(self, query: str) -> Group:
         if self.ragged:
             raise ValueError(
-                f"Ragged curves differ in their knots: ask one, as result[0].{question}()."
+                f"Ragged curves differ in their knots: ask one, as result[0].{query}()."
             )
         return self.groups[0]
 
@@ -109,7 +109,7 @@ class Fits:
             return Fits((self.groups[0].select(index),), self.context, None, names)
         chosen = np.arange(self.shape[0])[on_numpy]
         ragged, rows = self.ragged.select(np.atleast_1d(chosen))
-        groups = tuple(self.groups[group].select(own) for group, own in rows.items())
+        groups = tuple(self.groups[group].select(places) for group, places in rows.items())
         if np.ndim(chosen):
             return Fits(groups, self.context, ragged, names)
         group, length = groups[0].select(0), ragged.lengths[0]
@@ -162,7 +162,7 @@ def concatenate(batches: Sequence[Fits]) -> Fits:
     for fits in batches:
         count, width = fits.shape[0], fits.groups[0].rows.y.shape[1]
         layout = fits.ragged or Ragged((np.arange(count),), np.full(count, width))
-        members += [start + own for own in layout.members]
+        members += [start + places for places in layout.members]
         lengths.append(layout.lengths)
         start += count
     return Fits(groups, context, Ragged(tuple(members), np.concatenate(lengths)))

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from bassjax.batch.standardise import fitted_extent
-from bassjax.kernels.questions import AskJumps
-from bassjax.model.jump_search import REACH
-from bassjax.options.advice import OptionError, Use
+from bassjax.kernels.queries import AskJumps
+from bassjax.model.assembly import model_of
+from bassjax.model.terms.jump_search import REACH
 from bassjax.results.asking import ask
 from bassjax.results.fits import Fits
 from bassjax.results.prediction import tail_of
@@ -43,8 +43,7 @@ def _jumps(
 
 def jump_table(fits: Fits, level: float) -> dict[str, np.ndarray]:
     tail, context = tail_of(level), fits.context
-    if not context.spec.jumps:
-        raise OptionError("This fit has no jumps to list: fit with {}.", Use("jumps", True))
+    model_of(context.spec).refuse_without_jumps()
     if is_traced(fits):
         raise TypeError("The table's length depends on the data. Return the result from jit first.")
     flat, rows = on_host(fits).flat(), []
@@ -53,11 +52,11 @@ def jump_table(fits: Fits, level: float) -> dict[str, np.ndarray]:
         last = fitted_extent(group.rows, context.spec)[1]
         for j in np.flatnonzero(np.nansum(probability, axis=1) >= LEAST_LISTED):
             seen = ~np.isnan(t[j])
-            edges, own = np.append(t[j, seen], last[j]), (probability[j, seen], mean[j, seen])
+            edges, in_gaps = np.append(t[j, seen], last[j]), (probability[j, seen], mean[j, seen])
             opens = np.diff(edges) > 0
             edges = np.append(edges[:-1][opens], edges[-1])
             curve = flat.ragged.members[i][j] if flat.ragged else j
-            rows += [[curve, *x] for x in _jumps(edges, own[0][opens], own[1][opens], tail)]
+            rows += [[curve, *x] for x in _jumps(edges, in_gaps[0][opens], in_gaps[1][opens], tail)]
     columns = np.array(sorted(rows), float).reshape(-1, 6).T
     table = dict(zip(("curve", *_PLACES, "size", "probability"), columns, strict=True))
     places = {name: np.asarray(context.axis.decode(table[name])) for name in _PLACES}

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bassjax.kernels.questions import AskHyperparameters
+from bassjax.kernels.queries import AskHyperparameters
 from bassjax.posterior.hyperparameters import HERMITE, OWN_PROBABILITY
 from bassjax.results.asking import ask
 from bassjax.results.fits import Fits
@@ -33,18 +33,16 @@ class Marginal(NamedTuple):
 def marginals(fits: Fits) -> dict[str, Marginal]:
     group = fits.only_group("hyperparameters")
     answer = ask(fits.context, group, None, AskHyperparameters(fits.context.spec.knots))
-    found = {name: np.asarray(values) for name, values in answer.items()}
-    probability = np.asarray(group.fitted.mixture.probability)
-    own = {x.removesuffix(OWN_PROBABILITY): found.pop(x) for x in answer if OWN_PROBABILITY in x}
-    joint = probability[..., None] * HERMITE[1] / HERMITE[1].sum()
-    flat = (*fits.shape, joint.shape[-2] * joint.shape[-1])
-    noise = {"noise_sd": Marginal(found.pop("noise_sd").reshape(flat), joint.reshape(flat))}
-    return (
-        ({} if fits.context.spec.counts else noise)
-        | {
-            "log_lambda": Marginal(
-                found.pop("log_lambda").swapaxes(-1, -2), probability[..., None, :]
-            ),
-        }
-        | {name: Marginal(values, own.get(name, probability)) for name, values in found.items()}
-    )
+    table = {name: np.asarray(values) for name, values in answer.items()}
+    probability, result = np.asarray(group.fitted.mixture.probability), {}
+    if "noise_sd" in table:
+        joint = probability[..., None] * HERMITE[1] / HERMITE[1].sum()
+        flat = (*fits.shape, joint.shape[-2] * joint.shape[-1])
+        result["noise_sd"] = Marginal(table.pop("noise_sd").reshape(flat), joint.reshape(flat))
+    log_lambda = table.pop("log_lambda").swapaxes(-1, -2)
+    result["log_lambda"] = Marginal(log_lambda, probability[..., None, :])
+    return result | {
+        name: Marginal(values, table.get(name + OWN_PROBABILITY, probability))
+        for name, values in table.items()
+        if not name.endswith(OWN_PROBABILITY)
+    }

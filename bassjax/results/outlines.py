@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bassjax.results.faults import diagnose, signs_of
+from bassjax.results.faults import diagnose, diagnostics_of
 from bassjax.results.fits import Fits
 from bassjax.results.scales import on_y_scale
 from bassjax.status import Status
@@ -30,12 +30,12 @@ def outlines_of(fits: Fits, width: int) -> np.ndarray:
     means = flat.per_point(
         [on_y_scale(x, fits.context.spec).fitted.points.mean for x in flat.groups]
     )
-    found, steps = np.full((len(times), width), np.nan), np.linspace(0, 1, width)
+    outlines, steps = np.full((len(times), width), np.nan), np.linspace(0, 1, width)
     for i in np.flatnonzero(flat.has_results):
         order = np.argsort(times[i])[: np.sum(~np.isnan(times[i]))]
         t = times[i][order]
-        found[i] = np.interp(t[0] + steps * (t[-1] - t[0]), t, means[i][order])
-    return found
+        outlines[i] = np.interp(t[0] + steps * (t[-1] - t[0]), t, means[i][order])
+    return outlines
 
 
 def with_mixing(faults: dict[str, np.ndarray], status: np.ndarray) -> dict[str, np.ndarray]:
@@ -51,6 +51,6 @@ def overview_of(fits: Fits) -> Overview:
     return Overview(
         outlines_of(fits, outline_width(count)),
         fits.names or [str(i) for i in range(count)],
-        with_mixing(diagnose(signs_of(fits), context.spec), fits.status),
+        with_mixing(diagnose(diagnostics_of(fits), context.spec), fits.status),
         context.axis_labels[1],
     )

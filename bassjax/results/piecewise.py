@@ -3,8 +3,9 @@
 import numpy as np
 from scipy.interpolate import CubicHermiteSpline, PPoly
 
-from bassjax.batch.standardise import fitted_extent
+from bassjax.batch.standardise import fitted_extent, folded
 from bassjax.batch.time_axis import TimeAxis
+from bassjax.model.assembly import model_of
 from bassjax.results.fits import Fits
 from bassjax.results.prediction import predict
 from bassjax.support.arrays import on_host
@@ -34,15 +35,14 @@ def _polynomial(t: np.ndarray, mean: np.ndarray, slope: np.ndarray, linear: bool
 
 def _through_values(flat: Fits, i: int) -> PPoly:
     """Cubics through four values each, for a mean whose slope does not tell its course."""
-    one, spec = flat.select(i), flat.context.spec
+    one, model = flat.select(i), model_of(flat.context.spec)
     rows = one.groups[0].rows
-    t, (first, last) = np.asarray(rows.t[np.isfinite(rows.t)]), np.ravel(fitted_extent(rows, spec))
-    if spec.repeats == "period":
-        t = np.append(first + (t - first) % (last - first), [first, last])
-    exact = spec.link == "identity" and spec.repeats != "season"
+    t = np.asarray(folded(rows, model.spec)[np.isfinite(rows.t)])
+    t = np.append(t, fitted_extent(rows, model.spec))
+    exact = model.link is None and not model.column_count  # the mean is cubic between the points
     t = _places(t, 1 if exact else _PIECES_PER_GAP)
     t = t[np.append(True, np.diff(t) > 1e-9 * np.ptp(t))]
-    goes_on = exact and spec.repeats is None
+    goes_on = exact and not model.closed
     t = t if goes_on else t[1:-1]
     gaps, shares = np.diff(t), np.linspace(0, 1, 4)
     values = np.asarray(predict(one, np.ravel(t[:-1] + shares[:, None] * gaps), 0).mean, float)
@@ -50,19 +50,19 @@ def _through_values(flat: Fits, i: int) -> PPoly:
     if goes_on:
         coefficients[:2, [0, -1]] = 0
     coefficients /= gaps ** np.arange(3, -1, -1)[:, None]
-    beyond = "periodic" if spec.repeats == "period" else goes_on
+    beyond = "periodic" if model.closed else goes_on
     return PPoly(coefficients, t, beyond)
 
 
 def to_scipy(fits: Fits) -> PPoly | list[PPoly | None] | None:
     spec, axis, shape = fits.context.spec, fits.context.axis, fits.shape
     flat = on_host(fits).flat().with_axis(TimeAxis())
-    found = np.full(flat.shape, None)
-    if spec.link != "identity" or spec.jumps or spec.repeats:
+    polynomials = np.full(flat.shape, None)
+    if model_of(spec).link or model_of(spec).terms:
         for i in np.flatnonzero(flat.has_results):
-            own = _through_values(flat, int(i))
-            found[i] = PPoly(own.c, own.x + axis.start, own.extrapolate)
-        return found.reshape(shape).tolist()
+            one_curve = _through_values(flat, int(i))
+            polynomials[i] = PPoly(one_curve.c, one_curve.x + axis.start, one_curve.extrapolate)
+        return polynomials.reshape(shape).tolist()
     pieces = _PIECES_PER_GAP if spec.model == "sde2" else 1
     places = [
         _places(np.asarray(t), pieces) for t in flat.per_point([x.rows.t for x in flat.groups])
@@ -72,7 +72,7 @@ def to_scipy(fits: Fits) -> PPoly | list[PPoly | None] | None:
     means, slopes = (np.asarray(predict(flat, padded, k).mean, float) for k in (0, 1))
     for i in np.flatnonzero(flat.has_results):
         kept = slice(len(places[i]))
-        found[i] = _polynomial(
+        polynomials[i] = _polynomial(
             places[i] + axis.start, means[i, kept], slopes[i, kept], spec.mesh == "linear"
         )
-    return found.reshape(shape).tolist()
+    return polynomials.reshape(shape).tolist()

@@ -12,8 +12,10 @@ from matplotlib.figure import Figure
 from matplotlib.gridspec import GridSpecBase
 from matplotlib.ticker import MaxNLocator
 
-from bassjax.batch.standardise import fitted_extent
+from bassjax.batch.standardise import fitted_extent, folded
 from bassjax.batch.time_axis import TimeAxis
+from bassjax.model.assembly import model_of
+from bassjax.options.inputs import INPUTS
 from bassjax.options.settings import is_count
 from bassjax.results.choosing import matching
 from bassjax.results.fits import Fits
@@ -32,7 +34,7 @@ class _Panel(NamedTuple):
     y: np.ndarray
     weight: np.ndarray
     log_lambda: np.ndarray
-    yerr: np.ndarray
+    yerr: np.ndarray | None
     grid: np.ndarray
     mean: np.ndarray
     lower: np.ndarray
@@ -44,24 +46,22 @@ def _panel(one: Fits, level: float) -> _Panel:
     """The curve on a fine grid, so that it bends between points and its band widens in gaps."""
     spec, axis, plain = one.context.spec, one.context.axis, on_host(one).with_axis(TimeAxis())
     group = on_y_scale(plain.groups[0], spec)
-    t = np.where(np.isfinite(group.rows.t), group.rows.t, np.nan)
-    first, last = np.nanmin(t), np.nanmax(t)
-    if spec.repeats == "period":
-        first, last = np.ravel(fitted_extent(group.rows, spec))
-        t = first + (t - first) % (last - first)
+    rows = group.rows._replace(t=np.where(np.isfinite(group.rows.t), group.rows.t, np.nan))
+    t, (first, last) = np.asarray(folded(rows, spec)), np.ravel(fitted_extent(rows, spec))
+    first, last = min(first, np.nanmin(t)), max(last, np.nanmax(t))
     grid = np.sort(np.append(t, np.linspace(first, last, _EVEN_POINTS)))
     curve = predict(plain, grid, 0)
-    trend = predict(part_of(plain, "trend"), grid, 0).mean if spec.repeats == "season" else None
+    trend = predict(part_of(plain, "trend"), grid, 0).mean if model_of(spec).separable else None
 
     def shown(x: np.ndarray) -> np.ndarray:
         return np.asarray(axis.decode(x)) if axis.unit != "seconds" else x
 
     order, points = np.argsort(t), group.fitted.points
     weight = np.ones_like(t) if points.weight is None else points.weight
-    yerr = group.rows.weights if one.context.spec.has_yerr else np.zeros_like(t)
-    data = [np.asarray(x)[order] for x in (group.rows.y, weight, points.log_lambda, yerr)]
+    yerr = np.asarray(rows.weights)[order] if INPUTS[spec.weights_name].is_sd else None
+    data = [np.asarray(x)[order] for x in (rows.y, weight, points.log_lambda)]
     drawn = map(np.asarray, (curve.mean, *curve.band(level)))
-    return _Panel._make([shown(t[order]), *data, shown(grid), *drawn, trend])
+    return _Panel._make([shown(t[order]), *data, yerr, shown(grid), *drawn, trend])
 
 
 def _show_at_least(axes: Axes, least: float, span: float) -> None:
@@ -83,7 +83,7 @@ def draw_curve(one: Fits, top: Axes, bottom: Axes | None, level: float = 0.95) -
     size = float(np.clip(1500 / len(panel.t), 1, 9))
     outlier = panel.weight < _OUTLIER_WEIGHT
     top.scatter(panel.t[~outlier], panel.y[~outlier], size, DATA, alpha=0.55, lw=0, label="data")
-    if one.context.spec.has_yerr:
+    if panel.yerr is not None:
         reach = np.where(np.isfinite(panel.yerr), panel.yerr, np.nan)
         top.vlines(panel.t, panel.y - reach, panel.y + reach, DATA, alpha=0.4, lw=0.7, zorder=0)
     if outlier.any():
@@ -183,8 +183,10 @@ def plot_panels(
     count, (t_label, y_label) = len(titles), fits.context.axis_labels
     t_label += " (s)" * (fits.context.axis.unit == "seconds")
     spec, sizes = fits.context.spec, fits.groups[0].rows.weights
-    t_label += ", folded" * (spec.repeats == "period")
-    y_label += f" / {spec.weights_name}" * (spec.counts and sizes is not None)
+    t_label += ", folded" * model_of(spec).closed
+    y_label += f" / {spec.weights_name}" * (
+        model_of(spec).likelihood.per_unit_size and sizes is not None
+    )
     columns = min(count, math.ceil(math.sqrt(1.5 * count))) if count != 4 else 2
     figure, places = _figure(math.ceil(count / columns), columns)
     for i, title in enumerate(titles):

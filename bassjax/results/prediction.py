@@ -11,16 +11,17 @@ import numpy as np
 
 from bassjax.batch.inputs import Times, encode_times
 from bassjax.batch.ragged import Ragged, is_ragged
-from bassjax.kernels.questions import AskDraws, AskEnvelope, AskMoments, AskQuantiles, AskState
+from bassjax.kernels.queries import AskDraws, AskEnvelope, AskMoments, AskQuantiles, AskState
 from bassjax.kernels.reductions import AskScatter, AskSlopeChange
+from bassjax.model.assembly import model_of
+from bassjax.model.likelihoods.interface import Predictive
 from bassjax.model.links import Link
-from bassjax.model.observations import kind_of
 from bassjax.model.spec import PartName
 from bassjax.options.advice import OptionError, Use
 from bassjax.options.settings import is_count
 from bassjax.results.asking import ask, in_pieces
 from bassjax.results.fits import Context, Fits, Group, PerPoint
-from bassjax.results.scales import ScaleName, count_limits, derivative, link_for, sizes_of
+from bassjax.results.scales import ScaleName, derivative, link_for, sizes_of
 from bassjax.support.arrays import AnyArray, is_traced, key_bits, namespace, on_host
 
 _FEWEST_DRAWS, _MOST_DRAWS = 512, 1 << 15  # for a simultaneous band
@@ -33,7 +34,7 @@ class Band(NamedTuple):
     upper: PerPoint
 
 
-class Part(NamedTuple):
+class GroupPrediction(NamedTuple):
     """A prediction for one group of curves. Its mean and sd are the spline's."""
 
     group: Group
@@ -55,7 +56,7 @@ def tail_of(level: float) -> float:
     return (1 - float(level)) / 2
 
 
-def _window_ends(part: Part) -> AnyArray:
+def _window_ends(part: GroupPrediction) -> AnyArray:
     """The prior's second derivative is white noise, with no variance at a point. So its sd and its
     draws are those of the curvature averaged over the local bandwidth."""
     assert part.t is not None
@@ -63,14 +64,19 @@ def _window_ends(part: Part) -> AnyArray:
     return namespace(part).concatenate([part.t - part.bandwidth, part.t + part.bandwidth], axis=-1)
 
 
-def _per_window(part: Part, change: AnyArray) -> AnyArray:
+def _per_window(part: GroupPrediction, change: AnyArray) -> AnyArray:
     """From values at the windows' starts, which come first, to curvatures."""
     assert part.bandwidth is not None
     return (change[..., : part.mean.shape[-1]] / (2 * part.bandwidth)).astype(part.mean.dtype)
 
 
 def _draw(
-    context: Context, part: Part, deriv: int, link: Link | None, bits: AnyArray, count: int
+    context: Context,
+    part: GroupPrediction,
+    deriv: int,
+    link: Link | None,
+    bits: AnyArray,
+    count: int,
 ) -> AnyArray:
     """Shaped (*batch, count, points)."""
     t, points = _window_ends(part) if deriv == 2 else part.t, part.mean.shape[-1]
@@ -85,7 +91,7 @@ def _draw(
     return xp.moveaxis(part.shown[0] + _per_window(part, xp.moveaxis(change, -2, 0)), 0, -2)
 
 
-def _through(link: Link | None, part: Part) -> Part:
+def _through(link: Link | None, part: GroupPrediction) -> GroupPrediction:
     if link is None:
         return part
     mean, sd = on_host((part.mean, part.sd))
@@ -94,9 +100,9 @@ def _through(link: Link | None, part: Part) -> Part:
 
 def _predict_part(
     context: Context, group: Group, t: AnyArray | None, deriv: int, link: Link | None
-) -> Part:
+) -> GroupPrediction:
     points, bandwidth = ask(context, group, t, AskMoments(deriv))
-    part = Part(
+    part = GroupPrediction(
         group, t, points.mean, points.sd, points.noise_sd, bandwidth if deriv == 2 else None
     )
     if deriv == 2:
@@ -110,7 +116,9 @@ def _predict_part(
     return part._replace(noise_sd=noise_sd, linked=linked)
 
 
-def _simultaneous_half_width(context: Context, part: Part, deriv: int, tail: float) -> AnyArray:
+def _simultaneous_half_width(
+    context: Context, part: GroupPrediction, deriv: int, tail: float
+) -> AnyArray:
     count = min(max(1 << int(8 / tail).bit_length(), _FEWEST_DRAWS), _MOST_DRAWS)
     t, xp = _window_ends(part) if deriv == 2 else part.t, namespace(part)
     sd, widest = ask(context, part.group, t, AskScatter(deriv, count), tail=tail)
@@ -119,7 +127,7 @@ def _simultaneous_half_width(context: Context, part: Part, deriv: int, tail: flo
 
 
 def _within_levels(
-    context: Context, part: Part, lower: AnyArray, upper: AnyArray, sds: AnyArray
+    context: Context, part: GroupPrediction, lower: AnyArray, upper: AnyArray, sds: AnyArray
 ) -> tuple[AnyArray, AnyArray]:
     """Where a jump's place is in doubt, the band spans the two levels, and no more."""
     xp, dtype = namespace(part), part.group.fitted.mixture.level.dtype
@@ -134,7 +142,7 @@ class Prediction:
     """What `Result.predict` returns. Arrays are shaped (*curves, points), or are lists of one
     array per curve where the points are ragged."""
 
-    _parts: tuple[Part, ...]
+    _parts: tuple[GroupPrediction, ...]
     _fits: Fits  # its `ragged` is the layout of these points
     _listed: bool = field(metadata={"static": True})  # whether each curve has its own count
     deriv: int = field(metadata={"static": True})
@@ -143,7 +151,7 @@ class Prediction:
     def _gather(self, values: list[AnyArray]) -> PerPoint:
         return self._fits.per_point(values) if self._listed else self._fits.per_curve(values)
 
-    def _band(self, bounds: Callable[[Part], tuple[AnyArray, AnyArray]]) -> Band:
+    def _band(self, bounds: Callable[[GroupPrediction], tuple[AnyArray, AnyArray]]) -> Band:
         pairs = [bounds(on_host(part)) for part in self._parts]
         return Band(*(self._gather(list(side)) for side in zip(*pairs, strict=True)))
 
@@ -170,8 +178,9 @@ class Prediction:
         """
         tail, context, link = tail_of(level), self._fits.context, self._link
         pointwise = -NormalDist().inv_cdf(tail)
+        has_scenarios = model_of(context.spec).search.scenarios > 0
 
-        def bounds(part: Part) -> tuple[AnyArray, AnyArray]:
+        def bounds(part: GroupPrediction) -> tuple[AnyArray, AnyArray]:
             if simultaneous:
                 half = _simultaneous_half_width(context, part, self.deriv, tail)
             elif context.method != "laplace" and self.deriv < 2:
@@ -184,7 +193,7 @@ class Prediction:
                 mean, sd = part.shown
                 return mean - half / part.sd * sd, mean + half / part.sd * sd
             lower = part.mean - half
-            sds = half / part.sd if context.spec.jumps and not self.deriv else None
+            sds = half / part.sd if has_scenarios and not self.deriv else None
             half += part.mean  # in place on the host: fresh memory is much of a band's cost
             limits = (
                 (lower, half) if sds is None else _within_levels(context, part, lower, half, sds)
@@ -203,28 +212,17 @@ class Prediction:
         if spec.part != "whole" or link != link_for(spec):
             raise ValueError("Only the whole curve on y's scale is observed. Use band().")
 
-        def half_width(part: Part, sd: AnyArray) -> AnyArray:
-            return in_pieces(
-                lambda piece: kind_of(spec).half_interval(*piece, tail),
-                (part.group.fitted.mixture.latent, sd, part.noise_sd),
-                part.group.batch,
-                64 * sd.shape[-1],
-            ).astype(sd.dtype)
+        model = model_of(spec)
 
-        def bounds(part: Part) -> tuple[AnyArray, AnyArray]:
-            if link is None:
-                half = half_width(part, part.sd)
-                return part.mean - half, part.mean + half
-            lower, mean, upper = (
-                link.inverse(part.mean + k * NormalDist().inv_cdf(tail) * part.sd)
-                for k in (1, 0, -1)
+        def bounds(part: GroupPrediction) -> tuple[AnyArray, AnyArray]:
+            group, size = part.group, sizes_of(part.group.rows, at_data=part.t is None)
+            lower, upper = in_pieces(
+                lambda new: model.likelihood.interval(new, model.tails, tail),
+                Predictive(part.mean, part.sd, part.noise_sd, size, group.fitted.mixture.latent),
+                group.batch,
+                64 * part.sd.shape[-1],
             )
-            if spec.counts:
-                rows, latent = part.group.rows, part.group.fitted.mixture.latent
-                size = sizes_of(rows, spec, own=part.t is None)
-                return count_limits(spec, latent, size, (lower, mean, upper), tail)
-            xp, half = namespace(part), half_width(part, 0 * part.sd)
-            return mean - xp.hypot(mean - lower, half), mean + xp.hypot(upper - mean, half)
+            return lower.astype(part.sd.dtype), upper.astype(part.sd.dtype)
 
         return self._band(bounds)
 
@@ -251,7 +249,7 @@ class Prediction:
 def at_data(fits: Fits) -> Prediction:
     link = link_for(fits.context.spec)
     parts = tuple(
-        _through(link, Part(group, None, points.mean, points.sd, points.noise_sd))
+        _through(link, GroupPrediction(group, None, points.mean, points.sd, points.noise_sd))
         for group in fits.groups
         for points in [group.fitted.points]
     )
@@ -286,7 +284,7 @@ def part_of(fits: Fits, part: PartName) -> Fits:
     """For questions about this part alone."""
     if part not in get_args(PartName):
         raise ValueError(f"part must be 'whole', 'trend' or 'season', not {part!r}.")
-    if part != "whole" and fits.context.spec.repeats != "season":
+    if part != "whole" and part not in model_of(fits.context.spec).separable:
         raise OptionError(f"Only a fit with {{}} has a {part} as a part.", Use("season"))
     return replace(fits, context=replace(fits.context, spec=replace(fits.context.spec, part=part)))
 

@@ -9,14 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bassjax.batch.inputs import Times
-from bassjax.inference.diagnostics import Diagnostics
-from bassjax.kernels.questions import AskLeaveOneOut
+from bassjax.inference.convergence import Diagnostics
+from bassjax.kernels.queries import AskLeaveOneOut
 from bassjax.model.spec import PartName
 from bassjax.posterior.checks import Checks
 from bassjax.results.asking import ask
 from bassjax.results.choosing import place_of
 from bassjax.results.export import to_arviz
-from bassjax.results.faults import diagnose, signs_of
+from bassjax.results.faults import diagnose, diagnostics_of
 from bassjax.results.feature_table import feature_table
 from bassjax.results.fits import Fits, Group, Index, PerPoint
 from bassjax.results.jump_table import jump_table
@@ -132,8 +132,8 @@ class Result:
         """For each fault that a `ResidualWarning` can name, which curves of this result have it."""
         if is_traced(self):
             raise TypeError("faults are found on the host. Under jit, use checks.")
-        found = diagnose(signs_of(self._fits), self._fits.context.spec)
-        return {name: flags.reshape(self.shape) for name, flags in found.items()}
+        faults = diagnose(diagnostics_of(self._fits), self._fits.context.spec)
+        return {name: flags.reshape(self.shape) for name, flags in faults.items()}
 
     @property
     def diagnostics(self) -> Diagnostics | None:
@@ -177,10 +177,9 @@ class Result:
 
     def loo(self) -> LeaveOneOut:
         """Leave-one-out residuals and predictive densities, exact given the hyperparameters."""
-        fits, spec = self._fits, self._fits.context.spec
-        question = AskLeaveOneOut(spec.link != "identity", spec.counts)
-        found = [ask(fits.context, group, None, question) for group in fits.groups]
-        return LeaveOneOut(*map(fits.per_point, zip(*found, strict=True)))
+        fits = self._fits
+        answers = [ask(fits.context, group, None, AskLeaveOneOut()) for group in fits.groups]
+        return LeaveOneOut(*map(fits.per_point, zip(*answers, strict=True)))
 
     def features(
         self,

@@ -13,11 +13,12 @@ import numpy as np
 from bassjax.batch.ragged import Ragged
 from bassjax.batch.standardise import Rows
 from bassjax.batch.time_axis import TimeAxis
-from bassjax.inference.diagnostics import Diagnostics
+from bassjax.inference.convergence import Diagnostics
 from bassjax.kernels.fit import Fitted
 from bassjax.model.mixture import Mixture
-from bassjax.model.observations.interface import Latent
+from bassjax.model.parts import Latent
 from bassjax.model.spec import Spec
+from bassjax.options.inputs import INPUTS
 from bassjax.options.settings import Compute, Priors
 from bassjax.posterior.checks import Checks
 from bassjax.posterior.moments import Pointwise
@@ -31,7 +32,14 @@ from bassjax.version import __version__
 FORMAT = 3
 _MANIFEST = "bassjax.json"
 _PER_CURVE = ("edf", "log_evidence", "status")
-_MAY_BE_SHARED = ("data/t", "data/weights", "data/repeat")
+_INPUTS = {x.place for x in INPUTS.values()} & set(Rows._fields)
+_MAY_BE_SHARED = {f"data/{name}" for name in ("t", *_INPUTS)}
+# Arrays whose names in a file are not those in the code.
+_SAVED_AS = {
+    "mixture/log_range": "mixture/outer",
+    "mixture/correlated_share": "mixture/wandering",
+    "mixture/correlation_probability": "mixture/memory_probability",
+}
 Json = dict[str, Any]
 Record = TypeVar("Record", Rows, Pointwise, Checks, Diagnostics, Mixture)
 
@@ -48,7 +56,7 @@ def _arrays(group: Group) -> dict[str, np.ndarray]:
     arrays = {"number": group.number} | {name: getattr(fitted, name) for name in _PER_CURVE}
     for folder, members in folders.items():
         arrays |= {f"{folder}/{name}": x for name, x in members.items()}
-    return {name: np.asarray(x) for name, x in arrays.items() if x is not None}
+    return {_SAVED_AS.get(name, name): np.asarray(x) for name, x in arrays.items() if x is not None}
 
 
 def _inside(arrays: dict[str, np.ndarray], folder: str | int) -> dict[str, np.ndarray]:
@@ -57,11 +65,16 @@ def _inside(arrays: dict[str, np.ndarray], folder: str | int) -> dict[str, np.nd
 
 
 def _group(arrays: dict[str, np.ndarray]) -> Group:
-    def record(kind: type[Record], folder: str, *optional: str) -> Record:
-        own = _inside(arrays, folder)
-        return kind._make(own.get(name) if name in optional else own[name] for name in kind._fields)
+    in_code = {saved: name for name, saved in _SAVED_AS.items()}
+    arrays = {in_code.get(name, name): x for name, x in arrays.items()}
 
-    rows = record(Rows, "data", "weights", "repeat")
+    def record(kind: type[Record], folder: str, *optional: str) -> Record:
+        members = _inside(arrays, folder)
+        return kind._make(
+            members.get(name) if name in optional else members[name] for name in kind._fields
+        )
+
+    rows = record(Rows, "data", *_INPUTS)
     rows = Rows._make(None if x is None else np.broadcast_to(x, rows.y.shape) for x in rows)
     latent = {
         name: x for name, x in _inside(arrays, "mixture").items() if name not in Mixture._fields

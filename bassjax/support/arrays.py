@@ -9,10 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from bassjax.support.forking import require_threads
+
 AnyArray: TypeAlias = np.ndarray | jax.Array  # tracers too
 Device: TypeAlias = jax.Device  # type: ignore[valid-type]
 Tree = TypeVar("Tree")
 OtherTree = TypeVar("OtherTree")
+
+
+def local_device(platform: str, number: int) -> Device | None:
+    try:
+        return next((x for x in jax.local_devices(backend=platform) if x.id == number), None)
+    except RuntimeError:  # no such platform
+        return None
 
 
 def is_traced(*trees: object) -> bool:
@@ -105,6 +114,7 @@ def some_curves(tree: Tree, which: slice | np.ndarray | int) -> Tree:
 
 def key_bits(key: int | jax.Array) -> AnyArray:
     """Two words of randomness from a seed or from a JAX key of any kind."""
+    require_threads("JAX")
     if isinstance(key, int | np.integer) and not isinstance(key, bool):
         key = jax.random.key(key)
     try:

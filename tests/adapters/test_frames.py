@@ -61,3 +61,27 @@ def test_named_levels_of_an_index_count_as_columns():
     wide = bassjax.fit_frame(pd.DataFrame({"a": Y[0], "b": Y[1]}, days), "day", ["a", "b"])
     assert long.index.equals(index)
     assert_allclose([long["mean"], wide["mean"]], [fit(T, Y[:2]).mean.ravel()] * 2, atol=1e-9)
+
+
+@pytest.mark.parametrize("listed", [lambda x: x, np.array, lambda x: (name for name in x)])
+def test_any_sequence_can_name_the_curves(listed):
+    table = pd.DataFrame({"t": T, "a": Y[0], "b": Y[1]})
+    fitted = bassjax.fit_frame(table, "t", listed(table.columns[1:]))
+    assert_allclose(fitted["mean"], fit(T, Y[:2]).mean.ravel(), atol=1e-9)
+
+
+@pytest.mark.parametrize("library", [pd, pl])
+def test_what_is_given_for_each_curve_may_be_a_column_or_go_by_label(library):
+    columns = {"id": np.repeat(["b", "a"], 20), "t": np.tile(T, 2), "y": Y[:2].ravel()}
+    table = library.DataFrame(columns | {"penalty": np.repeat([1.0, 1e-3], 20)})
+    right, by_label = fit(T, Y[:2], model="oss", lam=[1, 1e-3], yerr=0.5), {"a": 1e-3, "b": 1}
+
+    def mean(lam):
+        return bassjax.fit_frame(table, "t", "y", "id", model="oss", lam=lam, yerr=0.5)["mean"]
+
+    for lam in ("penalty", by_label, pd.Series(by_label), [1, 1e-3], pd.Series([1, 1e-3], [0, 20])):
+        assert_allclose(mean(lam), right.mean.ravel(), atol=1e-9)
+    with pytest.raises(ValueError, match="one value for each curve"):
+        mean("t")
+    with pytest.raises(ValueError, match="no value for the curve 'b'"):
+        mean({"a": 1})

@@ -9,6 +9,7 @@ from tests.helpers import fit
 from validation import calibration
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("method", "model", "count"), [("gibbs", "sde1", 500), ("nuts", "sde2", 150)]
 )

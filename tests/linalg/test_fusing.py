@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from bassjax.linalg import fusing
 from bassjax.linalg.fusing import together
+from bassjax.support.jax_version import OWN_PRIMITIVES
 
 X = np.array([[0.5, -0.0, np.inf], [np.nan, 2.0, -3.0]], np.float32)
 
@@ -40,7 +40,7 @@ def test_derivatives_of_any_order_pass_through():
     assert_allclose(jax.jit(jax.grad(jax.grad(product)))(0.7), expected, rtol=1e-5)
 
 
-@pytest.mark.skipif(not fusing.KNOWN_JAX, reason="other versions of JAX get the plain arrays")
+@pytest.mark.skipif(not OWN_PRIMITIVES, reason="other versions of JAX get the plain arrays")
 def test_the_used_results_come_from_one_kernel():
     def function(x):
         shared = 1 / (1 + x)

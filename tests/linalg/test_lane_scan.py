@@ -7,12 +7,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 from bassjax.linalg import Schedule, draw, marginals, smooth
-from bassjax.linalg.fusing import KNOWN_JAX
 from bassjax.linalg.lane_scan import lane_scan
 from bassjax.linalg.loops import in_stretches
+from bassjax.support.jax_version import KERNEL_POSSIBLE
 
 pytestmark = [
-    pytest.mark.skipif(not KNOWN_JAX, reason="the kernel needs JAX 0.12"),
+    pytest.mark.skipif(not KERNEL_POSSIBLE, reason="the kernel needs JAX 0.12"),
     pytest.mark.usefixtures("x64"),
 ]
 KERNEL = Schedule(kernel="interpreted")

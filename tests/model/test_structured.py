@@ -8,6 +8,7 @@ import pytest
 from bassjax.batch.standardise import Rows, standardise
 from bassjax.model.spec import Spec
 from bassjax.model.structured import StructuredProblem
+from tests.helpers import in_numpy
 from validation.dense import posterior
 
 N = 14
@@ -29,7 +30,7 @@ def example(spec):
     problem = StructuredProblem(spec, curve)
     given = {
         "time_scale": 1.7,
-        "wandering": 0.8,
+        "correlated_share": 0.8,
         "jump_variance": 9.0 * (curve.rank == 7),
         "season_log_variance": -np.arange(12.0),
     }
@@ -39,12 +40,12 @@ def example(spec):
 
 
 def dense(problem, hyper, q=None, without=None, more_jump=0):
-    curve, structure = problem.curve, problem.observations.structure(hyper.latent)
+    curve, structure = problem.curve, problem.structure(hyper.latent)
     h, p, y = map(np.array, (curve.h, curve.p, jnp.where(curve.observed, curve.y, np.nan)))
     y[[] if without is None else without] = np.nan
     t, sd = np.append(0, np.cumsum(h[:-1])), np.where(p > 0, p, 1) ** -0.5
     noise = np.eye(N)
-    if structure.wander:
+    if structure.correlated:
         noise = 0.2 * noise + 0.8 * np.exp(-np.abs(t - t[:, None]) / 1.7)
     return posterior(
         h,
@@ -52,7 +53,7 @@ def dense(problem, hyper, q=None, without=None, more_jump=0):
         y,
         sd * noise * sd[:, None],
         more_jump + (0 if structure.jump is None else np.array(structure.jump)),
-        structure.harmonics and np.vstack(structure.harmonics[:2]),
+        structure.columns and np.vstack(structure.columns[:2]),
         structure.closed,
     )
 
@@ -64,12 +65,11 @@ def test_moments_likelihood_gradient_and_draws(name, x64):
     count = 3 * (N + 1) + 24
     normals = jnp.eye(count, count + 1, 1)
 
-    @jax.jit
     def everything(hyper):
         drawn = problem.draws(hyper, normals[:-24].reshape(N + 1, 3, -1), normals[-24:])
         return *problem.smooth_with_scores(hyper), problem.marginals(hyper), jnp.vstack(drawn)
 
-    smoothed, scores, found, drawn = jax.tree.map(np.asarray, everything(hyper))
+    smoothed, scores, found, drawn = in_numpy(everything, hyper)
     state, close = found.state, {"atol": 2e-4}
     np.testing.assert_allclose(np.append(state.w, state.s), right.mean, **close)
     np.testing.assert_allclose(np.append(state.ww, state.ss), np.diag(right.covariance), **close)
@@ -90,13 +90,13 @@ def test_moments_likelihood_gradient_and_draws(name, x64):
         slope = (up.log_likelihood - down.log_likelihood) / (2 * step)
         assert (smoothed.roughness - smoothed.dof)[i] / 2 == pytest.approx(slope, abs=1e-3)
 
-        (r, curvature), v = (x[i] for x in scores.value), 3.0
+        (r, curvature), v = (x[i] for x in scores.jumps), 3.0
         gain = dense(problem, hyper, more_jump=v * (np.arange(N) == i)).log_likelihood - own
         assert (r**2 * v / (1 + v * curvature) - np.log1p(v * curvature)) / 2 == pytest.approx(
             gain, abs=1e-3
         )
 
-        noise = problem.observations.structure(hyper.latent).independent / curve.p[i]
+        noise = problem.structure(hyper.latent).independent / curve.p[i]
         variance = found.left_out.ww[i] + noise
         density = -(np.log(variance) + (curve.y[i] - found.left_out.w[i]) ** 2 / variance) / 2
         without = dense(problem, hyper, without=i).log_likelihood

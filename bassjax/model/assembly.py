@@ -1,0 +1,201 @@
+"""Put a model together from the parts that its options ask for."""
+
+import math
+from dataclasses import dataclass
+from functools import cache, cached_property, reduce
+from itertools import accumulate, pairwise
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bassjax.model.curve import Scalar
+from bassjax.model.likelihoods import LIKELIHOODS, Gaussian
+from bassjax.model.likelihoods.interface import Likelihood
+from bassjax.model.links import Link, Log
+from bassjax.model.noise import PATTERNS, TAILS
+from bassjax.model.noise.interface import Noise, Pattern, Tails
+from bassjax.model.noise.level import EstimatedLevel, KnownLevel, NoiseLevel
+from bassjax.model.parts import Alternatives, Latent, Part, Reported, Residuals, Update
+from bassjax.model.priors import Prior
+from bassjax.model.search_settings import DEFAULT_SEARCH, SearchSettings
+from bassjax.model.spec import Spec
+from bassjax.model.terms import TERMS
+from bassjax.model.terms.interface import Term
+from bassjax.options.advice import Advice, OptionError, Use
+from bassjax.support.arrays import AnyArray
+
+Role = TypeVar("Role", bound=Part)
+_USUAL_CHECKS = {"outliers", "changing_noise", "correlation", "repeated_rows", "lack_of_fit"}
+_USUAL_CHECKS |= {"interpolation", "lone_end", "counts", "positive"}
+
+
+@dataclass(frozen=True)
+class Model:
+    """The classes of the parts, and what is known of them without any data."""
+
+    spec: Spec
+    likelihood: type[Likelihood]
+    level: type[NoiseLevel]
+    tails: type[Tails]
+    pattern: type[Pattern]
+    terms: tuple[type[Term], ...]
+
+    @property
+    def parts(self) -> tuple[type[Part], ...]:
+        """Where their remedies differ, a later one wins."""
+        return (*self.terms, self.pattern, self.tails, self.level, self.likelihood)
+
+    @cached_property
+    def search(self) -> SearchSettings:
+        return reduce(lambda search, part: part.tuned(search), self.parts, DEFAULT_SEARCH)
+
+    @cached_property
+    def per_point(self) -> tuple[str, ...]:
+        return tuple(name for part in self.parts for name in part.per_point)
+
+    @cached_property
+    def per_knot(self) -> tuple[str, ...]:
+        return tuple(name for part in self.parts for name in part.per_knot)
+
+    @property
+    def summarised(self) -> tuple[str, ...]:
+        return tuple(name for part in self.parts for name in part.summarised)
+
+    @cached_property
+    def checks(self) -> set[str]:
+        added = _USUAL_CHECKS.union(*(part.adds_checks for part in self.parts))
+        return added.difference(*(part.skips_checks for part in self.parts))
+
+    @property
+    def remedies(self) -> dict[str, Advice]:
+        return {name: advice for part in self.parts for name, advice in part.remedies.items()}
+
+    @property
+    def extended(self) -> bool:
+        """Whether it needs the extended sweeps."""
+        return bool(self.terms) or self.pattern.extends_sweeps
+
+    @property
+    def column_count(self) -> int:
+        return sum(term.column_count(self.spec) for term in self.terms)
+
+    @property
+    def closed(self) -> bool:
+        """Whether the spline's end meets its start."""
+        return any(term.closes for term in self.terms)
+
+    def period(self, repeat: AnyArray | None) -> AnyArray | None:
+        """The length into which t is folded, if it is."""
+        return repeat if self.closed else None
+
+    @property
+    def link(self) -> Link | None:
+        """From the part in question to y's scale. One that is added to the spline is a factor
+        there, on the odds for a logit."""
+        link = self.likelihood.link
+        return link if link is None or self.spec.with_spline else Log()
+
+    @property
+    def separable(self) -> set[str]:
+        """The parts that can be asked about alone."""
+        named = {term.belongs_to for term in self.terms} - {"trend"}
+        return named and named | {"trend"}
+
+    def refuse_without_jumps(self) -> None:
+        if not self.spec.jumps:
+            raise OptionError("This fit has no jumps to list: fit with {}.", Use("jumps", True))
+
+    def on(self, prior: Prior) -> "Parts":
+        noise = Noise(self.level(prior), self.tails(prior), self.pattern(prior))
+        terms = tuple(term(prior) for term in self.terms)
+        return Parts(self.likelihood(prior, noise), noise, terms)
+
+
+@cache
+def model_of(spec: Spec) -> Model:
+    def chosen(offered: tuple[type[Role], ...], default: type[Role]) -> type[Role]:
+        return next((part for part in offered if part.asked_by(spec)), default)
+
+    likelihood = chosen(LIKELIHOODS, Gaussian)
+    return Model(
+        spec,
+        likelihood,
+        EstimatedLevel if likelihood.has_noise_level and not spec.has_yerr else KnownLevel,
+        chosen(TAILS, Tails),
+        chosen(PATTERNS, Pattern),
+        tuple(term for term in TERMS if term.asked_by(spec)),
+    )
+
+
+class Parts(NamedTuple):
+    """A model's parts, joined to one curve. Each method gathers that of `Part` over them."""
+
+    likelihood: Likelihood
+    noise: Noise
+    terms: tuple[Term, ...]
+
+    @property
+    def each(self) -> tuple[Part, ...]:
+        return (*self.terms, *self.noise, self.likelihood)
+
+    def start(self) -> Latent:
+        return {name: x for part in self.each for name, x in part.start().items()}
+
+    def update(self, latent: Latent, residuals: Residuals) -> Update:
+        """All parts step from the same values."""
+        edges = accumulate((term.column_count(term.spec) for term in self.terms), initial=0)
+        updates = [
+            term.update(latent, _for_columns(residuals, slice(*ends)))
+            for term, ends in zip(self.terms, pairwise(edges), strict=True)
+        ]
+        updates += [part.update(latent, residuals) for part in (*self.noise, self.likelihood)]
+        return Update(
+            latent | {name: x for update in updates for name, x in update.latent.items()},
+            sum(update.noise_shift for update in updates),
+            math.prod(update.inflation for update in updates),  # type: ignore[arg-type,misc]
+        )
+
+    def log_prior(self, latent: Latent) -> Scalar | float:
+        return sum(part.log_prior(latent) for part in self.each)
+
+    def log_volume(self) -> Scalar | float:
+        return sum(part.log_volume() for part in self.each)
+
+    def _choices(self) -> dict[Part, Alternatives]:
+        return {part: given for part in self.each if (given := part.alternatives())}
+
+    def alternatives(self) -> Alternatives | None:
+        """Every combination of the parts' own, with the last part's changing fastest."""
+        if not (choices := list(self._choices().values())):
+            return None
+        grids = np.indices([len(choice.log_prior) for choice in choices]).reshape(len(choices), -1)
+        pairs = list(zip(choices, grids, strict=True))
+        return Alternatives(
+            {name: x[grid] for choice, grid in pairs for name, x in choice.latent.items()},
+            reduce(jnp.add, (choice.log_prior[grid] for choice, grid in pairs)),
+            sum(choice.caution for choice in choices),
+        )
+
+    def settled(self, latent: Latent, phase: Array, posterior: Array) -> Latent:
+        choices = self._choices()
+        joint = posterior.reshape([len(choice.log_prior) for choice in choices.values()])
+        for axis, part in enumerate(choices):
+            others = tuple(i for i in range(joint.ndim) if i != axis)
+            latent = part.settled(latent, phase, joint.sum(others))
+        return latent
+
+    def for_draws(self, latent: Latent, uniform: Array) -> Latent:
+        return reduce(lambda latent, term: term.for_draws(latent, uniform), self.terms, latent)
+
+    def reported(self, latent: Latent) -> dict[str, Reported]:
+        return {name: x for part in self.each for name, x in part.reported(latent).items()}
+
+
+def _for_columns(residuals: Residuals, columns: slice) -> Residuals:
+    if (scores := residuals.scores) is None:
+        return residuals
+    coefficients = jax.tree.map(lambda x: x[columns], scores.coefficients)
+    return residuals._replace(scores=scores._replace(coefficients=coefficients))

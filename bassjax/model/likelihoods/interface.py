@@ -1,0 +1,125 @@
+"""What is asked of a likelihood: how y is scaled, what the sweeps observe in its place, and how a
+new observation is distributed."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import ClassVar, NamedTuple
+
+from jax import Array
+
+from bassjax.model.curve import Points, Scalar
+from bassjax.model.links import Link
+from bassjax.model.noise.interface import Noise, Tails
+from bassjax.model.parts import Latent, Part
+from bassjax.model.priors import Prior
+from bassjax.model.spec import Spec
+from bassjax.support.arrays import AnyArray
+
+
+class Unscaled(NamedTuple):
+    """Sorted curves in their own units. Each array is (curves or 1, n or 1)."""
+
+    y: AnyArray
+    observed: AnyArray
+    n: AnyArray  # observations
+    log_weight: AnyArray  # the mean log precision, exposure or number of trials
+    relative: AnyArray  # each point's log weight, less that mean
+
+
+class Scaled(NamedTuple):
+    """The same in the units of the sweeps."""
+
+    y: AnyArray
+    p: AnyArray
+    rounding: AnyArray
+    unit: AnyArray  # of y
+    log_weight: AnyArray  # a typical one
+    noise_unit: AnyArray
+    response_unit: AnyArray  # of the curve on y's scale
+    centre: AnyArray  # the spline is centre + scale times the standardised one
+    scale: AnyArray
+    size: AnyArray | None = None
+
+
+class Working(NamedTuple):
+    """The Gaussian observation of the spline that stands in for y."""
+
+    y: Points
+    factor: Points  # on the precision
+    rest: Points | None  # of y's own squared residual, which this one does not show
+
+
+class Predicted(NamedTuple):
+    """An observation against a prediction of it."""
+
+    residual: Points
+    variance: Points
+    log_density: Points
+
+
+class Predictive(NamedTuple):
+    """What a new observation depends on, in the data's units. Curves lie in the first axis."""
+
+    mean: AnyArray  # of the spline
+    sd: AnyArray
+    noise_sd: AnyArray
+    size: AnyArray  # its exposure or trials
+    latent: Mapping[str, AnyArray]
+
+
+class Likelihood(Part, ABC):
+    link: ClassVar[Link | None] = None
+    has_noise_level: ClassVar[bool] = True  # or else the mean sets each observation's variance
+    per_unit_size: ClassVar[bool] = False  # the curve is y over its exposure or its trials
+
+    def __init__(self, prior: Prior, noise: Noise) -> None:
+        super().__init__(prior)
+        self.noise = noise
+
+    # On the host, or under a caller's trace.
+
+    @classmethod
+    @abstractmethod
+    def scaled(cls, spec: Spec, data: Unscaled) -> Scaled: ...
+
+    @staticmethod
+    def impossible(y: AnyArray, size: AnyArray) -> AnyArray | None:
+        """Which values it cannot have given, if there can be any."""
+        return None
+
+    @staticmethod
+    def refusal(spec: Spec, y: float, size: float) -> ValueError:
+        """The error for an `impossible` value."""
+        return ValueError(f"y holds {y:.12g}, which errors={spec.errors!r} cannot give.")
+
+    @classmethod
+    @abstractmethod
+    def interval(
+        cls, new: Predictive, tails: type[Tails], tail: float
+    ) -> tuple[AnyArray, AnyArray]:
+        """The limits for a new observation, with the probability `tail` beyond each."""
+
+    # For one standardised curve.
+
+    def level_log_density(self, level: Scalar) -> Scalar:
+        """The prior of the log rate's level, which depends on how much an observation tells."""
+        return self.prior.level_log_density(level)
+
+    def working(self, latent: Latent) -> Working | None:
+        return None
+
+    def relinearised(self, latent: Latent, mean: Points, variance: Points) -> Latent:
+        """A step of the working observations alone, towards this Gaussian for the spline."""
+        return {}
+
+    def screening_shift(self, latent: Latent) -> Scalar | float:
+        """Of the level of the first, flexible fit, where the precisions are not about 1."""
+        return 0.0
+
+    def noise_at(self, latent: Latent, mean: Points, noise: Array) -> Array:
+        """A new observation's variance, where the spline has this value."""
+        return noise
+
+    @abstractmethod
+    def predicted(self, latent: Latent, mean: Points, variance: Points, noise: Points) -> Predicted:
+        """Each observation, given a Gaussian for the spline."""

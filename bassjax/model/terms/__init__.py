@@ -1,0 +1,8 @@
+"""What a curve may have besides its open spline, one term to a file."""
+
+from bassjax.model.terms.cycle import Cycle
+from bassjax.model.terms.interface import Term
+from bassjax.model.terms.jumps import Jumps
+from bassjax.model.terms.season import Season
+
+TERMS: tuple[type[Term], ...] = (Jumps, Cycle, Season)

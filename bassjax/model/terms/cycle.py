@@ -1,0 +1,22 @@
+"""A curve that repeats exactly."""
+
+from bassjax.model.curve import Scalar
+from bassjax.model.spec import Spec
+from bassjax.model.terms.interface import Term
+from bassjax.options.advice import Use
+
+
+class Cycle(Term):
+    """t has been folded into one period, and the last gap leads back to the first point."""
+
+    closes = True
+    adds_checks = ("not_repeating",)
+    skips_checks = ("correlation", "lone_end")  # neighbours in phase are not so in time
+
+    @staticmethod
+    def asked_by(spec: Spec) -> Use | None:
+        return Use("period") if spec.repeats == "period" else None
+
+    def finest_detail(self) -> Scalar:
+        assert self.curve.period is not None
+        return self.curve.period / 8

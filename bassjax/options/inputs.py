@@ -1,0 +1,32 @@
+"""The arrays that may come with t and y, each declared once.
+
+`fit`, the adapters, the command and saved fits all take them from this table. So each is aligned,
+chunked and stored alike, whichever way it came in.
+"""
+
+from typing import Literal, NamedTuple
+
+
+class Input(NamedTuple):
+    per: Literal["point", "curve"]
+    # Where a fit holds it, which for a field of `Rows` is its saved name too. A fit takes one
+    # input for each place.
+    place: Literal["weights", "repeat", "penalty"]
+    meaning: str
+    power: int = 1  # that takes it to a precision or a size
+
+    @property
+    def is_sd(self) -> bool:
+        return self.power == -2
+
+
+INPUTS = {
+    "yerr": Input("point", "weights", "Known standard errors.", power=-2),
+    "weights": Input("point", "weights", "Relative precisions."),
+    "exposure": Input("point", "weights", "What each count was counted over."),
+    "trials": Input("point", "weights", "What each binomial count is out of."),
+    "period": Input("curve", "repeat", "The curve repeats exactly after this long."),
+    "season": Input("curve", "repeat", "A pattern of this length repeats on top of a trend."),
+    "lam": Input("curve", "penalty", "The ordinary spline's penalty."),
+}
+PER_POINT = tuple(name for name, given in INPUTS.items() if given.per == "point")

@@ -1,0 +1,173 @@
+"""Screen a batch cheaply, and test only the suspect curves: clean ones cost next to nothing."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from bassjax.batch.standardise import is_observation
+from bassjax.model.assembly import model_of
+from bassjax.model.spec import Spec
+from bassjax.results.diagnostic_tests import (
+    PerCurve,
+    Sample,
+    Table,
+    drifts,
+    lack_of_fit,
+    lone_end,
+    never_negative,
+    repeated_rows,
+    runs_of_residuals,
+    skew,
+    unseen_noise,
+    wrong_yerr,
+)
+from bassjax.results.fits import Group
+from bassjax.results.scales import on_y_scale
+from bassjax.support.arrays import AnyArray, some_curves, without_repeats
+
+DiagnosticValues = dict[str, PerCurve]
+
+SUSPECT = 0.003
+_POINTS_AT_ONCE = 1 << 18
+_NINES = [10.0**k - last for k in range(2, 10) for last in (1, 0.1, 0.01, 0.001)] + [9.99, 9.999]
+_CODES = np.sort([*_NINES, 32767, 32768, 65535, 2**31 - 1, 2**31])
+_FILL_VALUES_FROM = 9e19  # netCDF's and float32's largest, among others
+
+
+def _sample(group: Group, curves: np.ndarray) -> Sample:
+    rows, points = some_curves((group.rows, group.fitted.points), curves)
+    t, y, mean, noise_sd = (
+        np.asarray(x, float) for x in (rows.t, rows.y, points.mean, points.noise_sd)
+    )
+    seen = is_observation(rows)
+    # In units of the data, so that no square overflows.
+    t, y = np.where(seen, t, np.nan), np.where(seen, y, np.nan)
+    span, unit = (np.fmax.reduce(x, 1) - np.fmin.reduce(x, 1) for x in (t, y))
+    unit = np.where(unit > 0, unit, np.nan)[:, None]
+    table = Sample(
+        t / span[:, None],
+        y / unit,
+        (y - mean) / unit,
+        noise_sd / unit,
+        np.square(points.sd / noise_sd),
+    )
+    if np.all(t[:, 1:] >= t[:, :-1]):
+        return table
+    order = np.argsort(t, axis=1, kind="stable")
+    return Sample._make(np.take_along_axis(x, order, 1) for x in table)
+
+
+def _extremes(x: Table) -> tuple[PerCurve, PerCurve]:
+    """Ignoring NaN is several times slower, so it is done only in the rows that have any."""
+    low, high = x.min(axis=1), x.max(axis=1)
+    holed = np.isnan(low)
+    low[holed], high[holed] = np.fmin.reduce(x[holed], axis=1), np.fmax.reduce(x[holed], axis=1)
+    return low, high
+
+
+def _missing_codes(group: Group, extremes: tuple[PerCurve, PerCurve]) -> PerCurve:
+    """A curve's least or greatest value, if it is a usual code and lies far from all the rest."""
+    y, codes = np.asarray(group.rows.y), np.full(len(group.number), np.nan)
+    for extreme in extremes[::-1]:
+        size = np.abs(extreme, dtype=float)
+        nearest_code = _CODES.take(np.searchsorted(_CODES, size * (1 - 1e-7)), mode="clip")
+        usual = np.abs(size / nearest_code - 1) < 1e-7
+        curves = np.flatnonzero(usual | (size > _FILL_VALUES_FROM))
+        observed = np.where(is_observation(some_curves(group.rows, curves)), y[curves], np.nan)
+        code = extreme[curves, None]
+        distance = np.where(observed == code, np.nan, np.abs(observed - code, dtype=float))
+        nearest, farthest = np.fmin.reduce(distance, axis=1), np.fmax.reduce(distance, axis=1)
+        # Fill values are so large that they are told by their ratio to the rest.
+        times = np.where(size[curves] > _FILL_VALUES_FROM, 1e6, 1)
+        apart = (nearest > times * (farthest - nearest)) & np.any(observed == code, axis=1)
+        codes[curves[apart]] = [float(str(x)) for x in extreme[curves[apart]]]
+    return codes
+
+
+def _below_zero(group: Group, least: PerCurve) -> tuple[np.ndarray, np.ndarray]:
+    """Whether counts have a band below zero, and whether positive values have a fit there."""
+    counts, dips = np.zeros((2, len(least)), bool)
+    points, y = group.fitted.points, np.asarray(group.rows.y)
+    curves = np.flatnonzero((least >= 0) & ~(y[:, 0] % 1 > 0))
+    whole = ~np.any(y[curves] % 1 > 0, axis=1) & (np.fmax.reduce(y[curves], axis=1) > 0)
+    counts[curves] = whole & np.any(points.mean[curves] < points.sd[curves], axis=1)
+    curves = np.flatnonzero(least > 0)
+    dips[curves] = np.any(points.mean[curves] < 0, axis=1)
+    return counts, dips
+
+
+def _has_ties(t: Table) -> np.ndarray:
+    steps = np.diff(without_repeats(t), axis=1)
+    if np.any(steps < 0) or np.isnan(steps).any():
+        steps = np.diff(np.sort(without_repeats(t), axis=1), axis=1)
+    return np.broadcast_to(np.any(steps == 0, axis=1), len(t))
+
+
+def _follows_an_end(group: Group, seen: AnyArray) -> np.ndarray:
+    """The fit's sd at such a point is nearly that of the noise."""
+    rows, points = group.rows, group.fitted.points
+    t = np.where(seen, without_repeats(rows.t), np.nan)
+    ends = [np.nan_to_num(sign * t, nan=np.inf).argmin(axis=1) for sign in (1, -1)]
+    at_ends = np.arange(len(rows.y))[:, None], np.stack(ends, axis=1)
+    return np.any(
+        np.asarray(points.sd)[at_ends] > 0.9 * np.asarray(points.noise_sd)[at_ends], axis=1
+    )
+
+
+def run_diagnostics(group: Group, spec: Spec) -> DiagnosticValues:
+    """For a flat batch on the host. `code` holds the value, and `skew` is NaN unless it matters."""
+    given, group, wanted = group, on_y_scale(group, spec), model_of(spec).checks
+    fitted, (count, width) = group.fitted, group.rows.y.shape
+    checks, sound = fitted.checks, ~np.isnan(fitted.edf)
+    diagnostics: DiagnosticValues = {
+        name: np.asarray(p, float) for name, p in checks._asdict().items()
+    }
+
+    def where(
+        screen: np.ndarray | bool, test: Callable[[Sample], PerCurve], rest: float = 1
+    ) -> PerCurve:
+        p_values, curves = np.full(count, float(rest)), np.flatnonzero(screen & sound & (width > 4))
+        step = max(1, _POINTS_AT_ONCE // max(width, 1))
+        for i in range(0, len(curves), step):
+            p_values[curves[i : i + step]] = test(_sample(group, curves[i : i + step]))
+        return p_values
+
+    with np.errstate(all="ignore"):
+        tied, seen = (
+            _has_ties(np.asarray(group.rows.t)),
+            without_repeats(is_observation(group.rows)),
+        )
+        n = np.sum(seen, axis=1)
+        runs = where(diagnostics["correlation"] < SUSPECT, runs_of_residuals)
+        noisy = (diagnostics["outliers"] < SUSPECT) | (diagnostics["changing_noise"] < SUSPECT)
+        ends = width > 4 and "lone_end" in wanted and _follows_an_end(group, seen)
+        diagnostics |= {
+            "code": np.full(count, np.nan),
+            "counts": np.ones(count),
+            "positive": np.ones(count),
+        }
+        if width:
+            extremes = _extremes(np.asarray(given.rows.y))
+            diagnostics["code"] = _missing_codes(given, extremes)
+            if {"counts", "positive"} <= wanted:
+                counts, dips = _below_zero(group, extremes[0])
+                diagnostics |= {"counts": 1.0 - counts, "positive": where(dips, never_negative)}
+        diagnostics |= {
+            "repeated_rows": where(tied & ("repeated_rows" in wanted), repeated_rows),
+            "wrong_yerr": where("wrong_yerr" in wanted, wrong_yerr),
+            "overdispersed": where(
+                "overdispersed" in wanted, partial(wrong_yerr, either_way=False)
+            ),
+            "not_repeating": where("not_repeating" in wanted, drifts),
+            "too_smooth": np.minimum(
+                where(tied & ("lack_of_fit" in wanted), lack_of_fit),
+                np.fmax(runs, diagnostics["correlation"]),
+            ),
+            "interpolation": where(
+                ("interpolation" in wanted) & (fitted.edf > 0.85 * n), unseen_noise
+            ),
+            "lone_end": where(ends, lone_end),
+            "skew": where(noisy, skew, np.nan),
+        }
+    return diagnostics

@@ -1,0 +1,1 @@
+"""How code runs: interpreted or compiled, in chunks, on threads and devices."""

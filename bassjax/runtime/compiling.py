@@ -1,0 +1,151 @@
+"""A kernel's code: what this process has, what is on disk, and making more."""
+
+import sys
+import threading
+import warnings
+from collections import OrderedDict
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any, Generic
+from weakref import WeakValueDictionary
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, make_single_device_sharding
+from jax.stages import Compiled, Lowered
+
+from bassjax.batch.standardise import Rows
+from bassjax.linalg.schedule import Schedule
+from bassjax.model.curve import Curve
+from bassjax.runtime import code_cache
+from bassjax.runtime.devices import cores, is_out_of_memory
+from bassjax.runtime.interpreter import interpret
+from bassjax.runtime.kernel import (
+    Answer,
+    Extras,
+    Kernel,
+    Restore,
+    Sharing,
+    from_rows,
+    in_turns,
+    over_chunk,
+)
+from bassjax.runtime.plan import ChunkShape
+from bassjax.support.arrays import Device
+from bassjax.support.forking import require_threads
+from bassjax.support.garbage import without_collection
+from bassjax.support.jax_version import cpu_compiler_options
+
+# A compiled fit takes up to a thousand of the 65,530 memory mappings that Linux gives a process.
+MOST_LOADED = 32
+
+_loaded: OrderedDict[str, Callable[..., Any]] = OrderedDict()  # the least recently used first
+_being_made: WeakValueDictionary[str, threading.Lock] = WeakValueDictionary()
+_bookkeeping = threading.Lock()
+
+
+@cache
+def _announce() -> None:
+    if sys.stderr is not None and sys.stderr.isatty():
+        print(
+            "bassjax: compiling for this kind of data, which takes some seconds.", file=sys.stderr
+        )
+
+
+@cache
+def _warn_once_of_options() -> None:
+    warnings.warn(
+        f"JAX {jax.__version__} refuses the compiler's options that bassjax sets, so fits may be "
+        "slower. The answers are the same. A newer bassjax may know this JAX.",
+        RuntimeWarning,
+        stacklevel=2,
+    )
+
+
+def _compile_for_cpu(lowered: Lowered) -> Compiled:
+    try:
+        return lowered.compile(cpu_compiler_options(cores()))  # type: ignore[arg-type]
+    except Exception as error:  # which kind an unknown option raises has changed before
+        if is_out_of_memory(error):
+            raise
+    compiled = lowered.compile()
+    _warn_once_of_options()
+    return compiled
+
+
+class KernelCode(Generic[Extras, Answer]):
+    """One kernel on some devices, in all the shapes that it has code for."""
+
+    def __init__(
+        self, kernel: Kernel[Extras, Answer], schedule: Schedule, devices: tuple[Device, ...]
+    ) -> None:
+        self.kernel, self.schedule, self.devices = kernel, schedule, devices
+
+    def _family_name(self) -> str:
+        """JAX's flags can differ between threads, so the one that traces must read them itself."""
+        return code_cache.digest(code_cache.environment(self.devices), self.kernel, self.schedule)
+
+    def at_hand(self) -> list[ChunkShape]:
+        family = self._family_name()
+        with _bookkeeping:
+            names = {name for name in _loaded if name.startswith(family)}
+        numbers = (name.split("-")[1:-1] for name in sorted({*names, *code_cache.names(family)}))
+        return [
+            ChunkShape(int(x[0]), int(x[1]), Sharing(int(x[2])), bool(int(x[3])))
+            for x in numbers
+            if len(x) == 4 and all(map(str.isdecimal, x)) and int(x[2]) in set(Sharing)
+        ]
+
+    def _compile(self, function: Callable[..., Answer], *arguments: object) -> Compiled:
+        _announce()
+        jitted = jax.jit(function, in_shardings=make_single_device_sharding(self.devices[0]))
+        if len(self.devices) > 1:
+            mesh, split = Mesh(np.array(self.devices), ("curves",)), PartitionSpec("curves")
+            specs = (PartitionSpec(), split, split)
+            jitted = jax.jit(
+                jax.shard_map(
+                    function, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False
+                ),
+                in_shardings=tuple(NamedSharding(mesh, spec) for spec in specs),
+            )
+        # A GPU kernel is compiled for the default device.
+        with without_collection(), jax.default_device(self.devices[0]):
+            lowered = jitted.lower(*arguments)
+        return _compile_for_cpu(lowered) if self.devices[0].platform == "cpu" else lowered.compile()
+
+    def _kept(
+        self, label: str, interpreted: bool, function: Callable[..., Answer], *arguments: object
+    ) -> Callable[..., Answer]:
+        if not interpreted:
+            require_threads("JAX")
+        leaves, structure = jax.tree.flatten(arguments)
+        shapes = code_cache.digest(str(structure), [(x.shape, x.dtype.str) for x in leaves])
+        name = "-".join([self._family_name(), label, shapes])
+        with _bookkeeping:
+            lock = _being_made.setdefault(name, threading.Lock())
+        with lock:  # so that threads do not all compile it
+            code = _loaded.get(name) or code_cache.load(name, self.devices)
+            if code is None:
+                code = (interpret if interpreted else self._compile)(function, *arguments)
+                code_cache.keep(name, code)
+            with _bookkeeping:
+                _loaded[name] = code
+                _loaded.move_to_end(name)
+                while len(_loaded) > MOST_LOADED:
+                    _loaded.popitem(last=False)
+        return code
+
+    def for_chunk(
+        self, shape: ChunkShape, shared: Curve, separate: Curve, extras: Extras
+    ) -> Callable[..., Answer]:
+        schedule = self.schedule._replace(in_numpy=shape.interpreted)
+        function = partial(over_chunk if shape.interpreted else in_turns, self.kernel, schedule)
+        label = "-".join(str(int(x)) for x in shape)
+        return self._kept(label, shape.interpreted, function, shared, separate, extras)
+
+    def for_rows(
+        self, restore: Restore[Answer], width: int, rows: Rows, extras: Extras
+    ) -> Callable[..., Answer]:
+        """With the work that the host would do around the kernel, in float64 as there."""
+        function = partial(from_rows, self.kernel, restore, self.schedule, width, "float64")
+        return self._kept(code_cache.digest(restore, width), False, function, rows, extras)
