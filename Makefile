@@ -7,16 +7,22 @@ PIP := python -m pip install --quiet --disable-pip-version-check --constraint co
 INSTALL := $(BIN)/$(PIP)
 PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-slow lint check-gpu bench bench-gpu bench-kinds bench-all paper clean
+.PHONY: demo test test-slow test-all lint check-gpu bench bench-gpu bench-kinds bench-all paper clean
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/installed-dev
-	$(PYTEST) -m "not slow"
+	$(PYTEST) -m "not slow and not exhaustive"
 
 test-slow: $(VENV)/installed-dev
-	$(PYTEST) -m slow --dist load $(TESTS)
+	$(PYTEST) -m "slow and not exhaustive" --dist worksteal $(TESTS)
+
+# The GPU's compiler needs Linux, and Python 3.12 or later.
+test-all: $(VENV)/installed-dev
+	$(PYTEST) --dist worksteal
+	if $(BIN)/python -c 'import sys; sys.exit(sys.platform != "linux" or sys.version_info < (3, 12))'; \
+	then $(MAKE) check-gpu PYTHON=$(BIN)/python GPU_CASES=--methods; fi
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
@@ -29,7 +35,7 @@ bench-all: bench bench-atlas bench-questions bench-kinds bench-samplers bench-ca
 
 # CUDA's plugin gets an environment of its own, since without a card it complains at each start.
 check-gpu: $(VENV_GPU)/installed-gpu
-	$(VENV_GPU)/bin/python -m benchmarks.gpu
+	$(VENV_GPU)/bin/python -m benchmarks.gpu $(GPU_CASES)
 
 bench-gpu: $(VENV_GPU)/installed-gpu
 	$(VENV_GPU)/bin/python -m benchmarks.gpu --every

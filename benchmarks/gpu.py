@@ -1,7 +1,7 @@
 """Compile for real GPUs, with or without one, and fail if a count is over its limit.
 
-`--every` adds more kinds of noise, sizes, cards and questions. On a machine with a GPU, the kernel
-is then run against the scan, and both are timed.
+`--methods` adds the other methods, and `--every` also more kinds of noise, sizes, cards and
+questions. On a machine with a GPU, the kernel is then run against the scan, and both are timed.
 """
 
 import sys
@@ -53,15 +53,14 @@ QUESTIONS: dict[str, Callable[[Result], object]] = {
     ),
     "Band from NUTS": lambda result: result.band(),
 }
-ALWAYS = [
+ALWAYS = [Case("Season", {"season": 0.2}), Case("Default"), Case("Features")]
+METHODS = [
     Case("NUTS", {"method": "nuts"}),
     Case("Gibbs", {"method": "gibbs"}, "float64"),
     Case("SDE II", {"model": "sde2"}),
     Case("inla", {"method": "inla"}),
-    Case("Default"),
     Case("Default, under `jit`", dtype="float64", route="jit"),
     Case("Default", card="A100"),
-    Case("Features"),
 ]
 MORE = [
     Case("Default", dtype="float64"),
@@ -80,7 +79,6 @@ MORE = [
     Case("Gibbs, Student", {"errors": "student", "method": "gibbs"}),
     Case("Negative binomial", {"errors": "negative_binomial"}),
     Case("Correlated noise, jumps", {"noise": "correlated", "jumps": True}),
-    Case("Season", {"season": 0.2}),
     Case("Features, cycle", {"period": 0.3}),
     *(Case(title) for title in ("Slope", "Simultaneous band", "1,000 draws")),
     *(Case(title) for title in QUESTIONS if title.startswith("Second")),
@@ -168,7 +166,8 @@ def main() -> None:
         found.append("The kernel is chosen for other cards than those compiled for here.")
     header = ["Code", "Card", "Precision", "Curves a call", "Launches", "kB a curve", "Of the plan"]
     header += ["Registers", "Spilled bytes", "Compiling, s"]
-    cases = ALWAYS + MORE * ("--every" in sys.argv)
+    cases = METHODS * bool({"--methods", "--every"} & {*sys.argv}) + ALWAYS
+    cases += MORE * ("--every" in sys.argv)
     table("From the compiler", header, compiled_rows(cases, found))
     if jax.default_backend() == "gpu":
         header = ["Precision", "Difference, in sds", "Kernel: compiling, s", "running, s"]

@@ -1,5 +1,6 @@
 import os
 import tempfile
+from collections import defaultdict
 
 import pytest
 from hypothesis import settings
@@ -9,6 +10,8 @@ if "BASSJAX_CACHE" not in os.environ:
     _cache = tempfile.TemporaryDirectory(prefix="bassjax-tests-")
     os.environ["BASSJAX_CACHE"] = _cache.name
 os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
+# For what the tests compile by themselves. The package sets a level for its own code.
+os.environ["XLA_FLAGS"] = f"--xla_backend_optimization_level=0 {os.environ.get('XLA_FLAGS', '')}"
 os.environ["MPLBACKEND"] = "agg"
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
@@ -21,3 +24,9 @@ def x64():
 
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture(autouse=True)
+def as_in_a_new_process(monkeypatch):
+    """Otherwise the small fits of all tests would add up, and have each model compiled."""
+    monkeypatch.setattr("bassjax.runtime.code_reuse._lost", defaultdict(float))

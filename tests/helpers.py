@@ -1,28 +1,24 @@
 """Ways to keep the tests quick."""
 
+from unittest.mock import patch
+
 import jax
 import numpy as np
 
 import bassjax
 from bassjax.configure import configure
 from bassjax.fitting import fit_curves
+from bassjax.runtime import code_reuse
 from bassjax.runtime.interpreter import interpret
-from validation.references import padded
 
 # Compiled, and the same bits every time. All batches share a lone curve's code.
 ONE_BY_ONE = bassjax.Compute(chunk_size=1, threads=1)
 
 
 def fit(t, y, *, numbers=None, **options):
-    """Without warnings."""
-    return bassjax.Result(fit_curves(configure(options), t, y, numbers))
-
-
-def fit_many(t, y, **options):
-    """Thousands of curves, padded to a few widths, so that they share a few compiled kernels."""
-    n = y.shape[-1]
-    t, y = (padded(np.broadcast_to(x, y.shape), 32 if n <= 32 else 128) for x in (t, y))
-    return fit(t, y, compute=bassjax.Compute(chunk_size=64), **options)
+    """Without warnings. Even a few thousand curves are interpreted sooner than compiled."""
+    with patch.multiple(code_reuse, _SMALL=1 << 25, _COMPILING=1 << 40):
+        return bassjax.Result(fit_curves(configure(options), t, y, numbers))
 
 
 def in_numpy(function, *arguments):

@@ -13,7 +13,7 @@ from bassjax.batch.time_axis import as_array
 from bassjax.configure import configure
 from bassjax.model.assembly import model_of
 from bassjax.options.declared import FitOptions
-from bassjax.options.inputs import PER_POINT
+from bassjax.options.inputs import INPUTS, PER_POINT
 from bassjax.results.prediction import tail_of
 from bassjax.support.splitting import split_curves
 

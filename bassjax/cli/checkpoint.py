@@ -55,12 +55,12 @@ class Checkpoint:
         return pl.read_ipc(labels.read_bytes()).hstack(values) if labels.exists() else values
 
     def _checksum(self, number: int) -> str:
-        found = 0
+        checksum = 0
         for path in sorted(set(self.chunks.glob(f"{number}-*")) - {self.part(number, "done")}):
             with path.open("rb") as file:
                 while block := file.read(1 << 20):
-                    found = zlib.crc32(block, found)
-        return str(found)
+                    checksum = zlib.crc32(block, checksum)
+        return str(checksum)
 
     def is_done(self, number: int) -> bool:
         """Chunks are not forced to the disk, which is slow. So a power cut may have spoilt one."""

@@ -57,8 +57,12 @@ def _existing(
     context: click.Context, parameter: click.Parameter, names: tuple[str, ...]
 ) -> tuple[str, ...]:
     """Windows's shells leave patterns to the program. Only those for files are expanded here."""
-    found = (glob.glob(x) if not (_SHELL_EXPANDS or os.path.exists(x)) else [] for x in names)
-    paths = [path for name, own in zip(names, found, strict=True) for path in sorted(own) or [name]]
+    expanded = (glob.glob(x) if not (_SHELL_EXPANDS or os.path.exists(x)) else [] for x in names)
+    paths = [
+        path
+        for name, matches in zip(names, expanded, strict=True)
+        for path in sorted(matches) or [name]
+    ]
     kind = click.Path(exists=True, allow_dash=True)
     return tuple(str(kind.convert(path, parameter, context)) for path in paths)
 

@@ -32,14 +32,14 @@ class Choice(NamedTuple):
 
     def among(self, first: int, count: int) -> np.ndarray:
         """Counted from `first`."""
-        own = np.arange(count) if self.places is None else self.places - first
-        return own[(own >= 0) & (own < count)]
+        places = np.arange(count) if self.places is None else self.places - first
+        return places[(places >= 0) & (places < count)]
 
     def shown(self, fits: Fits, first: int) -> Fits:
         """Of a chunk that starts at this curve. If none was fitted, one that shows why."""
-        own = self.among(first, fits.shape[0])
-        fitted = own[fits.has_results[own]]
-        return fits.select(fitted[: self.most] if len(fitted) else own[:1])
+        places = self.among(first, fits.shape[0])
+        fitted = places[fits.has_results[places]]
+        return fits.select(fitted[: self.most] if len(fitted) else places[:1])
 
     def joined(self, parts: Iterable[Fits], has_results: np.ndarray, names: Sequence[str]) -> Fits:
         """What `shown` would give for a whole batch, from what it gave for each chunk."""
@@ -47,9 +47,9 @@ class Choice(NamedTuple):
         wanted = chosen[has_results[chosen]][: self.most].tolist() or chosen[:1].tolist()
         taken, numbers = list[Fits](), list[int]()
         for part in parts:
-            own = np.asarray(part.per_curve([group.number for group in part.groups])).tolist()
-            if set(own) & set(wanted):
-                taken, numbers = [*taken, part], numbers + own
+            in_part = np.asarray(part.per_curve([group.number for group in part.groups])).tolist()
+            if set(in_part) & set(wanted):
+                taken, numbers = [*taken, part], numbers + in_part
             if set(wanted) <= set(numbers):
                 break
         shown = concatenate(taken).select(np.array([numbers.index(x) for x in wanted]))

@@ -107,7 +107,7 @@ def add_rank_one(info: Information, p: Array, u1: Array, u2: Array) -> Informati
 def _join(
     beyond: Information, block: tuple[Information, Passage]
 ) -> tuple[Information, tuple[Information, Passage, Passage, Array]]:
-    own, A = block
+    block_info, A = block
     # V is a slope kick at this distance before the block's end, and a value kick.
     reach = _ratio(A.noise.ws, A.noise.ss)
     q, v = A.noise.ss, jnp.maximum(A.noise.ww - reach * A.noise.ws, 0)
@@ -117,11 +117,13 @@ def _join(
     A = Passage(A.A11 - reach * A.A21, A.A12 - reach * A.A22, A.A21, A.A22, centre)
 
     mu, e = _split(info)
-    total = add_rank_one(own, info.a, A.A11 + mu * A.A21, A.A12 + mu * A.A22)
+    total = add_rank_one(block_info, info.a, A.A11 + mu * A.A21, A.A12 + mu * A.A22)
     total = add_rank_one(total, e, A.A21, A.A22)
     r1 = info.z1 - info.a * centre.w - info.b * centre.s
     r2 = info.z2 - info.b * centre.w - info.d * centre.s
-    total = total._replace(z1=own.z1 + A.A11 * r1 + A.A21 * r2, z2=own.z2 + A.A12 * r1 + A.A22 * r2)
+    total = total._replace(
+        z1=block_info.z1 + A.A11 * r1 + A.A21 * r2, z2=block_info.z2 + A.A12 * r1 + A.A22 * r2
+    )
     return total, (beyond, A, kick_passage(info, gain, q, v), reach)
 
 

@@ -7,7 +7,7 @@ chunked and stored alike, whichever way it came in.
 from typing import Literal, NamedTuple
 
 
-class Input(NamedTuple):
+class FitInput(NamedTuple):
     per: Literal["point", "curve"]
     # Where a fit holds it, which for a field of `Rows` is its saved name too. A fit takes one
     # input for each place.
@@ -21,12 +21,12 @@ class Input(NamedTuple):
 
 
 INPUTS = {
-    "yerr": Input("point", "weights", "Known standard errors.", power=-2),
-    "weights": Input("point", "weights", "Relative precisions."),
-    "exposure": Input("point", "weights", "What each count was counted over."),
-    "trials": Input("point", "weights", "What each binomial count is out of."),
-    "period": Input("curve", "repeat", "The curve repeats exactly after this long."),
-    "season": Input("curve", "repeat", "A pattern of this length repeats on top of a trend."),
-    "lam": Input("curve", "penalty", "The ordinary spline's penalty."),
+    "yerr": FitInput("point", "weights", "Known standard errors.", power=-2),
+    "weights": FitInput("point", "weights", "Relative precisions."),
+    "exposure": FitInput("point", "weights", "What each count was counted over."),
+    "trials": FitInput("point", "weights", "What each binomial count is out of."),
+    "period": FitInput("curve", "repeat", "The curve repeats exactly after this long."),
+    "season": FitInput("curve", "repeat", "A pattern of this length repeats on top of a trend."),
+    "lam": FitInput("curve", "penalty", "The ordinary spline's penalty."),
 }
 PER_POINT = tuple(name for name, given in INPUTS.items() if given.per == "point")

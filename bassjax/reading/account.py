@@ -49,11 +49,11 @@ def _roles(plan: Plan, flags: ReadFlags) -> list[str]:
         words += [] if flags.interval else [f"{flag('interval')} sets the step"]
     words += ["month first"] * (times.kind == "date" and times.order == "mdy")
     words += [f"years from {times.first_year}"] * bool(times.first_year) + ["log scale"] * times.log
-    found = [f"t is {source}" + f" ({', '.join(words)})" * bool(words)]
-    found += [f"y is {_listed(plan, layout.y)}"] * (layout.kind != "rows")
+    phrases = [f"t is {source}" + f" ({', '.join(words)})" * bool(words)]
+    phrases += [f"y is {_listed(plan, layout.y)}"] * (layout.kind != "rows")
     if layout.precision:
-        found.append(f"{flags.companion} from {_listed(plan, layout.precision)}")
-    return found
+        phrases.append(f"{flags.companion} from {_listed(plan, layout.precision)}")
+    return phrases
 
 
 def _left_out(reader: Reader) -> list[str]:
@@ -69,11 +69,11 @@ def _left_out(reader: Reader) -> list[str]:
     ]
     shown += [f"the total in {place}" for place in notes.totals.places]
     shown += [f"{notes.filtered:,} row(s) by {flag('where')}"] * bool(notes.filtered)
-    found = [f"left out {_some(shown)}"] * bool(shown)
+    phrases = [f"left out {_some(shown)}"] * bool(shown)
     if notes.remarks.count:
         count, first = notes.remarks.count, notes.remarks.places[0]
-        found.append(f"skipped {count:,} line(s) without values, from {first}")
-    return found + [f"skipped a footer from {reader.footer}"] * bool(reader.footer)
+        phrases.append(f"skipped {count:,} line(s) without values, from {first}")
+    return phrases + [f"skipped a footer from {reader.footer}"] * bool(reader.footer)
 
 
 def _warnings(reader: Reader) -> list[str]:
@@ -81,31 +81,31 @@ def _warnings(reader: Reader) -> list[str]:
         "cell(s) hold no number and count as missing": reader.notes.unreadable,
         "row(s) have values but no time, and were skipped": reader.notes.timeless,
     }
-    found = reader.table.doubts + reader.plan.layout.doubts
-    found += [f"{tally.count:,} {what}: {tally}" for what, tally in tallies.items() if tally.count]
+    doubts = reader.table.doubts + reader.plan.layout.doubts
+    doubts += [f"{tally.count:,} {what}: {tally}" for what, tally in tallies.items() if tally.count]
     if unread := reader.tables and reader.tables.unread:
         spans = _some([f"{first} to {last}" for first, last in (x.lines for x in unread)])
-        found.append(f"the numbers in lines {spans} are no part of the curves, and were not read")
+        doubts.append(f"the numbers in lines {spans} are no part of the curves, and were not read")
     if (
         (year := reader.times.first_year)
         and not reader.flags.first_year
         and reader.earliest < _2000
     ):
-        found.append(
+        doubts.append(
             f"two-digit years are taken to lie from {year} to {year + 99}: {flag('first_year')} "
             "moves that"
         )
-    return found
+    return doubts
 
 
 def _settings(reader: Reader, block: Block) -> Settings:
     given = {name: x for name, x in asdict(reader.flags).items() if x and name not in _DETECTED}
-    found = reader.table.settings | block.plan.settings()
+    settings = reader.table.settings | block.plan.settings()
     if not reader.table.named:
         alone = len(reader.blocks) == 1 and not reader.footer
-        found |= block.plan.header.settings() | ({} if alone else {"last_line": block.end})
-    found = given | found | ({"interval": given["interval"]} if "interval" in given else {})
-    return {name: found[name] for name in asdict(reader.flags) if name in found}
+        settings |= block.plan.header.settings() | ({} if alone else {"last_line": block.end})
+    settings = given | settings | ({"interval": given["interval"]} if "interval" in given else {})
+    return {name: settings[name] for name in asdict(reader.flags) if name in settings}
 
 
 def account_of(reader: Reader) -> Account:

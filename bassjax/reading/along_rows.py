@@ -104,23 +104,23 @@ class AlongRows(Stream):
 
     def _settle(self, at_end: bool) -> list[_Row]:
         """Those of the waiting rows that are empty curves."""
-        found, previous = [], self._previous
+        settled, previous = [], self._previous
         for row in self._waiting:
             apart = self._spacing is not None and row.line - previous > self._spacing
             if at_end and not self._is_curve(row):
                 break
             if self._is_curve(row) or not (apart or self._numbered):
-                found.append(row)
+                settled.append(row)
             else:
                 self.notes.remarks.add(1, [f"{self.row_word} {row.line}"])
             previous = row.line
-        if at_end and self.ended and found and found[-1] is self._waiting[-1]:
-            name, titles = found[-1].name, self.block.titles[:1]
+        if at_end and self.ended and settled and settled[-1] is self._waiting[-1]:
+            name, titles = settled[-1].name, self.block.titles[:1]
             could_be = family(name) in map(family, titles) or not in_series(name, self._known)
             if titles and could_be and not self._interrupted(self._stop):
-                found.pop()  # it is the next block's title
+                settled.pop()  # it is the next block's title
         self._waiting = []
-        return found
+        return settled
 
     def _starts_again(self, line: int, name: str) -> bool:
         if name != self._first_name or not name or self.flags.join_blocks:

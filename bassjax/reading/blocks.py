@@ -53,9 +53,9 @@ class Latest:
         """The value in the row before each, in its own group."""
         order = np.argsort(groups, kind="stable")
         first = np.diff(groups[order], prepend=-1) != 0
-        found = np.empty(len(groups))
-        found[order] = np.where(first, self[groups[order]], np.roll(values[order], 1))
-        return found
+        previous = np.empty(len(groups))
+        previous[order] = np.where(first, self[groups[order]], np.roll(values[order], 1))
+        return previous
 
     def running(self, groups: np.ndarray, amounts: np.ndarray) -> np.ndarray:
         """The total in each row's group, up to and with that row."""
@@ -86,12 +86,12 @@ def titles_of(blocks: list[Block]) -> list[str] | None:
     if len(blocks) < 2:
         return None
     corners = [block.plan.header.names[:1] for block in blocks]
-    found = block_names([block.titles for block in blocks]) or (
+    titles = block_names([block.titles for block in blocks]) or (
         block_names(corners) if blocks[0].plan.layout.kind == "rows" else None
     )
     names = [name for block in blocks for name in set(block.names)]
-    if found or len(set(names)) == len(names):
-        return found
+    if titles or len(set(names)) == len(names):
+        return titles
     numbered = [f"block {k + 1}" for k in range(len(blocks))]
     titled = [[*block.titles, name][0] for block, name in zip(blocks, numbered, strict=True)]
     return titled if len(set(titled)) == len(blocks) else numbered

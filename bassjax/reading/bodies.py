@@ -35,17 +35,17 @@ class Body:
     @cached_property
     def _balance(self) -> dict[int, int]:
         """For each column in use, its values less its texts."""
-        found: dict[int, int] = {}
+        balances: dict[int, int] = {}
         for row in self.rows[1:_PROFILED_ROWS] or self.rows:
             for j, cell in enumerate(row):
                 if cell:
-                    found[j] = found.get(j, 0) + (1 if is_value(cell) else -is_text(cell))
-        return dict(sorted(found.items()))
+                    balances[j] = balances.get(j, 0) + (1 if is_value(cell) else -is_text(cell))
+        return dict(sorted(balances.items()))
 
     @cached_property
     def valued(self) -> list[int]:
-        found = [j for j, balance in self._balance.items() if balance > 0]
-        return found or [j for j, cell in enumerate(self.rows[0]) if is_value(cell)]
+        with_values = [j for j, balance in self._balance.items() if balance > 0]
+        return with_values or [j for j, cell in enumerate(self.rows[0]) if is_value(cell)]
 
     @cached_property
     def labels(self) -> list[int]:

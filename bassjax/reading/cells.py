@@ -61,8 +61,12 @@ def family(name: str) -> str:
 
 def in_series(name: str, others: list[str]) -> bool:
     """Whether this is numbered as some of the others are, like A1 among wells."""
-    own = family(name)
-    return "9" in own and own != "9" and any(family(other) == own for other in others)
+    its_family = family(name)
+    return (
+        "9" in its_family
+        and its_family != "9"
+        and any(family(other) == its_family for other in others)
+    )
 
 
 def cell_text(cell: object) -> str:

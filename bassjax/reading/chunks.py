@@ -100,11 +100,15 @@ class Dataset:
         names: list[str] = []
         for given, prefix in zip(self.inputs, _prefixes(self.inputs), strict=True):
             try:
-                own = self._read(given, flags, len(names))
+                file_names = self._read(given, flags, len(names))
             except InputError as error:
                 error.args = (f"{given.name}: {error}",)
                 raise
-            names += own if len(self.inputs) == 1 else [prefix + SEPARATOR + x for x in own]
+            names += (
+                file_names
+                if len(self.inputs) == 1
+                else [prefix + SEPARATOR + x for x in file_names]
+            )
         _tell(self.accounts, say)
         if not self._batches:
             raise InputError(f"No row is left by {flag('where' if flags.where else 't_range')}.")

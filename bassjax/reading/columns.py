@@ -61,7 +61,7 @@ class Columns:
 
     def find(self, setting: str, wanted: Sequence[str] | str | None) -> list[int]:
         """By name, name in any case, pattern, number or range, or by a list with commas."""
-        found: list[int] = []
+        places: list[int] = []
         for text in [wanted] if isinstance(wanted, str) else wanted or ():
             matches = self._matches(text)
             matches = matches or (self.find(setting, text.split(",")) if "," in text else [])
@@ -70,8 +70,8 @@ class Columns:
                     f"{flag(setting)} {text!r} matches no column. There are "
                     f"{self.listed(self.present)}. {self.header.doubt}".strip()
                 )
-            found += matches
-        return list(dict.fromkeys(found))
+            places += matches
+        return list(dict.fromkeys(places))
 
     def spell(self, columns: Sequence[int]) -> str:
         """Text from which `find` gets just these."""
@@ -81,13 +81,13 @@ class Columns:
 
         parts = []
         for run in np.split(np.array(columns), np.flatnonzero(np.diff(columns) != 1) + 1):
-            for own in [run.tolist()] if len(run) > 3 else run[:, None].tolist():
-                numbers = f"{own[0] + 1}" + f":{own[-1] + 1}" * (len(own) > 1)
-                name = self.names[own[0]]
+            for adjacent in [run.tolist()] if len(run) > 3 else run[:, None].tolist():
+                numbers = f"{adjacent[0] + 1}" + f":{adjacent[-1] + 1}" * (len(adjacent) > 1)
+                name = self.names[adjacent[0]]
                 misleading = self.header.holds_times and column_names.is_time(name)
                 forms = [name * (not misleading), numbers]
                 parts.append(
-                    next((x for x in forms if "," not in x and sure(x, own)), f"@{numbers}")
+                    next((x for x in forms if "," not in x and sure(x, adjacent)), f"@{numbers}")
                 )
         return ",".join(parts)
 

@@ -24,13 +24,13 @@ class Grouping:
         self.columns, self.t, self.height = columns, t, len(t)
 
     def _members(self, by: list[int]) -> list[list[int]]:
-        found = defaultdict(list)
+        members = defaultdict(list)
         for i in np.flatnonzero(~np.isnan(self.t)).tolist():
-            found[tuple(self.columns.cells[j][i] for j in by)].append(i)
-        return list(found.values())
+            members[tuple(self.columns.cells[j][i] for j in by)].append(i)
+        return list(members.values())
 
     def _steps(self, by: list[int]) -> np.ndarray:
-        return np.concatenate([[], *(np.diff(self.t[own]) for own in self._members(by))])
+        return np.concatenate([[], *(np.diff(self.t[rows]) for rows in self._members(by))])
 
     def direction(self, by: list[int]) -> int:
         return evidence.direction_of(self._steps(by))
@@ -41,7 +41,7 @@ class Grouping:
         return int(min(np.sum(steps <= 0), np.sum(steps >= 0)))
 
     def repeats(self, by: list[int]) -> int:
-        return sum(len(own) - len(set(self.t[own])) for own in self._members(by))
+        return sum(len(rows) - len(set(self.t[rows])) for rows in self._members(by))
 
     def explains(self, j: int, by: list[int]) -> bool:
         """Whether many of the restarts or repeats of t go, once this column splits the curves."""
@@ -52,7 +52,7 @@ class Grouping:
     def interleaves(self, j: int, by: list[int]) -> bool:
         """Whether a curve's rows go back and forth between a few of this column's texts."""
         cells, members = self.columns.cells[j], self._members(by)
-        changes = sum(cells[a] != cells[b] for own in members for a, b in pairwise(own))
+        changes = sum(cells[a] != cells[b] for rows in members for a, b in pairwise(rows))
         parts = len(self._members([*by, j]))
         return changes > parts - len(members) and parts <= self.height / 3
 

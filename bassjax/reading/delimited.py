@@ -100,22 +100,22 @@ def _without_nuls(text: str) -> str:
 
 def _encoding(path: Path, given: str | None) -> str:
     """Reads the whole file, which also holds it to the limits."""
-    found, decoder = given, codecs.getincrementaldecoder("utf-8")()
+    encoding, decoder = given, codecs.getincrementaldecoder("utf-8")()
     for i, block in enumerate(_checked_bytes(path)):
-        if i == 0 and not found:
-            found = next((name for mark, name in _MARKS if block.startswith(mark)), None)
+        if i == 0 and not encoding:
+            encoding = next((name for mark, name in _MARKS if block.startswith(mark)), None)
             even, odd = block[0:2000:2].count(0), block[1:2000:2].count(0)
-            if not found and max(even, odd) > len(block[:2000]) // 4 > min(even, odd):
-                found = "utf-16-be" if even > odd else "utf-16-le"
-            if not found and b"\0" in block and _is_binary(block):
+            if not encoding and max(even, odd) > len(block[:2000]) // 4 > min(even, odd):
+                encoding = "utf-16-be" if even > odd else "utf-16-le"
+            if not encoding and b"\0" in block and _is_binary(block):
                 raise InputError("This is not text, Excel or Parquet. Export it as CSV.")
-        if not found:
+        if not encoding:
             try:
                 decoder.decode(block)
             except UnicodeDecodeError:
-                found = _code_page(block)
+                encoding = _code_page(block)
     try:
-        name = codecs.lookup(found or "utf-8").name
+        name = codecs.lookup(encoding or "utf-8").name
     except LookupError:
         raise InputError(f"There is no encoding {given!r}. Try utf-8, utf-16 or cp1252.") from None
     return "utf-8-sig" if name == "utf-8" else name

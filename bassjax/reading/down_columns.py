@@ -88,11 +88,13 @@ class DownColumns(Stream):
         starts = np.flatnonzero(np.append(True, change.to_series().to_numpy()[1:]))
         runs = keys[starts]
         unique = runs.unique(maintain_order=True)
-        found = runs.join(
+        joined = runs.join(
             unique.with_row_index("\0"), on=keys.columns, nulls_equal=True, maintain_order="left"
         )
         numbers, new = self._numbered(unique.select(pl.all().cast(pl.String).fill_null("")))
-        return np.repeat(numbers[found["\0"].to_numpy()], np.diff(starts, append=batch.height)), new
+        return np.repeat(
+            numbers[joined["\0"].to_numpy()], np.diff(starts, append=batch.height)
+        ), new
 
     def _numbered(self, keys: pl.DataFrame) -> tuple[np.ndarray, list[Key]]:
         """The same for a batch's distinct keys, as text."""
@@ -105,8 +107,8 @@ class DownColumns(Stream):
         numbers = [known[key] if key in known else new[key] for key in distinct]
         numbered = pl.concat([seen, others.insert_column(0, pl.Series("\0", numbers, pl.UInt32))])
         self._recurring = numbered.filter(pl.col("\0") < len(known))
-        found = keys.join(numbered, on=keys.columns, how="left", maintain_order="left")
-        return found["\0"].to_numpy().astype(np.int32), list(new)
+        joined = keys.join(numbered, on=keys.columns, how="left", maintain_order="left")
+        return joined["\0"].to_numpy().astype(np.int32), list(new)
 
     def _register(self, keys: list[Key]) -> None:
         names = [self.plan.columns.name(j) for j in self.layout.y]

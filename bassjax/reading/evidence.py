@@ -60,13 +60,13 @@ def is_timed(cells: Sequence[str]) -> bool:
 
 
 def _decimals(cells: Sequence[str]) -> int:
-    found = (re.search(r"[.,](\d*?)0*(?:\D|$)", cell) for cell in cells[:200])
-    return max((len(match[1]) for match in found if match), default=0)
+    matches = (re.search(r"[.,](\d*?)0*(?:\D|$)", cell) for cell in cells[:200])
+    return max((len(match[1]) for match in matches if match), default=0)
 
 
 def stands_apart(cells: Sequence[str], others: list[Sequence[str]], numbers: Numbers) -> bool:
     """Whether these are written or spaced as times are, while the other rows or columns are not."""
-    others = [own for other in others[:8] if len(own := list(filter(is_value, other))) > 1]
+    others = [kept for other in others[:8] if len(kept := list(filter(is_value, other))) > 1]
     cells = list(filter(is_value, cells))
     if kind_of(cells[-1]) not in {kind_of(other[-1]) for other in others}:
         return True
@@ -84,6 +84,9 @@ def stands_apart(cells: Sequence[str], others: list[Sequence[str]], numbers: Num
 
 def resembles(cells: Sequence[str], others: list[Sequence[str]], numbers: Numbers) -> bool:
     """Whether these start and end about where some of the others do."""
-    own = values_of(cells, numbers)
+    its_values = values_of(cells, numbers)
     rest = [x for other in others[:8] if len(x := values_of(other, numbers)) > 1]
-    return any(np.all(np.abs(x[[0, -1]] - own[[0, -1]]) < 0.3 * np.abs(own).max()) for x in rest)
+    return any(
+        np.all(np.abs(x[[0, -1]] - its_values[[0, -1]]) < 0.3 * np.abs(its_values).max())
+        for x in rest
+    )

@@ -27,7 +27,7 @@ class Filter(NamedTuple):
         """As text, as a pattern or as a number, to the whole text or any item of its list."""
         options = list(map(tidy, {self.wanted, *self.wanted.split(",")}))
         text = cells.cast(pl.String).fill_null("")
-        found = [
+        matching = [
             cell
             for cell in text.unique()
             if any(tidy(cell) == x or fnmatch.fnmatchcase(tidy(cell), x) for x in options)
@@ -35,13 +35,13 @@ class Filter(NamedTuple):
         numbers = Numbers().parse(pl.Series(options)).drop_nulls()
         equal = self.numbers.parse(cells).cast(pl.Float64).is_in(numbers.to_list())
         is_code = text.str.contains(r"^\s*0\d")  # 01 is not 1
-        return text.is_in(found) | (equal.fill_null(False) & ~is_code)
+        return text.is_in(matching) | (equal.fill_null(False) & ~is_code)
 
     def passes(self, cells: pl.Series) -> np.ndarray:
         if self.relation not in _COMPARISONS:
             return self._equals(cells).to_numpy() == (self.relation != "!=")
-        found = _COMPARISONS[self.relation](self.numbers.parse(cells), float(self.wanted))
-        return found.fill_null(False).to_numpy()
+        passed = _COMPARISONS[self.relation](self.numbers.parse(cells), float(self.wanted))
+        return passed.fill_null(False).to_numpy()
 
 
 def parse_filter(text: str, columns: Columns) -> Filter:
@@ -54,10 +54,10 @@ def parse_filter(text: str, columns: Columns) -> Filter:
             f"{flag('where')} takes COL=TEXT, COL!=TEXT or a comparison with a number, such as "
             f"COL<2, not {text!r}."
         )
-    found = columns.find("where", match[1])
-    if len(found) > 1:
-        raise InputError(f"{flag('where')} {text!r} matches {columns.listed(found)}. Give one.")
-    return Filter(found[0], match[2], match[3], columns.numbers)
+    places = columns.find("where", match[1])
+    if len(places) > 1:
+        raise InputError(f"{flag('where')} {text!r} matches {columns.listed(places)}. Give one.")
+    return Filter(places[0], match[2], match[3], columns.numbers)
 
 
 def passing(filters: list[Filter], batch: pl.DataFrame) -> np.ndarray:

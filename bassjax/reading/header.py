@@ -28,14 +28,14 @@ class Header:
     doubt: str = ""  # why a line above is not taken for the names
 
     def settings(self) -> dict[str, object]:
-        found: dict[str, object] = {"header_line": self.lines.start}
-        found |= {"header_rows": len(self.lines)} if len(self.lines) > 1 else {}
-        return found | {"first_line": self.start + 1}
+        settings: dict[str, object] = {"header_line": self.lines.start}
+        settings |= {"header_rows": len(self.lines)} if len(self.lines) > 1 else {}
+        return settings | {"first_line": self.start + 1}
 
     @property
     def units(self) -> Row:
-        found = next(filter(is_units, self.rows[1:]), [])
-        return [cell_at(found, j).strip("()[]") for j in range(len(self.names))]
+        units_row = next(filter(is_units, self.rows[1:]), [])
+        return [cell_at(units_row, j).strip("()[]") for j in range(len(self.names))]
 
 
 def corners_of(rows: list[Row]) -> set[str]:

@@ -101,10 +101,10 @@ class _Search(TimeRows):
                 if near or (right_above and not is_comment(self.rows[i])):
                     raise Unclear(cause, {"columns by number": self.without_header(start)})
                 doubt = f"{cause} So it is not a header, and the columns go by their numbers."
-        found = self.sampled([], start, [])
-        found.titles, found.doubt = titles_in(self.rows[:start]), doubt
-        found.titled = bool(found.titles)
-        return found
+        sample = self.sampled([], start, [])
+        sample.titles, sample.doubt = titles_in(self.rows[:start]), doubt
+        sample.titled = bool(sample.titles)
+        return sample
 
     def stated(self) -> Header:
         flags = self.flags

@@ -31,7 +31,7 @@ _LEAST = {"header_line": 0, "header_rows": 1, "first_line": 1, "last_line": 1, "
 
 def _as_flags(given: dict[str, object]) -> ReadFlags:
     """Numbers and lists become the text that the command would get."""
-    found = ReadFlags()
+    flags = ReadFlags()
     for name, value in given.items():
         if value is None:
             continue
@@ -40,11 +40,11 @@ def _as_flags(given: dict[str, object]) -> ReadFlags:
         if name in _LEAST and not (isinstance(value, int) and value >= _LEAST[name]):
             raise ValueError(f"{name} is a whole number from {_LEAST[name]}, not {value!r}.")
         items = value if isinstance(value, list | tuple) else [value]
-        texts, default = tuple("" if x is None else str(x) for x in items), getattr(found, name)
+        texts, default = tuple("" if x is None else str(x) for x in items), getattr(flags, name)
         if name not in _LEAST and not isinstance(default, bool):
             value = texts if default == () else ",".join(texts)
-        found = replace(found, **{name: value})  # type: ignore[arg-type]
-    return found
+        flags = replace(flags, **{name: value})  # type: ignore[arg-type]
+    return flags
 
 
 def _gather(dataset: Dataset, flags: ReadFlags, description: str) -> Curves:

@@ -109,7 +109,7 @@ def _check_one_series_across(columns: Columns, y: list[int]) -> None:
         if 1 < len(parts) <= len(y) / 3 and not any(map(is_value, parts)):
             raise Unclear(
                 "The times in the header start again for each measure.",
-                {repr(name): {"y": columns.spell(own)} for name, own in parts.items()},
+                {repr(name): {"y": columns.spell(places)} for name, places in parts.items()},
             )
 
 

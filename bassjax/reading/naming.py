@@ -55,8 +55,8 @@ def names_from(
         return _joined([rows[line] for line in lines if line in rows], valued)
 
     def are_distinct(lines: range) -> bool:
-        own = names(lines)
-        return len({cell_at(own, j) for j in valued}) == len(valued)
+        candidates = names(lines)
+        return len({cell_at(candidates, j) for j in valued}) == len(valued)
 
     if choose and not are_distinct(lines):
         ends = [line for line, row in rows.items() if not is_units(row)]
@@ -64,10 +64,12 @@ def names_from(
         spans.sort(key=lambda span: (len(span), lines[0] not in span, -span.start))
         lines = next(filter(are_distinct, spans), lines)
     # The column of times, or of names, is often named in one row alone.
-    found, others = names(lines), [row for row in rows.values() if not is_units(row)]
-    for j in range(min(valued[0] + 1, len(found))):
-        found[j] = found[j] or next(filter(None, (cell_at(row, j) for row in others[::-1])), "")
-    return found, lines
+    candidates, others = names(lines), [row for row in rows.values() if not is_units(row)]
+    for j in range(min(valued[0] + 1, len(candidates))):
+        candidates[j] = candidates[j] or next(
+            filter(None, (cell_at(row, j) for row in others[::-1])), ""
+        )
+    return candidates, lines
 
 
 def block_names(titles: Sequence[list[str]]) -> list[str] | None:
@@ -80,12 +82,12 @@ def block_names(titles: Sequence[list[str]]) -> list[str] | None:
 
 
 def distinct(names: list[str]) -> list[str]:
-    taken, seen, found = set(names), Counter[str](), []
+    taken, seen, renamed = set(names), Counter[str](), []
     if len(taken) == len(names):
         return names
     for name in names:
         seen[name] += 1
         while seen[name] > 1 and f"{name} ({seen[name]})" in taken:
             seen[name] += 1
-        found.append(name if seen[name] == 1 else f"{name} ({seen[name]})")
-    return found
+        renamed.append(name if seen[name] == 1 else f"{name} ({seen[name]})")
+    return renamed

@@ -55,10 +55,13 @@ class ParquetTable:
             i for i, x in enumerate(self._schema.dtypes()) if not x.is_nested() and x != pl.Binary
         ]
         keys = [_keys(file, path) for file in files] if path.is_dir() else [{}]
-        added = list(dict.fromkeys(x for own in keys for x in own if x not in self._schema))
+        added = list(
+            dict.fromkeys(x for file_keys in keys for x in file_keys if x not in self._schema)
+        )
         self.partition_keys = set(range(len(self._kept), len(self._kept) + len(added)))
         self._parts = [
-            (file, [own.get(key) for key in added]) for file, own in zip(files, keys, strict=True)
+            (file, [file_keys.get(key) for key in added])
+            for file, file_keys in zip(files, keys, strict=True)
         ]
         names = self._schema.names()
         self._names = [*(names[i] for i in self._kept), *added]

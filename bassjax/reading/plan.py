@@ -93,13 +93,13 @@ class Plan:
     def settings(self) -> dict[str, object]:
         """Those that leave nothing about the columns and their cells to be detected."""
         layout, times, spell = self.layout, self.times, self.columns.spell
-        found: dict[str, object] = {"layout": layout.kind}
-        found |= {"t": spell(list(layout.t.values()))} if layout.t else {}
-        found |= {} if layout.t or layout.across else {"interval": f"{self.interval:g}"}
-        found |= {"y": spell(layout.y)} | ({"by": spell(layout.by)} if layout.by else {})
-        found |= {"decimal": ","} if self.numbers.decimal == "," else {}
-        found |= {"date_order": times.order} if self.has_date_order else {}
-        return found | ({"first_year": times.first_year} if times.first_year else {})
+        settings: dict[str, object] = {"layout": layout.kind}
+        settings |= {"t": spell(list(layout.t.values()))} if layout.t else {}
+        settings |= {} if layout.t or layout.across else {"interval": f"{self.interval:g}"}
+        settings |= {"y": spell(layout.y)} | ({"by": spell(layout.by)} if layout.by else {})
+        settings |= {"decimal": ","} if self.numbers.decimal == "," else {}
+        settings |= {"date_order": times.order} if self.has_date_order else {}
+        return settings | ({"first_year": times.first_year} if times.first_year else {})
 
     @property
     def has_date_order(self) -> bool:
@@ -142,10 +142,10 @@ def _settle_dates(
 
 def _interval(text: str) -> tuple[TimeFormat, float]:
     times = detect_time_format([text], "") if is_value(text) else TimeFormat()
-    found = None if times.kind == "date" else times.typed([text])
-    if not found or found[0] <= 0:
+    parsed = None if times.kind == "date" else times.typed([text])
+    if not parsed or parsed[0] <= 0:
         raise InputError(f"{flag('interval')} is a step such as 2.5, 15min or 0:15, not {text!r}.")
-    return times, found[0]
+    return times, parsed[0]
 
 
 def numbers_in(rows: list[Row], delimiter: str | None, flags: ReadFlags) -> Numbers:

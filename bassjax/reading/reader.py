@@ -49,17 +49,17 @@ class Reader:
         if self.flags.t_range is None:
             return -np.inf, np.inf
         ends = [text.strip() for text in self.flags.t_range.split(",")]
-        found = [
+        limits = [
             self.times.typed([x]) if x else [y]
             for x, y in zip(ends, (-np.inf, np.inf), strict=False)
         ]
-        if len(ends) != 2 or not (found[0] and found[1]) or found[0] > found[1]:
+        if len(ends) != 2 or not (limits[0] and limits[1]) or limits[0] > limits[1]:
             raise InputError(
                 f"{flag('t_range')} is FIRST,LAST in times like the data's "
                 f"({self.times.words or 'numbers'}), not {self.flags.t_range!r}. "
                 "Either may be left out."
             )
-        return found[0][0], found[1][0]
+        return limits[0][0], limits[1][0]
 
     def _in_range(self, points: pl.DataFrame) -> pl.DataFrame:
         if self.flags.t_range is not None:

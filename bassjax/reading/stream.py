@@ -76,15 +76,15 @@ class Stream(ABC):
         for batch in self.table.batches(line - 1, self.plan.width):
             if (
                 batch.height
-                and (found := self.points(line + np.arange(batch.height), batch)) is not None
+                and (points := self.points(line + np.arange(batch.height), batch)) is not None
             ):
-                yield found
+                yield points
             line += batch.height
             self.lines_read = line - 1
             if self.ended:
                 break
-        if (found := self.last_points()) is not None:
-            yield found
+        if (points := self.last_points()) is not None:
+            yield points
 
     def written(self, batch: pl.DataFrame, columns: list[int]) -> np.ndarray:
         """Of text. Like `filled`, but a mark for missing counts."""
@@ -141,13 +141,15 @@ class Stream(ABC):
             return f"{cells[i]!r} in {self.row_word} {lines[i % batch.height]}, column {column!r}"
 
         as_point, as_comma = (Numbers(mark).parse(cells[odd]).is_not_null() for mark in ".,")
-        own, other = (as_point, as_comma) if self.numbers.decimal == "." else (as_comma, as_point)
-        if (other & ~own).any():
+        expected, other = (
+            (as_point, as_comma) if self.numbers.decimal == "." else (as_comma, as_point)
+        )
+        if (other & ~expected).any():
             raise InputError(
-                f"{place(odd.filter(other & ~own)[0])} has another decimal mark than "
+                f"{place(odd.filter(other & ~expected)[0])} has another decimal mark than "
                 f"{self.numbers.decimal!r}. Give the right one with {flag('decimal')}."
             )
-        odd = odd.filter(~own)  # what is left of those are the user's codes for missing
+        odd = odd.filter(~expected)  # what is left of those are the user's codes for missing
         self.notes.unreadable.add(len(odd), map(place, odd))
         return values
 

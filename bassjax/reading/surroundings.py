@@ -52,9 +52,11 @@ class Surroundings:
         row = _uncommented(self.rows[i], self.spaced)
         if self.spaced:
             row = regrouped(row, self.window.lines[i].lstrip("#/ "), self.width)
-        firsts = [own[0] for own in self.body.rows if own is not self.rows[i]]
-        others = (own for own in self.body.rows if own is not self.rows[i] and len(own) > 2)
-        if len(row) == self.width - 1 and all(own[-1] and len(own) >= self.width for own in others):
+        firsts = [cells[0] for cells in self.body.rows if cells is not self.rows[i]]
+        others = (cells for cells in self.body.rows if cells is not self.rows[i] and len(cells) > 2)
+        if len(row) == self.width - 1 and all(
+            cells[-1] and len(cells) >= self.width for cells in others
+        ):
             named = self.delimiter != "," and self.body.labels[:1] == [0]
             if firsts[:3] == ["1", "2", "3"] or (named and firsts[:1] != firsts[1:2]):
                 row = ["", *row]  # R's row names
@@ -67,14 +69,14 @@ class Surroundings:
 
     def text_above(self) -> list[int]:
         """The nearest rows that cannot be part of the body, from the bottom up."""
-        found: list[int] = []
+        text_lines: list[int] = []
         for i in reversed(range(self.body.places[0])):
             row = self.rows[i]
-            if found and not any(row) and self.agrees(found[-1]):
+            if text_lines and not any(row) and self.agrees(text_lines[-1]):
                 break
             if is_comment(row) or self.body.intrudes(row):
-                found.append(i)
-        return found[:TALLEST]
+                text_lines.append(i)
+        return text_lines[:TALLEST]
 
     def names_row(self) -> int | None:
         """The lowest that names every column. Units and remarks may lie below it."""
@@ -170,13 +172,13 @@ class Surroundings:
         lines = range(self.line(i), self.line(i) + (self.flags.header_rows or 1))
         stated = holds_times or self.flags.header_line is not None or self.flags.header_rows
         names, lines = names_from(rows, lines, self.body.valued, choose=not stated)
-        found = self.sampled(names, start, list(rows.values()))
-        found.lines, found.holds_times = lines, holds_times
+        sample = self.sampled(names, start, list(rows.values()))
+        sample.lines, sample.holds_times = lines, holds_times
         between = [j for j in range(i + 1, start) if j not in places and not is_units(self.rows[j])]
-        found.titles = titles_in([self.rows[j] for j in between])
-        found.titled = bool(found.titles)
-        found.titles += titles_in(self.rows[: top + is_comment(self.rows[top])])
-        return found
+        sample.titles = titles_in([self.rows[j] for j in between])
+        sample.titled = bool(sample.titles)
+        sample.titles += titles_in(self.rows[: top + is_comment(self.rows[top])])
+        return sample
 
     def sampled(self, names: Row, start: int, rows: list[Row]) -> Header:
         """With the body's cells, up to where its header comes again."""

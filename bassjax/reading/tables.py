@@ -49,23 +49,23 @@ class Tables:
             )
         if flags.header_line is not None:
             return self._stated_body(head)
-        found = list(bodies_in(head))
-        if not any(body.is_table for body in found):
+        bodies = list(bodies_in(head))
+        if not any(body.is_table for body in bodies):
             single = list(bodies_in(head, 1))
-            if sum(x.size for x in single) > 2 * sum(x.size for x in found):
-                found = single
-        if not found:
+            if sum(x.size for x in single) > 2 * sum(x.size for x in bodies):
+                bodies = single
+        if not bodies:
             raise InputError(
                 "There are no numbers in its first lines. If a long preamble comes first, give "
                 f"{flag('header_line')}."
             )
-        largest = max(body.size for body in found)
+        largest = max(body.size for body in bodies)
         main = next(
             body
-            for body in found
+            for body in bodies
             if body.size == largest or (body.is_table and body.size >= _COMPARABLE * largest)
         )
-        earlier, self._largest = found[: found.index(main)], largest
+        earlier, self._largest = bodies[: bodies.index(main)], largest
         # A remark among the first rows must not part the rest from their header.
         while earlier and earlier[-1].valued == main.valued and self._lacks_header(main, earlier):
             main = earlier.pop()
@@ -88,11 +88,11 @@ class Tables:
             else (flags.header_rows or 1) * bool(flags.header_line)
         )
         rest = head.after(head.first + max(skipped, 0))
-        found = next(bodies_in(rest), None) or next(bodies_in(rest, 1), None)
-        if found is None:
+        body = next(bodies_in(rest), None) or next(bodies_in(rest, 1), None)
+        if body is None:
             raise InputError("It has no rows of numbers below its header.")
-        places = [i + rest.first - head.first for i in found.places]
-        return Body(head, places, found.size)
+        places = [i + rest.first - head.first for i in body.places]
+        return Body(head, places, body.size)
 
     def _plan_like_main(self, body: Body) -> Plan | None:
         """Of another table of the file, if it is a block of the same experiment."""
@@ -126,11 +126,11 @@ class Tables:
     def _lines_of(self, body: Body) -> Settings:
         try:
             header = find_header(body, ReadFlags(), self.plan.numbers, self.table.delimiter)
-            found = header.settings()
+            settings = header.settings()
         except InputError:
-            found = {"header_line": max(body.lines[0] - 1, 0)}
+            settings = {"header_line": max(body.lines[0] - 1, 0)}
         open_ended = not body.window.whole and body.places[-1] >= len(body.window.rows) - 2
-        return found if open_ended else found | {"last_line": body.lines[1]}
+        return settings if open_ended else settings | {"last_line": body.lines[1]}
 
     def first_plan(self) -> Plan:
         """A block that is much smaller than the main one may come before it."""
@@ -154,9 +154,9 @@ class Tables:
             # Settings between the blocks may name the next, so they stay in view.
             for body in bodies_in(window):
                 if len(body.places) > 1 and (
-                    found := self._plan_like_main(_within(body, line - window.first))
+                    like_main := self._plan_like_main(_within(body, line - window.first))
                 ):
-                    return found, True
+                    return like_main, True
                 self._leave_unread(body)
                 line = body.lines[1] if body.is_table else line
             if window.whole:

@@ -39,25 +39,25 @@ def _date_and_clock(columns: Columns, among: list[int]) -> Parts | None:
 
 
 def _named_parts(columns: Columns, among: list[int]) -> Parts | None:
-    found: Parts = {}
+    parts: Parts = {}
     for part, matches in _PART_NAMES.items():
         # A second `mm`, after the hour, is the minute.
-        own = [j for j in among if matches(columns.names[j]) and j not in found.values()]
+        matching = [j for j in among if matches(columns.names[j]) and j not in parts.values()]
         if part == "minute":
-            own += [
-                j for j in among if columns.names[j].lower() == "mm" and j > found.get("hour", j)
+            matching += [
+                j for j in among if columns.names[j].lower() == "mm" and j > parts.get("hour", j)
             ]
-        found |= {part: own[0]} if own else {}
-    whole = ["year", "month", "day"] if "day" in found else ["year", "month"]
-    if "day of year" in found and not set(_IN_ORDER[:3]) <= set(found):
+        parts |= {part: matching[0]} if matching else {}
+    whole = ["year", "month", "day"] if "day" in parts else ["year", "month"]
+    if "day of year" in parts and not set(_IN_ORDER[:3]) <= set(parts):
         whole = ["year", "day of year"]
-    if not set(whole) <= set(found) or not np.all(columns.values(found["year"]) >= 1000):
+    if not set(whole) <= set(parts) or not np.all(columns.values(parts["year"]) >= 1000):
         return None
     for part in _IN_ORDER[3:] if whole[-1] != "month" else ():
-        if part not in found:
+        if part not in parts:
             break
         whole.append(part)
-    return {part: found[part] for part in whole}
+    return {part: parts[part] for part in whole}
 
 
 def stated_parts(columns: Columns, text: str) -> Parts:
@@ -66,9 +66,9 @@ def stated_parts(columns: Columns, text: str) -> Parts:
         return {"t": chosen[0]}
     if "," not in text and ":" not in text:
         raise _any_of(columns, chosen)
-    found = _date_and_clock(columns, chosen) or _named_parts(columns, chosen)
-    if found and len(found) == len(chosen):
-        return found
+    parts = _date_and_clock(columns, chosen) or _named_parts(columns, chosen)
+    if parts and len(parts) == len(chosen):
+        return parts
     if len(chosen) > len(_IN_ORDER) or not np.all(columns.values(chosen[0]) >= 1000):
         raise InputError(
             f"{flag('t')} takes one column, a date and a clock time, or the parts of a date from "
@@ -80,13 +80,13 @@ def stated_parts(columns: Columns, text: str) -> Parts:
 
 
 def _any_of(
-    columns: Columns, found: list[int], others: dict[str, Settings] | None = None
+    columns: Columns, candidates: list[int], others: dict[str, Settings] | None = None
 ) -> Unclear:
     readings: dict[str, Settings] = {
-        f"t is {columns.label(j)}": {"t": columns.spell([j])} for j in found[:8]
+        f"t is {columns.label(j)}": {"t": columns.spell([j])} for j in candidates[:8]
     }
     cause = (
-        f"Any of {columns.listed(found)} could be t."
+        f"Any of {columns.listed(candidates)} could be t."
         if not others
         else "No name or spacing shows which column is t."
     )
@@ -114,20 +114,22 @@ def _named_time(columns: Columns, valued: list[int]) -> Parts | None:
     ]
     if not (named[0] or named[1]) and (parts := _named_parts(columns, columns.present)):
         return parts
-    for found in (*named, [j for j in valued if evidence.is_timed(columns.cells[j])]):
-        exact = [j for j in found if columns.names[j].lower() in ("t", "x")]
-        if len(found) == 1 or len(exact) == 1:
-            return {"t": _checked(columns, (exact or found)[0], valued, found is named[0])}
-        if found:
-            raise _any_of(columns, found)
+    for candidates in (*named, [j for j in valued if evidence.is_timed(columns.cells[j])]):
+        exact = [j for j in candidates if columns.names[j].lower() in ("t", "x")]
+        if len(candidates) == 1 or len(exact) == 1:
+            return {
+                "t": _checked(columns, (exact or candidates)[0], valued, candidates is named[0])
+            }
+        if candidates:
+            raise _any_of(columns, candidates)
     return None
 
 
 def find_time(columns: Columns, free: list[int]) -> Parts:
     """Empty if there is no column of times, so that the rows are counted."""
     valued = [j for j in free if j not in columns.text and any(map(is_value, columns.cells[j]))]
-    if found := _named_time(columns, valued):
-        return found
+    if by_name := _named_time(columns, valued):
+        return by_name
     valued = [j for j in valued if j not in columns.keys]
     real = [
         j

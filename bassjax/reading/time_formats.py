@@ -138,10 +138,10 @@ class TimeFormat:
             return _hours(cells)
         if self.kind == "prefixed":
             return _groups(cells, PREFIXED)[1].cast(pl.Float64)
-        own = _SECONDS.get(self.unit.lower())
+        unit_seconds = _SECONDS.get(self.unit.lower())
         factors = (
-            {name: seconds / own for name, seconds in _SECONDS.items()}
-            if own
+            {name: seconds / unit_seconds for name, seconds in _SECONDS.items()}
+            if unit_seconds
             else {self.unit.lower(): 1.0}
         )
         parts = _groups(cells, _WITH_UNIT)
@@ -167,10 +167,10 @@ class TimeFormat:
         if unit not in _SECONDS or self.log:
             raise InputError(f"Here t holds plain numbers, so give {flag(name)} as a number too.")
         years = re.fullmatch(r"(?i)(.*?)\s*(y|yr|years?)", text)
-        found = TimeFormat("unit", unit).typed([f"{years[1]} d" if years else text])
-        if not found or found[0] <= 0:
+        parsed = TimeFormat("unit", unit).typed([f"{years[1]} d" if years else text])
+        if not parsed or parsed[0] <= 0:
             raise InputError(f"{flag(name)} is a length such as 12, 24h, 7d or 1y, not {text!r}.")
-        return found[0] * (DAYS_IN_A_YEAR if years else 1)
+        return parsed[0] * (DAYS_IN_A_YEAR if years else 1)
 
     def axis_label(self, name: str) -> str:
         unit = {"clock": "h", "unit": self.unit}.get(self.kind)

@@ -86,7 +86,7 @@ class TimeRows(Surroundings):
 
     def unlabelled_times(self, top: list[int]) -> int | None:
         """A row of times is in order, and unlike the rows below it in its name or its values."""
-        body, found = self.body, []
+        body, time_rows = self.body, []
         for k, i in enumerate(top[: len(body.places) - 1]):
             label, below = body.label(self.rows[i]), body.rows[k + 1 :]
             others = [body.label(row) for row in below[:200]]
@@ -94,7 +94,7 @@ class TimeRows(Surroundings):
                 break
             cells, named = self.times_in(i), not label or _heads_names(label)
             if (k == 0 and named) or self.stands_apart(i):
-                found.append(i)
+                time_rows.append(i)
                 # Below a row that counts the cycles, another may hold their times.
                 if not evidence.is_counting(evidence.values_of(cells, self.numbers)):
                     break
@@ -109,11 +109,11 @@ class TimeRows(Surroundings):
                         "it is a curve": rows | self.without_header(i) | {"interval": "1"},
                     },
                 )
-            elif found:
+            elif time_rows:
                 break
-        if len(found) > 1:
-            raise self.several_rows_of_times(found)
-        return found[0] if found else None
+        if len(time_rows) > 1:
+            raise self.several_rows_of_times(time_rows)
+        return time_rows[0] if time_rows else None
 
     def several_rows_of_times(self, rivals: list[int]) -> Unclear:
         first = self.line(rivals[-1]) + 1

@@ -4,11 +4,11 @@ XLA takes many seconds to compile a fit that NumPy can step through in a fractio
 job runs this way, from the same trace. An operation that has no rule is given to JAX by itself.
 """
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from operator import itemgetter
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -26,24 +26,38 @@ _FEW = 3  # rows, which are sooner run in turn than traced again
 Step = tuple[Callable[..., Any], Sequence[int], int]  # a function, its operands' places, its own
 
 
-class _Steps(NamedTuple):
-    """Values have places in one list, which starts with the arguments and then the constants."""
+class _Steps:
+    """Calls in order, on values that have numbered places. The arguments' come first."""
 
-    rest: list[np.ndarray | None]
-    steps: list[tuple[Callable[..., Any], Callable[[list[Any]], Any], int]]
-    results: list[int]
+    def __init__(
+        self, arguments: int, constants: dict[int, Any], steps: list[Step], results: list[int]
+    ) -> None:
+        self._parts = arguments, constants, steps, results
 
-    def __call__(self, *arguments: Any) -> list[Any]:
-        values = [*arguments, *self.rest]
-        for function, operands, place in self.steps:
-            values[place] = function(*operands(values))
-        return [values[place] for place in self.results]
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return _Steps, self._parts
+
+    @cached_property
+    def run(self) -> Callable[..., list[Any]]:
+        """Written out as a Python function, the calls take a third less time than in a loop."""
+        arguments, constants, steps, results = self._parts
+
+        def listed(places: Iterable[int]) -> str:
+            return ", ".join(f"v{place}" for place in places)
+
+        names = {f"v{place}": value for place, value in constants.items()}
+        lines = [f"def run({listed(range(arguments))}):"]
+        for i, (function, operands, place) in enumerate(steps):
+            names[f"f{i}"] = function
+            lines.append(f" v{place} = f{i}({listed(operands)})")
+        exec("\n".join([*lines, f" return [{listed(results)}]"]), names)
+        return names["run"]
 
 
 def _scan(body: _Steps, fixed: int, carried: int, length: int, way: int, *given: Any) -> list[Any]:
     constants, carry, rows = given[:fixed], list(given[fixed : fixed + carried]), []
     for _, *row in zip(range(length), *(x[::way] for x in given[fixed + carried :]), strict=True):
-        results = body(*constants, *carry, *row)
+        results = body.run(*constants, *carry, *row)
         carry = results[:carried]
         rows.append(results[carried:])
     return [*carry, *map(np.array, zip(*rows[::way], strict=True))]
@@ -52,8 +66,8 @@ def _scan(body: _Steps, fixed: int, carried: int, length: int, way: int, *given:
 def _while(test: _Steps, body: _Steps, for_test: int, for_body: int, *given: Any) -> list[Any]:
     carry = list(given[for_test + for_body :])
     # Under `vmap` the test has a value for each lane, and those that have ended keep their state.
-    while np.any(going := test(*given[:for_test], *carry)[0]):
-        stepped = body(*given[for_test : for_test + for_body], *carry)
+    while np.any(going := test.run(*given[:for_test], *carry)[0]):
+        stepped = body.run(*given[for_test : for_test + for_body], *carry)
         carry = [np.where(going.T, x.T, old.T).T for x, old in zip(stepped, carry, strict=True)]
     return carry
 
@@ -77,13 +91,7 @@ def _largest_array(traced: Any) -> int:
 
 
 def _switch(branches: list[_Steps], which: np.ndarray, *given: Any) -> list[Any]:
-    return branches[int(which)](*given)
-
-
-def _picker(places: Sequence[int]) -> Callable[[list[Any]], Any]:
-    if len(places) > 1:
-        return itemgetter(*places)
-    return itemgetter(slice(places[0], places[0] + 1) if places else slice(0))
+    return branches[int(which)].run(*given)
 
 
 class _Translation:
@@ -178,14 +186,13 @@ class _Translation:
         """A value's place is reused after its last reading, so that arrays stay in the cache."""
         last = {place: i for i, step in enumerate(self._steps) for place in step[1]}
         kept = {*range(self._arguments), *self._constants, *results}
-        moved, free, steps = dict[int, int](), list[int](), []
+        moved, free, steps = dict[int, int](), list[int](), list[Step]()
         for i, (function, operands, place) in enumerate(self._steps):
             read = [moved.get(x, x) for x in operands]
             free += {moved[x] for x in operands if last[x] == i and x not in kept}
             moved[place] = free.pop() if free else place
-            steps.append((function, _picker(read), moved[place]))
-        rest = [self._constants.get(self._arguments + i) for i in range(len(self._known))]
-        return _Steps(rest, steps, [moved.get(x, x) for x in results])
+            steps.append((function, read, moved[place]))
+        return _Steps(self._arguments, self._constants, steps, [moved.get(x, x) for x in results])
 
 
 def _translated(traced: Any) -> _Steps:
@@ -203,7 +210,7 @@ class Program:
 
     def __call__(self, *arguments: Any) -> Any:
         with np.errstate(all="ignore"):
-            results = self.steps(*jax.tree.leaves(arguments))
+            results = self.steps.run(*jax.tree.leaves(arguments))
         return jax.tree.unflatten(self.structure, results)
 
 

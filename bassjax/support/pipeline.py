@@ -22,9 +22,9 @@ def ahead(items: Iterable[Item]) -> Iterator[Item]:
 
     try:
         coming = pool.submit(take)
-        while found := coming.result():
+        while taken := coming.result():
             coming = pool.submit(take)
-            yield found.pop()
+            yield taken.pop()
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 

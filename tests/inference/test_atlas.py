@@ -3,20 +3,26 @@
 import numpy as np
 import pytest
 
-from tests.helpers import covers, fit, fit_many
+from tests.helpers import covers, fit
 from validation import atlas
 from validation.hard_cases import hard_cases, interval_score, with_gaps
 from validation.references import padded
 from validation.warned import warned_alone
 
 
-@pytest.mark.parametrize(("n", "most"), [(8, 1.8), (12, 0.9), (20, 0.85), (50, 0.75)])
+@pytest.mark.parametrize(
+    ("n", "most"),
+    [
+        (20, 0.85),
+        *(pytest.param(*x, marks=pytest.mark.slow) for x in [(8, 1.8), (12, 0.9), (50, 0.75)]),
+    ],
+)
 def test_a_small_atlas(n, most):
     page = atlas.page(n, seed=2, shapes_per_kind=1, replicates=480 // n, ratios=(3, 10, 100))
-    ours, gcv = fit_many(page.t, page.y), fit_many(page.t, page.y, model="oss", lam="gcv")
-    error = atlas.errors(page, ours.mean[..., :n])
-    assert np.exp(np.mean(np.log(error / atlas.errors(page, gcv.mean[..., :n])))) <= most
-    assert np.mean(atlas.coverage(page, *(x[..., :n] for x in ours.band())) < 0.85) <= 0.02
+    ours, gcv = fit(page.t, page.y), fit(page.t, page.y, model="oss", lam="gcv")
+    error = atlas.errors(page, ours.mean)
+    assert np.exp(np.mean(np.log(error / atlas.errors(page, gcv.mean)))) <= most
+    assert np.mean(atlas.coverage(page, *ours.band()) < 0.85) <= 0.02
     assert warned_alone(ours[:, :8]).mean() < 0.01
     if n >= 20:
         assert np.mean(error > 1.5 * atlas.errors(page, page.y)) <= 0.02
@@ -43,7 +49,7 @@ def test_bands_hold_what_a_long_gap_hides():
     assert interval_score(*band, truth)[gap].mean() <= 1.6
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("method", ["nuts", "gibbs", "inla"])
 def test_every_method_follows_an_uneven_design(method):
     for name in ("drug profile", "tenfold doses"):

@@ -5,22 +5,10 @@ from scipy.interpolate import CubicSpline
 
 import bassjax
 from bassjax.datasets import simulate
-from bassjax.results.fits import concatenate
-from bassjax.results.result import fits_of
 from tests.helpers import covers, fit, median_mse, noisy_curve
 from validation.references import scipy_spline
 
 T, Y = noisy_curve()
-
-
-def fit_each(t, y, **options):
-    """In calls small enough for their lengths to be rounded up to shared ones."""
-    step = 49_000 // y.shape[1]
-    parts = [
-        fit(t if t.ndim == 1 else t[i : i + step], y[i : i + step], **options)
-        for i in range(0, len(y), step)
-    ]
-    return bassjax.Result(concatenate([fits_of(part) for part in parts]))
 
 
 @pytest.mark.parametrize(
@@ -37,7 +25,7 @@ def fit_each(t, y, **options):
 )
 def test_accuracy_and_coverage(name, replicates, most):
     t, y, truth = simulate(name, replicates, seed=7)
-    result = fit_each(t, y)
+    result = fit(t, y)
     assert median_mse(result, truth) <= most
     assert 0.93 <= covers(result.band(), truth).mean() <= 0.99
 

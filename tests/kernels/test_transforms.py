@@ -14,6 +14,7 @@ T, Y = noisy_curve(30)
 GPU = bassjax.Compute(tuned_for="gpu")
 
 
+@pytest.mark.slow
 def test_jit_and_vmap_in_float32_keep_unix_times_and_give_statuses():
     traces = []
 
@@ -55,14 +56,14 @@ def scalar_summary(y, weights, **options):
 @pytest.mark.parametrize(
     "options",
     [
-        {},
+        pytest.param({}, marks=pytest.mark.slow),
         pytest.param(
-            {"settings": bassjax.Laplace(steps=60)}, marks=pytest.mark.slow, id="implicit"
+            {"settings": bassjax.Laplace(steps=60)}, marks=pytest.mark.exhaustive, id="implicit"
         ),
         pytest.param(
-            {"errors": "student", "noise": "varying"}, marks=pytest.mark.slow, id="robust"
+            {"errors": "student", "noise": "varying"}, marks=pytest.mark.exhaustive, id="robust"
         ),
-        pytest.param({"model": "sde2", "knots": 3}, marks=pytest.mark.slow, id="sde2"),
+        pytest.param({"model": "sde2", "knots": 3}, marks=pytest.mark.exhaustive, id="sde2"),
     ],
 )
 def test_gradients_match_finite_differences_with_missing_values_and_padding(options):
@@ -80,6 +81,7 @@ def test_gradients_match_finite_differences_with_missing_values_and_padding(opti
         )
 
 
+@pytest.mark.slow
 def test_what_the_gradient_keeps_does_not_grow_with_the_steps():
     def kept(steps):
         summary = partial(scalar_summary, settings=bassjax.Laplace(steps=steps))

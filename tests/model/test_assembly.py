@@ -1,14 +1,22 @@
 """`laplace` on each kind of data, against quadrature of the same model on a small problem."""
 
 import itertools
+import re
+from dataclasses import make_dataclass
+from pathlib import Path
 
 import numpy as np
 import pytest
 from scipy import special, stats
 
+import bassjax
+from bassjax.configure import configure
+from bassjax.fitting import fit_curves
+from bassjax.model import assembly
 from bassjax.model.noise import correlated
+from bassjax.model.spec import Spec
 from bassjax.model.terms import season
-from tests.helpers import fit
+from tests.helpers import covers, fit
 from validation import dense
 from validation.kinds import with_memory
 
@@ -152,3 +160,34 @@ def test_a_jump_of_uncertain_place():
     assert table["probability"][row] == pytest.approx(exact[14:26].sum(), abs=0.15)
     assert (table["t_lower"][row], table["t_upper"][row]) == pytest.approx((19, 21))
     assert result.sd[20] == pytest.approx(sd[20], rel=0.2)
+
+
+@pytest.fixture(scope="module")
+def examples():
+    """The classes on the architecture page."""
+    page, names = (Path(__file__).parents[2] / "docs/architecture.md").read_text(), {}
+    exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), names)
+    return names
+
+
+def test_a_likelihood_is_one_class(examples, monkeypatch):
+    monkeypatch.setattr(assembly, "LIKELIHOODS", (examples["Exponential"],))
+    t, rng = np.linspace(0, 1, 200), np.random.default_rng(0)
+    truth = 40 * np.exp(1.5 * np.sin(6 * t))
+    y, later = rng.exponential(truth, (2, 16, 200))
+    setup = configure({})._replace(spec=Spec(errors="exponential", link="log"))
+    result = bassjax.Result(fit_curves(setup, t, y))
+    assert 0.9 < covers(result.band(), truth).mean() < 0.995
+    assert 0.93 < covers(result.interval(), later).mean() < 0.97
+    assert np.mean(result.loo().log_density) == pytest.approx(-1 - np.log(truth).mean(), abs=0.06)
+
+
+def test_a_term_is_one_class_and_combines_with_another(examples, monkeypatch):
+    monkeypatch.setattr(assembly, "TERMS", (examples["Alternating"], *assembly.TERMS))
+    with_option = make_dataclass("Spec", [("alternating", bool, True)], bases=(Spec,), frozen=True)
+    t = np.arange(40.0)
+    trend, pattern = t / 10 + 3 * (-1) ** t, 2 * np.sin(2 * np.pi * t / 5)
+    setup = configure({"season": 5})._replace(spec=with_option(repeats="season"))
+    result = bassjax.Result(fit_curves(setup, t, trend + pattern + 0.1 * NOISE))
+    assert np.abs(result.predict(part="trend").mean - trend).max() < 0.15
+    assert np.abs(result.predict(part="season").mean - pattern).max() < 0.15

@@ -24,7 +24,7 @@ def test_the_basis_interpolates_and_reduces_by_its_transpose():
 
 
 @pytest.mark.parametrize("kind", [basis.linear, basis.quadratic])
-@pytest.mark.parametrize("lanes", [(), (1,), (3,)])
+@pytest.mark.parametrize("lanes", [pytest.param((), marks=pytest.mark.slow), (1,), (3,)])
 @pytest.mark.usefixtures("x64")
 def test_ordered_sums_match_the_matrix_and_leave_a_scatter_nothing_to_reorder(
     kind, lanes, monkeypatch

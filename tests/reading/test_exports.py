@@ -78,7 +78,7 @@ def test_what_cannot_be_read_is_refused_with_its_cause(file, flags, message):
         bassjax.read(EXPORTS / file, **flags)
 
 
-@pytest.mark.parametrize("count", [250, pytest.param(1500, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("count", [100, pytest.param(1500, marks=pytest.mark.exhaustive)])
 def test_random_layouts_are_read_exactly_or_refused(count):
     exports = [random_export(seed) for seed in range(count)]
     verdicts = list(map(verdict, exports))

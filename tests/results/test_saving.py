@@ -98,7 +98,7 @@ def misloaded_bits(whole, places, path):
     return found
 
 
-@pytest.mark.parametrize("step", [41, pytest.param(3, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("step", [41, pytest.param(3, marks=pytest.mark.exhaustive)])
 def test_no_changed_bit_in_the_directory_loads_as_another_fit(tmp_path, step):
     whole = (KEPT / "format-1.bassjax").read_bytes()
     places = range(8 * whole.index(b"PK\x01\x02"), 8 * len(whole), step)

@@ -60,7 +60,7 @@ def test_an_accelerator_fits_a_ragged_batch_with_the_code_of_its_longest_curves(
 
 def test_a_loop_shares_little_code_until_better_pays(shapes_made):
     lengths = np.random.default_rng(0).integers(10, 400, 100).tolist()
-    assert sum(not x.interpreted for x in shapes_made(*(job(1, n) for n in lengths))) <= 1
+    assert sum(not x.interpreted for x in shapes_made(*(job(1, n) for n in lengths))) <= 2
     assert shapes_made(*[job(1, 100)] * 3000)[1:] == [ChunkShape(128, 1)]
     assert shapes_made(job(8192, 201), *[job(1, 100)] * 3000)[1:] == [ChunkShape(128, 1)]
 

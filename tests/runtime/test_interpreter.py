@@ -51,7 +51,12 @@ FUNCTIONS = {
     "products": lambda x: (jnp.einsum("ij,ij->i", x, x), jnp.einsum("ji,ki->ijk", x, x[:2])),
     "order": lambda x: (lax.top_k(x, 2), x.argmax(0), lax.cummax(x, 1, True), jnp.cumsum(x, 0)),
     "largest nearby": lambda x: lax.reduce_window(x, -jnp.inf, lax.max, (3, 1), (1, 1), "SAME"),
-    "special": lambda x: [lax.lgamma(x), lax.digamma(x), lax.polygamma(1.0, x), lax.round(x)],
+    "special": lambda x: [
+        lax.lgamma(x + 2),
+        lax.digamma(x + 2),
+        lax.polygamma(1.0, x),
+        lax.round(x),
+    ],
     "eigenvalues": lambda x: [jnp.linalg.eigvalsh(x.T @ x + k) for k in (0, jnp.nan)],
     "by platform": lambda x: lax.platform_dependent(x, cpu=jnp.sin, default=jnp.cos),
 }

@@ -41,11 +41,13 @@ def test_bands_and_intervals_cover(errors, size):
 
 
 def test_bands_cover_with_a_few_dozen_events():
-    found = []
-    for shape in kinds.LINEAR:
-        t, y, truth = kinds.counts(shape, "poisson", 0.2, 60, n=128, seed=3)
-        found += [covers(fit(t, part, errors="poisson").band(), truth) for part in np.split(y, 3)]
-    assert 0.92 < np.mean(found) < 0.99
+    shapes = (kinds.counts(shape, "poisson", 0.2, 60, n=128, seed=3) for shape in kinds.LINEAR)
+    t, y, truth = map(np.array, zip(*shapes, strict=True))
+    assert (
+        0.92
+        < covers(fit(t[0], y, errors="poisson").band(), truth.reshape(len(y), -1, 128)).mean()
+        < 0.99
+    )
 
 
 def test_zeros_and_separation_give_bands_that_the_data_bounds():
