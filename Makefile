@@ -3,7 +3,9 @@ VENV ?= .venv
 VENV_GPU ?= .venv-gpu
 GPU_EXTRAS := gpu-check$(if $(shell command -v nvidia-smi),$(shell echo ,cuda))
 BIN := $(VENV)/bin
-PIP := python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+# Python compiles what is imported, which is a small share of what is installed.
+unexport PYTHONDONTWRITEBYTECODE
+PIP := python -m pip install --quiet --no-compile --disable-pip-version-check --constraint constraints.txt
 INSTALL := $(BIN)/$(PIP)
 PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 

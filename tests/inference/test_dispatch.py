@@ -27,7 +27,13 @@ def brute_force(model):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "method"),
-    [("sde1", "inla"), ("sde1", "gibbs"), ("sde2", "laplace"), ("sde2", "inla"), ("sde2", "nuts")],
+    [
+        ("sde1", "inla"),
+        ("sde1", "gibbs"),
+        ("sde2", "laplace"),
+        ("sde2", "inla"),
+        pytest.param("sde2", "nuts", marks=pytest.mark.exhaustive),
+    ],
 )
 def test_a_tiny_problem_matches_brute_force(model, method):
     mean, sd, evidence = brute_force(model)

@@ -47,7 +47,7 @@ def test_nuts_mixes_agrees_with_laplace_repeats_and_exports():
     assert (noise.quantile(0.001) < noise.mean).all()
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_short_gibbs_chains_warn_and_do_not_depend_on_the_batch():
     t, y, _ = simulate("example2", 2, n=30)
     options = {

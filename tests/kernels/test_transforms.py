@@ -81,7 +81,7 @@ def test_gradients_match_finite_differences_with_missing_values_and_padding(opti
         )
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_what_the_gradient_keeps_does_not_grow_with_the_steps():
     def kept(steps):
         summary = partial(scalar_summary, settings=bassjax.Laplace(steps=steps))
@@ -110,10 +110,15 @@ def test_the_default_method_has_no_open_loop_and_no_callback():
     "options",
     [
         {"errors": "student", "noise": "varying"},
-        {"model": "sde2"},
-        {"method": "inla"},
-        {"method": "nuts"},
-        {"method": "gibbs"},
+        *(
+            pytest.param(x, marks=pytest.mark.exhaustive)
+            for x in (
+                {"model": "sde2"},
+                {"method": "inla"},
+                {"method": "nuts"},
+                {"method": "gibbs"},
+            )
+        ),
     ],
     ids=str,
 )

@@ -171,11 +171,11 @@ def examples():
 
 
 def test_a_likelihood_is_one_class(examples, monkeypatch):
-    monkeypatch.setattr(assembly, "LIKELIHOODS", (examples["Exponential"],))
     t, rng = np.linspace(0, 1, 200), np.random.default_rng(0)
     truth = 40 * np.exp(1.5 * np.sin(6 * t))
     y, later = rng.exponential(truth, (2, 16, 200))
     setup = configure({})._replace(spec=Spec(errors="exponential", link="log"))
+    monkeypatch.setattr(assembly, "LIKELIHOODS", (examples["Exponential"],))
     result = bassjax.Result(fit_curves(setup, t, y))
     assert 0.9 < covers(result.band(), truth).mean() < 0.995
     assert 0.93 < covers(result.interval(), later).mean() < 0.97
@@ -183,11 +183,11 @@ def test_a_likelihood_is_one_class(examples, monkeypatch):
 
 
 def test_a_term_is_one_class_and_combines_with_another(examples, monkeypatch):
-    monkeypatch.setattr(assembly, "TERMS", (examples["Alternating"], *assembly.TERMS))
     with_option = make_dataclass("Spec", [("alternating", bool, True)], bases=(Spec,), frozen=True)
     t = np.arange(40.0)
     trend, pattern = t / 10 + 3 * (-1) ** t, 2 * np.sin(2 * np.pi * t / 5)
     setup = configure({"season": 5})._replace(spec=with_option(repeats="season"))
+    monkeypatch.setattr(assembly, "TERMS", (examples["Alternating"], *assembly.TERMS))
     result = bassjax.Result(fit_curves(setup, t, trend + pattern + 0.1 * NOISE))
     assert np.abs(result.predict(part="trend").mean - trend).max() < 0.15
     assert np.abs(result.predict(part="season").mean - pattern).max() < 0.15

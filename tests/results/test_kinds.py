@@ -39,7 +39,9 @@ NEW = np.array([1.3, 2.61, 4.2])
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name", [*list(CASES)[:-1], pytest.param(list(CASES)[-1], marks=pytest.mark.exhaustive)]
+)
 def test_the_answers_agree_with_each_other(name, tmp_path):
     y, options = CASES[name]
     y = np.where(np.arange(60) == 7, np.nan, y)

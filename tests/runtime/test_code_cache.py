@@ -209,7 +209,9 @@ def test_two_processes_at_once_then_a_third_then_changed_source(folder, tmp_path
     assert len(list(folder.iterdir())) == 1
     moments = source / "posterior/moments.py"
     moments.write_text(
-        moments.read_text().replace("jnp.sqrt(found.variance)", "2 * jnp.sqrt(found.variance)")
+        moments.read_text().replace(
+            "jnp.sqrt(posterior.variance)", "2 * jnp.sqrt(posterior.variance)"
+        )
     )
     ((compiled, sd),) = processes(1)
     assert (compiled, float(sd)) == ("True", pytest.approx(2 * float(first[1])))

@@ -129,7 +129,7 @@ assert used == {own}
     subprocess.run([sys.executable, "-W", "ignore", "-c", program], env=env, check=True)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.filterwarnings("error")
 def test_float64_on_the_device_survives_a_caller_in_32_bits_and_under_jit():
     y, found = Y.reshape(2, 2, -1) + 1e9, []

@@ -117,7 +117,10 @@ def awkward_curves(count):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("dtype", "count", "blocked", "tolerance"),
-    [("float64", 131, False, 1e-9), ("float32", 5, True, 1e-3)],
+    [
+        pytest.param("float64", 131, False, 1e-9, marks=pytest.mark.exhaustive),
+        ("float32", 5, True, 1e-3),
+    ],
 )
 def test_the_whole_fit_and_its_questions_are_those_of_the_scan(dtype, count, blocked, tolerance):
     t, y = awkward_curves(count)
@@ -143,7 +146,7 @@ def test_the_whole_fit_and_its_questions_are_those_of_the_scan(dtype, count, blo
 
 
 @needs_pallas
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_extended_sweeps_agree_in_the_interpreter():
     t, y, _ = simulate("heavisine", 2, n=24, uneven=True)
     kernel, scan = (

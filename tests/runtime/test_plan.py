@@ -59,7 +59,7 @@ def test_processes_that_share_a_card_plan_for_their_share(monkeypatch, method):
     assert os.environ == {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_gpus_settings_give_the_same_answers():
     y = np.stack([Y, Y[::-1], np.where(T < 0.3, np.nan, Y)])
     found, expected = fit(T, y, compute=dataclasses.replace(GPU, threads=2)), fit(T, y)

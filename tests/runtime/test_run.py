@@ -33,14 +33,16 @@ def test_no_answer_depends_on_the_shape_that_is_at_hand(monkeypatch):
     t, y, _ = simulate("growth", 5, n=20)
 
     def answers(shape):
-        monkeypatch.setattr(code_reuse, "choose_on_cpu", lambda *_: shape)
+        monkeypatch.setattr(
+            code_reuse, "choose_on_cpu", lambda _, best, small, *__: shape if small else best
+        )
         result = fit(t, y, errors="student", compute=None)
         knots = result.hyperparameters()["log_lambda"].mean
         exact = result.mean, result.sd, result.weight, knots, result.sample(0, 4)
         return exact, [*result.features(crossing=0.5).values(), *result.band(simultaneous=True)]
 
     first, second = (
-        answers(ChunkShape(288, 1)),
+        answers(ChunkShape(288, 8, interpreted=True)),
         answers(ChunkShape(512, 4, Sharing.DESIGN)),
     )
     for tolerance, ours, theirs in zip((1e-8, 1e-4), first, second, strict=True):
