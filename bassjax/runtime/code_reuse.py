@@ -17,7 +17,7 @@ _NEARLY_AS_FAST = 1.25
 _WIDEST_REUSED = 8192  # up to here, draws do not depend on the width
 # NumPy's cost is mostly in its calls, each as dear as many lanes. A lone curve runs on scalars.
 _INTERPRETED_POINT, _LANES_PER_CALL, _LANES_PER_SCALAR_CALL = 32, 150, 40
-_SMALL = 1 << 22  # interpreting a thousand curves of 100 points, or one of 3,000
+_SMALL = 3 << 20  # interpreting 750 curves of 100 points, one of 2,000, or a plate's features
 _MOST_INTERPRETED_VALUES = 1 << 26  # in memory at once
 
 # By kernel: what this process has lost since it last compiled, by using other code than the best.
