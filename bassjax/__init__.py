@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from bassjax.density import log_density
     from bassjax.options.settings import Compute, Laplace, Priors, Sampler
     from bassjax.reading.in_python import read
+    from bassjax.results.population import Population
     from bassjax.results.prediction import Prediction
     from bassjax.results.result import Result
     from bassjax.results.saving import load, save
@@ -25,6 +26,7 @@ __all__ = [
     "Compute",
     "FitWarning",
     "Laplace",
+    "Population",
     "Prediction",
     "Priors",
     "ResidualWarning",
@@ -49,6 +51,7 @@ _HOMES = {
     "Compute": "options.settings",
     "FitWarning": "status",
     "Laplace": "options.settings",
+    "Population": "results.population",
     "Prediction": "results.prediction",
     "Priors": "options.settings",
     "ResidualWarning": "status",

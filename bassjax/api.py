@@ -1,5 +1,6 @@
 """`fit`: the one front door."""
 
+import warnings
 from typing import Literal
 
 import jax
@@ -20,9 +21,12 @@ from bassjax.options.declared import (
 )
 from bassjax.options.inputs import INPUTS, PER_POINT
 from bassjax.options.settings import Compute, Laplace, Priors, Sampler
+from bassjax.population.from_batch import with_population
 from bassjax.reading.curves import Curves
 from bassjax.results.faults import warn_about
+from bassjax.results.population import Population
 from bassjax.results.result import Result
+from bassjax.status import FitWarning
 from bassjax.support.arrays import is_traced
 
 
@@ -45,6 +49,7 @@ def fit(
     jumps: bool = False,
     period: Lengths | None = None,
     season: Lengths | None = None,
+    share: bool | Population = False,
     df: float | None = None,
     lam: ArrayLike | Literal["gcv"] | None = None,
     mesh: MeshName = "cubic",
@@ -82,6 +87,8 @@ def fit(
         period: After how long the curve repeats exactly: a number in t's unit or a duration, for
             all curves or for each.
         season: The same for a pattern that repeats on top of a trend.
+        share: True learns the batch's mean curve and principal components, and fits each curve
+            with their help. `result.population` in its place fits further curves with those.
         df: The degrees of freedom of Student errors. By default each curve's own, from 3 to 12.
         lam: For "oss": "gcv", or λ in Σw(y - f)² + λ∫f''², one for all curves or one for each.
         mesh: "cubic", the exact spline, or "linear", the paper's finite elements.
@@ -106,7 +113,11 @@ def fit(
         y, t = t.y, t.t
     if y is None:
         raise TypeError("fit needs t and y, or the curves from bassjax.read.")
-    fits = fit_curves(configure(given), t, y)
+    setup, notes = configure(given), list[str]()
+    setup = with_population(setup, lambda: [(t, y, setup.input_at("weights")[1])], notes.append)
+    for note in notes:
+        warnings.warn(f"{note[0].upper()}{note[1:]}.", FitWarning, stacklevel=2)
+    fits = fit_curves(setup, t, y)
     if curves is not None:
         fits = fits.named(curves.names).labelled(curves.axis_labels)
     if not is_traced(fits):

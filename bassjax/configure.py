@@ -1,6 +1,7 @@
 """Check that the options go together, and turn them into a model and a method."""
 
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple, cast
 
 from bassjax.inference.method import SAMPLERS, Method
@@ -10,6 +11,7 @@ from bassjax.options.advice import OptionError, Use
 from bassjax.options.declared import COUNTS, OPTIONS, FitOptions, LinkName, MethodName, completed
 from bassjax.options.inputs import INPUTS, PER_POINT
 from bassjax.options.settings import Compute, Laplace, Priors, Sampler
+from bassjax.results.population import Population, link_of
 
 DENSE_KNOTS = 10  # the default where the Hessian is dense
 MOST_INLA_KNOTS, MOST_SDE2_KNOTS = 14, 63
@@ -27,6 +29,14 @@ class Setup(NamedTuple):
     def with_inputs(self, inputs: Mapping[str, object]) -> "Setup":
         """With other values for some of them, such as those of one block of the curves."""
         return self._replace(inputs={**self.inputs, **inputs})
+
+    @property
+    def learns(self) -> bool:
+        return self.spec.share and not isinstance(self.options["share"], Population)
+
+    def sharing(self, population: Population | None) -> "Setup":
+        options = cast(FitOptions, {**self.options, "share": population or False})
+        return self._replace(spec=replace(self.spec, share=population is not None), options=options)
 
     def input_at(self, place: str) -> tuple[str, Any]:
         """The name and the value of the input that goes there, which may be None."""
@@ -76,6 +86,37 @@ def _link(options: FitOptions) -> LinkName:
             Use("errors", errors),
         )
     return link or offered[0]
+
+
+def _shares(options: FitOptions) -> bool:
+    share, errors = options["share"], options["errors"]
+    if not (isinstance(share, Population) or OPTIONS["share"].accepts(share)):
+        raise TypeError(
+            f"share must be True, False or a result's population, not {type(share).__name__}."
+        )
+    if not share:
+        return False
+    unoffered = {
+        Use("errors", errors): errors == "binomial",
+        Use("link", "log"): _link(options) == "log" and errors not in COUNTS,
+        Use("noise", options["noise"]): options["noise"] != "constant",
+        Use("jumps", True): options["jumps"],
+        Use("period"): options["period"] is not None,
+        Use("season"): options["season"] is not None,
+    }
+    if clash := [use for use, given in unoffered.items() if given]:
+        raise OptionError(
+            "{} is not offered with {}, but is with constant noise and Gaussian, Student, Cauchy, "
+            "Poisson or negative binomial errors.",
+            Use("share", True),
+            clash[0],
+        )
+    if isinstance(share, Population) and bool(link_of(share)) != (errors in COUNTS):
+        kind = "counts" if link_of(share) else "values that are not counts"
+        raise OptionError(
+            f"This population is of {kind}, so it cannot fit {{}}.", Use("errors", errors)
+        )
+    return True
 
 
 def _check_arrays(errors: str, arrays: Collection[str]) -> None:
@@ -133,6 +174,7 @@ def _spec(options: FitOptions, arrays: Collection[str]) -> Spec:
         priors=priors,
         link=_link(options),
         jumps=bool(options["jumps"]),
+        share=_shares(options),
         repeats="period"
         if options["period"] is not None
         else "season"

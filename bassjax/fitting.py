@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -20,6 +21,7 @@ from bassjax.batch.standardise import Rows
 from bassjax.configure import Setup
 from bassjax.kernels.fit import FitExtras, FitKernel, Fitted, RestoreFit
 from bassjax.results.fits import Context, Fits, Group
+from bassjax.results.population import Population, on_axis
 from bassjax.runtime.devices import at_home, home_of, stays_on_device
 from bassjax.runtime.progress import Advance, progress_bar
 from bassjax.runtime.run import map_curves
@@ -85,6 +87,8 @@ def fit_curves(setup: Setup, t: Times, y: Values, numbers: np.ndarray | None = N
     with untraced():
         inputs = read_inputs(t, y, weights, weights_name, options["dtype"], traced, stays)
 
+    if isinstance(population := options["share"], Population):
+        spec = replace(spec, population=on_axis(population, inputs.axis))
     batch = (len(inputs.ragged.lengths),) if inputs.ragged else inputs.groups[0].y.shape[:-1]
     in_groups = inputs.ragged is not None
     for rows in inputs.groups:

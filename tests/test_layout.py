@@ -26,6 +26,7 @@ LAYERS = [
     "results",
     "configure",
     "fitting",
+    "population",
     "density",
     "api",
     "adapters",
@@ -124,7 +125,7 @@ def modules_with(pattern):
 
 def test_only_the_model_and_the_option_checks_know_the_kind_of_data():
     options = r"spec\.(errors|df|noise|has_yerr|link|jumps|repeats|counts|robust)\b"
-    parts = r"model\.(likelihoods|noise|terms)\.(?!interface|phase|jump_search)\w+ import"
+    parts = r"model\.(likelihoods|noise|terms)\.(?!interface|phase|jump_search|shared)\w+ import"
     knowing = modules_with(f"{options}|{parts}")
     assert {name for name in knowing if not name.startswith("bassjax.model.")} == {
         "bassjax.configure",

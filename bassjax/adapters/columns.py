@@ -9,6 +9,10 @@ POINT_RESULTS = ("mean", "sd", "lower", "upper", "log_lambda", "noise_sd", "weig
 CURVE_RESULTS = ("edf", "log_evidence", "status")
 
 
+def curve_results(shared: bool) -> tuple[str, ...]:
+    return (*CURVE_RESULTS, "unusual", "scores") if shared else CURVE_RESULTS
+
+
 def as_columns(result: Result, level: float, names: tuple[str, ...]) -> dict[str, PerPoint]:
     band = result.band(level)._asdict()
     return {name: band[name] if name in band else getattr(result, name) for name in names}

@@ -1,10 +1,12 @@
 """Fit a Dask array block by block, on whatever scheduler is current."""
 
+import warnings
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
-from bassjax.adapters.columns import CURVE_RESULTS, POINT_RESULTS, as_columns
+from bassjax.adapters.columns import POINT_RESULTS, as_columns, curve_results
 from bassjax.adapters.dask_workers import share_card_with_other_workers
 from bassjax.batch.inputs import Times, Values, arithmetic_dtype
 from bassjax.batch.time_axis import as_array
@@ -12,8 +14,11 @@ from bassjax.configure import Setup, configure
 from bassjax.fitting import fit_curves
 from bassjax.options.declared import FitOptions
 from bassjax.options.inputs import INPUTS, PER_POINT
+from bassjax.population.from_batch import with_population
+from bassjax.results.population import Population
 from bassjax.results.prediction import tail_of
 from bassjax.results.result import Result
+from bassjax.status import FitWarning
 from bassjax.support.extras import import_extra
 
 if TYPE_CHECKING:
@@ -28,9 +33,8 @@ def _fit_block(
     given = dict(zip(roles, blocks, strict=True))
     t, y, numbers = given.pop("t"), given.pop("y"), given.pop("numbers")
     result = Result(fit_curves(setup.with_inputs(given), t, y, numbers))
-    columns = as_columns(result, level, POINT_RESULTS + CURVE_RESULTS)
-    parts = [columns[name] for name in POINT_RESULTS]
-    parts += [np.expand_dims(columns[name], -1) for name in CURVE_RESULTS]
+    columns = as_columns(result, level, POINT_RESULTS + curve_results(setup.spec.share))
+    parts = [np.expand_dims(x, -1) if np.ndim(x) < y.ndim else x for x in columns.values()]
     return np.concatenate(parts, axis=-1, dtype=result_dtype)
 
 
@@ -40,6 +44,23 @@ def _lazy(values: Any, name: str) -> "dask.array.Array":
     # Such an array, as from Zarr or HDF5, is read block by block.
     stored = getattr(values, "chunks", None) is not None or dask.is_dask_collection(values)
     return da.asarray(values if stored else as_array(values, name))
+
+
+def _learnt(setup: Setup, inputs: dict[str, tuple[Any, tuple[int, ...]]]) -> Setup:
+    """It reads the blocks twice, one at a time."""
+    dask, curves = import_extra("dask", "dask"), inputs["y"][0]
+    name, constant = setup.input_at("weights")
+
+    def parts() -> Iterator[tuple[object, object, object]]:
+        for block in np.ndindex(curves.numblocks):
+            lazy = {
+                x: a.blocks[tuple(block[i] for i in axes)]
+                for x, (a, axes) in inputs.items()
+                if axes
+            }
+            yield dask.compute(lazy["t"], lazy["y"], lazy.get(name, constant))
+
+    return with_population(setup, parts, lambda text: warnings.warn(text, FitWarning, stacklevel=5))
 
 
 def fit_dask(
@@ -59,6 +80,8 @@ def fit_dask(
     `weight` in y's shape, and `edf`, `log_evidence` and `status` per curve. Compute them together,
     so that each block is fitted once. No warnings are given: look at `status`. Other options are
     those of `fit`, and the answers do not depend on the blocks.
+
+    `share` adds `unusual` and `scores`. To learn the population, `share=True` reads y at once.
     """
     given = {name: value for name, value in locals().items() if name in PER_POINT}
     da = import_extra("dask.array", "dask")
@@ -93,19 +116,24 @@ def fit_dask(
 
     # `fit` gives float64 where float32 could not hold the data, which here is not yet known.
     dtype = np.result_type(curves.dtype, arithmetic_dtype(setup.options["dtype"], curves.dtype))
+    setup = _learnt(setup, inputs)
+    sizes = dict.fromkeys(POINT_RESULTS, n) | dict.fromkeys(curve_results(setup.spec.share), 1)
+    if isinstance(population := setup.options["share"], Population):
+        sizes["scores"] = len(population.components)
     packed = da.blockwise(
         _fit_block,
         axes,
         *(item for pair in inputs.values() for item in pair),
-        adjust_chunks={axes[-1]: n * len(POINT_RESULTS) + len(CURVE_RESULTS)},
+        adjust_chunks={axes[-1]: sum(sizes.values())},
         meta=np.empty((0,) * len(shape), dtype),
         roles=tuple(inputs),
         level=level,
         setup=setup.with_inputs({name: None for name in inputs if name in INPUTS}),
         result_dtype=dtype,
     )
-    columns = {name: packed[..., i * n : (i + 1) * n] for i, name in enumerate(POINT_RESULTS)}
-    columns |= {
-        name: packed[..., n * len(POINT_RESULTS) + i] for i, name in enumerate(CURVE_RESULTS)
-    }
+    columns, start = {}, 0
+    for name, size in sizes.items():
+        per_curve = name not in (*POINT_RESULTS, "scores")
+        columns[name] = packed[..., start if per_curve else slice(start, start + size)]
+        start += size
     return columns | {"status": columns["status"].astype(np.int32)}

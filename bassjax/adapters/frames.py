@@ -121,9 +121,9 @@ def fit_frame(
     """Fit the curves of a table, and return the same kind of table.
 
     With one column `y`, the rows keep their order and index, and gain `mean`, `sd`, `lower`,
-    `upper` and `status`, and with robust errors `weight`. `by` names the columns that tell curves
-    apart. With a list for `y`, each of those columns is a curve, and the table comes back long,
-    with the columns `curve` and `y` in their place.
+    `upper` and `status`, with robust errors `weight`, and with `share` `unusual`. `by` names the
+    columns that tell curves apart. With a list for `y`, each of those columns is a curve, and the
+    table comes back long, with the columns `curve` and `y` in their place.
 
     `weights`, `yerr`, `exposure`, `trials`, `period`, `season` and `lam` are names of columns, or
     numbers. The last three may also be a dict or a pandas Series by the curves' labels, or a list
@@ -151,7 +151,10 @@ def fit_frame(
     y_names, extra = _as_list(y), [given[x] for x in columns_for if given[x] not in (t, *keys)]
     source = _with_index(frame, [t, *y_names, *keys, *extra])
     names = _ADDED + ("weight",) * ("weight" in model_of(setup.spec).per_point)
-    added, kept = [*names, "status"], [t, *keys, *extra] if wide else frame.columns
+    added, kept = (
+        [*names, "status"] + ["unusual"] * setup.spec.share,
+        [t, *keys, *extra] if wide else frame.columns,
+    )
     if clash := [prefix + x for x in added + ["curve", "y"] * wide if prefix + x in kept]:
         raise ValueError(f"The table already has a column {clash[0]!r}. Pass prefix='fit_'.")
     if wide:
@@ -178,6 +181,8 @@ def fit_frame(
     back = np.argsort(order)
     columns = {name: join_curves(x)[back] for name, x in as_columns(result, level, names).items()}
     columns["status"] = np.asarray(result.status)[numbers]
+    if result.unusual is not None:
+        columns["unusual"] = np.asarray(result.unusual)[numbers]
     backend = frame.implementation
     series = [nw.new_series(prefix + name, x, backend=backend) for name, x in columns.items()]
     return frame.with_columns(series).to_native()

@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING, Any, Unpack
 
-from bassjax.adapters.columns import CURVE_RESULTS, POINT_RESULTS, as_columns
+from bassjax.adapters.columns import POINT_RESULTS, as_columns, curve_results
 from bassjax.adapters.dask_arrays import fit_dask
 from bassjax.api import fit
 from bassjax.batch.inputs import Times, Values
@@ -77,14 +77,17 @@ def fit_xarray(
     columns: Mapping[str, object]
     if curves.chunks is None:
         result = fit(times, curves.data, **given)
-        columns = as_columns(result, level, POINT_RESULTS + CURVE_RESULTS)
+        columns = as_columns(
+            result, level, POINT_RESULTS + curve_results(result.population is not None)
+        )
     else:
         columns = fit_dask(times, curves.data, level=level, **given)
     units, variables = {k: x for k, x in array.attrs.items() if k == "units"}, {}
     for name, values in columns.items():
-        dims = curves.dims[:-1] if name in CURVE_RESULTS else curves.dims
+        dims = curves.dims if name in POINT_RESULTS else curves.dims[:-1]
+        dims += ("component",) * (name == "scores")
         attributes = units if name in ("mean", "sd", "lower", "upper", "noise_sd") else {}
         while name in curves.coords or name in curves.dims:
             name = f"fit_{name}"
         variables[name] = (dims, values, attributes)
-    return xr.Dataset(variables, curves.coords, {"level": level}).transpose(*array.dims)
+    return xr.Dataset(variables, curves.coords, {"level": level}).transpose(*array.dims, ...)

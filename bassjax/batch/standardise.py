@@ -26,7 +26,6 @@ from bassjax.support.arrays import (
     without_repeats,
 )
 
-FEWEST_POINTS = 4
 # The least noise that a curve of sd 1 is taken to have: well above the sweeps' own rounding.
 _LEAST_NOISE = {"float32": 1e-5, "float64": 1e-9}
 
@@ -130,7 +129,7 @@ def impossible_values(rows: Rows, spec: Spec) -> AnyArray | None:
     return impossible & xp.isfinite(y) & ~xp.isnan(t) & ~xp.isnan(size)
 
 
-def _classify(rows: Rows, spec: Spec) -> tuple[AnyArray, AnyArray | None, AnyArray]:
+def classify(rows: Rows, spec: Spec) -> tuple[AnyArray, AnyArray | None, AnyArray]:
     """Which points are observations, the log weights (NaN if unusable), and each curve's status."""
     xp, (t, y, weights, repeat), power = namespace(rows), rows, INPUTS[spec.weights_name].power
     observed = without_repeats(xp.isfinite(y)) & without_repeats(xp.isfinite(t))
@@ -149,7 +148,8 @@ def _classify(rows: Rows, spec: Spec) -> tuple[AnyArray, AnyArray | None, AnyArr
     count = observed.sum(axis=1)
     first = masked(t, observed, np.inf).min(axis=1)
     spread = first < masked(t, observed, -np.inf).max(axis=1)
-    status = xp.where((count < FEWEST_POINTS) | ~spread, Status.TOO_FEW_POINTS, Status.OK)
+    fewest = model_of(spec).fewest_points
+    status = xp.where((count < fewest) | (~spread & (fewest > 1)), Status.TOO_FEW_POINTS, Status.OK)
     if repeat is not None:
         status = xp.where((repeat[:, 0] > 0) & (repeat[:, 0] < np.inf), status, Status.IMPOSSIBLE)
     if (period := model_of(spec).period(repeat)) is not None:
@@ -184,7 +184,7 @@ def _scaled(
 def standardise(rows: Rows, spec: Spec, dtype: str) -> tuple[Curve, Scaling]:
     """Leaves of the `Curve` have a first axis of curves, or of 1 where all curves share them."""
     xp, (t, y, _, repeat), model = namespace(rows), rows, model_of(spec)
-    observed, log_weight, status = _classify(rows, spec)
+    observed, log_weight, status = classify(rows, spec)
     repeat = None if repeat is None else repeat[:, :1]
     present, index = ~xp.isnan(t), xp.arange(t.shape[1])[None]
     if not known_true(status == 0):
@@ -214,10 +214,16 @@ def standardise(rows: Rows, spec: Spec, dtype: str) -> tuple[Curve, Scaling]:
     count = observed.sum(axis=1, keepdims=True).astype(y.dtype)
     first = masked(t, observed, np.inf).min(axis=1, keepdims=True)
     span = masked(t, observed, -np.inf).max(axis=1, keepdims=True) - first
-    position = (t - first) / span
+    length = span
+    if spec.population is not None:  # which can fit a curve that was seen at one t alone
+        length = xp.where(span > 0, span, np.ptp(spec.population.t[1:-1]))
+    position = (t - first) / length
     closing = None if period is None else period / span - 1
     extent, log_local_gap, unseen = measure_spacing(position, observed, count, closing)
-    spacing = span / extent
+    if length is not span:
+        extent = xp.where(span > 0, extent, 1)
+        log_local_gap, unseen = (masked(x, span > 0, 0) for x in (log_local_gap, unseen))
+    spacing = length / extent
     end = t[:, -1:] if period is None else period + xp.zeros_like(t[:, -1:])
     h = xp.diff(t, axis=1, append=end) / spacing
     gap_after = None
@@ -225,7 +231,7 @@ def standardise(rows: Rows, spec: Spec, dtype: str) -> tuple[Curve, Scaling]:
         gap_after = _running_min_from_right(xp.where(h > 0, index, t.shape[1] - 1))
 
     values = _scaled(spec, y, log_weight, observed, count)
-    sampling = Sampling(t, observed, spacing, repeat)
+    sampling = Sampling(t, observed, spacing, repeat, values.centre, values.scale, spec.population)
     prepared = {name: x for term in model.terms for name, x in term.prepared(sampling).items()}
 
     # These are NumPy arrays on the host, until a kernel is called on them.
@@ -247,7 +253,8 @@ def standardise(rows: Rows, spec: Spec, dtype: str) -> tuple[Curve, Scaling]:
         log_weight=values.log_weight[:, 0],
         size=values.size,
         period=None if period is None else (period / spacing)[:, 0],
-        terms=prepared or None,
+        terms={name: x for name, x in prepared.items() if not name.startswith("y_")} or None,
+        terms_of_y={name: x for name, x in prepared.items() if name.startswith("y_")} or None,
     )
     curve = jax.tree.map(lambda x: x.astype(dtype, copy=False) if x.dtype.kind == "f" else x, curve)
     if period is not None:

@@ -82,12 +82,17 @@ class TimeAxis:
         """The origin in the numbers' own unit: for dates, in days from 1970."""
         return self.origin / _PER_UNIT[self.unit] if self.unit else self.origin
 
-    def encode(self, t: np.ndarray) -> np.ndarray:
-        if (unit := TimeAxis.of(t).unit) != self.unit and t.size:
+    def refuse_other_kind(self, axis: "TimeAxis", whose: str) -> None:
+        if self.unit != axis.unit:
             raise TypeError(
-                f"These times are {_KIND_NAMES[unit]}, but the curves' t holds "
-                f"{_KIND_NAMES[self.unit]}. Give times of the same kind."
+                f"{whose} times are {_KIND_NAMES[self.unit]}, but the curves' t holds "
+                f"{_KIND_NAMES[axis.unit]}. Give times of the same kind."
             )
+
+    def encode(self, t: np.ndarray) -> np.ndarray:
+        unit = TimeAxis.of(t).unit
+        if t.size:
+            TimeAxis(unit).refuse_other_kind(self, "These")
         if unit is None:
             numbers = t.astype(np.float64, copy=False)
             return numbers - self.origin if self.origin else numbers

@@ -80,7 +80,8 @@ def fit(
     table |= {name: given[name] for name in flags.FIT_OPTIONS if given[name] is not None}
     options, request = to_options(table), Request.from_flags(given)
     options["compute"] = Compute(chunk_size=given["chunk_size"])
-    fitted = run_fit(files, _reading(given), options, request, Messages(quiet), resume, scheduler)
+    job = files, _reading(given), options, request, Messages(quiet)
+    fitted = run_fit(*job, resume, scheduler, given["share_from"])
     return 0 if fitted else NOTHING_FITTED
 
 

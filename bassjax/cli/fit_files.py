@@ -14,10 +14,11 @@ import numpy as np
 import polars as pl
 
 from bassjax.adapters.dask_workers import share_card_with_other_workers
+from bassjax.cli import sharing
 from bassjax.cli.checkpoint import Checkpoint, checkpoint_in, fingerprint
 from bassjax.cli.cluster import map_on_cluster
 from bassjax.cli.messages import Messages, as_flag
-from bassjax.cli.pictures import Choice, write_overview, write_plot
+from bassjax.cli.pictures import Choice, write_overview, write_plot, write_population
 from bassjax.cli.request import Report, Request
 from bassjax.cli.result_tables import dated, tables_of, with_faults
 from bassjax.cli.spooling import spool
@@ -39,7 +40,6 @@ from bassjax.runtime.progress import progress_bar
 from bassjax.status import WITH_RESULTS, Status
 from bassjax.support.limits import InputError
 from bassjax.support.pipeline import ahead, side_by_side
-from bassjax.support.splitting import split_curves
 from bassjax.version import __version__
 
 
@@ -54,6 +54,7 @@ class _Work(NamedTuple):
     plotted: Choice | None
     outline_width: int | None
     axis_labels: tuple[str, str]
+    keep_population: bool
 
 
 class _Done(NamedTuple):
@@ -64,12 +65,10 @@ class _Done(NamedTuple):
 
 def _fit_chunk(setup: Setup, chunk: Chunk) -> tuple[Chunk, Fits, float]:
     start = time.perf_counter()
-    t, y, *weights = (
-        split_curves(column.to_numpy(), chunk.lengths) for column in chunk.points.drop("label")
-    )
+    t, y, weights = sharing.curves_of(chunk)
     numbers = chunk.first + np.arange(len(chunk.names))
-    if weights:
-        setup = setup.with_inputs({setup.input_at("weights")[0]: weights[0]})
+    if weights is not None:
+        setup = setup.with_inputs({setup.input_at("weights")[0]: weights})
     fits = fit_curves(setup, t, y, numbers).named(chunk.names)
     return chunk, fits, time.perf_counter() - start
 
@@ -82,6 +81,8 @@ def _report(work: _Work, chunk: Chunk, fits: Fits, seconds: float) -> _Done:
     kept = {"fit": dated(fits, work.times)} if work.keep_fit else {}
     if work.plotted is not None:
         kept["plot"] = dated(work.plotted.shown(fits, chunk.first), work.times)
+    if work.keep_population and chunk.first == 0:
+        kept["population"] = dated(fits.select(slice(1)), work.times)
     tables = tables_of(fits, work.report, work.times, labels)
     if work.outline_width:
         tables["outlines"] = pl.DataFrame({"mean": outlines_of(fits, work.outline_width)})
@@ -188,6 +189,8 @@ def _write_outputs(
     if work.plotted is not None:
         shown = work.plotted.joined(fits("plot"), has_results, dataset.names)
         write_plot(shown, work.plotted, has_results, request.report.level, outputs["plot"])
+    if work.keep_population and spec.population is not None:
+        write_population(next(fits("population")), request.report.level, outputs["population_plot"])
     if work.outline_width:
         outlines = pl.concat(parts("outlines"))["mean"].to_numpy()
         warned = with_mixing(diagnose(diagnostics, spec), status)
@@ -211,18 +214,24 @@ def run_fit(
     say: Messages,
     resume: bool,
     scheduler: str | None,
+    share_from: Path | None,
 ) -> int:
     """Returns how many curves have results."""
     started, outputs = time.perf_counter(), request.outputs
-    setup = configure({**options, **flags.companions})
+    given, sources = {**options, **flags.companions}, [Path(name) for name in files if name != "-"]
+    if share_from:
+        given["share"], saved_times = sharing.saved_population(share_from)
+    setup = configure(given)
     request.check_against(setup.spec)
-    request.check([Path(name) for name in files if name != "-"])
+    request.check([*sources, share_from] if share_from else sources)
 
     with ExitStack() as stack:
         checkpoint = stack.enter_context(checkpoint_in(_working_folder(outputs, resume, stack)))
         inputs = [spool(name, checkpoint.scratch, i) for i, name in enumerate(files)]
         dataset = Dataset(inputs, flags, checkpoint.scratch, say)
         report, times = request.report_for(dataset.times), dataset.times
+        if share_from:
+            sharing.refuse_other_times(share_from, saved_times, times)
         name, length = setup.input_at("repeat")
         if isinstance(length, str):
             setup = setup.with_inputs({name: times.length(name, length)})
@@ -235,9 +244,11 @@ def run_fit(
                 [x.name for x in dataset.inputs],
             ],
             "settings": repr((flags, settings, report, sorted(outputs), parquet, request.plotted)),
+            "population": share_from and fingerprint([share_from]),
             "version of bassjax": __version__,
         }
         checkpoint.begin(run, resume, say)
+        setup = sharing.learnt_from(dataset, setup, say)
         numeric_labels = times.kind == "number" and parquet
         plotted = Choice.of(request.plotted, dataset.names) if "plot" in outputs else None
         width = outline_width(len(dataset.names)) if "overview" in outputs else None
@@ -250,6 +261,7 @@ def run_fit(
             plotted,
             width,
             dataset.axis_labels,
+            "population_plot" in outputs,
         )
         # A file of points is written while the fitting goes on, and takes its name last.
         points = outputs.get("points", STDOUT)

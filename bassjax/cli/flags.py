@@ -133,6 +133,12 @@ reading_flags = _together(
 model_flags = _together(
     *(_flag_for(name, declared) for name, declared in FIT_OPTIONS.items()),
     option(
+        "--share-from",
+        metavar="FIT",
+        type=click.Path(exists=True, dir_okay=False, path_type=Path),
+        help="Use what a saved fit with --share has learnt.",
+    ),
+    option(
         "--config",
         type=click.Path(exists=True, dir_okay=False, path_type=Path),
         help="Settings in TOML; flags win.",
@@ -166,6 +172,9 @@ output_flags = _together(
         "--plot-curves", metavar="NAME", multiple=True, help="The curves for --plot, such as A1,B*."
     ),
     option("--overview", type=PATH, help="One picture of all the curves, with warnings in red."),
+    option(
+        "--population-plot", type=PATH, help="With --share, a picture of what the curves share."
+    ),
     option(
         "--grid", metavar="[FIRST,LAST,]COUNT", help="Predict on an even grid, not at the data."
     ),

@@ -9,6 +9,7 @@ import numpy as np
 from bassjax.results.choosing import matching
 from bassjax.results.fits import Fits, concatenate
 from bassjax.results.outlines import Overview
+from bassjax.results.result import Result
 from bassjax.support.atomic import whole_file
 
 if TYPE_CHECKING:
@@ -84,3 +85,10 @@ def write_overview(overview: Overview, path: Path) -> None:
     from bassjax.results.overview import plot_overview
 
     _save(plot_overview(*overview), path)
+
+
+def write_population(fits: Fits, level: float, path: Path) -> None:
+    _without_a_screen()
+    population = Result(fits).population
+    assert population is not None
+    _save(population.plot(level), path)

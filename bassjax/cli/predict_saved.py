@@ -6,8 +6,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from bassjax.batch.time_axis import TimeAxis
-from bassjax.cli.pictures import Choice, write_overview, write_plot
+from bassjax.cli.pictures import Choice, write_overview, write_plot, write_population
 from bassjax.cli.request import Request
 from bassjax.cli.result_tables import (
     dated,
@@ -32,24 +31,26 @@ _FORMAT_OF_UNIT = {
 }
 
 
-def _in_plain_numbers(fits: Fits) -> Fits:
-    if shift := fits.context.axis.start:
-        fits = fits.changed(lambda g: g._replace(rows=g.rows._replace(t=g.rows.t + shift)))
-    return fits.with_axis(TimeAxis())
+def read_saved(path: Path) -> tuple[Fits, TimeFormat]:
+    """With t in the plain numbers that the command counts in."""
+    saved, written = read_fit(path)
+    times = TimeFormat(**written) if written else _FORMAT_OF_UNIT[saved.context.axis.unit]
+    return saved.in_plain_numbers(), times
 
 
 def run_predict(path: Path, request: Request) -> None:
     request.check([path])
-    saved, written = read_fit(path)
+    saved, times = read_saved(path)
     request.check_against(saved.context.spec)
-    times = TimeFormat(**written) if written else _FORMAT_OF_UNIT[saved.context.axis.unit]
     names = saved.names or ["/".join(map(str, i)) or "y" for i in np.ndindex(saved.shape)]
-    fits, report = _in_plain_numbers(saved.flat()).named(names), request.report_for(times)
+    fits, report = saved.flat().named(names), request.report_for(times)
 
     if "plot" in request.outputs:
         choice = Choice.of(request.plotted, names)
         shown = dated(choice.shown(fits, 0), times)
         write_plot(shown, choice, fits.has_results, report.level, request.outputs["plot"])
+    if "population_plot" in request.outputs:
+        write_population(dated(fits, times), report.level, request.outputs["population_plot"])
     if "overview" in request.outputs:
         write_overview(overview_of(fits), request.outputs["overview"])
     if "summary" in request.outputs:

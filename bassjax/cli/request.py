@@ -21,6 +21,7 @@ _FLAGS = {
     "fit": "--save",
     "plot": "--plot",
     "overview": "--overview",
+    "population_plot": "--population-plot",
 }
 
 
@@ -103,15 +104,17 @@ class Request:
 
     def check(self, inputs: Sequence[Path]) -> None:
         check_destinations({_FLAGS[name]: path for name, path in self.outputs.items()}, inputs)
-        for name in {"plot", "overview"} & set(self.outputs):
+        for name in {"plot", "overview", "population_plot"} & set(self.outputs):
             if self.outputs[name].suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg"):
                 raise InputError(
-                    f"--{name} {self.outputs[name]} must end in .png, .pdf, .svg or .jpg."
+                    f"{_FLAGS[name]} {self.outputs[name]} must end in .png, .pdf, .svg or .jpg."
                 )
 
     def check_against(self, spec: Spec) -> None:
         if self.report.jumps and not spec.jumps:
             raise InputError("--jump-table needs a fit with --jumps.")
+        if "population_plot" in self.outputs and not spec.share:
+            raise InputError("--population-plot needs a fit with --share or --share-from.")
         if self.report.part != "whole" and spec.repeats != "season":
             raise InputError("--part needs a fit with --season.")
 

@@ -89,6 +89,8 @@ def summary_table(fits: Fits) -> pl.DataFrame:
     for name in model_of(fits.context.spec).summarised:
         whole = (replace(fits, groups=(group,), ragged=None) for group in fits.groups)
         figures[name] = fits.per_curve([marginals(x)[name].quantile(0.5) for x in whole])
+    if (scores := result.scores) is not None and (unusual := result.unusual) is not None:
+        figures |= {"unusual": unusual} | {f"score_{k}": x for k, x in enumerate(scores.T, 1)}
     figures |= {f"p_{name}": p for name, p in result.checks._asdict().items()}
     figures |= result.diagnostics._asdict() if result.diagnostics else {}
     status = pl.Series(result.status.astype(np.int8))

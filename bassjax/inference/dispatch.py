@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from bassjax.inference import alternatives, laplace, penalty
+from bassjax.inference import alternatives, laplace, penalty, sharing
 from bassjax.inference.convergence import Diagnostics
 from bassjax.inference.method import Method
 from bassjax.model.curve import Scalar
@@ -17,6 +17,8 @@ def infer(
     """The posterior of the hyperparameters, the log evidence, and a sampler's diagnostics."""
     if method.penalty:
         return *penalty.infer(problem, log_lambda), None
+    if problem.spec.population is not None:
+        return *sharing.infer(problem, method.laplace), None
     if method.name == "inla":
         from bassjax.inference import inla
 

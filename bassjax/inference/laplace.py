@@ -44,7 +44,7 @@ class Search(NamedTuple):
     inflation: Scalar
 
 
-def _update_latent(
+def update_latent(
     problem: Problem, hyper: Hyper, smoothed: Smoothed, tau: Scalar, scores: Scores | None = None
 ) -> tuple[Hyper, Scalar]:
     """New latent variables, and the factor that their uncertainty puts on variances."""
@@ -96,7 +96,7 @@ def _step(problem: Problem, prior: Field | None, search: Search) -> Search:
         step * (gradient - curvature * step / 2)
     )
     log_joint += level_step * (level_gradient - level_curvature * level_step / 2)
-    hyper, inflation = _update_latent(problem, hyper, smoothed, tau, scores)
+    hyper, inflation = update_latent(problem, hyper, smoothed, tau, scores)
     hyper = hyper._replace(level=hyper.level + level_step, field=field)
     log_evidence = log_joint + (math.log(2 * math.pi) - newton.log_det_ratio) / 2
     return together(Search(hyper, step, log_evidence, newton.variance, 1 / tau, inflation))
@@ -116,7 +116,7 @@ def first_guess(problem: Problem) -> Hyper:
             )
             smoothed = problem.smooth(hyper)
             tau = 1 / problem.noise_variance(hyper, smoothed.misfit)
-            return _update_latent(problem, hyper, smoothed, tau)[0]
+            return update_latent(problem, hyper, smoothed, tau)[0]
 
         hyper = iterate(screen, hyper, tuning.screening_steps)
     level = starting_level(problem, hyper.latent)

@@ -172,6 +172,7 @@ def _forward_step(
     return following, ((*state.mean[:2], residual), scores, spread)
 
 
+@partial(jax.jit, static_argnames="schedule", inline=True)  # so that it is traced once
 def solve(
     system: System, schedule: Schedule, forces: Float[Array, "2 columns"] | None = None
 ) -> Solved:

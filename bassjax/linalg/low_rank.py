@@ -4,15 +4,17 @@ Either way the posterior's mean is one combination of the columns' means, and it
 that of the sweeps plus or minus the outer products of some others, the loadings.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float
 
 from bassjax.linalg import dense, extended
 from bassjax.linalg.extended import Columns, Means, Solved, System
+from bassjax.linalg.loops import in_any_curve
 from bassjax.linalg.schedule import Schedule
 
 
@@ -39,9 +41,25 @@ def alone(system: System, schedule: Schedule) -> Joined:
     return Joined(solved, solved.means, jnp.ones((1, 1), system.y.dtype), 1, solved.log_det)
 
 
-def with_regressors(system: System, regressors: Columns, schedule: Schedule) -> Joined:
+def _solved(system: System, schedule: Schedule, spline: Array | bool) -> Solved:
+    """Where there is no spline, the residuals are the data. Curves that are mapped over must agree
+    on that."""
+
+    def without() -> Solved:
+        shapes = jax.eval_shape(partial(extended.solve, schedule=schedule), system)
+        zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+        return zeros._replace(means=zeros.means._replace(residual=system.y))
+
+    if isinstance(spline, bool):
+        return extended.solve(system, schedule) if spline else without()
+    return lax.cond(in_any_curve(spline), lambda: extended.solve(system, schedule), without)
+
+
+def with_regressors(
+    system: System, regressors: Columns, schedule: Schedule, spline: Array | bool = True
+) -> Joined:
     """Their coefficients have standard normal priors, and are minus the combination's."""
-    solved = extended.solve(system._replace(y=jnp.hstack([system.y, regressors])), schedule)
+    solved = _solved(system._replace(y=jnp.hstack([system.y, regressors])), schedule, spline)
     means = solved.means
     # As sums of squares, the misfits stay positive where the spline absorbs a regressor.
     terms = zip((system.p, *system.variances), (means.residual, *means.scores), strict=True)

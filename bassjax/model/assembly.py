@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import cache, cached_property, reduce
+from functools import cached_property, lru_cache, reduce
 from itertools import accumulate, pairwise
 from typing import NamedTuple, TypeVar
 
@@ -83,6 +83,10 @@ class Model:
         return sum(term.column_count(self.spec) for term in self.terms)
 
     @property
+    def fewest_points(self) -> int:
+        return min([Term.fewest_points, *(term.fewest_points for term in self.terms)])
+
+    @property
     def closed(self) -> bool:
         """Whether the spline's end meets its start."""
         return any(term.closes for term in self.terms)
@@ -114,7 +118,7 @@ class Model:
         return Parts(self.likelihood(prior, noise), noise, terms)
 
 
-@cache
+@lru_cache(maxsize=256)
 def model_of(spec: Spec) -> Model:
     def chosen(offered: tuple[type[Role], ...], default: type[Role]) -> type[Role]:
         return next((part for part in offered if part.asked_by(spec)), default)

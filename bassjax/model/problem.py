@@ -83,7 +83,7 @@ class Problem:
 
     def basis_at(self, position: Points) -> basis.Basis:
         if self.spec.knots_by_rank:
-            place = (self.curve.rank.astype(self.dtype) - 0.5) / (self.curve.n - 1)
+            place = (self.curve.rank.astype(self.dtype) - 0.5) / jnp.maximum(self.curve.n - 1, 1)
             return basis.linear(place, self.segments, self.size, self.schedule)
         smooth = self.spec.model == "sde2" and self.spec.mesh == "cubic"
         return (basis.quadratic if smooth else basis.linear)(

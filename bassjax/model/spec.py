@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from bassjax.linalg.stages import CUBIC, LINEAR, Kicks
+from bassjax.model.shared_curves import SharedCurves
 from bassjax.options.declared import COUNTS, ErrorsName, LinkName, MeshName, ModelName, NoiseName
 from bassjax.options.settings import Priors
 
@@ -24,6 +25,8 @@ class Spec:
     link: LinkName = "identity"
     jumps: bool = False
     repeats: Literal["period", "season"] | None = None
+    share: bool = False
+    population: SharedCurves | None = None  # once it has been learnt
     part: PartName = "whole"  # that a query is about. A fit is always of the whole
 
     @property

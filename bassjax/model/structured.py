@@ -33,6 +33,8 @@ class Structure(NamedTuple):
     columns: Regressors | None  # of all the terms, side by side
     in_part: np.ndarray  # which of those belong to the part in question
     closed: bool
+    known: Regressors | None  # a curve that is added as it is, and then the loadings of its error
+    spline: Array | bool  # whether there is one
 
 
 class Posterior(NamedTuple):
@@ -52,10 +54,13 @@ class Posterior(NamedTuple):
     def with_columns(self, deriv: int, spline: Columns) -> Columns:
         """The mean and the loadings of the part in question, given those of the spline."""
         columns, in_part = self.structure.columns, self.structure.in_part
-        if columns is None or not in_part.any():
-            return spline
-        added = -columns[deriv] @ (self.joined.combination[1:] * in_part[:, None])
-        return spline + added if self.with_spline else added
+        whole = spline
+        if columns is not None and in_part.any():
+            added = -columns[deriv] @ (self.joined.combination[1:] * in_part[:, None])
+            whole = spline + added if self.with_spline else added
+        if (known := self.structure.known) is None or not self.with_spline:
+            return whole
+        return jnp.hstack([whole[:, :1] + known[deriv][:, :1], whole[:, 1:], known[deriv][:, 1:]])
 
     def state(self) -> State:
         means, spread = self.joined.means, self.joined.solved.spread
@@ -85,6 +90,16 @@ class Posterior(NamedTuple):
         rows = self.joined.combination[1:]
         return rows[:, 0] ** 2, 1 - jnp.sum(rows[:, 1:] ** 2, axis=1)
 
+    def column_dof(self) -> Scalar | float:
+        coefficients = self.coefficients()
+        return 0.0 if coefficients is None else jnp.sum(coefficients[1])
+
+    def smoothed(self) -> sweeps.Smoothed:
+        system, state, (value, slope, *_) = self.system, self.state(), self.joined.means.scores
+        roughness = (system.bend * value**2 + system.q * slope**2)[:, 0]
+        log_det, misfit = self.joined.log_det, self.misfit()
+        return sweeps.Smoothed(state.w, state.ww, roughness, self.dof(), log_det, misfit)
+
     def dof(self) -> Points:
         (value, slope), q = self.curvatures(), self.system.q[:, 0]
         dof = self.system.bend[:, 0] * value + q * slope
@@ -107,6 +122,8 @@ class StructuredProblem(Problem):
     def structure(self, latent: Latent) -> Structure:
         jumps = [x for term in self.terms if (x := term.jump_variance(latent)) is not None]
         columns = [each for term in self.terms if (each := term.columns(latent)) is not None]
+        known = [curve for term in self.terms if (curve := term.known_curve(latent)) is not None]
+        kept = [flag for term in self.terms if (flag := term.keeps_spline(latent)) is not None]
         in_part = np.repeat(
             [self.spec.part in ("whole", term.belongs_to) for term in self.terms],
             np.array([term.column_count(self.spec) for term in self.terms], int),
@@ -118,15 +135,22 @@ class StructuredProblem(Problem):
             jax.tree.map(lambda *x: jnp.hstack(x), *columns) if columns else None,
             in_part,
             self.model.closed,
+            known[0] if known else None,
+            kept[0] if kept else True,
         )
 
-    def posterior(self, hyper: Hyper) -> Posterior:
+    def posterior(self, hyper: Hyper, spline: bool | None = None) -> Posterior:
+        """Saying whether there is a `spline` spares the tracing of the other case."""
         structure, (p, y) = self.structure(hyper.latent), self.as_gaussian(hyper)
+        structure = structure if spline is None else structure._replace(spline=spline)
+        y = y if structure.known is None else y - structure.known.value[:, 0]
         q, p = self.mass * self.rate(hyper), p / structure.independent
         system = System(self.curve.h, q, p, y, structure.jump, structure.correlated)
         system = jax.tree.map(lambda x: x[:, None], system)
         if structure.columns is not None:
-            joined = low_rank.with_regressors(system, structure.columns.value, self.schedule)
+            joined = low_rank.with_regressors(
+                system, structure.columns.value, self.schedule, structure.spline
+            )
         else:
             joined = (low_rank.closed if structure.closed else low_rank.alone)(
                 system, self.schedule
@@ -134,18 +158,11 @@ class StructuredProblem(Problem):
         return Posterior(system, structure, joined, self.spec.with_spline)
 
     def smooth_with_scores(self, hyper: Hyper) -> tuple[sweeps.Smoothed, Scores]:
-        posterior = self.posterior(hyper)
-        system, state, (value, slope, *_) = (
-            posterior.system,
-            posterior.state(),
-            posterior.joined.means.scores,
-        )
-        roughness = (system.bend * value**2 + system.q * slope**2)[:, 0]
-        log_det = posterior.joined.log_det + self.curve.n * jnp.log(posterior.structure.independent)
-        smoothed = sweeps.Smoothed(
-            state.w, state.ww, roughness, posterior.dof(), log_det, posterior.misfit()
-        )
-        return smoothed, Scores((value[:, 0], posterior.curvatures()[0]), posterior.coefficients())
+        posterior = self.posterior(hyper, spline=True)
+        smoothed, value = posterior.smoothed(), posterior.joined.means.scores[0][:, 0]
+        log_det = smoothed.log_det + self.curve.n * jnp.log(posterior.structure.independent)
+        scores = Scores((value, posterior.curvatures()[0]), posterior.coefficients())
+        return smoothed._replace(log_det=log_det), scores
 
     def smooth(self, hyper: Hyper) -> sweeps.Smoothed:
         return self.smooth_with_scores(hyper)[0]
@@ -155,13 +172,12 @@ class StructuredProblem(Problem):
         posterior = self.posterior(hyper)
         system, (value, slope, *_) = posterior.system, posterior.joined.means.scores
         bend = self.rate(hyper)[..., None] * (slope + system.h / 2 * value)
-        edf = self.spec.flat_terms + total(posterior.dof())
+        edf = self.spec.flat_terms * posterior.structure.spline + total(posterior.dof())
         if system.jump is not None:
             edf += total(system.jump[:, 0] * posterior.curvatures()[0])
-        if (coefficients := posterior.coefficients()) is not None:
-            edf += jnp.sum(coefficients[1])
+        edf += posterior.column_dof()
         left_out, curvature = (
-            posterior.left_out(system.y[:, 0]),
+            posterior.left_out(self.as_gaussian(hyper)[1]),
             posterior.with_columns(2, bend)[:, 0],
         )
         return sweeps.Marginals(posterior.state(), left_out, curvature, posterior.misfit(), edf)
@@ -176,7 +192,8 @@ class StructuredProblem(Problem):
         posterior = self.posterior(hyper)
         joined = posterior.joined
         drawn, last = extended.deviations(posterior.system, joined.solved, normals, self.schedule)
-        more = more[: len(joined.combination) - 1]
+        drawn = tuple(jnp.where(posterior.structure.spline, x, 0) for x in drawn)
+        more = more[: posterior.with_columns(0, joined.means.value).shape[1] - 1]
         if posterior.structure.closed:
             mismatch = jnp.stack([end - x[0] for x, end in zip(drawn, last, strict=True)])
             more = -joined.combination[1:, 1:].T @ mismatch

@@ -147,6 +147,15 @@ class FitOptions(ModelOptions, total=False):
             checked_in_use=True,
         ),
     ]
+    share: Annotated[
+        object,  # or a `Population`
+        Option(
+            "Learn what the curves have in common, and fit each with that.",
+            False,
+            switch=True,
+            checked_in_use=True,
+        ),
+    ]
     method: Annotated[
         MethodName, Option("The method of inference.", "laplace", get_args(MethodName))
     ]

@@ -109,20 +109,19 @@ def moments(problem: Problem, mixture: Mixture, deriv: int = 0, floored: bool = 
     """A fit asks for its noise variances `floored`, and keeps them in the mixture from then on."""
     curve, zero = problem.curve, problem.curve.zeros()
     noise_shape = problem.noise.pattern.shape(problem.parts.start())
+    no_noise = jnp.zeros_like(zero * noise_shape)
+    zeros = curve.zeros(2, len(curve.y)) if deriv == BOTH else curve.zeros(len(curve.y))
 
     def one(k: Array) -> Component:
         run = partial(component_moments, problem, mixture, k, deriv, floored)
-        if not problem.search.scenarios:
+        if problem.is_markov or len(mixture.probability) <= len(problem.search.offsets):
             return run()
-        # Half of them are often ruled out.
-        nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(run))
+        # Whole alternatives are often ruled out.
+        nothing = Component(zeros, zeros, (no_noise, zero), (zero, zero))
         return lax.cond(in_any_curve(mixture.probability[k] > 0), run, lambda: nothing)
 
     mean, variance, (noise, edf), (noises, excess) = blend(
-        mixture.probability,
-        one,
-        curve.zeros(2, len(curve.y)) if deriv == BOTH else curve.zeros(len(curve.y)),
-        (jnp.zeros_like(zero * noise_shape), zero),
+        mixture.probability, one, zeros, (no_noise, zero)
     )
     return Moments(mean, variance, noise, edf, noises, jnp.maximum(excess, 1))
 

@@ -127,6 +127,18 @@ class Fits:
     def with_axis(self, axis: TimeAxis) -> "Fits":
         return replace(self, context=replace(self.context, axis=axis))
 
+    def in_plain_numbers(self) -> "Fits":
+        """With t counted from 0, and for dates in days from 1970."""
+        shift, spec = self.context.axis.start, self.context.spec
+        fits = (
+            self.changed(lambda g: g._replace(rows=g.rows._replace(t=g.rows.t + shift)))
+            if shift
+            else self
+        )
+        if spec.population is not None:
+            spec = replace(spec, population=spec.population.shifted(shift))
+        return replace(fits, context=replace(self.context, spec=spec, axis=TimeAxis()))
+
     def labelled(self, axis_labels: tuple[str, str]) -> "Fits":
         return replace(self, context=replace(self.context, axis_labels=axis_labels))
 

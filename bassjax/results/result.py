@@ -22,8 +22,9 @@ from bassjax.results.fits import Fits, Group, Index, PerPoint
 from bassjax.results.jump_table import jump_table
 from bassjax.results.marginals import Marginal, marginals
 from bassjax.results.outlines import overview_of
+from bassjax.results.population import Population
 from bassjax.results.prediction import Band, Prediction, at_data, part_of, predict
-from bassjax.results.scales import ScaleName
+from bassjax.results.scales import ScaleName, link_for
 from bassjax.support.arrays import AnyArray, Tree, is_traced, on_host
 
 if TYPE_CHECKING:
@@ -139,6 +140,35 @@ class Result:
     def diagnostics(self) -> Diagnostics | None:
         """A sampler's `rhat`, `ess_bulk`, `ess_tail`, `divergences` and `acceptance`, per curve."""
         return self._per_curve(lambda group: group.fitted.diagnostics)
+
+    @property
+    def population(self) -> Population | None:
+        """With `share`, the batch's mean curve and components. Otherwise None."""
+        context = self._fits.context
+        if context.spec.population is None:
+            return None
+        return Population(
+            context.spec.population, context.axis, link_for(context.spec), context.axis_labels
+        )
+
+    def _shared(self, name: str) -> AnyArray:
+        def of_group(group: Group) -> AnyArray:
+            values, edf = on_host((group.fitted.mixture.latent[name], group.fitted.edf))
+            values = values.squeeze(edf.ndim)
+            return values + 0 * edf.reshape(edf.shape + (1,) * (values.ndim - edf.ndim))
+
+        return self._per_curve(of_group)
+
+    @property
+    def scores(self) -> AnyArray | None:
+        """With `share`, each curve's score on each component, shaped (*curves, components)."""
+        shared = self._fits.context.spec.population
+        return None if shared is None else self._shared("shared_scores")[..., : shared.components]
+
+    @property
+    def unusual(self) -> AnyArray | None:
+        """With `share`, the probability that the population does not describe each curve."""
+        return None if self.population is None else self._shared("shared_unusual")
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -17,6 +17,7 @@ from bassjax.inference.convergence import Diagnostics
 from bassjax.kernels.fit import Fitted
 from bassjax.model.mixture import Mixture
 from bassjax.model.parts import Latent
+from bassjax.model.shared_curves import SharedCurves
 from bassjax.model.spec import Spec
 from bassjax.options.inputs import INPUTS
 from bassjax.options.settings import Compute, Priors
@@ -29,7 +30,7 @@ from bassjax.support.atomic import whole_file
 from bassjax.support.limits import LARGEST_UNPACKED, InputError, check_packing
 from bassjax.version import __version__
 
-FORMAT = 3
+FORMAT = 4
 _MANIFEST = "bassjax.json"
 _PER_CURVE = ("edf", "log_evidence", "status")
 _INPUTS = {x.place for x in INPUTS.values()} & set(Rows._fields)
@@ -109,10 +110,12 @@ def _unrepeated(x: np.ndarray) -> np.ndarray:
 def write_fit(fits: Fits, path: Path, times: Json | None = None) -> None:
     """`times` is how a file wrote its times, for the command to write them the same way."""
     context = fits.context
+    spec = dataclasses.asdict(context.spec)
+    population, _ = spec.pop("population") or {}, spec.pop("part")
     manifest = {
         "format": FORMAT,
         "written_by": __version__,
-        "spec": {k: x for k, x in dataclasses.asdict(context.spec).items() if k != "part"},
+        "spec": spec,
         "method": context.method,
         "chains": context.chains,
         "axis": dataclasses.asdict(context.axis),
@@ -122,6 +125,7 @@ def write_fit(fits: Fits, path: Path, times: Json | None = None) -> None:
         "axis_labels": context.axis_labels,
     }
     arrays = {} if fits.ragged is None else {"lengths": fits.ragged.lengths}
+    arrays |= {f"population/{name}": np.asarray(x) for name, x in population.items()}
     for i, group in enumerate(fits.groups):
         for name, x in _arrays(group).items():
             arrays[f"{i}/{name}"] = _unrepeated(x) if name in _MAY_BE_SHARED else x
@@ -169,6 +173,11 @@ def _read(arrays: dict[str, np.ndarray], manifest: Json) -> Fits:
         ragged = Ragged(tuple(arrays[f"{i}/members"] for i in numbers), arrays["lengths"])
     saved = _from_format_1(manifest["spec"]) if manifest["format"] == 1 else manifest["spec"]
     spec = Spec(**saved | {"priors": Priors(**saved["priors"])})
+    if spec.share:
+        members: Json = {
+            k: x if x.ndim else x.item() for k, x in _inside(arrays, "population").items()
+        }
+        spec = dataclasses.replace(spec, population=SharedCurves(**members))
     axis = TimeAxis(**manifest["axis"])
     labels = tuple(manifest.get("axis_labels", "ty"))
     context = Context(

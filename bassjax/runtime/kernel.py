@@ -65,7 +65,7 @@ class Sharing(IntEnum):
     DESIGN = 2
 
 
-_OF_Y = ("y", "rounding", "log_scale")
+_OF_Y = ("y", "rounding", "log_scale", "terms_of_y")
 _SHARED = {
     Sharing.NOTHING: (),
     Sharing.COUNTS: ("rank", "n"),

@@ -77,7 +77,7 @@ def _with_reused_code(
     else:
         small = code_reuse.interpreted_shape(job, code.kernel.values_held(job.length))
         small = small if jax_version.TESTED and plan.devices[0].platform == "cpu" else None
-        shape = code_reuse.choose_on_cpu(code.kernel, best, small, job, at_hand)
+        shape = code_reuse.choose_on_cpu(repr(code.kernel), best, small, job, at_hand)
         if small and not shape.interpreted and not has_threads("JAX"):
             shape = small
     return with_tasks(plan._replace(shape=shape), job.curves, job.workload)

@@ -143,6 +143,27 @@ class Counts(Linked):
         above = xp.hypot(size * (upper - mean), quantile(1 - tail) - size * mean)
         return per_unit(size * mean - below), per_unit(size * mean + above)
 
+    @staticmethod
+    def first_values(y: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        return np.log((y * weight + 0.5) / np.where(weight > 0, weight, 1))
+
+    @staticmethod
+    def pooled_dispersion(count: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> float:
+        """Given each count's mean, and the variance of its log."""
+        return 0.0
+
+    @classmethod
+    def linearised(  # type: ignore[override]
+        cls, y: np.ndarray, weight: np.ndarray, mean: np.ndarray, variance: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A count far above its mean gets more weight, which shortens Newton's step."""
+        count, variance = y * weight, np.minimum(variance, 4)
+        expected = weight * np.exp(np.minimum(mean + variance / 2, 60))
+        score = count - expected + PRIOR_EVENTS * weight / weight.sum(axis=1, keepdims=True)
+        curvature = np.maximum(expected, score / 4)
+        inflated = 1 + expected * cls.pooled_dispersion(count, expected, variance)
+        return mean + score / np.where(weight > 0, curvature, 1), curvature / inflated
+
     @property
     def size(self) -> Points:
         assert self.curve.size is not None

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import ClassVar, NamedTuple
 
+import numpy as np
 from jax import Array
 
 from bassjax.model.curve import Points, Scalar
@@ -98,6 +99,20 @@ class Likelihood(Part, ABC):
         cls, new: Predictive, tails: type[Tails], tail: float
     ) -> tuple[AnyArray, AnyArray]:
         """The limits for a new observation, with the probability `tail` beyond each."""
+
+    # For learning what a batch shares. y is per unit of size, where there is one.
+
+    @staticmethod
+    def first_values(y: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        """Of the curves, on the link's scale."""
+        return y
+
+    @staticmethod
+    def linearised(
+        y: np.ndarray, weight: np.ndarray, mean: np.ndarray, variance: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Working observations and their weights, about curves of this mean and variance."""
+        return y, weight
 
     # For one standardised curve.
 

@@ -6,6 +6,7 @@ from types import ModuleType
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from bassjax.linalg.loops import total
@@ -45,6 +46,13 @@ class NegativeBinomial(Counts):
     ) -> AnyArray:
         dispersion = namespace(mean).exp(latent["log_dispersion"][..., :1])
         return special.betainc(1 / dispersion, count + 1, 1 / (1 + dispersion * size * mean))
+
+    @staticmethod
+    def pooled_dispersion(count: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> float:
+        """By the method of moments."""
+        weight = (1 + _FIRST_DISPERSION * mean) ** -2
+        excess = (count - mean) ** 2 + mean**2 * variance - mean
+        return float(np.clip(np.sum(weight * excess) / np.sum(weight * mean**2), 0, 10))
 
     def start(self) -> Latent:
         first = self.curve.zeros() + math.log(_FIRST_DISPERSION)

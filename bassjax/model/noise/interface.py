@@ -9,6 +9,7 @@ from statistics import NormalDist
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import PRNGKeyArray
 
@@ -17,6 +18,7 @@ from bassjax.model.curve import Points, Scalar
 from bassjax.model.noise.level import NoiseLevel
 from bassjax.model.parts import EVERY_METHOD, Latent, Part
 from bassjax.model.priors import normal_log_density
+from bassjax.model.spec import Spec
 from bassjax.support.arrays import AnyArray, namespace
 
 Position = dict[str, Array]  # unconstrained coordinates, for samplers
@@ -46,6 +48,11 @@ class Tails(Sampled):
     def weight(self, latent: Latent) -> Points | None:
         """A factor on each observation's precision, which a new observation does not share."""
         return None
+
+    @staticmethod
+    def expected_weight(spec: Spec, squared: np.ndarray) -> np.ndarray | float:
+        """The same on the host, given each expected τp(y - f)²."""
+        return 1.0
 
     def draw_latent(self, key: PRNGKeyArray, latent: Latent, squared: Points) -> Latent:
         """A Gibbs step, given each τp(y - f)²."""

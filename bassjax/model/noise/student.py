@@ -84,6 +84,11 @@ class Student(Tails):
     def weight(self, latent: Latent) -> Points:
         return latent["weight"]
 
+    @staticmethod
+    def expected_weight(spec: Spec, squared: np.ndarray) -> np.ndarray:
+        df = _fixed_df(spec) or STARTING_DF
+        return (df + 1) / (df + squared)
+
     def update(self, latent: Latent, residuals: Residuals) -> Update:
         """By variational EM: each ρ becomes its mean, given its expected squared error."""
         df, observed = latent["df"], self.curve.observed

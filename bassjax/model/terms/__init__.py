@@ -4,5 +4,6 @@ from bassjax.model.terms.cycle import Cycle
 from bassjax.model.terms.interface import Term
 from bassjax.model.terms.jumps import Jumps
 from bassjax.model.terms.season import Season
+from bassjax.model.terms.shared import Shared
 
-TERMS: tuple[type[Term], ...] = (Jumps, Cycle, Season)
+TERMS: tuple[type[Term], ...] = (Jumps, Cycle, Season, Shared)

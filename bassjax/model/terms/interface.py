@@ -1,4 +1,4 @@
-"""What a term can add to the spline: columns, jumps, or the condition that its ends meet."""
+"""What a term can add to the spline: columns, a known curve, jumps, or ends that meet."""
 
 from typing import ClassVar, NamedTuple
 
@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from bassjax.model.curve import Points, Scalar
 from bassjax.model.parts import Latent, Part
+from bassjax.model.shared_curves import SharedCurves
 from bassjax.model.spec import Spec
 from bassjax.support.arrays import AnyArray
 
@@ -26,26 +27,38 @@ class Sampling(NamedTuple):
     observed: AnyArray
     spacing: AnyArray  # the typical gap, which is the standardised unit of t
     repeat: AnyArray | None  # the length of a period or a season
+    centre: AnyArray  # the spline is centre + scale times the standardised one
+    scale: AnyArray
+    population: SharedCurves | None
 
 
 class Term(Part):
     belongs_to: ClassVar[str] = "trend"  # the `part` of `predict` that has its columns
     closes: ClassVar[bool] = False
+    fewest_points: ClassVar[int] = 4  # that a curve needs
 
     @staticmethod
     def prepared(sampling: Sampling) -> dict[str, AnyArray]:
-        """Arrays for `Curve.terms`. On the host they are computed in float64."""
+        """Arrays for `Curve.terms`. On the host they are computed in float64. The name of one
+        that depends on y begins with `y_`, so that curves can still share the others."""
         return {}
 
     def prepared_array(self, name: str) -> Array:
-        assert self.curve.terms is not None
-        return self.curve.terms[name]
+        return ((self.curve.terms or {}) | (self.curve.terms_of_y or {}))[name]
 
     @staticmethod
     def column_count(spec: Spec) -> int:
         return 0
 
     def columns(self, latent: Latent) -> Regressors | None:
+        return None
+
+    def known_curve(self, latent: Latent) -> Regressors | None:
+        """One that is added as it is. Any further columns are loadings of its error."""
+        return None
+
+    def keeps_spline(self, latent: Latent) -> Array | None:
+        """If the term can stand without the spline: whether the spline is there."""
         return None
 
     def jump_variance(self, latent: Latent) -> Points | None:

@@ -47,7 +47,7 @@ class Season(Term):
 
     @staticmethod
     def prepared(sampling: Sampling) -> dict[str, AnyArray]:
-        t, observed, spacing, length = sampling
+        t, observed, spacing, length, *_ = sampling
         assert length is not None
         phase = 2 * np.pi * turns(t, observed, length)[1]
         return {"season_phase": phase, "season_length": (length / spacing)[:, 0]}

@@ -1,0 +1,125 @@
+"""A batch's mean curve, and its components as columns with standard normal scores."""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bassjax.model.curve import Scalar
+from bassjax.model.parts import Alternatives, Latent, Residuals, Update
+from bassjax.model.search_settings import SearchSettings
+from bassjax.model.shared_curves import hermite
+from bassjax.model.spec import Spec
+from bassjax.model.terms.interface import Regressors, Sampling, Term
+from bassjax.options.advice import Use
+from bassjax.support.arrays import AnyArray, namespace
+
+
+class Shared(Term):
+    """Columns are in units of the noise's sd, so `shared_scale` is its inverse. 0 turns the term
+    off, and `own_spline` turns the spline off."""
+
+    fewest_points = 1
+
+    @staticmethod
+    def asked_by(spec: Spec) -> Use | None:
+        return Use("share", True) if spec.share else None
+
+    @staticmethod
+    def tuned(search: SearchSettings) -> SearchSettings:
+        """Both corrections assume that the spline is the whole curve."""
+        return replace(search, cross_validates=False, floors_noise=False)
+
+    @staticmethod
+    def column_count(spec: Spec) -> int:
+        return 0 if spec.population is None else spec.population.columns
+
+    @staticmethod
+    def prepared(sampling: Sampling) -> dict[str, AnyArray]:
+        """The splines stay in the population's units, so that curves on one grid share them."""
+        xp, shared = namespace(sampling[:-1]), sampling.population
+        assert shared is not None
+        centre, unit = shared.value[0].mean(), np.abs(shared.error[0, 0]).mean()
+        padding = np.zeros((shared.columns - shared.components, len(shared.t)))
+        value = np.vstack([shared.value[0] - centre, shared.value[1:], padding]) / unit
+        slope = np.vstack([shared.slope, padding]) / unit
+        error = shared.error / np.array([unit, 1])[:, None, None]
+        rows = np.vstack([error[:, 0], value]), np.vstack([error[:, 1], slope])
+        t = xp.where(xp.isfinite(sampling.t), sampling.t, shared.t[0])
+        spacing = sampling.spacing[..., None]
+        splines = [x * spacing**k for k, x in enumerate(hermite(shared.t, *rows, t))]
+        settings = [
+            shared.log_noise_variance,
+            shared.noise_df,
+            *shared.departure,
+            *shared.log_prior,
+            (shared.count + shared.components) / (shared.count - shared.components),
+        ]
+        return {
+            "shared_value": splines[0],
+            "shared_slope": splines[1],
+            "shared_curvature": splines[2],
+            "shared_settings": xp.asarray([settings], t.dtype),
+            "y_shared_centre": ((centre - sampling.centre) / sampling.scale)[:, 0],
+            "y_shared_unit": (unit / sampling.scale)[:, 0],
+        }
+
+    @property
+    def noise_prior(self) -> tuple[Scalar, Scalar]:
+        """The scale and the degrees of freedom of the standardised variance's."""
+        log_variance, df = self.prepared_array("shared_settings")[:2]
+        return jnp.exp(log_variance - self.curve.log_noise_unit), df
+
+    @property
+    def usual_departure(self) -> Array:
+        return self.prepared_array("shared_settings")[2:4]
+
+    @property
+    def learning_inflation(self) -> Scalar:
+        """A regression on k scores that was learnt from N curves predicts with (N + k)/(N - k)
+        times the variance that it shows."""
+        return self.prepared_array("shared_settings")[7]
+
+    def _splines(self, columns: slice) -> Regressors:
+        return Regressors._make(
+            self.prepared_array(f"shared_{name}")[:, columns] for name in Regressors._fields
+        )
+
+    def start(self) -> Latent:
+        one = self.curve.zeros() + 1
+        return {"shared_scale": one, "own_spline": one}
+
+    def alternatives(self) -> Alternatives:
+        """`inference/sharing.py` fits each in a way of its own."""
+        scale, spline = jnp.array([[0, 1, 1], [1, 0, 1]], self.curve.y.dtype)
+        log_prior = self.prepared_array("shared_settings")[4:7]
+        return Alternatives({"shared_scale": scale, "own_spline": spline}, log_prior)
+
+    def columns(self, latent: Latent) -> Regressors:
+        scale = latent["shared_scale"] * self.prepared_array("y_shared_unit")
+        return Regressors._make(scale * x for x in self._splines(slice(3, None)))
+
+    def known_curve(self, latent: Latent) -> Regressors:
+        """The error of learning is sd × (a cos θ + b sin θ), for normal a and b. That has the
+        right variance at each point, and about the right one for the slope."""
+        unit, scale = self.prepared_array("y_shared_unit"), latent["shared_scale"]
+        (sd, phase, mean), (sd_slope, speed, slope), (*_, curvature) = (
+            x.T for x in self._splines(slice(3))
+        )
+        on = scale > 0
+        cos, sin = (scale * unit * wave(phase) for wave in (jnp.cos, jnp.sin))
+        value = [on * (self.prepared_array("y_shared_centre") + unit * mean), sd * cos, sd * sin]
+        slopes = [
+            on * unit * slope,
+            sd_slope * cos - sd * speed * sin,
+            sd_slope * sin + sd * speed * cos,
+        ]
+        curvatures = [on * unit * curvature, 0 * sd, 0 * sd]
+        return Regressors._make(jnp.stack(x, axis=1) for x in (value, slopes, curvatures))
+
+    def keeps_spline(self, latent: Latent) -> Array:
+        return latent["own_spline"] > 0
+
+    def update(self, latent: Latent, residuals: Residuals) -> Update:
+        return Update({"shared_scale": residuals.noise**-0.5})

@@ -1,0 +1,1 @@
+"""Learning what a batch shares. It calls the fit, which receives its result as columns."""

@@ -1,0 +1,142 @@
+"""From a sample of curves to their population."""
+
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+
+from bassjax.batch.standardise import Rows
+from bassjax.batch.time_axis import TimeAxis
+from bassjax.configure import Setup, configure
+from bassjax.fitting import fit_curves
+from bassjax.inference.sharing import EVIDENCE_POWER
+from bassjax.linalg.steps import State
+from bassjax.model.assembly import model_of
+from bassjax.model.shared_curves import SEPARATE, SharedCurves
+from bassjax.population.components import MOST_COMPONENTS, Learner, Shapes
+from bassjax.population.sample import Binned, evenly, on_grid
+from bassjax.results.population import Population
+from bassjax.support.arrays import pad_curves, some_curves
+
+_ROUNDS = 3
+_MOST_LEFT_OUT = 0.06
+_PILOT_CURVES = 256
+_LEAST_SPREAD = 0.5  # of the log departures
+
+
+def _influential(learner: Learner) -> np.ndarray:
+    """Curves whose scores are improbable among the others', by Bartlett's χ² for a leverage. Left
+    in, a curve with a feature of its own would get a component for it, and then look usual."""
+    squares, count = np.sum(learner.scores**2, axis=1), len(learner.scores)
+    df = squares.mean()
+    statistic = -(count - df / 2) * np.log1p(-np.minimum(squares / count, 1 - 1e-9))
+    limit = max(df + 3.1 * np.sqrt(2 * df) + 6, np.quantile(statistic, 1 - _MOST_LEFT_OUT))
+    return statistic > limit
+
+
+def _learner(setup: Setup, data: Binned) -> Learner:
+    of_shapes = configure({"yerr": 1, "compute": setup.compute, "progress": False})
+
+    def find_lambda(values: Shapes, sd: Shapes) -> Shapes:
+        # With as many rows every time, all calls share their code.
+        y, sd = (pad_curves(x, 1 + MOST_COMPONENTS) for x in (np.where(sd > 0, values, np.nan), sd))
+        fits = fit_curves(of_shapes.with_inputs({"yerr": sd}), data.t, y)
+        return np.nan_to_num(fits.groups[0].fitted.points.log_lambda[: len(values)])
+
+    # With one noise level, a feature cannot pass for noise, and so shows in its curve's scores.
+    screen = Learner(data, model_of(setup.spec), find_lambda, common_noise=True)
+    screen.run(1)
+    learner = Learner(data.of(~_influential(screen)), screen.model, find_lambda)
+    learner.run(_ROUNDS)
+    return learner
+
+
+def _shared_curves(learner: Learner) -> tuple[SharedCurves, float]:
+    """Also returns the shapes' degrees of freedom for each curve."""
+    state = State._make(np.array(x) for x in zip(*learner.states, strict=True))
+    dof = np.sum(learner.precision * learner.variance, axis=1)
+    # A component counts if it stands clear of its own uncertainty.
+    kept = np.sum(learner.precision * learner.value**2, axis=1) > 2 * dof
+    kept[0] = True
+    value, slope, ww, ws, ss = (x[kept] for x in state)
+    t = np.concatenate([[-1], learner.data.t, [2]])
+    # Principal axes again, with signs that do not depend on rounding.
+    mass = np.pad(np.gradient(learner.data.t), 1)
+    turn = np.linalg.svd(value[1:] * np.sqrt(mass), full_matrices=False)[0].T
+    turn *= np.where(turn @ value[1:] @ (mass * np.exp(t)) < 0, -1, 1)[:, None]
+    value[1:], slope[1:], variance = turn @ value[1:], turn @ slope[1:], ww.copy()
+    variance[1:] = turn**2 @ ww[1:]
+
+    sd = np.sqrt(ww.sum(axis=0))
+    sd_slope = ws.sum(axis=0) / sd
+    speed = np.sqrt(np.maximum(ss.sum(axis=0) - sd_slope**2, 0)) / sd
+    phase = np.append(0, np.cumsum(np.diff(t) * 2 / (1 / speed[1:] + 1 / speed[:-1])))
+    speed = np.minimum(speed, 2 * np.gradient(phase, t))
+    shared = SharedCurves(
+        t,
+        value,
+        slope,
+        np.sqrt(variance),
+        np.array([[sd, sd_slope], [phase, speed]]),
+        len(learner.scores),
+        float(np.log(learner.noise_scale)),
+        learner.noise_df,
+        np.log(np.full(3, 1 / 3)),
+        np.array([0.0, 1.0]),
+    )
+    return shared, float(dof[kept].sum() / shared.count)
+
+
+def _calibrated(setup: Setup, rows: Rows, shared: SharedCurves, optimism: float) -> SharedCurves:
+    """With the prior weights of the three fits, and the usual departure, from a first fit of some
+    of the curves. Those helped to make the shapes, so that their evidence is too high by about
+    `optimism`, as in Akaike's criterion."""
+    t, y, weights, _ = some_curves(rows, evenly(len(rows.y), _PILOT_CURVES))
+    pilot = setup.sharing(Population(shared, TimeAxis(), model_of(setup.spec).link))
+    pilot.options["progress"] = False
+    inputs = {} if weights is None else {setup.input_at("weights")[0]: weights}
+    fitted = fit_curves(pilot.with_inputs(inputs), t, y).groups[0].fitted
+    evidence, departure = (
+        np.asarray(fitted.mixture.latent[f"shared_{name}"][:, 0], float)
+        for name in ("evidence", "departure")
+    )
+    telling = np.isfinite(evidence).all(axis=1) & np.isfinite(departure) & (fitted.status == 0)
+    penalty = EVIDENCE_POWER * optimism * (np.arange(3) != SEPARATE)
+    evidence, weight = EVIDENCE_POWER * evidence[telling] - penalty, np.full(3, 1 / 3)
+    likelihood = np.exp(evidence - evidence.max(axis=1, keepdims=True))
+    for _ in range(200):
+        shares = weight * likelihood / (likelihood @ weight)[:, None]
+        weight = (shares.sum(axis=0) + 0.1) / (len(shares) + 0.3)
+    median, high = np.quantile(departure[telling], [0.5, 0.9]) if telling.any() else (3.0, 3.0)
+    usual = np.array([median, max((high - median) / 1.28, _LEAST_SPREAD)])
+    return replace(shared, log_prior=np.log(weight) - penalty, departure=usual)
+
+
+def learn(setup: Setup, rows: Rows) -> SharedCurves:
+    """From the sample's rows. Raises `NothingToShare`."""
+    data, model = on_grid(rows, setup.spec), model_of(setup.spec)
+    start, span, seen = data.t[0], np.ptp(data.t), data.weight > 0
+    centre, unit, weight_unit = 0.0, 1.0, 1.0
+    if model.link is None:
+        centre = float(np.mean(data.y[seen]))
+        unit = float(np.max(np.abs(data.y[seen] - centre))) or abs(centre) or 1.0
+        weight_unit = unit**-2 if model.level.known else float(np.mean(data.weight[seen]))
+    scatter = data.scatter / unit / unit / weight_unit
+    y, weight = (data.y - centre) / unit * seen, data.weight / weight_unit
+    learner = _learner(setup, Binned((data.t - start) / span, y, weight, data.n, scatter))
+    shared, optimism = _shared_curves(learner)
+    value = unit * shared.value
+    value[0] += centre
+    # With known errors, this is for later curves that come without any.
+    typical = np.mean(np.log(weight[seen])) if model.level.known else 0
+    per_weight = -typical if model.level.known else np.log(weight_unit)
+    shared = replace(
+        shared,
+        t=start + span * shared.t,
+        value=value,
+        slope=unit / span * shared.slope,
+        sd=unit * shared.sd,
+        error=shared.error * np.array([[unit, unit / span], [1, 1 / span]])[..., None],
+        log_noise_variance=cast(float, shared.log_noise_variance + 2 * np.log(unit) + per_weight),
+    )
+    return _calibrated(setup, rows, shared, optimism)

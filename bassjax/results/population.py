@@ -1,0 +1,95 @@
+"""What a batch shares, as users hold it."""
+
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import TYPE_CHECKING
+
+import jax
+import numpy as np
+
+from bassjax.batch.time_axis import TimeAxis
+from bassjax.model.links import Link
+from bassjax.model.shared_curves import SharedCurves
+from bassjax.results.prediction import Band, tail_of
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True, repr=False)
+class Population:
+    """The mean curve and the principal components of a batch that was fitted with `share=True`.
+
+    A curve of the population is `mean + scores @ components`, with standard normal scores. For
+    counts, that is the log of the rate. Pass it as `share` to fit further curves.
+    """
+
+    _shared: SharedCurves
+    _axis: TimeAxis
+    _link: Link | None
+    _axis_labels: tuple[str, str] = ("t", "y")
+
+    @property
+    def t(self) -> np.ndarray:
+        """The times at which the other arrays are given."""
+        return np.asarray(self._axis.decode(self._shared.t[1:-1].copy()))
+
+    @property
+    def mean(self) -> np.ndarray:
+        return self._shared.value[0, 1:-1].copy()
+
+    @property
+    def components(self) -> np.ndarray:
+        """Shaped (components, t). Each is the change for a score of 1, and the largest is first."""
+        return self._shared.value[1:, 1:-1].copy()
+
+    @property
+    def variance(self) -> np.ndarray:
+        """Between the curves, that each component gives on average along t."""
+        return np.average(self.components**2, axis=1, weights=np.gradient(self._shared.t[1:-1]))
+
+    @property
+    def explained(self) -> np.ndarray:
+        """Each component's share of the variance that all of them give."""
+        return self.variance / self.variance.sum()
+
+    def band(self, level: float = 0.95) -> Band:
+        """Pointwise limits of the mean, which allow for the sample of curves too."""
+        sampling = np.sum(self.components**2, axis=0) / self._shared.count
+        return _around(self.mean, self._shared.sd[0, 1:-1] ** 2 + sampling, level)
+
+    def component_bands(self, level: float = 0.95) -> Band:
+        """The same for the components. Those of similar variance mix, and get wide bands."""
+        # The large-sample variance of eigenvectors (Anderson, 1963), held to a full exchange.
+        mine, other, count = self.variance[:, None], self.variance, self._shared.count
+        mixing = mine**2 / (count * (mine - other) ** 2 + 2 * mine * other)
+        np.fill_diagonal(mixing, 1 / (2 * count))
+        variance = self._shared.sd[1:, 1:-1] ** 2 + mixing @ self.components**2
+        return _around(self.components, variance, level)
+
+    def plot(self, level: float = 0.95, most: int = 5) -> "Figure":
+        """The mean with its band, and the `most` largest components as changes from it."""
+        from bassjax.results.population_plot import plot_population  # Matplotlib is slow to import
+
+        bands = self.band(level), self.component_bands(level)
+        shown = self.t, self.mean, self.components, self.explained
+        return plot_population(*shown, *bands, self._link, self._axis_labels, level, most)
+
+    def __repr__(self) -> str:
+        return f"Population({self._shared.components} components, from {self._shared.count} curves)"
+
+
+def _around(centre: np.ndarray, variance: np.ndarray, level: float) -> Band:
+    half = -NormalDist().inv_cdf(tail_of(level)) * np.sqrt(variance)
+    return Band(centre - half, centre + half)
+
+
+def link_of(population: Population) -> Link | None:
+    return population._link
+
+
+def on_axis(population: Population, axis: TimeAxis) -> SharedCurves:
+    """With t counted as it is for other curves."""
+    population._axis.refuse_other_kind(axis, "The population's")
+    return population._shared.shifted(population._axis.start - axis.start)
