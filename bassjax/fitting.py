@@ -81,7 +81,7 @@ def fit_curves(setup: Setup, t: Times, y: Values, numbers: np.ndarray | None = N
     traced = is_traced(t, y, weights, lam, bits, repeat)
 
     def stays(values: object) -> bool:
-        return not traced and stays_on_device(compute, values)
+        return not (traced or spec.share) and stays_on_device(compute, values)
 
     untraced = _as_they_are if stays(y) else nullcontext
     with untraced():

@@ -53,9 +53,10 @@ QUESTIONS: dict[str, Callable[[Result], object]] = {
     ),
     "Band from NUTS": lambda result: result.band(),
 }
-ALWAYS = [Case("Season", {"season": 0.2}), Case("Default"), Case("Features")]
+ALWAYS = [Case("Shared", {"share": True}), Case("Default"), Case("Features")]
 METHODS = [
     Case("NUTS", {"method": "nuts"}),
+    Case("Season", {"season": 0.2}),
     Case("Gibbs", {"method": "gibbs"}, "float64"),
     Case("SDE II", {"model": "sde2"}),
     Case("inla", {"method": "inla"}),
@@ -77,6 +78,7 @@ MORE = [
     Case("SDE II, Student, varying noise", ROBUST | {"model": "sde2"}),
     Case("NUTS, Student, varying noise", ROBUST | {"method": "nuts"}),
     Case("Gibbs, Student", {"errors": "student", "method": "gibbs"}),
+    Case("Shared, Student", {"share": True, "errors": "student"}),
     Case("Negative binomial", {"errors": "negative_binomial"}),
     Case("Correlated noise, jumps", {"noise": "correlated", "jumps": True}),
     Case("Features, cycle", {"period": 0.3}),
@@ -102,6 +104,10 @@ def report_of(case: Case) -> Report:
     t = np.linspace(0, 1, case.shape[1])
     y = np.random.default_rng(0).normal(size=case.shape).astype(case.dtype)
     y = np.abs(y).round() if case.options.get("errors") in COUNTS else y
+    if case.options.get("share"):
+        sample = np.random.default_rng(0).normal(size=(64, 12)) @ np.cos(np.outer(range(12), 3 * t))
+        population = bassjax.fit(t, sample + y[:64], share=True).population
+        case = case._replace(options=case.options | {"share": population})
     if case.route == "jit":
         fit = partial(bassjax.fit, t, compute=Compute(kernel=case.kernel), **case.options)
         return gpu_compiler.under_jit(case.card, fit, case.shape, case.dtype)

@@ -4,10 +4,12 @@ from unittest.mock import patch
 
 import jax
 import numpy as np
+import pytest
 
 import bassjax
 from bassjax.configure import configure
 from bassjax.fitting import fit_curves
+from bassjax.population.from_batch import with_population
 from bassjax.runtime import code_reuse
 from bassjax.runtime.interpreter import interpret
 
@@ -18,7 +20,9 @@ ONE_BY_ONE = bassjax.Compute(chunk_size=1, threads=1)
 def fit(t, y, *, numbers=None, **options):
     """Without warnings. Even a few thousand curves are interpreted sooner than compiled."""
     with patch.multiple(code_reuse, _SMALL=1 << 25, _COMPILING=1 << 40):
-        return bassjax.Result(fit_curves(configure(options), t, y, numbers))
+        setup = configure(options)
+        setup = with_population(setup, lambda: [(t, y, setup.input_at("weights")[1])], pytest.fail)
+        return bassjax.Result(fit_curves(setup, t, y, numbers))
 
 
 def in_numpy(function, *arguments):

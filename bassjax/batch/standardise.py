@@ -28,6 +28,7 @@ from bassjax.support.arrays import (
 
 # The least noise that a curve of sd 1 is taken to have: well above the sweeps' own rounding.
 _LEAST_NOISE = {"float32": 1e-5, "float64": 1e-9}
+_INSTANT = 1e-12  # the span of a single t, in spans of its population
 
 
 class Rows(NamedTuple):
@@ -114,6 +115,27 @@ def folded(rows: Rows, spec: Spec) -> AnyArray:
         return rows.t
     first = fitted_extent(rows, spec)[0]
     return first + (rows.t - first) % period
+
+
+def with_anchors(rows: Rows, spec: Spec) -> Rows:
+    """With a population's two anchors as further points, which come last and have no y."""
+    if spec.population is None:
+        return rows
+    return with_points(rows, np.broadcast_to(spec.population.anchors, (len(rows.y), 2)))
+
+
+def with_points(rows: Rows, t: AnyArray) -> Rows:
+    """Flat curves, with unobserved points after their own."""
+
+    def joined(old: AnyArray, new: AnyArray) -> AnyArray:
+        if is_shared(old) and is_shared(new):
+            both = np.concatenate([old[0], new[0]])
+            return np.broadcast_to(both, (len(old), len(both)))
+        return namespace(old, new).concatenate([old, new], axis=-1)
+
+    nothing = np.broadcast_to(np.array(np.nan, rows.y.dtype), t.shape)
+    y, weights, repeat = jax.tree.map(lambda x: joined(x, nothing), rows[1:])
+    return Rows(joined(rows.t, t), y, weights, repeat)
 
 
 def _running_min_from_right(x: AnyArray) -> AnyArray:
@@ -216,12 +238,12 @@ def standardise(rows: Rows, spec: Spec, dtype: str) -> tuple[Curve, Scaling]:
     span = masked(t, observed, -np.inf).max(axis=1, keepdims=True) - first
     length = span
     if spec.population is not None:  # which can fit a curve that was seen at one t alone
-        length = xp.where(span > 0, span, np.ptp(spec.population.t[1:-1]))
+        length = xp.where(span > 0, span, _INSTANT * np.ptp(spec.population.anchors))
     position = (t - first) / length
     closing = None if period is None else period / span - 1
     extent, log_local_gap, unseen = measure_spacing(position, observed, count, closing)
-    if length is not span:
-        extent = xp.where(span > 0, extent, 1)
+    if spec.population is not None:
+        extent = xp.where(span > 0, extent, _INSTANT)
         log_local_gap, unseen = (masked(x, span > 0, 0) for x in (log_local_gap, unseen))
     spacing = length / extent
     end = t[:, -1:] if period is None else period + xp.zeros_like(t[:, -1:])

@@ -16,31 +16,38 @@ from jax import Array
 
 from bassjax.inference import laplace
 from bassjax.inference.fixed_point import iterate
-from bassjax.linalg.loops import total
+from bassjax.linalg import dense
+from bassjax.linalg.loops import total, totals
+from bassjax.linalg.low_rank import combined, cross_products
+from bassjax.linalg.sweeps import Smoothed
 from bassjax.model.curve import Points, Scalar
 from bassjax.model.mixture import Mixture, mixture_of
+from bassjax.model.noise_floor import noise_floor
 from bassjax.model.parts import Latent
 from bassjax.model.problem import Hyper, Problem
-from bassjax.model.shared_curves import BOTH, COMPONENTS, SEPARATE
-from bassjax.model.structured import StructuredProblem
+from bassjax.model.terms.interface import Term
 from bassjax.model.terms.shared import Shared
 from bassjax.options.settings import Laplace
 
-_FEWEST_FOR_A_SPLINE = 4
-_NEGLIGIBLE = 1e-3  # a fit's weight
+_NEGLIGIBLE = 0.005  # a fit's weight
 # None of the three models is exactly true, and then evidence is far too sure of the least wrong
 # one. A fractional power of it averages them where they predict about as well.
 EVIDENCE_POWER = 0.25
-# Of the components' weight, this much goes to the fit with a spline too: where a curve was not
-# observed, no evidence can show that it keeps to the components.
-_KEPT_FOR_SPLINE = 0.15
+_ANCHOR_SDS = 2.0  # of the residuals from the components
 _LEADING = 3  # components
 # The spline fits have Jeffreys's prior for the noise. To compare their evidence, it is spread over
-# this range of the log variance, and their line over this many of the population's sds.
+# this range of the log variance, and the separate fit's line over so many of the population's sds.
 _LOG_VARIANCE_RANGE, _LINE_WIDTH = 4.0, 1.5
 # A departure of this many noise variances, in all, is one that noise alone could give.
 _CHANCE_DEPARTURE = 10.0
 _UNUSUAL_DENSITY = 0.03 / 8  # their prior share, over a range of 8 in the log of the departure
+
+
+class _Fit(NamedTuple):
+    mixture: Mixture
+    log_evidence: Scalar
+    mean: Points
+    variance: Scalar  # of the noise
 
 
 class _ByComponents(NamedTuple):
@@ -50,54 +57,72 @@ class _ByComponents(NamedTuple):
     mean: Points
     scores: Array
     inflation: Scalar
+    residual_variance: Scalar
 
 
-def _by_components(problem: StructuredProblem, term: Shared, start: Hyper) -> _ByComponents:
-    """The noise variance has the batch's prior, and is found with the other latent variables."""
-    curve, known = problem.curve, problem.noise.level.known
+def _population(term: Shared) -> tuple[Points, Array]:
+    """The mean and the components, in the units of the curve."""
+    unit = term.start()
+    return term.known_curve(unit).value[:, 0], term.columns(unit).value
+
+
+def _by_components(problem: Problem, term: Shared, start: Hyper) -> _ByComponents:
+    """A ridge regression. The noise variance has the batch's prior, and is found along with the
+    other latent variables."""
+    curve, known, (mean, components) = problem.curve, problem.noise.level.known, _population(term)
     (prior_variance, prior_df), zero = term.noise_prior, curve.zeros()
-    first = problem.noise_variance(start, zero) if known else prior_variance
 
     def step(before: _ByComponents) -> _ByComponents:
-        variance = before.variance
-        hyper = start._replace(latent=before.latent | {"shared_scale": variance**-0.5})
-        posterior = problem.posterior(hyper, spline=False)
-        smoothed, scores = posterior.smoothed(), posterior.joined.combination[1:, 0]
-        misfit = problem.with_rounding(hyper, smoothed.misfit)
-        log_precision = total(jnp.log(jnp.where(curve.observed, problem.precision(hyper), 1)))
-        log_evidence = log_precision - smoothed.log_det - misfit / variance
-        log_evidence -= curve.n * (jnp.log(2 * math.pi * variance) + 2 * curve.log_scale)
-        log_evidence = log_evidence / 2 + problem.parts.log_prior(hyper.latent)
-        hyper, inflation = laplace.update_latent(problem, hyper, smoothed, 1 / variance)
-        scores, df = -scores / jnp.sqrt(variance), prior_df + curve.n - posterior.column_dof()
-        if not known:
-            ratio = prior_variance / variance
-            log_evidence += (prior_df * (jnp.log(ratio) + 1 - ratio) + jnp.log(prior_df / df)) / 2
-            squares = misfit - variance * jnp.sum(scores**2)
-            variance = (prior_df * prior_variance + jnp.maximum(squares, 0)) / df
-            inflation *= 1 + 2 / df
-        return _ByComponents(hyper.latent, variance, log_evidence, smoothed.mean, scores, inflation)
+        variance, hyper = before.variance, start._replace(latent=before.latent)
+        p, y = problem.as_gaussian(hyper)
+        weighted = components * (p / variance)[:, None]
+        factor = dense.factorise(cross_products(weighted, components), ridge=1)
+        scores = factor.solve(total(weighted * (y - mean)[:, None]))
+        fitted = mean + jnp.sum(components * scores, axis=1)
+        squares = problem.with_rounding(hyper, total(p * (y - fitted) ** 2))
 
+        log_precision = total(jnp.log(jnp.where(curve.observed, problem.precision(hyper), 1)))
+        deviance = squares / variance + total(scores**2) + factor.log_det - log_precision
+        deviance += curve.n * (jnp.log(2 * math.pi * variance) + 2 * curve.log_scale)
+        log_evidence = problem.parts.log_prior(hyper.latent) - deviance / 2
+
+        loadings = combined(components, factor.inverse_root.swapaxes(0, 1))
+        relative = jnp.sum(loadings**2, axis=1) / variance
+        smoothed = Smoothed(fitted, relative, zero, zero, zero, squares)
+        hyper, inflation = laplace.update_latent(problem, hyper, smoothed, 1 / variance)
+        if not known:
+            used = len(scores) - jnp.sum(factor.inverse_root**2, axis=(0, 1))
+            ratio, df = prior_variance / variance, prior_df + curve.n - used
+            log_evidence += (prior_df * (jnp.log(ratio) + 1 - ratio) + jnp.log(prior_df / df)) / 2
+            variance, inflation = (
+                (prior_df * prior_variance + squares) / df,
+                inflation * (1 + 2 / df),
+            )
+        residual = jnp.maximum(squares / curve.n, variance)
+        return _ByComponents(
+            hyper.latent, variance, log_evidence, fitted, scores, inflation, residual
+        )
+
+    first = problem.noise_variance(start, zero) if known else prior_variance + zero
     scores = curve.zeros(problem.model.column_count)
-    begin = _ByComponents(start.latent, first, zero, jnp.zeros_like(curve.y), scores, zero)
+    begin = _ByComponents(start.latent, first, zero, jnp.zeros_like(curve.y), scores, zero, zero)
     return iterate(step, begin, 2 * problem.search.steps - 2)
 
 
-def _line_log_density(problem: Problem, term: Shared, fit: _ByComponents, mean: Points) -> Scalar:
-    """A spline's evidence leaves out the curve's level and slope, which have a flat prior. This is
-    their density, as a bivariate Student's t about those of the population."""
-    curve, unit = problem.curve, fit.latent | {"shared_scale": jnp.ones_like(fit.variance)}
+def _line_log_density(problem: Problem, term: Shared, variance: Scalar, fitted: Points) -> Scalar:
+    """The separate fit's evidence leaves out the curve's level and slope, which have a flat prior.
+    This is their density, as a bivariate Student's t about those of the population."""
+    curve, (mean, components) = problem.curve, _population(term)
     flat = curve.observed / jnp.sqrt(curve.n)
     tilted = curve.observed * (curve.position - total(flat**2 * curve.position))
-    line = jnp.stack([flat, tilted / jnp.sqrt(total(tilted**2))])
-    loadings = line @ term.columns(unit).value
-    x, y = line @ (mean - term.known_curve(unit).value[:, 0])
-    (a, b), (_, d) = _LINE_WIDTH**2 * (
-        loadings @ loadings.T + fit.variance * jnp.eye(2, dtype=x.dtype)
-    )
-    determinant = jnp.maximum(a * d - b * b, fit.variance * (a + d))
-    distance = jnp.maximum(d * x * x - 2 * b * x * y + a * y * y, 0) / determinant
-    log_density = -jnp.log(2 * math.pi * jnp.sqrt(determinant)) - 2 * jnp.log1p(distance / 2)
+    line = flat, tilted / jnp.sqrt(total(tilted**2))
+    x, y = (total(direction * (fitted - mean)) / _LINE_WIDTH for direction in line)
+    of_x, of_y = (total(direction[:, None] * components) for direction in line)
+    xx, xy, yy = totals(of_x**2, of_x * of_y, of_y**2)
+    determinant = jnp.maximum(xx * yy - xy**2, 0) + variance * (xx + yy + variance)
+    distance = (yy + variance) * x * x - 2 * xy * x * y + (xx + variance) * y * y
+    log_density = -jnp.log(2 * math.pi * _LINE_WIDTH**2 * jnp.sqrt(determinant))
+    log_density -= 2 * jnp.log1p(jnp.maximum(distance, 0) / determinant / 2)
     return log_density - 2 * curve.log_scale
 
 
@@ -107,11 +132,11 @@ def _departure(squares: Scalar, scores: Array) -> Scalar:
     Straight components miss a curved family by the square of the distance from its mean. So a
     curve that is merely far out is allowed more, unless it is very far.
     """
-    distance = jnp.sum(scores[:_LEADING] ** 2)
+    distance = total(scores[:_LEADING] ** 2)
     allowed = jnp.maximum(distance / _LEADING, 1) ** 2
     return jnp.log(
         _CHANCE_DEPARTURE
-        + (jnp.nan_to_num(squares) + jnp.sum(scores[_LEADING:] ** 2)) / allowed
+        + (jnp.nan_to_num(squares) + total(scores[_LEADING:] ** 2)) / allowed
         + distance**2 / 20
     )
 
@@ -123,96 +148,123 @@ def _unusual(term: Shared, departure: Scalar) -> Scalar:
     return jax.nn.sigmoid(z**2 / 2 + jnp.log(_UNUSUAL_DENSITY * math.sqrt(2 * math.pi) * spread))
 
 
-def _joined(mixtures: list[Mixture], weight: Array, flags: Latent) -> Mixture:
+def _joined(mixtures: list[Mixture], weight: Array, latent: Latent) -> Mixture:
     """A fit that has no weight may have failed, and must not leave NaN in an average."""
-    level, log_range, field, latent, variance, probability = jax.tree.map(
-        lambda *x: jnp.nan_to_num(jnp.concatenate(x), posinf=0, neginf=0),
-        *(
-            (x.level, x.log_range, x.field, x.latent, x.variance, w * x.probability)
-            for x, w in zip(mixtures, weight, strict=True)
-        ),
+
+    def sound(x: Array) -> Array:
+        return jnp.nan_to_num(x, posinf=0, neginf=0)
+
+    weighted = (
+        x._replace(
+            probability=w * x.probability, inflation=(w * x.inflation)[None], segments=w[None]
+        )
+        for x, w in zip(mixtures, weight, strict=True)
     )
-    inflation = weight @ jnp.nan_to_num(jnp.stack([x.inflation for x in mixtures]))
-    return Mixture(
-        probability,
-        level,
-        log_range,
-        field,
-        latent | flags,
-        mixtures[0].segments,
-        inflation,
-        variance,
+    joined = jax.tree.map(lambda *x: sound(jnp.concatenate(x)), *weighted)
+    return joined._replace(
+        latent=joined.latent | latent,
+        inflation=total(joined.inflation),
+        segments=mixtures[0].segments,
+    )
+
+
+def _separately(problem: Problem, settings: Laplace) -> tuple[_Fit, Hyper]:
+    alone = Problem(
+        replace(problem.spec, share=False, population=None), problem.curve, problem.schedule
+    )
+    mixture, log_evidence = laplace.infer(alone, settings)
+    hyper = mixture.mean_hyper(alone)
+    marginals = alone.marginals(hyper)
+    variance = alone.noise_variance(hyper, marginals.misfit, mixture.variance[0])
+    floor = noise_floor(*alone.as_gaussian(hyper), marginals.left_out)
+    variance = alone.noise_variance(hyper, marginals.misfit, jnp.maximum(variance, floor))
+    return _Fit(mixture, log_evidence, marginals.state.w, variance), hyper
+
+
+def _with_own_spline(problem: Problem, settings: Laplace, start: Hyper) -> _Fit:
+    """From a good start, one node of the field's range is enough."""
+    steps = settings.steps or min(problem.search.steps, 4)
+    mixture, log_evidence = laplace.infer(problem, Laplace(nodes=1, steps=steps), start)
+    hyper = mixture.mean_hyper(problem)
+    return _Fit(
+        mixture, log_evidence, problem.smooth(hyper).mean, hyper.latent["shared_scale"] ** -2
     )
 
 
 def infer(problem: Problem, settings: Laplace) -> tuple[Mixture, Scalar]:
-    assert isinstance(problem, StructuredProblem)
-    (term,), curve = problem.terms, problem.curve
+    (term,), curve, known = problem.terms, problem.curve, problem.noise.level.known
     assert isinstance(term, Shared)
-    enough = (curve.n >= _FEWEST_FOR_A_SPLINE) & (jnp.max(curve.position * curve.observed) > 0)
+    spread = jnp.max(curve.position * curve.observed, axis=0) > 0
+    enough = (curve.n >= Term.fewest_points) & spread
 
-    alone = Problem(replace(problem.spec, share=False, population=None), curve, problem.schedule)
-    separate, separate_evidence = laplace.infer(alone, settings)
-    hyper = separate.mean_hyper(alone)
-    smoothed = alone.smooth(hyper)
-    separate_noise = alone.noise_variance(hyper, smoothed.misfit, separate.variance[0])
-
-    # A separate fit has already found the outliers, and where to linearise a link.
-    latent = problem.parts.start()
-    latent |= {name: jnp.where(enough, x, latent[name]) for name, x in hyper.latent.items()}
-    # The search for the curve's own λ starts there too: from a stiff one it would see no gradient.
-    level, field = jax.tree.map(lambda x: jnp.where(enough, x, 0), (hyper.level, hyper.field))
-    start = Hyper(level, field, latent)
-    fit = _by_components(problem, term, start)
-
-    scale = jnp.minimum(fit.variance, separate_noise) ** -0.5
-    steps = settings.steps or min(problem.search.steps, 4)
-    both, both_evidence = laplace.infer(
-        problem,
-        Laplace(nodes=1, steps=steps),
-        start._replace(latent=latent | {"shared_scale": scale}),
+    # The separate fit finds the outliers and where to linearise a link. The search for the own
+    # spline's λ starts there too: from a stiff one, it would see no gradient.
+    separate, hyper = _separately(problem, settings)
+    start = jax.tree.map(
+        lambda x, plain: jnp.where(enough, x, plain),
+        hyper._replace(latent=hyper.latent | term.start()),
+        problem.plain_hyper(curve.zeros()),
     )
-    hyper = both.mean_hyper(problem)
-    both_mean, both_noise = problem.smooth(hyper).mean, hyper.latent["shared_scale"] ** -2
-    squares = total(problem.as_gaussian(hyper)[0] * (both_mean - fit.mean) ** 2)
-    departure = _departure(jnp.where(enough, squares / both_noise, 0), fit.scores)
+    ridge = _by_components(problem, term, start)
+    latent = start.latent | {
+        "shared_scale": jnp.minimum(ridge.variance, separate.variance) ** -0.5,
+        "anchor_sd": _ANCHOR_SDS * jnp.sqrt(ridge.residual_variance),
+    }
+    both = _with_own_spline(problem, settings, start._replace(latent=latent))
 
-    proper = _line_log_density(problem, term, fit, smoothed.mean)
-    proper -= 0 if problem.noise.level.known else math.log(_LOG_VARIANCE_RANGE)
-    evidence = jnp.stack([separate_evidence + proper, fit.log_evidence, both_evidence + proper])
+    proper = 0 if known else -math.log(_LOG_VARIANCE_RANGE)
+    line = _line_log_density(problem, term, ridge.variance, separate.mean)
+    evidence = jnp.stack(
+        [separate.log_evidence + proper + line, ridge.log_evidence, both.log_evidence + proper]
+    )
     possible = jnp.stack([enough, jnp.ones_like(enough), enough]) & jnp.isfinite(evidence)
     evidence, choices = jnp.where(possible, evidence, -jnp.inf), term.alternatives()
-    weight = jax.nn.softmax(EVIDENCE_POWER * evidence + choices.log_prior)
-    moved = _KEPT_FOR_SPLINE * weight[COMPONENTS] * possible[BOTH]
-    weight += moved * (
-        np.eye(3, dtype=moved.dtype)[BOTH] - np.eye(3, dtype=moved.dtype)[COMPONENTS]
-    )
+    weight = jax.nn.softmax(EVIDENCE_POWER * evidence + choices.log_prior, axis=0)
     weight = jnp.where(weight < _NEGLIGIBLE, 0, weight)
 
-    one = jax.tree.map(lambda x: x[None], start._replace(latent=fit.latent))
-    components = both._replace(
-        probability=jnp.eye(len(both.probability), dtype=problem.dtype)[0],
-        latent=mixture_of(problem, weight[:1], one, both.log_range[0]).latent,
-        inflation=fit.inflation * term.learning_inflation,
-        variance=fit.variance + 0 * separate.probability,
+    # On few points, the own spline can take up all the noise.
+    prior_variance, prior_df = term.noise_prior
+    noise = (prior_df * prior_variance + curve.n * both.variance) / (prior_df + curve.n)
+    squares = total(problem.as_gaussian(start)[0] * (both.mean - ridge.mean) ** 2)
+    squares /= both.variance if known else noise
+    if not known:  # misfit can also pass for a noise level that no other curve has
+        ratio = jnp.maximum(ridge.variance / prior_variance, 1)
+        squares += prior_df * (jnp.log(ratio) + 1 / ratio - 1)
+    departure = _departure(jnp.where(enough, squares, 0), ridge.scores)
+
+    def in_mixture(fit: _Fit, inflation: Scalar | float) -> Mixture:
+        mixture = fit.mixture
+        unused = {name: x[None] for name, x in term.start().items()}
+        variance = jnp.broadcast_to(fit.variance, mixture.level.shape)
+        return mixture._replace(
+            latent=unused | mixture.latent,
+            variance=variance,
+            inflation=mixture.inflation * inflation,
+        )
+
+    one = jax.tree.map(lambda x: x[None], start._replace(latent=ridge.latent))
+    by_components = both.mixture._replace(
+        probability=curve.per_lane(np.eye(len(problem.search.offsets))[0]),
+        latent=mixture_of(problem, weight[:1], one, one.level).latent,
+        inflation=ridge.inflation,
     )
-    separate = separate._replace(
-        latent=separate.latent | {name: x[None] for name, x in term.start().items()},
-        variance=separate_noise + 0 * separate.probability,
-    )
-    both = both._replace(
-        inflation=both.inflation * term.learning_inflation,
-        variance=both_noise + 0 * separate.probability,
-    )
-    scales = jnp.nan_to_num(jnp.stack([0 * fit.variance, fit.variance**-0.5, both_noise**-0.5]))
-    reported = {
-        "scores": fit.scores,
-        "unusual": _unusual(term, departure),
-        "departure": departure,
-        "evidence": evidence,
+    mixtures = [  # in the order of the term's alternatives
+        in_mixture(separate, 1.0),
+        in_mixture(
+            both._replace(mixture=by_components, variance=ridge.variance), term.learning_inflation
+        ),
+        in_mixture(both, term.learning_inflation),
+    ]
+    scales = jnp.stack([jnp.zeros_like(ridge.variance), ridge.variance**-0.5, both.variance**-0.5])
+    kept = {
+        **choices.latent,
+        "shared_scale": jnp.nan_to_num(scales),
+        "shared_scores": ridge.scores[None],
+        "shared_departure": departure[None],
+        "shared_unusual": _unusual(term, departure)[None],
+        "shared_evidence": evidence[None],
     }
-    flags = choices.latent | {"shared_scale": scales}
-    flags |= {f"shared_{name}": x[None] for name, x in reported.items()}
-    by_kind = {SEPARATE: separate, COMPONENTS: components, BOTH: both}
-    mixture = _joined([by_kind[k] for k in range(3)], weight / weight.sum(), flags)
-    return mixture, jax.nn.logsumexp(evidence + jax.nn.log_softmax(choices.log_prior))
+    log_prior = jax.nn.log_softmax(choices.log_prior, axis=0)
+    return _joined(mixtures, weight / total(weight), kept), jax.nn.logsumexp(
+        evidence + log_prior, axis=0
+    )

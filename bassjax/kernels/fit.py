@@ -67,7 +67,7 @@ class FitKernel(Kernel[FitExtras, Fitted]):
             return Workload(16, 1, work=20)
         model = model_of(self.spec)
         if model.extended:
-            return Workload(memory.EXTENDED_COPIES, work=16)
+            return Workload(memory.EXTENDED_COPIES, broadcasts=model.broadcasts, work=16)
         plain = model.search.steps == DEFAULT_SEARCH.steps
         return Workload(broadcasts=not self.method.penalty, work=1 if plain else 4)
 

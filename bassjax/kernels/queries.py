@@ -91,7 +91,10 @@ class QueryKernel(Kernel[QueryInputs, Answer]):
         copies = max(
             plain.copies * (plain.lanes == 1), self.query.stored // 8, memory.EXTENDED_COPIES
         )
-        return plain._replace(copies=copies, broadcasts=False, work=copies * self.components / 30)
+        broadcasts = plain.broadcasts and model_of(self.spec).broadcasts and not self.query.stored
+        return plain._replace(
+            copies=copies, broadcasts=broadcasts, work=copies * self.components / 30
+        )
 
     def values_held(self, width: int) -> int:
         held = self.query.values_held(self.components, width)

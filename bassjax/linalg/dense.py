@@ -26,8 +26,9 @@ class Factor(NamedTuple):
         return jnp.sum(self.inverse_root * white, axis=0)
 
 
-def factorise(matrix: Square) -> Factor:
-    """Cholesky's elimination, which takes [A, I] to [L', L⁻¹]. NaN unless A is definite."""
+def factorise(matrix: Square, ridge: float = 0) -> Factor:
+    """Cholesky's elimination, which takes [A, I] to [L', L⁻¹]. A is the matrix plus `ridge` I,
+    and must be definite, or the factor is NaN."""
     size, lanes = len(matrix), tuple(range(2, matrix.ndim))
     identity = jnp.broadcast_to(
         jnp.expand_dims(jnp.eye(size, dtype=matrix.dtype), lanes), matrix.shape
@@ -41,7 +42,9 @@ def factorise(matrix: Square) -> Factor:
         row = row / jnp.sqrt(pivot)
         return rows - row[:size, None] * row, (row[size:], pivot)
 
-    both = jnp.concatenate([(matrix + matrix.swapaxes(0, 1)) / 2, identity], axis=1)
+    both = jnp.concatenate(
+        [(matrix + matrix.swapaxes(0, 1)) / 2 + ridge * identity, identity], axis=1
+    )
     inverse_root, pivots = lax.scan(eliminate, both, jnp.arange(size, dtype=jnp.int32))[1]
     return Factor(inverse_root, jnp.sum(jnp.log(pivots), axis=0))
 

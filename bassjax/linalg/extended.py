@@ -1,4 +1,4 @@
-"""The cubic sweeps of one curve, with what `sweeps.py` leaves out to be fast.
+"""The cubic sweeps, with what `sweeps.py` leaves out to be fast.
 
 A gap may hold a jump, the noise may be correlated, and several columns of y share one
 factorisation. The backward sweep makes the posterior a Markov chain, and the forward sweep carries
@@ -23,8 +23,8 @@ from bassjax.linalg.small import Matrix, Vector, dot, outer, plus, root, sandwic
 from bassjax.linalg.stages import CUBIC
 from bassjax.linalg.steps import Gain, Information
 
-Shared = Float[Array, "n 1"]
-Columns = Float[Array, "n columns"]
+Shared = Float[Array, "n 1 *#lanes"]
+Columns = Float[Array, "n columns *#lanes"]
 
 
 class System(NamedTuple):

@@ -1,7 +1,8 @@
 """Regressors and constraints: a few more columns in the sweeps, joined by a small dense system.
 
 Either way the posterior's mean is one combination of the columns' means, and its covariance is
-that of the sweeps plus or minus the outer products of some others, the loadings.
+that of the sweeps plus or minus the outer products of some others, the loadings. Regressors
+let a last axis of curves broadcast through.
 """
 
 from functools import partial
@@ -26,14 +27,20 @@ class Joined(NamedTuple):
     log_det: Float[Array, ""]
 
 
-def _eliminate(solved: Solved, matrix: Array, pull: Array, sign: int) -> Joined:
-    factor = dense.factorise(matrix)
-    whiten = factor.inverse_root.T
-    rest = jnp.column_stack([-whiten @ (pull @ whiten), whiten])
-    combination = jnp.vstack([jnp.eye(1, len(pull) + 1, dtype=pull.dtype), rest])
-    means = jax.tree.map(lambda x: x @ combination, solved.means)
-    log_det = solved.log_det + factor.log_det
-    return Joined(solved, means, combination, sign, log_det)
+def cross_products(x: Columns, y: Columns) -> Float[Array, "columns columns *lanes"]:
+    return jnp.einsum("nc...,nd...->cd...", x, y)
+
+
+def combined(x: Columns, combination: Float[Array, "columns combinations *lanes"]) -> Columns:
+    return jnp.einsum("nc...,cd...->nd...", x, combination)
+
+
+def _eliminate(solved: Solved, factor: dense.Factor, pull: Array, sign: int) -> Joined:
+    rest = jnp.hstack([-factor.solve(pull)[:, None], factor.inverse_root.swapaxes(0, 1)])
+    first = jnp.hstack([jnp.ones_like(rest[:1, :1]), jnp.zeros_like(rest[:1, 1:])])
+    combination = jnp.vstack([first, rest])
+    means = jax.tree.map(lambda x: combined(x, combination), solved.means)
+    return Joined(solved, means, combination, sign, solved.log_det + factor.log_det)
 
 
 def alone(system: System, schedule: Schedule) -> Joined:
@@ -50,9 +57,11 @@ def _solved(system: System, schedule: Schedule, spline: Array | bool) -> Solved:
         zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
         return zeros._replace(means=zeros.means._replace(residual=system.y))
 
-    if isinstance(spline, bool):
-        return extended.solve(system, schedule) if spline else without()
-    return lax.cond(in_any_curve(spline), lambda: extended.solve(system, schedule), without)
+    if spline is True:
+        return extended.solve(system, schedule)
+    return lax.cond(
+        in_any_curve(jnp.asarray(spline)), lambda: extended.solve(system, schedule), without
+    )
 
 
 def with_regressors(
@@ -63,10 +72,9 @@ def with_regressors(
     means = solved.means
     # As sums of squares, the misfits stay positive where the spline absorbs a regressor.
     terms = zip((system.p, *system.variances), (means.residual, *means.scores), strict=True)
-    gram = sum((x.T @ (w * x) for w, x in terms), means.first_noise.T @ means.first_noise)
-    return _eliminate(
-        solved, gram[1:, 1:] + jnp.eye(len(gram) - 1, dtype=gram.dtype), gram[1:, 0], 1
-    )
+    first = cross_products(means.first_noise, means.first_noise) if system.correlated else 0
+    gram = jnp.asarray(sum((cross_products(x, w * x) for w, x in terms), first))
+    return _eliminate(solved, dense.factorise(gram[1:, 1:], ridge=1), gram[1:, 0], 1)
 
 
 def closed(system: System, schedule: Schedule) -> Joined:
@@ -78,7 +86,7 @@ def closed(system: System, schedule: Schedule) -> Joined:
     means = solved.means
     turned = jnp.sum(system.q * means.scores[1], axis=0)
     mismatch = jnp.stack([means.last_value[0] - means.value[0], turned])
-    joined = _eliminate(solved, mismatch[:, 1:], mismatch[:, 0], -1)
+    joined = _eliminate(solved, dense.factorise(mismatch[:, 1:]), mismatch[:, 0], -1)
     # The prior is conditioned on closing too.
     prior = jnp.log(jnp.sum(system.q)) + 2 * jnp.log(jnp.sum(system.h))
     return joined._replace(log_det=joined.log_det - prior)

@@ -79,6 +79,10 @@ class Model:
         return bool(self.terms) or self.pattern.extends_sweeps
 
     @property
+    def broadcasts(self) -> bool:
+        return all(term.broadcasts for term in self.terms) and not self.pattern.extends_sweeps
+
+    @property
     def column_count(self) -> int:
         return sum(term.column_count(self.spec) for term in self.terms)
 

@@ -209,7 +209,7 @@ class Problem:
         """What makes `log_joint` a density of orthonormal contrasts of y, in y's units."""
         n, flat = self.curve.n, self.spec.flat_terms
         per_contrast = 0.5 * math.log(2 * math.pi) + self.curve.log_scale
-        log_det = self._line_log_det(1.0) if flat == 2 else jnp.log(n)
+        log_det = self._line_log_det(1.0) if flat == 2 else flat * jnp.log(n)
         return log_det / 2 - (n - flat) * per_contrast
 
 

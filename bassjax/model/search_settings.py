@@ -56,7 +56,7 @@ class SearchSettings:
     most_alternatives: int = 4
     negligible_log_odds: float = 16.0
 
-    # Curves with almost no noise: see `inference/cross_validate.py` and `posterior/noise_floor.py`.
+    # Curves with almost no noise: see `inference/cross_validate.py` and `model/noise_floor.py`.
 
     cross_validates: bool = True
     # The noise's sd over the curve's, between which the correction fades out. [accuracy: gaps]

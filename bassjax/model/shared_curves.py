@@ -11,6 +11,7 @@ from bassjax.support.arrays import AnyArray, namespace
 
 # A curve is fitted three ways: by itself, by the components, and by those plus its own spline.
 SEPARATE, COMPONENTS, BOTH = range(3)
+_ANCHOR_MARGIN = 0.0137  # of the range
 _COLUMN_STEP = 4  # components are padded to a multiple, so that batches share compiled code
 
 
@@ -43,6 +44,12 @@ class SharedCurves:
     @property
     def columns(self) -> int:
         return _COLUMN_STEP * max(-(-self.components // _COLUMN_STEP), 1)
+
+    @property
+    def anchors(self) -> Float[np.ndarray, " 2"]:
+        """Just outside the population's range, where a curve's own spline is held near 0."""
+        ends = self.t[[1, -2]]
+        return ends + _ANCHOR_MARGIN * (ends - ends[::-1])
 
     def shifted(self, by: float) -> "SharedCurves":
         return replace(self, t=self.t + by)

@@ -44,8 +44,9 @@ class Spec:
 
     @property
     def flat_terms(self) -> int:
-        """How many directions the prior leaves free: a line's two, or a cycle's constant."""
-        return 1 if self.repeats == "period" else 2
+        """How many directions the prior leaves free: a line's two, a cycle's constant, or none
+        where the spline is anchored."""
+        return 0 if self.share else 1 if self.repeats == "period" else 2
 
     @property
     def adaptive(self) -> bool:

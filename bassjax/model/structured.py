@@ -1,5 +1,5 @@
 """A `Problem` with terms or correlated noise: the same answers, from the extended sweeps.
-It takes one curve, with no lanes."""
+Draws take one curve, with no lanes, and so does all else unless every term `broadcasts`."""
 
 from functools import reduce
 from typing import NamedTuple
@@ -35,6 +35,7 @@ class Structure(NamedTuple):
     closed: bool
     known: Regressors | None  # a curve that is added as it is, and then the loadings of its error
     spline: Array | bool  # whether there is one
+    anchors: Points | None
 
 
 class Posterior(NamedTuple):
@@ -56,7 +57,9 @@ class Posterior(NamedTuple):
         columns, in_part = self.structure.columns, self.structure.in_part
         whole = spline
         if columns is not None and in_part.any():
-            added = -columns[deriv] @ (self.joined.combination[1:] * in_part[:, None])
+            rows = self.joined.combination[1:]
+            rows *= np.expand_dims(in_part, tuple(range(1, rows.ndim)))
+            added = -low_rank.combined(columns[deriv], rows)
             whole = spline + added if self.with_spline else added
         if (known := self.structure.known) is None or not self.with_spline:
             return whole
@@ -90,9 +93,13 @@ class Posterior(NamedTuple):
         rows = self.joined.combination[1:]
         return rows[:, 0] ** 2, 1 - jnp.sum(rows[:, 1:] ** 2, axis=1)
 
+    def spline_variance(self) -> Points:
+        value = self.joined.means.value
+        return self._with_loadings(self.joined.solved.spread.ww, value, value)
+
     def column_dof(self) -> Scalar | float:
         coefficients = self.coefficients()
-        return 0.0 if coefficients is None else jnp.sum(coefficients[1])
+        return 0.0 if coefficients is None else jnp.sum(coefficients[1], axis=0)
 
     def smoothed(self) -> sweeps.Smoothed:
         system, state, (value, slope, *_) = self.system, self.state(), self.joined.means.scores
@@ -113,7 +120,7 @@ class Posterior(NamedTuple):
             + means.first_noise[0, 0] ** 2
         )
         coefficients = self.coefficients()
-        return misfit if coefficients is None else misfit + jnp.sum(coefficients[0])
+        return misfit if coefficients is None else misfit + jnp.sum(coefficients[0], axis=0)
 
 
 class StructuredProblem(Problem):
@@ -124,6 +131,7 @@ class StructuredProblem(Problem):
         columns = [each for term in self.terms if (each := term.columns(latent)) is not None]
         known = [curve for term in self.terms if (curve := term.known_curve(latent)) is not None]
         kept = [flag for term in self.terms if (flag := term.keeps_spline(latent)) is not None]
+        anchors = [held for term in self.terms if (held := term.anchors(latent)) is not None]
         in_part = np.repeat(
             [self.spec.part in ("whole", term.belongs_to) for term in self.terms],
             np.array([term.column_count(self.spec) for term in self.terms], int),
@@ -137,20 +145,23 @@ class StructuredProblem(Problem):
             self.model.closed,
             known[0] if known else None,
             kept[0] if kept else True,
+            anchors[0] if anchors else None,
         )
 
-    def posterior(self, hyper: Hyper, spline: bool | None = None) -> Posterior:
-        """Saying whether there is a `spline` spares the tracing of the other case."""
+    def posterior(self, hyper: Hyper, has_spline: bool = False) -> Posterior:
+        """Saying that it `has_spline` spares the tracing of the other case."""
         structure, (p, y) = self.structure(hyper.latent), self.as_gaussian(hyper)
-        structure = structure if spline is None else structure._replace(spline=spline)
+        structure = structure._replace(spline=True) if has_spline else structure
         y = y if structure.known is None else y - structure.known.value[:, 0]
         q, p = self.mass * self.rate(hyper), p / structure.independent
+        regressors = structure.columns and structure.columns.value
+        if structure.anchors is not None and regressors is not None:
+            seen = self.curve.observed
+            p, y, regressors = p + structure.anchors, y * seen, regressors * seen[:, None]
         system = System(self.curve.h, q, p, y, structure.jump, structure.correlated)
         system = jax.tree.map(lambda x: x[:, None], system)
-        if structure.columns is not None:
-            joined = low_rank.with_regressors(
-                system, structure.columns.value, self.schedule, structure.spline
-            )
+        if regressors is not None:
+            joined = low_rank.with_regressors(system, regressors, self.schedule, structure.spline)
         else:
             joined = (low_rank.closed if structure.closed else low_rank.alone)(
                 system, self.schedule
@@ -158,9 +169,14 @@ class StructuredProblem(Problem):
         return Posterior(system, structure, joined, self.spec.with_spline)
 
     def smooth_with_scores(self, hyper: Hyper) -> tuple[sweeps.Smoothed, Scores]:
-        posterior = self.posterior(hyper, spline=True)
+        posterior = self.posterior(hyper, has_spline=True)
         smoothed, value = posterior.smoothed(), posterior.joined.means.scores[0][:, 0]
         log_det = smoothed.log_det + self.curve.n * jnp.log(posterior.structure.independent)
+        if (anchors := posterior.structure.anchors) is not None:
+            # Their own density, under the flat prior, is 1 over the distance between them.
+            ends = jnp.where(anchors > 0, self.curve.position * self.curve.extent, jnp.nan)
+            between = jnp.nanmax(ends, axis=0) - jnp.nanmin(ends, axis=0)
+            log_det -= total(jnp.log(jnp.where(anchors > 0, anchors, 1))) + 2 * jnp.log(between)
         scores = Scores((value, posterior.curvatures()[0]), posterior.coefficients())
         return smoothed._replace(log_det=log_det), scores
 
@@ -171,8 +187,10 @@ class StructuredProblem(Problem):
         """Its `pull` is the second derivative itself."""
         posterior = self.posterior(hyper)
         system, (value, slope, *_) = posterior.system, posterior.joined.means.scores
-        bend = self.rate(hyper)[..., None] * (slope + system.h / 2 * value)
-        edf = self.spec.flat_terms * posterior.structure.spline + total(posterior.dof())
+        bend = self.rate(hyper)[:, None] * (slope + system.h / 2 * value)
+        edf = self.spec.flat_terms + total(posterior.dof())
+        if (anchors := posterior.structure.anchors) is not None:
+            edf += 2 * posterior.structure.spline - total(anchors * posterior.spline_variance())
         if system.jump is not None:
             edf += total(system.jump[:, 0] * posterior.curvatures()[0])
         edf += posterior.column_dof()

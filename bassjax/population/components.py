@@ -150,12 +150,21 @@ class Learner:
         q = h * np.concatenate([[beyond], rate[:-1], [beyond, 0]])
         return small_call(_posterior_state, h, q, np.pad(precision, 1), np.pad(y, 1))
 
+    def clear(self, times: float) -> np.ndarray:
+        """Which shapes stand so many times above their own uncertainty. The mean always counts."""
+        signal, doubt = (np.sum(self.precision * x, axis=1) for x in (self.value**2, self.variance))
+        return (signal > times * doubt) | (np.arange(len(signal)) == 0)
+
     def run(self, rounds: int) -> None:
         for step in range(rounds * _STEPS_PER_ROUND):
+            new_round = step % _STEPS_PER_ROUND == 0
+            if step and new_round:
+                # Those that have all but vanished would only cost time.
+                alive = self.clear(0.2) | (np.arange(len(self.value)) == 1)
+                self.value, self.variance = self.value[alive], self.variance[alive]
             y, weight = self._working()
             self._update_scores(y, weight / self.noise[:, None])
             if not self.model.level.known:
                 self._update_noise(y, weight)
-            new_round = step % _STEPS_PER_ROUND == 0
             self._standardise_scores(new_round)
             self._update_shapes(y, weight / self.noise[:, None], new_round)

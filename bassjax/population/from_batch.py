@@ -64,6 +64,6 @@ def with_population(setup: Setup, parts: ReadParts, warn: Callable[[str], object
     try:
         shared = learn(setup, gathered(sample, chosen))
     except NothingToShare as reason:
-        warn(f"the curves share nothing, and each was fitted by itself: {reason}")
+        warn(f"each curve was fitted by itself, since nothing can be shared: {reason}")
         return setup.sharing(None)
     return setup.sharing(Population(shared, axes[0], model_of(setup.spec).link))

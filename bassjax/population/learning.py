@@ -12,15 +12,20 @@ from bassjax.fitting import fit_curves
 from bassjax.inference.sharing import EVIDENCE_POWER
 from bassjax.linalg.steps import State
 from bassjax.model.assembly import model_of
-from bassjax.model.shared_curves import SEPARATE, SharedCurves
+from bassjax.model.shared_curves import BOTH, COMPONENTS, SEPARATE, SharedCurves
+from bassjax.options.settings import Laplace
 from bassjax.population.components import MOST_COMPONENTS, Learner, Shapes
 from bassjax.population.sample import Binned, evenly, on_grid
 from bassjax.results.population import Population
 from bassjax.support.arrays import pad_curves, some_curves
 
 _ROUNDS = 3
+_QUICK = Laplace(nodes=2, cross_validate=False)  # for the shapes' λ, which is sought in every round
 _MOST_LEFT_OUT = 0.06
-_PILOT_CURVES = 256
+_PILOT_CURVES = 128
+# Where a curve was not observed, no evidence can show that it keeps to the components. So a typical
+# one has at least these odds for a spline of its own, and one that needs it more than most gets it.
+_LEAST_ODDS = 0.2
 _LEAST_SPREAD = 0.5  # of the log departures
 
 
@@ -35,7 +40,9 @@ def _influential(learner: Learner) -> np.ndarray:
 
 
 def _learner(setup: Setup, data: Binned) -> Learner:
-    of_shapes = configure({"yerr": 1, "compute": setup.compute, "progress": False})
+    of_shapes = configure(
+        {"yerr": 1, "compute": setup.compute, "progress": False, "settings": _QUICK}
+    )
 
     def find_lambda(values: Shapes, sd: Shapes) -> Shapes:
         # With as many rows every time, all calls share their code.
@@ -52,12 +59,10 @@ def _learner(setup: Setup, data: Binned) -> Learner:
 
 
 def _shared_curves(learner: Learner) -> tuple[SharedCurves, float]:
-    """Also returns the shapes' degrees of freedom for each curve."""
+    """Also returns the `optimism` of a curve's evidence."""
     state = State._make(np.array(x) for x in zip(*learner.states, strict=True))
     dof = np.sum(learner.precision * learner.variance, axis=1)
-    # A component counts if it stands clear of its own uncertainty.
-    kept = np.sum(learner.precision * learner.value**2, axis=1) > 2 * dof
-    kept[0] = True
+    kept = learner.clear(2)
     value, slope, ww, ws, ss = (x[kept] for x in state)
     t = np.concatenate([[-1], learner.data.t, [2]])
     # Principal axes again, with signs that do not depend on rounding.
@@ -84,13 +89,14 @@ def _shared_curves(learner: Learner) -> tuple[SharedCurves, float]:
         np.log(np.full(3, 1 / 3)),
         np.array([0.0, 1.0]),
     )
-    return shared, float(dof[kept].sum() / shared.count)
+    return shared, float(2 * dof[kept].sum() / shared.count)
 
 
 def _calibrated(setup: Setup, rows: Rows, shared: SharedCurves, optimism: float) -> SharedCurves:
     """With the prior weights of the three fits, and the usual departure, from a first fit of some
-    of the curves. Those helped to make the shapes, so that their evidence is too high by about
-    `optimism`, as in Akaike's criterion."""
+    of the curves. Those helped to make the shapes, so their evidence is too high: by Akaike's
+    argument, by the shapes' degrees of freedom for each curve. `optimism` is twice that, since the
+    shapes' λ and their number were chosen on the same curves."""
     t, y, weights, _ = some_curves(rows, evenly(len(rows.y), _PILOT_CURVES))
     pilot = setup.sharing(Population(shared, TimeAxis(), model_of(setup.spec).link))
     pilot.options["progress"] = False
@@ -107,6 +113,9 @@ def _calibrated(setup: Setup, rows: Rows, shared: SharedCurves, optimism: float)
     for _ in range(200):
         shares = weight * likelihood / (likelihood @ weight)[:, None]
         weight = (shares.sum(axis=0) + 0.1) / (len(shares) + 0.3)
+    if telling.any():
+        usual_odds = np.exp(np.median(evidence[:, BOTH] - evidence[:, COMPONENTS]))
+        weight[BOTH] = max(weight[BOTH], _LEAST_ODDS * weight[COMPONENTS] / max(usual_odds, 1e-6))
     median, high = np.quantile(departure[telling], [0.5, 0.9]) if telling.any() else (3.0, 3.0)
     usual = np.array([median, max((high - median) / 1.28, _LEAST_SPREAD)])
     return replace(shared, log_prior=np.log(weight) - penalty, departure=usual)

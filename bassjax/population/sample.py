@@ -93,7 +93,7 @@ def _common_range(first: np.ndarray, last: np.ndarray) -> tuple[float, float]:
     overlaps = (first[spread, None] < last[spread]) & (first[spread] < last[spread, None])
     if np.median(overlaps.sum(axis=1)) < FEWEST_CURVES / 2:
         raise NothingToShare(
-            "they have no t in common. If they should, count t from each one's start"
+            "the curves have no t in common. If they should, count t from each one's start"
         )
     low, high = np.sort(first)[2], np.sort(last)[-3]
     return low - (high - low) / 7.3, high + (high - low) / 7.3

@@ -16,8 +16,8 @@ from bassjax.linalg.steps import State
 from bassjax.model import conditional
 from bassjax.model.curve import Points, Scalar
 from bassjax.model.mixture import Mixture
+from bassjax.model.noise_floor import excess_of, noise_floor
 from bassjax.model.problem import Problem
-from bassjax.posterior.noise_floor import excess_of, noise_floor
 from bassjax.support.arrays import AnyArray
 
 BOTH = -1  # in place of a derivative: the value and the slope, stacked

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
+from bassjax.batch.standardise import with_points
 from bassjax.kernels.queries import Query, QueryInputs, QueryKernel, RestoreAnswer, Selection
 from bassjax.results.fits import Context, Group
 from bassjax.runtime.devices import at_home
@@ -15,7 +16,6 @@ from bassjax.status import Status
 from bassjax.support.arrays import (
     AnyArray,
     Tree,
-    is_shared,
     is_traced,
     namespace,
     on_host,
@@ -24,13 +24,6 @@ from bassjax.support.arrays import (
 )
 
 _VALUES_PER_PIECE = 1 << 22
-
-
-def _joined(old: AnyArray, new: AnyArray) -> AnyArray:
-    if is_shared(old) and is_shared(new):
-        both = np.concatenate([old[0], new[0]])
-        return np.broadcast_to(both, (len(old), len(both)))
-    return namespace(old, new).concatenate([old, new], axis=-1)
 
 
 def ask(
@@ -57,9 +50,7 @@ def ask(
         if is_traced(failed) or failed.any():
             rows = rows._replace(y=xp.where(failed[:, None], np.nan, rows.y))
         if t is not None:
-            nothing = np.broadcast_to(np.array(np.nan, rows.y.dtype), t.shape)
-            longer = jax.tree.map(lambda x: _joined(x, nothing), rows._replace(t=None))  # type: ignore[arg-type]
-            rows = longer._replace(t=_joined(rows.t, t))
+            rows = with_points(rows, t)
         level = fitted.mixture.level
         kernel = QueryKernel(context.spec, level.dtype.name, query, level.shape[1])
         restore = RestoreAnswer(query, Selection(start, stop, fitted.points.mean.dtype.name, tail))

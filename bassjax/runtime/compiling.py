@@ -148,6 +148,4 @@ class KernelCode(Generic[Extras, Answer]):
     ) -> Callable[..., Answer]:
         """With the work that the host would do around the kernel, in float64 as there."""
         function = partial(from_rows, self.kernel, restore, self.schedule, width, "float64")
-        population = self.kernel.spec.population  # which this code holds as constants
-        label = code_cache.digest(restore, width, population and population.digest)
-        return self._kept(label, False, function, rows, extras)
+        return self._kept(code_cache.digest(restore, width), False, function, rows, extras)

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from bassjax.batch.ragged import bucket
-from bassjax.batch.standardise import Rows
+from bassjax.batch.standardise import Rows, with_anchors
 from bassjax.options.settings import Compute
 from bassjax.runtime import code_reuse, gpu_kernel
 from bassjax.runtime.compiling import KernelCode
@@ -114,11 +114,13 @@ def map_curves(
     If y is a JAX array, it must be on the device that `compute` names, and the results stay there.
     """
     jax_version.warn_once_if_untested()
-    count, length = rows.y.shape
+    count = len(rows.y)
     if count == 0:
         # One empty curve gives the results their shapes.
         rows, extras = jax.tree.map(lambda x: np.ones((1, *x.shape[1:]), x.dtype), (rows, extras))
         return some_curves(map_curves(kernel, restore, rows, extras, compute), slice(0))
+    rows = with_anchors(rows, kernel.spec)
+    length = rows.y.shape[1]
     if is_traced(rows, extras):
         return run_traced(
             kernel, restore, _traced_plan(kernel, compute, count, length), rows, extras

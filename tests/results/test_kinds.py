@@ -102,8 +102,8 @@ def test_a_table_of_counts_names_its_exposure():
     assert_allclose(fitted["mean"], fit(T, y, **options).mean)
 
 
-@pytest.mark.parametrize("name", ["format-3-counts", "format-3-jumps"])
-def test_format_3_opens_for_good(name):
+@pytest.mark.parametrize("name", ["format-3-counts", "format-3-jumps", "format-4-shared"])
+def test_formats_3_and_4_open_for_good(name):
     """Never write these files or their answers again."""
     answers, result = (
         json.loads((KEPT / f"{name}.json").read_text()),

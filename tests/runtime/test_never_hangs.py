@@ -41,6 +41,7 @@ print(np.isfinite(result.mean).all())
         *(
             pytest.param(x, marks=pytest.mark.exhaustive)
             for x in (
+                "dict(share=True, model='sde1')",
                 "dict(season=7, model='sde1', settings=None)",
                 "dict(model='sde1', method='inla')",
                 "dict(model='sde1', method='nuts', settings=short)",

@@ -12,6 +12,8 @@ from bassjax.model.curve import Scalar
 from bassjax.model.parts import EVERY_METHOD, Part
 from bassjax.model.priors import draw_log_gamma, gamma_log_constant, log_gamma
 
+_SHARED_SHAPE = 10.0
+
 
 class NoiseLevel(Part, ABC):
     methods = EVERY_METHOD
@@ -57,8 +59,13 @@ class EstimatedLevel(NoiseLevel):
         return mean if estimate is None else jnp.where(estimate > 0, estimate, mean)
 
     def log_variance_spread(self) -> tuple[Scalar, Scalar]:
-        shape = self.prior.tau_shape
-        return jnp.log(self._divisor) - digamma(shape), jnp.sqrt(polygamma(1, shape))
+        shape, divisor = self.prior.tau_shape, self._divisor
+        if self.spec.share:  # the rest of the batch tells of the noise too
+            shape, divisor = (
+                jnp.maximum(shape, _SHARED_SHAPE),
+                jnp.maximum(divisor, _SHARED_SHAPE - 1),
+            )
+        return jnp.log(divisor) - digamma(shape), jnp.sqrt(polygamma(1, shape))
 
     def draw_variance(self, key: PRNGKeyArray, mean: Scalar) -> Scalar:
         drawn = jax.random.gamma(key, self.prior.tau_shape, mean.shape, self.curve.y.dtype)

@@ -35,6 +35,7 @@ class Sampling(NamedTuple):
 class Term(Part):
     belongs_to: ClassVar[str] = "trend"  # the `part` of `predict` that has its columns
     closes: ClassVar[bool] = False
+    broadcasts: ClassVar[bool] = False  # it takes a last axis of curves as it is, which is faster
     fewest_points: ClassVar[int] = 4  # that a curve needs
 
     @staticmethod
@@ -55,6 +56,11 @@ class Term(Part):
 
     def known_curve(self, latent: Latent) -> Regressors | None:
         """One that is added as it is. Any further columns are loadings of its error."""
+        return None
+
+    def anchors(self, latent: Latent) -> Points | None:
+        """At two unobserved points, the precisions with which the spline alone is seen to be 0.
+        They take the place of its flat prior."""
         return None
 
     def keeps_spline(self, latent: Latent) -> Array | None:

@@ -18,9 +18,13 @@ from bassjax.support.arrays import AnyArray, namespace
 
 class Shared(Term):
     """Columns are in units of the noise's sd, so `shared_scale` is its inverse. 0 turns the term
-    off, and `own_spline` turns the spline off."""
+    off, and `own_spline` turns the spline off.
 
-    fewest_points = 1
+    The curve's own spline is anchored near 0, within `anchor_sd`, at both ends of the population's
+    range. Left free, it would carry its last slope through a stretch that was not observed.
+    """
+
+    broadcasts, fewest_points = True, 1
 
     @staticmethod
     def asked_by(spec: Spec) -> Use | None:
@@ -56,7 +60,10 @@ class Shared(Term):
             *shared.log_prior,
             (shared.count + shared.components) / (shared.count - shared.components),
         ]
+        first, last = xp.asarray(shared.anchors, t.dtype)
+        is_new = xp.diff(t, axis=1, prepend=xp.full_like(t[:, :1], -np.inf)) > 0
         return {
+            "shared_anchor": (is_new & ((t == first) | (t == last))).astype(t.dtype),
             "shared_value": splines[0],
             "shared_slope": splines[1],
             "shared_curvature": splines[2],
@@ -88,11 +95,11 @@ class Shared(Term):
 
     def start(self) -> Latent:
         one = self.curve.zeros() + 1
-        return {"shared_scale": one, "own_spline": one}
+        return {"shared_scale": one, "own_spline": one, "anchor_sd": one}
 
     def alternatives(self) -> Alternatives:
         """`inference/sharing.py` fits each in a way of its own."""
-        scale, spline = jnp.array([[0, 1, 1], [1, 0, 1]], self.curve.y.dtype)
+        scale, spline = self.curve.per_lane(np.array([[0, 1, 1], [1, 0, 1]]))
         log_prior = self.prepared_array("shared_settings")[4:7]
         return Alternatives({"shared_scale": scale, "own_spline": spline}, log_prior)
 
@@ -105,7 +112,7 @@ class Shared(Term):
         right variance at each point, and about the right one for the slope."""
         unit, scale = self.prepared_array("y_shared_unit"), latent["shared_scale"]
         (sd, phase, mean), (sd_slope, speed, slope), (*_, curvature) = (
-            x.T for x in self._splines(slice(3))
+            jnp.unstack(x, axis=1) for x in self._splines(slice(3))
         )
         on = scale > 0
         cos, sin = (scale * unit * wave(phase) for wave in (jnp.cos, jnp.sin))
@@ -116,7 +123,16 @@ class Shared(Term):
             sd_slope * sin + sd * speed * cos,
         ]
         curvatures = [on * unit * curvature, 0 * sd, 0 * sd]
-        return Regressors._make(jnp.stack(x, axis=1) for x in (value, slopes, curvatures))
+        return Regressors._make(
+            jnp.stack(jnp.broadcast_arrays(*x), axis=1) for x in (value, slopes, curvatures)
+        )
+
+    def anchors(self, latent: Latent) -> Array:
+        relative_sd = latent["anchor_sd"] * latent["shared_scale"]
+        return (
+            self.prepared_array("shared_anchor")
+            / jnp.where(relative_sd > 0, relative_sd, jnp.inf) ** 2
+        )
 
     def keeps_spline(self, latent: Latent) -> Array:
         return latent["own_spline"] > 0

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from bassjax import linalg
-from bassjax.posterior.noise_floor import noise_floor
+from bassjax.model.noise_floor import noise_floor
 from tests.helpers import covers, fit
 
 
