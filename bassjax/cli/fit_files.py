@@ -189,7 +189,7 @@ def _write_outputs(
     if work.plotted is not None:
         shown = work.plotted.joined(fits("plot"), has_results, dataset.names)
         write_plot(shown, work.plotted, has_results, request.report.level, outputs["plot"])
-    if work.keep_population and spec.population is not None:
+    if work.keep_population:
         write_population(next(fits("population")), request.report.level, outputs["population_plot"])
     if work.outline_width:
         outlines = pl.concat(parts("outlines"))["mean"].to_numpy()
@@ -261,7 +261,7 @@ def run_fit(
             plotted,
             width,
             dataset.axis_labels,
-            "population_plot" in outputs,
+            "population_plot" in outputs and setup.spec.share,
         )
         # A file of points is written while the fitting goes on, and takes its name last.
         points = outputs.get("points", STDOUT)

@@ -15,6 +15,7 @@ from bassjax.linalg import sweeps
 from bassjax.linalg.schedule import Schedule
 from bassjax.linalg.steps import State
 from bassjax.model.assembly import Model
+from bassjax.model.curve import Points
 from bassjax.population.sample import Binned, Table
 from bassjax.runtime.small import small_call
 
@@ -28,8 +29,8 @@ Shapes = Float[np.ndarray, "1+components grid"]
 FindLambda = Callable[[Shapes, Shapes], Shapes]
 
 
-def _posterior_state(*stages: np.ndarray) -> State:
-    return sweeps.marginals(*stages, schedule=Schedule(in_numpy=True)).state
+def _posterior_state(h: Points, q: Points, precision: Points, y: Points) -> State:
+    return sweeps.marginals(h, q, precision, y, schedule=Schedule(in_numpy=True)).state
 
 
 def _outer(x: np.ndarray) -> np.ndarray:

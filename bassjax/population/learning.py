@@ -10,7 +10,6 @@ from bassjax.batch.time_axis import TimeAxis
 from bassjax.configure import Setup, configure
 from bassjax.fitting import fit_curves
 from bassjax.inference.sharing import EVIDENCE_POWER
-from bassjax.linalg.steps import State
 from bassjax.model.assembly import model_of
 from bassjax.model.shared_curves import BOTH, COMPONENTS, SEPARATE, SharedCurves
 from bassjax.options.settings import Laplace
@@ -46,8 +45,9 @@ def _learner(setup: Setup, data: Binned) -> Learner:
 
     def find_lambda(values: Shapes, sd: Shapes) -> Shapes:
         # With as many rows every time, all calls share their code.
-        y, sd = (pad_curves(x, 1 + MOST_COMPONENTS) for x in (np.where(sd > 0, values, np.nan), sd))
-        fits = fit_curves(of_shapes.with_inputs({"yerr": sd}), data.t, y)
+        known = np.where(sd > 0, values, np.nan)
+        y, yerr = (pad_curves(x, 1 + MOST_COMPONENTS) for x in (known, sd))
+        fits = fit_curves(of_shapes.with_inputs({"yerr": yerr}), data.t, y)
         return np.nan_to_num(fits.groups[0].fitted.points.log_lambda[: len(values)])
 
     # With one noise level, a feature cannot pass for noise, and so shows in its curve's scores.
@@ -60,10 +60,9 @@ def _learner(setup: Setup, data: Binned) -> Learner:
 
 def _shared_curves(learner: Learner) -> tuple[SharedCurves, float]:
     """Also returns the `optimism` of a curve's evidence."""
-    state = State._make(np.array(x) for x in zip(*learner.states, strict=True))
     dof = np.sum(learner.precision * learner.variance, axis=1)
     kept = learner.clear(2)
-    value, slope, ww, ws, ss = (x[kept] for x in state)
+    value, slope, ww, ws, ss = (np.array(x)[kept] for x in zip(*learner.states, strict=True))
     t = np.concatenate([[-1], learner.data.t, [2]])
     # Principal axes again, with signs that do not depend on rounding.
     mass = np.pad(np.gradient(learner.data.t), 1)

@@ -25,7 +25,9 @@ def test_known_components_and_scores_are_recovered():
     scores, shapes = rng.normal(size=(200, 2)), np.sin(np.outer([np.pi, 2 * np.pi], t)) * [[2], [1]]
     result = fit(t, 3 * t + scores @ shapes + 0.2 * rng.normal(size=(200, 30)), share=True)
     population = result.population
-    assert_allclose(population.variance[:2], [2, 0.5], rtol=0.25)
+    assert_allclose(
+        population.variance[:2], np.var(scores, axis=0) * np.mean(shapes**2, axis=1), rtol=0.15
+    )
     assert population.explained[2:].sum() < 0.002
     assert covers(population.band(0.999), 3 * t).all()
     signed = shapes * np.sign(np.sum(shapes * population.components[:2], axis=1, keepdims=True))
