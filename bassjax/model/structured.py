@@ -187,7 +187,8 @@ class StructuredProblem(Problem):
         """Its `pull` is the second derivative itself."""
         posterior = self.posterior(hyper)
         system, (value, slope, *_) = posterior.system, posterior.joined.means.scores
-        bend = self.rate(hyper)[:, None] * (slope + system.h / 2 * value)
+        rate = jnp.broadcast_to(self.rate(hyper), self.curve.y.shape)
+        bend = rate[:, None] * (slope + system.h / 2 * value)
         edf = self.spec.flat_terms + total(posterior.dof())
         if (anchors := posterior.structure.anchors) is not None:
             edf += 2 * posterior.structure.spline - total(anchors * posterior.spline_variance())

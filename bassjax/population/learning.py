@@ -25,7 +25,7 @@ _PILOT_CURVES = 128
 # Where a curve was not observed, no evidence can show that it keeps to the components. So a typical
 # one has at least these odds for a spline of its own, and one that needs it more than most gets it.
 _LEAST_ODDS = 0.2
-_LEAST_SPREAD = 0.5  # of the log departures
+_LEAST_SPREAD = 0.4  # of the log departures
 
 
 def _influential(learner: Learner) -> np.ndarray:

@@ -39,11 +39,14 @@ def stored_draws(
     assert isinstance(problem, StructuredProblem)
     shares, n = min(count, SHARES), len(problem.curve.y)
     each, (shift, spread) = -(-count // shares), problem.noise.level.log_variance_spread()
+    # Padding comes last, and must not renumber the variates of the gap that closes a cycle.
+    rows = jnp.arange(1, n + 2, dtype=jnp.int32)
+    rows = jnp.minimum(rows, jnp.sum(problem.curve.origin >= 0, dtype=jnp.int32) + 1)
 
     def one(share: Array) -> Stored:
         passed = jnp.cumsum(mixture.probability) < (share + offset) / shares
         k = jnp.minimum(jnp.sum(passed, dtype=jnp.int32), jnp.max(used))
-        numbers = share + shares * jnp.arange(1, n + 2, dtype=share.dtype)
+        numbers = share + shares * rows
         normals = jax.vmap(lambda x: variates(x, (3, each)))(numbers).astype(problem.dtype)
         more = variates(
             share, (1 + max(problem.model.column_count, _FEWEST_LOADINGS), each)

@@ -20,18 +20,31 @@ def test_related_curves_gain(plate):
     assert (plate.result.unusual < 0.5).all()
 
 
-def test_known_components_and_scores_are_recovered():
-    rng, t = np.random.default_rng(1), np.linspace(0, 1, 30)
+def two_components(seed):
+    rng, t = np.random.default_rng(seed), np.linspace(0, 1, 30)
     scores, shapes = rng.normal(size=(200, 2)), np.sin(np.outer([np.pi, 2 * np.pi], t)) * [[2], [1]]
-    result = fit(t, 3 * t + scores @ shapes + 0.2 * rng.normal(size=(200, 30)), share=True)
+    y = 3 * t + scores @ shapes + 0.2 * rng.normal(size=(200, 30))
+    return t, scores, shapes, fit(t, y, share=True)
+
+
+@pytest.mark.slow
+def test_the_components_bands_cover():
+    covered = []
+    for _, _, shapes, result in map(two_components, range(16)):
+        population = result.population
+        signed = shapes * np.sign(np.sum(shapes * population.components[:2], axis=1, keepdims=True))
+        covered.append(covers([x[:2] for x in population.component_bands()], signed))
+    assert 0.85 < np.mean(covered) < 0.995
+
+
+def test_known_components_and_scores_are_recovered():
+    t, scores, shapes, result = two_components(1)
     population = result.population
     assert_allclose(
         population.variance[:2], np.var(scores, axis=0) * np.mean(shapes**2, axis=1), rtol=0.15
     )
     assert population.explained[2:].sum() < 0.002
     assert covers(population.band(0.999), 3 * t).all()
-    signed = shapes * np.sign(np.sum(shapes * population.components[:2], axis=1, keepdims=True))
-    assert covers([x[:2] for x in population.component_bands(0.999)], signed).mean() > 0.95
     assert (np.abs(np.corrcoef(scores.T, result.scores.T).diagonal(2)[:2]) > 0.98).all()
     by_scores = population.mean + result.scores @ population.components
     assert np.sqrt(np.mean((by_scores - result.mean) ** 2)) < 0.02
@@ -69,7 +82,7 @@ def test_each_curve_on_its_own_t(plate):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "kind", ["weights", "yerr", "blanks", "student", "poisson", "negative_binomial"]
+    "kind", ["weights", "yerr", "oss", "blanks", "student", "poisson", "negative_binomial"]
 )
 def test_each_kind_of_batch_gains(plate, kind):
     rng, truth, noise = np.random.default_rng(1), plate.truth, plate.noise
@@ -79,6 +92,7 @@ def test_each_kind_of_batch_gains(plate, kind):
     y, truth, options = {
         "weights": (uneven, truth, {"weights": size}),
         "yerr": (uneven, truth, {"yerr": 0.05 / np.sqrt(size)}),
+        "oss": (plate.y, truth, {"model": kind}),
         "blanks": (live * truth + (0.001 + 0.03 * live) * noise, live * truth, {}),
         "student": (plate.y + outliers, truth, {"errors": kind}),
         "poisson": (rng.poisson(size * rate), rate, {"errors": kind, "exposure": size}),

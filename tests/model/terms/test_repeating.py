@@ -24,6 +24,12 @@ def test_a_cycle_closes_and_each_curve_has_its_own_period():
             assert_allclose(x, np.tile(x[:, :1], 3), atol=1e-3 * seam.sd.min())
 
 
+def test_padding_does_not_change_a_cycles_draws():
+    t, y, _ = kinds.repeating("sine", None, 0.1, 1, n=40)
+    short, long = (fit(padded(t, n), padded(y, n), period=1).sample(0, 20) for n in (40, 100))
+    assert_allclose(short, long[..., :40], atol=1e-6)
+
+
 def test_a_period_that_is_missing_or_wrong_is_told():
     t, y, _ = kinds.repeating("sine", None, 0.1, 3, n=120)
     result = fit(t, y + [[0], [0], [0.2]] * t, period=[1, np.nan, 1])
