@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from bassjax.adapters.labelled import fit_xarray
     from bassjax.api import fit
     from bassjax.density import log_density
+    from bassjax.groups.compare import compare
+    from bassjax.groups.comparison import Comparison
     from bassjax.options.settings import Compute, Laplace, Priors, Sampler
     from bassjax.reading.in_python import read
     from bassjax.results.population import Population
@@ -23,6 +25,7 @@ if TYPE_CHECKING:
     from bassjax.status import FitWarning, ResidualWarning, Status
 
 __all__ = [
+    "Comparison",
     "Compute",
     "FitWarning",
     "Laplace",
@@ -33,6 +36,7 @@ __all__ = [
     "Result",
     "Sampler",
     "Status",
+    "compare",
     "datasets",
     "fit",
     "fit_dask",
@@ -48,6 +52,7 @@ __all__ = [
 
 # Names load on first use, so that `bassjax --help` does not wait for JAX.
 _HOMES = {
+    "Comparison": "groups.comparison",
     "Compute": "options.settings",
     "FitWarning": "status",
     "Laplace": "options.settings",
@@ -58,6 +63,7 @@ _HOMES = {
     "Result": "results.result",
     "Sampler": "options.settings",
     "Status": "status",
+    "compare": "groups.compare",
     "fit": "api",
     "fit_dask": "adapters.dask_arrays",
     "fit_frame": "adapters.frames",

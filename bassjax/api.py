@@ -23,6 +23,7 @@ from bassjax.options.inputs import INPUTS, PER_POINT
 from bassjax.options.settings import Compute, Laplace, Priors, Sampler
 from bassjax.population.from_batch import with_population
 from bassjax.reading.curves import Curves
+from bassjax.reading.labels import from_arrays
 from bassjax.results.faults import warn_about
 from bassjax.results.population import Population
 from bassjax.results.result import Result
@@ -66,7 +67,7 @@ def fit(
 
     Args:
         t: Shape (n,), or y's shape. Numbers, dates or durations, in any order. NaN is padding.
-            Or the curves from `read`, which bring their own y, names and errors.
+            Or the curves from `read`, which bring their own y, names, labels and errors.
         y: Shape (n,) or (..., n), or a list of curves of different lengths. NaN is a missing
             value, which still gets a mean and a band.
         model: "sde1" or "sde2", the two adaptive splines, or "oss", the ordinary one.
@@ -119,7 +120,8 @@ def fit(
         warnings.warn(f"{note[0].upper()}{note[1:]}.", FitWarning, stacklevel=2)
     fits = fit_curves(setup, t, y)
     if curves is not None:
-        fits = fits.named(curves.names).labelled(curves.axis_labels)
+        fits = fits.named(curves.names).with_axis_labels(curves.axis_labels)
+        fits = fits.with_labels(from_arrays(curves.labels))
     if not is_traced(fits):
         warn_about(fits, stacklevel=3)
     return Result(fits)

@@ -26,17 +26,12 @@ SCIPY = "SciPy make_smoothing_spline"
 
 
 @cache
-def has_r() -> bool:
-    found = (
-        bool(shutil.which("Rscript"))
-        and not subprocess.run(["Rscript", "-e", "library(mgcv)"], capture_output=True).returncode
-    )
-    if not found:
-        print(
-            "\nR with mgcv is missing, so its peers are left out. On Debian: apt-get install "
-            "r-cran-mgcv libopenblas0-pthread"
-        )
-    return found
+def has_r(package: str = "mgcv") -> bool:
+    command = ["Rscript", "-e", f"library({package})"]
+    if shutil.which("Rscript") and not subprocess.run(command, capture_output=True).returncode:
+        return True
+    print(f"\nR with {package} is missing, so it is left out. See docs/benchmarks.md.")
+    return False
 
 
 def in_r(

@@ -3,12 +3,9 @@
 Each argument is a real batch to hide points of: a long table of `curve`, `t` and `y`, on one grid.
 """
 
-import shutil
-import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -22,15 +19,6 @@ from validation.families import families, ways_to_hide
 
 SETTINGS = CONFIG["sharing"]
 SEED = SETTINGS["seed"]
-
-
-@cache
-def has_refund() -> bool:
-    command = ["Rscript", "-e", "library(refund)"]
-    if shutil.which("Rscript") and not subprocess.run(command, capture_output=True).returncode:
-        return True
-    print("\nR with refund is missing, so it is left out. conda-forge has it as r-refund.")
-    return False
 
 
 def _error(fitted: np.ndarray, truth: np.ndarray, where: np.ndarray | bool = True) -> float:
@@ -81,7 +69,7 @@ def real_rows(paths: list[str]) -> Iterator[list[Any]]:
             error = _error(shared.mean, y, hidden)
             row = [path.name.split(".")[0], way, error / _error(separate.mean, y, hidden)]
             row += [inside(shared.interval(), y)[hidden].mean()]
-            if has_refund():
+            if peers.has_r("refund"):
                 theirs = (peers.in_r(x, t, given, script="sharing.R")[0] for x in ("face", "sc"))
                 row += [error / np.nanmin([_error(x, y, hidden) for x in theirs])]
             yield row
@@ -129,7 +117,7 @@ def main() -> None:
     header = ["Family", "Curves", f"Their {ratio}", "Found", "False alarms"]
     table("Curves with a feature of their own", header, unusual_rows())
     if sys.argv[1:]:
-        header = ["Batch", "Hidden", ratio, "Coverage"] + ["Over refund's"] * has_refund()
+        header = ["Batch", "Hidden", ratio, "Coverage"] + ["Over refund's"] * peers.has_r("refund")
         table("Held-out points", header, real_rows(sys.argv[1:]))
     header = ["Curves", "First call, s", "Once compiled, s", "In default fits"]
     table("Cost on one core", header, timed_rows())

@@ -27,6 +27,7 @@ LAYERS = [
     "configure",
     "fitting",
     "population",
+    "groups",
     "density",
     "api",
     "adapters",

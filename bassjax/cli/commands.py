@@ -1,4 +1,4 @@
-"""The commands `fit`, `inspect` and `predict`."""
+"""The commands `fit`, `compare`, `inspect` and `predict`."""
 
 import sys
 from pathlib import Path
@@ -30,6 +30,13 @@ def _reading(given: dict[str, flags.Value]) -> ReadFlags:
     return ReadFlags(**{name: given[name] for name in ReadFlags.__dataclass_fields__})
 
 
+def _options(given: dict[str, flags.Value]) -> dict[str, object]:
+    from bassjax.cli.config import read_config, to_options
+
+    table = read_config(given["config"]) if given["config"] else {}
+    return to_options(table | {x: given[x] for x in flags.FIT_OPTIONS if given[x] is not None})
+
+
 @click.group(
     cls=_Commands,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
@@ -42,10 +49,9 @@ def command() -> None:
 @command.command()
 @flags.files
 @flags.column_flags
+@flags.label_flags
 @flags.output_flags
-@click.option(
-    "--save", "fit", type=flags.PATH, help="Keep the fit, for `bassjax predict` and bassjax.load."
-)
+@flags.save
 @flags.model_flags
 @flags.reading_flags
 @click.option(
@@ -58,7 +64,7 @@ def command() -> None:
     help="Curves per call on the device. Fewer need less memory.",
 )
 @click.option("--scheduler", metavar="ADDRESS", help="Fit on the workers of this Dask scheduler.")
-@click.option("-q", "--quiet", is_flag=True, help="Print only warnings and errors.")
+@flags.quiet
 def fit(
     files: tuple[str, ...], resume: bool, scheduler: str | None, quiet: bool, **given: flags.Value
 ) -> int:
@@ -72,13 +78,10 @@ def fit(
     2 a mistake in the flags or files, 3 the system failed, 130 interrupted.
     """
     startup.speed_up_start()
-    from bassjax.cli.config import read_config, to_options
     from bassjax.cli.fit_files import run_fit
     from bassjax.cli.request import Request
 
-    table = read_config(given["config"]) if given["config"] else {}
-    table |= {name: given[name] for name in flags.FIT_OPTIONS if given[name] is not None}
-    options, request = to_options(table), Request.from_flags(given)
+    options, request = _options(given), Request.from_flags(given)
     options["compute"] = Compute(chunk_size=given["chunk_size"])
     job = files, _reading(given), options, request, Messages(quiet)
     fitted = run_fit(*job, resume, scheduler, given["share_from"])
@@ -87,7 +90,38 @@ def fit(
 
 @command.command()
 @flags.files
+@flags.comparison_flags
+@flags.label_flags
+@flags.save
 @flags.column_flags
+@flags.model_flags
+@flags.reading_flags
+@flags.quiet
+def compare(files: tuple[str, ...], quiet: bool, **given: flags.Value) -> int:
+    """Test which groups of curves differ, and find where. FILES are data, or one saved fit.
+
+    A LABEL is a column of the sample sheet, or a column of a long table that is constant within
+    each curve. Join several with commas.
+
+    \b
+    bassjax compare plate.csv --samples map.csv --blank strain=blank --group strain
+        --control wt --within dose --replicate strain,culture -o tests.csv --plot figure.pdf
+
+    \b
+    Exit codes: 0 done, 1 no comparison has a p-value, and the others as for fit.
+    """
+    startup.speed_up_start()
+    from bassjax.cli.compare_files import run_compare
+
+    fitting = [x for x in (*flags.FIT_OPTIONS, "share_from", "config") if given[x] is not None]
+    tested = run_compare(files, _reading(given), _options(given), fitting, given, Messages(quiet))
+    return 0 if tested else NOTHING_FITTED
+
+
+@command.command()
+@flags.files
+@flags.column_flags
+@flags.label_flags
 @flags.reading_flags
 def inspect(files: tuple[str, ...], **given: flags.Value) -> int:
     """Show how FILES would be read, and the flags that say so, without fitting."""

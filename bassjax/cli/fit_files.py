@@ -20,9 +20,9 @@ from bassjax.cli.cluster import map_on_cluster
 from bassjax.cli.messages import Messages, as_flag
 from bassjax.cli.pictures import Choice, write_overview, write_plot, write_population
 from bassjax.cli.request import Report, Request
-from bassjax.cli.result_tables import dated, tables_of, with_faults
+from bassjax.cli.result_tables import dated, tables_of, with_faults, with_labels
 from bassjax.cli.spooling import spool
-from bassjax.cli.writers import STDOUT, Add, is_parquet, table_writer, write_table
+from bassjax.cli.writers import STDOUT, Add, is_parquet, sources_of, table_writer, write_table
 from bassjax.configure import Setup, configure
 from bassjax.fitting import fit_curves
 from bassjax.model.spec import Spec
@@ -63,7 +63,7 @@ class _Done(NamedTuple):
     seconds: float  # of fitting
 
 
-def _fit_chunk(setup: Setup, chunk: Chunk) -> tuple[Chunk, Fits, float]:
+def fit_chunk(setup: Setup, chunk: Chunk) -> tuple[Chunk, Fits, float]:
     start = time.perf_counter()
     t, y, weights = sharing.curves_of(chunk)
     numbers = chunk.first + np.arange(len(chunk.names))
@@ -77,7 +77,7 @@ def _report(work: _Work, chunk: Chunk, fits: Fits, seconds: float) -> _Done:
     labels = chunk.points["label"]
     if work.numeric_labels and labels.dtype == pl.String:
         labels = Numbers().parse(labels) if work.times.log else chunk.points["t"]
-    fits = fits.labelled(work.axis_labels)
+    fits = fits.with_axis_labels(work.axis_labels)
     kept = {"fit": dated(fits, work.times)} if work.keep_fit else {}
     if work.plotted is not None:
         kept["plot"] = dated(work.plotted.shown(fits, chunk.first), work.times)
@@ -93,7 +93,7 @@ def _report(work: _Work, chunk: Chunk, fits: Fits, seconds: float) -> _Done:
 
 def _process(work: _Work, chunk: Chunk) -> _Done:
     share_card_with_other_workers()
-    return _report(work, *_fit_chunk(work.setup, chunk))
+    return _report(work, *fit_chunk(work.setup, chunk))
 
 
 def _is_file(output: Path) -> bool:
@@ -117,7 +117,7 @@ def _keep(checkpoint: Checkpoint, number: int, done: _Done) -> None:
     checkpoint.mark_done(number)
 
 
-def _tell_outcome(
+def tell_outcome(
     summary: pl.DataFrame, diagnostics: DiagnosticValues, spec: Spec, say: Messages
 ) -> None:
     def some(flags: np.ndarray) -> str:
@@ -150,7 +150,7 @@ def _fit_chunks(
         # One chunk fills a CPU's cores, but is a single call on an accelerator.
         at_once = 1 if is_tuned_for_cpu(work.setup.compute) else CALLS_AT_ONCE + 1
         # A spare chunk keeps the fitting going when a write is slow.
-        fitted = side_by_side(partial(_fit_chunk, work.setup), chunks, at_once, at_once + 1)
+        fitted = side_by_side(partial(fit_chunk, work.setup), chunks, at_once, at_once + 1)
         done = starmap(partial(_report, work), fitted)
     else:
         done = map_on_cluster(scheduler, partial(_process, work), chunks)
@@ -182,10 +182,14 @@ def _write_outputs(
     diagnostics = {x.name: x.to_numpy() for x in pl.concat(parts("diagnostics"))}
     spec, status, outputs = work.setup.spec, summary["status"].to_numpy(), request.outputs
     has_results = np.isin(status, WITH_RESULTS)
-    _tell_outcome(summary, diagnostics, spec, say)
+    tell_outcome(summary, diagnostics, spec, say)
     if "fit" in outputs:
         whole = concatenate(list(fits("fit")))
-        write_fit(whole.named(dataset.names), outputs["fit"], dataclasses.asdict(dataset.times))
+        write_fit(
+            whole.named(dataset.names).with_labels(dataset.labels),
+            outputs["fit"],
+            dataclasses.asdict(dataset.times),
+        )
     if work.plotted is not None:
         shown = work.plotted.joined(fits("plot"), has_results, dataset.names)
         write_plot(shown, work.plotted, has_results, request.report.level, outputs["plot"])
@@ -197,13 +201,39 @@ def _write_outputs(
         overview = Overview(outlines, dataset.names, warned, work.axis_labels[1])
         write_overview(overview, outputs["overview"])
     if "summary" in outputs:
-        write_table([with_faults(summary, diagnostics, spec)], outputs["summary"])
-    for name in ("features", "jump_table"):
-        if name in outputs:
-            write_table(parts(name), outputs[name])
+        write_table(
+            with_labels([with_faults(summary, diagnostics, spec)], dataset.labels),
+            outputs["summary"],
+        )
+    if "features" in outputs:
+        write_table(with_labels(parts("features"), dataset.labels), outputs["features"])
+    if "jump_table" in outputs:
+        write_table(parts("jump_table"), outputs["jump_table"])
     if "points" in outputs and not _is_file(outputs["points"]):
         write_table(parts("points"), outputs["points"])
     return int(has_results.sum())
+
+
+def setup_for(
+    options: Mapping[str, object], flags: ReadFlags, share_from: Path | None
+) -> tuple[Setup, TimeFormat | None]:
+    """Before the data is read. Also returns how a saved population wrote its times."""
+    given, saved_times = {**options, **flags.companions}, None
+    if share_from:
+        given["share"], saved_times = sharing.saved_population(share_from)
+    return configure(given), saved_times
+
+
+def with_times(
+    setup: Setup, times: TimeFormat, share_from: Path | None, saved_times: TimeFormat | None
+) -> Setup:
+    """Once the data shows how its times are written."""
+    if share_from and saved_times:
+        sharing.refuse_other_times(share_from, saved_times, times)
+    name, length = setup.input_at("repeat")
+    return (
+        setup.with_inputs({name: times.length(name, length)}) if isinstance(length, str) else setup
+    )
 
 
 def run_fit(
@@ -218,23 +248,16 @@ def run_fit(
 ) -> int:
     """Returns how many curves have results."""
     started, outputs = time.perf_counter(), request.outputs
-    given, sources = {**options, **flags.companions}, [Path(name) for name in files if name != "-"]
-    if share_from:
-        given["share"], saved_times = sharing.saved_population(share_from)
-    setup = configure(given)
+    setup, saved_times = setup_for(options, flags, share_from)
     request.check_against(setup.spec)
-    request.check([*sources, share_from] if share_from else sources)
+    request.check(sources_of(*files, flags.samples, share_from))
 
     with ExitStack() as stack:
         checkpoint = stack.enter_context(checkpoint_in(_working_folder(outputs, resume, stack)))
         inputs = [spool(name, checkpoint.scratch, i) for i, name in enumerate(files)]
         dataset = Dataset(inputs, flags, checkpoint.scratch, say)
         report, times = request.report_for(dataset.times), dataset.times
-        if share_from:
-            sharing.refuse_other_times(share_from, saved_times, times)
-        name, length = setup.input_at("repeat")
-        if isinstance(length, str):
-            setup = setup.with_inputs({name: times.length(name, length)})
+        setup = with_times(setup, times, share_from, saved_times)
         parquet = is_parquet(outputs.get("points", STDOUT))
         # The chunk size may change, as it must after a device has run out of memory.
         settings = sorted(x for x in options.items() if x[0] != "compute")
@@ -244,6 +267,7 @@ def run_fit(
                 [x.name for x in dataset.inputs],
             ],
             "settings": repr((flags, settings, report, sorted(outputs), parquet, request.plotted)),
+            "sample sheet": flags.samples and fingerprint(sources_of(flags.samples)),
             "population": share_from and fingerprint([share_from]),
             "version of bassjax": __version__,
         }

@@ -90,6 +90,25 @@ column_flags = _together(
     option("--t-range", metavar="[FIRST],[LAST]", help="Keep the points in this range of t."),
     option("--log-t", is_flag=True, help="Fit against log10 of t."),
 )
+label_flags = _together(
+    option(
+        "--samples",
+        metavar="FILE",
+        type=click.Path(exists=True, dir_okay=False),
+        help="Labels for the curves: a row for each, or grids shaped like the plate.",
+    ),
+    option(
+        "--blank",
+        metavar="LABEL=VALUE",
+        help="Subtract the mean of these curves, such as strain=blank.",
+    ),
+    option(
+        "--blank-by",
+        metavar="LABEL",
+        multiple=True,
+        help="Use each plate's own blanks, by this label.",
+    ),
+)
 reading_flags = _together(
     option("--sheet", metavar="NAME", help="The sheet of a workbook."),
     option("--encoding", metavar="NAME", help="The text's encoding, such as cp1250."),
@@ -144,6 +163,20 @@ model_flags = _together(
         help="Settings in TOML; flags win.",
     ),
 )
+_scale = option(
+    "--scale", type=_choice("y", "link"), default="y", help="link: the log or the logit."
+)
+_level = option(
+    "--level",
+    type=click.FloatRange(0, 1, min_open=True, max_open=True),
+    default=0.95,
+    show_default=True,
+    help="The bands' probability.",
+)
+save = option(
+    "--save", type=PATH, help="Keep the fit, for `bassjax predict`, `compare` and bassjax.load."
+)
+quiet = option("-q", "--quiet", is_flag=True, help="Print only warnings and errors.")
 output_flags = _together(
     option(
         "-o",
@@ -182,19 +215,48 @@ output_flags = _together(
     option(
         "--deriv", type=click.IntRange(0, 2), default=0, help="1 for the slope, 2 for its change."
     ),
-    option("--scale", type=_choice("y", "link"), default="y", help="link: the log or the logit."),
+    _scale,
     option(
         "--part",
         type=_choice("whole", "trend", "season"),
         default="whole",
         help="Of a fit with --season.",
     ),
-    option(
-        "--level",
-        type=click.FloatRange(0, 1, min_open=True, max_open=True),
-        default=0.95,
-        show_default=True,
-        help="The bands' probability.",
-    ),
+    _level,
     option("--simultaneous", is_flag=True, help="Bands that hold the whole curve at once."),
+)
+
+
+def _labels(name: str, meaning: str, required: bool = False) -> Decorator:
+    return option(name, metavar="LABEL", multiple=True, required=required, help=meaning)
+
+
+comparison_flags = _together(
+    _labels("--group", "The conditions to compare, such as strain.", required=True),
+    option("--control", metavar="VALUE", help="The group to compare with. [default: all pairs]"),
+    _labels("--replicate", "The independent unit, such as a culture. [default: each curve]"),
+    _labels("--within", "Compare separately for each of its values, such as each dose."),
+    _labels("--adjust", "A batch or a covariate whose effect is removed."),
+    option("--deriv", type=click.IntRange(0, 1), default=0, help="1 to compare the slopes."),
+    _scale,
+    _level,
+    option(
+        "-o",
+        "--output",
+        type=PATH,
+        help="A row for each comparison, with p and q. [default: stdout]",
+    ),
+    option("--stretches", type=PATH, help="A table of where the groups differ, and which way."),
+    option("--features", type=PATH, help="A table of differences in extremes, slopes and areas."),
+    option("--differences", type=PATH, help="The differences at each t, with their bands."),
+    option("--means", type=PATH, help="The groups' mean curves, with their bands."),
+    option("--plot", type=PATH, help="The figure, as .png, .pdf or .svg."),
+    option(
+        "--plot-most",
+        type=click.IntRange(1, 96),
+        default=12,
+        show_default=True,
+        metavar="N",
+        help="How many comparisons it shows, those with the lowest p.",
+    ),
 )

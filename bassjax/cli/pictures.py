@@ -1,6 +1,6 @@
 """The pictures that the commands write. Matplotlib is imported only when one is asked for."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -57,17 +57,22 @@ class Choice(NamedTuple):
         return shown.named([names[x] for x in wanted])
 
 
-def _save(figure: "Figure", path: Path) -> None:
+def _save(figure: "Figure", path: Path, dpi: int = 110) -> None:
     with whole_file(path) as draft:
         kind = path.suffix[1:].lower()
         packing = {"pil_kwargs": {"compress_level": 3}} if kind == "png" else {}
-        figure.savefig(draft, format=kind, dpi=110, **packing)  # type: ignore[arg-type]
+        figure.savefig(draft, format=kind, dpi=dpi, **packing)  # type: ignore[arg-type]
 
 
 def _without_a_screen() -> None:
     import matplotlib
 
     matplotlib.use("agg")
+
+
+def write_figure(draw: Callable[[], "Figure"], path: Path, dpi: int) -> None:
+    _without_a_screen()
+    _save(draw(), path, dpi)
 
 
 def write_plot(

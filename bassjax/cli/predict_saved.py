@@ -15,6 +15,7 @@ from bassjax.cli.result_tables import (
     points_table,
     summary_table,
     with_faults,
+    with_labels,
 )
 from bassjax.cli.writers import write_table
 from bassjax.reading.time_formats import TimeFormat
@@ -38,12 +39,17 @@ def read_saved(path: Path) -> tuple[Fits, TimeFormat]:
     return saved.in_plain_numbers(), times
 
 
+def named_flat(saved: Fits) -> Fits:
+    names = saved.names or ["/".join(map(str, i)) or "y" for i in np.ndindex(saved.shape)]
+    return saved.flat().named(names)
+
+
 def run_predict(path: Path, request: Request) -> None:
     request.check([path])
     saved, times = read_saved(path)
     request.check_against(saved.context.spec)
-    names = saved.names or ["/".join(map(str, i)) or "y" for i in np.ndindex(saved.shape)]
-    fits, report = saved.flat().named(names), request.report_for(times)
+    fits, report = named_flat(saved), request.report_for(times)
+    names = fits.names or ()
 
     if "plot" in request.outputs:
         choice = Choice.of(request.plotted, names)
@@ -55,7 +61,7 @@ def run_predict(path: Path, request: Request) -> None:
         write_overview(overview_of(fits), request.outputs["overview"])
     if "summary" in request.outputs:
         summary = with_faults(summary_table(fits), diagnostics_of(fits), fits.context.spec)
-        write_table([summary], request.outputs["summary"])
+        write_table(with_labels([summary], fits.labels), request.outputs["summary"])
     points = report.grid or len(report.at or ()) or max(g.rows.y.shape[-1] for g in fits.groups)
     step = max(1, _POINTS_AT_ONCE // max(points, 1))
     makers: dict[str, Callable[[Fits], pl.DataFrame]] = {
@@ -66,4 +72,5 @@ def run_predict(path: Path, request: Request) -> None:
     for name, make in makers.items():
         if name in request.outputs:
             pieces = (fits.select(slice(i, i + step)) for i in range(0, len(names), step))
-            write_table(map(make, pieces), request.outputs[name])
+            labels = fits.labels if name == "features" else ()
+            write_table(with_labels(map(make, pieces), labels), request.outputs[name])

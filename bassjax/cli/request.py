@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from bassjax.cli.flags import BESIDE_NOTHING, Value
-from bassjax.cli.writers import STDOUT, check_destinations
+from bassjax.cli.writers import STDOUT, check_destinations, check_picture
 from bassjax.model.spec import Spec
 from bassjax.reading.time_formats import TimeFormat
 from bassjax.support.limits import MOST_POINTS_PER_CURVE, InputError, check_limit
@@ -83,7 +83,7 @@ class Request:
             raise InputError("--crossing adds to the table of --features: give that too.")
         if given["plot_curves"] and given["plot"] is None:
             raise InputError("--plot-curves chooses the curves of --plot: give that too.")
-        paths = {name: given.get(name) for name in _FLAGS}
+        paths = {name: given.get(name) for name in _FLAGS} | {"fit": given.get("save")}
         if paths["features"] == BESIDE_NOTHING:
             paths |= {"features": paths["points"] or STDOUT, "points": None}
         elif paths["points"] is None and "-" not in (
@@ -105,10 +105,7 @@ class Request:
     def check(self, inputs: Sequence[Path]) -> None:
         check_destinations({_FLAGS[name]: path for name, path in self.outputs.items()}, inputs)
         for name in {"plot", "overview", "population_plot"} & set(self.outputs):
-            if self.outputs[name].suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg"):
-                raise InputError(
-                    f"{_FLAGS[name]} {self.outputs[name]} must end in .png, .pdf, .svg or .jpg."
-                )
+            check_picture(_FLAGS[name], self.outputs[name])
 
     def check_against(self, spec: Spec) -> None:
         if self.report.jumps and not spec.jumps:

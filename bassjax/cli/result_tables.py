@@ -1,6 +1,6 @@
 """A result as the tables that the command writes."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +12,7 @@ from bassjax.batch.time_axis import TimeAxis
 from bassjax.cli.request import Report
 from bassjax.model.assembly import model_of
 from bassjax.model.spec import Spec
+from bassjax.reading.labels import Labels
 from bassjax.reading.time_formats import TimeFormat
 from bassjax.results.diagnostics import DiagnosticValues
 from bassjax.results.faults import diagnose
@@ -113,15 +114,27 @@ def with_faults(summary: pl.DataFrame, diagnostics: DiagnosticValues, spec: Spec
     return summary.with_columns(faults=pl.concat_str(names, separator=" ", ignore_nulls=True))
 
 
-def _with_places(table: Mapping[str, AnyArray], times: TimeFormat) -> dict[str, pl.Series]:
+def with_labels(pieces: Iterable[pl.DataFrame], labels: Labels) -> Iterator[pl.DataFrame]:
+    """Of a table with a row for each curve. They come last, so that no other column moves."""
+    columns, start = [pl.Series(name, x, strict=False) for name, x in labels], 0
+    for piece in pieces:
+        named = (x.alias("label_" * (x.name in piece.columns) + x.name) for x in columns)
+        yield piece.with_columns(x.slice(start, piece.height) for x in named)
+        start += piece.height
+
+
+def place_column(values: AnyArray, times: TimeFormat) -> pl.Series:
     """Places are numbers in the unit of t, or dates."""
-    columns = {}
-    for name, values in table.items():
-        is_date = times.kind == "date" and "t" in name.split("_")
-        if times.log and "t" in name.split("_"):
-            values = 10.0**values
-        columns[name] = times.write(np.asarray(values)) if is_date else _floats(values)
-    return columns
+    if times.kind == "date":
+        return times.write(np.asarray(values))
+    return _floats(10.0**values if times.log else values)
+
+
+def _with_places(table: Mapping[str, AnyArray], times: TimeFormat) -> dict[str, pl.Series]:
+    return {
+        name: place_column(x, times) if "t" in name.split("_") else _floats(x)
+        for name, x in table.items()
+    }
 
 
 def features_table(fits: Fits, report: Report, times: TimeFormat) -> pl.DataFrame:

@@ -28,6 +28,11 @@ def is_parquet(path: Path) -> bool:
     return path.suffix.lower() in (".parquet", ".pq")
 
 
+def sources_of(*given: str | Path | None) -> list[Path]:
+    """The files and folders among a command's inputs."""
+    return [Path(x) for x in given if x and x != "-" and Path(x).exists()]
+
+
 def check_destinations(outputs: dict[str, Path], inputs: Sequence[Path]) -> None:
     """Before any work, so that none is lost to a slip in a path. The keys are the flags."""
     seen: dict[Path, str] = {}
@@ -53,11 +58,16 @@ def check_destinations(outputs: dict[str, Path], inputs: Sequence[Path]) -> None
             raise InputError(f"{flag} writes CSV or Parquet: end its name with .csv or .parquet.")
 
 
-def _as_text(column: str) -> pl.Expr:
+def check_picture(flag: str, path: Path) -> None:
+    if path.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg"):
+        raise InputError(f"{flag} {path} must end in .png, .pdf, .svg or .jpg.")
+
+
+def _as_text(place: int) -> pl.Expr:
     """A spreadsheet would run a name such as =1+1. The apostrophe is its own mark for text."""
-    cell = pl.col(column)
+    cell = pl.nth(place)
     risky = cell.str.contains(r"^[=+\-@\t\r]") & cell.cast(pl.Float64, strict=False).is_null()
-    return pl.when(risky).then("'" + cell).otherwise(cell).alias(column)
+    return pl.when(~risky).then(cell).otherwise("'" + cell)
 
 
 def _csv_writer(file: IO[bytes], separator: str) -> Add:
@@ -70,8 +80,11 @@ def _csv_writer(file: IO[bytes], separator: str) -> Add:
             table = table.with_columns(t=TimeFormat("clock").write(hours))
         zoned = any(isinstance(x, pl.Datetime) and x.time_zone for x in table.dtypes)
         stamp = "%Y-%m-%dT%H:%M:%S%.f" + "%:z" * bool(zoned)
+        texts = [
+            j for j, (name, x) in enumerate(table.schema.items()) if x == pl.String and name != "t"
+        ]
         # Through Python's own write, so that a full disk or a closed pipe raises as usual.
-        for rows in table.with_columns(_as_text("curve")).iter_slices(1 << 18):
+        for rows in table.with_columns(map(_as_text, texts)).iter_slices(1 << 18):
             text = rows.write_csv(include_header=header, separator=separator, datetime_format=stamp)
             file.write(text.encode())
             header = False

@@ -130,10 +130,10 @@ def _departure(squares: Scalar, scores: Array) -> Scalar:
     """How far a curve is from the population, given what its own spline adds, in noise variances.
 
     Straight components miss a curved family by the square of the distance from its mean. So a
-    curve that is merely far out is allowed more, unless it is very far.
+    curve at over twice the mean squared distance is allowed more, unless it is very far out.
     """
     distance = total(scores[:_LEADING] ** 2)
-    allowed = jnp.maximum(distance / _LEADING, 1) ** 2
+    allowed = jnp.maximum(distance / (2 * _LEADING), 1) ** 2
     return jnp.log(
         _CHANCE_DEPARTURE
         + (jnp.nan_to_num(squares) + total(scores[_LEADING:] ** 2)) / allowed

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from bassjax.batch.binning import bins_of
 from bassjax.batch.standardise import Rows, classify
 from bassjax.model.assembly import model_of
 from bassjax.model.spec import Spec
@@ -13,7 +14,6 @@ from bassjax.support.arrays import pad_last, some_curves
 
 FEWEST_CURVES = 8
 _MOST_CURVES, _MOST_POINTS = 1024, 1 << 18
-_LEAST_GRID, _LARGEST_GRID = 128, 2048  # where the curves have more distinct t than that
 _WILD = 100  # times as far from the batch's median as nine in ten curves ever are
 _CURVES_AT_ONCE = 4096
 Table = Float[np.ndarray, "curves grid"]
@@ -99,17 +99,6 @@ def _common_range(first: np.ndarray, last: np.ndarray) -> tuple[float, float]:
     return low - (high - low) / 7.3, high + (high - low) / 7.3
 
 
-def _bins(t: np.ndarray, longest: int) -> np.ndarray:
-    """Each t's bin. Distinct t keep their own, unless there are too many."""
-    distinct, place = np.unique(t, return_inverse=True)
-    size = np.clip(2 * longest, _LEAST_GRID, _LARGEST_GRID)
-    if len(distinct) <= size:
-        return place
-    # Half of the bins are even in rank and half in t, so that none is crowded and none is wide.
-    share = np.arange(len(distinct)) / len(distinct) + (distinct - distinct[0]) / np.ptp(distinct)
-    return np.unique(np.floor(share * (size / 2 - 0.37)), return_inverse=True)[1][place]
-
-
 def on_grid(rows: Rows, spec: Spec) -> Binned:
     t, y, given, _ = map(np.asarray, _observations(rows, spec))
     with np.errstate(all="ignore"):
@@ -125,7 +114,7 @@ def on_grid(rows: Rows, spec: Spec) -> Binned:
     low, high = _common_range(*(x.reduce(t, axis=1, initial=np.nan) for x in (np.fmin, np.fmax)))
     seen = (t >= low) & (t <= high)
     t, y, weight, seen = (x[seen.any(axis=1)] for x in (t, y, weight, seen))
-    place = _bins(t[seen], seen.sum(axis=1).max())
+    place = bins_of(t[seen], seen.sum(axis=1).max())
     count, size, curve = len(y), place.max() + 1, np.nonzero(seen)[0]
     if size < 4:
         raise NothingToShare(f"it takes 4 different t in all, and there are {size}")

@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass
 from bassjax.reading.blocks import Block, titles_of
 from bassjax.reading.cells import is_value
 from bassjax.reading.instructions import ReadFlags, Settings, flag
+from bassjax.reading.naming import some
 from bassjax.reading.plan import Plan
 from bassjax.reading.reader import Reader
 
@@ -36,10 +37,6 @@ def _listed(plan: Plan, columns: list[int]) -> str:
     return (", " if len(columns) < 4 else " to ").join(map(plan.columns.label, ends))
 
 
-def _some(items: list[str]) -> str:
-    return ", ".join(items[:5]) + f" and {len(items) - 5} more" * (len(items) > 5)
-
-
 def _roles(plan: Plan, flags: ReadFlags) -> list[str]:
     layout, times = plan.layout, plan.times
     source = " with ".join(map(plan.columns.label, layout.t.values())) or "the header"
@@ -58,7 +55,9 @@ def _roles(plan: Plan, flags: ReadFlags) -> list[str]:
 
 def _left_out(reader: Reader) -> list[str]:
     plan, notes = reader.plan, reader.notes
-    shown = [f"{plan.columns.label(j)} ({why})" for j, why in plan.layout.left_out.items()]
+    labels = [j for j in plan.layout.labels if plan.columns.name(j) in reader.labels]
+    left_out = {j: why for j, why in plan.layout.left_out.items() if j not in labels}
+    shown = [f"{plan.columns.label(j)} ({why})" for j, why in left_out.items()]
     used = set(plan.header.names)
     shown += [
         f"the row {next(filter(None, row))!r}"
@@ -69,7 +68,8 @@ def _left_out(reader: Reader) -> list[str]:
     ]
     shown += [f"the total in {place}" for place in notes.totals.places]
     shown += [f"{notes.filtered:,} row(s) by {flag('where')}"] * bool(notes.filtered)
-    phrases = [f"left out {_some(shown)}"] * bool(shown)
+    phrases = [f"labels {some(list(map(plan.columns.label, labels)))}"] * bool(labels)
+    phrases += [f"left out {some(shown)}"] * bool(shown)
     if notes.remarks.count:
         count, first = notes.remarks.count, notes.remarks.places[0]
         phrases.append(f"skipped {count:,} line(s) without values, from {first}")
@@ -84,7 +84,7 @@ def _warnings(reader: Reader) -> list[str]:
     doubts = reader.table.doubts + reader.plan.layout.doubts
     doubts += [f"{tally.count:,} {what}: {tally}" for what, tally in tallies.items() if tally.count]
     if unread := reader.tables and reader.tables.unread:
-        spans = _some([f"{first} to {last}" for first, last in (x.lines for x in unread)])
+        spans = some([f"{first} to {last}" for first, last in (x.lines for x in unread)])
         doubts.append(f"the numbers in lines {spans} are no part of the curves, and were not read")
     if (
         (year := reader.times.first_year)
@@ -119,7 +119,7 @@ def account_of(reader: Reader) -> Account:
         )
         form.append(f"header in {span}" if lines else "no header")
     titles = titles_of(blocks) or [f"block {k + 1}" for k in range(len(blocks))]
-    shape = f" in {len(blocks)} blocks ({_some(list(map(repr, titles)))})" * (len(blocks) > 1)
+    shape = f" in {len(blocks)} blocks ({some(list(map(repr, titles)))})" * (len(blocks) > 1)
     shape += f", {_SHAPES.get(layout.kind) or 'by ' + _listed(plan, layout.by)}"
     single = layout.kind != "rows" and len(layout.y) == 1 and plan.header.names[layout.y[0]]
     return Account(

@@ -231,6 +231,8 @@ class AlongRows(Stream):
             self._check_names_are_single_words(lines, rows)
             values = self.values(lines, rows, self.layout.y)
             has_row = np.array([row.filled > 0 for row in curves])
+            named_by = self.layout.by if len(self.layout.by) > 1 else []
+            self.note_labels(rows, start + np.flatnonzero(has_row), named_by + self.layout.labels)
             places = (np.cumsum(has_row) - 1)[:, None] + len(present) * np.arange(count)
             y = values.extend_constant(None, 1).gather(
                 np.where(has_row[:, None], places, len(values)).ravel()

@@ -7,6 +7,8 @@ from itertools import islice
 import numpy as np
 import polars as pl
 
+from bassjax.reading.label_columns import LabelColumns
+from bassjax.reading.labels import BLOCK, MEASURE, NO_LABEL, Cells, stacked
 from bassjax.reading.naming import SEPARATOR, block_names
 from bassjax.reading.plan import Plan
 
@@ -79,6 +81,21 @@ class Block:
     groups: dict[tuple[str, ...], int] = field(default_factory=dict)  # by their keys
     time: Latest = field(default_factory=lambda: Latest(np.nan))  # as written
     count: Latest = field(default_factory=lambda: Latest(0))  # of rows, or of midnights
+    label_columns: LabelColumns = field(default_factory=LabelColumns)
+
+    def labels(self) -> dict[str, Cells]:
+        """The columns that name a curve label it too, unless one of them is all of its name."""
+        layout, name = self.plan.layout, self.plan.columns.name
+        if layout.kind != "long":
+            return self.label_columns.cells(len(self.names))
+        labels: dict[str, Cells] = {}
+        for k, j in enumerate(layout.by if len(layout.by) + len(layout.y) > 2 else ()):
+            labels[name(j)] = [None if key[k] in NO_LABEL else key[k] for key in self.groups]
+        labels |= self.label_columns.cells(len(self.groups))
+        labels = {key: [x for x in cells for _ in layout.y] for key, cells in labels.items()}
+        if len(layout.y) > 1:
+            labels.setdefault(MEASURE, [name(j) for _ in self.groups for j in layout.y])
+        return labels
 
 
 def titles_of(blocks: list[Block]) -> list[str] | None:
@@ -109,3 +126,12 @@ def curve_names(blocks: list[Block]) -> list[str]:
         for title, block in zip(titles, blocks, strict=True)
         for name in block.names
     ]
+
+
+def curve_labels(blocks: list[Block]) -> dict[str, Cells]:
+    labels = stacked((len(block.names), block.labels()) for block in blocks)
+    if titles := titles_of(blocks):
+        labels.setdefault(
+            BLOCK, [x for x, block in zip(titles, blocks, strict=True) for _ in block.names]
+        )
+    return labels

@@ -7,17 +7,21 @@ each batch, so memory does not grow with the input.
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
+from itertools import pairwise, starmap
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import polars as pl
 
 from bassjax.reading.account import Account, account_of
+from bassjax.reading.blanks import Baselines, find_blanks
 from bassjax.reading.folders import parquet_files, table_files
 from bassjax.reading.instructions import ReadFlags, flag
+from bassjax.reading.labels import FILE, Cells, of_some, stacked, typed
 from bassjax.reading.naming import SEPARATOR, distinct
 from bassjax.reading.reader import Reader
+from bassjax.reading.samples import with_samples
 from bassjax.reading.time_formats import TimeFormat
 from bassjax.support import limits
 from bassjax.support.limits import InputError
@@ -97,30 +101,55 @@ class Dataset:
         self.lengths = np.zeros(0, np.int64)
         self.accounts: list[tuple[str, Account]] = []
         self.inputs = [member for given in inputs for member in _members(given, say)]
-        names: list[str] = []
+        names, labels = list[str](), list[tuple[int, dict[str, Cells]]]()
         for given, prefix in zip(self.inputs, _prefixes(self.inputs), strict=True):
             try:
-                file_names = self._read(given, flags, len(names))
+                reader = self._read(given, flags, len(names))
             except InputError as error:
                 error.args = (f"{given.name}: {error}",)
                 raise
-            names += (
-                file_names
-                if len(self.inputs) == 1
-                else [prefix + SEPARATOR + x for x in file_names]
-            )
+            several, its_names = len(self.inputs) > 1, reader.names
+            names += [prefix + SEPARATOR + x for x in its_names] if several else its_names
+            its_file: dict[str, Cells] = {FILE: [prefix] * len(its_names)} if several else {}
+            labels.append((len(its_names), its_file | reader.labels))
         _tell(self.accounts, say)
         if not self._batches:
             raise InputError(f"No row is left by {flag('where' if flags.where else 't_range')}.")
         self.names = distinct(names)
         self.lengths = np.pad(self.lengths, (0, len(names) - len(self.lengths)))
+        self.labels = tuple(
+            (name, typed(cells, reader.plan.numbers.decimal))
+            for name, cells in stacked(labels).items()
+        )
+        if flags.samples:
+            self.labels = with_samples(flags.samples, self.names, self.labels, scratch, say)
+        self._ids, self._baselines = np.arange(len(names)), cast(Baselines | None, None)
+        self._divide()
+        if flags.blank is not None:
+            self._take_blanks(flags, say)
+        elif flags.blank_by:
+            raise InputError(f"{flag('blank_by')} needs {flag('blank')} to say which are blanks.")
+
+    def _take_blanks(self, flags: ReadFlags, say: Callable[[str], None]) -> None:
+        blanks = find_blanks(flags, self.names, self.labels)
+        self._baselines = Baselines(blanks, starmap(self._points, pairwise(self._bounds.tolist())))
+        self._ids = kept = np.flatnonzero(~blanks.is_blank)
+        self.names, self.lengths = [self.names[i] for i in kept], self.lengths[kept]
+        self.labels = of_some(self.labels, kept.tolist())
+        if not self.lengths.any():
+            raise InputError(f"Only the curves that {flag('blank')} names have any points.")
+        self._divide()
+        each = f", for each {' and '.join(blanks.by)}" * bool(blanks.by)
+        say(f"subtracted the mean of {blanks.is_blank.sum():,} blank(s){each}, and left them out")
+
+    def _divide(self) -> None:
         # Chunks of equal size share their compiled code.
         ends = np.cumsum(self.lengths)
         count = -(-int(ends[-1]) // POINTS_PER_CHUNK)
         inner = np.searchsorted(ends, ends[-1] * np.arange(1, count) / count) + 1
-        self._bounds = np.unique([0, *inner[ends[inner - 1] < ends[-1]], len(names)])
+        self._bounds = np.unique([0, *inner[ends[inner - 1] < ends[-1]], len(ends)])
 
-    def _read(self, given: Input, flags: ReadFlags, first_id: int) -> list[str]:
+    def _read(self, given: Input, flags: ReadFlags, first_id: int) -> Reader:
         reader = Reader(given.path, flags, self._scratch)
         self.times: TimeFormat = self.times if self.accounts else reader.times
         if (reader.times.kind, reader.times.unit) != (self.times.kind, self.times.unit):
@@ -132,7 +161,7 @@ class Dataset:
         if not (reader.names or reader.notes.filtered):
             raise InputError("It has no rows of data.")
         self.accounts.append((given.name, account_of(reader)))
-        return reader.names
+        return reader
 
     @property
     def axis_labels(self) -> tuple[str, str]:
@@ -171,8 +200,8 @@ class Dataset:
     def curves_in(self, number: int) -> int:
         return int(self._bounds[number + 1] - self._bounds[number])
 
-    def chunk(self, number: int) -> Chunk:
-        first, stop = (int(bound) for bound in self._bounds[number : number + 2])
+    def _points(self, first: int, stop: int) -> pl.DataFrame:
+        """Of the curves with these ids, which count the blanks too."""
         parts = []
         for lowest, highest, stored in self._batches:
             if lowest < stop and highest >= first:
@@ -194,15 +223,23 @@ class Dataset:
                     (part.cast({"y": pl.Float64}) if len(self._y_types) > 1 else part).collect()
                 )
         points = pl.concat(parts, how="vertical_relaxed")
-        if not points["id"].is_sorted():
-            points = points.sort("id", maintain_order=True)
+        return points if points["id"].is_sorted() else points.sort("id", maintain_order=True)
+
+    def chunk(self, number: int) -> Chunk:
+        first, stop = (int(bound) for bound in self._bounds[number : number + 2])
+        ids = self._ids[first:stop]
+        points = self._points(int(ids[0]), int(ids[-1]) + 1)
+        if self._baselines:
+            points = self._baselines.subtracted(
+                points.filter(np.isin(points["id"].to_numpy(), ids))
+            )
         lengths = self.lengths[first:stop]
         return Chunk(first, self.names[first:stop], lengths, points.drop("id"))
 
     def use_up(self, numbers: Iterable[int]) -> Iterator[Chunk]:
         """These chunks, in rising order. Points that are passed give their room on disk back."""
         for number in numbers:
-            chunk, stop = self.chunk(number), self._bounds[number + 1]
+            chunk, stop = self.chunk(number), self._ids[self._bounds[number + 1] - 1] + 1
             for _, highest, stored in self._batches:
                 if highest < stop and isinstance(stored, Path):
                     with suppress(PermissionError):  # Windows, while the file is mapped

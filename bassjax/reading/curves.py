@@ -1,7 +1,7 @@
 """What `read` returns. It is apart from the reader, so that `fit` need not load Polars."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -16,6 +16,7 @@ class Curves:
         t: Shape (n,) if all curves share their times, and otherwise that of `y`.
         y: Shape (curves, n), or a list of curves of different lengths.
         names: One for each curve.
+        labels: For each label, such as a strain or a dose, its value for each curve.
         weights, yerr, exposure, trials: In y's shape, if their columns were named.
         axis_labels: For t and for y.
         description: How the file was read.
@@ -32,6 +33,7 @@ class Curves:
     settings: list[Mapping[str, object]]
     exposure: PerCurve | None = None
     trials: PerCurve | None = None
+    labels: dict[str, np.ndarray] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.names)

@@ -229,6 +229,9 @@ class TextTable:
                 return lines, False
         return lines, True
 
+    def all_lines(self) -> list[str]:
+        return [line.rstrip("\n") for line in _records(map(_without_nuls, self._read(iter)))]
+
     def _split(self, first: int, lines: list[str], whole: bool) -> Window:
         rows = [split_line(line, self.delimiter) for line in lines]
         widest = max(map(len, rows), default=0)

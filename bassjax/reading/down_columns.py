@@ -270,6 +270,7 @@ class DownColumns(Stream):
         t: pl.Series,
     ) -> pl.DataFrame:
         self.check_cells_agree(lines, batch)
+        self.note_labels(batch, groups, self.layout.labels)
         y, copies = self.values(lines, batch, self.layout.y), len(self.layout.y)
         first = self.block.first_id + groups * copies
         columns = {

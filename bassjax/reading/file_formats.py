@@ -14,6 +14,11 @@ _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 Table = TextTable | ParquetTable
 
 
+def is_workbook(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(4) in (b"PK\x03\x04", _OLD_EXCEL)
+
+
 def open_table(path: Path, flags: ReadFlags, scratch: Path) -> Table:
     if path.is_dir():
         return ParquetTable(path)
@@ -22,6 +27,6 @@ def open_table(path: Path, flags: ReadFlags, scratch: Path) -> Table:
     refuse_other_bytes(path, start)
     if start.startswith(b"PAR1"):
         return ParquetTable(path)
-    if start.startswith((b"PK\x03\x04", _OLD_EXCEL)):
+    if is_workbook(path):
         return open_workbook(path, flags, scratch)
     return TextTable(path, flags)

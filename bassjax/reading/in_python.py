@@ -14,6 +14,7 @@ import polars as pl
 from bassjax.reading.chunks import Dataset, Input
 from bassjax.reading.curves import Curves
 from bassjax.reading.instructions import IN_PYTHON, Clock, DateOrder, LayoutName, ReadFlags
+from bassjax.reading.labels import as_arrays
 from bassjax.support.forking import require_threads
 from bassjax.support.splitting import split_curves
 
@@ -69,6 +70,7 @@ def _gather(dataset: Dataset, flags: ReadFlags, description: str) -> Curves:
         axis_labels=dataset.axis_labels,
         description=description,
         settings=settings,
+        labels=as_arrays(dataset.labels),
         **arrays,
     )
 
@@ -102,12 +104,15 @@ def read(
     first_line: int | None = None,
     last_line: int | None = None,
     join_blocks: bool = False,
+    samples: Source | None = None,
+    blank: str | None = None,
+    blank_by: str | Sequence[str] | None = None,
 ) -> Curves:
     """Read the curves in a file, a folder or a list of files, as `bassjax fit` does.
 
-    `fit(read(path))` gives a result, and plots, that carry the file's names. The keywords are the
-    command's flags, which docs/reading.md explains. Columns and lines count from 1. Dates become
-    `datetime64` in UTC, and clock times become hours.
+    `fit(read(path))` gives a result, and plots, that carry the file's names and labels. The
+    keywords are the command's flags, which docs/reading.md explains. Columns and lines count from
+    1. Dates become `datetime64` in UTC, and clock times become hours.
 
     Raises `ValueError`, with the keywords that would settle it, where a file is ambiguous.
 

@@ -47,6 +47,9 @@ class ReadFlags:
     first_line: int | None = None
     last_line: int | None = None
     join_blocks: bool = False
+    samples: str | None = None
+    blank: str | None = None
+    blank_by: tuple[str, ...] = ()
 
     @property
     def companions(self) -> dict[str, str | None]:

@@ -32,6 +32,7 @@ class Layout:
     by: list[int] = field(default_factory=list)
     precision: list[int] = field(default_factory=list)  # one for all of y, or one for each
     left_out: dict[int, str] = field(default_factory=dict)  # with the reason
+    labels: list[int] = field(default_factory=list)  # if they prove constant within each curve
     across: bool = False
     direction: int = 1  # of t in a curve's rows; 0 if they are in no order
     doubts: list[str] = field(default_factory=list)
@@ -161,7 +162,7 @@ def _rows_layout(columns: Columns, flags: ReadFlags, free: list[int], by: list[i
         if j > y[0] and j not in columns.text
     ]
     y = [j for j in y if j in free]
-    return Layout("rows", {}, y, by, [], left_out, across, doubts=doubts)
+    return Layout("rows", {}, y, by, [], left_out, list(left_out), across, doubts=doubts)
 
 
 def _is_total(columns: Columns, j: int, free: list[int]) -> bool:
@@ -278,6 +279,7 @@ def detect_layout(columns: Columns, flags: ReadFlags, filters: list[int]) -> Lay
         layout.watched = [j for j in spare if j not in by and grouping.is_constant_name(j)]
     if not flags.y:
         layout.y = _value_columns(columns, [j for j in free if j not in by], layout, filters)
+    layout.labels = [j for j in spare if j not in by + layout.y] if by else []
     if not layout.y:
         raise InputError(
             f"No column of values is left among {columns.listed(columns.present)}. Name one with "

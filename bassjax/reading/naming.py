@@ -91,3 +91,8 @@ def distinct(names: list[str]) -> list[str]:
             seen[name] += 1
         renamed.append(name if seen[name] == 1 else f"{name} ({seen[name]})")
     return renamed
+
+
+def some(items: list[str]) -> str:
+    """The first few, for a message."""
+    return ", ".join(items[:5]) + f" and {len(items) - 5} more" * (len(items) > 5)

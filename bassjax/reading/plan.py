@@ -15,6 +15,7 @@ from bassjax.reading.file_formats import Table
 from bassjax.reading.filters import Filter, parse_filter
 from bassjax.reading.header import Header
 from bassjax.reading.instructions import ReadFlags, Unclear, flag
+from bassjax.reading.label_columns import never_changing
 from bassjax.reading.layout import Layout, detect_layout, sample_times
 from bassjax.reading.number_formats import Numbers, detect_decimal
 from bassjax.reading.time_columns import time_cells
@@ -153,6 +154,17 @@ def numbers_in(rows: list[Row], delimiter: str | None, flags: ReadFlags) -> Numb
     return Numbers(flags.decimal or detect_decimal(cells, delimiter), flags.missing)
 
 
+def _numeric_labels(table: Table, columns: Columns, layout: Layout) -> list[int]:
+    """Among a long table's columns of numbers, those that are constant within each curve."""
+    by, header = layout.by, columns.header
+    if layout.kind != "long" or len(layout.precision) > 1:
+        return []
+    constant = [j for j in layout.y if columns.groups(*by, j) == columns.groups(*by)]
+    if not header.whole and len(layout.y) > 1:
+        constant = never_changing(table.batches(header.start, len(header.names)), by, constant)
+    return constant if len(constant) < len(layout.y) else []
+
+
 def make_plan(table: Table, header: Header, numbers: Numbers, flags: ReadFlags) -> Plan:
     if flags.t and flags.interval is not None:
         raise InputError(f"Give {flag('t')} or {flag('interval')}, not both.")
@@ -163,6 +175,9 @@ def make_plan(table: Table, header: Header, numbers: Numbers, flags: ReadFlags) 
         if keep.any():
             columns.keep_rows(keep)
     layout = detect_layout(columns, flags, [one.column for one in filters])
+    if not flags.y and (labels := _numeric_labels(table, columns, layout)):
+        layout.y = [j for j in layout.y if j not in labels]
+        layout.labels = sorted(layout.labels + labels)
     times, interval = _interval(flags.interval or "1")
     if layout.t or layout.across:
         cells = _written_times(columns, layout)

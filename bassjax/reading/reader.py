@@ -1,6 +1,7 @@
 """One file as a stream of points."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import chain
 from pathlib import Path
 
@@ -8,13 +9,14 @@ import numpy as np
 import polars as pl
 
 from bassjax.reading.along_rows import AlongRows
-from bassjax.reading.blocks import Block, Notes, curve_names
+from bassjax.reading.blocks import Block, Notes, curve_labels, curve_names
 from bassjax.reading.continuing import continues, no_time
 from bassjax.reading.delimited import TextTable
 from bassjax.reading.down_columns import DownColumns
 from bassjax.reading.file_formats import open_table
 from bassjax.reading.header import typed_header
-from bassjax.reading.instructions import ReadFlags, Unclear, flag
+from bassjax.reading.instructions import ReadFlags, Unclear
+from bassjax.reading.labels import Cells
 from bassjax.reading.plan import Plan, make_plan, numbers_in
 from bassjax.reading.stream import Stream
 from bassjax.reading.tables import Tables
@@ -22,7 +24,7 @@ from bassjax.support.limits import InputError
 
 
 class Reader:
-    """Iterating gives frames as `Stream` does. `names` and the notes are complete after that."""
+    """Iterating gives frames as `Stream` does. The names, labels and notes are complete then."""
 
     def __init__(self, path: Path, flags: ReadFlags, scratch: Path) -> None:
         self.flags, self.table = flags, open_table(path, flags, scratch)
@@ -35,7 +37,7 @@ class Reader:
             numbers = numbers_in(self.table.head.rows, None, flags)
             self.plan = make_plan(self.table, typed_header(self.table.head), numbers, flags)
         self.times = self.plan.times
-        self._range = self._t_range()
+        self._range = self.times.limits(flags.t_range)
 
     @property
     def footer(self) -> str | None:
@@ -45,21 +47,9 @@ class Reader:
     def names(self) -> list[str]:
         return curve_names(self.blocks)
 
-    def _t_range(self) -> tuple[float, float]:
-        if self.flags.t_range is None:
-            return -np.inf, np.inf
-        ends = [text.strip() for text in self.flags.t_range.split(",")]
-        limits = [
-            self.times.typed([x]) if x else [y]
-            for x, y in zip(ends, (-np.inf, np.inf), strict=False)
-        ]
-        if len(ends) != 2 or not (limits[0] and limits[1]) or limits[0] > limits[1]:
-            raise InputError(
-                f"{flag('t_range')} is FIRST,LAST in times like the data's "
-                f"({self.times.words or 'numbers'}), not {self.flags.t_range!r}. "
-                "Either may be left out."
-            )
-        return limits[0][0], limits[1][0]
+    @cached_property
+    def labels(self) -> dict[str, Cells]:
+        return curve_labels(self.blocks)
 
     def _in_range(self, points: pl.DataFrame) -> pl.DataFrame:
         if self.flags.t_range is not None:

@@ -86,6 +86,10 @@ class Stream(ABC):
         if (points := self.last_points()) is not None:
             yield points
 
+    def note_labels(self, batch: pl.DataFrame, groups: np.ndarray, columns: list[int]) -> None:
+        for j in columns:
+            self.block.label_columns.add(self.plan.columns.name(j), groups, batch.to_series(j))
+
     def written(self, batch: pl.DataFrame, columns: list[int]) -> np.ndarray:
         """Of text. Like `filled`, but a mark for missing counts."""
         return (stacked(batch, columns).fill_null("") != "").to_numpy().reshape(len(columns), -1)

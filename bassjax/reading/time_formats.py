@@ -161,6 +161,21 @@ class TimeFormat:
         values = values if self.kind == "date" else values.fill_null(Numbers().parse(cells))
         return None if values.has_nulls() or not values.is_finite().all() else values.to_list()
 
+    def limits(self, t_range: str | None) -> tuple[float, float]:
+        """Of `--t-range`, before any log is taken."""
+        if t_range is None:
+            return -np.inf, np.inf
+        ends = [text.strip() for text in t_range.split(",")]
+        limits = [
+            self.typed([x]) if x else [y] for x, y in zip(ends, (-np.inf, np.inf), strict=False)
+        ]
+        if len(ends) != 2 or not (limits[0] and limits[1]) or limits[0] > limits[1]:
+            raise InputError(
+                f"{flag('t_range')} is FIRST,LAST in times like the data's "
+                f"({self.words or 'numbers'}), not {t_range!r}. Either may be left out."
+            )
+        return limits[0][0], limits[1][0]
+
     def length(self, name: str, text: str) -> float:
         """A duration that a user typed, such as 24h, in these times' unit."""
         unit = {"date": "d", "clock": "h", "unit": self.unit.lower()}.get(self.kind)

@@ -6,6 +6,7 @@ import re
 import tempfile
 import zipfile
 from pathlib import Path
+from typing import Any
 
 from bassjax.reading.cells import cell_text
 from bassjax.reading.delimited import TextTable
@@ -34,7 +35,8 @@ def _check_workbook_size(path: Path) -> None:
                 )
 
 
-def open_workbook(path: Path, flags: ReadFlags, scratch: Path) -> TextTable:
+def sheets_of(path: Path, wanted: str | None) -> tuple[dict[str, list[list[Any]]], list[str]]:
+    """The cells of the sheet that is wanted, or of all that are shown, and every sheet's name."""
     from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
 
     try:
@@ -44,24 +46,27 @@ def open_workbook(path: Path, flags: ReadFlags, scratch: Path) -> TextTable:
             book = CalamineWorkbook.from_filelike(file)
         shown = [x.name for x in book.sheets_metadata if x.visible == SheetVisibleEnum.Visible]
         names = shown or book.sheet_names
-        if flags.sheet is not None:
-            names = [name for name in book.sheet_names if name.lower() == flags.sheet.lower()]
+        if wanted is not None:
+            names = [name for name in book.sheet_names if name.lower() == wanted.lower()]
         sheets = {
             name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in names
         }
     except (CalamineError, zipfile.BadZipFile) as error:
         raise InputError(f"This is not a readable Excel workbook ({error}).") from None
     if not sheets:
-        raise InputError(
-            f"There is no sheet {flags.sheet!r}. There are {', '.join(book.sheet_names)}."
-        )
+        raise InputError(f"There is no sheet {wanted!r}. There are {', '.join(book.sheet_names)}.")
+    return sheets, book.sheet_names
+
+
+def open_workbook(path: Path, flags: ReadFlags, scratch: Path) -> TextTable:
+    sheets, names = sheets_of(path, flags.sheet)
     sizes = {
         name: sum(not isinstance(cell, str) for row in rows for cell in row)
         for name, rows in sheets.items()
     }
     # The first sheet that is more than a cover page.
     name = next(name for name, size in sizes.items() if size >= max(sizes.values()) / 4)
-    others = f" of {len(book.sheet_names)} ({flag('sheet')} chooses)" * (len(book.sheet_names) > 1)
+    others = f" of {len(names)} ({flag('sheet')} chooses)" * (len(names) > 1)
     with tempfile.NamedTemporaryFile(
         "w", dir=scratch, encoding="utf-8", newline="", delete=False
     ) as text:

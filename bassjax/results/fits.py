@@ -16,6 +16,7 @@ from bassjax.kernels.fit import Fitted
 from bassjax.model.spec import Spec
 from bassjax.options.declared import MethodName
 from bassjax.options.settings import Compute
+from bassjax.reading.labels import Labels, of_some
 from bassjax.runtime.devices import Home
 from bassjax.status import WITH_RESULTS
 from bassjax.support.arrays import AnyArray, Tree, is_traced, namespace, on_host, to_jax
@@ -67,6 +68,7 @@ class Fits:
     context: Context = field(metadata={"static": True})
     ragged: Ragged | None = field(metadata={"static": True})
     names: tuple[str, ...] | None = field(default=None, metadata={"static": True})
+    labels: Labels = field(default=(), metadata={"static": True})
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -98,24 +100,24 @@ class Fits:
         return self.groups[0]
 
     def select(self, index: Index) -> "Fits":
-        names, on_numpy = None, cast(np.ndarray, index)
+        names, labels, on_numpy = None, cast(Labels, ()), cast(np.ndarray, index)
         if not is_traced(index):
             index = on_numpy = on_host(on_numpy) if isinstance(index, jax.Array) else on_numpy
             np.broadcast_to(0, self.shape)[on_numpy]  # JAX would clamp what NumPy refuses
             if self.names is not None:
-                places = np.arange(len(self.names)).reshape(self.shape)[on_numpy]
-                names = tuple(self.names[i] for i in np.ravel(places))
+                places = np.arange(len(self.names)).reshape(self.shape)[on_numpy].ravel().tolist()
+                names, labels = tuple(self.names[i] for i in places), of_some(self.labels, places)
         if self.ragged is None:
-            return Fits((self.groups[0].select(index),), self.context, None, names)
+            return Fits((self.groups[0].select(index),), self.context, None, names, labels)
         chosen = np.arange(self.shape[0])[on_numpy]
         ragged, rows = self.ragged.select(np.atleast_1d(chosen))
         groups = tuple(self.groups[group].select(places) for group, places in rows.items())
         if np.ndim(chosen):
-            return Fits(groups, self.context, ragged, names)
+            return Fits(groups, self.context, ragged, names, labels)
         group, length = groups[0].select(0), ragged.lengths[0]
         data, points = jax.tree.map(lambda x: x[:length], (group.rows, group.fitted.points))
         group = group._replace(rows=data, fitted=group.fitted._replace(points=points))
-        return Fits((group,), self.context, None, names)
+        return Fits((group,), self.context, None, names, labels)
 
     def changed(self, change: Callable[[Group], Group]) -> "Fits":
         return replace(self, groups=tuple(map(change, self.groups)))
@@ -139,7 +141,7 @@ class Fits:
             spec = replace(spec, population=spec.population.shifted(shift))
         return replace(fits, context=replace(self.context, spec=spec, axis=TimeAxis()))
 
-    def labelled(self, axis_labels: tuple[str, str]) -> "Fits":
+    def with_axis_labels(self, axis_labels: tuple[str, str]) -> "Fits":
         return replace(self, context=replace(self.context, axis_labels=axis_labels))
 
     @property
@@ -154,6 +156,13 @@ class Fits:
         if len(names) != math.prod(self.shape):
             raise ValueError(f"There are {len(names)} names for {math.prod(self.shape)} curves.")
         return replace(self, names=tuple(map(str, names)))
+
+    def with_labels(self, labels: Labels) -> "Fits":
+        """Only curves with names have labels."""
+        count = math.prod(self.shape)
+        if wrong := [name for name, values in labels if len(values) != count]:
+            raise ValueError(f"The label {wrong[0]!r} needs a value for each of {count} curves.")
+        return replace(self, labels=labels)
 
     def flat(self) -> "Fits":
         count, rank = math.prod(self.shape), len(self.shape)

@@ -13,6 +13,7 @@ from bassjax.inference.convergence import Diagnostics
 from bassjax.kernels.queries import AskLeaveOneOut
 from bassjax.model.spec import PartName
 from bassjax.posterior.checks import Checks
+from bassjax.reading.labels import as_arrays
 from bassjax.results.asking import ask
 from bassjax.results.choosing import place_of
 from bassjax.results.export import to_arviz
@@ -61,6 +62,11 @@ class Result:
     def names(self) -> list[str] | None:
         """The curves' names, if they were read from a file or saved with any."""
         return None if self._fits.names is None else list(self._fits.names)
+
+    @property
+    def labels(self) -> dict[str, np.ndarray]:
+        """For each label that `read` found or was given, such as a strain, each curve's value."""
+        return {name: x.reshape(self.shape) for name, x in as_arrays(self._fits.labels).items()}
 
     @property
     def t(self) -> PerPoint:

@@ -121,6 +121,7 @@ def write_fit(fits: Fits, path: Path, times: Json | None = None) -> None:
         "axis": dataclasses.asdict(context.axis),
         "groups": len(fits.groups),
         "names": fits.names,
+        "labels": dict(fits.labels),
         "times": times,
         "axis_labels": context.axis_labels,
     }
@@ -183,9 +184,9 @@ def _read(arrays: dict[str, np.ndarray], manifest: Json) -> Fits:
     context = Context(
         spec, manifest["method"], manifest["chains"], axis, Compute(), ragged is not None, labels
     )
-    return Fits(
-        groups, context, ragged, None if manifest["names"] is None else tuple(manifest["names"])
-    )
+    names = None if manifest["names"] is None else tuple(manifest["names"])
+    of_curves = tuple((name, tuple(x)) for name, x in manifest.get("labels", {}).items())
+    return Fits(groups, context, ragged, names).with_labels(of_curves)
 
 
 def _check_directory(archive: zipfile.ZipFile, file: IO[bytes]) -> None:
@@ -195,6 +196,14 @@ def _check_directory(archive: zipfile.ZipFile, file: IO[bytes]) -> None:
     counted = int.from_bytes(file.read(2), "little")
     if counted != min(len(archive.infolist()), 0xFFFF):
         raise zipfile.BadZipFile("its directory is incomplete")
+
+
+def is_saved_fit(path: Path) -> bool:
+    """Even if it is damaged further on."""
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return (start := file.read(64)).startswith(b"PK") and _MANIFEST.encode() in start
 
 
 def read_fit(path: Path) -> tuple[Fits, Json | None]:

@@ -1,0 +1,140 @@
+"""`compare`: which groups of curves differ, and where."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Literal
+
+import numpy as np
+
+from bassjax.batch.inputs import encode_times
+from bassjax.batch.time_axis import TimeAxis
+from bassjax.groups.comparison import Comparison
+from bassjax.groups.design import Design, make_design
+from bassjax.groups.effects import Study
+from bassjax.groups.factors import Factor, Labelling, combinations, crossed, factors_of
+from bassjax.reading.labels import MEASURE, as_arrays
+from bassjax.results.fits import Fits
+from bassjax.results.result import Result, fits_of
+from bassjax.results.scales import ScaleName, link_for
+from bassjax.support.arrays import is_traced, on_host
+from bassjax.support.limits import InputError
+
+
+def _range(t_range: Sequence[object] | None, axis: TimeAxis) -> tuple[float, float]:
+    if t_range is None:
+        return -np.inf, np.inf
+    if isinstance(t_range, str) or not hasattr(t_range, "__len__") or len(t_range) != 2:
+        raise ValueError(
+            f"t_range is a pair of times, either of which may be None, not {t_range!r}."
+        )
+    first, last = (
+        default if x is None else float(encode_times([x], axis, "t_range")[0])
+        for x, default in zip(t_range, (-np.inf, np.inf), strict=True)
+    )
+    if not first <= last:
+        raise ValueError(f"t_range must not end before it starts, as {t_range!r} does.")
+    return first, last
+
+
+def design_for(
+    labels: dict[str, np.ndarray],
+    fitted: np.ndarray,
+    groups: Labelling,
+    control: object,
+    replicate: Labelling | None,
+    within: Labelling | None,
+    adjust: Labelling | None,
+    warn: Callable[[str], object],
+) -> Design:
+    """`fitted` has the batch's shape, and says which curves can be used."""
+    given = {"groups": groups, "replicate": replicate, "within": within, "adjust": adjust}
+    factors = {name: factors_of(name, x, labels, fitted.shape) for name, x in given.items()}
+    if not factors["groups"]:
+        raise InputError("groups must give each curve's group, or name a label.")
+    each = np.arange(fitted.size)
+    design = make_design(
+        crossed(factors["groups"]),
+        control,
+        crossed(factors["replicate"] or [Factor("", each, each)]),
+        crossed(factors["within"] or [Factor("", np.array([""]), 0 * each)]),
+        factors["adjust"],
+        fitted.ravel(),
+        warn,
+    )
+    if MEASURE in labels:
+        (measure,), group = (
+            factors_of(MEASURE, MEASURE, labels, (fitted.size,)),
+            design.group_of_unit,
+        )
+        if (
+            len(combinations(group[design.unit_of_curve], measure.code[design.curves])[1])
+            > group[-1] + 1
+        ):
+            warn(f"each group mixes several measures: compare within the label {MEASURE!r}")
+    return design
+
+
+def compare_fits(
+    fits: Fits, design: Design, deriv: int, scale: ScaleName, t_range: tuple[float, float]
+) -> Comparison:
+    flat = on_host(fits.flat())
+    used = flat if len(design.curves) == flat.shape[0] else flat.select(design.curves)
+    study = Study(used.with_axis(TimeAxis()), design, fits.context.axis, deriv, scale, t_range)
+    study.differences  # noqa: B018  # so that any error is raised here
+    return Comparison(study)
+
+
+def compare(
+    result: Result,
+    groups: Labelling,
+    control: object = None,
+    *,
+    replicate: Labelling | None = None,
+    within: Labelling | None = None,
+    adjust: Labelling | None = None,
+    deriv: Literal[0, 1] = 0,
+    scale: ScaleName = "y",
+    t_range: Sequence[object] | None = None,
+) -> Comparison:
+    """Test whether groups of fitted curves have different means, and find where.
+
+    `groups`, `replicate`, `within` and `adjust` each take a value for every curve, the name of one
+    of `result.labels`, or a list of several of those. A curve whose group is None is left out.
+
+    Args:
+        result: A fit of all the curves, by any model.
+        groups: The conditions to compare.
+        control: The group that each other is compared with. By default all pairs are compared.
+        replicate: The independent unit, such as a culture or a person. Its curves are averaged.
+            One that is in both groups is paired. By default each curve is one.
+        within: Makes separate comparisons for each of its values, such as genes or doses.
+        adjust: Batches or covariates whose effect is removed at each t. Text, and whole numbers
+            that repeat, are categories. Other numbers have a linear effect.
+        deriv: 1 compares the slopes.
+        scale: "link" compares the logs or the logits of a fit that has a link.
+        t_range: The first and the last t to compare. Either may be None.
+
+    >>> import bassjax
+    >>> t, rng = np.linspace(0, 1, 21), np.random.default_rng(0)
+    >>> y = np.repeat([0, 2], 5)[:, None] * np.maximum(t - 0.5, 0) + rng.normal(0, 0.05, (10, 21))
+    >>> found = compare(bassjax.fit(t, y), ["placebo"] * 5 + ["drug"] * 5, "placebo")
+    >>> bool(found.table()["p"][0] < 0.001), found.stretches()["end_t"].tolist()
+    (True, [1.0])
+    """
+    if not isinstance(result, Result):
+        raise TypeError(f"compare takes the result of fit, not {type(result).__name__}.")
+    if is_traced(result):
+        raise TypeError("compare works on the host, so not under jit, vmap or grad.")
+    if not result.shape:
+        raise ValueError("This result holds one curve. Fit all the groups' curves in one call.")
+    if deriv not in (0, 1):
+        raise ValueError(f"deriv must be 0 or 1, not {deriv!r}.")
+    fits, notes = fits_of(result), list[str]()
+    link_for(fits.context.spec, scale)
+    labels, limits = as_arrays(fits.labels), _range(t_range, fits.context.axis)
+    design = design_for(
+        labels, fits.has_results, groups, control, replicate, within, adjust, notes.append
+    )
+    for note in notes:
+        warnings.warn(f"{note[0].upper()}{note[1:]}.", stacklevel=2)
+    return compare_fits(fits, design, int(deriv), scale, limits)

@@ -1,0 +1,186 @@
+"""What `compare` returns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bassjax.groups.effects import FEATURES, Study
+from bassjax.groups.estimates import GroupCurves
+from bassjax.groups.regression import COMPARED, CONTROL, PAIRED
+from bassjax.results.prediction import tail_of
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Table = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Comparison:
+    """Differences between groups of curves. Its tables are dicts of columns, which any dataframe
+    takes, and begin with `within`, `group` and `control`."""
+
+    _study: Study
+
+    def _labels(self) -> Table:
+        design = self._study.design
+        control, group = design.pairs.T
+        return {
+            "within": design.within_names[group],
+            "group": design.group_names[group],
+            "control": design.group_names[control],
+        }
+
+    @property
+    def t(self) -> np.ndarray:
+        """The times at which the groups are compared."""
+        return np.array(self._study.axis.decode(self._study.curves.t))
+
+    @property
+    def means(self) -> GroupCurves:
+        """Each group's mean curve. These are not adjusted."""
+        design = self._study.design
+        labels = {"within": design.within_names.copy(), "group": design.group_names.copy()}
+        return GroupCurves(self.t, labels, self._study.means)
+
+    @property
+    def differences(self) -> GroupCurves:
+        """Each group's mean curve minus its control's, in the order of `table`."""
+        return GroupCurves(self.t, self._labels(), self._study.differences)
+
+    @cached_property
+    def _p_and_q(self) -> np.ndarray:
+        from scipy.stats import false_discovery_control  # which is slow to import
+
+        p = self._study.differences.whole_curve_p()
+        q = p.copy()
+        q[~np.isnan(p)] = false_discovery_control(p[~np.isnan(p)])
+        return np.stack([p, q])
+
+    def _reasons(self) -> np.ndarray:
+        """Why a comparison has no p-value: the first cause that holds."""
+        study, effect = self._study, self._study.effect
+        count, adjusted = (
+            effect.replicates[..., 0],
+            " and ".join(x.name for x in study.design.adjustments),
+        )
+        causes = {
+            "": ~np.isnan(self._p_and_q[0]),
+            "the groups have no t in common": ~study.curves.covered[study.design.pairs]
+            .all(1)
+            .any(1),
+            f"the groups are confounded with {adjusted}": np.isnan(effect.estimate).all(axis=1),
+            "the group has only one replicate": count[COMPARED] + count[PAIRED] < 2,
+            "the control has only one replicate": count[CONTROL] + count[PAIRED] < 2,
+            f"there are too few replicates to adjust for {adjusted}": (
+                np.isnan(effect.variance).all(axis=(0, 2)) & bool(adjusted)
+            ),
+        }
+        return np.select(list(causes.values()), list(causes), "the replicates do not vary")
+
+    def table(self) -> Table:
+        """A row for each comparison.
+
+        `p` tests that the mean curves are the same at every t, and `q` is the false discovery rate
+        over all rows. `largest` is the difference that is furthest from 0, at `largest_t`.
+        `n_group` and `n_control` count the replicates, of which `n_paired` are in both. Where `p`
+        is NaN, `reason` says why.
+        """
+        estimate, count = self._study.differences.estimate, self._study.effect.replicates[..., 0]
+        place = np.argmax(np.nan_to_num(np.abs(estimate), nan=-1), axis=1)
+        largest = estimate[np.arange(len(place)), place]
+        return self._labels() | {
+            "p": self._p_and_q[0].copy(),
+            "q": self._p_and_q[1].copy(),
+            "largest": largest,
+            "largest_t": np.asarray(
+                self._study.axis.decode(self._study.curves.t[place] + 0 * largest)
+            ),
+            "n_group": count[COMPARED] + count[PAIRED],
+            "n_control": count[CONTROL] + count[PAIRED],
+            "n_paired": count[PAIRED].copy(),
+            "reason": self._reasons(),
+        }
+
+    def stretches(self, level: float = 0.95) -> Table:
+        """A row for each stretch of t in which the simultaneous band leaves out 0.
+
+        `start_t` and `end_t` are its ends, `sign` is 1 where the group is higher and -1 where it is
+        lower, and `largest` is at `largest_t`. `comparison` is its row in `table`, whose `q` it
+        repeats: the band allows for all t, but not for the other comparisons.
+        """
+        estimate, half = (
+            self._study.differences.estimate,
+            self._study.differences.half_width(tail_of(level), True),
+        )
+        sign = np.pad(
+            np.where(np.abs(estimate) > half, np.sign(estimate), 0).astype(int), ((0, 0), (1, 1))
+        )
+        inner, t = sign[:, 1:-1], self.t
+        row, start = np.nonzero((inner != 0) & (inner != sign[:, :-2]))
+        _, end = np.nonzero((inner != 0) & (inner != sign[:, 2:]))
+        runs = zip(row, start, end, strict=True)
+        place = np.array([a + np.argmax(np.abs(estimate[i, a : b + 1])) for i, a, b in runs], int)
+        return {name: x[row] for name, x in self._labels().items()} | {
+            "start_t": t[start],
+            "end_t": t[end],
+            "sign": inner[row, start],
+            "largest": estimate[row, place],
+            "largest_t": t[place],
+            "q": self._p_and_q[1, row],
+            "comparison": row,
+        }
+
+    def features(self, level: float = 0.95) -> Table:
+        """A row for each comparison, with the differences in the replicates' mean features.
+
+        These are `max`, `min`, `max_slope` and `min_slope`, each also with `_t` for its place, and
+        `area`. Each has a `_lower`, an `_upper` and a `_p`. They are the curve's, whatever `deriv`.
+        """
+        tail, found, table = tail_of(level), self._study.features, self._labels()
+        half = found.half_width(tail, False)
+        columns = {"": found.estimate, "_lower": found.estimate - half}
+        columns |= {"_upper": found.estimate + half, "_p": found.pointwise_p()}
+        return table | {
+            name + end: x[:, k].copy()
+            for k, name in enumerate(FEATURES)
+            for end, x in columns.items()
+        }
+
+    def plot(
+        self, level: float = 0.95, *, most: int = 12, comparisons: Sequence[int] | None = None
+    ) -> "Figure":
+        """The groups with their bands, and below them the difference with its stretches.
+
+        `comparisons` are rows of `table`. By default they are the `most` with the lowest p.
+        """
+        from bassjax.groups.plot import Wording, plot_comparisons  # Matplotlib is slow to import
+
+        study = self._study
+        wording = Wording.of(
+            study.fits.context, study.deriv, study.scale, study.design.factor_names[1]
+        )
+        drawn = self.means, self.differences, study.design.pairs, self.table()
+        return plot_comparisons(*drawn, wording, level, most, comparisons)
+
+    def __len__(self) -> int:
+        return len(self._study.design.pairs)
+
+    def __repr__(self) -> str:
+        return f"Comparison({summary_of(self)})"
+
+
+def summary_of(comparison: Comparison) -> str:
+    table, design = comparison.table(), comparison._study.design
+    phrases = [f"{len(comparison):,} comparison(s) of {design.factor_names[0]}"]
+    phrases += [f"{np.count_nonzero(table['n_paired']):,} with paired replicates"] * bool(
+        table["n_paired"].any()
+    )
+    phrases += [
+        f"adjusted for {x.name} as {'categories' if x.is_category else 'a number'}"
+        for x in design.adjustments
+    ]
+    return ", ".join([*phrases, f"{np.count_nonzero(table['q'] < 0.05):,} with q < 0.05"])

@@ -1,0 +1,174 @@
+"""Which curves are averaged, and which averages are compared.
+
+A *group* here is a level of `groups` inside a level of `within`. A *unit* is the average of the
+curves that share a group, a replicate and the values to adjust for. A replicate has several units
+if it is in both groups, or in several batches.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from bassjax.groups.factors import MISSING, Factor, combinations, level_of
+from bassjax.support.limits import InputError, check_limit
+
+_MOST_COMPARISONS = 2_000_000
+_VALUES_AT_ONCE = 1 << 20
+Slots = Float[np.ndarray, "replicates units comparisons 1"]
+
+
+class Adjustment(NamedTuple):
+    name: str
+    value: np.ndarray  # for each unit: a covariate's value, or the number of its category
+    is_category: bool
+
+
+class Design(NamedTuple):
+    curves: Int[np.ndarray, " used"]  # their places in the flat batch
+    unit_of_curve: Int[np.ndarray, " used"]
+    group_of_unit: Int[np.ndarray, " units"]  # in rising order
+    replicate_of_unit: Int[np.ndarray, " units"]
+    adjustments: list[Adjustment]
+    group_names: np.ndarray
+    within_names: np.ndarray  # for each group
+    pairs: Int[np.ndarray, "comparisons 2"]  # the control, and the group that is compared with it
+    factor_names: tuple[str, str]  # of the groups, and of `within`
+
+
+class Arrangement(NamedTuple):
+    """Some comparisons of a similar size, with each one's units by replicate."""
+
+    comparisons: Int[np.ndarray, " comparisons"]
+    unit: Int[np.ndarray, "replicates units comparisons"]  # any, in a slot that is not filled
+    filled: Bool[np.ndarray, "replicates units comparisons 1"]
+    compared: Slots  # 1 in the compared group, and 0 in the control
+    nuisance: list[Slots]
+
+
+def _rank_in_run(sorted_keys: np.ndarray) -> np.ndarray:
+    return np.arange(len(sorted_keys)) - np.searchsorted(sorted_keys, sorted_keys)
+
+
+def _ranges(start: np.ndarray, count: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For ranges that are laid end to end: which range each item is of, and the item."""
+    owner = np.repeat(np.arange(len(count)), count)
+    return owner, start[owner] + _rank_in_run(owner)
+
+
+def _pairs(within: np.ndarray, is_control: np.ndarray | None) -> Int[np.ndarray, "comparisons 2"]:
+    """Without a control, each group is the control of those that sort after it."""
+    groups = np.arange(len(within))
+    if is_control is not None:
+        control = np.full(within.max() + 1, MISSING)
+        control[within[is_control]] = groups[is_control]
+        return np.column_stack([control[within], groups])[
+            ~is_control & (control[within] != MISSING)
+        ]
+    later = np.searchsorted(within, within, "right") - groups - 1
+    check_limit("The number of pairs", int(later.sum()), _MOST_COMPARISONS, "Name a control.")
+    return np.column_stack(_ranges(groups + 1, later))
+
+
+def _adjustment(factor: Factor, code: np.ndarray, within: np.ndarray) -> Adjustment:
+    """Whole numbers that repeat, as those of batches do, are categories."""
+    repeats = 2 * len(combinations(within, code)[1]) <= len(code)
+    kind = factor.levels.dtype.kind
+    if kind == "f" or (kind in "iu" and not repeats):
+        if not np.isfinite(factor.levels).all():
+            raise InputError(f"{factor.name} has an infinite value. Make it missing.")
+        return Adjustment(factor.name, factor.levels[code].astype(float), False)
+    return Adjustment(factor.name, code, True)
+
+
+def make_design(
+    groups: Factor,
+    control: object,
+    replicate: Factor,
+    within: Factor,
+    adjust: Sequence[Factor],
+    fitted: Bool[np.ndarray, " curves"],
+    warn: Callable[[str], object],
+) -> Design:
+    used = groups.code != MISSING
+    lacking = {f"have no {x.name}": x.code == MISSING for x in (within, replicate, *adjust)}
+    for cause, left_out in ({"have no fit": ~fitted} | lacking).items():
+        if count := np.count_nonzero(used & left_out):
+            warn(f"{count:,} curve(s) {cause}, and are left out of the comparisons")
+        used = used & ~left_out
+    if not used.any():
+        raise InputError("No fitted curve has all its labels, so there is nothing to compare.")
+    curves = np.flatnonzero(used)
+    group, in_group = combinations(within.code[used], groups.code[used])
+    unit, in_unit = combinations(group, replicate.code[used], *(x.code[used] for x in adjust))
+    in_group, in_unit, group_of_unit = curves[in_group], curves[in_unit], group[in_unit]
+
+    family, level = within.code[in_group], groups.code[in_group]
+    pairs = _pairs(family, None if control is None else level == level_of(control, groups))
+    if not len(pairs):
+        place = f" with the same {within.name}" * bool(within.name)
+        wanted = "two groups" if control is None else "control and other group"
+        raise InputError(f"There are no {wanted}{place} among the fitted curves to compare.")
+    if len(alone := np.setdiff1d(family, family[pairs[:, 0]])):
+        warn(
+            f"{len(alone):,} value(s) of {within.name}, such as {within.levels[alone[0]]}, have "
+            f"{'only one group' if control is None else 'no control, or nothing else'}, and get "
+            "no comparison"
+        )
+    return Design(
+        curves,
+        unit,
+        group_of_unit,
+        replicate.code[in_unit],
+        [_adjustment(x, x.code[in_unit], within.code[in_unit]) for x in adjust],
+        groups.levels[level],
+        within.levels[family],
+        pairs,
+        (groups.name, within.name),
+    )
+
+
+def arrange(
+    design: Design, sides: Int[np.ndarray, "rows sides"], points: int
+) -> Iterator[Arrangement]:
+    """Of pairs of groups, or with one side, of each group by itself and with no nuisance."""
+    sizes, paired = np.bincount(design.group_of_unit), sides.shape[1] == 2
+    owner, unit = _ranges((np.cumsum(sizes) - sizes)[sides.ravel()], sizes[sides.ravel()])
+    order = np.lexsort((design.replicate_of_unit[unit], owner // sides.shape[1]))
+    (row, side), unit = np.divmod(owner[order], sides.shape[1]), unit[order]
+    first = np.searchsorted(row, np.arange(len(sides)))
+
+    def numbered_in_row(code: np.ndarray) -> np.ndarray:
+        number = combinations(row, code)[0]
+        return number - np.minimum.reduceat(number, first)[row]
+
+    replicate = numbered_in_row(design.replicate_of_unit[unit])
+    slot = _rank_in_run(combinations(row, replicate)[0])
+    adjustments = [
+        (numbered_in_row(x.value[unit]) if x.is_category else x.value[unit], x.is_category)
+        for x in (design.adjustments if paired else ())
+    ]
+    extent = np.maximum.reduceat(np.column_stack([replicate, slot]), first) + 1
+    size_class = combinations(*np.ceil(2 * np.log2(extent.T)).astype(int))[0]
+    for alike in range(size_class.max() + 1):
+        rows = np.flatnonzero(size_class == alike)
+        shape = extent[rows].max(axis=0)
+        step = max(_VALUES_AT_ONCE // (shape.prod() * points), 1)
+        for some in np.split(rows, range(step, len(rows), step)):
+            column, items = _ranges(first[some], sizes[sides[some]].sum(axis=1))
+            # A slot with nothing in it takes the last item, which is padding.
+            at = np.full((*shape, len(some), 1), len(items))
+            at[replicate[items], slot[items], column, 0] = np.arange(len(items))
+            filled = at < len(items)
+            nuisance = [filled * 1.0] * paired
+            for values, is_category in adjustments:
+                x = np.append(values[items], 0)[at]
+                if is_category:
+                    nuisance += [(x == k) * 1.0 for k in range(1, x.max() + 1)]
+                else:
+                    nuisance.append(x - x[:1, :1])
+            compared = np.append(side[items], 0)[at] if paired else filled
+            yield Arrangement(
+                some, np.append(unit[items], 0)[at[..., 0]], filled, compared * 1.0, nuisance
+            )

@@ -1,0 +1,63 @@
+"""The groups' mean curves, or their differences, as users hold them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bassjax.groups.statistics import Statistics
+from bassjax.results.prediction import Band, tail_of
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class GroupCurves:
+    """A comparison's `means` or `differences`. Arrays have a row for each group or comparison and a
+    column for each `t`, and are NaN where there is too little data.
+
+    Attributes:
+        t: The times of the observations, binned if the curves differ in them.
+        labels: What each row is: its `within`, its `group`, and for a difference its `control`.
+    """
+
+    t: np.ndarray
+    labels: dict[str, np.ndarray]
+    _statistics: Statistics
+
+    @property
+    def mean(self) -> np.ndarray:
+        """The estimate. A difference is the group's mean minus the control's."""
+        return self._statistics.estimate.copy()
+
+    @property
+    def sd(self) -> np.ndarray:
+        """Its standard error, from the spread between the replicates."""
+        return self._statistics.sd.copy()
+
+    @property
+    def df(self) -> np.ndarray:
+        """The degrees of freedom of the t statistic `mean / sd`."""
+        return self._statistics.df.copy()
+
+    @property
+    def p(self) -> np.ndarray:
+        """That statistic's p-value at each t, with no allowance for looking at many."""
+        return self._statistics.pointwise_p()
+
+    def band(self, level: float = 0.95, simultaneous: bool = False) -> Band:
+        """Confidence limits: for each t by itself, or for all of a row's t at once."""
+        half = self._statistics.half_width(tail_of(level), simultaneous)
+        return Band(self._statistics.estimate - half, self._statistics.estimate + half)
+
+    def table(self, level: float = 0.95) -> dict[str, np.ndarray]:
+        """A dict of columns, with a row for each estimate: the labels, `t`, `mean`, `sd`, `df`,
+        `lower`, `upper`, `simultaneous_lower` and `simultaneous_upper`."""
+        row, place = np.nonzero(~np.isnan(self._statistics.estimate))
+        columns = {"mean": self.mean, "sd": self.sd, "df": self.df} | self.band(level)._asdict()
+        columns |= {f"simultaneous_{k}": x for k, x in self.band(level, True)._asdict().items()}
+        table = {name: x[row] for name, x in self.labels.items()} | {"t": self.t[place]}
+        return table | {name: x[row, place] for name, x in columns.items()}
+
+    def __len__(self) -> int:
+        return len(self._statistics.estimate)
+
+    def __repr__(self) -> str:
+        return f"GroupCurves({len(self):,} at {len(self.t):,} t), with mean, sd, band() and table()"

@@ -1,0 +1,87 @@
+"""The adaptive spline of each group's pooled data, as a linear map that other values can take."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from bassjax.configure import configure
+from bassjax.fitting import fit_curves
+from bassjax.linalg import sweeps
+from bassjax.linalg.schedule import Schedule
+from bassjax.model.curve import Points
+from bassjax.options.settings import Compute, Laplace
+from bassjax.runtime.small import small_call
+from bassjax.support.arrays import pad_curves
+
+Table = Float[np.ndarray, "groups t"]
+_QUICK = Laplace(nodes=2, cross_validate=False)
+# The best fit has a bias of the size of its standard error, and a λ that has followed the noise. An
+# interval needs less of both, so the bandwidth, which goes as the fourth root of λ, is halved.
+_UNDERSMOOTHING = 2**4
+_CURVES_AT_ONCE = 2048
+_LEAST_NOISE = 1e-6  # over the pooled curve's range
+_GUESS = 4  # times the largest variance at an observation
+
+
+def _swept(h: Points, q: Points, precision: Points, y: Points) -> tuple[Points, Points, Points]:
+    state = sweeps.marginals(h, q, precision, y, schedule=Schedule(in_numpy=True)).state
+    return state.w, state.s, state.ww
+
+
+class Smoother(NamedTuple):
+    h: Float[np.ndarray, "t 1"]  # the gaps, over their span
+    span: float
+    rate: Table
+    precision: Table
+
+    def _sweep(self, values: np.ndarray, group: np.ndarray) -> Float[np.ndarray, "3 rows t"]:
+        step, swept = min(len(group), _CURVES_AT_ONCE), np.empty((3, *values.shape))
+        for some in (slice(i, i + step) for i in range(0, len(group), step)):
+            given = self.rate[group[some]], self.precision[group[some]], values[some]
+            rate, precision, y = (np.ascontiguousarray(pad_curves(x, step).T) for x in given)
+            for whole, x in zip(
+                swept, small_call(_swept, self.h, self.h * rate, precision, y), strict=True
+            ):
+                whole[some] = x.T[: len(given[0])]
+        return swept
+
+    def applied(
+        self, values: Float[np.ndarray, "rows t"], group: Int[np.ndarray, " rows"]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The value and the slope of each row's smooth, by its group's smoother."""
+        value, slope, _ = np.nan_to_num(self._sweep(values, group), posinf=0, neginf=0)
+        return value, slope / self.span
+
+    def guesses(self) -> Bool[np.ndarray, "groups t"]:
+        """Where the group's data is too far away to say much."""
+        if (seen := self.precision > 0).all():
+            return ~seen
+        variance = self._sweep(np.zeros(seen.shape), np.arange(len(seen)))[2]
+        return ~(
+            variance <= _GUESS * np.max(variance, axis=1, where=seen, initial=0, keepdims=True)
+        )
+
+
+def smoother_for(
+    t: np.ndarray,
+    pooled: Table,
+    precision: Table,
+    noise: Table,
+    compute: Compute,
+) -> Smoother:
+    """The pooled values have the variances `noise / precision`."""
+    span = float(np.ptp(t)) or 1.0
+    y = np.where(precision > 0, pooled, np.nan)
+    y -= np.fmin.reduce(y, axis=1, keepdims=True)
+    noise = np.maximum(noise, (_LEAST_NOISE * np.fmax.reduce(y, axis=1, keepdims=True)) ** 2)
+    unit = noise.mean(axis=1, keepdims=True)
+    precision = np.where(unit > 0, precision * unit / noise, precision)
+    setup = configure(
+        {"yerr": precision**-0.5, "compute": compute, "progress": False, "settings": _QUICK}
+    )
+    fits = fit_curves(setup, (t - t[0]) / span, y / np.sqrt(np.where(unit > 0, unit, 1)))
+    rate = _UNDERSMOOTHING * np.exp(-np.asarray(fits.groups[0].fitted.points.log_lambda))
+    # With too few times for a fit, nothing is smoothed.
+    rate = np.where(np.isfinite(rate), rate, 1e4 * len(t) ** 3)
+    return Smoother(np.diff(t, append=t[-1])[:, None] / span, span, rate, precision)

@@ -1,0 +1,146 @@
+"""Each unit's curve on one grid, with the bias of smoothing undone.
+
+Every fit flattens its peaks a little, or with `share` leans towards the population, and averaging
+does not remove that. It shows in the residuals. So each group's pooled data gets an adaptive fit,
+which is as much less smooth as it has more points, and that same linear smoother is applied to the
+residuals. Each unit is credited with its own share of the outcome. Then the spread between the
+units holds the noise of the correction too.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy import ndimage, sparse
+
+from bassjax.batch.binning import bins_of
+from bassjax.groups.design import Design
+from bassjax.groups.residuals import Observations, observations_of, residuals_of
+from bassjax.groups.smoother import Smoother, smoother_for
+from bassjax.results.fits import Fits
+from bassjax.results.prediction import Prediction, at_data, predict
+from bassjax.results.scales import ScaleName, link_for
+from bassjax.support.arrays import without_repeats
+
+Rows = Float[np.ndarray, "rows t"]
+_LEAST_WEIGHT = 1e-5
+
+
+class UnitCurves(NamedTuple):
+    t: Float[np.ndarray, " t"]
+    fitted: dict[int, Rows]  # for each derivative
+    corrected: dict[int, Rows]
+    weight: Rows  # one column if there is no gap: 1 where observed, and less where a guess
+    covered: Bool[np.ndarray, "groups t"]
+
+
+def _summing(owner: np.ndarray) -> sparse.csr_array:
+    """A matrix that adds up the rows that have the same owner."""
+    return sparse.csr_array((np.ones(len(owner)), (owner, np.arange(len(owner)))))
+
+
+def _grid(seen: Observations, fewest: int) -> tuple[np.ndarray, np.ndarray]:
+    """The times of the observations, binned if they are many, and each observation's place.
+    Gaps are divided evenly to give at least `fewest` points."""
+    place = bins_of(seen.t, int(np.bincount(seen.curve).max()))
+    low, high = np.full(place.max() + 1, np.inf), np.full(place.max() + 1, -np.inf)
+    np.minimum.at(low, place, seen.t)
+    np.maximum.at(high, place, seen.t)
+    t = np.concatenate([low[:1], (low + (high - low) / 2)[1:-1], high[-1:]])[: len(low)]
+    parts = max(-(-(fewest - 1) // max(len(t) - 1, 1)), 1)
+    return np.interp(
+        np.arange(parts * (len(t) - 1) + 1) / parts, np.arange(len(t)), t
+    ), parts * place
+
+
+def _on_grid(fits: Fits, t: np.ndarray, deriv: int, scale: ScaleName) -> Prediction:
+    given = None if fits.ragged else without_repeats(np.asarray(fits.groups[0].rows.t))
+    as_fitted = given is not None and np.array_equal(given, t[None]) and not deriv
+    if as_fitted and link_for(fits.context.spec, scale) == link_for(fits.context.spec):
+        return at_data(fits)
+    return predict(fits, t, deriv, scale)
+
+
+def _weights(spline: Prediction, seen: Observations, place: np.ndarray, group: np.ndarray) -> Rows:
+    """One over a curve's variance about its group's mean, which grows where it is a guess."""
+    mean, variance = np.asarray(spline.mean, float), np.asarray(spline.sd, float) ** 2
+    observed = np.zeros(len(mean))
+    np.maximum.at(observed, seen.curve, variance[seen.curve, place])
+    excess, by_group = np.maximum(variance - observed[:, None], 0), _summing(group)
+
+    def weight(base: np.ndarray) -> Rows:
+        relative = np.divide(excess, base[:, None], np.zeros_like(excess), where=excess > 0)
+        return np.maximum(1 / (1 + relative), _LEAST_WEIGHT)
+
+    first = weight(observed)
+    squares = first * (mean - ((by_group @ (first * mean)) / (by_group @ first))[group]) ** 2
+    between = (by_group @ squares.sum(axis=1)) / (by_group @ first.sum(axis=1))
+    return weight(observed + between[group])
+
+
+def _local_mean(total: Rows, count: Rows) -> Rows:
+    """Over a fifth of the points, with a tenth of the whole row's mean to keep it from 0."""
+    width = max(total.shape[1] // 5, 9)
+    near, near_count = (ndimage.uniform_filter1d(x * 1.0, width) for x in (total, count))
+    whole = total.sum(axis=1, keepdims=True) / count.sum(axis=1, keepdims=True)
+    return np.where(near_count > 0.5 / width, 0.9 * np.abs(near) / near_count + 0.1 * whole, whole)
+
+
+def _covered(
+    design: Design, present: Bool[np.ndarray, "units t"], smoother: Smoother
+) -> np.ndarray:
+    """Where two of a group's units have begun and two have not yet ended, but for long gaps."""
+    by_group = _summing(design.group_of_unit)
+    needed = np.minimum(np.bincount(design.group_of_unit), 2)[:, None]
+    begun = by_group @ np.maximum.accumulate(present, axis=1) >= needed
+    going = by_group @ np.maximum.accumulate(present[:, ::-1], axis=1)[:, ::-1] >= needed
+    return begun & going & ~smoother.guesses()
+
+
+@np.errstate(divide="ignore", invalid="ignore")
+def unit_curves(
+    fits: Fits, design: Design, derivs: tuple[int, ...], scale: ScaleName, fewest_points: int = 0
+) -> UnitCurves:
+    """`fits` holds the design's curves alone, with t in plain numbers."""
+    seen, unit, group = observations_of(fits), design.unit_of_curve, design.group_of_unit
+    (t, place), by_unit, by_group = _grid(seen, fewest_points), _summing(unit), _summing(group)
+
+    def binned(values: np.ndarray | None) -> Rows:
+        """Summed for each curve and place."""
+        flat = np.bincount(seen.curve * len(t) + place, values, len(unit) * len(t))
+        return flat.reshape(len(unit), len(t))
+
+    present, value = binned(None) > 0, _on_grid(fits, t, 0, scale)
+    weight = np.ones((len(unit), 1))
+    if not present.all():
+        same = link_for(fits.context.spec, scale) is None
+        weight = _weights(value if same else _on_grid(fits, t, 0, "link"), seen, place, group[unit])
+    fitted, in_unit = {}, by_unit @ weight
+    for deriv in {0, *derivs}:
+        mean = np.asarray((_on_grid(fits, t, deriv, scale) if deriv else value).mean, float)
+        fitted[deriv] = by_unit @ (weight * mean) / in_unit
+
+    # The units of a group count alike, however many curves each has.
+    curves = np.bincount(unit)
+    unit_weight, weight = in_unit / curves[:, None], weight / curves[unit, None]
+    in_group, its_group = by_group @ unit_weight, group[unit][seen.curve]
+    unseen = (by_group @ (by_unit @ (weight * ~present)) / in_group)[its_group, place]
+    residual, precision = residuals_of(fits, scale, unseen)
+    scatter, count = (by_group @ (by_unit @ binned(x)) for x in (precision * residual**2, None))
+    precision = precision / curves[unit][seen.curve]
+    total, squares = (by_group @ (by_unit @ binned(x)) for x in (precision, precision**2))
+    credit = np.nan_to_num(by_unit @ binned(precision * residual) / total[group])
+
+    pooled = by_group @ (unit_weight * fitted[0]) / in_group + by_group @ credit
+    smoother = smoother_for(
+        t,
+        pooled,
+        np.nan_to_num(total**2 / squares),
+        _local_mean(scatter, count),
+        fits.context.compute,
+    )
+    smoothed = smoother.applied(credit, group)
+    corrected = {k: fitted[k] + in_group[group] / unit_weight * smoothed[k] for k in derivs}
+    return UnitCurves(
+        t, fitted, corrected, unit_weight, _covered(design, by_unit @ present > 0, smoother)
+    )
