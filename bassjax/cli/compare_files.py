@@ -21,7 +21,7 @@ from bassjax.cli.spooling import spool
 from bassjax.cli.writers import STDOUT, check_destinations, check_picture, sources_of, write_table
 from bassjax.groups.compare import compare_fits, design_for
 from bassjax.groups.comparison import Table, summary_of
-from bassjax.groups.design import Design
+from bassjax.groups.design import GroupDesign
 from bassjax.reading.chunks import Dataset
 from bassjax.reading.instructions import ReadFlags, flag
 from bassjax.reading.labels import Labels, as_arrays, label_named
@@ -38,7 +38,7 @@ _ALL_T = (-np.inf, np.inf)
 
 def _design(
     labels: Labels, fitted: np.ndarray, given: Mapping[str, Value], say: Callable[[str], object]
-) -> Design:
+) -> GroupDesign:
     def named(name: str) -> dict[str, np.ndarray] | None:
         wanted = [x for text in given[name] for x in ([text] if text in known else text.split(","))]
         found = (label_named(flag(name), x, list(known)) for x in wanted)

@@ -9,9 +9,9 @@ import numpy as np
 from bassjax.batch.inputs import encode_times
 from bassjax.batch.time_axis import TimeAxis
 from bassjax.groups.comparison import Comparison
-from bassjax.groups.design import Design, make_design
-from bassjax.groups.effects import Study
-from bassjax.groups.factors import Factor, Labelling, combinations, crossed, factors_of
+from bassjax.groups.design import GroupDesign, make_design
+from bassjax.groups.factors import Categorical, Labelling, combinations, crossed, factors_of
+from bassjax.groups.study import Study
 from bassjax.reading.labels import MEASURE, as_arrays
 from bassjax.results.fits import Fits
 from bassjax.results.result import Result, fits_of
@@ -45,7 +45,7 @@ def design_for(
     within: Labelling | None,
     adjust: Labelling | None,
     warn: Callable[[str], object],
-) -> Design:
+) -> GroupDesign:
     """`fitted` has the batch's shape, and says which curves can be used."""
     given = {"groups": groups, "replicate": replicate, "within": within, "adjust": adjust}
     factors = {name: factors_of(name, x, labels, fitted.shape) for name, x in given.items()}
@@ -55,8 +55,8 @@ def design_for(
     design = make_design(
         crossed(factors["groups"]),
         control,
-        crossed(factors["replicate"] or [Factor("", each, each)]),
-        crossed(factors["within"] or [Factor("", np.array([""]), 0 * each)]),
+        crossed(factors["replicate"] or [Categorical("", each, each)]),
+        crossed(factors["within"] or [Categorical("", np.array([""]), 0 * each)]),
         factors["adjust"],
         fitted.ravel(),
         warn,
@@ -75,7 +75,7 @@ def design_for(
 
 
 def compare_fits(
-    fits: Fits, design: Design, deriv: int, scale: ScaleName, t_range: tuple[float, float]
+    fits: Fits, design: GroupDesign, deriv: int, scale: ScaleName, t_range: tuple[float, float]
 ) -> Comparison:
     flat = on_host(fits.flat())
     used = flat if len(design.curves) == flat.shape[0] else flat.select(design.curves)

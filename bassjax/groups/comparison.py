@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bassjax.groups.effects import FEATURES, Study
 from bassjax.groups.estimates import GroupCurves
 from bassjax.groups.regression import COMPARED, CONTROL, PAIRED
+from bassjax.groups.study import FEATURES, Study
 from bassjax.results.prediction import tail_of
 
 if TYPE_CHECKING:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from bassjax.groups.factors import MISSING, Factor, combinations, level_of
+from bassjax.groups.factors import MISSING, Categorical, combinations, level_of
 from bassjax.support.limits import InputError, check_limit
 
 _MOST_COMPARISONS = 2_000_000
@@ -25,7 +25,7 @@ class Adjustment(NamedTuple):
     is_category: bool
 
 
-class Design(NamedTuple):
+class GroupDesign(NamedTuple):
     curves: Int[np.ndarray, " used"]  # their places in the flat batch
     unit_of_curve: Int[np.ndarray, " used"]
     group_of_unit: Int[np.ndarray, " units"]  # in rising order
@@ -71,7 +71,7 @@ def _pairs(within: np.ndarray, is_control: np.ndarray | None) -> Int[np.ndarray,
     return np.column_stack(_ranges(groups + 1, later))
 
 
-def _adjustment(factor: Factor, code: np.ndarray, within: np.ndarray) -> Adjustment:
+def _adjustment(factor: Categorical, code: np.ndarray, within: np.ndarray) -> Adjustment:
     """Whole numbers that repeat, as those of batches do, are categories."""
     repeats = 2 * len(combinations(within, code)[1]) <= len(code)
     kind = factor.levels.dtype.kind
@@ -83,14 +83,14 @@ def _adjustment(factor: Factor, code: np.ndarray, within: np.ndarray) -> Adjustm
 
 
 def make_design(
-    groups: Factor,
+    groups: Categorical,
     control: object,
-    replicate: Factor,
-    within: Factor,
-    adjust: Sequence[Factor],
+    replicate: Categorical,
+    within: Categorical,
+    adjust: Sequence[Categorical],
     fitted: Bool[np.ndarray, " curves"],
     warn: Callable[[str], object],
-) -> Design:
+) -> GroupDesign:
     used = groups.code != MISSING
     lacking = {f"have no {x.name}": x.code == MISSING for x in (within, replicate, *adjust)}
     for cause, left_out in ({"have no fit": ~fitted} | lacking).items():
@@ -116,7 +116,7 @@ def make_design(
             f"{'only one group' if control is None else 'no control, or nothing else'}, and get "
             "no comparison"
         )
-    return Design(
+    return GroupDesign(
         curves,
         unit,
         group_of_unit,
@@ -130,7 +130,7 @@ def make_design(
 
 
 def arrange(
-    design: Design, sides: Int[np.ndarray, "rows sides"], points: int
+    design: GroupDesign, sides: Int[np.ndarray, "rows sides"], points: int
 ) -> Iterator[Arrangement]:
     """Of pairs of groups, or with one side, of each group by itself and with no nuisance."""
     sizes, paired = np.bincount(design.group_of_unit), sides.shape[1] == 2

@@ -1,7 +1,7 @@
 """The labels that `compare` is given, as numbered levels."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Int
@@ -16,13 +16,13 @@ Labelling: TypeAlias = str | ArrayLike | Sequence[str | ArrayLike] | Mapping[str
 MISSING = -1
 
 
-class Factor(NamedTuple):
+class Categorical(NamedTuple):
     name: str
     levels: np.ndarray  # sorted
     code: Int[np.ndarray, " curves"]  # each curve's level, or MISSING
 
 
-def _factor(name: str, values: np.ndarray) -> Factor:
+def _factor(name: str, values: np.ndarray) -> Categorical:
     if values.dtype.kind == "O":
         items = values.tolist()
         known = np.array(
@@ -37,7 +37,7 @@ def _factor(name: str, values: np.ndarray) -> Factor:
         levels = levels.astype(np.int64)
     codes = np.full(len(values), MISSING)
     codes[known] = code
-    return Factor(name, levels, codes)
+    return Categorical(name, levels, codes)
 
 
 def _per_curve(argument: str, given: object, shape: tuple[int, ...]) -> np.ndarray:
@@ -56,25 +56,25 @@ def _per_curve(argument: str, given: object, shape: tuple[int, ...]) -> np.ndarr
     )
 
 
+def _is_several(given: Sequence[Any], labels: Mapping[str, np.ndarray], count: int) -> bool:
+    """Whether a list holds labellings, and not a value for each curve."""
+    may_be_names = len(given) != count and len(given) <= len(labels)
+    return all(
+        x in labels or may_be_names if isinstance(x, str) else np.size(x) == count for x in given
+    )
+
+
 def factors_of(
     argument: str, given: Labelling | None, labels: Mapping[str, np.ndarray], shape: tuple[int, ...]
-) -> list[Factor]:
-    """A list is of several labellings, unless it can be a value for each curve."""
+) -> list[Categorical]:
     if given is None:
         return []
     if isinstance(given, str):
         return [_factor(label := label_named(argument, given, list(labels)), labels[label])]
     if isinstance(given, Mapping):
         return [_factor(name, _per_curve(name, x, shape)) for name, x in given.items()]
-    if isinstance(given, list | tuple):
-        count = int(np.prod(shape))
-        if len(given) == count or (len(shape) > 1 and np.shape(np.array(given, object)) == shape):
-            several = all(isinstance(x, str) and x in labels for x in given)
-        else:
-            names = len(given) <= len(labels)
-            several = all(names if isinstance(x, str) else np.ndim(x) > 0 for x in given)
-        if several:
-            return [x for each in given for x in factors_of(argument, each, labels, shape)]
+    if isinstance(given, list | tuple) and _is_several(given, labels, int(np.prod(shape))):
+        return [x for each in given for x in factors_of(argument, each, labels, shape)]
     name = getattr(given, "name", None)
     return [
         _factor(
@@ -92,7 +92,7 @@ def combinations(*codes: np.ndarray) -> tuple[Int[np.ndarray, " rows"], Int[np.n
     return number, example
 
 
-def crossed(factors: Sequence[Factor]) -> Factor:
+def crossed(factors: Sequence[Categorical]) -> Categorical:
     """One factor, with a level for each combination that occurs."""
     if len(factors) == 1:
         return factors[0]
@@ -101,10 +101,10 @@ def crossed(factors: Sequence[Factor]) -> Factor:
     code[known], example = combinations(*(x.code[known] for x in factors))
     parts = (x.levels[x.code[known][example]].tolist() for x in factors)
     levels = np.array([SEPARATOR.join(map(str, x)) for x in zip(*parts, strict=True)])
-    return Factor(SEPARATOR.join(x.name for x in factors), levels, code)
+    return Categorical(SEPARATOR.join(x.name for x in factors), levels, code)
 
 
-def level_of(wanted: object, factor: Factor) -> int:
+def level_of(wanted: object, factor: Categorical) -> int:
     """As a value, as its text, or as the number that a text spells."""
     parts = wanted if isinstance(wanted, tuple | list) else [wanted]
     text, levels = SEPARATOR.join(map(str, parts)), factor.levels.tolist()

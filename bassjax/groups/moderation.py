@@ -16,16 +16,16 @@ FEWEST = 10  # comparisons, and variances at a t
 _HALF_DF = np.geomspace(50, 0.05, 200)  # the prior's, from the most that is believed
 
 
-class Prior(NamedTuple):
+class VariancePrior(NamedTuple):
     """For a unit's variance."""
 
     variance: Parts
     df: Parts  # 0 where nothing is borrowed
 
 
-def no_prior(effect: Effect) -> Prior:
+def no_prior(effect: Effect) -> VariancePrior:
     nothing = np.zeros((3, 1, effect.estimate.shape[1]))
-    return Prior(nothing, nothing)
+    return VariancePrior(nothing, nothing)
 
 
 def _log_bias(df: np.ndarray) -> np.ndarray:
@@ -59,7 +59,7 @@ def _fit_prior(
 
 
 @np.errstate(all="ignore")
-def prior_of(effect: Effect, pairs: Int[np.ndarray, "comparisons 2"]) -> Prior:
+def prior_of(effect: Effect, pairs: Int[np.ndarray, "comparisons 2"]) -> VariancePrior:
     """Differences within pairs get a prior of their own."""
     if len(pairs) < FEWEST:
         return no_prior(effect)
@@ -69,4 +69,4 @@ def prior_of(effect: Effect, pairs: Int[np.ndarray, "comparisons 2"]) -> Prior:
     )  # a control counts once, however often used
     unpaired = _fit_prior(variance[:PAIRED], effect.own_df[:PAIRED], once)
     paired = _fit_prior(variance[PAIRED:], effect.own_df[PAIRED:], once.max(axis=0))
-    return Prior(*np.stack([unpaired, unpaired, paired], axis=1))
+    return VariancePrior(*np.stack([unpaired, unpaired, paired], axis=1))

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from bassjax.configure import configure
 from bassjax.fitting import fit_curves
@@ -21,12 +21,11 @@ _QUICK = Laplace(nodes=2, cross_validate=False)
 _UNDERSMOOTHING = 2**4
 _CURVES_AT_ONCE = 2048
 _LEAST_NOISE = 1e-6  # over the pooled curve's range
-_GUESS = 4  # times the largest variance at an observation
 
 
-def _swept(h: Points, q: Points, precision: Points, y: Points) -> tuple[Points, Points, Points]:
+def _swept(h: Points, q: Points, precision: Points, y: Points) -> tuple[Points, Points]:
     state = sweeps.marginals(h, q, precision, y, schedule=Schedule(in_numpy=True)).state
-    return state.w, state.s, state.ww
+    return state.w, state.s
 
 
 class Smoother(NamedTuple):
@@ -35,32 +34,17 @@ class Smoother(NamedTuple):
     rate: Table
     precision: Table
 
-    def _sweep(self, values: np.ndarray, group: np.ndarray) -> Float[np.ndarray, "3 rows t"]:
-        step, swept = min(len(group), _CURVES_AT_ONCE), np.empty((3, *values.shape))
+    def applied(
+        self, values: Float[np.ndarray, "rows t"], group: Int[np.ndarray, " rows"]
+    ) -> Float[np.ndarray, "2 rows t"]:
+        """The value and the slope of each row's smooth, by its group's smoother."""
+        step, swept = min(len(group), _CURVES_AT_ONCE), np.empty((2, *values.shape))
         for some in (slice(i, i + step) for i in range(0, len(group), step)):
             given = self.rate[group[some]], self.precision[group[some]], values[some]
             rate, precision, y = (np.ascontiguousarray(pad_curves(x, step).T) for x in given)
-            for whole, x in zip(
-                swept, small_call(_swept, self.h, self.h * rate, precision, y), strict=True
-            ):
-                whole[some] = x.T[: len(given[0])]
-        return swept
-
-    def applied(
-        self, values: Float[np.ndarray, "rows t"], group: Int[np.ndarray, " rows"]
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The value and the slope of each row's smooth, by its group's smoother."""
-        value, slope, _ = np.nan_to_num(self._sweep(values, group), posinf=0, neginf=0)
-        return value, slope / self.span
-
-    def guesses(self) -> Bool[np.ndarray, "groups t"]:
-        """Where the group's data is too far away to say much."""
-        if (seen := self.precision > 0).all():
-            return ~seen
-        variance = self._sweep(np.zeros(seen.shape), np.arange(len(seen)))[2]
-        return ~(
-            variance <= _GUESS * np.max(variance, axis=1, where=seen, initial=0, keepdims=True)
-        )
+            value, slope = small_call(_swept, self.h, self.h * rate, precision, y)
+            swept[:, some] = np.stack([value.T, slope.T / self.span])[:, : len(given[0])]
+        return np.nan_to_num(swept, copy=False, posinf=0, neginf=0)
 
 
 def smoother_for(

@@ -7,7 +7,7 @@ from jaxtyping import Float
 from scipy import special
 
 from bassjax.groups.maximum import Each, Null, with_other_df
-from bassjax.groups.moderation import Prior
+from bassjax.groups.moderation import VariancePrior
 from bassjax.groups.regression import Along, Effect, Parts
 
 
@@ -48,7 +48,7 @@ def _satterthwaite(share: np.ndarray, df: np.ndarray) -> np.ndarray:
 
 
 @np.errstate(all="ignore")
-def statistics_of(effect: Effect, prior: Prior) -> Statistics:
+def statistics_of(effect: Effect, prior: VariancePrior) -> Statistics:
     tested = effect.variance.sum(axis=0) > 0
     points, own = tested.sum(axis=1), effect.df / (effect.df + prior.df)
     variance = own * effect.variance + (1 - own) * prior.variance * effect.size

@@ -14,16 +14,16 @@ from jaxtyping import Bool, Float
 from scipy import ndimage, sparse
 
 from bassjax.batch.binning import bins_of
-from bassjax.groups.design import Design
+from bassjax.groups.design import GroupDesign
 from bassjax.groups.residuals import Observations, observations_of, residuals_of
-from bassjax.groups.smoother import Smoother, smoother_for
+from bassjax.groups.smoother import smoother_for
 from bassjax.results.fits import Fits
 from bassjax.results.prediction import Prediction, at_data, predict
 from bassjax.results.scales import ScaleName, link_for
 from bassjax.support.arrays import without_repeats
 
 Rows = Float[np.ndarray, "rows t"]
-_LEAST_WEIGHT = 1e-5
+_LEAST_WEIGHT, _SURE_WEIGHT = 1e-5, 0.8
 
 
 class UnitCurves(NamedTuple):
@@ -31,7 +31,8 @@ class UnitCurves(NamedTuple):
     fitted: dict[int, Rows]  # for each derivative
     corrected: dict[int, Rows]
     weight: Rows  # one column if there is no gap: 1 where observed, and less where a guess
-    covered: Bool[np.ndarray, "groups t"]
+    spanned: Bool[np.ndarray, "groups t"]  # two of its units have begun, and two have not ended
+    covered: Bool[np.ndarray, "groups t"]  # and one was observed there, or most are no guess
 
 
 def _summing(owner: np.ndarray) -> sparse.csr_array:
@@ -86,20 +87,23 @@ def _local_mean(total: Rows, count: Rows) -> Rows:
     return np.where(near_count > 0.5 / width, 0.9 * np.abs(near) / near_count + 0.1 * whole, whole)
 
 
-def _covered(
-    design: Design, present: Bool[np.ndarray, "units t"], smoother: Smoother
-) -> np.ndarray:
-    """Where two of a group's units have begun and two have not yet ended, but for long gaps."""
-    by_group = _summing(design.group_of_unit)
-    needed = np.minimum(np.bincount(design.group_of_unit), 2)[:, None]
+def _coverage(
+    group: np.ndarray, present: Bool[np.ndarray, "units t"], weight: Rows
+) -> tuple[np.ndarray, np.ndarray]:
+    by_group, needed = _summing(group), np.minimum(np.bincount(group), 2)[:, None]
     begun = by_group @ np.maximum.accumulate(present, axis=1) >= needed
     going = by_group @ np.maximum.accumulate(present[:, ::-1], axis=1)[:, ::-1] >= needed
-    return begun & going & ~smoother.guesses()
+    mostly_sure = 2 * (by_group @ (weight > _SURE_WEIGHT)) > np.bincount(group)[:, None]
+    return begun & going, begun & going & (mostly_sure | (by_group @ present > 0))
 
 
 @np.errstate(divide="ignore", invalid="ignore")
 def unit_curves(
-    fits: Fits, design: Design, derivs: tuple[int, ...], scale: ScaleName, fewest_points: int = 0
+    fits: Fits,
+    design: GroupDesign,
+    derivs: tuple[int, ...],
+    scale: ScaleName,
+    fewest_points: int = 0,
 ) -> UnitCurves:
     """`fits` holds the design's curves alone, with t in plain numbers."""
     seen, unit, group = observations_of(fits), design.unit_of_curve, design.group_of_unit
@@ -142,5 +146,5 @@ def unit_curves(
     smoothed = smoother.applied(credit, group)
     corrected = {k: fitted[k] + in_group[group] / unit_weight * smoothed[k] for k in derivs}
     return UnitCurves(
-        t, fitted, corrected, unit_weight, _covered(design, by_unit @ present > 0, smoother)
+        t, fitted, corrected, unit_weight, *_coverage(group, by_unit @ present > 0, unit_weight)
     )

@@ -25,9 +25,9 @@ def _key(name: object) -> str:
     """
 
     def part(text: str) -> str:
-        if well := _WELL.fullmatch(text):
+        if well := _WELL.fullmatch(text := _FILE_ENDING.sub("", text)):
             return well[1].upper() + well[2]
-        return re.sub(r"^(\d+)\.0+$", r"\1", _FILE_ENDING.sub("", text))
+        return re.sub(r"^(\d+)\.0+$", r"\1", text)
 
     return SEPARATOR.join(map(part, cell_text(name).split(SEPARATOR)))
 

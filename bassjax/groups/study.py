@@ -3,11 +3,12 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Int
 
 from bassjax.batch.time_axis import TimeAxis
-from bassjax.groups.design import Design, arrange
+from bassjax.groups.design import GroupDesign, arrange
 from bassjax.groups.moderation import no_prior, prior_of
 from bassjax.groups.regression import Effect, joined, regress
 from bassjax.groups.statistics import Statistics, statistics_of
@@ -48,16 +49,15 @@ class Study:
     """Everything that is asked of it is computed when it is first needed."""
 
     fits: Fits  # of the design's curves, with t in plain numbers
-    design: Design
+    design: GroupDesign
     axis: TimeAxis
     deriv: int
     scale: ScaleName
     t_range: tuple[float, float]
 
     def _unit_curves(self, derivs: tuple[int, ...], fewest_points: int = 0) -> UnitCurves:
-        t, fitted, corrected, weight, covered = unit_curves(
-            self.fits, self.design, derivs, self.scale, fewest_points
-        )
+        curves = unit_curves(self.fits, self.design, derivs, self.scale, fewest_points)
+        t = curves.t
         inside = slice(
             np.searchsorted(t, self.t_range[0]), np.searchsorted(t, self.t_range[1], "right")
         )
@@ -66,11 +66,7 @@ class Study:
             raise InputError(
                 f"The range of t holds no observation. They run from {first} to {last}."
             )
-        fitted, corrected = (
-            {k: x[:, inside] for k, x in each.items()} for each in (fitted, corrected)
-        )
-        weight = weight[:, inside] if weight.shape[1] > 1 else weight
-        return UnitCurves(t[inside], fitted, corrected, weight, covered[:, inside])
+        return jax.tree.map(lambda x: x[..., inside] if x.shape[-1] == len(t) else x, curves)
 
     @cached_property
     def curves(self) -> UnitCurves:
@@ -99,9 +95,9 @@ class Study:
 
     @cached_property
     def features(self) -> Statistics:
-        """With a column for each of `FEATURES`, over the t that both groups cover."""
+        """With a column for each of `FEATURES`, over the t that both groups span."""
         curves, pieces = self._unit_curves((0, 1), _FEATURE_POINTS), []
-        common = curves.covered[self.design.pairs].all(axis=1)
+        common = curves.spanned[self.design.pairs].all(axis=1)
         for x in arrange(self.design, self.design.pairs, len(curves.t)):
             inside = common[x.comparisons]
             # A unit that is a guess over part of the range counts for little.
