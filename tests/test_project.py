@@ -38,7 +38,15 @@ def test_every_public_name_exists_and_is_documented():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/how-to.md", "docs/sharing.md", "docs/jax.md", "docs/reading.md"]
+    "page",
+    [
+        "README.md",
+        "docs/how-to.md",
+        "docs/sharing.md",
+        "docs/groups.md",
+        "docs/jax.md",
+        "docs/reading.md",
+    ],
 )
 def test_the_docs_code_runs(page, tmp_path, monkeypatch):
     """The examples state what they show in assertions of their own."""

@@ -160,10 +160,8 @@ class Comparison:
         from bassjax.groups.plot import Wording, plot_comparisons  # Matplotlib is slow to import
 
         study = self._study
-        wording = Wording.of(
-            study.fits.context, study.deriv, study.scale, study.design.factor_names[1]
-        )
-        drawn = self.means, self.differences, study.design.pairs, self.table()
+        wording = Wording.of(study.fits.context, study.deriv, study.scale, study.design)
+        drawn = self.means, self.differences, study.design, self.table()
         return plot_comparisons(*drawn, wording, level, most, comparisons)
 
     def __len__(self) -> int:

@@ -82,6 +82,14 @@ def _adjustment(factor: Categorical, code: np.ndarray, within: np.ndarray) -> Ad
     return Adjustment(factor.name, code, True)
 
 
+def _doubt_spellings(names: list[object], warn: Callable[[str], object]) -> None:
+    spellings: dict[str, object] = {}
+    for name in names:
+        if (first := spellings.setdefault(str(name).strip(" .").casefold(), name)) is not name:
+            warn(f"the groups {first!r} and {name!r} are spelt almost alike, but are kept apart")
+            return
+
+
 def make_design(
     groups: Categorical,
     control: object,
@@ -99,6 +107,7 @@ def make_design(
         used = used & ~left_out
     if not used.any():
         raise InputError("No fitted curve has all its labels, so there is nothing to compare.")
+    _doubt_spellings(groups.levels.tolist(), warn)
     curves = np.flatnonzero(used)
     group, in_group = combinations(within.code[used], groups.code[used])
     unit, in_unit = combinations(group, replicate.code[used], *(x.code[used] for x in adjust))

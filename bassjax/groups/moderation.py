@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import special
 
-from bassjax.groups.regression import PAIRED, Effect, Parts
+from bassjax.groups.regression import COMPARED, CONTROL, PAIRED, Effect, Parts
 
 FEWEST = 10  # comparisons, and variances at a t
 _HALF_DF = np.geomspace(50, 0.05, 200)  # the prior's, from the most that is believed
@@ -60,13 +60,18 @@ def _fit_prior(
 
 @np.errstate(all="ignore")
 def prior_of(effect: Effect, pairs: Int[np.ndarray, "comparisons 2"]) -> VariancePrior:
-    """Differences within pairs get a prior of their own."""
+    """The controls, the other groups and the differences within pairs each get their own. Where
+    there are too few of the first or the second, those take the prior of both together."""
     if len(pairs) < FEWEST:
         return no_prior(effect)
     variance = effect.variance / effect.size
     once = (
         1 / np.bincount(pairs.ravel())[pairs.T, None]
     )  # a control counts once, however often used
-    unpaired = _fit_prior(variance[:PAIRED], effect.own_df[:PAIRED], once)
-    paired = _fit_prior(variance[PAIRED:], effect.own_df[PAIRED:], once.max(axis=0))
-    return VariancePrior(*np.stack([unpaired, unpaired, paired], axis=1))
+    weight = np.concatenate([once, once.max(axis=0, keepdims=True)])
+    control, compared, paired, unpaired = (
+        _fit_prior(variance[parts], effect.own_df[parts], weight[parts])
+        for parts in ([CONTROL], [COMPARED], [PAIRED], [CONTROL, COMPARED])
+    )
+    control, compared = (np.where(x[1] > 0, x, unpaired) for x in (control, compared))
+    return VariancePrior(*np.stack([control, compared, paired], axis=1))

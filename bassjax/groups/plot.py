@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 from matplotlib.figure import Figure
 
+from bassjax.groups.design import GroupDesign
 from bassjax.groups.estimates import GroupCurves
 from bassjax.options.settings import is_count
 from bassjax.results.fits import Context
@@ -24,12 +25,19 @@ class Wording(NamedTuple):
     t: str
     y: str
     within: str
+    difference: str
 
     @classmethod
-    def of(cls, context: Context, deriv: int, scale: ScaleName, within: str) -> "Wording":
+    def of(cls, context: Context, deriv: int, scale: ScaleName, design: GroupDesign) -> "Wording":
         (t, y), link = context.axis_labels, link_for(context.spec)
         y = f"{type(link).__name__.lower()} {y}" if link and scale == "link" else y
-        return cls(t, f"slope of {y}" if deriv else y, "" if within == "within" else within)
+        within, difference = (
+            design.factor_names[1],
+            "adjusted " * bool(design.adjustments) + "difference",
+        )
+        return cls(
+            t, f"slope of {y}" if deriv else y, "" if within == "within" else within, difference
+        )
 
 
 def _chosen(
@@ -98,7 +106,7 @@ def _share_limits(panels: Sequence[Axes]) -> None:
 def plot_comparisons(
     means: GroupCurves,
     differences: GroupCurves,
-    pairs: np.ndarray,
+    design: GroupDesign,
     table: dict[str, np.ndarray],
     wording: Wording,
     level: float,
@@ -127,10 +135,10 @@ def plot_comparisons(
     for k, (i, upper, lower) in enumerate(zip(chosen, uppers, lowers, strict=False)):
         names = {side: shortened(str(table[side][i]), 18) for side in ("control", "group")}
         for row, side, colour, dash in zip(
-            pairs[i], names, (DATA, CURVE), ("--", "-"), strict=True
+            design.pairs[i], names, (DATA, CURVE), ("--", "-"), strict=True
         ):
             upper.fill_between(t, *group_band[:, row], color=colour, alpha=0.2, lw=0)
-            label = f"{names[side]} (n = {table[f'n_{side}'][i]})"
+            label = f"{names[side]} (n = {len(set(design.replicate_of_unit[design.group_of_unit == row]))})"
             upper.plot(t, group_mean[row], dash, color=colour, lw=1.4, label=label)
         legend = upper.legend(
             upper.lines, [x.get_label() for x in upper.lines], frameon=False, fontsize=_FONT - 1
@@ -145,7 +153,7 @@ def plot_comparisons(
         )
         if k % columns == 0:
             upper.set_ylabel(shortened(wording.y, 30), fontsize=_FONT, parse_math=False)
-            lower.set_ylabel("difference", fontsize=_FONT)
+            lower.set_ylabel(wording.difference, fontsize=_FONT)
         if k + columns >= len(chosen):
             lower.set_xlabel(shortened(wording.t, 40), fontsize=_FONT, parse_math=False)
         lower.tick_params(labelbottom=True)

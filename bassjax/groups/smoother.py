@@ -16,9 +16,9 @@ from bassjax.support.arrays import pad_curves
 
 Table = Float[np.ndarray, "groups t"]
 _QUICK = Laplace(nodes=2, cross_validate=False)
-# The best fit has a bias of the size of its standard error, and a λ that has followed the noise. An
-# interval needs less of both, so the bandwidth, which goes as the fourth root of λ, is halved.
-_UNDERSMOOTHING = 2**4
+# The best fit has a bias of the size of its standard error. An interval needs less, so the
+# bandwidth, which goes as the fourth root of λ, is cut to two fifths.
+_UNDERSMOOTHING = 2.5**4
 _CURVES_AT_ONCE = 2048
 _LEAST_NOISE = 1e-6  # over the pooled curve's range
 
@@ -52,9 +52,14 @@ def smoother_for(
     pooled: Table,
     precision: Table,
     noise: Table,
+    family: Int[np.ndarray, " groups"],
     compute: Compute,
 ) -> Smoother:
-    """The pooled values have the variances `noise / precision`."""
+    """The pooled values have the variances `noise / precision`.
+
+    A λ of each group's own would follow that group's noise, and so add a difference that the
+    replicates do not show. So the groups of a `family` share theirs, unless one needs far less.
+    """
     span = float(np.ptp(t)) or 1.0
     y = np.where(precision > 0, pooled, np.nan)
     y -= np.fmin.reduce(y, axis=1, keepdims=True)
@@ -65,7 +70,12 @@ def smoother_for(
         {"yerr": precision**-0.5, "compute": compute, "progress": False, "settings": _QUICK}
     )
     fits = fit_curves(setup, (t - t[0]) / span, y / np.sqrt(np.where(unit > 0, unit, 1)))
-    rate = _UNDERSMOOTHING * np.exp(-np.asarray(fits.groups[0].fitted.points.log_lambda))
+    own = -np.asarray(fits.groups[0].fitted.points.log_lambda)
     # With too few times for a fit, nothing is smoothed.
-    rate = np.where(np.isfinite(rate), rate, 1e4 * len(t) ** 3)
+    own = np.where(np.isfinite(own), own, np.log(1e4 * len(t) ** 3))
+    shared = (
+        np.add.reduceat(own, np.flatnonzero(np.diff(family, prepend=-1)))
+        / np.bincount(family)[:, None]
+    )
+    rate = np.maximum(_UNDERSMOOTHING * np.exp(shared)[family], np.exp(own))
     return Smoother(np.diff(t, append=t[-1])[:, None] / span, span, rate, precision)

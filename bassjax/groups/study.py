@@ -55,8 +55,8 @@ class Study:
     scale: ScaleName
     t_range: tuple[float, float]
 
-    def _unit_curves(self, derivs: tuple[int, ...], fewest_points: int = 0) -> UnitCurves:
-        curves = unit_curves(self.fits, self.design, derivs, self.scale, fewest_points)
+    def _unit_curves(self, deriv: int, fewest_points: int = 0) -> UnitCurves:
+        curves = unit_curves(self.fits, self.design, deriv, self.scale, fewest_points)
         t = curves.t
         inside = slice(
             np.searchsorted(t, self.t_range[0]), np.searchsorted(t, self.t_range[1], "right")
@@ -70,7 +70,7 @@ class Study:
 
     @cached_property
     def curves(self) -> UnitCurves:
-        return self._unit_curves((self.deriv,))
+        return self._unit_curves(self.deriv)
 
     def _effect(self, sides: Int[np.ndarray, "rows sides"]) -> Effect:
         values, weight = self.curves.corrected[self.deriv], self.curves.weight
@@ -96,7 +96,7 @@ class Study:
     @cached_property
     def features(self) -> Statistics:
         """With a column for each of `FEATURES`, over the t that both groups span."""
-        curves, pieces = self._unit_curves((0, 1), _FEATURE_POINTS), []
+        curves, pieces = self._unit_curves(1, _FEATURE_POINTS), []
         common = curves.spanned[self.design.pairs].all(axis=1)
         for x in arrange(self.design, self.design.pairs, len(curves.t)):
             inside = common[x.comparisons]

@@ -15,6 +15,7 @@ from scipy import ndimage, sparse
 
 from bassjax.batch.binning import bins_of
 from bassjax.groups.design import GroupDesign
+from bassjax.groups.factors import combinations
 from bassjax.groups.residuals import Observations, observations_of, residuals_of
 from bassjax.groups.smoother import smoother_for
 from bassjax.results.fits import Fits
@@ -23,6 +24,7 @@ from bassjax.results.scales import ScaleName, link_for
 from bassjax.support.arrays import without_repeats
 
 Rows = Float[np.ndarray, "rows t"]
+_ORDINARY_GAP = 1.5  # times a curve's mean gap
 _LEAST_WEIGHT, _SURE_WEIGHT = 1e-5, 0.8
 
 
@@ -62,11 +64,18 @@ def _on_grid(fits: Fits, t: np.ndarray, deriv: int, scale: ScaleName) -> Predict
     return predict(fits, t, deriv, scale)
 
 
-def _weights(spline: Prediction, seen: Observations, place: np.ndarray, group: np.ndarray) -> Rows:
+def _ordinary(t: np.ndarray, present: Bool[np.ndarray, "curves t"]) -> Bool[np.ndarray, "curves t"]:
+    """At an observation, or in a gap of the curve's usual length."""
+    before = np.maximum.accumulate(np.where(present, t, -np.inf), axis=1)
+    after = np.minimum.accumulate(np.where(present, t, np.inf)[:, ::-1], axis=1)[:, ::-1]
+    usual = (before[:, -1] - after[:, 0]) / np.maximum(present.sum(axis=1) - 1, 1)
+    return after - before <= _ORDINARY_GAP * usual[:, None]
+
+
+def _weights(spline: Prediction, ordinary: np.ndarray, group: np.ndarray) -> Rows:
     """One over a curve's variance about its group's mean, which grows where it is a guess."""
     mean, variance = np.asarray(spline.mean, float), np.asarray(spline.sd, float) ** 2
-    observed = np.zeros(len(mean))
-    np.maximum.at(observed, seen.curve, variance[seen.curve, place])
+    observed = np.max(variance, axis=1, where=ordinary, initial=0)
     excess, by_group = np.maximum(variance - observed[:, None], 0), _summing(group)
 
     def weight(base: np.ndarray) -> Rows:
@@ -99,15 +108,11 @@ def _coverage(
 
 @np.errstate(divide="ignore", invalid="ignore")
 def unit_curves(
-    fits: Fits,
-    design: GroupDesign,
-    derivs: tuple[int, ...],
-    scale: ScaleName,
-    fewest_points: int = 0,
+    fits: Fits, design: GroupDesign, deriv: int, scale: ScaleName, fewest_points: int = 0
 ) -> UnitCurves:
     """`fits` holds the design's curves alone, with t in plain numbers."""
-    seen, unit, group = observations_of(fits), design.unit_of_curve, design.group_of_unit
-    (t, place), by_unit, by_group = _grid(seen, fewest_points), _summing(unit), _summing(group)
+    seen, unit = observations_of(fits), design.unit_of_curve
+    (t, place), by_unit = _grid(seen, fewest_points), _summing(unit)
 
     def binned(values: np.ndarray | None) -> Rows:
         """Summed for each curve and place."""
@@ -115,36 +120,39 @@ def unit_curves(
         return flat.reshape(len(unit), len(t))
 
     present, value = binned(None) > 0, _on_grid(fits, t, 0, scale)
-    weight = np.ones((len(unit), 1))
+    stratum, weight = design.group_of_unit, np.ones((len(unit), 1))
     if not present.all():
-        same = link_for(fits.context.spec, scale) is None
-        weight = _weights(value if same else _on_grid(fits, t, 0, "link"), seen, place, group[unit])
+        spline = (
+            value if link_for(fits.context.spec, scale) is None else _on_grid(fits, t, 0, "link")
+        )
+        # Each batch may have its own t, and is compared within itself.
+        stratum = combinations(stratum, *(x.value for x in design.adjustments if x.is_category))[0]
+        weight = _weights(spline, _ordinary(t, present), stratum[unit])
     fitted, in_unit = {}, by_unit @ weight
-    for deriv in {0, *derivs}:
-        mean = np.asarray((_on_grid(fits, t, deriv, scale) if deriv else value).mean, float)
-        fitted[deriv] = by_unit @ (weight * mean) / in_unit
+    for k in {0, deriv}:
+        mean = np.asarray((_on_grid(fits, t, k, scale) if k else value).mean, float)
+        fitted[k] = by_unit @ (weight * mean) / in_unit
 
-    # The units of a group count alike, however many curves each has.
-    curves = np.bincount(unit)
+    # The units of a stratum count alike, however many curves each has.
+    curves, pooled = np.bincount(unit), _summing(stratum)
     unit_weight, weight = in_unit / curves[:, None], weight / curves[unit, None]
-    in_group, its_group = by_group @ unit_weight, group[unit][seen.curve]
-    unseen = (by_group @ (by_unit @ (weight * ~present)) / in_group)[its_group, place]
-    residual, precision = residuals_of(fits, scale, unseen)
-    scatter, count = (by_group @ (by_unit @ binned(x)) for x in (precision * residual**2, None))
-    precision = precision / curves[unit][seen.curve]
-    total, squares = (by_group @ (by_unit @ binned(x)) for x in (precision, precision**2))
-    credit = np.nan_to_num(by_unit @ binned(precision * residual) / total[group])
-
-    pooled = by_group @ (unit_weight * fitted[0]) / in_group + by_group @ credit
-    smoother = smoother_for(
-        t,
-        pooled,
-        np.nan_to_num(total**2 / squares),
-        _local_mean(scatter, count),
-        fits.context.compute,
+    in_stratum = pooled @ unit_weight
+    unseen = pooled @ (by_unit @ (weight * ~present)) / in_stratum
+    residual, precision = residuals_of(fits, scale, unseen[stratum[unit][seen.curve], place])
+    shared = precision / curves[unit][seen.curve]
+    scatter, count, total, squares = (
+        pooled @ (by_unit @ binned(x)) for x in (precision * residual**2, None, shared, shared**2)
     )
-    smoothed = smoother.applied(credit, group)
-    corrected = {k: fitted[k] + in_group[group] / unit_weight * smoothed[k] for k in derivs}
+    credit = np.nan_to_num(by_unit @ binned(shared * residual) / total[stratum])
+
+    data = pooled @ (unit_weight * fitted[0]) / in_stratum + pooled @ credit
+    effective = np.nan_to_num(total**2 / squares)
+    its_group = design.group_of_unit[np.unique(stratum, return_index=True)[1]]
+    family = np.unique(design.within_names, return_inverse=True)[1][its_group]
+    noise = _local_mean(scatter, count)
+    smoother = smoother_for(t, data, effective, noise, family, fits.context.compute)
+    smoothed = smoother.applied(credit, stratum) * (in_stratum[stratum] / unit_weight)
+    coverage = _coverage(design.group_of_unit, by_unit @ present > 0, unit_weight)
     return UnitCurves(
-        t, fitted, corrected, unit_weight, *_coverage(group, by_unit @ present > 0, unit_weight)
+        t, fitted, {k: x + smoothed[k] for k, x in fitted.items()}, unit_weight, *coverage
     )

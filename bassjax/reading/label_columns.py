@@ -13,7 +13,7 @@ def _distinct(groups: np.ndarray, cells: pl.Series) -> pl.DataFrame:
     pairs = pl.DataFrame({"group": groups.astype(np.int64), "cell": cells}).drop_nulls().unique()
     if cells.dtype.is_float():
         pairs = pairs.drop_nans()
-    text = pl.col("cell").cast(pl.String).str.strip_chars()
+    text = pl.col("cell").cast(pl.String).str.normalize("NFC").str.strip_chars()
     return pairs.with_columns(text).filter(~pl.col("cell").is_in(NO_LABEL))
 
 

@@ -17,6 +17,7 @@ from bassjax.support.limits import InputError
 
 WELL = "well"
 _PLATE_ROW = re.compile(r"[A-Z]|A[A-F]", re.IGNORECASE)
+_MOST_LINES = 70  # of a grid of 32 rows, with empty ones between
 _CORNER_MARKS = ("", "<>", "row", "rows", "well", "wells")
 
 
@@ -54,8 +55,9 @@ def _grids(rows: list[Row], page: str) -> Iterator[tuple[str, dict[str, str]]]:
             numbers = [int(x) for x in takewhile(str.isdecimal, row[j + 1 :])]
             if len(numbers) < 2 or numbers != list(range(numbers[0], numbers[0] + len(numbers))):
                 continue
-            letters = takewhile(_PLATE_ROW.fullmatch, [cell_at(x, j) for x in rows[i + 1 : i + 34]])
-            below = rows[i + 1 : i + 1 + len(list(letters))]
+            later = [x for x in rows[i + 1 : i + _MOST_LINES] if any(x)]
+            letters = takewhile(_PLATE_ROW.fullmatch, [cell_at(x, j) for x in later])
+            below = later[: len(list(letters))]
             if not below or _PLATE_ROW.fullmatch(row[j]):
                 continue
             above = list(filter(None, rows[i - 1][j : j + len(numbers) + 1])) if i else []

@@ -183,3 +183,5 @@ def test_what_is_left_out_is_told(exact):
             len(bassjax.compare(exact.result, HALVES, "wt", within=PLACE % 2 + 2 * (PLACE == 20)))
             == 2
         )
+    with pytest.warns(UserWarning, match="'WT' and 'wt' are spelt almost alike"):
+        bassjax.compare(exact.result, ["WT", *HALVES[1:]])

@@ -42,6 +42,7 @@ def listed(curves):
             for s, d, w in zip(STRAIN, DOSE, WELLS, strict=True)
         ),
         GRIDS,
+        GRIDS.replace("\n", "\n\n"),
         GRIDS.replace("strain,", "strain\n,").replace("dose,", "dose:,,,\n<>,"),
         "strain,1,2,3,,dose,1,2,3\nA,wt,none,blank,,A,0,0.5,\nB,wt,mut,blank,,B,10,10,\n",
     ],

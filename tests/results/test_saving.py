@@ -116,3 +116,10 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="full"):
         bassjax.save(result, path)
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+def test_the_labels_of_format_4_open_for_good():
+    """Never write this file again."""
+    labels = bassjax.load(KEPT / "format-4-labels.bassjax").labels
+    assert labels["strain"].tolist() == ["wt", None]
+    assert labels["dose"].tolist() == [0.5, 10]
