@@ -138,7 +138,8 @@ def plot_comparisons(
             design.pairs[i], names, (DATA, CURVE), ("--", "-"), strict=True
         ):
             upper.fill_between(t, *group_band[:, row], color=colour, alpha=0.2, lw=0)
-            label = f"{names[side]} (n = {len(set(design.replicate_of_unit[design.group_of_unit == row]))})"
+            count = len(set(design.replicate_of_unit[design.group_of_unit == row]))
+            label = f"{names[side]} (n = {count})"
             upper.plot(t, group_mean[row], dash, color=colour, lw=1.4, label=label)
         legend = upper.legend(
             upper.lines, [x.get_label() for x in upper.lines], frameon=False, fontsize=_FONT - 1
