@@ -1,5 +1,7 @@
 """Fits with a population that is given, and what can be asked of them."""
 
+from unittest.mock import patch
+
 import jax
 import numpy as np
 import pandas as pd
@@ -12,7 +14,7 @@ from scipy.interpolate import CubicHermiteSpline
 
 import bassjax
 from bassjax.batch.standardise import Rows, standardise, with_anchors
-from bassjax.cli import startup
+from bassjax.cli import fit_files, startup
 from bassjax.cli.entry import run
 from bassjax.model.structured import StructuredProblem
 from bassjax.reading import chunks
@@ -161,3 +163,26 @@ def test_the_command_learns_across_chunks_and_from_a_saved_fit(
     bassjax.save(fit(plate.t, plate.y), "plain")
     assert run(f"fit new.csv {read} --share-from plain".split()) == 2
     assert "holds no population" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_a_shared_run_is_resumed_on_a_cluster(plate, tmp_path, monkeypatch):
+    from distributed import LocalCluster
+
+    def fill_up(checkpoint, number, done):
+        if number == 1:
+            raise OSError("No space left on device")
+        keep(checkpoint, number, done)
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(startup, "speed_up_start", lambda: None)
+    monkeypatch.setattr(chunks, "POINTS_PER_CHUNK", 800)
+    pl.DataFrame(long_table(plate)).write_csv("all.csv")
+    line, keep = "fit all.csv --t t --y y --by well -o out.csv --share", fit_files._keep
+    with patch.object(fit_files, "_keep", fill_up):
+        assert run(line.split()) == 3
+    local = {"host": "127.0.0.1", "dashboard_address": None}
+    scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=1, scheduler_kwargs=scheduler, **local) as cluster:
+        assert not run(f"{line} --resume --scheduler {cluster.scheduler_address}".split())
+    assert_allclose(pl.read_csv("out.csv")["mean"], plate.result.mean.ravel(), atol=1e-6)
