@@ -256,11 +256,11 @@ def test_pictures_gather_their_curves_from_every_chunk(run, folder, monkeypatch)
 
 
 def test_chunks_overlap_on_an_accelerator(run, monkeypatch):
-    all_three, fit_chunk = threading.Barrier(3, timeout=60), fit_files._fit_chunk
+    all_three, fit_chunk = threading.Barrier(3, timeout=60), fit_files.fit_chunk
     monkeypatch.setattr(chunks, "POINTS_PER_CHUNK", 20)
     in_turn = run("fit in.csv").out
     monkeypatch.setattr(fit_files, "is_tuned_for_cpu", lambda _: False)
-    monkeypatch.setattr(fit_files, "_fit_chunk", lambda *x: (all_three.wait(), fit_chunk(*x))[1])
+    monkeypatch.setattr(fit_files, "fit_chunk", lambda *x: (all_three.wait(), fit_chunk(*x))[1])
     assert run("fit in.csv").out == in_turn
 
 

@@ -45,7 +45,8 @@ def test_known_components_and_scores_are_recovered():
     )
     assert population.explained[2:].sum() < 0.002
     assert covers(population.band(0.999), 3 * t).all()
-    assert (np.abs(np.corrcoef(scores.T, result.scores.T).diagonal(2)[:2]) > 0.98).all()
+    exact = np.linalg.svd((scores - scores.mean(axis=0)) @ shapes, full_matrices=False)[0][:, :2]
+    assert (np.abs(np.corrcoef(exact.T, result.scores.T).diagonal(2)[:2]) > 0.995).all()
     by_scores = population.mean + result.scores @ population.components
     assert np.sqrt(np.mean((by_scores - result.mean) ** 2)) < 0.02
 
