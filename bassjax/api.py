@@ -18,6 +18,7 @@ from bassjax.options.declared import (
     MethodName,
     ModelName,
     NoiseName,
+    Seasons,
 )
 from bassjax.options.inputs import INPUTS, PER_POINT
 from bassjax.options.settings import Compute, Laplace, Priors, Sampler
@@ -50,6 +51,7 @@ def fit(
     jumps: bool = False,
     period: Lengths | None = None,
     season: Lengths | None = None,
+    seasons: Seasons | None = None,
     share: bool | Population = False,
     df: float | None = None,
     lam: ArrayLike | Literal["gcv"] | None = None,
@@ -85,9 +87,10 @@ def fit(
         trials: What each binomial count is out of, by default 1. The curve is the probability.
         link: "log" keeps the curve positive, whatever the sign of y. Counts choose their own.
         jumps: Whether the curve may jump. See `Result.jumps`.
-        period: After how long the curve repeats exactly: a number in t's unit or a duration, for
-            all curves or for each.
-        season: The same for a pattern that repeats on top of a trend.
+        period: After how long the curve repeats exactly, for all curves or for each: a number in
+            t's unit, a duration, a pandas offset, or text such as "7d", "1mo" or "1y".
+        season: The same for a pattern that repeats on top of a trend, and may slowly change.
+        seasons: Several such patterns, as in `{"week": "7d", "year": "1y"}`.
         share: True learns the batch's mean curve and principal components, and fits each curve
             with their help. `result.population` in its place fits further curves with those.
         df: The degrees of freedom of Student errors. By default each curve's own, from 3 to 12.
@@ -115,6 +118,7 @@ def fit(
     if y is None:
         raise TypeError("fit needs t and y, or the curves from bassjax.read.")
     setup, notes = configure(given), list[str]()
+    setup = setup._replace(utc_offsets=curves.utc_offsets if curves else ())
     setup = with_population(setup, lambda: [(t, y, setup.input_at("weights")[1])], notes.append)
     for note in notes:
         warnings.warn(f"{note[0].upper()}{note[1:]}.", FitWarning, stacklevel=2)

@@ -4,13 +4,17 @@ from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple, cast
 
+import numpy as np
+
+from bassjax.batch.repeats import TimeUnit
 from bassjax.inference.method import SAMPLERS, Method
 from bassjax.model.assembly import model_of
-from bassjax.model.spec import Spec
+from bassjax.model.spec import PARTS, SeasonSpec, Spec
 from bassjax.options.advice import OptionError, Use
 from bassjax.options.declared import COUNTS, OPTIONS, FitOptions, LinkName, MethodName, completed
 from bassjax.options.inputs import INPUTS, PER_POINT
 from bassjax.options.settings import Compute, Laplace, Priors, Sampler
+from bassjax.options.zones import UtcOffsets
 from bassjax.results.population import Population, link_of
 
 DENSE_KNOTS = 10  # the default where the Hessian is dense
@@ -25,6 +29,8 @@ class Setup(NamedTuple):
     method: Method
     options: FitOptions  # all of them, but for those that are inputs
     inputs: Mapping[str, Any]  # those of `INPUTS` that were given
+    unit: TimeUnit | None = None  # where t has already become numbers
+    utc_offsets: UtcOffsets = ()  # where zoned dates have already become UTC
 
     def with_inputs(self, inputs: Mapping[str, object]) -> "Setup":
         """With other values for some of them, such as those of one block of the curves."""
@@ -44,8 +50,41 @@ class Setup(NamedTuple):
         return next(given, (place, None))
 
     @property
+    def lengths(self) -> tuple[str, Any]:
+        """The name and the value of the period, the season or the seasons, which may be None."""
+        several = self.options["seasons"]
+        return self.input_at("repeat") if several is None else ("seasons", _by_name(several))
+
+    @property
     def compute(self) -> Compute:
         return self.options["compute"] or Compute()
+
+
+def _repeats(options: Mapping[str, object]) -> list[str]:
+    given = [name for name in ("period", "season", "seasons") if options[name] is not None]
+    if len(given) > 1:
+        which = "the first if the curve repeats exactly, the second if it has a trend too"
+        which = which if given[0] == "period" else "the second can hold them all"
+        raise OptionError(f"Give {{}} or {{}}, not both: {which}.", *map(Use, given[:2]))
+    return given
+
+
+def _by_name(seasons: Any) -> dict[str, object]:
+    """One that is given no name is called by its length, as it was written."""
+    if isinstance(seasons, str):
+        parts = (text.rpartition("=") for text in seasons.split(","))
+        pairs = [((name or length).strip(), length) for name, _, length in parts]
+    elif isinstance(seasons, Mapping):
+        pairs = [(str(name), length) for name, length in seasons.items()]
+    else:
+        pairs = [(str(length), length) for length in seasons] if np.iterable(seasons) else []
+    if not pairs or len(dict(pairs)) < len(pairs) or set(dict(pairs)) & set(PARTS):
+        raise OptionError(
+            f"{{}} takes lengths with different names, other than {', '.join(PARTS)}, as in "
+            f"week=7d,year=1y. It was given {seasons!r}.",
+            Use("seasons"),
+        )
+    return dict(pairs)
 
 
 def _knots(options: FitOptions) -> int | None:
@@ -101,8 +140,7 @@ def _shares(options: FitOptions) -> bool:
         Use("link", "log"): _link(options) == "log" and errors not in COUNTS,
         Use("noise", options["noise"]): options["noise"] != "constant",
         Use("jumps", True): options["jumps"],
-        Use("period"): options["period"] is not None,
-        Use("season"): options["season"] is not None,
+        **{Use(name): True for name in _repeats(options)},
     }
     if clash := [use for use, given in unoffered.items() if given]:
         raise OptionError(
@@ -132,13 +170,14 @@ def _check_arrays(errors: str, arrays: Collection[str]) -> None:
 def _spec(options: FitOptions, arrays: Collection[str]) -> Spec:
     _check_arrays(options["errors"], arrays)
     has_weights, has_yerr = "weights" in arrays, "yerr" in arrays
-    if options["period"] is not None and options["season"] is not None:
-        raise OptionError(
-            "Give {} or {}, not both: the first if the curve repeats exactly, the second if it has "
-            "a trend too.",
-            Use("period"),
-            Use("season"),
-        )
+    repeats = _repeats(options)
+    seasons = (
+        [SeasonSpec(name) for name in _by_name(options["seasons"])]
+        if repeats == ["seasons"]
+        else []
+    )
+    if repeats == ["season"] or (repeats == ["period"] and options["noise"] == "correlated"):
+        seasons = [SeasonSpec()]
     errors, df, priors = options["errors"], options["df"], options["priors"] or Priors()
     weights, yerr = Use("weights"), Use("yerr")
     if has_weights and has_yerr:
@@ -175,11 +214,9 @@ def _spec(options: FitOptions, arrays: Collection[str]) -> Spec:
         link=_link(options),
         jumps=bool(options["jumps"]),
         share=_shares(options),
-        repeats="period"
-        if options["period"] is not None
-        else "season"
-        if options["season"] is not None
-        else None,
+        repeats=None if not repeats else "period" if repeats == ["period"] else "season",
+        seasons=tuple(seasons),
+        seasons_drift=repeats in (["season"], ["seasons"]),
     )
 
 
@@ -198,15 +235,18 @@ def _refuse_combinations(spec: Spec, has_lam: bool) -> None:
             Use("errors", "negative_binomial"),
         )
     others = {errors: spec.robust, Use("link", "log"): spec.link != "identity"}
-    others[Use("period")] = spec.repeats == "period"
     if spec.noise == "correlated" and (clash := [use for use, given in others.items() if given]):
         raise OptionError(
-            "{} is not offered with {}, but is with Gaussian errors, {} and {}.",
+            "{} is not offered with {}, but is with Gaussian errors, {}, {} and {}.",
             noise,
             clash[0],
+            Use("period"),
             Use("season"),
             Use("jumps", True),
         )
+    if model_of(spec).flat and spec.jumps:
+        uses = Use("period"), noise, Use("jumps", True)
+        raise OptionError("{}, {} and {} are offered in pairs, but not all together.", *uses)
     limited = [use for use, methods in _limits(spec) if methods == ("laplace",)]
     others = {_SDE2: spec.model == "sde2", Use("mesh", "linear"): spec.mesh == "linear"}
     others |= {Use("priors"): spec.priors != Priors(), Use("lam"): has_lam}

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
-from functools import partial
 
 import jax
 import numpy as np
@@ -13,17 +12,23 @@ from bassjax.batch.inputs import (
     Times,
     Values,
     read_inputs,
-    refuse_impossible,
+    refuse_all_impossible,
     result_dtype,
 )
-from bassjax.batch.repeats import lengths_of
-from bassjax.batch.standardise import Rows
+from bassjax.batch.repeats import TimeUnit, refuse_unresolved, with_lengths
+from bassjax.batch.standardise import Rows, is_observation
+from bassjax.batch.time_axis import TimeAxis
 from bassjax.configure import Setup
 from bassjax.kernels.fit import FitExtras, FitKernel, Fitted, RestoreFit
+from bassjax.model.assembly import model_of
+from bassjax.model.calendar import Calendar
+from bassjax.model.spec import Spec
+from bassjax.options import zones
 from bassjax.results.fits import Context, Fits, Group
 from bassjax.results.population import Population, on_axis
+from bassjax.runtime.by_size import by_size
 from bassjax.runtime.devices import at_home, home_of, stays_on_device
-from bassjax.runtime.progress import Advance, progress_bar
+from bassjax.runtime.progress import progress_bar
 from bassjax.runtime.run import map_curves
 from bassjax.status import Status
 from bassjax.support.arrays import (
@@ -68,11 +73,24 @@ def _with_extras(
         yield rows, its_extras
 
 
+def _unit_of(setup: Setup, axis: TimeAxis, t: Times) -> TimeUnit:
+    if axis.unit == "days":
+        return TimeUnit(86_400, Calendar(axis.start, setup.utc_offsets or zones.of_times(t)))
+    return setup.unit or TimeUnit(1 if axis.unit else None)
+
+
+def _sizes(spec: Spec, rows: Rows) -> np.ndarray | None:
+    y = None
+    if spec.seasons and not is_traced(rows):
+        y = rows.y if rows.weights is None else np.where(is_observation(rows), rows.y, np.nan)
+    return model_of(spec).sizes_for(rows.t, y, rows.repeat)
+
+
 def fit_curves(setup: Setup, t: Times, y: Values, numbers: np.ndarray | None = None) -> Fits:
     """If these curves are part of a batch, `numbers` are their places, which seed their draws."""
-    spec, method, options, _ = setup
+    spec, method, options, *_ = setup
     weights_name, weights = setup.input_at("weights")
-    (repeat_name, repeat), (_, lam) = setup.input_at("repeat"), setup.input_at("penalty")
+    (repeat_name, repeat), (_, lam) = setup.lengths, setup.input_at("penalty")
     first_curve = y[0] if isinstance(y, list | tuple) and y else y
     home = home_of(first_curve, t)
     compute = at_home(setup.compute, home)
@@ -81,7 +99,7 @@ def fit_curves(setup: Setup, t: Times, y: Values, numbers: np.ndarray | None = N
     traced = is_traced(t, y, weights, lam, bits, repeat)
 
     def stays(values: object) -> bool:
-        return not (traced or spec.share) and stays_on_device(compute, values)
+        return not (traced or spec.share or spec.seasons) and stays_on_device(compute, values)
 
     untraced = _as_they_are if stays(y) else nullcontext
     with untraced():
@@ -91,19 +109,22 @@ def fit_curves(setup: Setup, t: Times, y: Values, numbers: np.ndarray | None = N
         spec = replace(spec, population=on_axis(population, inputs.axis))
     batch = (len(inputs.ragged.lengths),) if inputs.ragged else inputs.groups[0].y.shape[:-1]
     in_groups = inputs.ragged is not None
-    for rows in inputs.groups:
-        refuse_impossible(rows, spec)
-    if repeat is not None:
-        repeat = lengths_of(repeat, repeat_name, inputs.axis, batch, whole=numbers is None)
+    if numbers is None:
+        refuse_all_impossible(inputs, spec)
+    unit = None if repeat is None else _unit_of(setup, inputs.axis, t)
+    if unit is not None:
+        spec, repeat = with_lengths(spec, repeat_name, repeat, unit, batch, whole=numbers is None)
     total = int(np.prod(batch))
     extras = FitExtras(
         None if bits is None else namespace(bits).broadcast_to(bits, (*batch, 2)),
         np.asarray(np.arange(total) if numbers is None else numbers, np.uint32).reshape(batch),
         _log_lambda(lam, batch, inputs.dtype) if method.penalty == "fixed" else None,
     )
-    kernel, out_dtype, groups = FitKernel(spec, method, inputs.dtype), result_dtype(inputs), []
+    out_dtype, groups, used = result_dtype(inputs), [], []
 
-    def fit_flat(flat: tuple[Rows, FitExtras], advance: Advance) -> Fitted:
+    def fit_alike(spec: Spec, flat: tuple[Rows, FitExtras]) -> Fitted:
+        used.append([season.harmonics for season in spec.seasons])
+        kernel = FitKernel(spec, method, inputs.dtype)
         restore = RestoreFit(spec, flat[0].y.shape[-1], out_dtype)
         fitted = map_curves(kernel, restore, *flat, compute, in_groups, advance)
         if not traced and kernel.dtype == "float32" and Status.FAILED in np.asarray(fitted.status):
@@ -112,16 +133,21 @@ def fit_curves(setup: Setup, t: Times, y: Values, numbers: np.ndarray | None = N
             )
         return fitted
 
+    def fit_flat(flat: tuple[Rows, FitExtras]) -> Fitted:
+        return by_size(fit_alike, spec, _sizes(spec, flat[0]), flat)
+
     with untraced(), progress_bar(total, False if traced else options["progress"]) as advance:
         given = list(_with_extras(inputs, extras, repeat))
+        if unit is not None and (numbers is None or 0 in numbers):
+            refuse_unresolved([rows for rows, _ in given], spec, repeat_name, unit)
         flats = given if stays(y) else on_host(given)
         for (rows, its_extras), flat in zip(given, flats, strict=True):
-            fitted = over_flat_batch(partial(fit_flat, advance=advance), flat, rows.y.shape[:-1])
+            fitted = over_flat_batch(fit_flat, flat, rows.y.shape[:-1])
             groups.append(Group(rows, fitted, its_extras.number))
 
     chains = method.sampler.chains if method.samples else None
     context = Context(
-        spec,
+        spec.with_harmonics(np.max(used, axis=0)),
         method.name,
         chains,
         inputs.axis,

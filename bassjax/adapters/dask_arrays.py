@@ -12,6 +12,7 @@ from bassjax.batch.inputs import Times, Values, arithmetic_dtype
 from bassjax.batch.time_axis import as_array
 from bassjax.configure import Setup, configure
 from bassjax.fitting import fit_curves
+from bassjax.options import zones
 from bassjax.options.declared import FitOptions
 from bassjax.options.inputs import INPUTS, PER_POINT
 from bassjax.population.from_batch import with_population
@@ -117,6 +118,8 @@ def fit_dask(
     # `fit` gives float64 where float32 could not hold the data, which here is not yet known.
     dtype = np.result_type(curves.dtype, arithmetic_dtype(setup.options["dtype"], curves.dtype))
     setup = _learnt(setup, inputs)
+    if setup.lengths[1] is not None:
+        setup = setup._replace(utc_offsets=zones.of_times(t))
     sizes = dict.fromkeys(POINT_RESULTS, n) | dict.fromkeys(curve_results(setup.spec.share), 1)
     if isinstance(population := setup.options["share"], Population):
         sizes["scores"] = len(population.components)

@@ -13,6 +13,7 @@ from bassjax.batch.time_axis import as_array
 from bassjax.configure import configure
 from bassjax.model.assembly import model_of
 from bassjax.options.declared import FitOptions
+from bassjax.options.durations import from_text
 from bassjax.options.inputs import INPUTS, PER_POINT
 from bassjax.results.prediction import tail_of
 from bassjax.support.splitting import split_curves
@@ -58,9 +59,11 @@ def _long(
     return long.rename({plain[name]: name for name in kept} | added)
 
 
-def _values(frame: nw.DataFrame[IntoDataFrameT], name: str) -> np.ndarray:
+def _values(frame: nw.DataFrame[IntoDataFrameT], name: str, zoned: bool = False) -> np.ndarray:
     column = frame.get_column(name).alias("plain")
     if isinstance(column.dtype, nw.Datetime) and column.dtype.time_zone:
+        if zoned:
+            return np.array(column.to_list(), object)
         column = column.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
     return as_array(column.to_numpy(), f"Column {name!r}")
 
@@ -127,7 +130,7 @@ def fit_frame(
 
     `weights`, `yerr`, `exposure`, `trials`, `period`, `season` and `lam` are names of columns, or
     numbers. The last three may also be a dict or a pandas Series by the curves' labels, or a list
-    in the order in which the curves first appear.
+    in the order in which the curves first appear. A length may be text, such as "7d".
 
     A named level of a pandas index counts as a column.
     `prefix` goes before the new columns' names. Other options are those of `fit`.
@@ -145,6 +148,9 @@ def fit_frame(
         ) from None
     # A column stands for numbers, whatever its name.
     columns_for = {x for x in INPUTS if isinstance(given.get(x), str) and given[x] != "gcv"}
+    known = [*frame.columns, *getattr(nw.maybe_get_index(frame), "names", [])]
+    lengths_as_text = (x for x in ("period", "season") if x in columns_for and from_text(given[x]))
+    columns_for -= {x for x in lengths_as_text if given[x] not in known}
     setup = configure(given | dict.fromkeys(columns_for, 1.0))
     columns_for |= {x for x in PER_POINT if isinstance(given[x], int) and given[x] in frame.columns}
     keys, wide = _as_list(by), _is_listed(y)
@@ -162,10 +168,11 @@ def fit_frame(
         keys, y_names = [f"{prefix}curve", *keys], [f"{prefix}y"]
 
     numbers = _curve_numbers(source, keys)
+    repeats = setup.lengths[1] is not None  # then the local clock matters
     order, lengths = np.argsort(numbers, kind="stable"), np.bincount(numbers)
 
     def curves(name: str) -> np.ndarray | list[np.ndarray]:
-        return split_curves(_values(source, name)[order], lengths)
+        return split_curves(_values(source, name, repeats)[order], lengths)
 
     for name in setup.inputs:
         values = given[name]

@@ -1,7 +1,7 @@
 """Check what the caller gave, and bring it to groups of padded rows."""
 
 import datetime
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, TypeAlias, cast
 
 import jax
@@ -10,10 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from bassjax.batch.ragged import CurveList, Ragged, is_ragged
-from bassjax.batch.standardise import Rows, impossible_values
+from bassjax.batch.standardise import Rows, classify, impossible_values
 from bassjax.batch.time_axis import TimeAxis, as_array
 from bassjax.model.assembly import model_of
 from bassjax.model.spec import Spec
+from bassjax.options.advice import Advice, OptionError
 from bassjax.support.arrays import AnyArray, is_traced, namespace, on_host
 
 # What callers may give. A list of curves of different lengths counts as `ArrayLike`.
@@ -123,12 +124,38 @@ def _refuse_negative(rows: Rows, name: str) -> None:
         )
 
 
-def refuse_impossible(rows: Rows, spec: Spec) -> None:
-    if is_traced(rows) or (wrong := impossible_values(rows, spec)) is None or not wrong.any():
+class ImpossiblePoint(NamedTuple):
+    curve: int  # in its flattened group
+    t: float
+    refusal: Advice
+
+    def advice(self, written_t: str) -> Advice:
+        return Advice(f"at t = {written_t}, {self.refusal.text}", *self.refusal.uses)
+
+
+def impossible_points(rows: Rows, spec: Spec) -> Iterator[ImpossiblePoint]:
+    """The first of each curve that has any."""
+    if (wrong := impossible_values(rows, spec)) is None or not wrong.any():
         return
-    rows = on_host(rows)
-    size = 1 if rows.weights is None else rows.weights[wrong][0]
-    raise model_of(spec).likelihood.refusal(spec, float(rows.y[wrong][0]), float(size))
+    rows, wrong = jax.tree.map(lambda x: np.reshape(on_host(x), (-1, x.shape[-1])), (rows, wrong))
+    for curve in np.flatnonzero(wrong.any(axis=1)).tolist():
+        at = curve, wrong[curve].argmax()
+        size = 1 if rows.weights is None else float(rows.weights[at])
+        refusal = model_of(spec).likelihood.refusal(spec, float(rows.y[at]), size)
+        yield ImpossiblePoint(curve, float(rows.t[at]), refusal)
+
+
+def refuse_all_impossible(inputs: Inputs, spec: Spec) -> None:
+    """A curve with an impossible value gets a status, unless no other could be fitted."""
+    points = (point for rows in inputs.groups for point in impossible_points(rows, spec))
+    if is_traced(inputs.groups) or (first := next(points, None)) is None:
+        return
+    for rows in on_host([rows for rows in inputs.groups if rows.y.size]):
+        flat = jax.tree.map(lambda x: x.reshape(-1, x.shape[-1]), rows)
+        if np.any(classify(flat, spec)[2] == 0):
+            return
+    advice = first.advice(inputs.axis.written(first.t))
+    raise OptionError(f"No curve can be fitted: {advice.text}.", *advice.uses)
 
 
 def arithmetic_dtype(dtype: DTypeLike | None, of_y: np.dtype, traced: bool = False) -> str:

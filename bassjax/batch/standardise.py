@@ -12,7 +12,7 @@ from bassjax.model.curve import Curve
 from bassjax.model.likelihoods.interface import Scaled, Unscaled
 from bassjax.model.spec import Spec
 from bassjax.model.terms.interface import Sampling
-from bassjax.model.terms.phase import turns
+from bassjax.model.terms.phase import clock_time, turns
 from bassjax.options.inputs import INPUTS
 from bassjax.status import Status
 from bassjax.support.arrays import (
@@ -114,7 +114,8 @@ def folded(rows: Rows, spec: Spec) -> AnyArray:
     if (period := model_of(spec).period(rows.repeat)) is None:
         return rows.t
     first = fitted_extent(rows, spec)[0]
-    return first + (rows.t - first) % period
+    time = clock_time(spec, rows.t, period[..., :1])[0]
+    return first + (time - clock_time(spec, first, period[..., :1])[0]) % period
 
 
 def with_anchors(rows: Rows, spec: Spec) -> Rows:
@@ -217,10 +218,12 @@ def standardise(rows: Rows, spec: Spec, dtype: str) -> tuple[Curve, Scaling]:
         repeat = None if repeat is None else xp.where(bad, t.shape[1], repeat)
         observed = observed | bad
         log_weight = None if log_weight is None else xp.where(bad, 0, log_weight)
-    period = model.period(repeat)
+    period, start = model.period(repeat), None
+    fold = period if model.closed else None
     if period is not None:
-        start, share = turns(t, observed, period)
-        t = share * period
+        start = masked(t, observed, np.inf).min(axis=1, keepdims=True)
+    if fold is not None:
+        t = turns(clock_time(spec, t, fold)[0], observed, fold)[1] * fold
 
     sort_key, order, unsort = masked(t, ~xp.isnan(t), np.inf), index, None
     if not known_true(sort_key[:, 1:] >= sort_key[:, :-1]):
@@ -240,20 +243,20 @@ def standardise(rows: Rows, spec: Spec, dtype: str) -> tuple[Curve, Scaling]:
     if spec.population is not None:  # which can fit a curve that was seen at one t alone
         length = xp.where(span > 0, span, _INSTANT * np.ptp(spec.population.anchors))
     position = (t - first) / length
-    closing = None if period is None else period / span - 1
+    closing = None if fold is None else fold / span - 1
     extent, log_local_gap, unseen = measure_spacing(position, observed, count, closing)
     if spec.population is not None:
         extent = xp.where(span > 0, extent, _INSTANT)
         log_local_gap, unseen = (masked(x, span > 0, 0) for x in (log_local_gap, unseen))
     spacing = length / extent
-    end = t[:, -1:] if period is None else period + xp.zeros_like(t[:, -1:])
+    end = t[:, -1:] if fold is None else fold + xp.zeros_like(t[:, -1:])
     h = xp.diff(t, axis=1, append=end) / spacing
     gap_after = None
     if not known_true((h[:, :-1] > 0) | ~real[:, 1:]):
         gap_after = _running_min_from_right(xp.where(h > 0, index, t.shape[1] - 1))
 
     values = _scaled(spec, y, log_weight, observed, count)
-    sampling = Sampling(t, observed, spacing, repeat, values.centre, values.scale, spec.population)
+    sampling = Sampling(t, observed, spacing, repeat, values.centre, values.scale, spec)
     prepared = {name: x for term in model.terms for name, x in term.prepared(sampling).items()}
 
     # These are NumPy arrays on the host, until a kernel is called on them.
@@ -279,7 +282,7 @@ def standardise(rows: Rows, spec: Spec, dtype: str) -> tuple[Curve, Scaling]:
         terms_of_y={name: x for name, x in prepared.items() if name.startswith("y_")} or None,
     )
     curve = jax.tree.map(lambda x: x.astype(dtype, copy=False) if x.dtype.kind == "f" else x, curve)
-    if period is not None:
+    if period is not None and start is not None:
         first, span = start, period
     centre = values.centre if spec.with_spline else 0 * values.centre
     return curve, Scaling(

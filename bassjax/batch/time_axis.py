@@ -106,3 +106,8 @@ class TimeAxis:
         microseconds = np.round(np.asarray(numbers, np.float64) * _PER_UNIT[self.unit])
         elapsed = microseconds.astype("timedelta64[us]")
         return np.datetime64(int(self.origin), "us") + elapsed if self.unit == "days" else elapsed
+
+    def written(self, number: float) -> str:
+        if self.unit == "days":
+            return str(np.datetime_as_string(self.decode(np.array(number)), "auto"))
+        return f"{number + self.start:.12g}" + " s" * bool(self.unit)

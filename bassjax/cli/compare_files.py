@@ -70,7 +70,7 @@ def _from_data(
     dataset = Dataset([spool(x, scratch, i) for i, x in enumerate(files)], flags, scratch, say)
     # A slip in a label's name should not wait for the fit.
     _design(dataset.labels, np.ones(len(dataset.names), bool), given, lambda _: None)
-    setup = with_times(setup, dataset.times, given["share_from"], saved_times)
+    setup = with_times(setup, dataset, given["share_from"], saved_times)
     setup = sharing.learnt_from(dataset, setup, say)
     setup.options["progress"] = False if say.quiet else None
     chunks = dataset.use_up(range(len(dataset)))
@@ -78,7 +78,7 @@ def _from_data(
     fits = (
         fits.named(dataset.names).with_labels(dataset.labels).with_axis_labels(dataset.axis_labels)
     )
-    tell_outcome(summary_table(fits), diagnostics_of(fits), fits.context.spec, say)
+    tell_outcome(summary_table(fits, dataset.times), diagnostics_of(fits), fits.context.spec, say)
     return fits, dataset.times
 
 

@@ -14,6 +14,7 @@ import numpy as np
 import polars as pl
 
 from bassjax.adapters.dask_workers import share_card_with_other_workers
+from bassjax.batch.repeats import TimeUnit
 from bassjax.cli import sharing
 from bassjax.cli.checkpoint import Checkpoint, checkpoint_in, fingerprint
 from bassjax.cli.cluster import map_on_cluster
@@ -25,6 +26,7 @@ from bassjax.cli.spooling import spool
 from bassjax.cli.writers import STDOUT, Add, is_parquet, sources_of, table_writer, write_table
 from bassjax.configure import Setup, configure
 from bassjax.fitting import fit_curves
+from bassjax.model.calendar import Calendar
 from bassjax.model.spec import Spec
 from bassjax.reading.chunks import Chunk, Dataset
 from bassjax.reading.instructions import ReadFlags
@@ -127,7 +129,11 @@ def tell_outcome(
 
     status = summary["status"].to_numpy()
     for code in filter(None, np.unique(status)):
-        say(f"warning: {some(status == code)}: {Status(code).message}")
+        name, message = summary.filter(status == code).select("curve", "message").row(0)
+        if code == Status.IMPOSSIBLE and not np.isin(status, WITH_RESULTS).any():
+            raise InputError(f"No curve can be fitted: in {name!r}, {message}.")
+        detail = f". In {name!r}, {message}" * (message != Status(code).message)
+        say(f"warning: {some(status == code)}: {Status(code).message}{detail}")
     for sentence in describe(diagnostics, spec, some, as_flag):
         say(f"warning: {sentence}")
 
@@ -225,15 +231,15 @@ def setup_for(
 
 
 def with_times(
-    setup: Setup, times: TimeFormat, share_from: Path | None, saved_times: TimeFormat | None
+    setup: Setup, dataset: Dataset, share_from: Path | None, saved_times: TimeFormat | None
 ) -> Setup:
     """Once the data shows how its times are written."""
+    times = dataset.times
     if share_from and saved_times:
         sharing.refuse_other_times(share_from, saved_times, times)
-    name, length = setup.input_at("repeat")
-    return (
-        setup.with_inputs({name: times.length(name, length)}) if isinstance(length, str) else setup
-    )
+    repeats_by_date = times.kind == "date" and setup.lengths[1] is not None
+    calendar = Calendar(0, dataset.utc_offsets()) if repeats_by_date else None
+    return setup._replace(unit=TimeUnit(times.unit_seconds, calendar))
 
 
 def run_fit(
@@ -257,7 +263,7 @@ def run_fit(
         inputs = [spool(name, checkpoint.scratch, i) for i, name in enumerate(files)]
         dataset = Dataset(inputs, flags, checkpoint.scratch, say)
         report, times = request.report_for(dataset.times), dataset.times
-        setup = with_times(setup, times, share_from, saved_times)
+        setup = with_times(setup, dataset, share_from, saved_times)
         parquet = is_parquet(outputs.get("points", STDOUT))
         # The chunk size may change, as it must after a device has run out of memory.
         settings = sorted(x for x in options.items() if x[0] != "compute")

@@ -47,6 +47,8 @@ def _flag_for(name: str, declared: Option) -> Decorator:
     meaning = declared.meaning + f" [default: {declared.default}]" * bool(declared.default)
     if declared.switch:
         return option(flag, name, is_flag=True, default=None, help=meaning)
+    if declared.listed:
+        return option(flag, name, metavar=declared.listed, help=meaning)
     if declared.whole or declared.positive:
         forms = ["N" if declared.whole else "NUMBER", *declared.words, *["24h"] * declared.duration]
         return option(flag, name, metavar="|".join(forms), help=meaning)
@@ -218,9 +220,9 @@ output_flags = _together(
     _scale,
     option(
         "--part",
-        type=_choice("whole", "trend", "season"),
+        metavar="whole|trend|season|NAME",
         default="whole",
-        help="Of a fit with --season.",
+        help="Of a fit with --season, or one of its --seasons.",
     ),
     _level,
     option("--simultaneous", is_flag=True, help="Bands that hold the whole curve at once."),

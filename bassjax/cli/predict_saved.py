@@ -60,7 +60,7 @@ def run_predict(path: Path, request: Request) -> None:
     if "overview" in request.outputs:
         write_overview(overview_of(fits), request.outputs["overview"])
     if "summary" in request.outputs:
-        summary = with_faults(summary_table(fits), diagnostics_of(fits), fits.context.spec)
+        summary = with_faults(summary_table(fits, times), diagnostics_of(fits), fits.context.spec)
         write_table(with_labels([summary], fits.labels), request.outputs["summary"])
     points = report.grid or len(report.at or ()) or max(g.rows.y.shape[-1] for g in fits.groups)
     step = max(1, _POINTS_AT_ONCE // max(points, 1))

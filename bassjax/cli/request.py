@@ -9,7 +9,8 @@ import numpy as np
 
 from bassjax.cli.flags import BESIDE_NOTHING, Value
 from bassjax.cli.writers import STDOUT, check_destinations, check_picture
-from bassjax.model.spec import Spec
+from bassjax.model.assembly import model_of
+from bassjax.model.spec import PARTS, Spec
 from bassjax.reading.time_formats import TimeFormat
 from bassjax.support.limits import MOST_POINTS_PER_CURVE, InputError, check_limit
 
@@ -39,7 +40,7 @@ class Report:
     crossing: float | None = None
     jumps: bool = False
     scale: Literal["y", "link"] = "y"
-    part: Literal["whole", "trend", "season"] = "whole"
+    part: str = "whole"
 
 
 def _with_grid(report: Report, grid: str | None, at: str | None, times: TimeFormat) -> Report:
@@ -94,8 +95,9 @@ class Request:
         report = Report(
             **{
                 name: given[name]
-                for name in ("level", "simultaneous", "deriv", "crossing", "scale", "part")
+                for name in ("level", "simultaneous", "deriv", "crossing", "scale")
             },
+            part=part.lower() if (part := given["part"]).lower() in PARTS else part,
             points="points" in outputs,
             features="features" in outputs,
             jumps="jump_table" in outputs,
@@ -112,8 +114,7 @@ class Request:
             raise InputError("--jump-table needs a fit with --jumps.")
         if "population_plot" in self.outputs and not spec.share:
             raise InputError("--population-plot needs a fit with --share or --share-from.")
-        if self.report.part != "whole" and spec.repeats != "season":
-            raise InputError("--part needs a fit with --season.")
+        model_of(spec).refuse_other_part(self.report.part)
 
     def report_for(self, times: TimeFormat) -> Report:
         return _with_grid(self.report, self.grid, self.at, times)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -9,6 +10,7 @@ import polars as pl
 from bassjax.adapters.columns import join_curves
 from bassjax.batch.standardise import fitted_extent
 from bassjax.batch.time_axis import TimeAxis
+from bassjax.cli.messages import as_flag
 from bassjax.cli.request import Report
 from bassjax.model.assembly import model_of
 from bassjax.model.spec import Spec
@@ -17,6 +19,7 @@ from bassjax.reading.time_formats import TimeFormat
 from bassjax.results.diagnostics import DiagnosticValues
 from bassjax.results.faults import diagnose
 from bassjax.results.fits import Fits, Group, PerPoint
+from bassjax.results.impossible import impossible_messages
 from bassjax.results.marginals import marginals
 from bassjax.results.result import Result
 from bassjax.status import Status
@@ -72,7 +75,11 @@ def points_table(
     return pl.DataFrame(columns)
 
 
-def summary_table(fits: Fits) -> pl.DataFrame:
+def _written(times: TimeFormat, t: float) -> str:
+    return str(times.write(np.array([t]))[0]).removesuffix(" 00:00:00").removesuffix(".0")
+
+
+def summary_table(fits: Fits, times: TimeFormat) -> pl.DataFrame:
     """One row per curve."""
 
     def typical_noise(group: Group) -> np.ndarray:
@@ -95,11 +102,14 @@ def summary_table(fits: Fits) -> pl.DataFrame:
     figures |= {f"p_{name}": p for name, p in result.checks._asdict().items()}
     figures |= result.diagnostics._asdict() if result.diagnostics else {}
     status = pl.Series(result.status.astype(np.int8))
+    message = status.replace_strict({int(code): code.message for code in Status})
+    if details := impossible_messages(fits, as_flag, partial(_written, times)):
+        message = message.scatter(list(details), list(details.values()))
     return pl.DataFrame(
         {
             "curve": pl.Series(result.names),
             "status": status,
-            "message": status.replace_strict({int(code): code.message for code in Status}),
+            "message": message,
             "n": fits.per_curve([np.sum(~np.isnan(g.rows.y), axis=-1) for g in fits.groups]),
             **{name: _floats(values) for name, values in figures.items()},
         }
@@ -153,7 +163,7 @@ def jumps_table(fits: Fits, report: Report, times: TimeFormat) -> pl.DataFrame:
 def tables_of(
     fits: Fits, report: Report, times: TimeFormat, labels: pl.Series | None = None
 ) -> dict[str, pl.DataFrame]:
-    tables = {"summary": summary_table(fits)}
+    tables = {"summary": summary_table(fits, times)}
     if report.points:
         tables["points"] = points_table(fits, report, times, labels)
     if report.features:

@@ -5,6 +5,7 @@ factorisation. The backward sweep makes the posterior a Markov chain, and the fo
 means, covariances or draws along it.
 """
 
+import math
 from functools import partial
 from typing import NamedTuple
 
@@ -25,6 +26,7 @@ from bassjax.linalg.steps import Gain, Information
 
 Shared = Float[Array, "n 1 *#lanes"]
 Columns = Float[Array, "n columns *#lanes"]
+_CERTAIN = 1e20  # a precision
 
 
 class System(NamedTuple):
@@ -172,18 +174,25 @@ def _forward_step(
     return following, ((*state.mean[:2], residual), scores, spread)
 
 
-@partial(jax.jit, static_argnames="schedule", inline=True)  # so that it is traced once
+@partial(jax.jit, static_argnames=("schedule", "flat"), inline=True)  # so that it is traced once
 def solve(
-    system: System, schedule: Schedule, forces: Float[Array, "2 columns"] | None = None
+    system: System,
+    schedule: Schedule,
+    forces: Float[Array, "2 columns"] | None = None,
+    flat: bool = False,
 ) -> Solved:
-    """`forces` pull the value and the slope up after the last gap, and down at the first point."""
+    """`forces` pull the value and the slope up after the last gap, and down at the first point.
+    A `flat` curve starts with a slope of 0."""
     zero, zeros = jnp.zeros_like(system.q[0]), jnp.zeros_like(system.y[0])
     z1, z2 = (zeros, zeros) if forces is None else forces
     beyond = steps.no_information(zero)._replace(z1=z1, z2=z2)
     row = None if system.correlated is None else Row(zero, zero, zero, zero, zeros)
     start: _Ahead = (beyond, row, empty_product(zero))
     (info, row, gains), kept = scan(_backward_step, start, system, schedule, reverse=True)
+    if flat:
+        info = info._replace(d=info.d + _CERTAIN, D=info.D + _CERTAIN * info.a)
     first, log_det = _first_state(info._replace(z1=info.z1 - z1, z2=info.z2 - z2), row)
+    log_det = log_det - math.log(_CERTAIN) if flat else log_det
     outputs: tuple[Vector, Vector, Spread]
     last, outputs = scan(_forward_step, first, (system, kept), schedule)  # type: ignore[arg-type]
     (value, slope, residual), scores, spread = outputs

@@ -48,7 +48,7 @@ def alone(system: System, schedule: Schedule) -> Joined:
     return Joined(solved, solved.means, jnp.ones((1, 1), system.y.dtype), 1, solved.log_det)
 
 
-def _solved(system: System, schedule: Schedule, spline: Array | bool) -> Solved:
+def _solved(system: System, schedule: Schedule, spline: Array | bool, flat: bool) -> Solved:
     """Where there is no spline, the residuals are the data. Curves that are mapped over must agree
     on that."""
 
@@ -58,17 +58,21 @@ def _solved(system: System, schedule: Schedule, spline: Array | bool) -> Solved:
         return zeros._replace(means=zeros.means._replace(residual=system.y))
 
     if spline is True:
-        return extended.solve(system, schedule)
+        return extended.solve(system, schedule, flat=flat)
     return lax.cond(
         in_any_curve(jnp.asarray(spline)), lambda: extended.solve(system, schedule), without
     )
 
 
 def with_regressors(
-    system: System, regressors: Columns, schedule: Schedule, spline: Array | bool = True
+    system: System,
+    regressors: Columns,
+    schedule: Schedule,
+    spline: Array | bool = True,
+    flat: bool = False,
 ) -> Joined:
     """Their coefficients have standard normal priors, and are minus the combination's."""
-    solved = _solved(system._replace(y=jnp.hstack([system.y, regressors])), schedule, spline)
+    solved = _solved(system._replace(y=jnp.hstack([system.y, regressors])), schedule, spline, flat)
     means = solved.means
     # As sums of squares, the misfits stay positive where the spline absorbs a regressor.
     terms = zip((system.p, *system.variances), (means.residual, *means.scores), strict=True)

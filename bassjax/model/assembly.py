@@ -23,13 +23,15 @@ from bassjax.model.priors import Prior
 from bassjax.model.search_settings import DEFAULT_SEARCH, SearchSettings
 from bassjax.model.spec import Spec
 from bassjax.model.terms import TERMS
+from bassjax.model.terms.harmonics import LADDER, harmonics_needed
 from bassjax.model.terms.interface import Term
+from bassjax.model.terms.one_season import UNUSED, prefix
 from bassjax.options.advice import Advice, OptionError, Use
-from bassjax.support.arrays import AnyArray
+from bassjax.support.arrays import AnyArray, is_traced, on_host
 
 Role = TypeVar("Role", bound=Part)
 _USUAL_CHECKS = {"outliers", "changing_noise", "correlation", "repeated_rows", "lack_of_fit"}
-_USUAL_CHECKS |= {"interpolation", "lone_end", "counts", "positive"}
+_USUAL_CHECKS |= {"interpolation", "lone_end", "spike", "counts", "positive"}
 
 
 @dataclass(frozen=True)
@@ -95,9 +97,34 @@ class Model:
         """Whether the spline's end meets its start."""
         return any(term.closes for term in self.terms)
 
+    @property
+    def periodic(self) -> bool:
+        return any(term.periodic for term in self.terms)
+
+    @property
+    def flat(self) -> bool:
+        """Whether the spline is a constant."""
+        return any(term.flattens for term in self.terms)
+
     def period(self, repeat: AnyArray | None) -> AnyArray | None:
-        """The length into which t is folded, if it is."""
-        return repeat if self.closed else None
+        """The length after which the whole curve repeats, if it does."""
+        return repeat if self.periodic else None
+
+    def sizes_for(
+        self, t: AnyArray, y: AnyArray | None, repeat: AnyArray | None
+    ) -> np.ndarray | None:
+        """How many harmonics each of these curves needs, if it has any and that can be known."""
+        if not (self.spec.seasons and t.size) or is_traced(t, repeat):
+            return None
+        return harmonics_needed(self.spec, *on_host((t, None if is_traced(y) else y, repeat)))
+
+    def sizes_in(self, latent: Latent) -> np.ndarray | None:
+        """The same, for curves that were fitted."""
+        logs = [latent[f"{prefix(i)}_log_variance"] for i in range(len(self.spec.seasons))]
+        if not (logs and logs[0].size) or is_traced(logs):
+            return None
+        counts = np.stack([np.sum(np.asarray(x)[:, 0] > UNUSED / 2, axis=1) for x in logs], axis=1)
+        return np.maximum(counts, LADDER[0])  # a failed fit has NaN
 
     @property
     def link(self) -> Link | None:
@@ -107,10 +134,19 @@ class Model:
         return link if link is None or self.spec.with_spline else Log()
 
     @property
-    def separable(self) -> set[str]:
+    def separable(self) -> list[str]:
         """The parts that can be asked about alone."""
-        named = {term.belongs_to for term in self.terms} - {"trend"}
-        return named and named | {"trend"}
+        named = [term.belongs_to for term in self.terms if term.belongs_to != "trend"]
+        named += [season.name for season in self.spec.seasons]
+        return list(dict.fromkeys(["trend", *named])) if named and not self.periodic else []
+
+    def refuse_other_part(self, part: str) -> None:
+        if part == "whole" or part in self.separable:
+            return
+        if self.separable or part not in ("trend", "season"):
+            parts = ", ".join(map(repr, ["whole", *self.separable]))
+            raise OptionError(f"{{}} must be one of {parts}, not {part!r}.", Use("part"))
+        raise OptionError("{} needs a fit with {}.", Use("part", part), Use("season"))
 
     def refuse_without_jumps(self) -> None:
         if not self.spec.jumps:
@@ -118,7 +154,7 @@ class Model:
 
     def on(self, prior: Prior) -> "Parts":
         noise = Noise(self.level(prior), self.tails(prior), self.pattern(prior))
-        terms = tuple(term(prior) for term in self.terms)
+        terms = tuple(term(prior, self.likelihood.link) for term in self.terms)
         return Parts(self.likelihood(prior, noise), noise, terms)
 
 

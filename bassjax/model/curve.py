@@ -39,7 +39,7 @@ class Curve(NamedTuple):
     log_spacing: Scalar
     log_weight: Scalar
     size: Points | None = None  # the exposure or the trials of counts
-    period: Scalar | None = None  # where t is folded, and the last gap leads back to the start
+    period: Scalar | None = None  # where t is folded into it, the last gap leads back to the start
     terms: dict[str, Array] | None = None  # what the model's terms have `prepared`
     terms_of_y: dict[str, Array] | None = None  # those of them that depend on y
 

@@ -2,7 +2,10 @@
 
 from dataclasses import dataclass
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from bassjax.support.arrays import AnyArray, namespace
 
@@ -11,6 +14,10 @@ def _exp(x: AnyArray) -> AnyArray:
     """A band far beyond the data stays finite."""
     xp = namespace(x)
     return xp.exp(xp.minimum(x, 0.9 * float(np.log(np.finfo(x.dtype).max))))
+
+
+def _log_sum(logs: Array, where: Array) -> Array:
+    return jax.nn.logsumexp(logs, axis=-1, where=where)
 
 
 @dataclass(frozen=True)
@@ -33,6 +40,10 @@ class Log:
         xp = namespace(x, sd)
         return -_exp(x + sd) * xp.expm1(-2 * sd) / 2
 
+    def average(self, x: Array, where: Array) -> tuple[Array, Array]:
+        """The link of the inverses' mean over the last axis, and the log of each one's slope."""
+        return _log_sum(x, where) - jnp.log(where.sum(dtype=x.dtype)), x
+
 
 @dataclass(frozen=True)
 class Logit:
@@ -47,6 +58,10 @@ class Logit:
 
     def spread(self, x: AnyArray, sd: AnyArray) -> AnyArray:
         return -self.inverse(x + sd) * self.inverse(sd - x) * namespace(x, sd).expm1(-2 * sd) / 2
+
+    def average(self, x: Array, where: Array) -> tuple[Array, Array]:
+        hit, miss = jax.nn.log_sigmoid(x), jax.nn.log_sigmoid(-x)
+        return _log_sum(hit, where) - _log_sum(miss, where), hit + miss
 
 
 Link = Log | Logit

@@ -1,11 +1,14 @@
-"""One Newton step for a level plus a Matérn field, given a diagonal curvature at the knots."""
+"""Newton steps for log variances, given a diagonal curvature: a level plus a Matérn field, or a
+few with a normal prior."""
 
 from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from bassjax.linalg import dense
 from bassjax.linalg.schedule import Schedule
 from bassjax.model import field as fields
 from bassjax.model.curve import Scalar
@@ -51,3 +54,22 @@ def newton_step(
 
 def capped(step: Array, largest: float = 2.5) -> Array:
     return jnp.clip(step, -largest, largest)
+
+
+def variance_step(
+    log_variance: Array,
+    roughness: Array,
+    dof: Array,
+    prior_mean: np.ndarray,
+    prior_covariance: np.ndarray,
+    log_unit: Scalar | float = 0.0,
+) -> tuple[Array, Scalar]:
+    """The new log variances, and what they add to the log evidence. The prior is of
+    `log_variance` + `log_unit`."""
+    dtype, dof = log_variance.dtype, jnp.maximum(dof, 0)
+    precision = jnp.asarray(np.linalg.inv(prior_covariance), dtype)
+    off = log_variance + log_unit - jnp.asarray(prior_mean, dtype)
+    factor = dense.factorise(precision + jnp.diag((roughness + dof) / 4))
+    step = capped(factor.solve((roughness - dof) / 2 - precision @ off))
+    volume = -(factor.log_det + float(np.linalg.slogdet(prior_covariance)[1])) / 2
+    return log_variance + step, volume - (off + step) @ precision @ (off + step) / 2

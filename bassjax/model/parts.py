@@ -8,6 +8,7 @@ the `interface.py` of its folder. The defaults here are those of a part with no 
 from collections.abc import Mapping
 from typing import ClassVar, NamedTuple, get_args
 
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
@@ -26,7 +27,7 @@ class Scores(NamedTuple):
     """What the extended sweeps say about the terms, at a noise variance of 1."""
 
     jumps: tuple[Points, Points]  # the score and the curvature of a jump in each gap
-    coefficients: tuple[Array, Array] | None  # each column's squared mean, and its dof
+    coefficients: tuple[Array, Array] | None  # each column's mean, and its dof
 
 
 class Residuals(NamedTuple):
@@ -111,4 +112,9 @@ class Part:
         return latent
 
     def reported(self, latent: Latent) -> dict[str, Reported]:
+        return {}
+
+    @staticmethod
+    def faults(latent: Latent) -> dict[str, np.ndarray]:
+        """Which curves of a batch have a fault that their latent variables show. On the host."""
         return {}

@@ -1,14 +1,24 @@
 """Which model is fitted: everything about it that is fixed at compile time."""
 
-from dataclasses import dataclass
-from typing import Literal
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple
 
 from bassjax.linalg.stages import CUBIC, LINEAR, Kicks
+from bassjax.model.calendar import Calendar
 from bassjax.model.shared_curves import SharedCurves
 from bassjax.options.declared import COUNTS, ErrorsName, LinkName, MeshName, ModelName, NoiseName
 from bassjax.options.settings import Priors
 
-PartName = Literal["whole", "trend", "season"]
+PARTS = ("whole", "trend", "season")  # of a curve, besides seasons by name
+USUAL_HARMONICS = 12
+
+
+class SeasonSpec(NamedTuple):
+    name: str = "season"
+    length: float | None = None  # None where each curve has its own
+    in_months: bool = False  # it follows the calendar's
+    harmonics: int = USUAL_HARMONICS  # the most that any of the curves has
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,9 +35,16 @@ class Spec:
     link: LinkName = "identity"
     jumps: bool = False
     repeats: Literal["period", "season"] | None = None
+    seasons: tuple[SeasonSpec, ...] = ()
+    seasons_drift: bool = False  # and the level walks. Not so in fits that were saved in format 3
+    calendar: Calendar | None = None  # where phases follow months or a local clock
     share: bool = False
     population: SharedCurves | None = None  # once it has been learnt
-    part: PartName = "whole"  # that a query is about. A fit is always of the whole
+    part: str = "whole"  # that a query is about. A fit is always of the whole
+
+    def with_harmonics(self, counts: Iterable[int]) -> "Spec":
+        pairs = zip(self.seasons, counts, strict=True)
+        return replace(self, seasons=tuple(x._replace(harmonics=int(n)) for x, n in pairs))
 
     @property
     def counts(self) -> bool:

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jaxtyping import Float
 
@@ -31,7 +30,6 @@ class Structure(NamedTuple):
     correlated: CorrelatedNoise | None
     independent: Scalar | float  # the share of the noise's variance
     columns: Regressors | None  # of all the terms, side by side
-    in_part: np.ndarray  # which of those belong to the part in question
     closed: bool
     known: Regressors | None  # a curve that is added as it is, and then the loadings of its error
     spline: Array | bool  # whether there is one
@@ -45,6 +43,8 @@ class Posterior(NamedTuple):
     structure: Structure
     joined: Joined
     with_spline: bool
+    in_part: Regressors | None  # the columns, as they enter the part in question
+    offset: Regressors | None = None  # of that part
 
     def _with_loadings(self, base: Array, x: Columns, y: Columns, sign: int = 1) -> Points:
         """A covariance of the sweeps, corrected for the columns or the closing."""
@@ -54,13 +54,12 @@ class Posterior(NamedTuple):
 
     def with_columns(self, deriv: int, spline: Columns) -> Columns:
         """The mean and the loadings of the part in question, given those of the spline."""
-        columns, in_part = self.structure.columns, self.structure.in_part
         whole = spline
-        if columns is not None and in_part.any():
-            rows = self.joined.combination[1:]
-            rows *= np.expand_dims(in_part, tuple(range(1, rows.ndim)))
-            added = -low_rank.combined(columns[deriv], rows)
+        if self.in_part is not None:
+            added = -low_rank.combined(self.in_part[deriv], self.joined.combination[1:])
             whole = spline + added if self.with_spline else added
+        if self.offset is not None:
+            whole = jnp.hstack([whole[:, :1] + self.offset[deriv], whole[:, 1:]])
         if (known := self.structure.known) is None or not self.with_spline:
             return whole
         return jnp.hstack([whole[:, :1] + known[deriv][:, :1], whole[:, 1:], known[deriv][:, 1:]])
@@ -87,11 +86,11 @@ class Posterior(NamedTuple):
         return [self._with_loadings(base, r, r, -1) for base, r in pairs]
 
     def coefficients(self) -> tuple[Array, Array] | None:
-        """The squares of the coefficients' means, and their degrees of freedom."""
+        """The coefficients' means, and their degrees of freedom."""
         if self.structure.columns is None:
             return None
         rows = self.joined.combination[1:]
-        return rows[:, 0] ** 2, 1 - jnp.sum(rows[:, 1:] ** 2, axis=1)
+        return -rows[:, 0], 1 - jnp.sum(rows[:, 1:] ** 2, axis=1)
 
     def spline_variance(self) -> Points:
         value = self.joined.means.value
@@ -120,11 +119,15 @@ class Posterior(NamedTuple):
             + means.first_noise[0, 0] ** 2
         )
         coefficients = self.coefficients()
-        return misfit if coefficients is None else misfit + jnp.sum(coefficients[0], axis=0)
+        return misfit if coefficients is None else misfit + jnp.sum(coefficients[0] ** 2, axis=0)
 
 
 class StructuredProblem(Problem):
     is_markov = takes_excess = False
+
+    def rate(self, hyper: Hyper) -> Array:
+        rate = super().rate(hyper)
+        return jnp.zeros_like(rate) if self.model.flat else rate
 
     def structure(self, latent: Latent) -> Structure:
         jumps = [x for term in self.terms if (x := term.jump_variance(latent)) is not None]
@@ -132,16 +135,11 @@ class StructuredProblem(Problem):
         known = [curve for term in self.terms if (curve := term.known_curve(latent)) is not None]
         kept = [flag for term in self.terms if (flag := term.keeps_spline(latent)) is not None]
         anchors = [held for term in self.terms if (held := term.anchors(latent)) is not None]
-        in_part = np.repeat(
-            [self.spec.part in ("whole", term.belongs_to) for term in self.terms],
-            np.array([term.column_count(self.spec) for term in self.terms], int),
-        )
         return Structure(
             reduce(jnp.add, jumps) if jumps else None,
             self.noise.pattern.correlation(latent),
             self.noise.pattern.independent_share(latent),
             jax.tree.map(lambda *x: jnp.hstack(x), *columns) if columns else None,
-            in_part,
             self.model.closed,
             known[0] if known else None,
             kept[0] if kept else True,
@@ -161,12 +159,33 @@ class StructuredProblem(Problem):
         system = System(self.curve.h, q, p, y, structure.jump, structure.correlated)
         system = jax.tree.map(lambda x: x[:, None], system)
         if regressors is not None:
-            joined = low_rank.with_regressors(system, regressors, self.schedule, structure.spline)
+            joined = low_rank.with_regressors(
+                system, regressors, self.schedule, structure.spline, self.model.flat
+            )
         else:
             joined = (low_rank.closed if structure.closed else low_rank.alone)(
                 system, self.schedule
             )
-        return Posterior(system, structure, joined, self.spec.with_spline)
+        posterior = Posterior(system, structure, joined, self.spec.with_spline, structure.columns)
+        return posterior if self.spec.part == "whole" else self._for_part(hyper, posterior)
+
+    def _bend(self, hyper: Hyper, posterior: Posterior) -> Columns:
+        """The second derivatives of the spline's mean and loadings."""
+        value, slope, *_ = posterior.joined.means.scores
+        rate = jnp.broadcast_to(self.rate(hyper), self.curve.y.shape)
+        return rate[:, None] * (slope + posterior.system.h / 2 * value)
+
+    def _for_part(self, hyper: Hyper, posterior: Posterior) -> Posterior:
+        means, coefficients = posterior.joined.means, -posterior.joined.combination[1:, 0]
+        derivatives = means.value, means.slope, self._bend(hyper, posterior)
+        spline, each = Regressors._make(x[:, :1] for x in derivatives), []
+        for term in self.terms:
+            if count := term.column_count(self.spec):
+                each.append(term.in_part(hyper.latent, coefficients[:count], spline))
+                coefficients = coefficients[count:]
+        columns, offsets = jax.tree.map(lambda *x: jnp.hstack(x), *each)
+        offset = Regressors._make(x.sum(axis=1, keepdims=True) for x in offsets)
+        return posterior._replace(in_part=columns, offset=offset)
 
     def smooth_with_scores(self, hyper: Hyper) -> tuple[sweeps.Smoothed, Scores]:
         posterior = self.posterior(hyper, has_spline=True)
@@ -186,9 +205,7 @@ class StructuredProblem(Problem):
     def marginals(self, hyper: Hyper) -> sweeps.Marginals:
         """Its `pull` is the second derivative itself."""
         posterior = self.posterior(hyper)
-        system, (value, slope, *_) = posterior.system, posterior.joined.means.scores
-        rate = jnp.broadcast_to(self.rate(hyper), self.curve.y.shape)
-        bend = rate[:, None] * (slope + system.h / 2 * value)
+        system, bend = posterior.system, self._bend(hyper, posterior)
         edf = self.spec.flat_terms + total(posterior.dof())
         if (anchors := posterior.structure.anchors) is not None:
             edf += 2 * posterior.structure.spline - total(anchors * posterior.spline_variance())

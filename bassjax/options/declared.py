@@ -5,7 +5,7 @@ this file, as do the types that editors show for `log_density` and the adapters.
 """
 
 import datetime
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import (
     TYPE_CHECKING,
@@ -35,6 +35,7 @@ NoiseName = Literal["constant", "varying", "correlated"]
 LinkName = Literal["identity", "log", "logit"]
 MeshName = Literal["cubic", "linear"]
 Lengths: TypeAlias = ArrayLike | datetime.timedelta  # of time: one, or one for each curve
+Seasons: TypeAlias = Mapping[str, Lengths] | Sequence[Lengths] | str
 # The kinds of counts, and what each takes in place of weights.
 COUNTS = {"poisson": "exposure", "negative_binomial": "exposure", "binomial": "trials"}
 
@@ -55,12 +56,15 @@ class Option:
     positive: bool = False
     switch: bool = False
     duration: bool = False  # text such as 24h is read once the data's unit is known
+    listed: str = ""  # an example, where it takes several values
     classes: tuple[type, ...] = ()  # of settings; a config file has a table for each
     checked_in_use: bool = False  # Python may also give arrays, keys or dtypes
     python_only: bool = False
     flag: str | None = None  # where it is not the option's name
 
     def accepts(self, value: object) -> bool:
+        if self.listed:
+            return isinstance(value, str | Mapping | list)
         if self.switch:
             return isinstance(value, bool | np.bool_)
         if isinstance(value, str):
@@ -77,6 +81,7 @@ class Option:
         if self.positive:
             offers.append("a positive number")
         offers += ["a duration"] * self.duration + ["True or False"] * self.switch
+        offers += [f"a list such as {self.listed}"] * bool(self.listed)
         if self.words:
             offers.append("one of " * (len(self.words) > 1) + ", ".join(map(repr, self.words)))
         return " or ".join(offers)
@@ -144,6 +149,14 @@ class FitOptions(ModelOptions, total=False):
             INPUTS["season"].meaning,
             positive=True,
             duration=True,
+            checked_in_use=True,
+        ),
+    ]
+    seasons: Annotated[
+        Seasons | None,
+        Option(
+            "Several patterns at once, each with a name if you like.",
+            listed="week=7d,year=1y",
             checked_in_use=True,
         ),
     ]

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from bassjax.batch.inputs import Inputs, read_inputs, refuse_impossible
+from bassjax.batch.inputs import Inputs, read_inputs
 from bassjax.batch.standardise import Rows
 from bassjax.configure import Setup
 from bassjax.model.assembly import model_of
@@ -29,7 +29,6 @@ def _numbered(setup: Setup, parts: ReadParts) -> Iterator[tuple[Rows, np.ndarray
         inputs, count = read_inputs(t, y, weights, name, None, traced=False), 0
         start = inputs.axis.start if start is None else start
         for i, rows in enumerate(inputs.groups):
-            refuse_impossible(rows, setup.spec)
             size = int(np.prod(rows.y.shape[:-1]))
             rows = Rows._make(x if x is None else x.reshape(size, x.shape[-1]) for x in rows)
             rows = (

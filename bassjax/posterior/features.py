@@ -103,10 +103,15 @@ def features(
         curve.period is not None,
         curve.extent if curve.period is None else curve.period,
     )
-    inside = (curve.position >= 0) & ((curve.position <= 1) | closed)
+    inside = (curve.position >= 0) & (
+        curve.position * curve.extent <= extent if closed else curve.position <= 1
+    )
     t = jnp.broadcast_to(jnp.clip(curve.position * curve.extent, 0, extent), shape)
     gaps = jnp.diff(t, axis=0, append=extent[None] if closed else t[-1:])
     weight, guess = (gaps + jnp.roll(gaps, 1, 0)) / 2, _is_guess(curve.observed, mean[0], sd[0])
+    if closed and not problem.model.closed:  # later periods lie unfolded beyond the first
+        start = inside & (jnp.cumsum(inside, axis=0) == 1)
+        weight = inside * weight + start * (extent - jnp.sum(inside * weight, axis=0))
 
     linear, spreads = mean, dict.fromkeys((1, -1), sd)
     if link is not None:

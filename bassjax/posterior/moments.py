@@ -145,8 +145,7 @@ def bandwidth(problem: Problem, mixture: Mixture) -> Points:
     width = jnp.exp(-problem.log_rate(mixture.mean_hyper(problem)) / 4)
     width = jnp.maximum(jnp.minimum(width, problem.curve.n / 10), 1) * jnp.exp(-problem.offset / 3)
     for term in problem.terms:
-        in_part = problem.spec.part in ("whole", term.belongs_to)
-        if in_part and (finest := term.finest_detail()) is not None:
+        if term.in_question and (finest := term.finest_detail()) is not None:
             width = jnp.minimum(width, finest)
     return width
 

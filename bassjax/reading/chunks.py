@@ -14,6 +14,7 @@ from typing import NamedTuple, cast
 import numpy as np
 import polars as pl
 
+from bassjax.options import zones
 from bassjax.reading.account import Account, account_of
 from bassjax.reading.blanks import Baselines, find_blanks
 from bassjax.reading.folders import parquet_files, table_files
@@ -22,7 +23,7 @@ from bassjax.reading.labels import FILE, Cells, of_some, stacked, typed
 from bassjax.reading.naming import SEPARATOR, distinct
 from bassjax.reading.reader import Reader
 from bassjax.reading.samples import with_samples
-from bassjax.reading.time_formats import TimeFormat
+from bassjax.reading.time_formats import TimeFormat, utc_offset_days
 from bassjax.support import limits
 from bassjax.support.limits import InputError
 from bassjax.support.pipeline import ahead
@@ -168,6 +169,15 @@ class Dataset:
         """For t and for y."""
         t_names, y_names = zip(*((x.t_name, x.y_name) for _, x in self.accounts), strict=True)
         return t_names[0], y_names[0] if len(set(y_names)) == 1 else "y"
+
+    def utc_offsets(self) -> zones.UtcOffsets:
+        if named := [zone for x in self._label_types if (zone := getattr(x, "time_zone", None))]:
+            return zones.of_zone(named[0]) if len(named) == 1 else ()
+        if not self.times.zoned:
+            return ()
+        parts = (self.chunk(i).points.select("label", "t").unique() for i in range(len(self)))
+        written, t = pl.concat(parts).unique()
+        return zones.as_observed(t.to_numpy(), utc_offset_days(written))
 
     def _add(self, points: pl.DataFrame) -> None:
         if not points["id"].is_sorted():

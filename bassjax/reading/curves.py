@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from bassjax.options.zones import UtcOffsets
+
 PerCurve = np.ndarray | list[np.ndarray]
 
 
@@ -18,6 +20,7 @@ class Curves:
         names: One for each curve.
         labels: For each label, such as a strain or a dose, its value for each curve.
         weights, yerr, exposure, trials: In y's shape, if their columns were named.
+        utc_offsets: For zoned dates, pairs of a day since 1970 and the offset from then, in days.
         axis_labels: For t and for y.
         description: How the file was read.
         settings: For each block of the first file, the keywords that state its whole reading.
@@ -34,6 +37,7 @@ class Curves:
     exposure: PerCurve | None = None
     trials: PerCurve | None = None
     labels: dict[str, np.ndarray] = field(default_factory=dict)
+    utc_offsets: UtcOffsets = ()
 
     def __len__(self) -> int:
         return len(self.names)

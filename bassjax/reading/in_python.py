@@ -71,6 +71,7 @@ def _gather(dataset: Dataset, flags: ReadFlags, description: str) -> Curves:
         description=description,
         settings=settings,
         labels=as_arrays(dataset.labels),
+        utc_offsets=dataset.utc_offsets(),
         **arrays,
     )
 

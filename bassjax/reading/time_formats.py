@@ -6,26 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
+from bassjax.options.durations import SECONDS_IN
 from bassjax.reading.instructions import DateOrder, flag
 from bassjax.reading.number_formats import Numbers, is_number
 from bassjax.support.limits import InputError
 
-_SECONDS = {
-    name: seconds
-    for seconds, names in {
-        1e-9: "ns",
-        1e-6: "us µs μs",
-        1e-3: "ms msec",
-        1: "s sec secs second seconds",
-        60: "m min mins minute minutes",
-        3600: "h hr hrs hour hours",
-        86400: "d day days",
-        604800: "wk week weeks",
-    }.items()
-    for name in names.split()
-}
 _OTHER_UNITS = "nm µm μm um mm cm km å cm-1 hz khz mhz ghz ev kev ppm y yr year years"
-_UNIT = "|".join(sorted([*_SECONDS, *_OTHER_UNITS.split()], key=len, reverse=True))
+_UNIT = "|".join(sorted([*SECONDS_IN, *_OTHER_UNITS.split()], key=len, reverse=True))
 _TERM = rf"([-+−]?[\d.,]*\d(?:e[-+]?\d+)?)\s*({_UNIT})"
 _WITH_UNIT = rf"(?i)^{_TERM}(?:\s*{_TERM})?(?:\s*{_TERM})?$"
 _DAYS = r"(?:(\d+)(?:\.|\s*d(?:ays?)?,?\s*))?"  # 1.02:00:00, or 1 day, 2:00:00
@@ -44,7 +31,6 @@ _KINDS = {
     kind: re.compile(p).match
     for kind, p in [("date", _DATE), ("clock", _CLOCK), ("unit", _WITH_UNIT)]
 }
-DAYS_IN_A_YEAR = 365.2425
 _MICROSECONDS_PER_DAY = 86_400e6
 _FIRST_YEAR_IF_UNSAID = 1970  # as in fits that were saved without one
 has_short_year = re.compile(rf"(?i)\d\d?[-/. ](?:\d\d?|{_MONTH})[-/. ]\d\d(?!\d)").match
@@ -76,8 +62,17 @@ def _with_century(day: pl.Series, first_year: int) -> pl.Series:
     return (start + year.cast(pl.String)).fill_null(day)
 
 
+def _zone_hours(sign: pl.Series, hours: pl.Series, minutes: pl.Series) -> pl.Series:
+    size = hours.cast(pl.Float64) + minutes.cast(pl.Float64).fill_null(0) / 60
+    return (size * (sign + "1").cast(pl.Float64)).fill_null(0)
+
+
+def utc_offset_days(dates: pl.Series) -> np.ndarray:
+    return _zone_hours(*_groups(dates.cast(pl.String), _DATE)[2:]).to_numpy() / 24
+
+
 def _days(cells: pl.Series, order: str, first_year: int | None = None) -> pl.Series:
-    day, clock, sign, zone_hours, zone_minutes = _groups(cells, _DATE)
+    day, clock, *zone = _groups(cells, _DATE)
     day = day.str.replace_all(r"[-/., ]+", "-").str.replace(r"([A-Za-z]{3})[A-Za-z]+", "${1}")
     day = _with_century(day, first_year or _FIRST_YEAR_IF_UNSAID)
     numeric = "%d-%m" if order == "dmy" else "%m-%d"
@@ -95,9 +90,7 @@ def _days(cells: pl.Series, order: str, first_year: int | None = None) -> pl.Ser
             for shape, form in forms
         )
     ).to_series()
-    zone = zone_hours.cast(pl.Float64) + zone_minutes.cast(pl.Float64).fill_null(0) / 60
-    zone = (zone * (sign + "1").cast(pl.Float64)).fill_null(0)
-    return dates.cast(pl.Int32) + (_hours(clock.fill_null("0:00")) - zone) / 24
+    return dates.cast(pl.Int32) + (_hours(clock.fill_null("0:00")) - _zone_hours(*zone)) / 24
 
 
 @dataclass(frozen=True)
@@ -138,9 +131,9 @@ class TimeFormat:
             return _hours(cells)
         if self.kind == "prefixed":
             return _groups(cells, PREFIXED)[1].cast(pl.Float64)
-        unit_seconds = _SECONDS.get(self.unit.lower())
+        unit_seconds = SECONDS_IN.get(self.unit.lower())
         factors = (
-            {name: seconds / unit_seconds for name, seconds in _SECONDS.items()}
+            {name: seconds / unit_seconds for name, seconds in SECONDS_IN.items()}
             if unit_seconds
             else {self.unit.lower(): 1.0}
         )
@@ -176,16 +169,11 @@ class TimeFormat:
             )
         return limits[0][0], limits[1][0]
 
-    def length(self, name: str, text: str) -> float:
-        """A duration that a user typed, such as 24h, in these times' unit."""
-        unit = {"date": "d", "clock": "h", "unit": self.unit.lower()}.get(self.kind)
-        if unit not in _SECONDS or self.log:
-            raise InputError(f"Here t holds plain numbers, so give {flag(name)} as a number too.")
-        years = re.fullmatch(r"(?i)(.*?)\s*(y|yr|years?)", text)
-        parsed = TimeFormat("unit", unit).typed([f"{years[1]} d" if years else text])
-        if not parsed or parsed[0] <= 0:
-            raise InputError(f"{flag(name)} is a length such as 12, 24h, 7d or 1y, not {text!r}.")
-        return parsed[0] * (DAYS_IN_A_YEAR if years else 1)
+    @property
+    def unit_seconds(self) -> float | None:
+        """Of the numbers that these times become, if they have a unit of time."""
+        unit = {"date": "d", "clock": "h", "unit": self.unit.lower()}.get(self.kind, "")
+        return None if self.log else SECONDS_IN.get(unit)
 
     def axis_label(self, name: str) -> str:
         unit = {"clock": "h", "unit": self.unit}.get(self.kind)
@@ -234,4 +222,4 @@ def detect_time_format(cells: list[str], name: str) -> TimeFormat:
         return TimeFormat(kind)
     matches = filter(None, map(_KINDS["unit"], cells))
     units = sorted({unit for match in matches for unit in match.groups()[1::2] if unit})
-    return TimeFormat("unit", min(units, key=lambda unit: _SECONDS.get(unit.lower(), np.inf)))
+    return TimeFormat("unit", min(units, key=lambda unit: SECONDS_IN.get(unit.lower(), np.inf)))

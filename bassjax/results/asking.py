@@ -6,9 +6,12 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from bassjax.batch.standardise import with_points
+from bassjax.batch.standardise import Rows, with_points
 from bassjax.kernels.queries import Query, QueryInputs, QueryKernel, RestoreAnswer, Selection
+from bassjax.model.assembly import model_of
+from bassjax.model.spec import Spec
 from bassjax.results.fits import Context, Group
+from bassjax.runtime.by_size import by_size
 from bassjax.runtime.devices import at_home
 from bassjax.runtime.kernel import Answer
 from bassjax.runtime.run import map_curves
@@ -52,12 +55,16 @@ def ask(
         if t is not None:
             rows = with_points(rows, t)
         level = fitted.mixture.level
-        kernel = QueryKernel(context.spec, level.dtype.name, query, level.shape[1])
         restore = RestoreAnswer(query, Selection(start, stop, fitted.points.mean.dtype.name, tail))
+        compute = at_home(context.compute, context.home)
+
+        def run(spec: Spec, curves: tuple[Rows, QueryInputs]) -> Answer:
+            kernel = QueryKernel(spec, level.dtype.name, query, level.shape[1])
+            return map_curves(kernel, restore, *curves, compute, context.in_groups)
+
         given = QueryInputs._make((fitted.mixture, number, vectors))
-        return map_curves(
-            kernel, restore, rows, given, at_home(context.compute, context.home), context.in_groups
-        )
+        sizes = model_of(context.spec).sizes_in(fitted.mixture.latent)
+        return by_size(run, context.spec, sizes, (rows, given))
 
     return over_flat_batch(answer, on_host((group, t, vectors)), group.batch)
 

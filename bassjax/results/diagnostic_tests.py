@@ -21,6 +21,7 @@ class Sample(NamedTuple):
     residual: Table
     noise_sd: Table
     leverage: Table
+    step: Table  # what one count more would add to y; 0 for other values
 
     @property
     def n(self) -> PerCurve:
@@ -31,7 +32,7 @@ class Sample(NamedTuple):
         return Sample._make(np.take_along_axis(x, order, 1) for x in self._replace(t=-self.t))
 
 
-def _tail(z: PerCurve) -> PerCurve:
+def normal_tail(z: PerCurve) -> PerCurve:
     return np.array([math.erfc(x / math.sqrt(2)) / 2 if x > 0 else 1.0 for x in z.tolist()])
 
 
@@ -39,7 +40,7 @@ def _mean(x: Table) -> PerCurve:
     return np.nansum(x, axis=1) / np.sum(~np.isnan(x), axis=1)
 
 
-def _quantiles(x: Table, *shares: float) -> list[PerCurve]:
+def quantiles(x: Table, *shares: float) -> list[PerCurve]:
     """`np.nanquantile` loops over the curves in Python."""
     ordered, last = np.sort(x, axis=1), np.maximum(np.sum(~np.isnan(x), axis=1) - 1, 0)
     return [ordered[np.arange(len(x)), np.rint(share * last).astype(int)] for share in shares]
@@ -73,7 +74,7 @@ def repeated_rows(sample: Sample) -> PerCurve:
     finest = np.fmin.reduce(np.where(steps > 1e-12, steps, np.nan), axis=1)
     change = np.where(np.diff(ordered.t, axis=1) > 0, np.abs(np.diff(ordered.y, axis=1)), np.nan)
     tied = np.sum(np.diff(ordered.t, axis=1) == 0, axis=1)
-    by_chance = tied * np.minimum(4 * finest / _quantiles(change, 0.25)[0], 1)
+    by_chance = tied * np.minimum(4 * finest / quantiles(change, 0.25)[0], 1)
     return 1.0 - (repeat.sum(axis=1) >= np.maximum(3, sample.n / 10) + by_chance)
 
 
@@ -89,7 +90,9 @@ def lack_of_fit(sample: Sample) -> PerCurve:
     between = np.nansum(np.where(seen, means**2, 0), axis=1) / places
     root = np.cbrt(between / (np.nansum((z - means) ** 2, axis=1) / spare) / 1.5)
     a, b = 2 / (9 * places), 2 / (9 * spare)  # Paulson's normal approximation
-    return _tail(np.where(spare > 2.5, ((1 - b) * root - 1 + a) / np.sqrt(a + b * root**2), 0))
+    return normal_tail(
+        np.where(spare > 2.5, ((1 - b) * root - 1 + a) / np.sqrt(a + b * root**2), 0)
+    )
 
 
 def _lag_one(x: Table) -> PerCurve:
@@ -105,12 +108,12 @@ def unseen_noise(sample: Sample) -> PerCurve:
     """The fourth differences of noise change sign four times in five. Those of signal do not."""
     signs = np.sign(_differences(sample, 4))
     pairs = signs[:, 1:] * signs[:, :-1]
-    return _tail((_mean(pairs) - 0.1) * np.sqrt(np.sum(~np.isnan(pairs), axis=1)))
+    return normal_tail((_mean(pairs) - 0.1) * np.sqrt(np.sum(~np.isnan(pairs), axis=1)))
 
 
 def drifts(sample: Sample) -> PerCurve:
     """Residuals that follow each other in time, though not in phase, are alike."""
-    return _tail((_lag_one(sample.residual / sample.noise_sd) - 0.15) * np.sqrt(sample.n))
+    return normal_tail((_lag_one(sample.residual / sample.noise_sd) - 0.15) * np.sqrt(sample.n))
 
 
 def wrong_yerr(sample: Sample, either_way: bool = True) -> PerCurve:
@@ -122,12 +125,12 @@ def wrong_yerr(sample: Sample, either_way: bool = True) -> PerCurve:
         replicates = np.where(tied, np.diff(sample.y, axis=1) / pair_sd, np.nan)
         differences = np.hstack([differences, replicates])
     count = np.sum(~np.isnan(differences), axis=1)
-    log_ratio = np.log(_quantiles(np.abs(differences), 0.5)[0] / 0.6745)
+    log_ratio = np.log(quantiles(np.abs(differences), 0.5)[0] / 0.6745)
     signs = np.sign(differences)
     is_noise = (log_ratio < 0) | (_mean(signs[:, 1:] * signs[:, :-1]) < -0.3)
     # A median's log has an sd of about 1.4/√count. Being a little off does no harm.
     z = (np.abs(log_ratio) - 0.15) * np.sqrt(count) / 1.4
-    return _tail(
+    return normal_tail(
         np.where(is_noise & (log_ratio > (-12 if either_way else 0)) & (count >= 12), z, 0)
     )
 
@@ -139,32 +142,10 @@ def never_negative(sample: Sample) -> PerCurve:
     return np.exp(-np.nansum(np.logaddexp(0, -1.7 * z), axis=1))
 
 
-def _lone_first(sample: Sample) -> PerCurve:
-    """The first point is far from the line through the next four, which lie on it. A curve that
-    truly turns so fast at its end shows some of that in the next points."""
-    t, y, sd = (x[:, :5] for x in (sample.t, sample.y, sample.noise_sd))
-    w = sd[:, 1:] ** -2.0
-    t, y = (x - np.average(x[:, 1:], 1, w, keepdims=True) for x in (t, y))
-    spread = np.sum(w * t[:, 1:] ** 2, axis=1)
-    off = y - t * (np.sum(w * t[:, 1:] * y[:, 1:], axis=1) / spread)[:, None]
-    bend = np.sum(w * off[:, 1:] ** 2, axis=1)
-    z = np.abs(off[:, 0]) / np.sqrt(sd[:, 0] ** 2 + 1 / w.sum(axis=1) + t[:, 0] ** 2 / spread)
-    followed = np.abs(sample.residual[:, 0]) < np.abs(off[:, 0]) / 2
-    followed &= sample.leverage[:, 4] < 0.7
-    near = t[:, 1] - t[:, 0] < (t[:, 4] - t[:, 1]) / 2
-    return np.where(followed & near & (bend < 12) & (sample.n >= 12), z / np.sqrt(1 + bend / 8), 0)
-
-
-def lone_end(sample: Sample) -> PerCurve:
-    # Decays and doses start quickly, and a short curve cannot tell that from an outlier.
-    first, last = _lone_first(sample) * (sample.n >= 24), _lone_first(sample.mirrored())
-    return _tail(np.fmax(first, last) - 4)
-
-
 def skew(sample: Sample) -> PerCurve:
     """Of the bulk of the residuals, from 0 to 1, so that a few outliers on one side count little.
     It is 1 where the data piles up at its limit, as zeros do."""
-    low, middle, high = _quantiles(sample.residual, 0.15, 0.5, 0.85)
-    least, lower, upper, most = _quantiles(sample.y, 0, 0.4, 0.6, 1)
+    low, middle, high = quantiles(sample.residual, 0.15, 0.5, 0.85)
+    least, lower, upper, most = quantiles(sample.y, 0, 0.4, 0.6, 1)
     piled = (least == lower) | (upper == most)
     return np.where(piled, 1, np.abs(high + low - 2 * middle) / (high - low))

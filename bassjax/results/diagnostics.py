@@ -7,14 +7,12 @@ import numpy as np
 
 from bassjax.batch.standardise import is_observation
 from bassjax.model.assembly import model_of
-from bassjax.model.spec import Spec
 from bassjax.results.diagnostic_tests import (
     PerCurve,
     Sample,
     Table,
     drifts,
     lack_of_fit,
-    lone_end,
     never_negative,
     repeated_rows,
     runs_of_residuals,
@@ -22,40 +20,21 @@ from bassjax.results.diagnostic_tests import (
     unseen_noise,
     wrong_yerr,
 )
-from bassjax.results.fits import Group
-from bassjax.results.scales import on_y_scale
+from bassjax.results.fits import Context, Group
+from bassjax.results.lone_points import lone_end, spike
+from bassjax.results.samples import about_the_trend, sample_of
+from bassjax.results.scales import never_positive, on_y_scale
 from bassjax.support.arrays import AnyArray, some_curves, without_repeats
 
 DiagnosticValues = dict[str, PerCurve]
 
 SUSPECT = 0.003
+_FOLLOWS = 0.7
+_OF_PARTS = ("never_positive", "too_many_jumps")
 _POINTS_AT_ONCE = 1 << 18
 _NINES = [10.0**k - last for k in range(2, 10) for last in (1, 0.1, 0.01, 0.001)] + [9.99, 9.999]
 _CODES = np.sort([*_NINES, 32767, 32768, 65535, 2**31 - 1, 2**31])
 _FILL_VALUES_FROM = 9e19  # netCDF's and float32's largest, among others
-
-
-def _sample(group: Group, curves: np.ndarray) -> Sample:
-    rows, points = some_curves((group.rows, group.fitted.points), curves)
-    t, y, mean, noise_sd = (
-        np.asarray(x, float) for x in (rows.t, rows.y, points.mean, points.noise_sd)
-    )
-    seen = is_observation(rows)
-    # In units of the data, so that no square overflows.
-    t, y = np.where(seen, t, np.nan), np.where(seen, y, np.nan)
-    span, unit = (np.fmax.reduce(x, 1) - np.fmin.reduce(x, 1) for x in (t, y))
-    unit = np.where(unit > 0, unit, np.nan)[:, None]
-    table = Sample(
-        t / span[:, None],
-        y / unit,
-        (y - mean) / unit,
-        noise_sd / unit,
-        np.square(points.sd / noise_sd),
-    )
-    if np.all(t[:, 1:] >= t[:, :-1]):
-        return table
-    order = np.argsort(t, axis=1, kind="stable")
-    return Sample._make(np.take_along_axis(x, order, 1) for x in table)
 
 
 def _extremes(x: Table) -> tuple[PerCurve, PerCurve]:
@@ -104,20 +83,29 @@ def _has_ties(t: Table) -> np.ndarray:
     return np.broadcast_to(np.any(steps == 0, axis=1), len(t))
 
 
-def _follows_an_end(group: Group, seen: AnyArray) -> np.ndarray:
-    """The fit's sd at such a point is nearly that of the noise."""
+def _followed(group: Group, seen: AnyArray) -> tuple[np.ndarray, np.ndarray]:
+    """Whether the fit follows an end, and whether any point: its sd is nearly the noise's."""
     rows, points = group.rows, group.fitted.points
     t = np.where(seen, without_repeats(rows.t), np.nan)
     ends = [np.nan_to_num(sign * t, nan=np.inf).argmin(axis=1) for sign in (1, -1)]
     at_ends = np.arange(len(rows.y))[:, None], np.stack(ends, axis=1)
-    return np.any(
-        np.asarray(points.sd)[at_ends] > 0.9 * np.asarray(points.noise_sd)[at_ends], axis=1
-    )
+    share = np.asarray(points.sd) / np.asarray(points.noise_sd)
+    at_an_end = np.any(share[at_ends] > _FOLLOWS, axis=1)
+    share[at_ends] = 0
+    return at_an_end, np.any(share > 0.9, axis=1, where=np.asarray(seen))
 
 
-def run_diagnostics(group: Group, spec: Spec) -> DiagnosticValues:
+def _far_from_fit(group: Group) -> np.ndarray:
+    """A spike swells the noise that it is measured by, so this asks for little."""
+    points, width = group.fitted.points, group.rows.y.shape[1]
+    z = np.abs(np.asarray(group.rows.y) - points.mean) / points.noise_sd
+    return np.fmax.reduce(z, axis=1) > min(4, width**0.5 / 2)
+
+
+def run_diagnostics(group: Group, context: Context) -> DiagnosticValues:
     """For a flat batch on the host. `code` holds the value, and `skew` is NaN unless it matters."""
-    given, group, wanted = group, on_y_scale(group, spec), model_of(spec).checks
+    model = model_of(context.spec)
+    given, group, wanted = group, on_y_scale(group, context.spec), model.checks
     fitted, (count, width) = group.fitted, group.rows.y.shape
     checks, sound = fitted.checks, ~np.isnan(fitted.edf)
     diagnostics: DiagnosticValues = {
@@ -125,12 +113,17 @@ def run_diagnostics(group: Group, spec: Spec) -> DiagnosticValues:
     }
 
     def where(
-        screen: np.ndarray | bool, test: Callable[[Sample], PerCurve], rest: float = 1
+        screen: np.ndarray | bool,
+        test: Callable[[Sample], PerCurve],
+        rest: float = 1,
+        lone: bool = False,
     ) -> PerCurve:
         p_values, curves = np.full(count, float(rest)), np.flatnonzero(screen & sound & (width > 4))
         step = max(1, _POINTS_AT_ONCE // max(width, 1))
         for i in range(0, len(curves), step):
-            p_values[curves[i : i + step]] = test(_sample(group, curves[i : i + step]))
+            some = some_curves(given if lone else group, curves[i : i + step])
+            samples = about_the_trend(some, context) if lone else [sample_of(some)]
+            p_values[curves[i : i + step]] = np.min([test(sample) for sample in samples], axis=0)
         return p_values
 
     with np.errstate(all="ignore"):
@@ -141,7 +134,8 @@ def run_diagnostics(group: Group, spec: Spec) -> DiagnosticValues:
         n = np.sum(seen, axis=1)
         runs = where(diagnostics["correlation"] < SUSPECT, runs_of_residuals)
         noisy = (diagnostics["outliers"] < SUSPECT) | (diagnostics["changing_noise"] < SUSPECT)
-        ends = width > 4 and "lone_end" in wanted and _follows_an_end(group, seen)
+        ends, spiky = _followed(group, seen) if width > 4 else (False, False)
+        spiky |= width > 4 and _far_from_fit(group)
         diagnostics |= {
             "code": np.full(count, np.nan),
             "counts": np.ones(count),
@@ -167,7 +161,14 @@ def run_diagnostics(group: Group, spec: Spec) -> DiagnosticValues:
             "interpolation": where(
                 ("interpolation" in wanted) & (fitted.edf > 0.85 * n), unseen_noise
             ),
-            "lone_end": where(ends, lone_end),
+            "lone_end": where(ends & ("lone_end" in wanted), lone_end, lone=True),
+            "spike": where(spiky & ("spike" in wanted), spike, lone=True),
             "skew": where(noisy, skew, np.nan),
         }
-    return diagnostics
+    flags = {
+        name: x
+        for part in model.parts
+        for name, x in part.faults(given.fitted.mixture.latent).items()
+    }
+    flags["never_positive"] = never_positive(given, context.spec)
+    return diagnostics | {name: 1.0 - (sound & flags.get(name, False)) for name in _OF_PARTS}

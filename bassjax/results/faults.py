@@ -12,6 +12,7 @@ from bassjax.options.advice import MISSING, Advice, Use, Wording, as_keyword
 from bassjax.options.declared import COUNTS
 from bassjax.results.diagnostics import SUSPECT, DiagnosticValues, run_diagnostics
 from bassjax.results.fits import Fits
+from bassjax.results.impossible import impossible_messages
 from bassjax.status import FitWarning, ResidualWarning, Status
 from bassjax.support.arrays import on_host
 
@@ -56,7 +57,6 @@ def _catalogue(spec: Spec, code: str) -> dict[str, Fault]:
     symptoms = (
         "too_smooth",
         "interpolation",
-        "lone_end",
         "outliers",
         "changing_noise",
         "correlation",
@@ -65,7 +65,17 @@ def _catalogue(spec: Spec, code: str) -> dict[str, Fault]:
         "missing_code": Fault(
             f"the value {code} in {{}} looks like a code for missing",
             Advice("if it is one, mark it with {}", Use(MISSING, code)),
-            ("wrong_yerr", *symptoms),
+            ("wrong_yerr", "lone_end", "spike", *symptoms),
+        ),
+        "never_positive": Fault(
+            "y in {} never rises above zero, or only by its noise, so it has no log",
+            Advice("its growth rate is NaN under {}", Use("link", "log")),
+            ("lone_end", "spike", *symptoms),
+        ),
+        "too_many_jumps": Fault(
+            "{} has as many jumps as a fit can hold, so some may be missing",
+            Advice("fit shorter stretches apart"),
+            symptoms,
         ),
         "repeated_rows": Fault(
             "rows of {} are repeated exactly, which hides the noise",
@@ -127,7 +137,7 @@ def _catalogue(spec: Spec, code: str) -> dict[str, Fault]:
 def diagnostics_of(fits: Fits) -> DiagnosticValues:
     """One value for each curve, flat."""
     flat = on_host(fits).flat()
-    return flat.per_curve([run_diagnostics(group, fits.context.spec) for group in flat.groups])
+    return flat.per_curve([run_diagnostics(group, fits.context) for group in flat.groups])
 
 
 def _flagged(p_values: np.ndarray) -> np.ndarray:
@@ -148,6 +158,8 @@ def diagnose(diagnostics: DiagnosticValues, spec: Spec) -> dict[str, np.ndarray]
     explained = {"outliers": skewed, "changing_noise": skewed}
     for name, fault in _catalogue(spec, "").items():
         faults[name] = _flagged(np.where(explained.get(name, False), 1, p_values[name]))
+        if name == "outliers":  # a huge one shows whatever else is wrong
+            faults[name] |= (p_values["spike"] == 0) & ~explained["spike"]
         # What most curves show, the rest have too.
         covered = faults[name] | (2 * faults[name].sum() > faults[name].size)
         explained |= {other: covered | explained.get(other, False) for other in fault.explains}
@@ -170,19 +182,25 @@ def describe(
 def warn_about(fits: Fits, stacklevel: int) -> None:
     """At most one warning for the statuses and one for the faults."""
 
+    def name_of(place: int) -> str:
+        index = tuple(map(int, np.unravel_index(place, fits.shape)))
+        return (
+            repr(fits.names[place]) if fits.names else str(index[0] if len(index) == 1 else index)
+        )
+
     def which(flags: np.ndarray) -> str:
         if flags.size == 1:
             return "the curve"
-        first = np.argwhere(flags.reshape(fits.shape))[:4].tolist()
-        places = [str(p[0] if len(p) == 1 else tuple(p)) for p in first]
-        if fits.names is not None:
-            places = [repr(fits.names[i]) for i in np.flatnonzero(flags)[:4]]
+        places = [name_of(i) for i in np.flatnonzero(flags)[:4].tolist()]
         listed = ", ".join(places[:3]) + (", ..." if len(places) > 3 else "")
         return f"{flags.sum()} of {flags.size} curves ({listed})"
 
     status = fits.status
     if codes := [Status(code) for code in np.unique(status) if code]:
         text = "; ".join(f"{which(status == code)}: {code.message}" for code in codes)
+        if details := impossible_messages(fits, as_keyword):
+            place, message = next(iter(details.items()))
+            text += f". In curve {name_of(place)}, {message}"
         warnings.warn(f"No sound fit for {text}. See result.status.", FitWarning, stacklevel)
     if sentences := describe(diagnostics_of(fits), fits.context.spec, which, as_keyword):
         text = " ".join(f"{x[0].upper()}{x[1:]}." for x in sentences)

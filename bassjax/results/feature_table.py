@@ -9,7 +9,7 @@ from bassjax.posterior.features import EXTREMES
 from bassjax.results.asking import ask
 from bassjax.results.fits import Fits
 from bassjax.results.prediction import tail_of
-from bassjax.results.scales import ScaleName, link_for
+from bassjax.results.scales import ScaleName, link_for, with_a_log
 from bassjax.support.arrays import AnyArray, is_traced, namespace, on_host
 
 _EVEN_POINTS = 256  # join the data's own t, where sharp features can be
@@ -36,7 +36,8 @@ def feature_table(
         first, last = fitted_extent(group.rows, context.spec)
         grid = first + (last - first) * np.linspace(0, 1, _EVEN_POINTS)[1:-1]
         height = heights[fits.ragged.members[i]] if fits.ragged else heights
-        features = ask(context, group, grid, query, height[..., None], tail)
+        asked = with_a_log(group, context.spec) if scale == "link" else group
+        features = ask(context, asked, grid, query, height[..., None], tail)
         table = {}
         for name in (x for x in [*_ORDER, "guessed", "crossing_guessed"] if x in features):
             (estimate, limits, _), columns = features[name], {}

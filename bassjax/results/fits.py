@@ -139,6 +139,8 @@ class Fits:
         )
         if spec.population is not None:
             spec = replace(spec, population=spec.population.shifted(shift))
+        if spec.calendar is not None:
+            spec = replace(spec, calendar=spec.calendar.shifted(shift))
         return replace(fits, context=replace(self.context, spec=spec, axis=TimeAxis()))
 
     def with_axis_labels(self, axis_labels: tuple[str, str]) -> "Fits":
@@ -176,6 +178,8 @@ def concatenate(batches: Sequence[Fits]) -> Fits:
     if len(batches) == 1:
         return batches[0]
     groups, context = tuple(group for fits in batches for group in fits.groups), batches[0].context
+    counts = [[x.harmonics for x in fits.context.spec.seasons] for fits in batches]
+    context = replace(context, spec=context.spec.with_harmonics(np.max(counts, axis=0)))
     shapes = {tuple(x.shape[1:] for x in jax.tree.leaves(group)) for group in groups}
     if len(shapes) == 1 and not any(fits.ragged for fits in batches):
         return Fits((jax.tree.map(lambda *x: np.concatenate(x), *groups),), context, None)

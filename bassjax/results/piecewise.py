@@ -50,7 +50,7 @@ def _through_values(flat: Fits, i: int) -> PPoly:
     if goes_on:
         coefficients[:2, [0, -1]] = 0
     coefficients /= gaps ** np.arange(3, -1, -1)[:, None]
-    beyond = "periodic" if model.closed else goes_on
+    beyond = "periodic" if model.periodic else goes_on
     return PPoly(coefficients, t, beyond)
 
 

@@ -183,7 +183,7 @@ def plot_panels(
     count, (t_label, y_label) = len(titles), fits.context.axis_labels
     t_label += " (s)" * (fits.context.axis.unit == "seconds")
     spec, sizes = fits.context.spec, fits.groups[0].rows.weights
-    t_label += ", folded" * model_of(spec).closed
+    t_label += ", folded" * model_of(spec).periodic
     y_label += f" / {spec.weights_name}" * (
         model_of(spec).likelihood.per_unit_size and sizes is not None
     )

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from numbers import Real
 from statistics import NormalDist
-from typing import NamedTuple, get_args
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -16,12 +16,10 @@ from bassjax.kernels.reductions import AskScatter, AskSlopeChange
 from bassjax.model.assembly import model_of
 from bassjax.model.likelihoods.interface import Predictive
 from bassjax.model.links import Link
-from bassjax.model.spec import PartName
-from bassjax.options.advice import OptionError, Use
 from bassjax.options.settings import is_count
 from bassjax.results.asking import ask, in_pieces
 from bassjax.results.fits import Context, Fits, Group, PerPoint
-from bassjax.results.scales import ScaleName, derivative, link_for, sizes_of
+from bassjax.results.scales import ScaleName, derivative, link_for, sizes_of, with_a_log
 from bassjax.support.arrays import AnyArray, is_traced, key_bits, namespace, on_host
 
 _FEWEST_DRAWS, _MOST_DRAWS = 512, 1 << 15  # for a simultaneous band
@@ -280,12 +278,9 @@ def _new_times(fits: Fits, t_new: Times | None) -> tuple[list[AnyArray], Ragged 
     return [t[members] for members in ragged.members] if ragged else [t], ragged, False
 
 
-def part_of(fits: Fits, part: PartName) -> Fits:
+def part_of(fits: Fits, part: str) -> Fits:
     """For questions about this part alone."""
-    if part not in get_args(PartName):
-        raise ValueError(f"part must be 'whole', 'trend' or 'season', not {part!r}.")
-    if part != "whole" and part not in model_of(fits.context.spec).separable:
-        raise OptionError(f"Only a fit with {{}} has a {part} as a part.", Use("season"))
+    model_of(fits.context.spec).refuse_other_part(part)
     return replace(fits, context=replace(fits.context, spec=replace(fits.context.spec, part=part)))
 
 
@@ -297,5 +292,6 @@ def predict(fits: Fits, t_new: Times | None, deriv: int, scale: ScaleName = "y")
     for group, t in zip(fits.groups, on_host(times), strict=True):
         if is_traced(t) or np.isinf(t).any():
             t = namespace(t).where(namespace(t).isfinite(t), t, np.nan)
-        parts.append(_predict_part(fits.context, on_host(group), t, int(deriv), link))
+        asked = with_a_log(group, fits.context.spec) if deriv and scale == "link" else group
+        parts.append(_predict_part(fits.context, on_host(asked), t, int(deriv), link))
     return Prediction(tuple(parts), replace(fits, ragged=ragged), listed, int(deriv), link)

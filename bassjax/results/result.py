@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 from bassjax.batch.inputs import Times
 from bassjax.inference.convergence import Diagnostics
 from bassjax.kernels.queries import AskLeaveOneOut
-from bassjax.model.spec import PartName
 from bassjax.posterior.checks import Checks
 from bassjax.reading.labels import as_arrays
 from bassjax.results.asking import ask
@@ -199,7 +198,7 @@ class Result:
         deriv: Literal[0, 1, 2] = 0,
         *,
         scale: ScaleName = "y",
-        part: PartName = "whole",
+        part: str = "whole",
     ) -> Prediction:
         """The curve (`deriv=0`), its slope (1) or its second derivative (2) at new points.
 
@@ -207,7 +206,8 @@ class Result:
         Slopes are per unit of t: per day for dates, and per second for durations.
 
         `scale="link"` asks about the log or the logit, whose slope is a growth rate. With a season,
-        `part` may be "trend" or "season". They add up on the link's scale.
+        `part` may be "trend" or "season", or the name of one of several `seasons`. The parts add up
+        on the link's scale.
         """
         return predict(part_of(self._fits, part), t_new, deriv, scale)
 
@@ -223,7 +223,7 @@ class Result:
         crossing: ArrayLike | None = None,
         *,
         scale: ScaleName = "y",
-        part: PartName = "whole",
+        part: str = "whole",
     ) -> dict[str, AnyArray]:
         """A table of each curve's extremes, steepest slopes and area, with credible intervals.
 

@@ -15,10 +15,11 @@ from bassjax.batch.standardise import Rows
 from bassjax.batch.time_axis import TimeAxis
 from bassjax.inference.convergence import Diagnostics
 from bassjax.kernels.fit import Fitted
+from bassjax.model.calendar import Calendar
 from bassjax.model.mixture import Mixture
 from bassjax.model.parts import Latent
 from bassjax.model.shared_curves import SharedCurves
-from bassjax.model.spec import Spec
+from bassjax.model.spec import SeasonSpec, Spec
 from bassjax.options.inputs import INPUTS
 from bassjax.options.settings import Compute, Priors
 from bassjax.posterior.checks import Checks
@@ -103,6 +104,15 @@ def _from_format_1(spec: Json) -> Json:
     }
 
 
+def _spec(saved: Json) -> Spec:
+    """A season of format 3 is the default one, with no drift."""
+    seasons = saved.get("seasons", [()] * (saved.get("repeats") == "season"))
+    parts = {"priors": Priors(**saved["priors"]), "seasons": tuple(SeasonSpec(*x) for x in seasons)}
+    if calendar := saved.get("calendar"):
+        parts["calendar"] = Calendar(calendar["epoch"], tuple(map(tuple, calendar["utc_offsets"])))
+    return Spec(**saved | parts)
+
+
 def _unrepeated(x: np.ndarray) -> np.ndarray:
     return x[tuple(slice(1) if stride == 0 else slice(None) for stride in x.strides)]
 
@@ -173,7 +183,7 @@ def _read(arrays: dict[str, np.ndarray], manifest: Json) -> Fits:
     if "lengths" in arrays:
         ragged = Ragged(tuple(arrays[f"{i}/members"] for i in numbers), arrays["lengths"])
     saved = _from_format_1(manifest["spec"]) if manifest["format"] == 1 else manifest["spec"]
-    spec = Spec(**saved | {"priors": Priors(**saved["priors"])})
+    spec = _spec(saved)
     if spec.share:
         members: Json = {
             k: x if x.ndim else x.item() for k, x in _inside(arrays, "population").items()

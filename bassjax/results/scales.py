@@ -14,7 +14,7 @@ from bassjax.model.assembly import model_of
 from bassjax.model.links import Link
 from bassjax.model.spec import Spec
 from bassjax.results.fits import Group
-from bassjax.support.arrays import AnyArray, namespace, on_host
+from bassjax.support.arrays import AnyArray, is_traced, namespace, on_host
 
 ScaleName = Literal["y", "link"]
 
@@ -38,6 +38,26 @@ def on_y_scale(group: Group, spec: Spec) -> Group:
             y=rows.y / namespace(rows).where(rows.weights > 0, rows.weights, np.nan)
         )
     return Group(rows, fitted._replace(points=points), number)
+
+
+def never_positive(group: Group, spec: Spec) -> AnyArray | bool:
+    if (model := model_of(spec)).likelihood.link is None:
+        return False
+    rows, points = on_host((group.rows, group.fitted.points))
+    with np.errstate(all="ignore"):
+        y = namespace(rows).where(is_observation(rows), rows.y, np.nan)
+        return model.likelihood.vanished(y, points.mean, points.noise_sd)
+
+
+def with_a_log(group: Group, spec: Spec) -> Group:
+    """Curves that are never positive have no growth rate, and get NaN."""
+    lost = never_positive(group, spec)
+    if not is_traced(lost) and not np.any(lost):
+        return group
+    xp = namespace(lost, group.rows)
+    return group._replace(
+        rows=group.rows._replace(y=xp.where(xp.expand_dims(lost, -1), np.nan, group.rows.y))
+    )
 
 
 def derivative(

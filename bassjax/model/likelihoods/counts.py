@@ -23,7 +23,7 @@ from bassjax.model.parts import Latent
 from bassjax.model.priors import default_level_log_density, log_gamma, normal_log_density
 from bassjax.model.search_settings import SearchSettings
 from bassjax.model.spec import Spec
-from bassjax.options.advice import Advice, OptionError, Use
+from bassjax.options.advice import MISSING, Advice, Use
 from bassjax.support.arrays import AnyArray, is_traced, masked, namespace, on_host
 
 _NODES = np.polynomial.hermite_e.hermegauss(24)
@@ -56,7 +56,7 @@ class Counts(Linked):
     has_noise_level, per_unit_size = False, True
     skips_checks = (
         *Linked.skips_checks,
-        *("outliers", "changing_noise", "lone_end", "repeated_rows", "lack_of_fit", "wrong_yerr"),
+        *("outliers", "changing_noise", "repeated_rows", "lack_of_fit", "wrong_yerr"),
     )
     remedies: ClassVar[Mapping[str, Advice]] = {
         **Linked.remedies,
@@ -102,18 +102,22 @@ class Counts(Linked):
         return (y < 0) | (y != y.round()) | ((size == 0) & (y > 0))
 
     @staticmethod
-    def refusal(spec: Spec, y: float, size: float) -> ValueError:
+    def refusal(spec: Spec, y: float, size: float) -> Advice:
         sizes = Use(spec.weights_name)
-        if y < 0 or y != round(y):
-            return OptionError(
-                f"{{}} takes counts, which are whole and not negative, but y holds {y:.12g}. For a "
-                "rate or a share, give the count and its {}. For other positive curves, use {}.",
+        found = f"y holds {y:.12g}, but {{}} takes counts, which are whole and not negative"
+        if y != round(y):
+            return Advice(
+                found + ". For a rate or a share, give the count and its {}. For other positive "
+                "curves, use {}",
                 Use("errors", spec.errors),
                 sizes,
                 Use("link", "log"),
             )
+        if y < 0:
+            remedy = ". If it corrects earlier counts, make it missing, with {}"
+            return Advice(found + remedy, Use("errors", spec.errors), Use(MISSING, f"{y:.12g}"))
         rule = "whole numbers, and at least y" if spec.link == "logit" else "above 0 wherever y is"
-        return OptionError(f"{{}} must be {rule}, but a y of {y:.12g} has {size:.12g}.", sizes)
+        return Advice(f"{{}} must be {rule}, but a y of {y:.12g} has {size:.12g}", sizes)
 
     @classmethod
     def interval(

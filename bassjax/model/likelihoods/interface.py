@@ -14,6 +14,7 @@ from bassjax.model.noise.interface import Noise, Tails
 from bassjax.model.parts import Latent, Part
 from bassjax.model.priors import Prior
 from bassjax.model.spec import Spec
+from bassjax.options.advice import Advice, Use
 from bassjax.support.arrays import AnyArray
 
 
@@ -89,9 +90,9 @@ class Likelihood(Part, ABC):
         return None
 
     @staticmethod
-    def refusal(spec: Spec, y: float, size: float) -> ValueError:
-        """The error for an `impossible` value."""
-        return ValueError(f"y holds {y:.12g}, which errors={spec.errors!r} cannot give.")
+    def refusal(spec: Spec, y: float, size: float) -> Advice:
+        """What to say of an `impossible` value."""
+        return Advice(f"y is {y:.12g}, which {{}} cannot give", Use("errors", spec.errors))
 
     @classmethod
     @abstractmethod
@@ -99,6 +100,11 @@ class Likelihood(Part, ABC):
         cls, new: Predictive, tails: type[Tails], tail: float
     ) -> tuple[AnyArray, AnyArray]:
         """The limits for a new observation, with the probability `tail` beyond each."""
+
+    @staticmethod
+    def vanished(y: AnyArray, mean: AnyArray, noise_sd: AnyArray) -> AnyArray | bool:
+        """Which curves have no spline to speak of, given its mean. y is NaN where unobserved."""
+        return False
 
     # For learning what a batch shares. y is per unit of size, where there is one.
 

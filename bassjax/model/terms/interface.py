@@ -1,13 +1,17 @@
 """What a term can add to the spline: columns, a known curve, jumps, or ends that meet."""
 
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
+import jax
+import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
 from bassjax.model.curve import Points, Scalar
+from bassjax.model.links import Link
 from bassjax.model.parts import Latent, Part
-from bassjax.model.shared_curves import SharedCurves
+from bassjax.model.priors import Prior
 from bassjax.model.spec import Spec
 from bassjax.support.arrays import AnyArray
 
@@ -19,6 +23,23 @@ class Regressors(NamedTuple):
     slope: Float[Array, "n columns"]
     curvature: Float[Array, "n columns"]
 
+    @classmethod
+    def of(cls, ahead: Callable[[Scalar], Array], zero: Scalar) -> "Regressors":
+        """From a function that gives their values a step after each point."""
+
+        def with_slope(step: Scalar) -> tuple[Array, Array]:
+            return jax.jvp(ahead, (step,), (jnp.ones_like(step),))
+
+        (value, slope), (_, curvature) = jax.jvp(with_slope, (zero,), (jnp.ones_like(zero),))
+        return cls(value, slope, curvature)
+
+
+class InPart(NamedTuple):
+    """What a term's coefficients add to the part of the curve that is in question."""
+
+    columns: Regressors
+    offset: Regressors  # one column, which is added as it is
+
 
 class Sampling(NamedTuple):
     """Sorted curves in the unit of the caller's t. Each array is (curves or 1, n or 1)."""
@@ -29,14 +50,20 @@ class Sampling(NamedTuple):
     repeat: AnyArray | None  # the length of a period or a season
     centre: AnyArray  # the spline is centre + scale times the standardised one
     scale: AnyArray
-    population: SharedCurves | None
+    spec: Spec
 
 
 class Term(Part):
     belongs_to: ClassVar[str] = "trend"  # the `part` of `predict` that has its columns
-    closes: ClassVar[bool] = False
+    periodic: ClassVar[bool] = False  # answers about the whole curve are about one period
+    closes: ClassVar[bool] = False  # t is folded into it, and the spline's ends meet
+    flattens: ClassVar[bool] = False  # the spline is a constant
     broadcasts: ClassVar[bool] = False  # it takes a last axis of curves as it is, which is faster
     fewest_points: ClassVar[int] = 4  # that a curve needs
+
+    def __init__(self, prior: Prior, link: Link | None) -> None:
+        super().__init__(prior)
+        self.link = link
 
     @staticmethod
     def prepared(sampling: Sampling) -> dict[str, AnyArray]:
@@ -53,6 +80,17 @@ class Term(Part):
 
     def columns(self, latent: Latent) -> Regressors | None:
         return None
+
+    @property
+    def in_question(self) -> bool:
+        return self.spec.part in ("whole", self.belongs_to)
+
+    def in_part(
+        self, latent: Latent, coefficients: Float[Array, " columns"], spline: Regressors
+    ) -> InPart:
+        """Of a term with columns, given their coefficients' mean and the spline's."""
+        columns = jax.tree.map(lambda x: self.in_question * x, self.columns(latent))
+        return InPart(columns, jax.tree.map(jnp.zeros_like, spline))
 
     def known_curve(self, latent: Latent) -> Regressors | None:
         """One that is added as it is. Any further columns are loadings of its error."""

@@ -1,43 +1,39 @@
-"""A pattern that repeats on top of the spline, as a sum of harmonics."""
+"""Patterns that repeat on top of the spline, each with variances that are inferred."""
 
 from dataclasses import replace
+from itertools import accumulate, pairwise
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
-from bassjax.linalg import dense
 from bassjax.model.curve import Scalar
-from bassjax.model.newton import capped
+from bassjax.model.links import Link
 from bassjax.model.parts import Latent, Residuals, Update
+from bassjax.model.priors import Prior
 from bassjax.model.search_settings import SearchSettings
 from bassjax.model.spec import Spec
-from bassjax.model.terms.interface import Regressors, Sampling, Term
-from bassjax.model.terms.phase import turns
+from bassjax.model.terms.interface import InPart, Regressors, Sampling, Term
+from bassjax.model.terms.one_season import OneSeason, columns_of, prefix
+from bassjax.model.terms.phase import clock_time, season_lengths, turns
 from bassjax.options.advice import Use
 from bassjax.support.arrays import AnyArray
 
-HARMONICS = 12
-_ORDERS = np.arange(1, HARMONICS + 1)
-# The prior of the harmonics' log variances, for a curve of sd 1: a common size, a power by which
-# they fall (2 for a step, 4 for a cubic spline, more for most patterns), and a little each.
-PRIOR_MEAN = -2 - 6 * np.log(_ORDERS)
-PRIOR_COVARIANCE = (
-    3**2 + 2**2 * np.outer(np.log(_ORDERS), np.log(_ORDERS)) + 0.8**2 * np.eye(HARMONICS)
-)
-_FIRST = 7 - 2 * np.log(_ORDERS)  # over the noise's. Less would let the trend take the pattern
-_ON_A_LATTICE = 0.9
-
 
 class Season(Term):
-    """Each harmonic has a variance of its own, which is inferred."""
-
     belongs_to = "season"
-    skips_checks = ("lone_end",)
+
+    def __init__(self, prior: Prior, link: Link | None) -> None:
+        super().__init__(prior, link)
+        self._each = [OneSeason(self.spec, self.curve, i) for i in range(len(self.spec.seasons))]
 
     @staticmethod
     def asked_by(spec: Spec) -> Use | None:
-        return Use("season") if spec.repeats == "season" else None
+        if not spec.seasons:
+            return None
+        return Use(str(spec.repeats) if spec.seasons[0].name == "season" else "seasons")
 
     @staticmethod
     def tuned(search: SearchSettings) -> SearchSettings:
@@ -47,57 +43,72 @@ class Season(Term):
 
     @staticmethod
     def prepared(sampling: Sampling) -> dict[str, AnyArray]:
-        t, observed, spacing, length, *_ = sampling
-        assert length is not None
-        phase = 2 * np.pi * turns(t, observed, length)[1]
-        return {"season_phase": phase, "season_length": (length / spacing)[:, 0]}
+        spec, arrays = sampling.spec, {}
+        for i, length in enumerate(season_lengths(spec, sampling.repeat)):
+            time, stretch = clock_time(spec, sampling.t, length, spec.seasons[i].in_months)
+            arrays[f"{prefix(i)}_phase"] = 2 * np.pi * turns(time, sampling.observed, length)[1]
+            arrays[f"{prefix(i)}_length"] = (length / sampling.spacing)[:, 0]
+            if stretch is not None:
+                arrays[f"{prefix(i)}_stretch"] = stretch
+        return arrays
 
     @staticmethod
     def column_count(spec: Spec) -> int:
-        return 2 * HARMONICS
+        return sum(columns_of(spec, i) for i in range(len(spec.seasons)))
 
-    def _like_y(self, values: np.ndarray) -> Array:
-        return jnp.asarray(values, self.curve.y.dtype)
+    def _split(self, values: Array) -> list[Array]:
+        """Of all the columns, by season."""
+        edges = accumulate((columns_of(self.spec, x.number) for x in self._each), initial=0)
+        return [values[start:stop] for start, stop in pairwise(edges)]
 
-    def _resolved(self, phase: Array) -> Array:
-        """Where the points fall on m phases, as months do, a harmonic over m/2 is an alias."""
-        counts = np.arange(1, 2 * HARMONICS)
-        angles, share = phase[:, None] * self._like_y(counts), self.curve.observed / self.curve.n
-        alike = (share @ jnp.cos(angles)) ** 2 + (share @ jnp.sin(angles)) ** 2
-        return jnp.min(jnp.where(alike > _ON_A_LATTICE**2, counts, 2 * HARMONICS)) >= 2 * _ORDERS
+    @property
+    def in_question(self) -> bool:
+        return self.spec.part != "trend"
 
     def start(self) -> Latent:
-        return {
-            "season_log_variance": self._like_y(_FIRST),
-            "season_evidence": self.curve.zeros(),
-        }
+        return {name: x for season in self._each for name, x in season.start().items()}
 
     def columns(self, latent: Latent) -> Regressors:
-        phase, length = self.prepared_array("season_phase"), self.prepared_array("season_length")
-        orders = self._like_y(_ORDERS)
-        sd = jnp.exp(latent["season_log_variance"] / 2) * self._resolved(phase)
-        cos, sin = (sd * wave(phase[:, None] * orders) for wave in (jnp.cos, jnp.sin))
-        speed = jnp.tile(2 * np.pi * orders / length, 2)
-        value, slope = jnp.hstack([cos, sin]), speed * jnp.hstack([-sin, cos])
-        return Regressors(value, slope, -(speed**2) * value)
+        def at(step: Array) -> Array:
+            return jnp.hstack([season.columns(latent, step) for season in self._each])
+
+        return Regressors.of(at, self.curve.zeros())
+
+    def in_part(
+        self, latent: Latent, coefficients: Float[Array, " columns"], spline: Regressors
+    ) -> InPart:
+        """Under a link, the trend takes each season's average level on y's scale. That is
+        linearised about the coefficients' mean, so that the parts stay Gaussian."""
+        part, link = self.spec.part, self.link
+
+        def at(step: Array) -> Array:
+            """The columns, and then the offset."""
+            level = spline.value + step * (spline.slope + step / 2 * spline.curvature)
+            columns, offset = [], jnp.zeros_like(level)
+            for season, mean in zip(self._each, self._split(coefficients), strict=True):
+                named, own = part in ("season", season.name), season.columns(latent, step)
+                columns.append(named * own)
+                if link is not None and (named or part == "trend"):
+                    average, rise = season.averaged(latent, step, mean, level, link)
+                    sign, level = -1 if named else 1, level + rise
+                    columns[-1] += sign * average
+                    offset += sign * (rise - (average @ mean)[:, None])
+                elif link is not None:
+                    level += season.averaged(latent, step, mean, level, link)[1]
+            return jnp.hstack([*columns, offset])
+
+        both = Regressors.of(at, self.curve.zeros())
+        return InPart(*(Regressors._make(x[:, s] for x in both) for s in np.s_[:-1, -1:]))
 
     def finest_detail(self) -> Scalar:
-        return self.prepared_array("season_length") / (2 * HARMONICS)
+        return jnp.min(jnp.stack([season.finest_detail for season in self._each]))
 
     def update(self, latent: Latent, residuals: Residuals) -> Update:
-        """A Newton step like that of the field."""
         if residuals.scores is None or residuals.scores.coefficients is None:
             return Update({})
-        squares, dof = (x.reshape(2, -1).sum(axis=0) for x in residuals.scores.coefficients)
-        roughness, dof = squares / residuals.noise, jnp.maximum(dof, 0)
-        precision, curvature = self._like_y(np.linalg.inv(PRIOR_COVARIANCE)), (roughness + dof) / 4
-        log_variance = latent["season_log_variance"]
-        off = log_variance + jnp.log(residuals.noise) - self._like_y(PRIOR_MEAN)
-        factor = dense.factorise(precision + jnp.diag(curvature))
-        step = capped(factor.solve((roughness - dof) / 2 - precision @ off))
-        volume = -(factor.log_det + float(np.linalg.slogdet(PRIOR_COVARIANCE)[1])) / 2
-        evidence = volume - (off + step) @ precision @ (off + step) / 2
-        return Update({"season_log_variance": log_variance + step, "season_evidence": evidence})
+        each = zip(self._each, *map(self._split, residuals.scores.coefficients), strict=True)
+        updates = [season.updated(latent, mean, dof, residuals.noise) for season, mean, dof in each]
+        return Update({name: x for update in updates for name, x in update.items()})
 
     def log_prior(self, latent: Latent) -> Scalar:
-        return latent["season_evidence"]
+        return jax.tree.reduce(jnp.add, [latent[f"{x.prefix}_evidence"] for x in self._each])

@@ -42,7 +42,7 @@ class Shared(Term):
     @staticmethod
     def prepared(sampling: Sampling) -> dict[str, AnyArray]:
         """The splines stay in the population's units, so that curves on one grid share them."""
-        xp, shared = namespace(sampling[:-1]), sampling.population
+        xp, shared = namespace(sampling[:-1]), sampling.spec.population
         assert shared is not None
         centre, unit = shared.value[0].mean(), np.abs(shared.error[0, 0]).mean()
         padding = np.zeros((shared.columns - shared.components, len(shared.t)))

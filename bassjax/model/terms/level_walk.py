@@ -1,0 +1,48 @@
+"""A random walk of the trend's level, as in a structural time series.
+
+Without it, every passing rise would bend the spline, and a forecast would extend that slope.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+
+from bassjax.linalg.loops import totals
+from bassjax.model.curve import Points, Scalar
+from bassjax.model.newton import variance_step
+from bassjax.model.parts import Latent, Residuals, Update
+from bassjax.model.spec import Spec
+from bassjax.model.terms.interface import Term
+from bassjax.options.advice import Use
+
+# Of the log of its variance in a typical gap, over the noise's.
+_PRIOR_MEAN, _PRIOR_SD, _FIRST = -5.0, 3.0, -1.0
+
+
+class LevelWalk(Term):
+    @staticmethod
+    def asked_by(spec: Spec) -> Use | None:
+        return Use("season") if spec.seasons_drift else None
+
+    def start(self) -> Latent:
+        zero = self.curve.zeros()
+        return {"walk_log_variance": zero + _FIRST, "walk_evidence": zero}
+
+    def jump_variance(self, latent: Latent) -> Points:
+        return jnp.exp(latent["walk_log_variance"]) * self.curve.h
+
+    def update(self, latent: Latent, residuals: Residuals) -> Update:
+        if residuals.scores is None:
+            return Update({})
+        (score, curvature), variance = residuals.scores.jumps, self.jump_variance(latent)
+        roughness, dof = totals(variance * score**2 / residuals.noise, variance * curvature)
+        log_variance, evidence = variance_step(
+            latent["walk_log_variance"][None],
+            roughness[None],
+            dof[None],
+            np.array([_PRIOR_MEAN]),
+            np.array([[_PRIOR_SD**2]]),
+        )
+        return Update({"walk_log_variance": log_variance[0], "walk_evidence": evidence})
+
+    def log_prior(self, latent: Latent) -> Scalar:
+        return latent["walk_evidence"]

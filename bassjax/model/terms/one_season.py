@@ -1,0 +1,146 @@
+"""One season's columns: harmonics, and the drift of their sum in size and in shape.
+
+Each column is a profile, which depends on the phase, times an envelope, which changes slowly along
+t. For the size, the profile is the latest estimate of the pattern. For the shape, it is one of the
+first harmonics. The envelopes are a straight line, and the first terms of a random walk's cosine
+series, which keep their last value beyond the data.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from bassjax.model.curve import Curve, Scalar
+from bassjax.model.links import Link
+from bassjax.model.newton import variance_step
+from bassjax.model.parts import Latent
+from bassjax.model.spec import USUAL_HARMONICS, Spec
+from bassjax.model.terms.harmonics import MOST_HARMONICS, own_orders
+from bassjax.model.terms.phase import lattice
+
+Columns = Float[Array, "n columns"]
+UNUSED = -1000.0  # the log variance of a harmonic beyond a curve's own count
+_SIZE_TERMS, _SHAPE_TERMS, _SHAPE_HARMONICS = 5, 3, 2
+# Which variance each column of drift has: steady growth, wandering size, or wandering shape.
+_DRIFT = np.repeat(np.arange(3), [1, _SIZE_TERMS, 2 * _SHAPE_HARMONICS * _SHAPE_TERMS])
+# The prior of their logs, relative to the pattern's, and the first guess, over the noise's.
+_DRIFT_MEAN, _DRIFT_SD, _FIRST_DRIFT = np.array([-7.0, -7.0, -8.0]), 3.0, 2.0
+
+
+def prefix(number: int) -> str:
+    """Of the names of a season's arrays."""
+    return f"season{number + 1}" if number else "season"
+
+
+def columns_of(spec: Spec, number: int) -> int:
+    return 2 * spec.seasons[number].harmonics + spec.seasons_drift * len(_DRIFT)
+
+
+def _harmonic_prior(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Of their log variances, for a curve of sd 1: a common size, a power by which they fall (2 for
+    a step, 4 for a cubic spline, more for most patterns), and a little each."""
+    logs = np.log(np.arange(1, count + 1))
+    each = 0.8 if count <= USUAL_HARMONICS else 2.0
+    return -2 - 6 * logs, 3**2 + 2**2 * np.outer(logs, logs) + each**2 * np.eye(count)
+
+
+class OneSeason:
+    def __init__(self, spec: Spec, curve: Curve, number: int) -> None:
+        self.spec, self.curve, self.number, self.prefix = spec, curve, number, prefix(number)
+        self.name, self.count = spec.seasons[number].name, spec.seasons[number].harmonics
+        arrays = curve.terms or {}
+        self._phase, self._length = (arrays[f"{self.prefix}_{x}"] for x in ("phase", "length"))
+        self._speed = 2 * np.pi * arrays.get(f"{self.prefix}_stretch", 1) / self._length
+        self._orders = np.arange(1, self.count + 1)
+        # Where the points fall on m phases, as months do, a harmonic over m/2 is an alias.
+        self._lattice = jnp.asarray(lattice(self._phase, curve.observed, 2 * self.count + 2))
+        self._resolved = (self._lattice >= 2 * self._orders) & own_orders(spec, number, self.count)
+
+    def _like_y(self, values: np.ndarray) -> Array:
+        return jnp.asarray(values, self.curve.y.dtype)
+
+    @property
+    def finest_detail(self) -> Scalar:
+        return self._length / (2 * max(self.count, USUAL_HARMONICS))
+
+    def _stored(self, log_variance: Array, pattern: Array, drift: Array, evidence: Array) -> Latent:
+        """At one size for all curves, whatever their own counts."""
+        rest = MOST_HARMONICS - self.count
+        log_variance = jnp.pad(log_variance, (0, rest), constant_values=UNUSED)
+        latent = {"log_variance": log_variance, "evidence": evidence}
+        if self.spec.seasons_drift:
+            latent |= {"pattern": jnp.pad(pattern, ((0, 0), (0, rest))), "drift": drift}
+        return {f"{self.prefix}_{name}": x for name, x in latent.items()}
+
+    def start(self) -> Latent:
+        # Smaller variances would let the trend take the pattern.
+        log_variance, zeros = self._like_y(7 - 2 * np.log(self._orders)), self.curve.zeros
+        return self._stored(log_variance, zeros(2, self.count), zeros(3) + _FIRST_DRIFT, zeros())
+
+    def _sd(self, latent: Latent) -> Array:
+        return jnp.exp(latent[f"{self.prefix}_log_variance"][: self.count] / 2) * self._resolved
+
+    def _profiles(self, latent: Latent, phase: Array) -> Columns:
+        angles = phase[:, None] * self._like_y(self._orders)
+        waves = jnp.stack([jnp.cos(angles), jnp.sin(angles)], axis=1)
+        harmonics = (waves * self._sd(latent)).reshape(len(phase), -1)
+        if not self.spec.seasons_drift:
+            return harmonics
+        pattern = latent[f"{self.prefix}_pattern"][:, : self.count]
+        size = jnp.repeat(jnp.sum(waves * pattern, axis=(1, 2))[:, None], 1 + _SIZE_TERMS, axis=1)
+        height = jnp.sqrt(jnp.sum(pattern**2) + jnp.finfo(phase.dtype).tiny)
+        shape = (height * self._resolved * waves)[..., :_SHAPE_HARMONICS].reshape(len(phase), -1)
+        drift = jnp.hstack([size, *[shape] * _SHAPE_TERMS])
+        return jnp.hstack([harmonics, drift * jnp.exp(latent[f"{self.prefix}_drift"] / 2)[_DRIFT]])
+
+    def _envelopes(self, step: Array) -> Columns | float:
+        if not self.spec.seasons_drift:
+            return 1.0
+        place = (self.curve.position + step / self.curve.extent)[:, None]
+        terms = self._like_y(np.arange(_SIZE_TERMS + 1))
+        walk = jnp.cos(np.pi * terms[1:] * jnp.clip(place, 0, 1)) * (2**0.5 / terms[1:])
+        # A change within a season or so would not be one of the pattern.
+        slow = jnp.clip(self.curve.extent / self._length - jnp.maximum(terms, 1) - 0.5, 0, 1)
+        size = jnp.hstack([12**0.5 * (place - 0.5), walk]) * slow
+        shape = jnp.repeat(size[:, 1 : 1 + _SHAPE_TERMS], 2 * _SHAPE_HARMONICS, axis=1)
+        return jnp.hstack([jnp.ones((len(place), 2 * self.count), place.dtype), size, shape])
+
+    def columns(self, latent: Latent, step: Array) -> Columns:
+        """This far after each point."""
+        return self._profiles(latent, self._phase + step * self._speed) * self._envelopes(step)
+
+    def averaged(
+        self, latent: Latent, step: Array, mean: Array, level: Float[Array, "n 1"], link: Link
+    ) -> tuple[Columns, Float[Array, "n 1"]]:
+        """Over the phases, with the pattern as it is at each point: the columns, weighted by their
+        effect on y, and how far the average of y lies above `level` on the link's scale."""
+        places = self._like_y(np.arange(4 * self.count))
+        phases = jnp.where(self._lattice <= 2 * self.count + 1, self._lattice, len(places))
+        profiles = self._profiles(latent, 2 * np.pi * places / phases)
+        envelopes = self._envelopes(step)
+        linear = level + (envelopes * mean) @ profiles.T
+        average, log_effect = link.average(linear, places < phases)
+        weights = jax.nn.softmax(log_effect, axis=1, where=places < phases)
+        return weights @ profiles * envelopes, average[:, None] - level
+
+    def updated(self, latent: Latent, mean: Array, dof: Array, noise: Scalar) -> Latent:
+        """Given the coefficients' means and degrees of freedom."""
+        both, roughness, log_noise = 2 * self.count, mean**2 / noise, jnp.log(noise)
+        log_variance, evidence = variance_step(
+            latent[f"{self.prefix}_log_variance"][: self.count],
+            *(x[:both].reshape(2, -1).sum(axis=0) for x in (roughness, dof)),
+            *_harmonic_prior(self.count),
+            log_noise,
+        )
+        drift = self.curve.zeros(3)
+        if self.spec.seasons_drift:
+            before, belongs = latent[f"{self.prefix}_drift"], self._like_y(np.eye(3)[_DRIFT])
+            scores = (x[both:] @ belongs for x in (roughness, dof))
+            prior = _DRIFT_MEAN, _DRIFT_SD**2 * np.eye(3)
+            drift, more = variance_step(before, *scores, *prior, log_noise)
+            begun = jnp.any(latent[f"{self.prefix}_pattern"] != 0)
+            drift, evidence = jnp.where(begun, drift, before), evidence + more
+        pattern = mean[:both].reshape(2, -1) * self._sd(latent)
+        return self._stored(log_variance, pattern, drift, evidence)

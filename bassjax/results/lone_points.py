@@ -1,0 +1,67 @@
+"""Tests for single points that stand apart: a huge spike, or an end that decides the slope.
+
+Each sets a point against its neighbours and not against the fit, which such a point bends.
+"""
+
+import numpy as np
+
+from bassjax.results.diagnostic_tests import PerCurve, Sample, Table, normal_tail, quantiles
+
+_HUGE = 9.0  # times the size that a tenth of the points exceed, which is 2 sds of Gaussian noise
+_SHOULDER = 0.2  # a true peak lifts its two neighbours by more than this share of its height
+_LINE_POINTS = (4, 8)  # the longer line is surer, where the curve is straight for that far
+_FAR = 4.0  # in sds. A clean curve's last point may be so far off, if it turns there
+
+
+def spike(sample: Sample) -> PerCurve:
+    t, y, curves = sample.t, sample.y, np.arange(len(sample.t))
+    before, after = t[:, 1:-1] - t[:, :-2], t[:, 2:] - t[:, 1:-1]
+    share = np.nan_to_num(before / (before + after), nan=0.5)
+    sd = np.hypot(sample.noise_sd[:, :-2], sample.noise_sd[:, 2:])
+    off = y[:, 1:-1] - (1 - share) * y[:, :-2] - share * y[:, 2:]
+    steps = np.diff(y, axis=1)
+    clear = np.fmax(
+        np.minimum(steps[:, :-1], -steps[:, 1:]), np.minimum(-steps[:, :-1], steps[:, 1:])
+    )
+    clear = np.where(clear > _HUGE * sample.step[:, 1:-1], clear, 0)
+    place = np.nan_to_num(clear / sd).argmax(axis=1)
+    height, rest = clear[curves, place], np.abs(off / sd)
+    rest[np.abs(np.arange(rest.shape[1]) - place[:, None]) <= 1] = np.nan
+    usual, largest = quantiles(rest, 0.9, 1)
+    # Where most values are equal, as zeros are, a spike must dwarf every other.
+    usual = np.where(usual > 1e-6 * largest, usual, largest) * sd[curves, place]
+
+    rises = np.nan_to_num(np.pad(steps, ((0, 0), (1, 1))))
+    shoulders = np.sign(off[curves, place]) * (rises[curves, place] - rises[curves, place + 3])
+    # A peak in a long gap has no neighbours to lift.
+    near = np.minimum(before, after)[curves, place] <= 1.5 * (np.nanmax(t, 1) - t[:, 0]) / sample.n
+    huge = (height > _HUGE * usual) & (shoulders < _SHOULDER * height)
+    return 1.0 - (huge & near & (sample.n >= 12))
+
+
+def _off_line(t: Table, y: Table, sd: Table) -> tuple[PerCurve, PerCurve]:
+    """How far the first point is from the line through the others, and that in sds if they lie on
+    it. A curve that truly turns so fast at its end shows some of that in the next points."""
+    w, spare = sd[:, 1:] ** -2.0, t.shape[1] - 3
+    t, y = (x - np.sum(w * x[:, 1:], 1, keepdims=True) / w.sum(1, keepdims=True) for x in (t, y))
+    spread = np.sum(w * t[:, 1:] ** 2, axis=1)
+    off = y - t * (np.sum(w * t[:, 1:] * y[:, 1:], axis=1) / spread)[:, None]
+    bend = np.sum(w * off[:, 1:] ** 2, axis=1) / spare
+    z = np.abs(off[:, 0]) / np.sqrt(sd[:, 0] ** 2 + 1 / w.sum(axis=1) + t[:, 0] ** 2 / spread)
+    return np.abs(off[:, 0]), np.where(bend < 6, z / np.sqrt(1 + bend / 4), 0)
+
+
+def _lone_first(sample: Sample) -> PerCurve:
+    t, largest = sample.t, np.zeros(len(sample.t))
+    for count in (x for x in _LINE_POINTS if x < t.shape[1]):
+        off, z = _off_line(*(x[:, : count + 1] for x in (t, sample.y, sample.noise_sd)))
+        followed = np.abs(sample.residual[:, 0]) < off / 2
+        largest = np.fmax(largest, np.where(followed & (off > 2 * sample.step[:, 0]), z, 0))
+    near = t[:, 1] - t[:, 0] < (t[:, 4] - t[:, 1]) / 2
+    return np.where(near & (sample.leverage[:, 4] < 0.7) & (sample.n >= 12), largest, 0)
+
+
+def lone_end(sample: Sample) -> PerCurve:
+    # Decays and doses start quickly, and a short curve cannot tell that from an outlier.
+    first, last = _lone_first(sample) * (sample.n >= 24), _lone_first(sample.mirrored())
+    return normal_tail(np.fmax(first - 4, last - _FAR))

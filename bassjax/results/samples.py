@@ -1,0 +1,57 @@
+"""Fitted curves in the form that the diagnostic tests take."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bassjax.batch.standardise import is_observation
+from bassjax.kernels.queries import AskMoments
+from bassjax.model.assembly import model_of
+from bassjax.results.asking import ask
+from bassjax.results.diagnostic_tests import Sample, Table
+from bassjax.results.fits import Context, Group
+from bassjax.results.scales import on_y_scale
+
+
+def _sample(group: Group, mean: Table, unit: Table | float = 1, step: Table | float = 0) -> Sample:
+    """With the residuals put about another mean, and times `unit`."""
+    rows, points, seen = group.rows, group.fitted.points, is_observation(group.rows)
+    t, y, noise_sd = (np.asarray(x, float) for x in (rows.t, rows.y, points.noise_sd))
+    t, residual = np.where(seen, t, np.nan), np.where(seen, y - points.mean, np.nan) * unit
+    y = np.where(seen, y, np.nan) if mean is points.mean else mean + residual
+    # In units of the data, so that no square overflows.
+    span, height = (np.fmax.reduce(x, 1) - np.fmin.reduce(x, 1) for x in (t, y))
+    height = np.where(height > 0, height, np.nan)[:, None]
+    table = Sample(
+        t / span[:, None],
+        y / height,
+        residual / height,
+        noise_sd * unit / height,
+        np.square(points.sd / noise_sd),
+        np.broadcast_to(step * unit / height, y.shape),
+    )
+    if np.all(t[:, 1:] >= t[:, :-1]):
+        return table
+    order = np.argsort(t, axis=1, kind="stable")
+    return Sample._make(np.take_along_axis(x, order, 1) for x in table)
+
+
+def sample_of(group: Group) -> Sample:
+    """Of curves on y's scale."""
+    return _sample(group, group.fitted.points.mean)  # type: ignore[arg-type]
+
+
+def about_the_trend(group: Group, context: Context) -> list[Sample]:
+    """With any seasons taken out. Under a link, on its scale and on y's, since a low count stands
+    out on one and a high count on the other."""
+    spec, model, linear = context.spec, model_of(context.spec), group.fitted.points.mean
+    trend, shown = np.asarray(linear), on_y_scale(group, spec)
+    if model.separable:
+        of_trend = replace(context, spec=replace(spec, part="trend"))
+        trend = np.asarray(ask(of_trend, group, None, AskMoments(0)).points.mean)
+    if (link := model.link) is None:
+        return [_sample(shown, trend)]
+    sizes = 1 if group.rows.weights is None else np.asarray(group.rows.weights)
+    step, unit = model.likelihood.per_unit_size / sizes, 1 / np.asarray(link.slope(linear))
+    on_y = np.asarray(link.inverse(trend)), np.asarray(link.slope(trend)) * unit
+    return [_sample(shown, trend, unit, step), _sample(shown, *on_y, step)]
