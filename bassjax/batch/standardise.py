@@ -272,7 +272,8 @@ def standardise(rows: Rows, spec: Spec, dtype: str) -> tuple[Curve, Scaling]:
         p=values.p,
         n=count[:, 0],
         extent=extent[:, 0],
-        rounding=values.rounding + _LEAST_NOISE[np.dtype(dtype).name] ** 2,
+        rounding=model.rounding(values.rounding, values.y, observed)
+        + _LEAST_NOISE[np.dtype(dtype).name] ** 2,
         log_scale=xp.log(values.unit[:, 0]),
         log_spacing=xp.log(spacing[:, 0]),
         log_weight=values.log_weight[:, 0],

@@ -9,7 +9,7 @@ from bassjax.inference import laplace
 from bassjax.model.curve import Scalar
 from bassjax.model.mixture import Mixture
 from bassjax.model.parts import Alternatives, Latent
-from bassjax.model.problem import Problem
+from bassjax.model.problem import Hyper, Problem
 from bassjax.options.settings import Laplace
 
 # Which of `laplace`'s components each of five equally likely scenarios takes.
@@ -30,11 +30,17 @@ def infer(problem: Problem, settings: Laplace, given: Alternatives) -> tuple[Mix
     # All start from the first one's λ, which takes every wiggle for signal.
     start, tuning = laplace.first_guess(problem), problem.search
 
-    def one(latent: Latent) -> tuple[Mixture, Scalar, Scalar | None]:
-        fit = laplace.infer(problem, settings, start._replace(latent=start.latent | latent))
+    levels = None
+    if given.roughest_start is not None:
+        limits = given.roughest_start + problem.likelihood.screening_shift(start.latent)
+        levels = jnp.minimum(start.level, limits)
+
+    def one(own: tuple[Latent, Scalar | None]) -> tuple[Mixture, Scalar, Scalar | None]:
+        level = start.level if own[1] is None else own[1]
+        fit = laplace.infer(problem, settings, Hyper(level, start.field, start.latent | own[0]))
         return *fit, _variances(problem, fit[0]) if given.caution else None
 
-    fits, log_evidence, variances = lax.map(one, given.latent)
+    fits, log_evidence, variances = lax.map(one, (given.latent, levels))
     log_mass = jnp.nan_to_num(log_evidence + given.log_prior, nan=-jnp.inf)
     log_evidence, posterior, widening = (
         jax.nn.logsumexp(log_mass),

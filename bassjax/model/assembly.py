@@ -126,6 +126,11 @@ class Model:
         counts = np.stack([np.sum(np.asarray(x)[:, 0] > UNUSED / 2, axis=1) for x in logs], axis=1)
         return np.maximum(counts, LADDER[0])  # a failed fit has NaN
 
+    def rounding(self, rounding: AnyArray, y: AnyArray, observed: AnyArray) -> AnyArray:
+        for term in self.terms:
+            rounding = term.rounding(rounding, y, observed)
+        return rounding
+
     @property
     def link(self) -> Link | None:
         """From the part in question to y's scale. One that is added to the spline is a factor
@@ -217,10 +222,12 @@ class Parts(NamedTuple):
             return None
         grids = np.indices([len(choice.log_prior) for choice in choices]).reshape(len(choices), -1)
         pairs = list(zip(choices, grids, strict=True))
+        limits = [x[grid] for choice, grid in pairs if (x := choice.roughest_start) is not None]
         return Alternatives(
             {name: x[grid] for choice, grid in pairs for name, x in choice.latent.items()},
             reduce(jnp.add, (choice.log_prior[grid] for choice, grid in pairs)),
             sum(choice.caution for choice in choices),
+            reduce(jnp.minimum, limits) if limits else None,
         )
 
     def settled(self, latent: Latent, phase: Array, posterior: Array) -> Latent:

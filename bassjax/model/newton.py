@@ -15,6 +15,7 @@ from bassjax.model.curve import Scalar
 from bassjax.model.field import Field, Knots
 
 _sum = partial(jnp.sum, axis=0)
+_VANISHED, _VAGUE_SD = -40.0, 3.0  # of a log variance
 
 
 class NewtonStep(NamedTuple):
@@ -62,7 +63,7 @@ def variance_step(
     dof: Array,
     prior_mean: np.ndarray,
     prior_covariance: np.ndarray,
-    log_unit: Scalar | float = 0.0,
+    log_unit: Scalar,
 ) -> tuple[Array, Scalar]:
     """The new log variances, and what they add to the log evidence. The prior is of
     `log_variance` + `log_unit`."""
@@ -73,3 +74,15 @@ def variance_step(
     step = capped(factor.solve((roughness - dof) / 2 - precision @ off))
     volume = -(factor.log_det + float(np.linalg.slogdet(prior_covariance)[1])) / 2
     return log_variance + step, volume - (off + step) @ precision @ (off + step) / 2
+
+
+def sparse_variance_step(
+    log_variance: Array, roughness: Array, dof: Array, pull: Array | float
+) -> tuple[Array, Array]:
+    """The same for a variance that may well be zero. Its log prior falls with the slope `pull`, so
+    it vanishes unless the log likelihood rises faster. The evidence pays for one that stays."""
+    dof = jnp.maximum(dof, 0)
+    curvature = (roughness + dof) / 4
+    step = ((roughness - dof) / 2 - pull) / (curvature + _VAGUE_SD**-2)
+    stepped = jnp.maximum(log_variance + jnp.minimum(step, 2.5), _VANISHED)
+    return stepped, -jnp.log1p(curvature * _VAGUE_SD**2) / 2

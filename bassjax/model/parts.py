@@ -55,6 +55,7 @@ class Alternatives(NamedTuple):
     # Taking signal for noise costs far more than the reverse. So in the curve, though not in its
     # band's width, each loses this many log odds per share of y's variance that it calls noise.
     caution: float = 0.0
+    roughest_start: Float[Array, " count"] | None = None  # a limit on each one's first log rate
 
 
 class Reported(NamedTuple):

@@ -53,6 +53,8 @@ def _correlation(problem: Problem, z: Points, used: Array, leverage: Points, sca
     h = problem.curve.h
     single = (jnp.concatenate([h[:1], h[:-2]]) > 0) & (h[1:] > 0)
     expected = -shared * single * jnp.maximum(1 - 4 * shared**2, 0) / (1 - shared)
+    if problem.spec.seasons:  # whose leverage takes from all frequencies, and not the low ones
+        expected = jnp.zeros_like(expected)
     products, expected, pairs = totals(pair * z[1:] * z[:-1], pair * expected, pair)
     return (products / scale - expected) / jnp.sqrt(pairs + 1)
 

@@ -30,6 +30,7 @@ DiagnosticValues = dict[str, PerCurve]
 
 SUSPECT = 0.003
 _FOLLOWS = 0.7
+_ONE_CYCLE = 1.25
 _OF_PARTS = ("never_positive", "too_many_jumps")
 _POINTS_AT_ONCE = 1 << 18
 _NINES = [10.0**k - last for k in range(2, 10) for last in (1, 0.1, 0.01, 0.001)] + [9.99, 9.999]
@@ -95,6 +96,11 @@ def _followed(group: Group, seen: AnyArray) -> tuple[np.ndarray, np.ndarray]:
     return at_an_end, np.any(share > 0.9, axis=1, where=np.asarray(seen))
 
 
+def _cycles(group: Group, seen: AnyArray) -> PerCurve:
+    t = np.where(seen, without_repeats(group.rows.t), np.nan)
+    return (np.fmax.reduce(t, axis=1) - np.fmin.reduce(t, axis=1)) / group.rows.repeat[:, 0]
+
+
 def _far_from_fit(group: Group) -> np.ndarray:
     """A spike swells the noise that it is measured by, so this asks for little."""
     points, width = group.fitted.points, group.rows.y.shape[1]
@@ -132,6 +138,9 @@ def run_diagnostics(group: Group, context: Context) -> DiagnosticValues:
             without_repeats(is_observation(group.rows)),
         )
         n = np.sum(seen, axis=1)
+        # Neighbours in phase are so in time only within one cycle, which cannot fail to repeat.
+        several = model.closed and width > 0 and _cycles(group, seen) > _ONE_CYCLE
+        diagnostics["correlation"] = np.where(several, 1, diagnostics["correlation"])
         runs = where(diagnostics["correlation"] < SUSPECT, runs_of_residuals)
         noisy = (diagnostics["outliers"] < SUSPECT) | (diagnostics["changing_noise"] < SUSPECT)
         ends, spiky = _followed(group, seen) if width > 4 else (False, False)
@@ -153,7 +162,7 @@ def run_diagnostics(group: Group, context: Context) -> DiagnosticValues:
             "overdispersed": where(
                 "overdispersed" in wanted, partial(wrong_yerr, either_way=False)
             ),
-            "not_repeating": where("not_repeating" in wanted, drifts),
+            "not_repeating": where(several & ("not_repeating" in wanted), drifts),
             "too_smooth": np.minimum(
                 where(tied & ("lack_of_fit" in wanted), lack_of_fit),
                 np.fmax(runs, diagnostics["correlation"]),

@@ -54,6 +54,7 @@ def _remedies(spec: Spec) -> dict[str, Advice]:
 def _catalogue(spec: Spec, code: str) -> dict[str, Fault]:
     """If one problem explains another, only the first is reported, so it comes first here."""
     remedies = _remedies(spec)
+    offered = Use("noise", "correlated") in remedies["correlation"].uses
     symptoms = (
         "too_smooth",
         "interpolation",
@@ -106,7 +107,13 @@ def _catalogue(spec: Spec, code: str) -> dict[str, Fault]:
         ),
         "not_repeating": Fault(
             "the residuals of {} drift along t, so it does not repeat exactly",
-            Advice("check {}, or give it as {} to allow a trend", Use("period"), Use("season")),
+            Advice(
+                "check {}, or give it as {} to allow a trend"
+                + ". If the drift is noise, use {}" * offered,
+                Use("period"),
+                Use("season"),
+                *[Use("noise", "correlated")] * offered,
+            ),
             symptoms,
         ),
         "too_smooth": Fault(

@@ -10,7 +10,8 @@ from bassjax.results.diagnostic_tests import PerCurve, Sample, Table, normal_tai
 _HUGE = 9.0  # times the size that a tenth of the points exceed, which is 2 sds of Gaussian noise
 _SHOULDER = 0.2  # a true peak lifts its two neighbours by more than this share of its height
 _LINE_POINTS = (4, 8)  # the longer line is surer, where the curve is straight for that far
-_FAR = 4.0  # in sds. A clean curve's last point may be so far off, if it turns there
+# What an end's z score is reduced by: where the fit is smooth up to it, and where it is lively.
+_DOUBT = (0.7, 4.0)
 
 
 def spike(sample: Sample) -> PerCurve:
@@ -63,5 +64,7 @@ def _lone_first(sample: Sample) -> PerCurve:
 
 def lone_end(sample: Sample) -> PerCurve:
     # Decays and doses start quickly, and a short curve cannot tell that from an outlier.
-    first, last = _lone_first(sample) * (sample.n >= 24), _lone_first(sample.mirrored())
-    return normal_tail(np.fmax(first - 4, last - _FAR))
+    mirrored = sample.mirrored()
+    first, last = _lone_first(sample) * (sample.n >= 24), _lone_first(mirrored)
+    smooth = (quantiles(sample.leverage, 0.5)[0] < 0.2) & (mirrored.leverage[:, 4] < 0.4)
+    return normal_tail(np.fmax(first - _DOUBT[1], last - np.where(smooth, *_DOUBT)))

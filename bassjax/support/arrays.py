@@ -65,6 +65,14 @@ def running_max(x: AnyArray) -> AnyArray:
     return np.maximum.accumulate(x, axis=1) if isinstance(x, np.ndarray) else lax.cummax(x, axis=1)
 
 
+def changes(x: AnyArray, counted: AnyArray) -> AnyArray:
+    """At each point that is counted, from the one before. Otherwise 0."""
+    xp = namespace(x, counted)
+    latest = running_max(xp.where(counted, np.arange(x.shape[1], dtype=np.int32), -1))
+    before = xp.pad(latest[:, :-1], ((0, 0), (1, 0)), constant_values=-1)
+    return xp.where(counted & (before >= 0), x - take(x, xp.maximum(before, 0)), 0)
+
+
 def masked(x: AnyArray, keep: AnyArray, fill: float) -> AnyArray:
     return x if known_true(keep) else namespace(x, keep).where(keep, x, fill)
 

@@ -11,7 +11,7 @@ class Cycle(Term):
 
     closes = periodic = True
     adds_checks = ("not_repeating",)
-    skips_checks = ("correlation", "lone_end")  # neighbours in phase are not so in time
+    skips_checks = ("lone_end",)
 
     @staticmethod
     def asked_by(spec: Spec) -> Use | None:

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 
 from bassjax.model.spec import USUAL_HARMONICS, Spec
 from bassjax.model.terms.phase import clock_time, lattice, season_lengths, turns
-from bassjax.support.arrays import running_max, some_curves, take, without_repeats
+from bassjax.support.arrays import changes, some_curves, take, without_repeats
 
 Table = Float[np.ndarray, "#curves n"]
 Counts = Int[np.ndarray, " #curves"]
@@ -36,27 +36,20 @@ def _rung(count: np.ndarray) -> Counts:
     return LADDER[np.searchsorted(LADDER[:-1], count)]
 
 
-def _changes(x: Table, observed: Bool[np.ndarray, "#curves n"]) -> Table:
-    """From the observation before. 0 where there is none."""
-    latest = running_max(np.where(observed, np.arange(x.shape[1]), -1))
-    before = np.pad(latest[:, :-1], ((0, 0), (1, 0)), constant_values=-1)
-    return np.where(observed & (before >= 0), x - take(x, np.maximum(before, 0)), 0)
-
-
-def _shown(cycles: Table, changes: Table, most: Counts, own: Bool[np.ndarray, " orders"]) -> Counts:
+def _shown(cycles: Table, rises: Table, most: Counts, own: Bool[np.ndarray, " orders"]) -> Counts:
     """The highest rung whose harmonics have more power than the frequencies between them.
     Differences of y remove the trend, and dividing by the frequency undoes their gain."""
     half_step = np.exp(1j * np.pi * np.nan_to_num(cycles))
-    wave, count = half_step ** (2 * USUAL_HARMONICS), np.full(len(changes), USUAL_HARMONICS)
+    wave, count = half_step ** (2 * USUAL_HARMONICS), np.full(len(rises), USUAL_HARMONICS)
     for low, high in pairwise(LADDER):
         if low < USUAL_HARMONICS or low >= most.max():
             continue
-        power, terms = np.zeros((2, len(changes))), np.zeros(len(most))
+        power, terms = np.zeros((2, len(rises))), np.zeros(len(most))
         for order in range(low + 1, high + 1):
             counted = own[order - 1] & (order <= most)
             for between_or_on in power:
                 wave = wave * half_step
-                between_or_on += counted * np.abs(np.vecdot(wave, changes) / order) ** 2
+                between_or_on += counted * np.abs(np.vecdot(wave, rises) / order) ** 2
             terms += counted
         z = np.log(power[1] / power[0]) * np.sqrt(terms / 2)
         count = np.where(z > _CLEAR, high, count)
@@ -68,7 +61,7 @@ def _counts(spec: Spec, t: Table, y: Table | None, repeat: Table | None) -> np.n
     if not np.all(t[:, 1:] >= t[:, :-1]):
         order = np.argsort(t, axis=1)
         t, observed, y = take(t, order), take(observed, order), y if y is None else take(y, order)
-    gaps = _changes(t, observed)
+    gaps = changes(t, observed)
     ordered, positive = np.sort(gaps, axis=1), np.sum(gaps > 0, axis=1, keepdims=True)
     median_gap, counts = take(ordered, -1 - positive // 2), []
     for i, length in enumerate(season_lengths(spec, repeat)):
@@ -81,7 +74,7 @@ def _counts(spec: Spec, t: Table, y: Table | None, repeat: Table | None) -> np.n
         if y is not None and most.max() > USUAL_HARMONICS:
             cycles = (time - gaps / 2) / length
             own = own_orders(spec, i, MOST_HARMONICS)
-            shown = _shown(cycles, _changes(y, observed), most, own)
+            shown = _shown(cycles, changes(y, observed), most, own)
             # In under two seasons, a periodogram cannot tell a pattern from a trend.
             repeats = gaps.sum(axis=1) >= 1.9 * length[:, 0]
             shown = np.where(repeats, shown, MOST_HARMONICS if spec.flat_terms == 1 else 0)

@@ -71,6 +71,11 @@ class Term(Part):
         that depends on y begins with `y_`, so that curves can still share the others."""
         return {}
 
+    @staticmethod
+    def rounding(rounding: AnyArray, y: AnyArray, observed: AnyArray) -> AnyArray:
+        """Each curve's variance from rounding, where the term explains y's steps otherwise."""
+        return rounding
+
     def prepared_array(self, name: str) -> Array:
         return ((self.curve.terms or {}) | (self.curve.terms_of_y or {}))[name]
 

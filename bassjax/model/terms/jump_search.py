@@ -25,7 +25,9 @@ Gaps = Float[Array, " n"]
 Count = TypeVar("Count", int, Array)
 REACH = 6  # how many gaps to either side a jump's place is in doubt
 SIZE_VARIANCE = 4.0  # of the prior. A step in the middle of a curve is two of its sds high
-_HOPELESS = -7.0  # log odds
+_HOPELESS, _LIKELY = -7.0, -1.0  # log odds
+_CLEAR = 3.5  # sds
+_MEAN_LOG_SQUARE = -1.27  # of a standard normal
 
 
 class JumpPosterior(NamedTuple):
@@ -41,9 +43,18 @@ def _weighed(r: Array, S: Array, noise: Scalar) -> tuple[Array, Array]:
     return (r * size / noise - jnp.log(1 + S * SIZE_VARIANCE / noise)) / 2, size
 
 
-def _slots(gaps: Count) -> Count:
-    """How many jumps a curve may have."""
+def most_jumps(gaps: Count) -> Count:
     return gaps // 12 + 8
+
+
+def clear_steps(rises: Gaps, real: Array, rounding: Scalar) -> Array:
+    """The changes of y that stand far above both their neighbours and the noise. The noise comes
+    from their geometric mean, which a few steps hardly move."""
+    squares = jnp.where(real, rises**2, 0)
+    logs = jnp.sum(jnp.log(squares + 2 * rounding), where=real) / jnp.sum(real, dtype=rises.dtype)
+    padded = jnp.pad(squares, 1)
+    beside = jnp.maximum(padded[:-2], padded[2:])
+    return (squares > _CLEAR**2 * jnp.exp(logs - _MEAN_LOG_SQUARE)) & (squares > 4 * beside)
 
 
 def _outwards(x: Array) -> Array:
@@ -66,9 +77,13 @@ def find_jumps(
     best = lax.reduce_window(free, -jnp.inf, lax.max, (2 * REACH + 1,), (1,), "SAME")
     tried = held | ((free >= best) & (free > _HOPELESS))
 
-    slots, gaps = _slots(n), jnp.arange(n, dtype=jnp.int32)
-    slot = running_total(tried.astype(jnp.int32), schedule) - 1
-    slot = jnp.where(tried & (slot < _slots(jnp.sum(log_share > -jnp.inf))), slot, slots)
+    slots, gaps = most_jumps(n), jnp.arange(n, dtype=jnp.int32)
+    # There may not be room for all, so those that are held come first, and then the likely ones.
+    slot, taken = jnp.full(n, slots, jnp.int32), jnp.zeros((), jnp.int32)
+    for tier in (held, tried & (free > _LIKELY), tried & ~held & (free <= _LIKELY)):
+        so_far = taken + running_total(tier.astype(jnp.int32), schedule)
+        slot, taken = jnp.where(tier, so_far - 1, slot), so_far[-1]
+    slot = jnp.where(slot < most_jumps(jnp.sum(log_share > -jnp.inf)), slot, slots)
     centre = jnp.full(slots, n, jnp.int32).at[slot].set(gaps, mode="drop")
     steps = jnp.arange(-REACH, REACH + 1, dtype=jnp.int32)[:, None]
     window = jnp.clip(centre + steps, 0, n - 1)

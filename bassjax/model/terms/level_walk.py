@@ -4,18 +4,18 @@ Without it, every passing rise would bend the spline, and a forecast would exten
 """
 
 import jax.numpy as jnp
-import numpy as np
 
 from bassjax.linalg.loops import totals
 from bassjax.model.curve import Points, Scalar
-from bassjax.model.newton import variance_step
+from bassjax.model.newton import sparse_variance_step
 from bassjax.model.parts import Latent, Residuals, Update
 from bassjax.model.spec import Spec
 from bassjax.model.terms.interface import Term
 from bassjax.options.advice import Use
 
-# Of the log of its variance in a typical gap, over the noise's.
-_PRIOR_MEAN, _PRIOR_SD, _FIRST = -5.0, 3.0, -1.0
+# How hard the prior pulls its variance to zero, and that variance's first log: in a typical gap,
+# over the noise's.
+_PULL, _FIRST = 1.2, -1.0
 
 
 class LevelWalk(Term):
@@ -35,14 +35,10 @@ class LevelWalk(Term):
             return Update({})
         (score, curvature), variance = residuals.scores.jumps, self.jump_variance(latent)
         roughness, dof = totals(variance * score**2 / residuals.noise, variance * curvature)
-        log_variance, evidence = variance_step(
-            latent["walk_log_variance"][None],
-            roughness[None],
-            dof[None],
-            np.array([_PRIOR_MEAN]),
-            np.array([[_PRIOR_SD**2]]),
+        log_variance, evidence = sparse_variance_step(
+            latent["walk_log_variance"], roughness, dof, _PULL
         )
-        return Update({"walk_log_variance": log_variance[0], "walk_evidence": evidence})
+        return Update({"walk_log_variance": log_variance, "walk_evidence": evidence})
 
     def log_prior(self, latent: Latent) -> Scalar:
         return latent["walk_evidence"]

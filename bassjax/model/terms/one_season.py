@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from bassjax.model.curve import Curve, Scalar
 from bassjax.model.links import Link
-from bassjax.model.newton import variance_step
+from bassjax.model.newton import sparse_variance_step, variance_step
 from bassjax.model.parts import Latent
 from bassjax.model.spec import USUAL_HARMONICS, Spec
 from bassjax.model.terms.harmonics import MOST_HARMONICS, own_orders
@@ -25,8 +25,8 @@ UNUSED = -1000.0  # the log variance of a harmonic beyond a curve's own count
 _SIZE_TERMS, _SHAPE_TERMS, _SHAPE_HARMONICS = 5, 3, 2
 # Which variance each column of drift has: steady growth, wandering size, or wandering shape.
 _DRIFT = np.repeat(np.arange(3), [1, _SIZE_TERMS, 2 * _SHAPE_HARMONICS * _SHAPE_TERMS])
-# The prior of their logs, relative to the pattern's, and the first guess, over the noise's.
-_DRIFT_MEAN, _DRIFT_SD, _FIRST_DRIFT = np.array([-7.0, -7.0, -8.0]), 3.0, 2.0
+# How hard the prior pulls each to zero, and their first log, over the noise's variance.
+_PULLS, _FIRST_DRIFT = np.array([0.7, 0.9, 1.2]), 2.0
 
 
 def prefix(number: int) -> str:
@@ -137,10 +137,9 @@ class OneSeason:
         drift = self.curve.zeros(3)
         if self.spec.seasons_drift:
             before, belongs = latent[f"{self.prefix}_drift"], self._like_y(np.eye(3)[_DRIFT])
-            scores = (x[both:] @ belongs for x in (roughness, dof))
-            prior = _DRIFT_MEAN, _DRIFT_SD**2 * np.eye(3)
-            drift, more = variance_step(before, *scores, *prior, log_noise)
+            roughness, dof = (x[both:] @ belongs for x in (roughness, dof))
+            drift, more = sparse_variance_step(before, roughness, dof, self._like_y(_PULLS))
             begun = jnp.any(latent[f"{self.prefix}_pattern"] != 0)
-            drift, evidence = jnp.where(begun, drift, before), evidence + more
+            drift, evidence = jnp.where(begun, drift, before), evidence + jnp.sum(more)
         pattern = mean[:both].reshape(2, -1) * self._sd(latent)
         return self._stored(log_variance, pattern, drift, evidence)
