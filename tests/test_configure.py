@@ -35,7 +35,12 @@ T, Y = noisy_curve()
         ((T, Y), {"trials": 3}, 'belongs to errors="binomial", not'),
         ((T, Y), {"errors": "binomial", "link": "log"}, "which takes 'logit'"),
         ((T, Y), {"errors": "poisson", "noise": "correlated"}, "negative_binomial"),
-        ((T, Y), {"noise": "correlated", "period": 1}, "is with Gaussian errors, season and jumps"),
+        (
+            (T, Y),
+            {"noise": "correlated", "link": "log"},
+            "Gaussian errors, period, season and jumps",
+        ),
+        ((T, Y), {"noise": "correlated", "period": 1, "jumps": True}, "not all together"),
         ((T, Y), {"jumps": True, "method": "nuts"}, "jumps=True is not .* is with 'laplace'"),
         ((T, Y), {"link": "log", "model": "sde2"}, 'is with model="sde1" or model="oss"'),
         ((T, Y), {"jumps": "yes"}, "True or False"),
@@ -43,7 +48,7 @@ T, Y = noisy_curve()
         ((T, Y), {"period": 0}, "positive length"),
         ((T, Y), {"period": [1, 2]}, "one per curve"),
         ((T, Y), {"season": np.timedelta64(1, "D")}, "plain numbers"),
-        ((T, Y), {"season": "1y"}, "number or a timedelta"),
+        ((T, Y), {"season": "1y"}, "plain numbers"),
     ],
 )
 def test_mistakes_say_what_to_do(arguments, options, message):

@@ -1,4 +1,4 @@
-"""Periods and seasons on the host: their lengths as numbers, and whether the sampling suits them."""
+"""Periods and seasons on the host: lengths as numbers, and whether the sampling suits them."""
 
 import contextlib
 import datetime

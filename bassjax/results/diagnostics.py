@@ -22,7 +22,7 @@ from bassjax.results.diagnostic_tests import (
 )
 from bassjax.results.fits import Context, Group
 from bassjax.results.lone_points import lone_end, spike
-from bassjax.results.samples import about_the_trend, sample_of
+from bassjax.results.samples import sample_of, views_of
 from bassjax.results.scales import never_positive, on_y_scale
 from bassjax.support.arrays import AnyArray, some_curves, without_repeats
 
@@ -128,7 +128,7 @@ def run_diagnostics(group: Group, context: Context) -> DiagnosticValues:
         step = max(1, _POINTS_AT_ONCE // max(width, 1))
         for i in range(0, len(curves), step):
             some = some_curves(given if lone else group, curves[i : i + step])
-            samples = about_the_trend(some, context) if lone else [sample_of(some)]
+            samples = views_of(some, context, test is spike) if lone else [sample_of(some)]
             p_values[curves[i : i + step]] = np.min([test(sample) for sample in samples], axis=0)
         return p_values
 

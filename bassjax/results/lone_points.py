@@ -12,6 +12,7 @@ _SHOULDER = 0.2  # a true peak lifts its two neighbours by more than this share 
 _LINE_POINTS = (4, 8)  # the longer line is surer, where the curve is straight for that far
 # What an end's z score is reduced by: where the fit is smooth up to it, and where it is lively.
 _DOUBT = (0.7, 4.0)
+_GAUSSIAN_FAR = 2.33  # the size that 2% of normal variates exceed
 
 
 def spike(sample: Sample) -> PerCurve:
@@ -67,4 +68,7 @@ def lone_end(sample: Sample) -> PerCurve:
     mirrored = sample.mirrored()
     first, last = _lone_first(sample) * (sample.n >= 24), _lone_first(mirrored)
     smooth = (quantiles(sample.leverage, 0.5)[0] < 0.2) & (mirrored.leverage[:, 4] < 0.4)
+    # Skewed noise has far points everywhere.
+    far = quantiles(np.abs(sample.residual / sample.noise_sd), 0.98)[0]
+    last /= np.fmax(far / _GAUSSIAN_FAR, 1) ** 2
     return normal_tail(np.fmax(first - _DOUBT[1], last - np.where(smooth, *_DOUBT)))

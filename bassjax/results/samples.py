@@ -7,6 +7,7 @@ import numpy as np
 from bassjax.batch.standardise import is_observation
 from bassjax.kernels.queries import AskMoments
 from bassjax.model.assembly import model_of
+from bassjax.model.spec import Spec
 from bassjax.results.asking import ask
 from bassjax.results.diagnostic_tests import Sample, Table
 from bassjax.results.fits import Context, Group
@@ -41,17 +42,31 @@ def sample_of(group: Group) -> Sample:
     return _sample(group, group.fitted.points.mean)  # type: ignore[arg-type]
 
 
-def about_the_trend(group: Group, context: Context) -> list[Sample]:
-    """With any seasons taken out. Under a link, on its scale and on y's, since a low count stands
-    out on one and a high count on the other."""
-    spec, model, linear = context.spec, model_of(context.spec), group.fitted.points.mean
-    trend, shown = np.asarray(linear), on_y_scale(group, spec)
+def _by_phase(group: Group, spec: Spec) -> Group:
+    """With t as the place in the shortest season."""
+    rows = group.rows
+    length = min(x.length or 0 for x in spec.seasons) if rows.repeat is None else rows.repeat
+    return group._replace(rows=rows._replace(t=np.round(rows.t / length % 1, 6)))
+
+
+def views_of(group: Group, context: Context, by_phase: bool) -> list[Sample]:
+    """Those in which a lone point can stand out. Seasons are taken out, or `by_phase` the trend is,
+    since a pattern takes up part of a spike. Under a link, a low count stands out on its scale and
+    a high one on y's."""
+    spec, model = context.spec, model_of(context.spec)
+    trend = linear = np.asarray(group.fitted.points.mean)
+    shown, link = on_y_scale(group, spec), model.link
     if model.separable:
         of_trend = replace(context, spec=replace(spec, part="trend"))
         trend = np.asarray(ask(of_trend, group, None, AskMoments(0)).points.mean)
-    if (link := model.link) is None:
-        return [_sample(shown, trend)]
+    folded = [_by_phase(shown, spec)] if by_phase and model.separable else []
+    if link is None:
+        return [_sample(shown, trend), *(_sample(x, linear - trend) for x in folded)]
     sizes = 1 if group.rows.weights is None else np.asarray(group.rows.weights)
     step, unit = model.likelihood.per_unit_size / sizes, 1 / np.asarray(link.slope(linear))
-    on_y = np.asarray(link.inverse(trend)), np.asarray(link.slope(trend)) * unit
-    return [_sample(shown, trend, unit, step), _sample(shown, *on_y, step)]
+    level, mean = (np.asarray(link.inverse(x)) for x in (trend, linear))
+    return [
+        _sample(shown, trend, unit, step),
+        _sample(shown, level, np.asarray(link.slope(trend)) * unit, step),
+        *(_sample(x, mean / level, 1 / level, step) for x in folded),
+    ]

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from bassjax.batch.standardise import Rows, standardise
-from bassjax.model.spec import Spec
+from bassjax.model.spec import SeasonSpec, Spec
 from bassjax.model.structured import StructuredProblem
 from tests.helpers import in_numpy
 from validation.dense import posterior
@@ -15,7 +15,12 @@ N = 14
 SPECS = {
     "correlated": Spec(noise="correlated"),
     "jumps in a cycle": Spec(jumps=True, repeats="period"),
-    "all that goes with a season": Spec(noise="correlated", jumps=True, repeats="season"),
+    "all that goes with a season": Spec(
+        noise="correlated", jumps=True, repeats="season", seasons=(SeasonSpec(),)
+    ),
+    "a season that drifts": Spec(
+        repeats="season", seasons=(SeasonSpec(harmonics=3),), seasons_drift=True
+    ),
 }
 
 
@@ -32,7 +37,9 @@ def example(spec):
         "time_scale": 1.7,
         "correlated_share": 0.8,
         "jump_variance": 9.0 * (curve.rank == 7),
-        "season_log_variance": -np.arange(12.0),
+        "season_log_variance": -np.arange(84.0),
+        "season_pattern": rng.normal(size=(2, 84)),
+        "season_drift": -np.ones(3),
     }
     hyper = problem.plain_hyper(jnp.array(-1.0))
     latent = {name: jnp.asarray(given.get(name, x)) for name, x in hyper.latent.items()}

@@ -2,6 +2,7 @@ import warnings
 
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
 import bassjax
 from bassjax.datasets import simulate
@@ -123,3 +124,49 @@ def test_faults_have_the_batchs_shape_and_checks_still_unpack_into_three():
     assert len(result.checks) == 3
     ragged = fit([T[:3], T, T[:0]], [y[0, 0, :3], y[1, 0], T[:0]])
     assert ragged.faults["missing_code"].tolist() == [False, True, False]
+
+
+@pytest.mark.parametrize("options", [{}, {"jumps": True}, {"season": 0.125}, {"link": "log"}])
+def test_a_huge_spike_always_warns(options):
+    heights = np.array([0, 30, 100, 1000, -1000, 1e6])[:, None]
+    y = 20 + 3 * WAVE + NOISE[:6] + heights * (np.arange(128) == 40)
+    assert warned_alone(fit(T, y, **options), "outliers").tolist() == [False] + [True] * 5
+
+
+def test_counts_with_a_season_warn_of_a_spike_and_of_a_last_count_that_decides_the_slope():
+    t, rng = np.arange(70.0), np.random.default_rng(0)
+    mean = 200 * np.exp(0.03 * t) * np.where(t % 7 == 2, 0.2, 1)
+    y = rng.negative_binomial(100, 100 / (100 + mean), (8, 70)).astype(float)
+    y[:4, -1], y[4, 30] = np.round(y[:4, -1] * [0, 0.3, 3, 10]), 50 * y[4, 30]
+    result = fit(t, y, errors="negative_binomial", season=7)
+    rate = result.predict(t[-1:], 1, scale="link", part="trend").mean[:, 0]
+    misled = np.abs(rate - 0.03) > 0.1
+    assert misled[:4].sum() >= 2
+    assert (warned_alone(result, "lone_end") == misled).all()
+    assert np.flatnonzero(warned_alone(result, "outliers")).tolist() == [4]
+
+
+def test_one_cycle_is_never_told_that_it_does_not_repeat():
+    y = WAVE + 0.1 * (NOISE + np.roll(NOISE, 1, axis=1))[:8]
+    assert not warned_alone(fit(T, y, period=2 * np.pi / 6), "not_repeating").any()
+
+
+def test_a_curve_that_is_never_positive_has_no_growth_rate():
+    y = np.stack([np.full(128, -0.001), 0.01 * NOISE[0], 0.01 * (np.exp(3 * T) + NOISE[1])])
+    result = fit(T, y, link="log")
+    assert result.faults["never_positive"].tolist() == [True, True, False]
+    assert_allclose(
+        result.predict([0.5], 1, scale="link").mean[:, 0], [np.nan, np.nan, 3], rtol=0.1
+    )
+    assert np.isnan(result.features(scale="link")["max_slope"]).tolist() == [True, True, False]
+
+
+def test_a_negative_count_is_named_and_leaves_the_others_alone():
+    dates, y = np.datetime64("2024-01-01") + np.arange(20), np.full((2, 20), 5)
+    y[1, 4] = -3
+    with pytest.warns(
+        bassjax.FitWarning, match="curve 1, at t = 2024-01-05, .* y holds -3.*missing"
+    ):
+        assert bassjax.fit(dates, y, errors="poisson").status.tolist() == [0, 7]
+    with pytest.raises(ValueError, match="No curve can be fitted: at t = 2024-01-05"):
+        bassjax.fit(dates, y[1], errors="poisson")

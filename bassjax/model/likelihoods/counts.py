@@ -30,6 +30,7 @@ _NODES = np.polynomial.hermite_e.hermegauss(24)
 _BISECTIONS = 32
 _SCREENING_EVENTS = 10.0  # a first fit that spans fewer would follow single events
 _EVENTS_IN_A_POINT = 4.0  # which measure the spline to ±0.5, less than it tends to vary by
+_FEW_EVENTS = 300.0  # in a whole curve. `make bench-kinds` would show it wrong
 
 
 def log_poisson(y: Points, log_mean: Points) -> Points:
@@ -104,7 +105,7 @@ class Counts(Linked):
     @staticmethod
     def refusal(spec: Spec, y: float, size: float) -> Advice:
         sizes = Use(spec.weights_name)
-        found = f"y holds {y:.12g}, but {{}} takes counts, which are whole and not negative"
+        found = f"{{}} takes counts, which are whole and not negative, but y holds {y:.12g}"
         if y != round(y):
             return Advice(
                 found + ". For a rate or a share, give the count and its {}. For other positive "
@@ -214,6 +215,15 @@ class Counts(Linked):
         points = jnp.minimum(information / _EVENTS_IN_A_POINT, n)
         overstated = jnp.maximum(self.curve.log_noise_unit - jnp.log(information / n), 0)
         return default_level_log_density(level + 4 * jnp.log(n / points) - overstated, points)
+
+    def unseen_detail(self) -> Scalar | float:
+        """Up to 2, where events are both sparse and few. A batch that shares does show it."""
+        if self.spec.share:
+            return 1.0
+        information = self.pooled_information()
+        sparse = jnp.maximum(1 - information / (_EVENTS_IN_A_POINT * self.curve.n), 0)
+        some = information / (information + _EVENTS_IN_A_POINT)  # zeros alone hide nothing
+        return 1 + sparse * some / (1 + information / _FEW_EVENTS)
 
     def first_guess(self) -> Points:
         return jnp.log((self.curve.y + self._prior_events * self.curve.n) / self.size)

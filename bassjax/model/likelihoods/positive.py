@@ -42,9 +42,11 @@ class Positive(Linked, Gaussian):
     def vanished(y: AnyArray, mean: AnyArray, noise_sd: AnyArray) -> AnyArray:
         """y is never above zero, or only as noise about zero would be."""
         xp, seen = namespace(y, mean), y == y
-        z = xp.where(seen, y / noise_sd, 0)
+        signs = xp.where(seen, xp.sign(y), 0)
         in_noise = ~xp.any(seen & (mean > xp.log(2 * noise_sd)), axis=-1)
-        return xp.all(z <= 0, axis=-1) | (in_noise & (z.sum(-1) < 3 * xp.sqrt(seen.sum(-1))))
+        return xp.all(signs <= 0, axis=-1) | (
+            in_noise & (signs.sum(-1) < 3 * xp.sqrt(seen.sum(-1)))
+        )
 
     def _least(self) -> Points:
         """Readings at or below 0 show how small a value is lost in the noise."""

@@ -77,7 +77,7 @@ def _counts(spec: Spec, t: Table, y: Table | None, repeat: Table | None) -> np.n
             shown = _shown(cycles, changes(y, observed), most, own)
             # In under two seasons, a periodogram cannot tell a pattern from a trend.
             repeats = gaps.sum(axis=1) >= 1.9 * length[:, 0]
-            shown = np.where(repeats, shown, MOST_HARMONICS if spec.flat_terms == 1 else 0)
+            shown = np.where(repeats, shown, 2 * USUAL_HARMONICS if spec.flat_terms == 1 else 0)
             finest = np.maximum(np.minimum(finest, shown), np.minimum(count, USUAL_HARMONICS))
             finest = np.where(count < USUAL_HARMONICS, count, finest)
         counts.append(finest)

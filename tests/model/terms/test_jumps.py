@@ -40,3 +40,20 @@ def test_where_the_place_is_unseen_the_band_spans_both_levels_and_no_more():
     assert table["t_lower"][np.argmax(table["probability"])] == pytest.approx(0.45, abs=0.01)
     with pytest.raises(ValueError, match="fit with jumps=True"):
         fit(T, y).jumps()
+
+
+def test_many_clear_jumps_are_all_found_and_too_many_are_told():
+    counts = np.array([9, 15, 31])
+    truth = 10 * (np.arange(128) // (128 // (counts[:, None] + 1) + [[1], [0], [0]]) % 2)
+    result = fit(T, truth + NOISE[:3], jumps=True)
+    table = result.jumps()
+    assert np.bincount(table["curve"][table["probability"] > 0.5])[:2].tolist() == [9, 15]
+    assert result.faults["too_many_jumps"].tolist() == [False, False, True]
+
+
+def test_an_exact_step_is_a_jump_but_flicker_is_rounding():
+    y = np.stack([1500 + 600.0 * (T > 0.6), 1500 + 600.0 * (T + 0.2 * NOISE[0] > 0.6)])
+    result = fit(T, y, jumps=True)
+    table = result.jumps()
+    assert_allclose([table["size"][0], table["probability"][0]], [600, 1], rtol=1e-4)
+    assert result.noise_sd[0, 0] < 0.5 < 170 < result.noise_sd[1, 0]
