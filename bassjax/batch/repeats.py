@@ -4,7 +4,7 @@ import contextlib
 import datetime
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from bassjax.options.durations import Duration
 from bassjax.support.arrays import AnyArray, is_traced, namespace
 
 _CURVES_CHECKED = 64
+_UNIT_NAMES = {1.0: " seconds", 60.0: " minutes", 3600.0: " hours", 86_400.0: " days"}
 _EVEN = 1.15  # the median gap over the shortest. Months have 31/28
 _FEWEST_GAPS = 1.8  # of the shortest kind, in a length that can be resolved
 
@@ -27,7 +28,7 @@ class TimeUnit(NamedTuple):
     calendar: Calendar | None = None  # for dates
 
 
-def _duration(given: object, name: str) -> Duration | None:
+def _duration(given: Any, name: str) -> Duration | None:
     """If it is one, and not a number or an array."""
     if isinstance(given, np.timedelta64) and np.datetime_data(given.dtype)[0] in "YM":
         return Duration.of_months(given / np.timedelta64(1, "M"))
@@ -46,7 +47,7 @@ def _duration(given: object, name: str) -> Duration | None:
     return duration
 
 
-def _as_numbers(given: object, name: str, unit: TimeUnit) -> np.ndarray:
+def _as_numbers(given: Any, name: str, unit: TimeUnit) -> np.ndarray:
     def in_unit(seconds: np.ndarray | float) -> np.ndarray:
         if unit.seconds is None:
             raise OptionError(
@@ -61,7 +62,7 @@ def _as_numbers(given: object, name: str, unit: TimeUnit) -> np.ndarray:
         return in_unit(duration.seconds)
     if np.ndim(given) and (items := np.asarray(given)).dtype.kind in "OU":
         each = [np.nan if x is None else _as_numbers(x, name, unit) for x in items.ravel().tolist()]
-        return np.reshape(each, items.shape)
+        return np.array(each).reshape(items.shape)
     values = as_array(given, name)
     if values.dtype.kind != "m":
         return values
@@ -71,7 +72,7 @@ def _as_numbers(given: object, name: str, unit: TimeUnit) -> np.ndarray:
 
 
 def _lengths(
-    given: object, name: str, unit: TimeUnit, batch: tuple[int, ...], whole: bool
+    given: Any, name: str, unit: TimeUnit, batch: tuple[int, ...], whole: bool
 ) -> AnyArray:
     if is_traced(given):
         values = namespace(given).asarray(given, float)
@@ -95,7 +96,7 @@ def _lengths(
 def with_lengths(
     spec: Spec,
     name: str,
-    given: object,
+    given: Any,
     unit: TimeUnit,
     batch: tuple[int, ...],
     whole: bool,
@@ -121,7 +122,7 @@ def with_lengths(
     return replace(spec, seasons=tuple(seasons), calendar=unit.calendar if needed else None), each
 
 
-def _counted(given: object, name: str) -> Duration | None:
+def _counted(given: Any, name: str) -> Duration | None:
     return durations.from_text(given) if isinstance(given, str) else _duration(given, name)
 
 
@@ -147,8 +148,7 @@ def refuse_unresolved(groups: Sequence[Rows], spec: Spec, name: str, unit: TimeU
     pairs = [pair for pair in pairs if np.isfinite(pair).all()]
     if not pairs or any(length >= _FEWEST_GAPS * gap for length, gap in pairs):
         return
-    (length, gap), units = pairs[0], {None: "", 1: " seconds", 3600: " hours", 86_400: " days"}
-    words = units.get(unit.seconds, "")
+    (length, gap), words = pairs[0], _UNIT_NAMES.get(unit.seconds or 0, "")
     remedy = "Give a duration, such as 7d, 1mo or 1y" if unit.seconds else "Give it in t's unit"
     raise OptionError(
         f"{{}} here means {length:g}{words or ' in the unit of t'}, not a number of points. The "

@@ -205,7 +205,7 @@ def infer(
         problem.curve.per_lane(jnp.array(tuning.probabilities)),
         hypers,
         mean(problem.curve.per_lane(log_range)),
-        mean(nodes.inflation) * problem.likelihood.unseen_detail(),
+        mean(nodes.inflation),
     )
     if settings.cross_validate and tuning.cross_validates and not spec.priors.delta:
         mixture = cross_validate.correct(problem, mixture, mean(nodes.noise_variance))

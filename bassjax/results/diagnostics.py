@@ -98,7 +98,9 @@ def _followed(group: Group, seen: AnyArray) -> tuple[np.ndarray, np.ndarray]:
 
 def _cycles(group: Group, seen: AnyArray) -> PerCurve:
     t = np.where(seen, without_repeats(group.rows.t), np.nan)
-    return (np.fmax.reduce(t, axis=1) - np.fmin.reduce(t, axis=1)) / group.rows.repeat[:, 0]
+    return (np.fmax.reduce(t, axis=1) - np.fmin.reduce(t, axis=1)) / np.asarray(group.rows.repeat)[
+        :, 0
+    ]
 
 
 def _far_from_fit(group: Group) -> np.ndarray:
@@ -179,5 +181,5 @@ def run_diagnostics(group: Group, context: Context) -> DiagnosticValues:
         for part in model.parts
         for name, x in part.faults(given.fitted.mixture.latent).items()
     }
-    flags["never_positive"] = never_positive(given, context.spec)
+    flags["never_positive"] = np.asarray(never_positive(given, context.spec))
     return diagnostics | {name: 1.0 - (sound & flags.get(name, False)) for name in _OF_PARTS}

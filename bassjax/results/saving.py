@@ -107,7 +107,10 @@ def _from_format_1(spec: Json) -> Json:
 def _spec(saved: Json) -> Spec:
     """A season of format 3 is the default one, with no drift."""
     seasons = saved.get("seasons", [()] * (saved.get("repeats") == "season"))
-    parts = {"priors": Priors(**saved["priors"]), "seasons": tuple(SeasonSpec(*x) for x in seasons)}
+    parts: Json = {
+        "priors": Priors(**saved["priors"]),
+        "seasons": tuple(SeasonSpec(*x) for x in seasons),
+    }
     if calendar := saved.get("calendar"):
         parts["calendar"] = Calendar(calendar["epoch"], tuple(map(tuple, calendar["utc_offsets"])))
     return Spec(**saved | parts)

@@ -19,7 +19,7 @@ from bassjax.model.curve import Points, Scalar
 from bassjax.model.likelihoods.interface import Predicted, Predictive, Scaled, Unscaled, Working
 from bassjax.model.likelihoods.linked import LEAST_CURVATURE, PRIOR_EVENTS, Expansion, Linked
 from bassjax.model.noise.interface import Tails
-from bassjax.model.parts import Latent
+from bassjax.model.parts import Latent, Residuals, Update
 from bassjax.model.priors import default_level_log_density, log_gamma, normal_log_density
 from bassjax.model.search_settings import SearchSettings
 from bassjax.model.spec import Spec
@@ -216,14 +216,18 @@ class Counts(Linked):
         overstated = jnp.maximum(self.curve.log_noise_unit - jnp.log(information / n), 0)
         return default_level_log_density(level + 4 * jnp.log(n / points) - overstated, points)
 
-    def unseen_detail(self) -> Scalar | float:
-        """Up to 2, where events are both sparse and few. A batch that shares does show it."""
+    def update(self, latent: Latent, residuals: Residuals) -> Update:
+        return super().update(latent, residuals)._replace(inflation=self._unseen_detail())
+
+    def _unseen_detail(self) -> Scalar | float:
+        """A factor of up to 2 on the spline's variance, where events are both sparse and few, for
+        detail that they can neither show nor rule out. A batch that shares does show it."""
         if self.spec.share:
             return 1.0
         information = self.pooled_information()
         sparse = jnp.maximum(1 - information / (_EVENTS_IN_A_POINT * self.curve.n), 0)
         some = information / (information + _EVENTS_IN_A_POINT)  # zeros alone hide nothing
-        return 1 + sparse * some / (1 + information / _FEW_EVENTS)
+        return 1 + 1.2 * sparse * some / (1 + information / _FEW_EVENTS)
 
     def first_guess(self) -> Points:
         return jnp.log((self.curve.y + self._prior_events * self.curve.n) / self.size)

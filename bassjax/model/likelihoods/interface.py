@@ -126,11 +126,6 @@ class Likelihood(Part, ABC):
         """The prior of the log rate's level, which depends on how much an observation tells."""
         return self.prior.level_log_density(level)
 
-    def unseen_detail(self) -> Scalar | float:
-        """A factor on the curve's variance, for detail that such data can neither show nor rule
-        out."""
-        return 1.0
-
     def working(self, latent: Latent) -> Working | None:
         return None
 

@@ -85,10 +85,12 @@ class NegativeBinomial(Counts):
         return slope - (now - mean) / sd**2, curvature + sd**-2
 
     def update(self, latent: Latent, residuals: Residuals) -> Update:
-        moved = super().update(latent, residuals).latent
+        moved, _, inflation = super().update(latent, residuals)
         slope, curvature = self._slope_and_curvature(latent | moved, residuals.leverage)
         stepped = latent["log_dispersion"] + capped(slope / curvature)
-        return Update(moved | {"log_dispersion": jnp.clip(stepped, *_DISPERSION_LIMITS)})
+        return Update(
+            moved | {"log_dispersion": jnp.clip(stepped, *_DISPERSION_LIMITS)}, inflation=inflation
+        )
 
     def log_prior(self, latent: Latent) -> Scalar:
         extra = (1 - 1 / self.inflated(latent, latent["linear"])) * self.curve.observed

@@ -5,15 +5,16 @@ sampling resolves them and its periodogram shows them.
 """
 
 from itertools import pairwise
+from typing import Any, TypeAlias
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from bassjax.model.spec import USUAL_HARMONICS, Spec
 from bassjax.model.terms.phase import clock_time, lattice, season_lengths, turns
-from bassjax.support.arrays import changes, some_curves, take, without_repeats
+from bassjax.support.arrays import AnyArray, changes, some_curves, take, without_repeats
 
-Table = Float[np.ndarray, "#curves n"]
+Table: TypeAlias = Float[Any, "#curves n"]
 Counts = Int[np.ndarray, " #curves"]
 LADDER = np.array([2, 3, 6, USUAL_HARMONICS, 24, 48, 84])  # so that curves share compiled code
 MOST_HARMONICS = int(LADDER[-1])
@@ -32,7 +33,7 @@ def own_orders(spec: Spec, i: int, count: int) -> Bool[np.ndarray, " count"]:
     return own
 
 
-def _rung(count: np.ndarray) -> Counts:
+def _rung(count: AnyArray) -> Counts:
     return LADDER[np.searchsorted(LADDER[:-1], count)]
 
 

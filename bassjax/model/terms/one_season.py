@@ -128,9 +128,11 @@ class OneSeason:
     def updated(self, latent: Latent, mean: Array, dof: Array, noise: Scalar) -> Latent:
         """Given the coefficients' means and degrees of freedom."""
         both, roughness, log_noise = 2 * self.count, mean**2 / noise, jnp.log(noise)
+        squares, dofs = (x[:both].reshape(2, -1).sum(axis=0) for x in (roughness, dof))
         log_variance, evidence = variance_step(
             latent[f"{self.prefix}_log_variance"][: self.count],
-            *(x[:both].reshape(2, -1).sum(axis=0) for x in (roughness, dof)),
+            squares,
+            dofs,
             *_harmonic_prior(self.count),
             log_noise,
         )
