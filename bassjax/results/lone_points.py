@@ -29,9 +29,9 @@ def spike(sample: Sample) -> PerCurve:
     place = np.nan_to_num(clear / sd).argmax(axis=1)
     height, rest = clear[curves, place], np.abs(off / sd)
     rest[np.abs(np.arange(rest.shape[1]) - place[:, None]) <= 1] = np.nan
-    usual, largest = quantiles(rest, 0.9, 1)
-    # Where most values are equal, as zeros are, a spike must dwarf every other.
-    usual = np.where(usual > 1e-6 * largest, usual, largest) * sd[curves, place]
+    # Equal values, such as zeros, say nothing of how far the others stray.
+    equal = np.abs(off) <= np.maximum(sample.step[:, 1:-1] / 4, 1e-12)
+    usual = np.nan_to_num(quantiles(np.where(equal, np.nan, rest), 0.9)[0]) * sd[curves, place]
 
     rises = np.nan_to_num(np.pad(steps, ((0, 0), (1, 1))))
     shoulders = np.sign(off[curves, place]) * (rises[curves, place] - rises[curves, place + 3])
