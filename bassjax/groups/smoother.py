@@ -16,9 +16,10 @@ from bassjax.support.arrays import pad_curves
 
 Table = Float[np.ndarray, "groups t"]
 _QUICK = Laplace(nodes=2, cross_validate=False)
-# The best fit has a bias of the size of its standard error. An interval needs less, so the
-# bandwidth, which goes as the fourth root of λ, is cut to two fifths.
-_UNDERSMOOTHING = 2.5**4
+# The best fit has a bias of the size of its standard error, and an interval needs less. So λ is
+# divided by this much for each replicate, since more of them narrow the band. At most, that cuts
+# the bandwidth, which goes as the fourth root of λ, to two fifths.
+_UNDERSMOOTHING, _MOST_UNDERSMOOTHING = 3.0, 2.5**4
 _CURVES_AT_ONCE = 2048
 _LEAST_NOISE = 1e-6  # over the pooled curve's range
 
@@ -53,6 +54,7 @@ def smoother_for(
     precision: Table,
     noise: Table,
     family: Int[np.ndarray, " groups"],
+    units: Int[np.ndarray, " groups"],
     compute: Compute,
 ) -> Smoother:
     """The pooled values have the variances `noise / precision`.
@@ -73,9 +75,8 @@ def smoother_for(
     own = -np.asarray(fits.groups[0].fitted.points.log_lambda)
     # With too few times for a fit, nothing is smoothed.
     own = np.where(np.isfinite(own), own, np.log(1e4 * len(t) ** 3))
-    shared = (
-        np.add.reduceat(own, np.flatnonzero(np.diff(family, prepend=-1)))
-        / np.bincount(family)[:, None]
-    )
-    rate = np.maximum(_UNDERSMOOTHING * np.exp(shared)[family], np.exp(own))
+    first = np.flatnonzero(np.diff(family, prepend=-1))
+    shared = np.exp(np.add.reduceat(own, first) / np.bincount(family)[:, None])
+    factor = np.minimum(_UNDERSMOOTHING * np.maximum.reduceat(units, first), _MOST_UNDERSMOOTHING)
+    rate = np.maximum((factor[:, None] * shared)[family], np.exp(own))
     return Smoother(np.diff(t, append=t[-1])[:, None] / span, span, rate, precision)

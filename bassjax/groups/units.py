@@ -150,7 +150,9 @@ def unit_curves(
     its_group = design.group_of_unit[np.unique(stratum, return_index=True)[1]]
     family = np.unique(design.within_names, return_inverse=True)[1][its_group]
     noise = _local_mean(scatter, count)
-    smoother = smoother_for(t, data, effective, noise, family, fits.context.compute)
+    smoother = smoother_for(
+        t, data, effective, noise, family, np.bincount(stratum), fits.context.compute
+    )
     smoothed = smoother.applied(credit, stratum) * (in_stratum[stratum] / unit_weight)
     coverage = _coverage(design.group_of_unit, by_unit @ present > 0, unit_weight)
     return UnitCurves(
