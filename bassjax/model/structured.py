@@ -126,8 +126,7 @@ class StructuredProblem(Problem):
     is_markov = takes_excess = False
 
     def rate(self, hyper: Hyper) -> Array:
-        rate = super().rate(hyper)
-        return jnp.zeros_like(rate) if self.model.flat else rate
+        return reduce(lambda rate, term: term.limited(rate), self.terms, super().rate(hyper))
 
     def structure(self, latent: Latent) -> Structure:
         jumps = [x for term in self.terms if (x := term.jump_variance(latent)) is not None]

@@ -1,5 +1,8 @@
 """A curve that repeats exactly."""
 
+import jax.numpy as jnp
+from jax import Array
+
 from bassjax.model.curve import Scalar
 from bassjax.model.spec import Spec
 from bassjax.model.terms.interface import Term
@@ -31,3 +34,6 @@ class NoTrend(Term):
     @staticmethod
     def asked_by(spec: Spec) -> Use | None:
         return Use("period") if spec.repeats == "period" and spec.seasons else None
+
+    def limited(self, rate: Array) -> Array:
+        return jnp.zeros_like(rate)

@@ -57,7 +57,7 @@ class Term(Part):
     belongs_to: ClassVar[str] = "trend"  # the `part` of `predict` that has its columns
     periodic: ClassVar[bool] = False  # answers about the whole curve are about one period
     closes: ClassVar[bool] = False  # t is folded into it, and the spline's ends meet
-    flattens: ClassVar[bool] = False  # the spline is a constant
+    flattens: ClassVar[bool] = False  # the spline starts with a slope of 0
     broadcasts: ClassVar[bool] = False  # it takes a last axis of curves as it is, which is faster
     fewest_points: ClassVar[int] = 4  # that a curve needs
 
@@ -109,6 +109,10 @@ class Term(Part):
     def keeps_spline(self, latent: Latent) -> Array | None:
         """If the term can stand without the spline: whether the spline is there."""
         return None
+
+    def limited(self, rate: Array) -> Array:
+        """The spline's rate in each stage, where the term restricts it."""
+        return rate
 
     def jump_variance(self, latent: Latent) -> Points | None:
         """Of the value's change in each gap, over the noise's."""

@@ -1,9 +1,12 @@
 """A random walk of the trend's level, as in a structural time series.
 
-Without it, every passing rise would bend the spline, and a forecast would extend that slope.
+Without it, every passing rise would bend the spline, and a forecast would extend that slope. For
+the same reason the spline may not grow livelier in the last season, where nothing yet shows
+whether a rise will pass.
 """
 
 import jax.numpy as jnp
+from jax import Array
 
 from bassjax.linalg.loops import totals
 from bassjax.model.curve import Points, Scalar
@@ -11,6 +14,7 @@ from bassjax.model.newton import sparse_variance_step
 from bassjax.model.parts import Latent, Residuals, Update
 from bassjax.model.spec import Spec
 from bassjax.model.terms.interface import Term
+from bassjax.model.terms.one_season import prefix
 from bassjax.options.advice import Use
 
 # How hard the prior pulls its variance to zero, and that variance's first log: in a typical gap,
@@ -26,6 +30,20 @@ class LevelWalk(Term):
     def start(self) -> Latent:
         zero = self.curve.zeros()
         return {"walk_log_variance": zero + _FIRST, "walk_evidence": zero}
+
+    def limited(self, rate: Array) -> Array:
+        """To its earlier mean, or to a bandwidth of half a season. Beyond the data it is free
+        again, so that a lively end still widens the forecast's band."""
+        curve, seasons = self.curve, range(len(self.spec.seasons))
+        length = jnp.min(jnp.stack([self.prepared_array(f"{prefix(i)}_length") for i in seasons]))
+        early = curve.observed & (
+            curve.position < jnp.maximum(1 - length / curve.extent, 0.5) + 1e-4
+        )
+        count, summed = totals(early.astype(rate.dtype), early * rate)
+        most = jnp.maximum(summed / count, (length / 2) ** -4)
+        return jnp.where(
+            (curve.rank >= count) & (curve.rank < curve.n), jnp.minimum(rate, most), rate
+        )
 
     def jump_variance(self, latent: Latent) -> Points:
         return jnp.exp(latent["walk_log_variance"]) * self.curve.h
