@@ -1,7 +1,7 @@
 """A random walk of the trend's level, as in a structural time series.
 
 Without it, every passing rise would bend the spline, and a forecast would extend that slope. For
-the same reason the spline may not grow livelier in the last season, where nothing yet shows
+the same reason it takes more evidence to bend the spline in the last season, where nothing yet shows
 whether a rise will pass.
 """
 
@@ -32,18 +32,17 @@ class LevelWalk(Term):
         return {"walk_log_variance": zero + _FIRST, "walk_evidence": zero}
 
     def limited(self, rate: Array) -> Array:
-        """To its earlier mean, or to a bandwidth of half a season. Beyond the data it is free
-        again, so that a lively end still widens the forecast's band."""
+        """Its log rises half as far beyond its earlier mean, or beyond a bandwidth of a season.
+        After the data it is free again, so that a lively end still widens the forecast's band."""
         curve, seasons = self.curve, range(len(self.spec.seasons))
         length = jnp.min(jnp.stack([self.prepared_array(f"{prefix(i)}_length") for i in seasons]))
         early = curve.observed & (
             curve.position < jnp.maximum(1 - length / curve.extent, 0.5) + 1e-4
         )
-        count, summed = totals(early.astype(rate.dtype), early * rate)
-        most = jnp.maximum(summed / count, (length / 2) ** -4)
-        return jnp.where(
-            (curve.rank >= count) & (curve.rank < curve.n), jnp.minimum(rate, most), rate
-        )
+        log_rate = jnp.log(rate)
+        count, summed = totals(early.astype(rate.dtype), early * log_rate)
+        excess = jnp.maximum(log_rate - jnp.maximum(summed / count, -4 * jnp.log(length)), 0)
+        return rate * jnp.exp(-excess / 2 * ((curve.rank >= count) & (curve.rank < curve.n)))
 
     def jump_variance(self, latent: Latent) -> Points:
         return jnp.exp(latent["walk_log_variance"]) * self.curve.h
