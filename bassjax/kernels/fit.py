@@ -17,7 +17,6 @@ from bassjax.linalg.schedule import Schedule
 from bassjax.model.assembly import model_of
 from bassjax.model.curve import Curve
 from bassjax.model.mixture import Mixture
-from bassjax.model.search_settings import DEFAULT_SEARCH
 from bassjax.model.spec import Spec
 from bassjax.model.structured import problem_class
 from bassjax.posterior.checks import Checks, check_residuals
@@ -67,9 +66,8 @@ class FitKernel(Kernel[FitExtras, Fitted]):
             return Workload(16, 1, work=20)
         model = model_of(self.spec)
         if model.extended:
-            return Workload(memory.EXTENDED_COPIES, broadcasts=model.broadcasts, work=16)
-        plain = model.search.steps == DEFAULT_SEARCH.steps
-        return Workload(broadcasts=not self.method.penalty, work=1 if plain else 4)
+            return Workload(memory.EXTENDED_COPIES, broadcasts=model.broadcasts, work=model.work)
+        return Workload(broadcasts=not self.method.penalty, work=model.work)
 
     def values_held(self, width: int) -> int:
         return memory.of_fit(self.spec, self.method, width)

@@ -81,6 +81,13 @@ class Model:
         return bool(self.terms) or self.pattern.extends_sweeps
 
     @property
+    def work(self) -> float:
+        """About what a point costs, in default fits."""
+        if self.extended:
+            return 64 if self.pattern.extends_sweeps else 16
+        return 1 if self.search.steps == DEFAULT_SEARCH.steps else 4
+
+    @property
     def broadcasts(self) -> bool:
         return all(term.broadcasts for term in self.terms) and not self.pattern.extends_sweeps
 

@@ -98,9 +98,8 @@ def _followed(group: Group, seen: AnyArray) -> tuple[np.ndarray, np.ndarray]:
 
 def _cycles(group: Group, seen: AnyArray) -> PerCurve:
     t = np.where(seen, without_repeats(group.rows.t), np.nan)
-    return (np.fmax.reduce(t, axis=1) - np.fmin.reduce(t, axis=1)) / np.asarray(group.rows.repeat)[
-        :, 0
-    ]
+    span = np.fmax.reduce(t, axis=1) - np.fmin.reduce(t, axis=1)
+    return span / np.asarray(group.rows.repeat)[:, 0]
 
 
 def _far_from_fit(group: Group) -> np.ndarray:

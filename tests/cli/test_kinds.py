@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import polars as pl
 import pytest
@@ -34,7 +36,8 @@ def test_counts_with_a_season_and_a_jump():
     )
     assert jump["size"] == pytest.approx(1, abs=0.15)
     assert cli.run(["predict", "fit", "--part", "season", "--scale", "link", "-o", "part.csv"]) == 0
-    assert_allclose(pl.read_csv("part.csv")["mean"], 0.5 * np.sin(2 * np.pi * DAYS / 7), atol=0.05)
+    factor = np.exp(0.5 * np.sin(2 * np.pi * DAYS / 7))
+    assert_allclose(pl.read_csv("part.csv")["mean"], np.log(factor / factor[:7].mean()), atol=0.05)
 
 
 @pytest.mark.parametrize(
@@ -51,3 +54,14 @@ def test_counts_with_a_season_and_a_jump():
 def test_mistakes_name_their_flags(flags, message, capsys):
     assert cli.run(["fit", "in.csv", *flags.split()]) == BAD_INPUT
     assert message in capsys.readouterr().err
+
+
+def test_a_negative_count_is_named_with_its_date_and_the_flag_that_mends_it(capsys):
+    table = pl.read_csv("in.csv").head(20).drop("people")
+    table.with_columns(revised=table["cases"].clone().scatter(3, -12)).write_csv("in.csv")
+    command = ["fit", "in.csv", "--errors", "poisson", "-o", "out.csv"]
+    for flags, status in [([], [0, 7]), (["--missing", "-12"], [0, 0])]:
+        assert cli.run(command + flags) == 0
+        assert pl.read_csv("out.csv")["status"][[0, -1]].to_list() == status
+    assert re.search(r"'revised', at t = 2024-01-04.*--missing -12", capsys.readouterr().err)
+    assert cli.run([*command, "--y", "revised"]) == BAD_INPUT

@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from dataclasses import make_dataclass
+from dataclasses import make_dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -13,9 +13,9 @@ import bassjax
 from bassjax.configure import configure
 from bassjax.fitting import fit_curves
 from bassjax.model import assembly
+from bassjax.model.likelihoods.counts import Counts
 from bassjax.model.noise import correlated
 from bassjax.model.spec import Spec
-from bassjax.model.terms import season
 from tests.helpers import covers, fit
 from validation import dense
 from validation.kinds import with_memory
@@ -70,7 +70,8 @@ def count_levels(y, errors, unit):
 
 
 @pytest.mark.parametrize("errors", ["poisson", "binomial", "negative_binomial", "gaussian"])
-def test_links(errors):
+def test_links(errors, monkeypatch):
+    monkeypatch.setattr(Counts, "_unseen_detail", lambda _: 1.0)  # which the model lacks
     y, options, log_likelihood, precision = linked(errors, np.random.default_rng(1))
     others = np.arange(-9.0, 1.5) if errors == "negative_binomial" else np.array([-3.0])
     start, unit = np.log(np.abs(y) + 0.5) * (errors != "binomial"), stats.gmean(np.ravel(precision))
@@ -99,15 +100,17 @@ def test_a_cycle():
     assert_near(fit(T, y, model="oss", yerr=1, period=N), *dense.averaged(found, log_prior)[:2])
 
 
-def test_a_season():
+def test_a_fixed_season():
     t, rng, orders = np.arange(40.0), np.random.default_rng(0), np.arange(1, 13)
     angles = 2 * np.pi * t[:, None] / 11.37 * orders
     y = t / 10 + 2 * np.sin(angles[:, 0]) + np.cos(angles[:, 1]) + NOISE
     (levels, log_prior), h = dense.levels(40), np.append(np.ones(39), 0)
-    prior = rng.multivariate_normal(season.PRIOR_MEAN, season.PRIOR_COVARIANCE, 4000)
+    draws = 12_000  # few of them have any weight
+    size, power = rng.normal(-2, 3, (draws, 1)), rng.normal(6, 2, (draws, 1))
+    prior = size - power * np.log(orders) + rng.normal(0, 0.8, (draws, 12))
     found = []
     for log_variance, level in zip(
-        prior, rng.choice(levels, 4000, p=special.softmax(log_prior)), strict=True
+        prior, rng.choice(levels, draws, p=special.softmax(log_prior)), strict=True
     ):
         waves = np.tile(np.sqrt((y.var() + 1) * np.exp(log_variance)), 2) * np.hstack(
             [np.cos(angles), np.sin(angles)]
@@ -115,8 +118,10 @@ def test_a_season():
         found.append(
             dense.posterior(h, h * np.exp(level), y, np.eye(40), 0, np.vstack([waves, 0 * waves]))
         )
-    mean, sd, _ = dense.averaged(found, np.zeros(4000))
-    assert_near(fit(t, y, model="oss", yerr=1, season=11.37), mean, sd, 0.45)
+    mean, sd, _ = dense.averaged(found, np.zeros(draws))
+    setup = configure({"model": "oss", "yerr": 1, "season": 11.37})
+    fixed = setup._replace(spec=replace(setup.spec, seasons_drift=False))
+    assert_near(bassjax.Result(fit_curves(fixed, t, y)), mean, sd, 0.45)
 
 
 def test_correlated_noise():
@@ -186,7 +191,8 @@ def test_a_term_is_one_class_and_combines_with_another(examples, monkeypatch):
     with_option = make_dataclass("Spec", [("alternating", bool, True)], bases=(Spec,), frozen=True)
     t = np.arange(40.0)
     trend, pattern = t / 10 + 3 * (-1) ** t, 2 * np.sin(2 * np.pi * t / 5)
-    setup = configure({"season": 5})._replace(spec=with_option(repeats="season"))
+    setup = configure({"season": 5})
+    setup = setup._replace(spec=with_option(**vars(setup.spec)))
     monkeypatch.setattr(assembly, "TERMS", (examples["Alternating"], *assembly.TERMS))
     result = bassjax.Result(fit_curves(setup, t, trend + pattern + 0.1 * NOISE))
     assert np.abs(result.predict(part="trend").mean - trend).max() < 0.15

@@ -102,12 +102,14 @@ def test_a_table_of_counts_names_its_exposure():
     assert_allclose(fitted["mean"], fit(T, y, **options).mean)
 
 
-@pytest.mark.parametrize("name", ["format-3-counts", "format-3-jumps", "format-4-shared"])
+@pytest.mark.parametrize(
+    "name", ["format-3-counts", "format-3-jumps", "format-4-shared", "format-4-seasons"]
+)
 def test_formats_3_and_4_open_for_good(name):
     """Never write these files or their answers again."""
     answers, result = (
         json.loads((KEPT / f"{name}.json").read_text()),
         bassjax.load(KEPT / f"{name}.bassjax"),
     )
-    prediction = result.predict(answers["t"])
+    prediction = result.predict(np.array(answers["t"], answers.get("dtype")))
     assert_allclose([prediction.mean, prediction.sd], answers["predicted"], rtol=1e-7)

@@ -56,7 +56,9 @@ class Linked(Likelihood):
     skips_checks: ClassVar[tuple[str, ...]] = ("counts", "positive")
     remedies: ClassVar[Mapping[str, Advice]] = {
         "correlation": Advice(
-            "the bands may be too narrow. If the cause repeats, give {}", Use("season")
+            "the bands may be too narrow. If the cause repeats, give it as {}, or as one of {}",
+            Use("season"),
+            Use("seasons"),
         )
     }
 

@@ -68,9 +68,9 @@ def _counts(spec: Spec, t: Table, y: Table | None, repeat: Table | None) -> np.n
     for i, length in enumerate(season_lengths(spec, repeat)):
         time = clock_time(spec, t, length, spec.seasons[i].in_months)[0]
         phase = np.nan_to_num(2 * np.pi * turns(time, observed, length)[1])
-        count = _rung(lattice(phase, observed, 2 * USUAL_HARMONICS) // 2)
-        most = np.nan_to_num(length / median_gap / 2 + 0.01, posinf=0)[:, 0]
-        most = np.minimum(most, MOST_HARMONICS).astype(int) * (count == USUAL_HARMONICS)
+        count = _rung(lattice(np.asarray(phase), observed, 2 * USUAL_HARMONICS) // 2)
+        resolved = np.nan_to_num(np.ravel(length / median_gap) / 2 + 0.01, posinf=0)
+        most = np.minimum(resolved, MOST_HARMONICS).astype(int) * (count == USUAL_HARMONICS)
         finest = np.maximum(_rung(most), count)
         if y is not None and most.max() > USUAL_HARMONICS:
             cycles = (time - gaps / 2) / length

@@ -1,8 +1,8 @@
 """A random walk of the trend's level, as in a structural time series.
 
 Without it, every passing rise would bend the spline, and a forecast would extend that slope. For
-the same reason it takes more evidence to bend the spline in the last season, where nothing yet shows
-whether a rise will pass.
+the same reason it takes more evidence to bend the spline in the last season, where nothing yet
+shows whether a rise will pass.
 """
 
 import jax.numpy as jnp

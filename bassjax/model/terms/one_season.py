@@ -24,7 +24,10 @@ Columns = Float[Array, "n columns"]
 UNUSED = -1000.0  # the log variance of a harmonic beyond a curve's own count
 _SIZE_TERMS, _SHAPE_TERMS, _SHAPE_HARMONICS = 5, 3, 2
 # Which variance each column of drift has: steady growth, wandering size, or wandering shape.
-_DRIFT = np.repeat(np.arange(3), [1, _SIZE_TERMS, 2 * _SHAPE_HARMONICS * _SHAPE_TERMS])
+# JAX fails on a 64-bit index that is kept while its 64-bit mode changes.
+_DRIFT = np.repeat(
+    np.arange(3, dtype=np.int32), [1, _SIZE_TERMS, 2 * _SHAPE_HARMONICS * _SHAPE_TERMS]
+)
 # How hard the prior pulls each to zero, and their first log, over the noise's variance.
 _PULLS, _FIRST_DRIFT = np.array([0.7, 0.9, 1.2]), 2.0
 

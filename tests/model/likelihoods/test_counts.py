@@ -43,11 +43,9 @@ def test_bands_and_intervals_cover(errors, size):
 def test_bands_cover_with_a_few_dozen_events():
     shapes = (kinds.counts(shape, "poisson", 0.2, 60, n=128, seed=3) for shape in kinds.LINEAR)
     t, y, truth = map(np.array, zip(*shapes, strict=True))
-    assert (
-        0.92
-        < covers(fit(t[0], y, errors="poisson").band(), truth.reshape(len(y), -1, 128)).mean()
-        < 0.99
-    )
+    held = covers(fit(t[0], y, errors="poisson").band(), truth.reshape(len(y), -1, 128))
+    assert 0.92 < held.mean() < 0.99
+    assert held.mean(axis=(1, 2)).min() > 0.89
 
 
 def test_zeros_and_separation_give_bands_that_the_data_bounds():

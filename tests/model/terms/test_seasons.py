@@ -154,3 +154,13 @@ def test_under_jit_a_season_gives_the_same(months):
     *_, y, result = months
     mean = jax.jit(lambda y: bassjax.fit(MONTHS[:60], y, season=12).mean)(y[:2, :60])
     assert np.abs((mean - result.mean[:2]) / result.sd[:2]).max() < 0.1
+
+
+@pytest.mark.slow
+def test_a_season_can_be_traced_as_the_64_bit_mode_changes():
+    traces = []  # kept, as a compiled function keeps its own
+    for wide in (True, False):
+        with jax.enable_x64(wide):
+            mean = jax.make_jaxpr(lambda y: bassjax.fit(DAYS[:21], y, season=7).mean)
+            traces.append(mean(NOISE[0, :21]))
+    assert [trace.out_avals[0].dtype for trace in traces] == [np.float64, np.float32]
