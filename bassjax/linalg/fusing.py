@@ -54,13 +54,13 @@ def _through_reductions(*arrays: Array) -> list[Array]:
     for (shape, _), places in by_shape.items():
         if len(places) > 1:
             zeros = [np.zeros((), arrays[i].dtype) for i in places]
-            padding = [(1, 0, 0)] + [(0, 0, 0)] * len(shape)
+            # Flat, or XLA may order each result's axes its own way, and then fail to compile.
             rows = [
-                lax.pad(lax.expand_dims(arrays[i], (0,)), zero, padding)
+                lax.pad(arrays[i].reshape(1, -1), zero, [(1, 0, 0), (0, 0, 0)])
                 for i, zero in zip(places, zeros, strict=True)
             ]
             for i, x in zip(places, lax.reduce(rows, zeros, lambda _, y: y, (0,)), strict=True):
-                results[i] = x
+                results[i] = x.reshape(shape)
     return results
 
 

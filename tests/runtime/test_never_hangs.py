@@ -37,6 +37,7 @@ print(np.isfinite(result.mean).all())
         "dict(noise='correlated', jumps=True, yerr=2)",
         "dict(errors='binomial', trials=30)",
         "dict(errors='poisson')",
+        "dict(jumps=True, model='sde1', settings=None)",
         "dict(model='sde2', knots=3)",
         *(
             pytest.param(x, marks=pytest.mark.exhaustive)
