@@ -21,10 +21,10 @@ from bassjax.results.diagnostic_tests import (
     wrong_yerr,
 )
 from bassjax.results.fits import Context, Group
-from bassjax.results.lone_points import lone_end, spike
+from bassjax.results.lone_points import END_POINTS, lone_end, spike, stands_off
 from bassjax.results.samples import sample_of, views_of
 from bassjax.results.scales import never_positive, on_y_scale
-from bassjax.support.arrays import AnyArray, some_curves, without_repeats
+from bassjax.support.arrays import AnyArray, some_curves, take, without_repeats
 
 DiagnosticValues = dict[str, PerCurve]
 
@@ -84,15 +84,22 @@ def _has_ties(t: Table) -> np.ndarray:
     return np.broadcast_to(np.any(steps == 0, axis=1), len(t))
 
 
-def _followed(group: Group, seen: AnyArray) -> tuple[np.ndarray, np.ndarray]:
-    """Whether the fit follows an end, and whether any point: its sd is nearly the noise's."""
+def _followed(group: Group, seen: AnyArray, as_it_is: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Whether the fit follows an end, and whether any other point: its sd is nearly the noise's.
+    If y is tested `as_it_is`, with no link or season, the end must also stand off its neighbours."""
     rows, points = group.rows, group.fitted.points
-    t = np.where(seen, without_repeats(rows.t), np.nan)
-    ends = [np.nan_to_num(sign * t, nan=np.inf).argmin(axis=1) for sign in (1, -1)]
-    at_ends = np.arange(len(rows.y))[:, None], np.stack(ends, axis=1)
     share = np.asarray(points.sd) / np.asarray(points.noise_sd)
-    at_an_end = np.any(share[at_ends] > _FOLLOWS, axis=1)
-    share[at_ends] = 0
+    at_an_end, every = np.zeros(len(share), bool), np.arange(len(share))
+    arrays = [np.asarray(x) for x in (rows.t, rows.y, points.noise_sd)]
+    order = np.argsort(without_repeats(arrays[0]), axis=1, kind="stable")
+    for along in (order, order[:, ::-1]):
+        first_seen = np.argsort(~take(seen, along), axis=1, kind="stable")[:, :END_POINTS]
+        inward = np.take_along_axis(along, first_seen, axis=1) + np.zeros_like(every)[:, None]
+        curves = np.flatnonzero(share[every, inward[:, 0]] > _FOLLOWS)
+        if as_it_is:
+            near_end = curves[:, None], inward[curves]
+            curves = curves[stands_off(*(x[near_end].astype(float) for x in arrays))]
+        at_an_end[curves], share[every, inward[:, 0]] = True, 0
     return at_an_end, np.any(share > 0.9, axis=1, where=np.asarray(seen))
 
 
@@ -105,8 +112,9 @@ def _cycles(group: Group, seen: AnyArray) -> PerCurve:
 def _far_from_fit(group: Group) -> np.ndarray:
     """A spike swells the noise that it is measured by, so this asks for little."""
     points, width = group.fitted.points, group.rows.y.shape[1]
-    z = np.abs(np.asarray(group.rows.y) - points.mean) / points.noise_sd
-    return np.fmax.reduce(z, axis=1) > min(4, width**0.5 / 2)
+    z = np.asarray(group.rows.y) - np.asarray(points.mean)
+    z /= np.asarray(points.noise_sd)
+    return np.any(np.abs(z, out=z) > min(4, width**0.5 / 2), axis=1)
 
 
 def run_diagnostics(group: Group, context: Context) -> DiagnosticValues:
@@ -144,7 +152,8 @@ def run_diagnostics(group: Group, context: Context) -> DiagnosticValues:
         diagnostics["correlation"] = np.where(several, 1, diagnostics["correlation"])
         runs = where(diagnostics["correlation"] < SUSPECT, runs_of_residuals)
         noisy = (diagnostics["outliers"] < SUSPECT) | (diagnostics["changing_noise"] < SUSPECT)
-        ends, spiky = _followed(group, seen) if width > 4 else (False, False)
+        as_it_is = model.link is None and not model.separable
+        ends, spiky = _followed(group, seen, as_it_is) if width > 4 else (False, False)
         spiky |= width > 4 and _far_from_fit(group)
         diagnostics |= {
             "code": np.full(count, np.nan),

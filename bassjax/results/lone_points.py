@@ -10,6 +10,8 @@ from bassjax.results.diagnostic_tests import PerCurve, Sample, Table, normal_tai
 _HUGE = 9.0  # times the size that a tenth of the points exceed, which is 2 sds of Gaussian noise
 _SHOULDER = 0.2  # a true peak lifts its two neighbours by more than this share of its height
 _LINE_POINTS = (4, 8)  # the longer line is surer, where the curve is straight for that far
+END_POINTS = _LINE_POINTS[-1] + 1
+_LEAST_SUSPECT = 3.0  # no smaller z score can end in a warning
 # What an end's z score is reduced by: where the fit is smooth up to it, and where it is lively.
 _DOUBT = (0.7, 4.0)
 _GAUSSIAN_FAR = 2.33  # the size that 2% of normal variates exceed
@@ -51,6 +53,13 @@ def _off_line(t: Table, y: Table, sd: Table) -> tuple[PerCurve, PerCurve]:
     bend = np.sum(w * off[:, 1:] ** 2, axis=1) / spare
     z = np.abs(off[:, 0]) / np.sqrt(sd[:, 0] ** 2 + 1 / w.sum(axis=1) + t[:, 0] ** 2 / spread)
     return np.abs(off[:, 0]), np.where(bend < 6, z / np.sqrt(1 + bend / 4), 0)
+
+
+def stands_off(t: Table, y: Table, sd: Table) -> np.ndarray:
+    """A screen for `lone_end`, which needs only the `END_POINTS` nearest an end, in any units."""
+    t, y, sd = (t - t[:, :1]) / (t[:, 4:5] - t[:, :1]), y / sd[:, :1], sd / sd[:, :1]
+    scores = [_off_line(*(x[:, : count + 1] for x in (t, y, sd)))[1] for count in _LINE_POINTS]
+    return np.fmax.reduce(scores) > _LEAST_SUSPECT
 
 
 def _lone_first(sample: Sample) -> PerCurve:
