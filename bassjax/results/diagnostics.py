@@ -86,7 +86,7 @@ def _has_ties(t: Table) -> np.ndarray:
 
 def _followed(group: Group, seen: AnyArray, as_it_is: bool) -> tuple[np.ndarray, np.ndarray]:
     """Whether the fit follows an end, and whether any other point: its sd is nearly the noise's.
-    If y is tested `as_it_is`, with no link or season, the end must also stand off its neighbours."""
+    If y is tested `as_it_is`, with no link or season, the end must also stand off the rest."""
     rows, points = group.rows, group.fitted.points
     share = np.asarray(points.sd) / np.asarray(points.noise_sd)
     at_an_end, every = np.zeros(len(share), bool), np.arange(len(share))
