@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from bassjax.batch.standardise import is_observation
-from bassjax.model.assembly import model_of
+from bassjax.model.assembly import Model, model_of
 from bassjax.results.diagnostic_tests import (
     PerCurve,
     Sample,
@@ -84,22 +84,29 @@ def _has_ties(t: Table) -> np.ndarray:
     return np.broadcast_to(np.any(steps == 0, axis=1), len(t))
 
 
-def _followed(group: Group, seen: AnyArray, as_it_is: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Whether the fit follows an end, and whether any other point: its sd is nearly the noise's.
-    If y is tested `as_it_is`, with no link or season, the end must also stand off the rest."""
+def _first_observations(t: AnyArray, seen: AnyArray) -> np.ndarray:
+    """Their places, in the order of t. Ties keep their order, as in a `Sample`."""
+    order = np.argsort(t, axis=1, kind="stable")
+    observed_first = np.argsort(~take(seen, order), axis=1, kind="stable")
+    return np.take_along_axis(order, observed_first[:, :END_POINTS], axis=1)
+
+
+def _followed(group: Group, seen: AnyArray, model: Model) -> tuple[np.ndarray, np.ndarray]:
+    """Whether the fit follows an end, and whether any other point: its sd is nearly the noise's."""
     rows, points = group.rows, group.fitted.points
-    share = np.asarray(points.sd) / np.asarray(points.noise_sd)
-    at_an_end, every = np.zeros(len(share), bool), np.arange(len(share))
-    arrays = [np.asarray(x) for x in (rows.t, rows.y, points.noise_sd)]
-    order = np.argsort(without_repeats(arrays[0]), axis=1, kind="stable")
-    for along in (order, order[:, ::-1]):
-        first_seen = np.argsort(~take(seen, along), axis=1, kind="stable")[:, :END_POINTS]
-        inward = np.take_along_axis(along, first_seen, axis=1) + np.zeros_like(every)[:, None]
+    t, y, noise_sd = (np.asarray(x) for x in (rows.t, rows.y, points.noise_sd))
+    share = np.asarray(points.sd) / noise_sd
+    at_an_end, every = np.zeros(len(y), bool), np.arange(len(y))
+    for sign in (1, -1):
+        inward = _first_observations(sign * without_repeats(t), seen)
+        inward = np.broadcast_to(inward, (len(y), inward.shape[1]))
         curves = np.flatnonzero(share[every, inward[:, 0]] > _FOLLOWS)
-        if as_it_is:
+        # With a link or a season, `lone_end` judges other values than y.
+        if model.link is None and not model.separable:
             near_end = curves[:, None], inward[curves]
-            curves = curves[stands_off(*(x[near_end].astype(float) for x in arrays))]
-        at_an_end[curves], share[every, inward[:, 0]] = True, 0
+            curves = curves[stands_off(*(x[near_end].astype(float) for x in (t, y, noise_sd)))]
+        at_an_end[curves] = True
+        share[every, inward[:, 0]] = 0
     return at_an_end, np.any(share > 0.9, axis=1, where=np.asarray(seen))
 
 
@@ -152,8 +159,7 @@ def run_diagnostics(group: Group, context: Context) -> DiagnosticValues:
         diagnostics["correlation"] = np.where(several, 1, diagnostics["correlation"])
         runs = where(diagnostics["correlation"] < SUSPECT, runs_of_residuals)
         noisy = (diagnostics["outliers"] < SUSPECT) | (diagnostics["changing_noise"] < SUSPECT)
-        as_it_is = model.link is None and not model.separable
-        ends, spiky = _followed(group, seen, as_it_is) if width > 4 else (False, False)
+        ends, spiky = _followed(group, seen, model) if width > 4 else (False, False)
         spiky |= width > 4 and _far_from_fit(group)
         diagnostics |= {
             "code": np.full(count, np.nan),

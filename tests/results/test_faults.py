@@ -170,3 +170,17 @@ def test_a_negative_count_is_named_and_leaves_the_others_alone():
         assert bassjax.fit(dates, y, errors="poisson").status.tolist() == [0, 7]
     with pytest.raises(ValueError, match="No curve can be fitted: at t = 2024-01-05"):
         bassjax.fit(dates, y[1], errors="poisson")
+
+
+def test_the_screen_of_the_ends_hides_no_warning(monkeypatch):
+    rng, t = np.random.default_rng(0), np.r_[0:40, 35:40].astype(float)
+    weights = rng.choice([0.0, 0.05, 1], (200, 45), p=[0.1, 0.2, 0.7])
+    y = np.sin(t / 6) + rng.normal(0, 0.1, weights.shape) / np.sqrt(weights + 0.001)
+    y[:, [0, 39]] += rng.normal(0, 1.5, (200, 2))
+    screened = fit(t, y, weights=weights).faults["lone_end"]
+    monkeypatch.setattr(
+        "bassjax.results.diagnostics.stands_off", lambda t, *_: np.ones(len(t), bool)
+    )
+    unscreened = fit(t, y, weights=weights).faults["lone_end"]
+    assert unscreened.sum() > 20
+    assert screened.tolist() == unscreened.tolist()
