@@ -1,6 +1,7 @@
 """`fit`: the one front door."""
 
 import warnings
+from collections.abc import Mapping
 from typing import Literal
 
 import jax
@@ -19,8 +20,9 @@ from bassjax.options.declared import (
     ModelName,
     NoiseName,
     Seasons,
+    ShapeName,
 )
-from bassjax.options.inputs import INPUTS, PER_POINT
+from bassjax.options.inputs import INPUTS, WEIGHTS
 from bassjax.options.settings import Compute, Laplace, Priors, Sampler
 from bassjax.population.from_batch import with_population
 from bassjax.reading.curves import Curves
@@ -52,6 +54,9 @@ def fit(
     period: Lengths | None = None,
     season: Lengths | None = None,
     seasons: Seasons | None = None,
+    covariates: Mapping[str, Values] | None = None,
+    shape: ShapeName | None = None,
+    quantile: float | None = None,
     share: bool | Population = False,
     df: float | None = None,
     lam: ArrayLike | Literal["gcv"] | None = None,
@@ -91,6 +96,11 @@ def fit(
             t's unit, a duration, a pandas offset, or text such as "7d", "1mo" or "1y".
         season: The same for a pattern that repeats on top of a trend, and may slowly change.
         seasons: Several such patterns, as in `{"week": "7d", "year": "1y"}`.
+        covariates: Values at each point by name, each given as `weights` would be, with a linear
+            effect in each curve. NaN leaves a point out. See `Result.coefficients`.
+        shape: "increasing" or "decreasing", for a curve that cannot fall, or rise.
+        quantile: Between 0 and 1: fit this quantile of y in place of its mean. The noise may have
+            any distribution, and may change along t.
         share: True learns the batch's mean curve and principal components, and fits each curve
             with their help. `result.population` in its place fits further curves with those.
         df: The degrees of freedom of Student errors. By default each curve's own, from 3 to 12.
@@ -112,8 +122,10 @@ def fit(
     if isinstance(t, Curves):
         if y is not None:
             raise TypeError("The curves from read bring their own y. Name the other arguments.")
-        if all(given[name] is None for name in PER_POINT):
-            given |= {name: getattr(t, name) for name in PER_POINT}
+        if all(given[name] is None for name in WEIGHTS):
+            given |= {name: getattr(t, name) for name in WEIGHTS}
+        if covariates is None:
+            given["covariates"] = t.covariates or None
         y, t = t.y, t.t
     if y is None:
         raise TypeError("fit needs t and y, or the curves from bassjax.read.")

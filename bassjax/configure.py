@@ -12,7 +12,7 @@ from bassjax.model.assembly import model_of
 from bassjax.model.spec import PARTS, SeasonSpec, Spec
 from bassjax.options.advice import OptionError, Use
 from bassjax.options.declared import COUNTS, OPTIONS, FitOptions, LinkName, MethodName, completed
-from bassjax.options.inputs import INPUTS, PER_POINT
+from bassjax.options.inputs import INPUTS, WEIGHTS, covariate_names
 from bassjax.options.settings import Compute, Laplace, Priors, Sampler
 from bassjax.options.zones import UtcOffsets
 from bassjax.results.population import Population, link_of
@@ -54,6 +54,11 @@ class Setup(NamedTuple):
         """The name and the value of the period, the season or the seasons, which may be None."""
         several = self.options["seasons"]
         return self.input_at("repeat") if several is None else ("seasons", _by_name(several))
+
+    @property
+    def covariates(self) -> dict[str, Any]:
+        """By name, in the order of the spec."""
+        return {name: self.inputs["covariates"][name] for name in self.spec.covariates}
 
     @property
     def compute(self) -> Compute:
@@ -217,6 +222,9 @@ def _spec(options: FitOptions, arrays: Collection[str]) -> Spec:
         repeats=None if not repeats else "period" if repeats == ["period"] else "season",
         seasons=tuple(seasons),
         seasons_drift=repeats in (["season"], ["seasons"]),
+        covariates=covariate_names(options["covariates"]),
+        shape=options["shape"],
+        quantile=options["quantile"] and float(options["quantile"]),
     )
 
 
@@ -227,6 +235,7 @@ def _limits(spec: Spec) -> list[tuple[Use, tuple[MethodName, ...]]]:
 
 def _refuse_combinations(spec: Spec, has_lam: bool) -> None:
     errors, noise = Use("errors", spec.errors), Use("noise", spec.noise)
+    model_of(spec).refuse_clashes()
     if spec.counts and spec.noise != "constant":
         raise OptionError(
             "{} sets the noise of each count, so it takes no {}. {} allows for more scatter.",
@@ -249,7 +258,8 @@ def _refuse_combinations(spec: Spec, has_lam: bool) -> None:
         raise OptionError("{}, {} and {} are offered in pairs, but not all together.", *uses)
     limited = [use for use, methods in _limits(spec) if methods == ("laplace",)]
     others = {_SDE2: spec.model == "sde2", Use("mesh", "linear"): spec.mesh == "linear"}
-    others |= {Use("priors"): spec.priors != Priors(), Use("lam"): has_lam}
+    others[Use("priors")] = spec.priors != Priors()
+    others[Use("lam")] = has_lam and (spec.quantile is None or model_of(spec).extended)
     if limited and (clash := [use for use, given in others.items() if given]):
         raise OptionError(
             "{} is not offered with {}, but is with {} or {}, the default mesh and priors, and an "
@@ -263,7 +273,7 @@ def _refuse_combinations(spec: Spec, has_lam: bool) -> None:
 
 def _refuse_unoffered(spec: Spec, method: MethodName) -> None:
     limits = [(_SDE2, _SDE2_METHODS)] * (spec.model == "sde2")
-    for use, offered in limits + _limits(spec):
+    for use, offered in sorted(limits + _limits(spec), key=lambda limit: len(limit[1])):
         if method not in offered:
             listed = ", ".join(map(repr, offered))
             raise OptionError(
@@ -295,6 +305,9 @@ def _method(spec: Spec, options: FitOptions) -> Method:
         )
     if isinstance(lam, str):
         OPTIONS["lam"].check("lam", lam)
+        if spec.quantile is not None:
+            text = "{} needs the residuals of a mean. With {}, give a number or leave it out."
+            raise OptionError(text, Use("lam", lam), Use("quantile"))
     needed = settings_class(name)
     settings = options["settings"] or needed()
     if not isinstance(settings, needed):
@@ -312,8 +325,8 @@ def _method(spec: Spec, options: FitOptions) -> Method:
 def configure(given: Mapping[str, object]) -> Setup:
     """What the options and inputs ask for. It raises what `fit` would, without any data: of an
     input, it only matters that it is not None."""
-    options = completed({name: x for name, x in given.items() if name not in PER_POINT})
-    spec = _spec(options, [name for name in PER_POINT if given.get(name) is not None])
+    options = completed({name: x for name, x in given.items() if name not in WEIGHTS})
+    spec = _spec(options, [name for name in WEIGHTS if given.get(name) is not None])
     method = _method(spec, options)
     inputs = {name: given[name] for name in INPUTS if given.get(name) is not None}
     if method.penalty == "gcv":

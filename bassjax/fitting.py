@@ -96,14 +96,19 @@ def fit_curves(setup: Setup, t: Times, y: Values, numbers: np.ndarray | None = N
     compute = at_home(setup.compute, home)
     key = options["key"]
     bits = key_bits(0 if key is None else key) if method.samples else None
-    traced = is_traced(t, y, weights, lam, bits, repeat)
+    covariates = setup.covariates
+    traced = is_traced(t, y, weights, lam, bits, repeat, list(covariates.values()))
 
     def stays(values: object) -> bool:
-        return not (traced or spec.share or spec.seasons) and stays_on_device(compute, values)
+        return not (traced or spec.share or spec.seasons or covariates) and stays_on_device(
+            compute, values
+        )
 
     untraced = _as_they_are if stays(y) else nullcontext
     with untraced():
-        inputs = read_inputs(t, y, weights, weights_name, options["dtype"], traced, stays)
+        inputs = read_inputs(
+            t, y, weights, weights_name, options["dtype"], traced, stays, covariates
+        )
 
     if isinstance(population := options["share"], Population):
         spec = replace(spec, population=on_axis(population, inputs.axis))

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
-from bassjax.adapters.columns import POINT_RESULTS, as_columns, curve_results
+from bassjax.adapters.columns import as_columns, curve_results, point_results
 from bassjax.adapters.dask_workers import share_card_with_other_workers
 from bassjax.batch.inputs import Times, Values, arithmetic_dtype
 from bassjax.batch.time_axis import as_array
@@ -14,7 +14,7 @@ from bassjax.configure import Setup, configure
 from bassjax.fitting import fit_curves
 from bassjax.options import zones
 from bassjax.options.declared import FitOptions
-from bassjax.options.inputs import INPUTS, PER_POINT
+from bassjax.options.inputs import INPUTS, WEIGHTS
 from bassjax.population.from_batch import with_population
 from bassjax.results.population import Population
 from bassjax.results.prediction import tail_of
@@ -26,15 +26,21 @@ if TYPE_CHECKING:
     import dask.array
 
 
+def _role(covariate: str) -> str:
+    return f"covariates[{covariate!r}]"
+
+
 def _fit_block(
     *blocks: np.ndarray, roles: tuple[str, ...], level: float, setup: Setup, result_dtype: np.dtype
 ) -> np.ndarray:
     """All of a block's results side by side, so that one task makes them."""
     share_card_with_other_workers()
-    given = dict(zip(roles, blocks, strict=True))
+    given: dict[str, Any] = dict(zip(roles, blocks, strict=True))
     t, y, numbers = given.pop("t"), given.pop("y"), given.pop("numbers")
+    spec = setup.spec
+    given["covariates"] = {name: given.pop(_role(name)) for name in spec.covariates}
     result = Result(fit_curves(setup.with_inputs(given), t, y, numbers))
-    columns = as_columns(result, level, POINT_RESULTS + curve_results(setup.spec.share))
+    columns = as_columns(result, level, point_results(spec) + curve_results(spec))
     parts = [np.expand_dims(x, -1) if np.ndim(x) < y.ndim else x for x in columns.values()]
     return np.concatenate(parts, axis=-1, dtype=result_dtype)
 
@@ -82,9 +88,10 @@ def fit_dask(
     so that each block is fitted once. No warnings are given: look at `status`. Other options are
     those of `fit`, and the answers do not depend on the blocks.
 
+    `covariates` add the `trend`, and for `price` its `price_effect`, with both limits.
     `share` adds `unusual` and `scores`. To learn the population, `share=True` reads y at once.
     """
-    given = {name: value for name, value in locals().items() if name in PER_POINT}
+    given = {name: value for name, value in locals().items() if name in WEIGHTS}
     da = import_extra("dask.array", "dask")
     tail_of(level)
     setup, curves = configure({**options, **given, "progress": False}), _lazy(y, "y")
@@ -99,11 +106,11 @@ def fit_dask(
     )
     numbers = da.arange(curves.size // max(n, 1)).reshape(shape[:-1]).rechunk(chunks[:-1])
     inputs = {"y": (curves, axes), "numbers": (numbers, axes[:-1])}
-    for name, value in {"t": t, **setup.inputs}.items():
-        if name != "t" and np.ndim(value) == 0:
-            continue
+    arrays = {name: x for name, x in setup.inputs.items() if name != "covariates" and np.ndim(x)}
+    arrays |= {_role(name): x for name, x in setup.covariates.items()}
+    for name, value in {"t": t, **arrays}.items():
         values = _lazy(value, name)
-        if name != "t" and INPUTS[name].per == "curve":
+        if name in INPUTS and INPUTS[name].per == "curve":
             if values.shape != shape[:-1]:
                 raise ValueError(
                     f"{name} has shape {values.shape}. Give one, or one per curve: {shape[:-1]}."
@@ -120,7 +127,9 @@ def fit_dask(
     setup = _learnt(setup, inputs)
     if setup.lengths[1] is not None:
         setup = setup._replace(utc_offsets=zones.of_times(t))
-    sizes = dict.fromkeys(POINT_RESULTS, n) | dict.fromkeys(curve_results(setup.spec.share), 1)
+    sizes = dict.fromkeys(point_results(setup.spec), n) | dict.fromkeys(
+        curve_results(setup.spec), 1
+    )
     if isinstance(population := setup.options["share"], Population):
         sizes["scores"] = len(population.components)
     packed = da.blockwise(
@@ -131,12 +140,12 @@ def fit_dask(
         meta=np.empty((0,) * len(shape), dtype),
         roles=tuple(inputs),
         level=level,
-        setup=setup.with_inputs({name: None for name in inputs if name in INPUTS}),
+        setup=setup.with_inputs({name: None for name in (*inputs, "covariates") if name in INPUTS}),
         result_dtype=dtype,
     )
     columns, start = {}, 0
     for name, size in sizes.items():
-        per_curve = name not in (*POINT_RESULTS, "scores")
+        per_curve = name not in (*point_results(setup.spec), "scores")
         columns[name] = packed[..., start if per_curve else slice(start, start + size)]
         start += size
     return columns | {"status": columns["status"].astype(np.int32)}

@@ -7,14 +7,14 @@ import narwhals.stable.v2 as nw
 import numpy as np
 from narwhals.stable.v2.typing import IntoDataFrameT
 
-from bassjax.adapters.columns import as_columns, join_curves
+from bassjax.adapters.columns import as_columns, by_name, effect_names, join_curves
 from bassjax.api import fit
 from bassjax.batch.time_axis import as_array
 from bassjax.configure import configure
 from bassjax.model.assembly import model_of
 from bassjax.options.declared import FitOptions
 from bassjax.options.durations import from_text
-from bassjax.options.inputs import INPUTS, PER_POINT
+from bassjax.options.inputs import INPUTS, WEIGHTS
 from bassjax.results.prediction import tail_of
 from bassjax.support.splitting import split_curves
 
@@ -132,11 +132,14 @@ def fit_frame(
     numbers. The last three may also be a dict or a pandas Series by the curves' labels, or a list
     in the order in which the curves first appear. A length may be text, such as "7d".
 
+    `covariates` lists columns. The rows then also gain the `trend`, and for a column `price` their
+    curve's `price_effect`, with a `_lower` and an `_upper`.
+
     A named level of a pandas index counts as a column.
     `prefix` goes before the new columns' names. Other options are those of `fit`.
     """
     given: dict[str, Any] = {
-        name: value for name, value in locals().items() if name in PER_POINT
+        name: value for name, value in locals().items() if name in WEIGHTS
     } | options
     tail_of(level)
     try:
@@ -151,14 +154,18 @@ def fit_frame(
     known = [*frame.columns, *getattr(nw.maybe_get_index(frame), "names", [])]
     lengths_as_text = (x for x in ("period", "season") if x in columns_for and from_text(given[x]))
     columns_for -= {x for x in lengths_as_text if given[x] not in known}
+    columns_for.discard("covariates")
+    given["covariates"] = covariates = by_name(given.get("covariates"))
     setup = configure(given | dict.fromkeys(columns_for, 1.0))
-    columns_for |= {x for x in PER_POINT if isinstance(given[x], int) and given[x] in frame.columns}
+    columns_for |= {x for x in WEIGHTS if isinstance(given[x], int) and given[x] in frame.columns}
     keys, wide = _as_list(by), _is_listed(y)
-    y_names, extra = _as_list(y), [given[x] for x in columns_for if given[x] not in (t, *keys)]
+    used = dict.fromkeys([*(given[x] for x in columns_for), *covariates.values()])
+    y_names, extra = _as_list(y), [x for x in used if x not in (t, *keys)]
     source = _with_index(frame, [t, *y_names, *keys, *extra])
     names = _ADDED + ("weight",) * ("weight" in model_of(setup.spec).per_point)
+    names += ("trend",) * bool(covariates)
     added, kept = (
-        [*names, "status"] + ["unusual"] * setup.spec.share,
+        [*names, "status"] + ["unusual"] * setup.spec.share + list(effect_names(setup.spec)),
         [t, *keys, *extra] if wide else frame.columns,
     )
     if clash := [prefix + x for x in added + ["curve", "y"] * wide if prefix + x in kept]:
@@ -176,11 +183,13 @@ def fit_frame(
 
     for name in setup.inputs:
         values = given[name]
-        if name in columns_for and name in PER_POINT:
+        if name == "covariates":
+            given[name] = {x: curves(column) for x, column in covariates.items()}
+        elif name in columns_for and name in WEIGHTS:
             given[name] = curves(values)
         elif name in columns_for:
             given[name] = _per_curve(_values(source, values), numbers, name)
-        elif name not in PER_POINT and keys:
+        elif name not in WEIGHTS and keys:
             first = np.unique(numbers, return_index=True)[1]
             rows = zip(*(source.get_column(key)[first].to_list() for key in keys), strict=True)
             given[name] = _by_label(values, [x if len(x) > 1 else x[0] for x in rows], name)
@@ -190,6 +199,8 @@ def fit_frame(
     columns["status"] = np.asarray(result.status)[numbers]
     if result.unusual is not None:
         columns["unusual"] = np.asarray(result.unusual)[numbers]
+    effects = as_columns(result, level, effect_names(setup.spec))
+    columns |= {name: np.asarray(x)[numbers] for name, x in effects.items()}
     backend = frame.implementation
     series = [nw.new_series(prefix + name, x, backend=backend) for name, x in columns.items()]
     return frame.with_columns(series).to_native()

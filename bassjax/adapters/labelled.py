@@ -3,12 +3,13 @@
 from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING, Any, Unpack
 
-from bassjax.adapters.columns import POINT_RESULTS, as_columns, curve_results
+from bassjax.adapters.columns import as_columns, by_name, curve_results, point_results
 from bassjax.adapters.dask_arrays import fit_dask
 from bassjax.api import fit
 from bassjax.batch.inputs import Times, Values
+from bassjax.configure import configure
 from bassjax.options.declared import OPTIONS, FitOptions
-from bassjax.options.inputs import INPUTS, PER_POINT
+from bassjax.options.inputs import INPUTS, WEIGHTS
 from bassjax.support.extras import import_extra
 
 if TYPE_CHECKING:
@@ -60,10 +61,11 @@ def fit_xarray(
 
     `t` is the coordinate of `dim` unless it names another or is a DataArray. `weights`, `yerr`,
     `exposure`, `trials`, `period`, `season` and `lam` are numbers, names of coordinates, or
-    DataArrays, which are matched by their labels. Other options are those of `fit`.
+    DataArrays, which are matched by their labels. `covariates` is a list of such names, or a dict
+    of either. Other options are those of `fit`.
     """
     given: dict[str, Any] = {
-        name: value for name, value in locals().items() if name in PER_POINT
+        name: value for name, value in locals().items() if name in WEIGHTS
     } | options
     xr = import_extra("xarray", "xarray")
     if not isinstance(array, xr.DataArray):
@@ -73,20 +75,23 @@ def fit_xarray(
     curves = array.transpose(..., dim)
 
     times = _aligned("t", curves[t or dim] if t is None or isinstance(t, str) else t, curves)
+    covariates = by_name(given.pop("covariates", None))
     given |= {name: _aligned(name, x, curves) for name, x in given.items() if name in INPUTS}
+    given["covariates"] = {
+        k: _aligned(f"covariates[{k!r}]", x, curves) for k, x in covariates.items()
+    }
+    spec = configure(given).spec
     columns: Mapping[str, object]
     if curves.chunks is None:
         result = fit(times, curves.data, **given)
-        columns = as_columns(
-            result, level, POINT_RESULTS + curve_results(result.population is not None)
-        )
+        columns = as_columns(result, level, point_results(spec) + curve_results(spec))
     else:
         columns = fit_dask(times, curves.data, level=level, **given)
     units, variables = {k: x for k, x in array.attrs.items() if k == "units"}, {}
     for name, values in columns.items():
-        dims = curves.dims if name in POINT_RESULTS else curves.dims[:-1]
+        dims = curves.dims if name in point_results(spec) else curves.dims[:-1]
         dims += ("component",) * (name == "scores")
-        attributes = units if name in ("mean", "sd", "lower", "upper", "noise_sd") else {}
+        attributes = units if name in ("mean", "sd", "lower", "upper", "noise_sd", "trend") else {}
         while name in curves.coords or name in curves.dims:
             name = f"fit_{name}"
         variables[name] = (dims, values, attributes)

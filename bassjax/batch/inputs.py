@@ -1,7 +1,7 @@
 """Check what the caller gave, and bring it to groups of padded rows."""
 
 import datetime
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple, TypeAlias, cast
 
 import jax
@@ -77,16 +77,17 @@ def _choose_axis(t: AnyArray, shift: bool) -> TimeAxis:
     return axis
 
 
-def _like_y(values: AnyArray, y: AnyArray, name: str) -> AnyArray:
+def _like_y(values: AnyArray, y: AnyArray, name: str, y_name: str = "y") -> AnyArray:
     fits = values.ndim <= y.ndim and all(
         size in (1, of_y) for size, of_y in zip(values.shape[::-1], y.shape[::-1], strict=False)
     )
     if not fits or (name == "t" and values.shape[-1:] != y.shape[-1:]):
         transposed = y.ndim == 2 and values.shape == y.shape[:1]
-        hint = " If y has one curve per column, pass y.T." if transposed else ""
+        hint = " If y has one curve per column, pass y.T." if transposed and y_name == "y" else ""
         raise ValueError(
-            f"{name} has shape {values.shape} and y has shape {y.shape}. The points lie along y's "
-            f"last axis, so {name} needs the shape ({y.shape[-1]},) or y's own.{hint}"
+            f"{name} has shape {values.shape} and {y_name} has shape {y.shape}. The points lie "
+            f"along {y_name}'s last axis, so {name} needs the shape ({y.shape[-1]},) or {y_name}'s "
+            f"own.{hint}"
         )
     return namespace(values).broadcast_to(values, y.shape)
 
@@ -108,6 +109,28 @@ def _per_curve(values: object, lengths: list[int], name: str) -> Sequence[object
         if len(row) != length:
             raise ValueError(f"Curve {i} has {length} values of y but {len(row)} of {name}.")
     return list(rows)
+
+
+def _padded(values: object, ragged: Ragged, name: str) -> list[AnyArray]:
+    listed = _per_curve(values, ragged.lengths.tolist(), name)
+    return ragged.pad([_numbers(row, name) for row in listed])
+
+
+def covariates_at(
+    covariates: Mapping[str, object],
+    ragged: Ragged | None,
+    like: list[AnyArray],
+    like_name: str = "y",
+) -> list[tuple[AnyArray, ...]]:
+    """For each group, in the shape of its array in `like`. Without `ragged` there is one group."""
+    named = [(values, f"covariates[{name!r}]") for name, values in covariates.items()]
+    each = [
+        _padded(x, ragged, name)
+        if ragged
+        else [_like_y(_numbers(x, name), like[0], name, like_name)]
+        for x, name in named
+    ]
+    return [tuple(x[i] for x in each) for i in range(len(like))]
 
 
 def _refuse_negative(rows: Rows, name: str) -> None:
@@ -210,6 +233,7 @@ def read_inputs(
     dtype: DTypeLike | None,
     traced: bool,
     stays: Callable[[object], bool] = lambda _: False,
+    covariates: Mapping[str, object] | None = None,
 ) -> Inputs:
     if is_ragged(y):
         lengths = [len(row) for row in y]
@@ -221,8 +245,7 @@ def read_inputs(
             ragged.pad([_numbers(row, "y") for row in y]),
         ]
         if weights is not None:
-            listed = _per_curve(weights, lengths, weights_name)
-            columns.append(ragged.pad([_numbers(row, weights_name) for row in listed]))
+            columns.append(_padded(weights, ragged, weights_name))
         groups = [Rows(*group) for group in zip(*columns, strict=True)]
     else:
         if is_ragged(t):
@@ -239,6 +262,8 @@ def read_inputs(
             axis = _choose_axis(stamps, traced)
             stamps = _like_y(encode_times(stamps, axis), values, "t")
         groups = [Rows(stamps, values, kept_weights)]
+    each = covariates_at(covariates or {}, ragged, [rows.y for rows in groups])
+    groups = [rows._replace(covariates=x) for rows, x in zip(groups, each, strict=True)]
     for rows in groups:
         _refuse_negative(rows, weights_name)
     return Inputs(groups, ragged, axis, arithmetic_dtype(dtype, groups[-1].y.dtype, traced))

@@ -1,6 +1,8 @@
 """Sort, shift and scale curves. On the host this runs in float64, whatever the fit's precision."""
 
 from collections.abc import Callable
+from functools import reduce
+from operator import and_
 from typing import NamedTuple, cast
 
 import jax
@@ -38,6 +40,7 @@ class Rows(NamedTuple):
     y: AnyArray
     weights: AnyArray | None = None  # or standard errors, exposures or trials: the spec knows
     repeat: AnyArray | None = None  # the length of a period or a season, along the whole row
+    covariates: tuple[AnyArray, ...] = ()
 
 
 class Scaling(NamedTuple):
@@ -96,6 +99,7 @@ def is_observation(rows: Rows) -> AnyArray:
     seen = xp.isfinite(
         rows.t[:1] if is_shared(rows.t) and rows.t.ndim > 1 else rows.t
     ) & xp.isfinite(rows.y)
+    seen = reduce(and_, map(xp.isfinite, rows.covariates), seen)
     return seen if rows.weights is None else seen & (rows.weights > 0) & (rows.weights < np.inf)
 
 
@@ -125,7 +129,7 @@ def with_anchors(rows: Rows, spec: Spec) -> Rows:
     return with_points(rows, np.broadcast_to(spec.population.anchors, (len(rows.y), 2)))
 
 
-def with_points(rows: Rows, t: AnyArray) -> Rows:
+def with_points(rows: Rows, t: AnyArray, covariates: tuple[AnyArray, ...] = ()) -> Rows:
     """Flat curves, with unobserved points after their own."""
 
     def joined(old: AnyArray, new: AnyArray) -> AnyArray:
@@ -135,8 +139,8 @@ def with_points(rows: Rows, t: AnyArray) -> Rows:
         return namespace(old, new).concatenate([old, new], axis=-1)
 
     nothing = np.broadcast_to(np.array(np.nan, rows.y.dtype), t.shape)
-    y, weights, repeat = jax.tree.map(lambda x: joined(x, nothing), rows[1:])
-    return Rows(joined(rows.t, t), y, weights, repeat)
+    new = jax.tree.map(lambda _: nothing, rows)
+    return jax.tree.map(joined, rows, new._replace(t=t, covariates=covariates or new.covariates))
 
 
 def _running_min_from_right(x: AnyArray) -> AnyArray:
@@ -145,7 +149,7 @@ def _running_min_from_right(x: AnyArray) -> AnyArray:
 
 def impossible_values(rows: Rows, spec: Spec) -> AnyArray | None:
     """The points whose y the likelihood cannot have given, if there can be any."""
-    xp, (t, y, weights, _) = namespace(rows), rows
+    xp, (t, y, weights, *_) = namespace(rows), rows
     size = xp.ones((), y.dtype) if weights is None else weights
     if (impossible := model_of(spec).likelihood.impossible(y, size)) is None:
         return None
@@ -154,7 +158,8 @@ def impossible_values(rows: Rows, spec: Spec) -> AnyArray | None:
 
 def classify(rows: Rows, spec: Spec) -> tuple[AnyArray, AnyArray | None, AnyArray]:
     """Which points are observations, the log weights (NaN if unusable), and each curve's status."""
-    xp, (t, y, weights, repeat), power = namespace(rows), rows, INPUTS[spec.weights_name].power
+    xp, power = namespace(rows), INPUTS[spec.weights_name].power
+    t, y, weights, repeat, covariates = rows
     observed = without_repeats(xp.isfinite(y)) & without_repeats(xp.isfinite(t))
     log_weight, infinite, negative = None, xp.zeros((1, 1), bool), xp.zeros((1, 1), bool)
     counted = ~xp.isnan(t)
@@ -165,6 +170,9 @@ def classify(rows: Rows, spec: Spec) -> tuple[AnyArray, AnyArray | None, AnyArra
         infinite = observed & (weights == (np.inf if power > 0 else 0))
         negative = observed & (weights < 0)
         observed, counted = without_repeats(observed & usable), counted & usable
+    for x in covariates:
+        infinite, counted = infinite | (observed & xp.isinf(x)), counted & ~xp.isnan(x)
+        observed = without_repeats(observed & xp.isfinite(x))
     if not known_true(observed):
         infinite = infinite | xp.isinf(t) | (xp.isinf(y) & counted)
 
@@ -206,7 +214,7 @@ def _scaled(
 
 def standardise(rows: Rows, spec: Spec, dtype: str) -> tuple[Curve, Scaling]:
     """Leaves of the `Curve` have a first axis of curves, or of 1 where all curves share them."""
-    xp, (t, y, _, repeat), model = namespace(rows), rows, model_of(spec)
+    xp, (t, y, _, repeat, covariates), model = namespace(rows), rows, model_of(spec)
     observed, log_weight, status = classify(rows, spec)
     repeat = None if repeat is None else repeat[:, :1]
     present, index = ~xp.isnan(t), xp.arange(t.shape[1])[None]
@@ -230,7 +238,7 @@ def standardise(rows: Rows, spec: Spec, dtype: str) -> tuple[Curve, Scaling]:
         order = xp.argsort(sort_key, axis=1, stable=True)
         unsort = xp.argsort(order, axis=1, stable=True)
         t, y, observed = (take(x, order) for x in (t, y, observed))
-        log_weight = None if log_weight is None else take(log_weight, order)
+        log_weight, covariates = jax.tree.map(lambda x: take(x, order), (log_weight, covariates))
         observed = without_repeats(observed)
 
     real = ~xp.isnan(t)
@@ -256,7 +264,7 @@ def standardise(rows: Rows, spec: Spec, dtype: str) -> tuple[Curve, Scaling]:
         gap_after = _running_min_from_right(xp.where(h > 0, index, t.shape[1] - 1))
 
     values = _scaled(spec, y, log_weight, observed, count)
-    sampling = Sampling(t, observed, spacing, repeat, values.centre, values.scale, spec)
+    sampling = Sampling(t, observed, spacing, repeat, values.centre, values.scale, covariates, spec)
     prepared = {name: x for term in model.terms for name, x in term.prepared(sampling).items()}
 
     # These are NumPy arrays on the host, until a kernel is called on them.

@@ -11,7 +11,7 @@ import polars as pl
 
 from bassjax.batch.time_axis import TimeAxis
 from bassjax.cli import sharing
-from bassjax.cli.fit_files import fit_chunk, setup_for, tell_outcome, with_times
+from bassjax.cli.fit_files import fit_chunk, setup_for, tell_outcome, with_data
 from bassjax.cli.flags import Value
 from bassjax.cli.messages import Messages
 from bassjax.cli.pictures import write_figure
@@ -70,7 +70,7 @@ def _from_data(
     dataset = Dataset([spool(x, scratch, i) for i, x in enumerate(files)], flags, scratch, say)
     # A slip in a label's name should not wait for the fit.
     _design(dataset.labels, np.ones(len(dataset.names), bool), given, lambda _: None)
-    setup = with_times(setup, dataset, given["share_from"], saved_times)
+    setup = with_data(setup, dataset, given["share_from"], saved_times)
     setup = sharing.learnt_from(dataset, setup, say)
     setup.options["progress"] = False if say.quiet else None
     chunks = dataset.use_up(range(len(dataset)))

@@ -28,6 +28,7 @@ from bassjax.configure import Setup, configure
 from bassjax.fitting import fit_curves
 from bassjax.model.calendar import Calendar
 from bassjax.model.spec import Spec
+from bassjax.options.inputs import covariate_names
 from bassjax.reading.chunks import Chunk, Dataset
 from bassjax.reading.instructions import ReadFlags
 from bassjax.reading.number_formats import Numbers
@@ -67,11 +68,11 @@ class _Done(NamedTuple):
 
 def fit_chunk(setup: Setup, chunk: Chunk) -> tuple[Chunk, Fits, float]:
     start = time.perf_counter()
-    t, y, weights = sharing.curves_of(chunk)
     numbers = chunk.first + np.arange(len(chunk.names))
-    if weights is not None:
+    setup = setup.with_inputs({"covariates": chunk.covariates})
+    if (weights := chunk.weights) is not None:
         setup = setup.with_inputs({setup.input_at("weights")[0]: weights})
-    fits = fit_curves(setup, t, y, numbers).named(chunk.names)
+    fits = fit_curves(setup, chunk.curves("t"), chunk.curves("y"), numbers).named(chunk.names)
     return chunk, fits, time.perf_counter() - start
 
 
@@ -211,8 +212,9 @@ def _write_outputs(
             with_labels([with_faults(summary, diagnostics, spec)], dataset.labels),
             outputs["summary"],
         )
-    if "features" in outputs:
-        write_table(with_labels(parts("features"), dataset.labels), outputs["features"])
+    for name in ("features", "coefficients"):
+        if name in outputs:
+            write_table(with_labels(parts(name), dataset.labels), outputs[name])
     if "jump_table" in outputs:
         write_table(parts("jump_table"), outputs["jump_table"])
     if "points" in outputs and not _is_file(outputs["points"]):
@@ -225,21 +227,25 @@ def setup_for(
 ) -> tuple[Setup, TimeFormat | None]:
     """Before the data is read. Also returns how a saved population wrote its times."""
     given, saved_times = {**options, **flags.companions}, None
+    given["covariates"] = dict.fromkeys(flags.covariates)
     if share_from:
         given["share"], saved_times = sharing.saved_population(share_from)
     return configure(given), saved_times
 
 
-def with_times(
+def with_data(
     setup: Setup, dataset: Dataset, share_from: Path | None, saved_times: TimeFormat | None
 ) -> Setup:
-    """Once the data shows how its times are written."""
+    """Once the data shows how its times are written, and which covariates it has."""
     times = dataset.times
     if share_from and saved_times:
         sharing.refuse_other_times(share_from, saved_times, times)
     repeats_by_date = times.kind == "date" and setup.lengths[1] is not None
     calendar = Calendar(0, dataset.utc_offsets()) if repeats_by_date else None
-    return setup._replace(unit=TimeUnit(times.unit_seconds, calendar))
+    spec = dataclasses.replace(
+        setup.spec, covariates=covariate_names(dict.fromkeys(dataset.covariates))
+    )
+    return setup._replace(spec=spec, unit=TimeUnit(times.unit_seconds, calendar))
 
 
 def run_fit(
@@ -263,7 +269,7 @@ def run_fit(
         inputs = [spool(name, checkpoint.scratch, i) for i, name in enumerate(files)]
         dataset = Dataset(inputs, flags, checkpoint.scratch, say)
         report, times = request.report_for(dataset.times), dataset.times
-        setup = with_times(setup, dataset, share_from, saved_times)
+        setup = with_data(setup, dataset, share_from, saved_times)
         parquet = is_parquet(outputs.get("points", STDOUT))
         # The chunk size may change, as it must after a device has run out of memory.
         settings = sorted(x for x in options.items() if x[0] != "compute")

@@ -12,7 +12,7 @@ from click import option
 from bassjax.cli.messages import as_flag
 from bassjax.options.advice import Use
 from bassjax.options.declared import OPTIONS, Option
-from bassjax.options.inputs import INPUTS, PER_POINT
+from bassjax.options.inputs import INPUTS, WEIGHTS
 from bassjax.reading.instructions import Clock, DateOrder, LayoutName
 
 PATH = click.Path(path_type=Path, allow_dash=True)
@@ -76,7 +76,8 @@ column_flags = _together(
     option(
         "--by", metavar="COL", multiple=True, help="The columns that name a long table's curves."
     ),
-    *(option(f"--{name}", metavar="COL", help=INPUTS[name].meaning) for name in PER_POINT),
+    *(option(f"--{name}", metavar="COL", help=INPUTS[name].meaning) for name in WEIGHTS),
+    option("--covariates", metavar="COL", multiple=True, help=INPUTS["covariates"].meaning),
     option("--exclude", metavar="COL", multiple=True, help="Columns to leave out."),
     option(
         "--layout",
@@ -202,6 +203,7 @@ output_flags = _together(
         help="Add to the features where each curve first reaches Y.",
     ),
     option("--jump-table", type=PATH, help="A table of each jump's place, size and probability."),
+    option("--coefficients", type=PATH, help="A table of the covariates' effects in each curve."),
     option("--plot", type=PATH, help="A picture of the first 24 fitted curves."),
     option(
         "--plot-curves", metavar="NAME", multiple=True, help="The curves for --plot, such as A1,B*."
@@ -220,9 +222,9 @@ output_flags = _together(
     _scale,
     option(
         "--part",
-        metavar="whole|trend|season|NAME",
+        metavar="whole|trend|season|covariates|NAME",
         default="whole",
-        help="Of a fit with --season, or one of its --seasons.",
+        help="Of a fit with --season or --covariates, or one of its --seasons.",
     ),
     _level,
     option("--simultaneous", is_flag=True, help="Bands that hold the whole curve at once."),

@@ -9,6 +9,7 @@ import polars as pl
 from bassjax.cli.pictures import Choice, write_overview, write_plot, write_population
 from bassjax.cli.request import Request
 from bassjax.cli.result_tables import (
+    coefficients_table,
     dated,
     features_table,
     jumps_table,
@@ -67,10 +68,11 @@ def run_predict(path: Path, request: Request) -> None:
     makers: dict[str, Callable[[Fits], pl.DataFrame]] = {
         "features": lambda some: features_table(some, report, times),
         "jump_table": lambda some: jumps_table(some, report, times),
+        "coefficients": lambda some: coefficients_table(some, report),
         "points": lambda some: points_table(some, report, times, None),
     }
     for name, make in makers.items():
         if name in request.outputs:
             pieces = (fits.select(slice(i, i + step)) for i in range(0, len(names), step))
-            labels = fits.labels if name == "features" else ()
+            labels = fits.labels if name in ("features", "coefficients") else ()
             write_table(with_labels(map(make, pieces), labels), request.outputs[name])

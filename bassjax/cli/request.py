@@ -12,6 +12,7 @@ from bassjax.cli.writers import STDOUT, check_destinations, check_picture
 from bassjax.model.assembly import model_of
 from bassjax.model.spec import PARTS, Spec
 from bassjax.reading.time_formats import TimeFormat
+from bassjax.results.prediction import refuse_without_covariates
 from bassjax.support.limits import MOST_POINTS_PER_CURVE, InputError, check_limit
 
 _FLAGS = {
@@ -19,6 +20,7 @@ _FLAGS = {
     "summary": "--summary",
     "features": "--features",
     "jump_table": "--jump-table",
+    "coefficients": "--coefficients",
     "fit": "--save",
     "plot": "--plot",
     "overview": "--overview",
@@ -39,6 +41,7 @@ class Report:
     features: bool = False
     crossing: float | None = None
     jumps: bool = False
+    coefficients: bool = False
     scale: Literal["y", "link"] = "y"
     part: str = "whole"
 
@@ -88,7 +91,7 @@ class Request:
         if paths["features"] == BESIDE_NOTHING:
             paths |= {"features": paths["points"] or STDOUT, "points": None}
         elif paths["points"] is None and "-" not in (
-            str(paths[x]) for x in ("features", "summary", "jump_table")
+            str(paths[x]) for x in ("features", "summary", "jump_table", "coefficients")
         ):
             paths["points"] = STDOUT
         outputs = {name: Path(path) for name, path in paths.items() if path is not None}
@@ -101,6 +104,7 @@ class Request:
             points="points" in outputs,
             features="features" in outputs,
             jumps="jump_table" in outputs,
+            coefficients="coefficients" in outputs,
         )
         return cls(outputs, report, given["grid"], given["at"], given["plot_curves"])
 
@@ -114,7 +118,12 @@ class Request:
             raise InputError("--jump-table needs a fit with --jumps.")
         if "population_plot" in self.outputs and not spec.share:
             raise InputError("--population-plot needs a fit with --share or --share-from.")
+        if self.report.coefficients and not spec.covariates:
+            raise InputError("--coefficients needs a fit with --covariates.")
         model_of(spec).refuse_other_part(self.report.part)
+        if self.report.points and (self.grid or self.at):
+            asked = replace(spec, part=self.report.part)
+            refuse_without_covariates(asked, self.report.deriv, self.report.scale)
 
     def report_for(self, times: TimeFormat) -> Report:
         return _with_grid(self.report, self.grid, self.at, times)

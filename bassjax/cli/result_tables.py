@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from bassjax.adapters.columns import join_curves
+from bassjax.adapters.columns import as_columns, effect_names, join_curves
 from bassjax.batch.standardise import fitted_extent
 from bassjax.batch.time_axis import TimeAxis
 from bassjax.cli.messages import as_flag
@@ -160,6 +160,13 @@ def jumps_table(fits: Fits, report: Report, times: TimeFormat) -> pl.DataFrame:
     return pl.DataFrame({"curve": names} | _with_places(table, times))
 
 
+def coefficients_table(fits: Fits, report: Report) -> pl.DataFrame:
+    result = Result(fits)
+    columns = {"curve": pl.Series(result.names), "status": pl.Series(result.status.astype(np.int8))}
+    effects = as_columns(result, report.level, effect_names(fits.context.spec))
+    return pl.DataFrame(columns | {name: _floats(x) for name, x in effects.items()})
+
+
 def tables_of(
     fits: Fits, report: Report, times: TimeFormat, labels: pl.Series | None = None
 ) -> dict[str, pl.DataFrame]:
@@ -170,4 +177,6 @@ def tables_of(
         tables["features"] = features_table(fits, report, times)
     if report.jumps:
         tables["jump_table"] = jumps_table(fits, report, times)
+    if report.coefficients:
+        tables["coefficients"] = coefficients_table(fits, report)
     return tables

@@ -3,26 +3,15 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-import numpy as np
-
 from bassjax.cli.messages import Messages
 from bassjax.cli.predict_saved import read_saved
 from bassjax.configure import Setup
 from bassjax.population.from_batch import with_population
-from bassjax.reading.chunks import Chunk, Dataset
+from bassjax.reading.chunks import Dataset
 from bassjax.reading.time_formats import TimeFormat
 from bassjax.results.population import Population
 from bassjax.results.result import Result
 from bassjax.support.limits import InputError
-from bassjax.support.splitting import split_curves
-
-Column = np.ndarray | list[np.ndarray]
-
-
-def curves_of(chunk: Chunk) -> tuple[Column, Column, Column | None]:
-    """t, y and any weights."""
-    t, y, *weights = (split_curves(x.to_numpy(), chunk.lengths) for x in chunk.points.drop("label"))
-    return t, y, weights[0] if weights else None
 
 
 def saved_population(path: Path) -> tuple[Population, TimeFormat]:
@@ -40,8 +29,9 @@ def refuse_other_times(path: Path, saved: TimeFormat, given: TimeFormat) -> None
 
 
 def learnt_from(dataset: Dataset, setup: Setup, say: Messages) -> Setup:
-    def parts() -> Iterator[tuple[Column, Column, Column | None]]:
-        return (curves_of(dataset.chunk(number)) for number in range(len(dataset)))
+    def parts() -> Iterator[tuple[object, object, object]]:
+        for chunk in map(dataset.chunk, range(len(dataset))):
+            yield chunk.curves("t"), chunk.curves("y"), chunk.weights
 
     setup = with_population(setup, parts, lambda text: say(f"warning: {text}"))
     if isinstance(population := setup.options["share"], Population):

@@ -12,6 +12,7 @@ from bassjax.groups.comparison import Comparison
 from bassjax.groups.design import GroupDesign, make_design
 from bassjax.groups.factors import Categorical, Labelling, combinations, crossed, factors_of
 from bassjax.groups.study import Study
+from bassjax.options.advice import OptionError, Use
 from bassjax.reading.labels import MEASURE, as_arrays
 from bassjax.results.fits import Fits
 from bassjax.results.result import Result, fits_of
@@ -77,6 +78,8 @@ def design_for(
 def compare_fits(
     fits: Fits, design: GroupDesign, deriv: int, scale: ScaleName, t_range: tuple[float, float]
 ) -> Comparison:
+    if fits.context.spec.quantile is not None:
+        raise OptionError("Groups are compared by their means, so fit without {}.", Use("quantile"))
     flat = on_host(fits.flat())
     used = flat if len(design.curves) == flat.shape[0] else flat.select(design.curves)
     study = Study(used.with_axis(TimeAxis()), design, fits.context.axis, deriv, scale, t_range)

@@ -102,25 +102,24 @@ def _step(problem: Problem, prior: Field | None, search: Search) -> Search:
     return together(Search(hyper, step, log_evidence, newton.variance, 1 / tau, inflation))
 
 
+def latent_at_level(problem: Problem, level: Scalar, steps: int) -> Latent:
+    """So many updates from the start, around a fit with one constant λ."""
+
+    def update(latent: Latent) -> Latent:
+        hyper = Hyper(level + problem.likelihood.screening_shift(latent), None, latent)
+        smoothed = problem.smooth(hyper)
+        tau = 1 / problem.noise_variance(hyper, smoothed.misfit)
+        return update_latent(problem, hyper, smoothed, tau)[0].latent
+
+    return iterate(update, problem.parts.start(), steps) if steps else problem.parts.start()
+
+
 def first_guess(problem: Problem) -> Hyper:
     """A free λ would chase outliers and noisy stretches before they were recognised, and a stiff
     one would take a peak for outliers. So both are first found around a fixed, flexible fit."""
-    tuning = problem.search
-    flexible = problem.curve.zeros() + tuning.screening_level
-    hyper = Hyper(flexible, None, problem.parts.start())
-    if tuning.screening_steps:
-
-        def screen(hyper: Hyper) -> Hyper:
-            hyper = hyper._replace(
-                level=flexible + problem.likelihood.screening_shift(hyper.latent)
-            )
-            smoothed = problem.smooth(hyper)
-            tau = 1 / problem.noise_variance(hyper, smoothed.misfit)
-            return update_latent(problem, hyper, smoothed, tau)[0]
-
-        hyper = iterate(screen, hyper, tuning.screening_steps)
-    level = starting_level(problem, hyper.latent)
-    return hyper._replace(level=level, field=problem.plain_hyper(level).field)
+    flexible = problem.curve.zeros() + problem.search.screening_level
+    latent = latent_at_level(problem, flexible, problem.search.screening_steps)
+    return problem.plain_hyper(starting_level(problem, latent))._replace(latent=latent)
 
 
 def _visits(nodes: int, steps: int) -> tuple[list[int], int]:

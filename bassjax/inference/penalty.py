@@ -1,26 +1,30 @@
 """The ordinary spline with one λ, given or chosen by generalised cross-validation."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from bassjax.inference.laplace import latent_at_level
 from bassjax.model.curve import Scalar
 from bassjax.model.mixture import Mixture, mixture_of
 from bassjax.model.problem import Hyper, Problem
 
 _GRID, _ZOOMS = 24, 3
 _ROUGHEST = 8.0
+_LATENT_STEPS = 60
 
 
-def _residuals(problem: Problem, level: Scalar) -> tuple[Scalar, Scalar]:
+def _residuals(problem: Problem, hyper: Hyper) -> tuple[Scalar, Scalar]:
     """The residual sum of squares and its degrees of freedom."""
-    curve, smoothed = problem.curve, problem.smooth(Hyper(level, None, {}))
-    squares = jnp.sum(curve.p * (curve.y - smoothed.mean) ** 2)
+    curve, smoothed = problem.curve, problem.smooth(hyper)
+    p, y = problem.as_gaussian(hyper)
+    squares = jnp.sum(p * (y - smoothed.mean) ** 2)
     return squares, jnp.maximum(curve.n - 2 - jnp.sum(smoothed.dof), 1e-3)
 
 
 def _gcv_level(problem: Problem) -> Scalar:
     def score(level: Scalar) -> Scalar:
-        squares, dof = _residuals(problem, level)
+        squares, dof = _residuals(problem, Hyper(level, None, {}))
         return jnp.log(squares + jnp.finfo(problem.dtype).tiny) - 2 * jnp.log(dof)
 
     def zoom(bounds: Array, _: None) -> tuple[Array, Scalar]:
@@ -43,9 +47,11 @@ def infer(problem: Problem, log_lambda: Scalar | None) -> tuple[Mixture, Scalar]
     curve = problem.curve
     level = _gcv_level(problem) if log_lambda is None else curve.log_lambda_unit - log_lambda
     one = jnp.ones(1, problem.dtype)
-    mixture = mixture_of(problem, one, Hyper(level[None], None, {}), 0 * one)
+    steps = _LATENT_STEPS * bool(problem.parts.start())
+    hyper = Hyper(level, None, latent_at_level(problem, level, steps))
+    mixture = mixture_of(problem, one, jax.tree.map(lambda x: x[None], hyper), 0 * one)
     # This λ need not suit the likelihood, whose estimate of the noise would then be biased.
-    squares, dof = _residuals(problem, level)
+    squares, dof = _residuals(problem, hyper)
     mixture = mixture._replace(variance=one * (squares / dof + curve.rounding))
-    log_joint = problem.log_joint(Hyper(level, None, {})) - problem.prior.level_log_density(level)
+    log_joint = problem.log_joint(hyper) - problem.prior.level_log_density(level)
     return mixture, log_joint + problem.log_constant()

@@ -23,8 +23,9 @@ from bassjax.model.curve import Curve
 from bassjax.model.mixture import Mixture
 from bassjax.model.problem import Problem
 from bassjax.model.spec import Spec
+from bassjax.posterior.coefficients import coefficients
 from bassjax.posterior.draws import DRAWS_AT_ONCE, Draws, draws
-from bassjax.posterior.envelope import envelope
+from bassjax.posterior.envelope import envelope, projected_band
 from bassjax.posterior.hyperparameters import hyperparameters
 from bassjax.posterior.leave_one_out import leave_one_out
 from bassjax.posterior.moments import Pointwise, bandwidth, joint_state, summarise
@@ -201,6 +202,31 @@ class AskEnvelope(AskQuantiles):
 
     def answer(self, problem: Problem, given: QueryInputs) -> AnyArray:
         return envelope(problem, given.mixture, given.argument[0])
+
+
+@dataclass(frozen=True)
+class AskProjectedBand(AskQuantiles):
+    """The argument holds the free band's half-width, in sds."""
+
+    def workload(self, components: int) -> Workload:
+        return Workload(broadcasts=True, work=components / 12)
+
+    def answer(self, problem: Problem, given: QueryInputs) -> AnyArray:
+        return projected_band(problem, given.mixture, given.argument[0])
+
+
+@dataclass(frozen=True)
+class AskCoefficients(Query[AnyArray]):
+    """The covariates' means, and then their sds."""
+
+    def workload(self, components: int) -> Workload:
+        return Workload(broadcasts=True, work=components / 12)
+
+    def answer(self, problem: Problem, given: QueryInputs) -> AnyArray:
+        return coefficients(problem, given.mixture)
+
+    def restore(self, answer: AnyArray, scaling: Scaling, selection: Selection) -> AnyArray:
+        return scaling.blank(scaling.to_data_units(answer, 0, shift=False).astype(selection.dtype))
 
 
 @dataclass(frozen=True)

@@ -78,6 +78,9 @@ def with_regressors(
     terms = zip((system.p, *system.variances), (means.residual, *means.scores), strict=True)
     first = cross_products(means.first_noise, means.first_noise) if system.correlated else 0
     gram = jnp.asarray(sum((cross_products(x, w * x) for w, x in terms), first))
+    # Rounding must not leave the matrix of collinear regressors indefinite.
+    diagonal = jnp.eye(len(gram), dtype=gram.dtype).reshape(gram.shape[:2] + (1,) * (gram.ndim - 2))
+    gram *= 1 + 32 * jnp.finfo(gram.dtype).eps * diagonal
     return _eliminate(solved, dense.factorise(gram[1:, 1:], ridge=1), gram[1:, 0], 1)
 
 

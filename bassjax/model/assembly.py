@@ -21,7 +21,7 @@ from bassjax.model.noise.level import EstimatedLevel, KnownLevel, NoiseLevel
 from bassjax.model.parts import Alternatives, Latent, Part, Reported, Residuals, Update
 from bassjax.model.priors import Prior
 from bassjax.model.search_settings import DEFAULT_SEARCH, SearchSettings
-from bassjax.model.spec import Spec
+from bassjax.model.spec import PARTS, Spec
 from bassjax.model.terms import TERMS
 from bassjax.model.terms.harmonics import LADDER, harmonics_needed
 from bassjax.model.terms.interface import Term
@@ -31,7 +31,7 @@ from bassjax.support.arrays import AnyArray, is_traced, on_host
 
 Role = TypeVar("Role", bound=Part)
 _USUAL_CHECKS = {"outliers", "changing_noise", "correlation", "repeated_rows", "lack_of_fit"}
-_USUAL_CHECKS |= {"interpolation", "lone_end", "spike", "counts", "positive"}
+_USUAL_CHECKS |= {"interpolation", "lone_end", "spike", "counts", "positive", "runs"}
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,8 @@ class Model:
 
     @property
     def fewest_points(self) -> int:
-        return min([Term.fewest_points, *(term.fewest_points for term in self.terms)])
+        fewest = min([Term.fewest_points, *(term.fewest_points for term in self.terms)])
+        return fewest + len(self.spec.covariates)
 
     @property
     def closed(self) -> bool:
@@ -107,6 +108,10 @@ class Model:
     @property
     def periodic(self) -> bool:
         return any(term.periodic for term in self.terms)
+
+    @property
+    def constrained(self) -> bool:
+        return any(term.constrains for term in self.terms)
 
     @property
     def flat(self) -> bool:
@@ -155,10 +160,23 @@ class Model:
     def refuse_other_part(self, part: str) -> None:
         if part == "whole" or part in self.separable:
             return
-        if self.separable or part not in ("trend", "season"):
+        if self.separable or part not in PARTS:
             parts = ", ".join(map(repr, ["whole", *self.separable]))
             raise OptionError(f"{{}} must be one of {parts}, not {part!r}.", Use("part"))
-        raise OptionError("{} needs a fit with {}.", Use("part", part), Use("season"))
+        needed = [Use(x) for x in ("season", "covariates") if part in ("trend", x)]
+        listed = " or ".join(["{}"] * len(needed))
+        raise OptionError(f"{{}} needs a fit with {listed}.", Use("part", part), *needed)
+
+    def refuse_clashes(self) -> None:
+        """Between the parts that were asked for, even those that another has displaced."""
+        offered = (*LIKELIHOODS, *TAILS, *PATTERNS, *TERMS)
+        asked = {part: use for part in offered if (use := part.asked_by(self.spec))}
+        uses = [*asked.values(), *[Use("yerr")] * self.spec.has_yerr]
+        for part, use in asked.items():
+            if clash := [x for x in uses if {x, Use(x.option)} & set(part.refuses)]:
+                others = ", ".join(["{}"] * len(part.refuses))
+                text = f"{{}} is not offered with {{}}. It goes with any model but these: {others}."
+                raise OptionError(text, use, clash[0], *part.refuses)
 
     def refuse_without_jumps(self) -> None:
         if not self.spec.jumps:
@@ -197,17 +215,23 @@ class Parts(NamedTuple):
     def each(self) -> tuple[Part, ...]:
         return (*self.terms, *self.noise, self.likelihood)
 
+    @property
+    def columns(self) -> dict[Term, slice]:
+        """Where each term's lie."""
+        edges = accumulate((term.column_count(term.spec) for term in self.terms), initial=0)
+        return {term: slice(*ends) for term, ends in zip(self.terms, pairwise(edges), strict=True)}
+
     def start(self) -> Latent:
         return {name: x for part in self.each for name, x in part.start().items()}
 
     def update(self, latent: Latent, residuals: Residuals) -> Update:
         """All parts step from the same values."""
-        edges = accumulate((term.column_count(term.spec) for term in self.terms), initial=0)
         updates = [
-            term.update(latent, _for_columns(residuals, slice(*ends)))
-            for term, ends in zip(self.terms, pairwise(edges), strict=True)
+            x.update(latent, _for_columns(residuals, own)) for x, own in self.columns.items()
         ]
-        updates += [part.update(latent, residuals) for part in (*self.noise, self.likelihood)]
+        of_noise = self.likelihood.for_noise(latent, residuals)
+        updates += [part.update(latent, of_noise) for part in self.noise]
+        updates.append(self.likelihood.update(latent, residuals))
         return Update(
             latent | {name: x for update in updates for name, x in update.latent.items()},
             sum(update.noise_shift for update in updates),

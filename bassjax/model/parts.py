@@ -27,7 +27,7 @@ class Scores(NamedTuple):
     """What the extended sweeps say about the terms, at a noise variance of 1."""
 
     jumps: tuple[Points, Points]  # the score and the curvature of a jump in each gap
-    coefficients: tuple[Array, Array] | None  # each column's mean, and its dof
+    coefficients: tuple[Array, Array] | None  # each column's mean and variance
 
 
 class Residuals(NamedTuple):
@@ -69,6 +69,7 @@ class Part:
     """A part of a model. An instance is joined to one standardised curve."""
 
     methods: ClassVar[tuple[MethodName, ...]] = ("laplace",)
+    refuses: ClassVar[tuple[Use, ...]] = ()  # options, with any value unless they have one
     per_point: ClassVar[tuple[str, ...]] = ()  # latent variables with a value at each observation
     per_knot: ClassVar[tuple[str, ...]] = ()
     summarised: ClassVar[tuple[str, ...]] = ()  # of those `reported`, in the command's summary
@@ -117,5 +118,5 @@ class Part:
 
     @staticmethod
     def faults(latent: Latent) -> dict[str, np.ndarray]:
-        """Which curves of a batch have a fault that their latent variables show. On the host."""
+        """Each curve's p-values for the faults that its latent variables show. On the host."""
         return {}

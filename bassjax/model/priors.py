@@ -94,7 +94,7 @@ class Prior(NamedTuple):
     @property
     def tau_shape(self) -> Scalar:
         """The shape of τ's posterior. A Gamma prior on δ = τ/exp(level) joins in."""
-        contrasts = self.curve.n - self.spec.flat_terms
+        contrasts = self.curve.n - self.spec.flat_terms - len(self.spec.covariates)
         return self.tau_gamma()[0] + self.delta_gamma()[0] + contrasts / 2
 
     def tau_rate(self, level: Scalar, misfit: Scalar) -> Scalar:

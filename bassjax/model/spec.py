@@ -7,10 +7,18 @@ from typing import Literal, NamedTuple
 from bassjax.linalg.stages import CUBIC, LINEAR, Kicks
 from bassjax.model.calendar import Calendar
 from bassjax.model.shared_curves import SharedCurves
-from bassjax.options.declared import COUNTS, ErrorsName, LinkName, MeshName, ModelName, NoiseName
+from bassjax.options.declared import (
+    COUNTS,
+    ErrorsName,
+    LinkName,
+    MeshName,
+    ModelName,
+    NoiseName,
+    ShapeName,
+)
 from bassjax.options.settings import Priors
 
-PARTS = ("whole", "trend", "season")  # of a curve, besides seasons by name
+PARTS = ("whole", "trend", "season", "covariates")  # of a curve, besides seasons by name
 USUAL_HARMONICS = 12
 
 
@@ -40,6 +48,9 @@ class Spec:
     calendar: Calendar | None = None  # where phases follow months or a local clock
     share: bool = False
     population: SharedCurves | None = None  # once it has been learnt
+    covariates: tuple[str, ...] = ()
+    shape: ShapeName | None = None
+    quantile: float | None = None
     part: str = "whole"  # that a query is about. A fit is always of the whole
 
     def with_harmonics(self, counts: Iterable[int]) -> "Spec":
@@ -55,9 +66,19 @@ class Spec:
         return self.errors in ("student", "cauchy")
 
     @property
+    def direction(self) -> int:
+        """The sign that the slope keeps, or 0."""
+        return {"increasing": 1, "decreasing": -1, None: 0}[self.shape]
+
+    @property
     def with_spline(self) -> bool:
         """Whether the part in question holds the spline, and so the curve's level."""
         return self.part in ("whole", "trend")
+
+    @property
+    def with_covariates(self) -> bool:
+        """Whether the part in question depends on any."""
+        return bool(self.covariates) and self.part in ("whole", "covariates")
 
     @property
     def flat_terms(self) -> int:

@@ -86,11 +86,11 @@ class Posterior(NamedTuple):
         return [self._with_loadings(base, r, r, -1) for base, r in pairs]
 
     def coefficients(self) -> tuple[Array, Array] | None:
-        """The coefficients' means, and their degrees of freedom."""
+        """The coefficients' means and variances."""
         if self.structure.columns is None:
             return None
         rows = self.joined.combination[1:]
-        return -rows[:, 0], 1 - jnp.sum(rows[:, 1:] ** 2, axis=1)
+        return -rows[:, 0], jnp.sum(rows[:, 1:] ** 2, axis=1)
 
     def spline_variance(self) -> Points:
         value = self.joined.means.value
@@ -98,7 +98,7 @@ class Posterior(NamedTuple):
 
     def column_dof(self) -> Scalar | float:
         coefficients = self.coefficients()
-        return 0.0 if coefficients is None else jnp.sum(coefficients[1], axis=0)
+        return 0.0 if coefficients is None else jnp.sum(1 - coefficients[1], axis=0)
 
     def smoothed(self) -> sweeps.Smoothed:
         system, state, (value, slope, *_) = self.system, self.state(), self.joined.means.scores
@@ -177,11 +177,12 @@ class StructuredProblem(Problem):
     def _for_part(self, hyper: Hyper, posterior: Posterior) -> Posterior:
         means, coefficients = posterior.joined.means, -posterior.joined.combination[1:, 0]
         derivatives = means.value, means.slope, self._bend(hyper, posterior)
-        spline, each = Regressors._make(x[:, :1] for x in derivatives), []
-        for term in self.terms:
-            if count := term.column_count(self.spec):
-                each.append(term.in_part(hyper.latent, coefficients[:count], spline))
-                coefficients = coefficients[count:]
+        spline = Regressors._make(x[:, :1] for x in derivatives)
+        each = [
+            term.in_part(hyper.latent, coefficients[own], spline)
+            for term, own in self.parts.columns.items()
+            if own.stop > own.start
+        ]
         columns, offsets = jax.tree.map(lambda *x: jnp.hstack(x), *each)
         offset = Regressors._make(x.sum(axis=1, keepdims=True) for x in offsets)
         return posterior._replace(in_part=columns, offset=offset)

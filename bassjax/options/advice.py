@@ -8,7 +8,7 @@ class Use(NamedTuple):
     """An option of `fit`, and perhaps a value for it."""
 
     option: str
-    value: str | bool | None = None
+    value: str | bool | float | None = None
 
 
 Wording = Callable[[Use], str]
@@ -18,8 +18,8 @@ MISSING = "missing"  # the command has a flag for it; Python has NaN
 def as_keyword(use: Use) -> str:
     if use.option == MISSING:
         return "NaN"
-    if use.value is True:
-        return f"{use.option}=True"
+    if isinstance(use.value, bool | float):
+        return f"{use.option}={use.value}"
     return use.option if use.value is None else f'{use.option}="{use.value}"'
 
 

@@ -5,11 +5,13 @@ this file, as do the types that editors show for `log_density` and the adapters.
 """
 
 import datetime
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import (
     TYPE_CHECKING,
     Annotated,
+    Any,
     Literal,
     NamedTuple,
     TypeAlias,
@@ -34,6 +36,7 @@ ErrorsName = Literal["gaussian", "student", "cauchy", "poisson", "negative_binom
 NoiseName = Literal["constant", "varying", "correlated"]
 LinkName = Literal["identity", "log", "logit"]
 MeshName = Literal["cubic", "linear"]
+ShapeName = Literal["increasing", "decreasing"]
 Lengths: TypeAlias = ArrayLike | datetime.timedelta  # of time: one, or one for each curve
 Seasons: TypeAlias = Mapping[str, Lengths] | Sequence[Lengths] | str
 # The kinds of counts, and what each takes in place of weights.
@@ -54,6 +57,7 @@ class Option:
     words: tuple[str, ...] = ()
     whole: Whole | None = None
     positive: bool = False
+    below: float = math.inf  # a limit on a positive number
     switch: bool = False
     duration: bool = False  # text such as 24h is read once the data's unit is known
     listed: str = ""  # an example, where it takes several values
@@ -71,7 +75,8 @@ class Option:
             return value in self.words or self.duration
         if self.whole and is_count(value, self.whole.least):
             return value <= self.whole.most
-        return (self.positive and is_positive(value)) or isinstance(value, self.classes)
+        in_range = self.positive and is_positive(value) and value < self.below
+        return in_range or isinstance(value, self.classes)
 
     @property
     def offer(self) -> str:
@@ -79,7 +84,7 @@ class Option:
         if self.whole:
             offers.append(f"a whole number from {self.whole.least} to {self.whole.most}")
         if self.positive:
-            offers.append("a positive number")
+            offers.append("a positive number" + f" below {self.below:g}" * (self.below < math.inf))
         offers += ["a duration"] * self.duration + ["True or False"] * self.switch
         offers += [f"a list such as {self.listed}"] * bool(self.listed)
         if self.words:
@@ -159,6 +164,18 @@ class FitOptions(ModelOptions, total=False):
             listed="week=7d,year=1y",
             checked_in_use=True,
         ),
+    ]
+    covariates: Annotated[
+        "Mapping[str, Any] | Sequence[str] | None",  # names, where a table has the values
+        Option(INPUTS["covariates"].meaning, checked_in_use=True, python_only=True),
+    ]
+    shape: Annotated[
+        ShapeName | None,
+        Option("Keep the curve from falling, or rising.", words=get_args(ShapeName)),
+    ]
+    quantile: Annotated[
+        float | None,
+        Option("Fit this quantile of y, such as 0.9, and not its mean.", positive=True, below=1),
     ]
     share: Annotated[
         object,  # or a `Population`

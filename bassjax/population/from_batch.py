@@ -1,7 +1,9 @@
 """`share=True`: learn a population from a batch, which may come in parts."""
 
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 
+import jax
 import numpy as np
 
 from bassjax.batch.inputs import Inputs, read_inputs
@@ -17,6 +19,10 @@ from bassjax.support.arrays import is_traced, some_curves
 ReadParts = Callable[[], Iterable[tuple[object, object, object]]]
 
 
+def _flat(size: int, x: np.ndarray) -> np.ndarray:
+    return x.reshape(size, x.shape[-1])
+
+
 def _numbered(setup: Setup, parts: ReadParts) -> Iterator[tuple[Rows, np.ndarray, Inputs]]:
     """Flat groups of curves with their places, with t counted from the first part's origin."""
     name, first, start = setup.input_at("weights")[0], 0, None
@@ -30,7 +36,7 @@ def _numbered(setup: Setup, parts: ReadParts) -> Iterator[tuple[Rows, np.ndarray
         start = inputs.axis.start if start is None else start
         for i, rows in enumerate(inputs.groups):
             size = int(np.prod(rows.y.shape[:-1]))
-            rows = Rows._make(x if x is None else x.reshape(size, x.shape[-1]) for x in rows)
+            rows = jax.tree.map(partial(_flat, size), rows)
             rows = (
                 rows
                 if inputs.axis.start == start

@@ -96,7 +96,7 @@ def _calibrated(setup: Setup, rows: Rows, shared: SharedCurves, optimism: float)
     of the curves. Those helped to make the shapes, so their evidence is too high: by Akaike's
     argument, by the shapes' degrees of freedom for each curve. `optimism` is twice that, since the
     shapes' λ and their number were chosen on the same curves."""
-    t, y, weights, _ = some_curves(rows, evenly(len(rows.y), _PILOT_CURVES))
+    t, y, weights, *_ = some_curves(rows, evenly(len(rows.y), _PILOT_CURVES))
     pilot = setup.sharing(Population(shared, TimeAxis(), model_of(setup.spec).link))
     pilot.options["progress"] = False
     inputs = {} if weights is None else {setup.input_at("weights")[0]: weights}

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -36,7 +37,7 @@ class Binned(NamedTuple):
 
 def _observations(rows: Rows, spec: Spec) -> Rows:
     """With NaN in place of the y of any other point, and of a curve that has a status."""
-    rows = Rows._make(None if x is None else np.asarray(x, float) for x in rows)
+    rows = jax.tree.map(lambda x: np.asarray(x, float), rows)
     with np.errstate(all="ignore"):
         observed, _, status = classify(rows, spec)
     return rows._replace(y=np.where(observed & (status == 0), rows.y, np.nan))
@@ -77,9 +78,9 @@ def gathered(parts: list[tuple[Rows, np.ndarray]], chosen: np.ndarray) -> Rows:
         np.concatenate([x for _, x in picked]),
     )
     order = np.argsort(numbers)[np.searchsorted(np.sort(numbers), chosen)]
-    return Rows._make(
-        None if arrays[0] is None else np.concatenate([pad_last(x, width) for x in arrays])[order]
-        for arrays in zip(*(rows for rows, _ in picked), strict=True)
+    return jax.tree.map(
+        lambda *arrays: np.concatenate([pad_last(x, width) for x in arrays])[order],
+        *(rows for rows, _ in picked),
     )
 
 
@@ -100,7 +101,7 @@ def _common_range(first: np.ndarray, last: np.ndarray) -> tuple[float, float]:
 
 
 def on_grid(rows: Rows, spec: Spec) -> Binned:
-    t, y, given, _ = map(np.asarray, _observations(rows, spec))
+    t, y, given = map(np.asarray, _observations(rows, spec)[:3])
     with np.errstate(all="ignore"):
         weight = (
             np.ones_like(y) if rows.weights is None else given ** INPUTS[spec.weights_name].power

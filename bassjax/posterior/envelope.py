@@ -1,5 +1,4 @@
-"""How far any one component's band reaches. Between two levels, one of which is right, a Gaussian
-band would reach beyond both."""
+"""Bands that are not the mean plus and minus so many sds."""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -9,12 +8,23 @@ from bassjax.linalg.loops import in_any_curve
 from bassjax.model.curve import Scalar
 from bassjax.model.mixture import Mixture
 from bassjax.model.problem import Problem
+from bassjax.posterior.moments import free_moments
 
 _NEGLIGIBLE = 0.002
 
 
+def projected_band(problem: Problem, mixture: Mixture, sds: Scalar) -> Float[Array, "2 n"]:
+    """Projection keeps the order of curves. So this band holds the projected mean, and any allowed
+    truth that the free band held."""
+    free = free_moments(problem, mixture)
+    half = sds * jnp.sqrt(free.variance)
+    limits = jnp.stack([free.mean - half, free.mean + half], axis=-1)
+    return jnp.moveaxis(problem.projected(mixture.mean_hyper(problem), limits), -1, 0)
+
+
 def envelope(problem: Problem, mixture: Mixture, sds: Scalar) -> Float[Array, "2 n"]:
-    """The lower and the upper limit."""
+    """How far down and up any one component's band reaches. Between two levels, one of which is
+    right, a Gaussian band would reach beyond both."""
     count = problem.search.scenarios
 
     def limits(k: Array) -> Array:

@@ -105,8 +105,10 @@ def blend(
     return (*last[1:], listed)
 
 
-def moments(problem: Problem, mixture: Mixture, deriv: int = 0, floored: bool = False) -> Moments:
-    """A fit asks for its noise variances `floored`, and keeps them in the mixture from then on."""
+def free_moments(
+    problem: Problem, mixture: Mixture, deriv: int = 0, floored: bool = False
+) -> Moments:
+    """Before any constraint."""
     curve, zero = problem.curve, problem.curve.zeros()
     noise_shape = problem.noise.pattern.shape(problem.parts.start())
     no_noise = jnp.zeros_like(zero * noise_shape)
@@ -126,6 +128,20 @@ def moments(problem: Problem, mixture: Mixture, deriv: int = 0, floored: bool = 
     return Moments(mean, variance, noise, edf, noises, jnp.maximum(excess, 1))
 
 
+def moments(problem: Problem, mixture: Mixture, deriv: int = 0, floored: bool = False) -> Moments:
+    """A fit asks for its noise variances `floored`, and keeps them in the mixture from then on.
+    A constraint moves the mean alone."""
+    if not problem.model.constrained:
+        return free_moments(problem, mixture, deriv, floored)
+    free = free_moments(problem, mixture, BOTH, floored)
+    mean = jnp.stack(problem.projected_with_slope(mixture.mean_hyper(problem), *free.mean))
+    if deriv == 2:
+        bent = free_moments(problem, mixture, deriv, floored)
+        return bent._replace(mean=jnp.where(mean[1] == 0, 0, bent.mean))
+    wanted = slice(None) if deriv == BOTH else deriv
+    return free._replace(mean=mean[wanted], variance=free.variance[wanted])
+
+
 def joint_state(problem: Problem, mixture: Mixture) -> State:
     """The means and the covariance of the value and the slope."""
 
@@ -137,7 +153,8 @@ def joint_state(problem: Problem, mixture: Mixture) -> State:
 
     zeros = problem.curve.zeros(2, len(problem.curve.y))
     (w, s), (ww, ss), product, _ = blend(mixture.probability, one, zeros, zeros[0])
-    return State(w, s, ww, product - w * s, ss)
+    means = problem.projected_with_slope(mixture.mean_hyper(problem), w, s)
+    return State(*means, ww, product - w * s, ss)
 
 
 def bandwidth(problem: Problem, mixture: Mixture) -> Points:

@@ -59,4 +59,7 @@ def stored_draws(
         return Stored(*drawn, k, variance)
 
     used = jnp.arange(len(mixture.probability), dtype=jnp.int32) * (mixture.probability > 0)
-    return lax.map(one, jnp.arange(shares, dtype=jnp.int32))
+    stored = lax.map(one, jnp.arange(shares, dtype=jnp.int32))
+    paths = (x.swapaxes(0, 1) for x in (stored.value, stored.slope))
+    value, slope = problem.projected_with_slope(mixture.mean_hyper(problem), *paths)
+    return stored._replace(value=value.swapaxes(0, 1), slope=slope.swapaxes(0, 1))

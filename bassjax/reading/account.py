@@ -50,6 +50,8 @@ def _roles(plan: Plan, flags: ReadFlags) -> list[str]:
     phrases += [f"y is {_listed(plan, layout.y)}"] * (layout.kind != "rows")
     if layout.precision:
         phrases.append(f"{flags.companion} from {_listed(plan, layout.precision)}")
+    if layout.covariates:
+        phrases.append(f"covariates {_listed(plan, layout.covariates)}")
     return phrases
 
 

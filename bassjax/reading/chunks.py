@@ -17,16 +17,19 @@ import polars as pl
 from bassjax.options import zones
 from bassjax.reading.account import Account, account_of
 from bassjax.reading.blanks import Baselines, find_blanks
+from bassjax.reading.curves import PerCurve
 from bassjax.reading.folders import parquet_files, table_files
 from bassjax.reading.instructions import ReadFlags, flag
 from bassjax.reading.labels import FILE, Cells, of_some, stacked, typed
 from bassjax.reading.naming import SEPARATOR, distinct
 from bassjax.reading.reader import Reader
 from bassjax.reading.samples import with_samples
+from bassjax.reading.stream import COVARIATE
 from bassjax.reading.time_formats import TimeFormat, utc_offset_days
 from bassjax.support import limits
 from bassjax.support.limits import InputError
 from bassjax.support.pipeline import ahead
+from bassjax.support.splitting import split_curves
 
 POINTS_PER_CHUNK = 1 << 20
 _MOST_WARNINGS = 10
@@ -41,7 +44,22 @@ class Chunk(NamedTuple):
     first: int  # the number of its first curve
     names: list[str]
     lengths: np.ndarray
-    points: pl.DataFrame  # one curve after another: label, t, y and perhaps w
+    points: pl.DataFrame  # one curve after another: a `Stream`'s columns, but for id
+
+    def curves(self, column: str) -> PerCurve:
+        return split_curves(self.points[column].to_numpy(writable=True), self.lengths)
+
+    @property
+    def weights(self) -> PerCurve | None:
+        return self.curves("w") if "w" in self.points.columns else None
+
+    @property
+    def covariates(self) -> dict[str, PerCurve]:
+        return {name: self.curves(COVARIATE + name) for name in _covariates_in(self.points)}
+
+
+def _covariates_in(points: pl.DataFrame) -> list[str]:
+    return [x.removeprefix(COVARIATE) for x in points.columns if x.startswith(COVARIATE)]
 
 
 class _Batch(NamedTuple):
@@ -180,6 +198,11 @@ class Dataset:
         return zones.as_observed(t.to_numpy(), utc_offset_days(written))
 
     def _add(self, points: pl.DataFrame) -> None:
+        if self._batches and _covariates_in(points) != self.covariates:
+            raise InputError(
+                f"Its covariates are {_covariates_in(points)}, but those before {self.covariates}."
+            )
+        self.covariates: list[str] = _covariates_in(points)
         if not points["id"].is_sorted():
             points = points.sort("id", maintain_order=True)
         ids = points["id"].to_numpy()

@@ -20,6 +20,7 @@ class Curves:
         names: One for each curve.
         labels: For each label, such as a strain or a dose, its value for each curve.
         weights, yerr, exposure, trials: In y's shape, if their columns were named.
+        covariates: By name, each in y's shape.
         utc_offsets: For zoned dates, pairs of a day since 1970 and the offset from then, in days.
         axis_labels: For t and for y.
         description: How the file was read.
@@ -38,6 +39,7 @@ class Curves:
     trials: PerCurve | None = None
     labels: dict[str, np.ndarray] = field(default_factory=dict)
     utc_offsets: UtcOffsets = ()
+    covariates: dict[str, PerCurve] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.names)

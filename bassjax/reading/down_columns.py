@@ -9,7 +9,7 @@ from bassjax.reading.filters import passing
 from bassjax.reading.instructions import Settings, Unclear, flag
 from bassjax.reading.naming import SEPARATOR
 from bassjax.reading.number_formats import FAILED_READING, MISSING, is_number
-from bassjax.reading.stream import Stream, as_row, check_midnight, too_many_cells
+from bassjax.reading.stream import COVARIATE, Stream, as_row, check_midnight, too_many_cells
 from bassjax.reading.time_columns import time_cells
 from bassjax.support.limits import InputError
 
@@ -290,4 +290,6 @@ class DownColumns(Stream):
                     f"Blank it, or name its value with {flag('missing')}."
                 )
             columns["w"] = w
+        for name, j in zip(self.plan.covariate_names, self.layout.covariates, strict=True):
+            columns[COVARIATE + name] = pl.concat([self.values(lines, batch, [j])] * copies)
         return pl.DataFrame(columns)

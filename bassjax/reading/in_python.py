@@ -11,7 +11,7 @@ from typing import get_args
 import numpy as np
 import polars as pl
 
-from bassjax.reading.chunks import Dataset, Input
+from bassjax.reading.chunks import Chunk, Dataset, Input
 from bassjax.reading.curves import Curves
 from bassjax.reading.instructions import IN_PYTHON, Clock, DateOrder, LayoutName, ReadFlags
 from bassjax.reading.labels import as_arrays
@@ -50,7 +50,8 @@ def _as_flags(given: dict[str, object]) -> ReadFlags:
 
 def _gather(dataset: Dataset, flags: ReadFlags, description: str) -> Curves:
     chunks = (dataset.chunk(i).points.drop("label") for i in range(len(dataset)))
-    t, y, *w = (x.to_numpy(writable=True) for x in pl.concat(chunks, how="vertical_relaxed"))
+    whole = Chunk(0, dataset.names, dataset.lengths, pl.concat(chunks, how="vertical_relaxed"))
+    t = whole.points["t"].to_numpy(writable=True)
     if dataset.times.kind == "date":
         t = (
             np.round(t * 86_400e5)
@@ -58,20 +59,21 @@ def _gather(dataset: Dataset, flags: ReadFlags, description: str) -> Curves:
             .astype("datetime64[10us]")
             .astype("datetime64[us]")
         )
-    times, values, *precision = (split_curves(x, dataset.lengths) for x in (t, y, *w))
+    times = split_curves(t, dataset.lengths)
     if isinstance(times, np.ndarray) and np.all(times == times[0]):
         times = times[0].copy()
-    arrays = {name: precision[0] if given else None for name, given in flags.companions.items()}
+    arrays = {name: whole.weights if given else None for name, given in flags.companions.items()}
     settings = list(dataset.accounts[0][1].settings.values())
     return Curves(
         times,
-        values,
+        whole.curves("y"),
         dataset.names,
         axis_labels=dataset.axis_labels,
         description=description,
         settings=settings,
         labels=as_arrays(dataset.labels),
         utc_offsets=dataset.utc_offsets(),
+        covariates=whole.covariates,
         **arrays,
     )
 
@@ -86,6 +88,7 @@ def read(
     weights: Column | None = None,
     exposure: Column | None = None,
     trials: Column | None = None,
+    covariates: Columns | None = None,
     exclude: Columns | None = None,
     layout: LayoutName | None = None,
     interval: float | str | None = None,

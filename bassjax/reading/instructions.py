@@ -6,7 +6,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Literal
 
-from bassjax.options.inputs import PER_POINT
+from bassjax.options.inputs import WEIGHTS
 from bassjax.support.limits import InputError
 
 LayoutName = Literal["wide", "rows", "long"]
@@ -28,6 +28,7 @@ class ReadFlags:
     weights: str | None = None
     exposure: str | None = None
     trials: str | None = None
+    covariates: tuple[str, ...] = ()
     exclude: tuple[str, ...] = ()
     layout: LayoutName | None = None
     interval: str | None = None
@@ -54,7 +55,7 @@ class ReadFlags:
     @property
     def companions(self) -> dict[str, str | None]:
         """The columns that may go with y, of which a fit takes one."""
-        return {x: getattr(self, x) or None for x in PER_POINT}
+        return {x: getattr(self, x) or None for x in WEIGHTS}
 
     @property
     def companion(self) -> str:

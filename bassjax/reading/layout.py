@@ -31,6 +31,7 @@ class Layout:
     y: list[int] = field(default_factory=list)
     by: list[int] = field(default_factory=list)
     precision: list[int] = field(default_factory=list)  # one for all of y, or one for each
+    covariates: list[int] = field(default_factory=list)
     left_out: dict[int, str] = field(default_factory=dict)  # with the reason
     labels: list[int] = field(default_factory=list)  # if they prove constant within each curve
     across: bool = False
@@ -115,10 +116,9 @@ def _check_one_series_across(columns: Columns, y: list[int]) -> None:
 
 
 def _rows_layout(columns: Columns, flags: ReadFlags, free: list[int], by: list[int]) -> Layout:
-    if flags.t or any(flags.companions.values()):
-        raise InputError(
-            f"With one row per curve, {flag('t')} and {flag(flags.companion)} have no column."
-        )
+    if flags.t or flags.covariates or any(flags.companions.values()):
+        other = flag("covariates" if flags.covariates else flags.companion)
+        raise InputError(f"With one row per curve, {flag('t')} and {other} have no column.")
     across = any(columns.names) and flags.interval is None
     y = columns.find("y", flags.y) or _time_headers(columns, free)
     if not across and not y:
@@ -162,7 +162,7 @@ def _rows_layout(columns: Columns, flags: ReadFlags, free: list[int], by: list[i
         if j > y[0] and j not in columns.text
     ]
     y = [j for j in y if j in free]
-    return Layout("rows", {}, y, by, [], left_out, list(left_out), across, doubts=doubts)
+    return Layout("rows", {}, y, by, [], [], left_out, list(left_out), across, doubts=doubts)
 
 
 def _is_total(columns: Columns, j: int, free: list[int]) -> bool:
@@ -254,7 +254,13 @@ def detect_layout(columns: Columns, flags: ReadFlags, filters: list[int]) -> Lay
 
     setting = flags.companion
     precision, y = columns.find(setting, flags.companions[setting]), columns.find("y", flags.y)
-    free = [j for j in free if j not in precision]
+    covariates = columns.find("covariates", flags.covariates)
+    if words := [j for j in covariates if j in columns.text]:
+        raise InputError(
+            f"{flag('covariates')} takes numbers, but {columns.listed(words)} holds text. Give "
+            "each category but one a column of 0 and 1."
+        )
+    free = [j for j in free if j not in precision + covariates]
     others = [j for j in free if j not in y and j not in columns.text]
     if flags.t or flags.interval is not None:
         t = stated_parts(columns, flags.t) if flags.t else {}
@@ -273,7 +279,7 @@ def detect_layout(columns: Columns, flags: ReadFlags, filters: list[int]) -> Lay
         by = find_curve_columns(grouping, spare, flags.layout == "long", bool(y))
     elif texts := [j for j in spare if j in columns.text and grouping.explains(j, by)]:
         doubts = [f"t repeats inside a curve, which {columns.listed(texts)} would explain"]
-    layout = Layout("long" if by else "wide", t, y, by, precision, doubts=doubts)
+    layout = Layout("long" if by else "wide", t, y, by, precision, covariates, doubts=doubts)
     layout.direction = grouping.direction(by)
     if not (columns.header.whole or flags.by or flags.layout == "wide"):
         layout.watched = [j for j in spare if j not in by and grouping.is_constant_name(j)]

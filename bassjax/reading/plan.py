@@ -17,6 +17,7 @@ from bassjax.reading.header import Header
 from bassjax.reading.instructions import ReadFlags, Unclear, flag
 from bassjax.reading.label_columns import never_changing
 from bassjax.reading.layout import Layout, detect_layout, sample_times
+from bassjax.reading.naming import distinct
 from bassjax.reading.number_formats import Numbers, detect_decimal
 from bassjax.reading.time_columns import time_cells
 from bassjax.reading.time_formats import (
@@ -70,6 +71,10 @@ class Plan:
             ),
             0,
         )
+
+    @property
+    def covariate_names(self) -> list[str]:
+        return distinct([self.columns.name(j) for j in self.layout.covariates])
 
     def with_unit(self, j: int) -> str:
         unit = self.header.units[j]

@@ -15,6 +15,8 @@ from bassjax.reading.number_formats import Numbers, is_number
 from bassjax.reading.plan import Plan
 from bassjax.support.limits import InputError
 
+COVARIATE = "x:"  # before its name, in a frame of points
+
 
 def stacked(batch: pl.DataFrame, columns: list[int]) -> pl.Series:
     parts = [batch.to_series(j) for j in columns]
@@ -53,8 +55,8 @@ def check_midnight(t: np.ndarray, steps: np.ndarray, flags: ReadFlags) -> None:
 
 
 class Stream(ABC):
-    """Iterating gives frames with the columns id, label, t and y, and w if there are precisions.
-    It stops where the table does, and leaves that line in `block.end`."""
+    """Iterating gives frames with the columns id, label, t and y, w for any precisions, and any
+    covariates. It stops where the table does, and leaves that line in `block.end`."""
 
     def __init__(
         self, table: Table, plan: Plan, block: Block, flags: ReadFlags, notes: Notes

@@ -36,24 +36,26 @@ def ask(
     query: Query[Answer],
     argument: AnyArray | None = None,
     tail: float = 0.025,
+    covariates: tuple[AnyArray, ...] = (),
 ) -> Answer:
     """Answer at `t`, shaped (*batch, points), or at the data if it is None.
 
     The argument is a vector, for all curves or for each. By default it is the points' range.
+    Without `covariates` for the new points, those of the data are interpolated.
     """
     length = group.rows.y.shape[-1]
     start, stop = (0, length) if t is None else (length, length + t.shape[-1])
     vector = np.array([start, stop], np.int32) if argument is None else argument
     vectors = namespace(vector).broadcast_to(vector, (*group.batch, vector.shape[-1]))
 
-    def answer(flat: tuple[Group, AnyArray | None, AnyArray]) -> Answer:
-        (rows, fitted, number), t, vectors = flat
+    def answer(flat: tuple[Group, AnyArray | None, AnyArray, tuple[AnyArray, ...]]) -> Answer:
+        (rows, fitted, number), t, vectors, covariates = flat
         xp = namespace(flat)
         failed = fitted.status == Status.FAILED
         if is_traced(failed) or failed.any():
             rows = rows._replace(y=xp.where(failed[:, None], np.nan, rows.y))
         if t is not None:
-            rows = with_points(rows, t)
+            rows = with_points(rows, t, covariates)
         level = fitted.mixture.level
         restore = RestoreAnswer(query, Selection(start, stop, fitted.points.mean.dtype.name, tail))
         compute = at_home(context.compute, context.home)
@@ -66,7 +68,7 @@ def ask(
         sizes = model_of(context.spec).sizes_in(fitted.mixture.latent)
         return by_size(run, context.spec, sizes, (rows, given))
 
-    return over_flat_batch(answer, on_host((group, t, vectors)), group.batch)
+    return over_flat_batch(answer, on_host((group, t, vectors, covariates)), group.batch)
 
 
 def in_pieces(

@@ -31,7 +31,7 @@ DiagnosticValues = dict[str, PerCurve]
 SUSPECT = 0.003
 _FOLLOWS = 0.7
 _ONE_CYCLE = 1.25
-_OF_PARTS = ("never_positive", "too_many_jumps")
+_OF_PARTS = ("too_many_jumps", "wrong_shape", "extreme_quantile", "confounded", "covariate")
 _POINTS_AT_ONCE = 1 << 18
 _NINES = [10.0**k - last for k in range(2, 10) for last in (1, 0.1, 0.01, 0.001)] + [9.99, 9.999]
 _CODES = np.sort([*_NINES, 32767, 32768, 65535, 2**31 - 1, 2**31])
@@ -125,7 +125,8 @@ def _far_from_fit(group: Group) -> np.ndarray:
 
 
 def run_diagnostics(group: Group, context: Context) -> DiagnosticValues:
-    """For a flat batch on the host. `code` holds the value, and `skew` is NaN unless it matters."""
+    """For a flat batch on the host. `code` holds the value, `covariate` counts from 1, and `skew`
+    is NaN unless it matters."""
     model = model_of(context.spec)
     given, group, wanted = group, on_y_scale(group, context.spec), model.checks
     fitted, (count, width) = group.fitted, group.rows.y.shape
@@ -157,7 +158,7 @@ def run_diagnostics(group: Group, context: Context) -> DiagnosticValues:
         # Neighbours in phase are so in time only within one cycle, which cannot fail to repeat.
         several = model.closed and width > 0 and _cycles(group, seen) > _ONE_CYCLE
         diagnostics["correlation"] = np.where(several, 1, diagnostics["correlation"])
-        runs = where(diagnostics["correlation"] < SUSPECT, runs_of_residuals)
+        runs = where((diagnostics["correlation"] < SUSPECT) & ("runs" in wanted), runs_of_residuals)
         noisy = (diagnostics["outliers"] < SUSPECT) | (diagnostics["changing_noise"] < SUSPECT)
         ends, spiky = _followed(group, seen, model) if width > 4 else (False, False)
         spiky |= width > 4 and _far_from_fit(group)
@@ -190,10 +191,10 @@ def run_diagnostics(group: Group, context: Context) -> DiagnosticValues:
             "spike": where(spiky & ("spike" in wanted), spike, lone=True),
             "skew": where(noisy, skew, np.nan),
         }
-    flags = {
+    of_parts = dict.fromkeys(_OF_PARTS, np.ones(count)) | {
         name: x
         for part in model.parts
         for name, x in part.faults(given.fitted.mixture.latent).items()
     }
-    flags["never_positive"] = np.asarray(never_positive(given, context.spec))
-    return diagnostics | {name: 1.0 - (sound & flags.get(name, False)) for name in _OF_PARTS}
+    of_parts["never_positive"] = 1.0 - np.asarray(never_positive(given, context.spec))
+    return diagnostics | {name: np.where(sound, p, 1) for name, p in of_parts.items()}

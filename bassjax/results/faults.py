@@ -27,6 +27,10 @@ class Fault(NamedTuple):
     remedy: Advice
     explains: tuple[str, ...] = ()  # faults whose tests this one also fails
 
+    def worded(self, curves: str, wording: Wording) -> str:
+        before, _, after = self.finding.rpartition("{}")  # a covariate's name may hold braces
+        return f"{before}{curves}{after}: {self.remedy.worded(wording)}"
+
 
 def _remedies(spec: Spec) -> dict[str, Advice]:
     """Those that a part of the model may know better."""
@@ -51,7 +55,7 @@ def _remedies(spec: Spec) -> dict[str, Advice]:
     return remedies
 
 
-def _catalogue(spec: Spec, code: str) -> dict[str, Fault]:
+def _catalogue(spec: Spec, code: str = "", covariates: str = "") -> dict[str, Fault]:
     """If one problem explains another, only the first is reported, so it comes first here."""
     remedies = _remedies(spec)
     offered = Use("noise", "correlated") in remedies["correlation"].uses
@@ -72,6 +76,23 @@ def _catalogue(spec: Spec, code: str) -> dict[str, Fault]:
             "y in {} never rises above zero, or only by its noise, so it has no log",
             Advice("its growth rate is NaN under {}", Use("link", "log")),
             ("lone_end", "spike", *symptoms),
+        ),
+        "wrong_shape": Fault(
+            f"the data of {{}} clearly {'falls' if spec.direction > 0 else 'rises'} somewhere",
+            Advice("the fit cannot follow it there under {}", Use("shape", spec.shape)),
+            ("lone_end", "spike", "overdispersed", *symptoms),
+        ),
+        "extreme_quantile": Fault(
+            "{} has too few points for this quantile, with under five expected beyond it",
+            Advice("the fit and its band are a guess, so take a {} nearer 0.5", Use("quantile")),
+        ),
+        "confounded": Fault(
+            f"the effect of {covariates} in {{}} cannot be told apart from the rest of the curve",
+            Advice(
+                "it is constant, follows other {} or a season, or is as smooth as a trend. The "
+                "whole curve is sound, but not its parts",
+                Use("covariates"),
+            ),
         ),
         "too_many_jumps": Fault(
             "{} has as many jumps as a fit can hold, so some may be missing",
@@ -163,7 +184,7 @@ def diagnose(diagnostics: DiagnosticValues, spec: Spec) -> dict[str, np.ndarray]
     # uncertain, so the batch's counts too.
     skewed = (diagnostics["skew"] > 2 * _SKEWED) | (len(skew) > 0 and np.median(skew) > _SKEWED)
     explained = {"outliers": skewed, "changing_noise": skewed}
-    for name, fault in _catalogue(spec, "").items():
+    for name, fault in _catalogue(spec).items():
         faults[name] = _flagged(np.where(explained.get(name, False), 1, p_values[name]))
         if name == "outliers":  # a huge one shows whatever else is wrong
             faults[name] |= (p_values["spike"] == 0) & ~explained["spike"]
@@ -178,9 +199,11 @@ def describe(
 ) -> list[str]:
     """A sentence for each fault that shows. `which` names the curves that a mask picks."""
     codes = diagnostics["code"][~np.isnan(diagnostics["code"])]
-    catalogue = _catalogue(spec, repr(float(codes[0])).removesuffix(".0") if len(codes) else "")
+    code = repr(float(codes[0])).removesuffix(".0") if len(codes) else ""
+    unclear = np.unique(diagnostics["covariate"][diagnostics["confounded"] == 0]).astype(int)
+    catalogue = _catalogue(spec, code, " and ".join(repr(spec.covariates[k - 1]) for k in unclear))
     return [
-        f"{catalogue[name].finding.format(which(flags))}: {catalogue[name].remedy.worded(wording)}"
+        catalogue[name].worded(which(flags), wording)
         for name, flags in diagnose(diagnostics, spec).items()
         if flags.any()
     ]

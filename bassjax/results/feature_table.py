@@ -7,13 +7,19 @@ from bassjax.batch.standardise import fitted_extent
 from bassjax.kernels.reductions import AskFeatures
 from bassjax.posterior.features import EXTREMES
 from bassjax.results.asking import ask
-from bassjax.results.fits import Fits
+from bassjax.results.fits import Context, Fits
 from bassjax.results.prediction import tail_of
-from bassjax.results.scales import ScaleName, link_for, with_a_log
+from bassjax.results.scales import ScaleName, allowed_slope, link_for, with_a_log
 from bassjax.support.arrays import AnyArray, is_traced, namespace, on_host
 
 _EVEN_POINTS = 256  # join the data's own t, where sharp features can be
 _ORDER = [*(name + end for name in EXTREMES for end in ("", "_t")), "area", "crossing_t"]
+
+
+def _shown(context: Context, name: str, values: AnyArray) -> AnyArray:
+    if name.endswith("_slope"):
+        return allowed_slope(context.spec, values)
+    return context.axis.decode(values) if name.endswith("_t") else values
 
 
 def feature_table(
@@ -44,6 +50,6 @@ def feature_table(
             if limits is not None:
                 columns = {f"{name}_lower": limits[..., 0], f"{name}_upper": limits[..., 1]}
             for column, values in ({name: estimate} | columns).items():
-                table[column] = context.axis.decode(values) if name.endswith("_t") else values
+                table[column] = _shown(context, name, values)
         tables.append(table)
     return {name: fits.per_curve([table[name] for table in tables]) for name in tables[0]}

@@ -1,7 +1,7 @@
 """The posterior mean as SciPy's piecewise polynomial."""
 
 import numpy as np
-from scipy.interpolate import CubicHermiteSpline, PPoly
+from scipy.interpolate import CubicHermiteSpline, PchipInterpolator, PPoly
 
 from bassjax.batch.standardise import fitted_extent, folded
 from bassjax.batch.time_axis import TimeAxis
@@ -39,11 +39,13 @@ def _through_values(flat: Fits, i: int) -> PPoly:
     rows = one.groups[0].rows
     t = np.asarray(folded(rows, model.spec)[np.isfinite(rows.t)])
     t = np.append(t, fitted_extent(rows, model.spec))
-    exact = model.link is None and not model.column_count  # the mean is cubic between the points
+    exact = model.link is None and not (model.column_count or model.constrained)  # a cubic spline
     t = _places(t, 1 if exact else _PIECES_PER_GAP)
     t = t[np.append(True, np.diff(t) > 1e-9 * np.ptp(t))]
     goes_on = exact and not model.closed
     t = t if goes_on else t[1:-1]
+    if model.constrained:
+        return PchipInterpolator(t, predict(one, t, 0).mean, extrapolate=False)
     gaps, shares = np.diff(t), np.linspace(0, 1, 4)
     values = np.asarray(predict(one, np.ravel(t[:-1] + shares[:, None] * gaps), 0).mean, float)
     coefficients = np.linalg.solve(np.vander(shares), values.reshape(4, -1))

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.gridspec import GridSpecBase
 from matplotlib.ticker import MaxNLocator
 
-from bassjax.batch.standardise import fitted_extent, folded
+from bassjax.batch.standardise import fitted_extent, folded, is_observation
 from bassjax.batch.time_axis import TimeAxis
 from bassjax.model.assembly import model_of
 from bassjax.options.inputs import INPUTS
@@ -39,7 +39,7 @@ class _Panel(NamedTuple):
     mean: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
-    trend: np.ndarray | None
+    trend: tuple[np.ndarray, str] | None  # and its label
 
 
 def _panel(one: Fits, level: float) -> _Panel:
@@ -50,8 +50,13 @@ def _panel(one: Fits, level: float) -> _Panel:
     t, (first, last) = np.asarray(folded(rows, spec)), np.ravel(fitted_extent(rows, spec))
     first, last = min(first, np.nanmin(t)), max(last, np.nanmax(t))
     grid = np.sort(np.append(t, np.linspace(first, last, _EVEN_POINTS)))
-    curve = predict(plain, grid, 0)
-    trend = predict(part_of(plain, "trend"), grid, 0).mean if model_of(spec).separable else None
+    curve, trend = predict(plain, grid, 0), None
+    if spec.covariates:  # the trend itself may lie far from the data
+        seen = is_observation(rows)
+        typical = {k: x[seen].mean() for k, x in zip(spec.covariates, rows.covariates, strict=True)}
+        trend = predict(plain, grid, 0, covariates=typical).mean, "at mean covariates"
+    elif model_of(spec).separable:
+        trend = predict(part_of(plain, "trend"), grid, 0).mean, "trend"
 
     def shown(x: np.ndarray) -> np.ndarray:
         return np.asarray(axis.decode(x)) if axis.unit != "seconds" else x
@@ -94,9 +99,11 @@ def draw_curve(one: Fits, top: Axes, bottom: Axes | None, level: float = 0.95) -
     top.fill_between(
         panel.grid, panel.lower, panel.upper, color=CURVE, alpha=0.25, lw=0, label=band
     )
-    top.plot(panel.grid, panel.mean, color=CURVE, lw=1.4, label="fit")
+    quantile = one.context.spec.quantile
+    label = f"{quantile:g} quantile" if quantile else "fit"
+    top.plot(panel.grid, panel.mean, color=CURVE, lw=1.4, label=label)
     if panel.trend is not None:
-        top.plot(panel.grid, panel.trend, color=OUTLIER, lw=1.2, ls="--", label="trend")
+        top.plot(panel.grid, panel.trend[0], color=OUTLIER, lw=1.2, ls="--", label=panel.trend[1])
     _show_at_least(top, 1e-9 * np.nanmax(np.abs(panel.mean)), 0.1 * np.nanmax(np.abs(panel.mean)))
     if bottom is not None:
         bottom.plot(panel.t, panel.log_lambda, color=SMOOTHING, lw=1.2)

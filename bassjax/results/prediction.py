@@ -1,6 +1,6 @@
 """The posterior of the curve, or of a derivative, at given points."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from numbers import Real
 from statistics import NormalDist
@@ -9,17 +9,35 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from bassjax.batch.inputs import Times, encode_times
-from bassjax.batch.ragged import Ragged, is_ragged
-from bassjax.kernels.queries import AskDraws, AskEnvelope, AskMoments, AskQuantiles, AskState
+from bassjax.batch.inputs import Times
+from bassjax.kernels.queries import (
+    AskDraws,
+    AskEnvelope,
+    AskMoments,
+    AskProjectedBand,
+    AskQuantiles,
+    AskState,
+    Query,
+)
 from bassjax.kernels.reductions import AskScatter, AskSlopeChange
 from bassjax.model.assembly import model_of
 from bassjax.model.likelihoods.interface import Predictive
 from bassjax.model.links import Link
+from bassjax.model.spec import Spec
+from bassjax.options.advice import OptionError, Use
 from bassjax.options.settings import is_count
 from bassjax.results.asking import ask, in_pieces
 from bassjax.results.fits import Context, Fits, Group, PerPoint
-from bassjax.results.scales import ScaleName, derivative, link_for, sizes_of, with_a_log
+from bassjax.results.new_points import new_points
+from bassjax.results.scales import (
+    ScaleName,
+    allowed_slope,
+    derivative,
+    link_for,
+    sizes_of,
+    with_a_log,
+)
+from bassjax.runtime.kernel import Answer
 from bassjax.support.arrays import AnyArray, is_traced, key_bits, namespace, on_host
 
 _FEWEST_DRAWS, _MOST_DRAWS = 512, 1 << 15  # for a simultaneous band
@@ -42,10 +60,20 @@ class GroupPrediction(NamedTuple):
     noise_sd: AnyArray
     bandwidth: AnyArray | None = None
     linked: tuple[AnyArray, AnyArray] | None = None  # the two through a link, if one is asked for
+    covariates: tuple[AnyArray, ...] = ()  # at t
 
     @property
     def shown(self) -> tuple[AnyArray, AnyArray]:
         return self.linked or (self.mean, self.sd)
+
+    def ask(
+        self,
+        context: Context,
+        query: Query[Answer],
+        argument: AnyArray | None = None,
+        tail: float = 0.025,
+    ) -> Answer:
+        return ask(context, self.group, self.t, query, argument, tail, self.covariates)
 
 
 def tail_of(level: float) -> float:
@@ -54,12 +82,16 @@ def tail_of(level: float) -> float:
     return (1 - float(level)) / 2
 
 
-def _window_ends(part: GroupPrediction) -> AnyArray:
+def _window_ends(part: GroupPrediction) -> GroupPrediction:
     """The prior's second derivative is white noise, with no variance at a point. So its sd and its
     draws are those of the curvature averaged over the local bandwidth."""
     assert part.t is not None
     assert part.bandwidth is not None
-    return namespace(part).concatenate([part.t - part.bandwidth, part.t + part.bandwidth], axis=-1)
+    xp = namespace(part)
+    return part._replace(
+        t=xp.concatenate([part.t - part.bandwidth, part.t + part.bandwidth], axis=-1),
+        covariates=tuple(xp.concatenate([x, x], axis=-1) for x in part.covariates),
+    )
 
 
 def _per_window(part: GroupPrediction, change: AnyArray) -> AnyArray:
@@ -77,14 +109,17 @@ def _draw(
     count: int,
 ) -> AnyArray:
     """Shaped (*batch, count, points)."""
-    t, points = _window_ends(part) if deriv == 2 else part.t, part.mean.shape[-1]
-    values, slopes, *_ = ask(context, part.group, t, AskDraws(count), bits)
+    at, points = _window_ends(part) if deriv == 2 else part, part.mean.shape[-1]
+    values, slopes, *_ = at.ask(context, AskDraws(count), bits)
+    if context.spec.covariates and deriv < 2:  # NaN where one is missing
+        values += 0 * part.mean[..., None, :]
     if deriv == 0:
         return link.inverse(values) if link else values
     slopes = link.slope(values) * slopes if link else slopes
     if deriv == 1:
         return slopes
-    slopes = slopes - _predict_part(context, part.group, t, 1, link).shown[0][..., None, :]
+    mean = _predict_part(context, at.group, at.t, at.covariates, 1, link).shown[0]
+    slopes = slopes - mean[..., None, :]
     xp, change = namespace(slopes), slopes[..., points:] - slopes[..., :points]
     return xp.moveaxis(part.shown[0] + _per_window(part, xp.moveaxis(change, -2, 0)), 0, -2)
 
@@ -96,21 +131,46 @@ def _through(link: Link | None, part: GroupPrediction) -> GroupPrediction:
     return part._replace(linked=(link.inverse(mean), link.spread(mean, sd)))
 
 
-def _predict_part(
-    context: Context, group: Group, t: AnyArray | None, deriv: int, link: Link | None
+def _where_known(
+    spec: Spec, part: GroupPrediction, covariates: tuple[AnyArray, ...]
 ) -> GroupPrediction:
-    points, bandwidth = ask(context, group, t, AskMoments(deriv))
+    """With NaN wherever it depends on a covariate that is missing."""
+    if not (spec.with_covariates and covariates):
+        return part
+    xp = namespace(part, covariates)
+    known = xp.isfinite(xp.stack(covariates)).all(axis=0)
+    mean, sd, linked = jax.tree.map(
+        lambda x: xp.where(known, x, np.nan), on_host((part.mean, part.sd, part.linked))
+    )
+    return part._replace(mean=mean, sd=sd, linked=linked)
+
+
+def _predict_part(
+    context: Context,
+    group: Group,
+    t: AnyArray | None,
+    covariates: tuple[AnyArray, ...],
+    deriv: int,
+    link: Link | None,
+) -> GroupPrediction:
+    points, bandwidth = ask(context, group, t, AskMoments(deriv), covariates=covariates)
     part = GroupPrediction(
-        group, t, points.mean, points.sd, points.noise_sd, bandwidth if deriv == 2 else None
+        group,
+        t,
+        points.mean,
+        points.sd,
+        points.noise_sd,
+        bandwidth if deriv == 2 else None,
+        covariates=covariates,
     )
     if deriv == 2:
-        sd = ask(context, group, _window_ends(part), AskSlopeChange())
+        sd = _window_ends(part).ask(context, AskSlopeChange())
         part = part._replace(sd=_per_window(part, sd))
     if link is None or deriv == 0:
         return _through(link, part)
-    noise_sd = ask(context, group, t, AskMoments(0)).points.noise_sd
+    noise_sd = part.ask(context, AskMoments(0)).points.noise_sd
     curvature = part.shown if deriv == 2 else None
-    linked = derivative(link, ask(context, group, t, AskState()), curvature)
+    linked = derivative(link, part.ask(context, AskState()), curvature)
     return part._replace(noise_sd=noise_sd, linked=linked)
 
 
@@ -118,20 +178,28 @@ def _simultaneous_half_width(
     context: Context, part: GroupPrediction, deriv: int, tail: float
 ) -> AnyArray:
     count = min(max(1 << int(8 / tail).bit_length(), _FEWEST_DRAWS), _MOST_DRAWS)
-    t, xp = _window_ends(part) if deriv == 2 else part.t, namespace(part)
-    sd, widest = ask(context, part.group, t, AskScatter(deriv, count), tail=tail)
+    at, xp = _window_ends(part) if deriv == 2 else part, namespace(part)
+    sd, widest = at.ask(context, AskScatter(deriv, count), tail=tail)
     factor = xp.maximum(widest, -NormalDist().inv_cdf(tail))[..., None]
     return factor * xp.maximum(_per_window(part, sd) if deriv == 2 else sd, part.sd)
 
 
-def _within_levels(
-    context: Context, part: GroupPrediction, lower: AnyArray, upper: AnyArray, sds: AnyArray
+def _value_limits(
+    context: Context, part: GroupPrediction, half: AnyArray
 ) -> tuple[AnyArray, AnyArray]:
-    """Where a jump's place is in doubt, the band spans the two levels, and no more."""
-    xp, dtype = namespace(part), part.group.fitted.mixture.level.dtype
-    most = xp.nan_to_num(sds, posinf=0).max(axis=-1, keepdims=True, initial=0).astype(dtype)
-    both = ask(context, part.group, part.t, AskEnvelope(0), most)
-    return xp.clip(both[..., 0, :], lower, part.mean), xp.clip(both[..., 1, :], part.mean, upper)
+    """Where a jump's place is in doubt, the band spans the two levels, and no more. With a shape,
+    its limits have that shape."""
+    model, xp, lower = model_of(context.spec), namespace(part), part.mean - half
+    if not (model.constrained or model.search.scenarios):
+        half += part.mean  # in place on the host: fresh memory is much of a band's cost
+        return lower, half
+    most = xp.nan_to_num(half / part.sd, posinf=0).max(axis=-1, keepdims=True, initial=0)
+    query = AskProjectedBand(0) if model.constrained else AskEnvelope(0)
+    both = part.ask(context, query, most.astype(part.group.fitted.mixture.level.dtype))
+    low, high = xp.minimum(both[..., 0, :], part.mean), xp.maximum(both[..., 1, :], part.mean)
+    if model.constrained:
+        return low, high
+    return xp.maximum(low, lower), xp.minimum(high, part.mean + half)
 
 
 @jax.tree_util.register_dataclass
@@ -176,27 +244,25 @@ class Prediction:
         """
         tail, context, link = tail_of(level), self._fits.context, self._link
         pointwise = -NormalDist().inv_cdf(tail)
-        has_scenarios = model_of(context.spec).search.scenarios > 0
 
         def bounds(part: GroupPrediction) -> tuple[AnyArray, AnyArray]:
             if simultaneous:
                 half = _simultaneous_half_width(context, part, self.deriv, tail)
             elif context.method != "laplace" and self.deriv < 2:
                 levels = np.array([tail, 1 - tail], part.group.fitted.mixture.level.dtype)
-                both = ask(context, part.group, part.t, AskQuantiles(self.deriv), levels)
+                both = part.ask(context, AskQuantiles(self.deriv), levels)
                 return both[..., 0, :], both[..., 1, :]
             else:
                 half = pointwise * part.sd
-            if link and self.deriv:
-                mean, sd = part.shown
-                return mean - half / part.sd * sd, mean + half / part.sd * sd
-            lower = part.mean - half
-            sds = half / part.sd if has_scenarios and not self.deriv else None
-            half += part.mean  # in place on the host: fresh memory is much of a band's cost
-            limits = (
-                (lower, half) if sds is None else _within_levels(context, part, lower, half, sds)
-            )
-            return (link.inverse(limits[0]), link.inverse(limits[1])) if link else limits
+            if not self.deriv:
+                lower, upper = _value_limits(context, part, half)
+                return (link.inverse(lower), link.inverse(upper)) if link else (lower, upper)
+            mean, sd = part.shown
+            half = half / part.sd * sd if link else half
+            lower, upper = mean - half, mean + half
+            if self.deriv == 1:
+                return allowed_slope(context.spec, lower), allowed_slope(context.spec, upper)
+            return lower, upper
 
         return self._band(bounds)
 
@@ -245,37 +311,12 @@ class Prediction:
 
 
 def at_data(fits: Fits) -> Prediction:
-    link = link_for(fits.context.spec)
-    parts = tuple(
-        _through(link, GroupPrediction(group, None, points.mean, points.sd, points.noise_sd))
-        for group in fits.groups
-        for points in [group.fitted.points]
-    )
-    return Prediction(parts, fits, True, 0, link)
-
-
-def _new_times(fits: Fits, t_new: Times | None) -> tuple[list[AnyArray], Ragged | None, bool]:
-    """Each group's new points, their layout, and whether answers are lists."""
-    axis, ragged = fits.context.axis, fits.ragged
-    if t_new is None:
-        return [group.rows.t for group in fits.groups], ragged, True
-    if is_ragged(t_new):
-        if fits.shape != (len(t_new),):
-            raise ValueError(f"t_new lists {len(t_new)} curves, but the fit has {fits.shape}.")
-        rows = [encode_times(row, axis, "t_new") for row in t_new]
-        members = ragged.members if ragged else (np.arange(len(rows)),)
-        ragged = Ragged(members, np.array([len(row) for row in rows]))
-        return ragged.pad(rows), ragged, True
-    t = encode_times(t_new, axis, "t_new")
-    t = t.reshape(1) if t.ndim == 0 else t
-    try:
-        t = namespace(t).broadcast_to(t, (*fits.shape, t.shape[-1]))
-    except ValueError:
-        raise ValueError(
-            f"t_new has shape {t.shape}. Give points shared by all curves, shaped (k,), or "
-            f"points for each curve, shaped {(*fits.shape, 'k')}."
-        ) from None
-    return [t[members] for members in ragged.members] if ragged else [t], ragged, False
+    link, parts = link_for(fits.context.spec), []
+    for group in fits.groups:
+        points = group.fitted.points
+        part = _through(link, GroupPrediction(group, None, points.mean, points.sd, points.noise_sd))
+        parts.append(_where_known(fits.context.spec, part, group.rows.covariates))
+    return Prediction(tuple(parts), fits, True, 0, link)
 
 
 def part_of(fits: Fits, part: str) -> Fits:
@@ -284,14 +325,33 @@ def part_of(fits: Fits, part: str) -> Fits:
     return replace(fits, context=replace(fits.context, spec=replace(fits.context.spec, part=part)))
 
 
-def predict(fits: Fits, t_new: Times | None, deriv: int, scale: ScaleName = "y") -> Prediction:
-    link = link_for(fits.context.spec, scale)
+def refuse_without_covariates(spec: Spec, deriv: int, scale: ScaleName) -> None:
+    """For new points. A slope needs none, unless it goes through a link."""
+    if spec.with_covariates and (not deriv or link_for(spec, scale)):
+        raise OptionError(
+            f"At new points the curve needs the values of {', '.join(map(repr, spec.covariates))}. "
+            "In Python, give them to predict as covariates. Or ask for {}, which is without them.",
+            Use("part", "trend"),
+        )
+
+
+def predict(
+    fits: Fits,
+    t_new: Times | None,
+    deriv: int,
+    scale: ScaleName = "y",
+    covariates: Mapping[str, object] | None = None,
+) -> Prediction:
+    """At new points with no `covariates`, those of the data are interpolated."""
+    spec = fits.context.spec
+    link = link_for(spec, scale)
     if deriv not in (0, 1, 2):
         raise ValueError(f"deriv must be 0, 1 or 2, not {deriv!r}.")
-    (times, ragged, listed), parts = _new_times(fits, t_new), []
-    for group, t in zip(fits.groups, on_host(times), strict=True):
+    new, parts = new_points(fits, t_new, covariates), []
+    for group, t, values in zip(fits.groups, *on_host((new.t, new.covariates)), strict=True):
         if is_traced(t) or np.isinf(t).any():
             t = namespace(t).where(namespace(t).isfinite(t), t, np.nan)
-        asked = with_a_log(group, fits.context.spec) if deriv and scale == "link" else group
-        parts.append(_predict_part(fits.context, on_host(asked), t, int(deriv), link))
-    return Prediction(tuple(parts), replace(fits, ragged=ragged), listed, int(deriv), link)
+        asked = on_host(with_a_log(group, spec) if deriv and scale == "link" else group)
+        part = _predict_part(fits.context, asked, t, values, int(deriv), link)
+        parts.append(_where_known(spec, part, values) if link or not deriv else part)
+    return Prediction(tuple(parts), replace(fits, ragged=new.ragged), new.listed, int(deriv), link)

@@ -1,6 +1,6 @@
 """What `fit` returns."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal, NamedTuple, cast
 
@@ -8,13 +8,14 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bassjax.batch.inputs import Times
+from bassjax.batch.inputs import Times, Values
 from bassjax.inference.convergence import Diagnostics
 from bassjax.kernels.queries import AskLeaveOneOut
 from bassjax.posterior.checks import Checks
 from bassjax.reading.labels import as_arrays
 from bassjax.results.asking import ask
 from bassjax.results.choosing import place_of
+from bassjax.results.coefficient_table import coefficient_table
 from bassjax.results.export import to_arviz
 from bassjax.results.faults import diagnose, diagnostics_of
 from bassjax.results.feature_table import feature_table
@@ -23,7 +24,14 @@ from bassjax.results.jump_table import jump_table
 from bassjax.results.marginals import Marginal, marginals
 from bassjax.results.outlines import overview_of
 from bassjax.results.population import Population
-from bassjax.results.prediction import Band, Prediction, at_data, part_of, predict
+from bassjax.results.prediction import (
+    Band,
+    Prediction,
+    at_data,
+    part_of,
+    predict,
+    refuse_without_covariates,
+)
 from bassjax.results.scales import ScaleName, link_for
 from bassjax.support.arrays import AnyArray, Tree, is_traced, on_host
 
@@ -199,6 +207,7 @@ class Result:
         *,
         scale: ScaleName = "y",
         part: str = "whole",
+        covariates: Mapping[str, Values] | None = None,
     ) -> Prediction:
         """The curve (`deriv=0`), its slope (1) or its second derivative (2) at new points.
 
@@ -208,8 +217,21 @@ class Result:
         `scale="link"` asks about the log or the logit, whose slope is a growth rate. With a season,
         `part` may be "trend" or "season", or the name of one of several `seasons`. The parts add up
         on the link's scale.
+
+        A fit with `covariates` needs their values at `t_new`. Its "trend" needs none: that is the
+        curve where all are 0, and "covariates" is what they add. Slopes hold them fixed.
         """
-        return predict(part_of(self._fits, part), t_new, deriv, scale)
+        fits = part_of(self._fits, part)
+        if t_new is not None and covariates is None:
+            refuse_without_covariates(fits.context.spec, deriv, scale)
+        return predict(fits, t_new, deriv, scale, covariates)
+
+    def coefficients(self, level: float = 0.95) -> dict[str, AnyArray]:
+        """A table of each covariate's effect in each curve, with a `_lower` and an `_upper` limit.
+
+        It is the change in y for one unit of the covariate, or with a link, in its log or logit.
+        """
+        return coefficient_table(self._fits, level)
 
     def loo(self) -> LeaveOneOut:
         """Leave-one-out residuals and predictive densities, exact given the hyperparameters."""

@@ -59,7 +59,7 @@ def views_of(group: Group, context: Context, by_phase: bool) -> list[Sample]:
     if model.separable:
         of_trend = replace(context, spec=replace(spec, part="trend"))
         trend = np.asarray(ask(of_trend, group, None, AskMoments(0)).points.mean)
-    folded = [_by_phase(shown, spec)] if by_phase and model.separable else []
+    folded = [_by_phase(shown, spec)] if by_phase and "season" in model.separable else []
     if link is None:
         return [_sample(shown, trend), *(_sample(x, linear - trend) for x in folded)]
     sizes = 1 if group.rows.weights is None else np.asarray(group.rows.weights)

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import IO, Any, TypeVar, cast
 
+import jax
 import numpy as np
 
 from bassjax.batch.ragged import Ragged
@@ -35,7 +36,7 @@ FORMAT = 4
 _MANIFEST = "bassjax.json"
 _PER_CURVE = ("edf", "log_evidence", "status")
 _INPUTS = {x.place for x in INPUTS.values()} & set(Rows._fields)
-_MAY_BE_SHARED = {f"data/{name}" for name in ("t", *_INPUTS)}
+_MAY_BE_SHARED = tuple(f"data/{name}" for name in ("t", *_INPUTS))
 # Arrays whose names in a file are not those in the code.
 _SAVED_AS = {
     "mixture/log_range": "mixture/outer",
@@ -48,8 +49,9 @@ Record = TypeVar("Record", Rows, Pointwise, Checks, Diagnostics, Mixture)
 
 def _arrays(group: Group) -> dict[str, np.ndarray]:
     fitted = group.fitted
-    folders = {
-        "data": group.rows._asdict(),
+    folders: dict[str, Json] = {
+        "data": group.rows._asdict() | {"covariates": None},
+        "data/covariates": {str(k): x for k, x in enumerate(group.rows.covariates)},
         "points": fitted.points._asdict(),
         "checks": fitted.checks._asdict(),
         "diagnostics": fitted.diagnostics._asdict() if fitted.diagnostics else {},
@@ -76,8 +78,9 @@ def _group(arrays: dict[str, np.ndarray]) -> Group:
             members.get(name) if name in optional else members[name] for name in kind._fields
         )
 
-    rows = record(Rows, "data", *_INPUTS)
-    rows = Rows._make(None if x is None else np.broadcast_to(x, rows.y.shape) for x in rows)
+    rows, covariates = record(Rows, "data", *_INPUTS), _inside(arrays, "data/covariates")
+    rows = rows._replace(covariates=tuple(covariates[str(k)] for k in range(len(covariates))))
+    rows = jax.tree.map(lambda x: np.broadcast_to(x, arrays["data/y"].shape), rows)
     latent = {
         name: x for name, x in _inside(arrays, "mixture").items() if name not in Mixture._fields
     }
@@ -110,6 +113,7 @@ def _spec(saved: Json) -> Spec:
     parts: Json = {
         "priors": Priors(**saved["priors"]),
         "seasons": tuple(SeasonSpec(*x) for x in seasons),
+        "covariates": tuple(saved.get("covariates", ())),
     }
     if calendar := saved.get("calendar"):
         parts["calendar"] = Calendar(calendar["epoch"], tuple(map(tuple, calendar["utc_offsets"])))
@@ -142,7 +146,7 @@ def write_fit(fits: Fits, path: Path, times: Json | None = None) -> None:
     arrays |= {f"population/{name}": np.asarray(x) for name, x in population.items()}
     for i, group in enumerate(fits.groups):
         for name, x in _arrays(group).items():
-            arrays[f"{i}/{name}"] = _unrepeated(x) if name in _MAY_BE_SHARED else x
+            arrays[f"{i}/{name}"] = _unrepeated(x) if name.startswith(_MAY_BE_SHARED) else x
         if fits.ragged:
             arrays[f"{i}/members"] = fits.ragged.members[i]
     with whole_file(path) as draft, zipfile.ZipFile(draft, "w") as archive:

@@ -78,6 +78,11 @@ def derivative(
         return link.slope(w) * mean, link.spread(w, sd) / sd * xp.sqrt(xp.maximum(variance, 0))
 
 
+def allowed_slope(spec: Spec, slope: AnyArray) -> AnyArray:
+    """0 in place of one that goes against the curve's shape."""
+    return namespace(slope).where(spec.direction * slope < 0, 0, slope) if spec.shape else slope
+
+
 def sizes_of(rows: Rows, at_data: bool) -> AnyArray:
     """The exposure or trials of a new count: the geometric mean, or `at_data` each point's."""
     if rows.weights is None:

@@ -45,8 +45,9 @@ def _run_task(
     """Each call's results are delivered while they are in the cache, with their first row."""
     kernel, shape, count, size = code.kernel, plan.shape, len(rows.y), plan.per_call
     padded = -(-count // size) * size
-    t, weights, repeat = jax.tree.map(without_repeats, (rows.t, rows.weights, rows.repeat))
-    rows = Rows(t, pad_curves(rows.y, padded), weights, repeat)
+    rows = jax.tree.map(without_repeats, rows._replace(y=rows.y[:1]))._replace(
+        y=pad_curves(rows.y, padded)
+    )
     rows = jax.tree.map(lambda x: x if len(x) == 1 else pad_curves(x, padded), rows)
     rows = jax.tree.map(lambda x: pad_last(np.asarray(x, np.float64), shape.width), rows)
     extras = jax.tree.map(lambda x: pad_curves(x, padded), extras)

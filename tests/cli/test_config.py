@@ -19,10 +19,11 @@ def test_each_plain_option_is_a_flag_and_a_key():
     given = {"model": "oss", "errors": "student", "df": "5", "noise": "varying", "knots": "7"}
     given |= {"mesh": "linear", "method": "nuts", "lam": "0.5", "dtype": "float32", "key": "3"}
     given |= {"link": "log", "jumps": True, "period": "24", "season": "12", "share": True}
-    given |= {"seasons": {"week": "7d"}}
-    assert set(OPTIONS) - set(given) == {"priors", "settings", "compute", "progress"}
+    given |= {"seasons": {"week": "7d"}, "shape": "increasing", "quantile": "0.9"}
+    assert set(OPTIONS) - set(given) == {"priors", "settings", "compute", "progress", "covariates"}
     assert set(given) <= {flag.name for flag in fit.params}
     numbers = {"df": 5.0, "knots": 7, "lam": 0.5, "key": 3, "period": 24.0, "season": 12.0}
+    numbers["quantile"] = 0.9
     objects = {"priors": bassjax.Priors(), "settings": bassjax.Sampler()}
     assert to_options(given) == given | numbers | objects
 

@@ -13,7 +13,7 @@ def test_the_signature_of_fit_is_the_declared_options():
     for name, option in OPTIONS.items():
         assert parameters[name].default == option.default
         assert f"{name}: " in bassjax.fit.__doc__
-        if name not in ("key", "share"):  # their declarations must not import JAX
+        if name not in ("key", "share", "covariates"):  # declared without JAX, or for tables too
             assert parameters[name].annotation == get_args(FitOptions.__annotations__[name])[0]
 
 

@@ -36,7 +36,8 @@ print(np.isfinite(result.mean).all())
         "dict(errors='student', link='log', noise='varying', period=7.3, model='sde1')",
         "dict(noise='correlated', jumps=True, yerr=2)",
         "dict(errors='binomial', trials=30)",
-        "dict(errors='poisson')",
+        "dict(errors='poisson', covariates={'x': np.arange(32) % 3})",
+        "dict(quantile=0.8, shape='increasing')",
         "dict(jumps=True, model='sde1', settings=None)",
         "dict(model='sde2', knots=3)",
         *(

@@ -11,7 +11,7 @@ from jax import Array
 from bassjax.model.curve import Points, Scalar
 from bassjax.model.links import Link
 from bassjax.model.noise.interface import Noise, Tails
-from bassjax.model.parts import Latent, Part
+from bassjax.model.parts import Latent, Part, Residuals
 from bassjax.model.priors import Prior
 from bassjax.model.spec import Spec
 from bassjax.options.advice import Advice, Use
@@ -132,6 +132,10 @@ class Likelihood(Part, ABC):
     def relinearised(self, latent: Latent, mean: Points, variance: Points) -> Latent:
         """A step of the working observations alone, towards this Gaussian for the spline."""
         return {}
+
+    def for_noise(self, latent: Latent, residuals: Residuals) -> Residuals:
+        """Those from which the noise model learns."""
+        return residuals
 
     def screening_shift(self, latent: Latent) -> Scalar | float:
         """Of the level of the first, flexible fit, where the precisions are not about 1."""

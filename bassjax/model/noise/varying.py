@@ -29,6 +29,8 @@ class Varying(Pattern):
 
     @staticmethod
     def asked_by(spec: Spec) -> Use | None:
+        if spec.quantile is not None:
+            return Use("quantile", spec.quantile)
         return Use("noise", "varying") if spec.noise == "varying" else None
 
     @staticmethod

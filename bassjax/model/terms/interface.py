@@ -1,4 +1,4 @@
-"""What a term can add to the spline: columns, a known curve, jumps, or ends that meet."""
+"""What a term can add to the spline: columns, a known curve, jumps, ends that meet, or a shape."""
 
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
@@ -50,6 +50,7 @@ class Sampling(NamedTuple):
     repeat: AnyArray | None  # the length of a period or a season
     centre: AnyArray  # the spline is centre + scale times the standardised one
     scale: AnyArray
+    covariates: tuple[AnyArray, ...]
     spec: Spec
 
 
@@ -58,6 +59,7 @@ class Term(Part):
     periodic: ClassVar[bool] = False  # answers about the whole curve are about one period
     closes: ClassVar[bool] = False  # t is folded into it, and the spline's ends meet
     flattens: ClassVar[bool] = False  # the spline starts with a slope of 0
+    constrains: ClassVar[bool] = False  # answers are `projected`
     broadcasts: ClassVar[bool] = False  # it takes a last axis of curves as it is, which is faster
     fewest_points: ClassVar[int] = 4  # that a curve needs
 
@@ -113,6 +115,11 @@ class Term(Part):
     def limited(self, rate: Array) -> Array:
         """The spline's rate in each stage, where the term restricts it."""
         return rate
+
+    def projected(self, values: Array, weight: Points) -> Array:
+        """The nearest curves that the term allows, given each observation's weight. Draws lie in
+        further axes."""
+        return values
 
     def jump_variance(self, latent: Latent) -> Points | None:
         """Of the value's change in each gap, over the noise's."""

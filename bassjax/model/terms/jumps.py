@@ -50,7 +50,7 @@ class Jumps(Term):
     def faults(latent: Latent) -> dict[str, np.ndarray]:
         """The search is at its limit, or y has more clear steps than that."""
         flags = [np.asarray(latent[x]) > 0.5 for x in ("jump_full", "jump_excess") if x in latent]
-        return {"too_many_jumps": np.any(flags, axis=(0, 2))} if flags else {}
+        return {"too_many_jumps": 1.0 - np.any(flags, axis=(0, 2))} if flags else {}
 
     @property
     def _gap(self) -> Points:

@@ -63,7 +63,7 @@ class Season(Term):
 
     @property
     def in_question(self) -> bool:
-        return self.spec.part != "trend"
+        return self.spec.part in ("whole", "season", *(x.name for x in self._each))
 
     def start(self) -> Latent:
         return {name: x for season in self._each for name, x in season.start().items()}
@@ -106,7 +106,8 @@ class Season(Term):
     def update(self, latent: Latent, residuals: Residuals) -> Update:
         if residuals.scores is None or residuals.scores.coefficients is None:
             return Update({})
-        each = zip(self._each, *map(self._split, residuals.scores.coefficients), strict=True)
+        mean, variance = residuals.scores.coefficients
+        each = zip(self._each, self._split(mean), self._split(1 - variance), strict=True)
         updates = [season.updated(latent, mean, dof, residuals.noise) for season, mean, dof in each]
         return Update({name: x for update in updates for name, x in update.items()})
 

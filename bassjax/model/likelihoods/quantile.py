@@ -1,0 +1,155 @@
+"""A quantile of y, by Fisher scoring on a softened check loss.
+
+An observation counts as below the curve with a weight that is logistic in its residual. Softening
+makes the estimate much less noisy. It also biases it, by a constant number of local sds if the
+noise keeps its shape. So a shift makes the share of points below the curve right again.
+
+The noise's level is that of the working observations, whatever y's distribution. That is the
+sandwich variance, which makes both λ and the band right.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bassjax.linalg.loops import total
+from bassjax.model.curve import Points, Scalar
+from bassjax.model.likelihoods.gaussian import Gaussian
+from bassjax.model.likelihoods.interface import Predicted, Predictive, Working
+from bassjax.model.noise.interface import Tails
+from bassjax.model.parts import Latent, Residuals, Update
+from bassjax.model.search_settings import SearchSettings
+from bassjax.model.spec import Spec
+from bassjax.options.advice import Advice, OptionError, Use
+from bassjax.support.arrays import AnyArray
+
+# Each constant has its reason here, and `make bench-regression` would show it wrong.
+_SHARPER = 0.25  # the points below are counted with this share of the width
+# The search starts so soft that it is least squares, which reaches a peak in one step.
+_FIRST_WIDENING, _COOLING = 300.0, 0.6
+_DAMPING = 0.8  # of a step, which overshoots where the density is above its average
+_LARGEST_RESIDUAL = 20.0  # in working sds, so that an outlier cannot set the noise's pattern
+_FEWEST_BEYOND = 5.0  # points that are expected on the quantile's far side
+
+
+class Quantile(Gaussian):
+    methods = ("laplace",)
+    refuses = (*map(Use, ("errors", "link", "yerr", "share")), Use("noise", "correlated"))
+    per_point = ("linear",)
+    skips_checks = (
+        *("outliers", "lone_end", "spike", "lack_of_fit", "runs", "interpolation"),
+        *("counts", "positive"),
+    )
+    remedies: ClassVar[Mapping[str, Advice]] = {
+        "correlation": Advice(
+            "the bands may be too narrow. If the cause repeats, give it as {}", Use("season")
+        )
+    }
+
+    @staticmethod
+    def asked_by(spec: Spec) -> Use | None:
+        return None if spec.quantile is None else Use("quantile", spec.quantile)
+
+    @staticmethod
+    def tuned(search: SearchSettings) -> SearchSettings:
+        """Screening would take a sharp peak for noise. Both corrections need y's own residuals."""
+        return replace(search, screening_steps=0, cross_validates=False, floors_noise=False)
+
+    @classmethod
+    def interval(
+        cls, new: Predictive, tails: type[Tails], tail: float
+    ) -> tuple[AnyArray, AnyArray]:
+        raise OptionError(
+            "One {} says nothing of where new observations lie. Fit a low and a high one.",
+            Use("quantile"),
+        )
+
+    @property
+    def _share(self) -> float:
+        assert self.spec.quantile is not None
+        return self.spec.quantile
+
+    def start(self) -> Latent:
+        zero = self.curve.zeros()
+        return {
+            "linear": self.curve.y,  # the curve, around which the loss is expanded
+            "width": zero + jnp.sqrt(self.curve.rounding),  # of the logistic, at a weight of 1
+            "widening": zero + _FIRST_WIDENING,  # the loss is softer by so many widths
+            "points_beyond": zero + self.curve.n * min(self._share, 1 - self._share),
+        }
+
+    def _mean(self, values: Points) -> Scalar:
+        return total(jnp.where(self.curve.observed, values, 0)) / self.curve.n
+
+    def _relative_sd(self, latent: Latent) -> Points:
+        weight = jnp.where(self.curve.observed, self.curve.p, 1)
+        return jnp.sqrt(self.noise.pattern.shape(latent) / weight)
+
+    def _below(self, height: Points) -> tuple[Points, Scalar, Scalar]:
+        """Each point's weight, given the curve's height above it; their mean; and its slope."""
+        below = jax.nn.sigmoid(height)
+        return below, self._mean(below), self._mean(below * (1 - below)) + 1e-3 / self.curve.n
+
+    def working(self, latent: Latent) -> Working:
+        width, wider = latent["width"] * self._relative_sd(latent), 1 + latent["widening"]
+        height = (latent["linear"] - self.curve.y) / width
+        below, mean, slope = self._below(height / wider)
+        _, share, density = self._below(height / _SHARPER)
+        # Newton's shift overshoots where few points are near, so it goes half the way to them.
+        furthest = jnp.exp(self._mean(jnp.log(jnp.abs(height) + 0.5))) / 2
+        shift = jnp.clip(_SHARPER * (self._share - share) / density, -furthest, furthest)
+        response = latent["linear"] + width * (wider * (mean - below) / slope + shift)
+        return Working(jnp.where(self.curve.observed, response, 0), jnp.ones_like(response), None)
+
+    def for_noise(self, latent: Latent, residuals: Residuals) -> Residuals:
+        """The pattern follows the absolute size of y's own residuals. Working ones are bounded, and
+        would never show that the curve has strayed from the data. A size grows half as fast as a
+        square, so it counts half."""
+        free, sd = self.curve.observed * (1 - residuals.leverage), jnp.sqrt(residuals.noise)
+        error = (self.curve.y - residuals.mean) / (sd * self._relative_sd(latent))
+        error = jnp.clip(error, -_LARGEST_RESIDUAL, _LARGEST_RESIDUAL)
+        size = jnp.abs(error - self._mean(error)) * jnp.sqrt(free + 1e-9)
+        size = jnp.where(self.curve.observed, size + 1e-9, 0)
+        size *= self._mean(free) / self._mean(size)
+        return residuals._replace(squared=size / 2, leverage=1 - free / 2)
+
+    def _shift_inflation(self, latent: Latent, residuals: Residuals) -> Scalar:
+        """The shift is as noisy as a sample quantile, and stands for one degree of freedom."""
+        sharp = _SHARPER * latent["width"]
+        height = (latent["linear"] - self.curve.y) / (sharp * self._relative_sd(latent))
+        variance = self._share * (1 - self._share) * (sharp / self._below(height)[2]) ** 2
+        more = (variance / residuals.noise - 1) / total(residuals.leverage)
+        return 1 + jnp.clip(more, 0, 1)
+
+    def update(self, latent: Latent, residuals: Residuals) -> Update:
+        """The width shrinks with n as a kernel's does. It is wider where the curve has many degrees
+        of freedom for each point beyond it, or it would cling to those points."""
+        linear = latent["linear"] + _DAMPING * (residuals.mean - latent["linear"])
+        variance = self._share * (1 - self._share) * residuals.noise
+        clinging = total(residuals.leverage) / latent["points_beyond"]
+        return Update(
+            {
+                "linear": jnp.where(self.curve.observed, linear, 0),
+                "width": jnp.sqrt(variance) * (self.curve.n / 100) ** -0.2,
+                "widening": jnp.maximum(_COOLING * latent["widening"], clinging),
+            },
+            inflation=self._shift_inflation(latent, residuals),
+        )
+
+    def predicted(self, latent: Latent, mean: Points, variance: Points, noise: Points) -> Predicted:
+        """The density is the asymmetric Laplace with this working variance, whose log is the check
+        loss but for its scale."""
+        share, residual = self._share, self.curve.y - mean
+        scale = jnp.sqrt(share * (1 - share) * (variance + noise))
+        loss = residual * (share - (residual < 0))
+        log_density = jnp.log(share * (1 - share) / scale) - loss / scale
+        return Predicted(residual, variance + noise, log_density)
+
+    @staticmethod
+    def faults(latent: Latent) -> dict[str, np.ndarray]:
+        beyond = np.asarray(latent["points_beyond"])[:, 0]
+        return {"extreme_quantile": 1.0 - (beyond < _FEWEST_BEYOND - 1e-3)}

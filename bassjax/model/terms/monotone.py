@@ -1,0 +1,64 @@
+"""A curve that never falls, or never rises.
+
+Every answer is the free one, projected onto the curves of that shape (Lin and Dunson, 2014). That
+cannot take it further from a truth that has the shape. Truncating the prior instead would tilt
+every flat stretch, and about double the error there.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from bassjax.linalg.isotonic import isotonic, running_max, running_min_from_right
+from bassjax.model.curve import Points
+from bassjax.model.parts import Latent, Residuals, Update
+from bassjax.model.spec import Spec
+from bassjax.model.terms.interface import Term
+from bassjax.options.advice import Use
+
+_MARGIN = 3.0  # in sds: a high point counts from this far below it
+_CHANCES = 10.0  # about how many independent falls a curve could show
+
+
+class Monotone(Term):
+    broadcasts = constrains = True
+    refuses = tuple(map(Use, ("period", "season", "seasons", "jumps", "covariates", "share")))
+    skips_checks = ("positive",)
+
+    @staticmethod
+    def asked_by(spec: Spec) -> Use | None:
+        return Use("shape", spec.shape) if spec.shape else None
+
+    def projected(self, values: Array, weight: Points) -> Array:
+        """By isotonic regression at the observations. Other points keep their values as far as
+        their neighbours allow, so that asking about them leaves the observations' alone."""
+        sign, schedule = self.spec.direction, self.prior.schedule
+        more_axes = tuple(range(weight.ndim, values.ndim))
+        weight, rank = (jnp.expand_dims(x, more_axes) for x in (weight, self.curve.rank))
+        rising, seen = sign * values, weight > 0
+        fitted = isotonic(rising, weight, schedule)
+        before = running_max(jnp.where(seen, fitted, -jnp.inf), schedule)
+        after = running_min_from_right(jnp.where(seen, before, jnp.inf), schedule)
+        between = jnp.clip(rising, before, after)
+        high, low = running_max(between, schedule), running_min_from_right(between, schedule)
+        # Beyond the data, a fall is held level from the data outwards.
+        inside = jnp.where(after == jnp.inf, high, (high + low) / 2)
+        return sign * jnp.where(rank == 0, low, inside)
+
+    def start(self) -> Latent:
+        return {"largest_fall": self.curve.zeros()}
+
+    def update(self, latent: Latent, residuals: Residuals) -> Update:
+        """The free curve's, over the sum of the sds at its two ends, which errs towards silence."""
+        mean, variance = lax.stop_gradient((residuals.mean, residuals.variance))
+        rising, sd, seen = self.spec.direction * mean, jnp.sqrt(variance), self.curve.observed
+        high = running_max(jnp.where(seen, rising - _MARGIN * sd, -jnp.inf), self.prior.schedule)
+        fall = jnp.max((high - rising) / sd, axis=0, where=seen & (sd > 0), initial=-_MARGIN)
+        return Update({"largest_fall": (fall + _MARGIN) / 2})
+
+    @staticmethod
+    def faults(latent: Latent) -> dict[str, np.ndarray]:
+        from scipy.special import ndtr  # half a second to import
+
+        z = np.asarray(latent["largest_fall"], float)[:, 0]
+        return {"wrong_shape": np.minimum(_CHANCES * ndtr(-z), 1)}
