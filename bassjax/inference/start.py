@@ -27,4 +27,5 @@ def starting_level(problem: Problem, latent: Latent) -> Scalar:
     # Padding must not change the answer, so each curve ignores levels beyond its own count's.
     own_count = jnp.maximum(jnp.floor(jnp.log(problem.curve.n)), 3) + 2
     scores = jnp.where(order < own_count, lax.map(score, levels), -jnp.inf)
-    return jnp.sum(jax.nn.softmax(scores, axis=0) * levels, axis=0)
+    best = jnp.sum(jax.nn.softmax(scores, axis=0) * levels, axis=0)
+    return jnp.maximum(best, problem.search.smoothest_start)

@@ -4,6 +4,7 @@ In brackets is the benchmark that would show a value wrong, as in `make bench-at
 model that needs other values changes them in its `tuned`.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 
@@ -15,6 +16,8 @@ class SearchSettings:
     roughest_start: float = 9.0
     # Each next one has e times the bandwidth, so that no peak lies between two. [atlas]
     scan_spacing: float = 4.0
+    # The least start, where a stiff one would let columns take the trend. [regression: covariates]
+    smoothest_start: float = -math.inf
     # Updates of the latent variables around a fixed, flexible fit, before λ is free. A free λ would
     # chase outliers, and a stiff one would take a peak for them. [questions: outliers]
     screening_steps: int = 0

@@ -103,7 +103,15 @@ def test_a_table_of_counts_names_its_exposure():
 
 
 @pytest.mark.parametrize(
-    "name", ["format-3-counts", "format-3-jumps", "format-4-shared", "format-4-seasons"]
+    "name",
+    [
+        "format-3-counts",
+        "format-3-jumps",
+        "format-4-shared",
+        "format-4-seasons",
+        "format-4-rising-quantile",
+        "format-4-covariates",
+    ],
 )
 def test_formats_3_and_4_open_for_good(name):
     """Never write these files or their answers again."""
@@ -111,5 +119,6 @@ def test_formats_3_and_4_open_for_good(name):
         json.loads((KEPT / f"{name}.json").read_text()),
         bassjax.load(KEPT / f"{name}.bassjax"),
     )
-    prediction = result.predict(np.array(answers["t"], answers.get("dtype")))
+    t = np.array(answers["t"], answers.get("dtype"))
+    prediction = result.predict(t, covariates=answers.get("covariates"))
     assert_allclose([prediction.mean, prediction.sd], answers["predicted"], rtol=1e-7)

@@ -42,7 +42,7 @@ class Quantile(Gaussian):
     per_point = ("linear",)
     skips_checks = (
         *("outliers", "lone_end", "spike", "lack_of_fit", "runs", "interpolation"),
-        *("counts", "positive"),
+        *("counts", "positive", "not_repeating"),
     )
     remedies: ClassVar[Mapping[str, Advice]] = {
         "correlation": Advice(

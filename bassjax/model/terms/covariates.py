@@ -4,6 +4,8 @@ The columns are centred and scaled, so that the spline holds the level. A coeffi
 wide enough to count as flat, unless the data says nothing of it.
 """
 
+from dataclasses import replace
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -13,6 +15,7 @@ from bassjax.linalg import sweeps
 from bassjax.linalg.loops import total
 from bassjax.model.curve import Scalar
 from bassjax.model.parts import Latent, Residuals, Update
+from bassjax.model.search_settings import SearchSettings
 from bassjax.model.spec import Spec
 from bassjax.model.terms.interface import InPart, Regressors, Sampling, Term
 from bassjax.options.advice import Use
@@ -66,6 +69,10 @@ class Covariates(Term):
     @staticmethod
     def asked_by(spec: Spec) -> Use | None:
         return Use("covariates") if spec.covariates else None
+
+    @staticmethod
+    def tuned(search: SearchSettings) -> SearchSettings:
+        return replace(search, smoothest_start=search.screening_level, steps=max(search.steps, 4))
 
     @staticmethod
     def column_count(spec: Spec) -> int:

@@ -5,6 +5,8 @@ cannot take it further from a truth that has the shape. Truncating the prior ins
 every flat stretch, and about double the error there.
 """
 
+from dataclasses import replace
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -12,6 +14,7 @@ from jax import Array, lax
 from bassjax.linalg.isotonic import isotonic, running_max, running_min_from_right
 from bassjax.model.curve import Points
 from bassjax.model.parts import Latent, Residuals, Update
+from bassjax.model.search_settings import SearchSettings
 from bassjax.model.spec import Spec
 from bassjax.model.terms.interface import Term
 from bassjax.options.advice import Use
@@ -28,6 +31,11 @@ class Monotone(Term):
     @staticmethod
     def asked_by(spec: Spec) -> Use | None:
         return Use("shape", spec.shape) if spec.shape else None
+
+    @staticmethod
+    def tuned(search: SearchSettings) -> SearchSettings:
+        """Projection removes some of a rougher curve's noise, but none of a smoother one's bias."""
+        return replace(search, skew=0.0)
 
     def projected(self, values: Array, weight: Points) -> Array:
         """By isotonic regression at the observations. Other points keep their values as far as

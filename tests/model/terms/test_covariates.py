@@ -24,23 +24,28 @@ def result():
     return fit(T, Y, covariates=X)
 
 
-def test_they_agree_with_generalised_least_squares():
-    one = fit(T, Y[0], covariates=X, model="oss")
-    log_lambda = one.hyperparameters()["log_lambda"]
+def least_squares(log_lambdas, weight):
+    """The mean and variance of the effects, with the ordinary spline as correlated errors."""
     low, high = np.minimum.outer(T, T), np.maximum.outer(T, T)
     design, means, variances = np.column_stack([*X.values(), T**0, T]), [], []
-    for value in log_lambda.values[0]:
+    for value in log_lambdas:
         covariance = np.eye(40) + low**2 * (3 * high - low) / 6 / np.exp(value)
         weighted = linalg.solve(covariance, design)
         unscaled = linalg.inv(design.T @ weighted)
         means.append(unscaled @ weighted.T @ Y[0])
         residual = Y[0] - design @ means[-1]
         variances.append(np.diag(unscaled) * (residual @ linalg.solve(covariance, residual)) / 34)
-    weight, table = log_lambda.probability[0], one.coefficients(0.6827)
     mean = weight @ means
-    sd = np.sqrt(weight @ (variances + (means - mean) ** 2))
-    assert_allclose([table[x] for x in X], mean[:2], rtol=1e-4)
-    assert_allclose([table[f"{x}_upper"] - table[x] for x in X], sd[:2], rtol=1e-2)
+    return mean[:2], (weight @ (variances + (means - mean) ** 2))[:2]
+
+
+def test_they_agree_with_generalised_least_squares():
+    one = fit(T, Y[0], covariates=X, model="oss")
+    (log_lambdas,), (weight,) = one.hyperparameters()["log_lambda"]
+    (mean, variance), table = least_squares(log_lambdas, weight), one.coefficients(0.6827)
+    sd = np.sqrt(variance + (least_squares(log_lambdas - 3, weight)[0] - mean) ** 2)
+    assert_allclose([table[x] for x in X], mean, rtol=1e-4)
+    assert_allclose([table[f"{x}_upper"] - table[x] for x in X], sd, rtol=1e-2)
 
 
 def test_the_parts_add_up_and_new_points_need_values(result):

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -5,6 +7,7 @@ from scipy import special
 from scipy.optimize import isotonic_regression
 
 import bassjax
+from bassjax.results.result import fits_of
 from tests.helpers import covers, fit
 from validation import regression
 
@@ -25,7 +28,10 @@ def assert_keeps_its_shape(result, sign):
 
 
 def test_the_mean_is_the_isotonic_regression_of_the_free_one_wherever_else_it_is_asked_for():
-    result, free = fit(T, Y, shape="increasing"), fit(T, Y)
+    result = fit(T, Y, shape="increasing")
+    fits = fits_of(result)
+    context = replace(fits.context, spec=replace(fits.context.spec, shape=None))
+    free = bassjax.Result(replace(fits, context=context)).predict()
     assert np.any(np.diff(free.mean) < -1e-3)
     assert_allclose(result.mean, [isotonic_regression(x).x for x in free.mean], atol=1e-6)
     assert_keeps_its_shape(result, 1)
