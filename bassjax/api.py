@@ -26,7 +26,7 @@ from bassjax.options.inputs import INPUTS, WEIGHTS
 from bassjax.options.settings import Compute, Laplace, Priors, Sampler
 from bassjax.population.from_batch import with_population
 from bassjax.reading.curves import Curves
-from bassjax.reading.labels import from_arrays
+from bassjax.reading.labelling.labels import from_arrays
 from bassjax.results.faults import warn_about
 from bassjax.results.population import Population
 from bassjax.results.result import Result

@@ -12,7 +12,7 @@ from pathlib import Path
 import polars as pl
 from filelock import FileLock, Timeout
 
-from bassjax.reading.folders import parquet_files
+from bassjax.reading.files.folders import parquet_files
 from bassjax.support.atomic import whole_file
 from bassjax.support.limits import InputError
 

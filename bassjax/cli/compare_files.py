@@ -24,9 +24,9 @@ from bassjax.groups.comparison import Table, summary_of
 from bassjax.groups.design import GroupDesign
 from bassjax.reading.chunks import Dataset
 from bassjax.reading.instructions import ReadFlags, flag
-from bassjax.reading.labels import Labels, as_arrays, label_named
-from bassjax.reading.samples import with_samples
-from bassjax.reading.time_formats import TimeFormat
+from bassjax.reading.labelling.labels import Labels, as_arrays, label_named
+from bassjax.reading.labelling.samples import with_samples
+from bassjax.reading.notation.time_formats import TimeFormat
 from bassjax.results.faults import diagnostics_of
 from bassjax.results.fits import Fits, concatenate
 from bassjax.results.saving import is_saved_fit, write_fit

@@ -31,8 +31,8 @@ from bassjax.model.spec import Spec
 from bassjax.options.inputs import covariate_names
 from bassjax.reading.chunks import Chunk, Dataset
 from bassjax.reading.instructions import ReadFlags
-from bassjax.reading.number_formats import Numbers
-from bassjax.reading.time_formats import TimeFormat
+from bassjax.reading.notation.number_formats import Numbers
+from bassjax.reading.notation.time_formats import TimeFormat
 from bassjax.results.diagnostics import DiagnosticValues
 from bassjax.results.faults import describe, diagnose, diagnostics_of
 from bassjax.results.fits import Fits, concatenate

@@ -19,7 +19,7 @@ from bassjax.cli.result_tables import (
     with_labels,
 )
 from bassjax.cli.writers import write_table
-from bassjax.reading.time_formats import TimeFormat
+from bassjax.reading.notation.time_formats import TimeFormat
 from bassjax.results.faults import diagnostics_of
 from bassjax.results.fits import Fits
 from bassjax.results.outlines import overview_of

@@ -11,7 +11,7 @@ from bassjax.cli.flags import BESIDE_NOTHING, Value
 from bassjax.cli.writers import STDOUT, check_destinations, check_picture
 from bassjax.model.assembly import model_of
 from bassjax.model.spec import PARTS, Spec
-from bassjax.reading.time_formats import TimeFormat
+from bassjax.reading.notation.time_formats import TimeFormat
 from bassjax.results.prediction import refuse_without_covariates
 from bassjax.support.limits import MOST_POINTS_PER_CURVE, InputError, check_limit
 

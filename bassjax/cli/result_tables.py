@@ -14,8 +14,8 @@ from bassjax.cli.messages import as_flag
 from bassjax.cli.request import Report
 from bassjax.model.assembly import model_of
 from bassjax.model.spec import Spec
-from bassjax.reading.labels import Labels
-from bassjax.reading.time_formats import TimeFormat
+from bassjax.reading.labelling.labels import Labels
+from bassjax.reading.notation.time_formats import TimeFormat
 from bassjax.results.diagnostics import DiagnosticValues
 from bassjax.results.faults import diagnose
 from bassjax.results.fits import Fits, Group, PerPoint

@@ -8,7 +8,7 @@ from bassjax.cli.predict_saved import read_saved
 from bassjax.configure import Setup
 from bassjax.population.from_batch import with_population
 from bassjax.reading.chunks import Dataset
-from bassjax.reading.time_formats import TimeFormat
+from bassjax.reading.notation.time_formats import TimeFormat
 from bassjax.results.population import Population
 from bassjax.results.result import Result
 from bassjax.support.limits import InputError

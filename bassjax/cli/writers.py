@@ -13,8 +13,8 @@ from typing import IO, cast
 import polars as pl
 from polars.io.plugins import register_io_source
 
-from bassjax.reading.number_formats import Numbers
-from bassjax.reading.time_formats import TimeFormat
+from bassjax.reading.notation.number_formats import Numbers
+from bassjax.reading.notation.time_formats import TimeFormat
 from bassjax.support.atomic import whole_file
 from bassjax.support.limits import InputError
 from bassjax.support.pipeline import feeding

@@ -13,7 +13,7 @@ from bassjax.groups.design import GroupDesign, make_design
 from bassjax.groups.factors import Categorical, Labelling, combinations, crossed, factors_of
 from bassjax.groups.study import Study
 from bassjax.options.advice import OptionError, Use
-from bassjax.reading.labels import MEASURE, as_arrays
+from bassjax.reading.labelling.labels import MEASURE, as_arrays
 from bassjax.results.fits import Fits
 from bassjax.results.result import Result, fits_of
 from bassjax.results.scales import ScaleName, link_for

@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Int
 from numpy.typing import ArrayLike
 
-from bassjax.reading.labels import label_named
-from bassjax.reading.naming import SEPARATOR
+from bassjax.reading.headers.naming import SEPARATOR
+from bassjax.reading.labelling.labels import label_named
 from bassjax.support.limits import InputError
 
 # A value for each curve or the name of a label, or several of either.

@@ -2,11 +2,11 @@
 
 from dataclasses import asdict, dataclass
 
-from bassjax.reading.blocks import Block, titles_of
-from bassjax.reading.cells import is_value
+from bassjax.reading.headers.naming import some
 from bassjax.reading.instructions import ReadFlags, Settings, flag
-from bassjax.reading.naming import some
-from bassjax.reading.plan import Plan
+from bassjax.reading.layouts.plan import Plan
+from bassjax.reading.notation.cells import is_value
+from bassjax.reading.points.blocks import Block, titles_of
 from bassjax.reading.reader import Reader
 
 _SHAPES = {"wide": "one per column", "rows": "one per row"}

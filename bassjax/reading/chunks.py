@@ -16,16 +16,16 @@ import polars as pl
 
 from bassjax.options import zones
 from bassjax.reading.account import Account, account_of
-from bassjax.reading.blanks import Baselines, find_blanks
 from bassjax.reading.curves import PerCurve
-from bassjax.reading.folders import parquet_files, table_files
+from bassjax.reading.files.folders import parquet_files, table_files
+from bassjax.reading.headers.naming import SEPARATOR, distinct
 from bassjax.reading.instructions import ReadFlags, flag
-from bassjax.reading.labels import FILE, Cells, of_some, stacked, typed
-from bassjax.reading.naming import SEPARATOR, distinct
+from bassjax.reading.labelling.blanks import Baselines, find_blanks
+from bassjax.reading.labelling.labels import FILE, Cells, of_some, stacked, typed
+from bassjax.reading.labelling.samples import with_samples
+from bassjax.reading.notation.time_formats import TimeFormat, utc_offset_days
+from bassjax.reading.points.stream import COVARIATE
 from bassjax.reading.reader import Reader
-from bassjax.reading.samples import with_samples
-from bassjax.reading.stream import COVARIATE
-from bassjax.reading.time_formats import TimeFormat, utc_offset_days
 from bassjax.support import limits
 from bassjax.support.limits import InputError
 from bassjax.support.pipeline import ahead

@@ -14,7 +14,7 @@ import polars as pl
 from bassjax.reading.chunks import Chunk, Dataset, Input
 from bassjax.reading.curves import Curves
 from bassjax.reading.instructions import IN_PYTHON, Clock, DateOrder, LayoutName, ReadFlags
-from bassjax.reading.labels import as_arrays
+from bassjax.reading.labelling.labels import as_arrays
 from bassjax.support.forking import require_threads
 from bassjax.support.splitting import split_curves
 

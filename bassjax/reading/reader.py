@@ -8,18 +8,18 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from bassjax.reading.along_rows import AlongRows
-from bassjax.reading.blocks import Block, Notes, curve_labels, curve_names
-from bassjax.reading.continuing import continues, no_time
-from bassjax.reading.delimited import TextTable
-from bassjax.reading.down_columns import DownColumns
-from bassjax.reading.file_formats import open_table
-from bassjax.reading.header import typed_header
+from bassjax.reading.files.delimited import TextTable
+from bassjax.reading.files.file_formats import open_table
+from bassjax.reading.headers.header import typed_header
 from bassjax.reading.instructions import ReadFlags, Unclear
-from bassjax.reading.labels import Cells
-from bassjax.reading.plan import Plan, make_plan, numbers_in
-from bassjax.reading.stream import Stream
-from bassjax.reading.tables import Tables
+from bassjax.reading.labelling.labels import Cells
+from bassjax.reading.layouts.plan import Plan, make_plan, numbers_in
+from bassjax.reading.points.along_rows import AlongRows
+from bassjax.reading.points.blocks import Block, Notes, curve_labels, curve_names
+from bassjax.reading.points.continuing import continues, no_time
+from bassjax.reading.points.down_columns import DownColumns
+from bassjax.reading.points.stream import Stream
+from bassjax.reading.points.tables import Tables
 from bassjax.support.limits import InputError
 
 

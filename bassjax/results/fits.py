@@ -16,7 +16,7 @@ from bassjax.kernels.fit import Fitted
 from bassjax.model.spec import Spec
 from bassjax.options.declared import MethodName
 from bassjax.options.settings import Compute
-from bassjax.reading.labels import Labels, of_some
+from bassjax.reading.labelling.labels import Labels, of_some
 from bassjax.runtime.devices import Home
 from bassjax.status import WITH_RESULTS
 from bassjax.support.arrays import AnyArray, Tree, is_traced, namespace, on_host, to_jax

@@ -12,7 +12,7 @@ from bassjax.batch.inputs import Times, Values
 from bassjax.inference.convergence import Diagnostics
 from bassjax.kernels.queries import AskLeaveOneOut
 from bassjax.posterior.checks import Checks
-from bassjax.reading.labels import as_arrays
+from bassjax.reading.labelling.labels import as_arrays
 from bassjax.results.asking import ask
 from bassjax.results.choosing import place_of
 from bassjax.results.coefficient_table import coefficient_table

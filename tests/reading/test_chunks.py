@@ -5,8 +5,9 @@ import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
-from bassjax.reading import chunks, parquet
+from bassjax.reading import chunks
 from bassjax.reading.chunks import Dataset, Input
+from bassjax.reading.files import parquet
 from bassjax.reading.instructions import ReadFlags
 
 

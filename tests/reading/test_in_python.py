@@ -10,7 +10,7 @@ import xlsxwriter
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bassjax
-from bassjax.reading import delimited
+from bassjax.reading.files import delimited
 from bassjax.reading.instructions import Unclear
 from tests.tables import NAMES, T, Y, as_text, rows_of
 

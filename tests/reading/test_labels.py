@@ -5,7 +5,8 @@ import xlsxwriter
 from numpy.testing import assert_allclose
 
 import bassjax
-from bassjax.reading import chunks, delimited
+from bassjax.reading import chunks
+from bassjax.reading.files import delimited
 
 WELLS = ["A1", "A2", "A3", "B1", "B2", "B3"]
 STRAIN, DOSE = ["wt", "none", "blank", "wt", "mut", "blank"], [0, 0.5, None, 10, 10, None]

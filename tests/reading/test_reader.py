@@ -14,8 +14,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from bassjax.reading import chunks, delimited, parquet
+from bassjax.reading import chunks
 from bassjax.reading.chunks import Dataset, Input
+from bassjax.reading.files import delimited, parquet
 from bassjax.reading.instructions import ReadFlags
 from bassjax.support import limits
 from bassjax.support.limits import InputError

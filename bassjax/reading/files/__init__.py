@@ -1,0 +1,1 @@
+"""Step 1: any file becomes rows of cells."""

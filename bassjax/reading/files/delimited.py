@@ -1,0 +1,304 @@
+"""Delimited text: its compression, its encoding, its delimiter, and its rows in blocks."""
+
+import codecs
+import csv
+import gzip
+import io
+import itertools
+import re
+import zlib
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import IO, ClassVar, NamedTuple
+
+import polars as pl
+
+from bassjax.reading.files.other_formats import refuse_other_text
+from bassjax.reading.instructions import ReadFlags, flag
+from bassjax.reading.notation.cells import Row, is_value
+from bassjax.support import limits
+from bassjax.support.limits import InputError
+
+HEAD_LINES, HEAD_CHARACTERS, _FEWEST_HEAD_LINES = 3000, 1 << 18, 200
+BLOCK_CHARACTERS = 8 << 20
+_DELIMITERS = {"\t": "tab", ";": "semicolon", ",": "comma", "|": "pipe", " ": "space"}
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+_CODE_PAGES = [
+    "cp1252",
+    "cp1250",
+    "cp1251",
+    "cp1253",
+    "cp1254",
+    "cp932",
+    "gb18030",
+    "cp949",
+    "big5",
+]
+
+
+def _open(path: Path) -> IO[bytes]:
+    with path.open("rb") as file:
+        packed = file.read(2) == b"\x1f\x8b"
+    return gzip.open(path) if packed else path.open("rb")  # type: ignore[return-value]
+
+
+def _checked_bytes(path: Path) -> Iterator[bytes]:
+    size, total, line = path.stat().st_size, 0, 0
+    try:
+        with _open(path) as file:
+            while block := file.read(1 << 20):
+                total, end = total + len(block), max(block.rfind(b"\n"), block.rfind(b"\r"))
+                line = line + len(block) if end < 0 else len(block) - end
+                limits.check_limit("A line's length", line, limits.LONGEST_LINE, "Is this a table?")
+                if total > size:
+                    limits.check_packing(size, total, limits.LARGEST_UNPACKED)
+                yield block
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise InputError(f"The gzip data is truncated or damaged ({error}).") from None
+
+
+def _code_page(block: bytes) -> str:
+    """Only names and notes depend on this guess, never numbers."""
+    from charset_normalizer import from_bytes
+
+    cells = (cell for cell in re.split(rb"[\r\n,;\t]", block) if not cell.isascii())
+    sample = b" ".join(dict.fromkeys(cells))[:20_000]
+    readable = sample.decode("utf-8", errors="replace")
+    if sum(not c.isascii() for c in readable) > 4 * readable.count("\ufffd"):
+        word = next(word for word in readable.split() if "\ufffd" in word)
+        raise InputError(
+            f"This is UTF-8 with a stray byte, in {word!r}. Mend it, or give {flag('encoding')}."
+        )
+    western = sample.decode("cp1252", errors="replace")
+    # A few accents give a detector nothing to go on. Other scripts come in runs.
+    runs = any(
+        len(list(run)) > 2 for plain, run in itertools.groupby(western, str.isascii) if not plain
+    )
+    best = (
+        from_bytes(sample, cp_isolation=_CODE_PAGES).best() if runs or "\ufffd" in western else None
+    )
+    return best.encoding if best else "latin-1" if "\ufffd" in western else "cp1252"
+
+
+def _is_binary(block: bytes) -> bool:
+    """Instruments pad text with NULs, but not with other control codes."""
+    return len(re.findall(rb"[\x01-\x08\x0e-\x19\x1c-\x1f]", block)) > 2 or not block.strip(b"\0")
+
+
+def _without_nuls(text: str) -> str:
+    """Inside a cell they may stand for lost digits, so they leave a mark."""
+    if "\0" not in text and "\x1a" not in text:
+        return text
+    return re.sub("\0+", "\ufffd", re.sub("[\0\x1a]+(?=[\n\t,;|]|$)", "", text))
+
+
+def _encoding(path: Path, given: str | None) -> str:
+    """Reads the whole file, which also holds it to the limits."""
+    encoding, decoder = given, codecs.getincrementaldecoder("utf-8")()
+    for i, block in enumerate(_checked_bytes(path)):
+        if i == 0 and not encoding:
+            encoding = next((name for mark, name in _MARKS if block.startswith(mark)), None)
+            even, odd = block[0:2000:2].count(0), block[1:2000:2].count(0)
+            if not encoding and max(even, odd) > len(block[:2000]) // 4 > min(even, odd):
+                encoding = "utf-16-be" if even > odd else "utf-16-le"
+            if not encoding and b"\0" in block and _is_binary(block):
+                raise InputError("This is not text, Excel or Parquet. Export it as CSV.")
+        if not encoding:
+            try:
+                decoder.decode(block)
+            except UnicodeDecodeError:
+                encoding = _code_page(block)
+    try:
+        name = codecs.lookup(encoding or "utf-8").name
+    except LookupError:
+        raise InputError(f"There is no encoding {given!r}. Try utf-8, utf-16 or cp1252.") from None
+    return "utf-8-sig" if name == "utf-8" else name
+
+
+def split_line(line: str, delimiter: str) -> list[str]:
+    """One line by itself, so that a stray quote cannot swallow the next."""
+    line = line.replace("\t", " ").strip() if delimiter == " " else line.rstrip("\n")
+    if '"' not in line:
+        return (
+            line.split() if delimiter == " " else [cell.strip() for cell in line.split(delimiter)]
+        )
+    return [
+        cell.strip()
+        for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    ]
+
+
+def _records(lines: Iterable[str]) -> Iterator[str]:
+    """Lines, but a quoted cell's line breaks become spaces, with blank lines to keep the count."""
+    lines = iter(lines)
+    while (line := next(lines, None)) is not None:
+        if '"' not in line:
+            yield line
+            continue
+        opens = line.count('"') % 2 and re.search(r'(^|[,;\t|] ?)"([^"]|"")*$', line)
+        ahead = list(itertools.islice(lines, 5)) if opens else []
+        closing = next((i for i, later in enumerate(ahead) if later.count('"') % 2), -1)
+        yield from [""] * (closing + 1)
+        yield " ".join(x.rstrip("\n") for x in [line, *ahead[: closing + 1]])
+        if ahead:
+            lines = itertools.chain(ahead[closing + 1 :], lines)
+
+
+def _detect_delimiter(lines: list[str]) -> str:
+    """The one that leaves the most characters in cells that are values. Spaces also stand inside
+    names, so they are the delimiter only where no other separates the values."""
+    sample = [line[:2000] for line in lines[:: max(1, len(lines) // 100)]]
+
+    def score(delimiter: str) -> int:
+        rows = (split_line(line, delimiter) for line in sample if delimiter in line)
+        return sum(len(cell) for row in rows if len(row) > 1 for cell in row if is_value(cell))
+
+    scores = {delimiter: score(delimiter) for delimiter in _DELIMITERS}
+    best = max(scores, key=scores.__getitem__)
+    other = max((x for x in scores if x != " "), key=scores.__getitem__)
+    if best != " " or not scores[other]:
+        return best
+    valued = [line for line in sample if any(map(is_value, line.split()))]
+
+    def separates(line: str) -> bool:
+        cells = split_line(line, other)
+        packed = (x.split() for x in cells if " " in x and not is_value(x))
+        return any(map(is_value, cells[1:])) and not any(all(map(is_value, x)) for x in packed)
+
+    return other if 2 * sum(map(separates, valued)) > len(valued) else best
+
+
+class Window(NamedTuple):
+    """Some lines in a row. Lines count from 0 here, and from 1 in messages and flags."""
+
+    first: int
+    lines: list[str]
+    rows: list[Row]
+    whole: bool  # no line follows
+
+    def after(self, line: int) -> "Window":
+        skipped = line - self.first
+        return Window(line, self.lines[skipped:], self.rows[skipped:], self.whole)
+
+
+class TextTable:
+    named = False
+    partition_keys: ClassVar[set[int]] = set()
+
+    def __init__(self, path: Path, flags: ReadFlags, origin: str | None = None) -> None:
+        csv.field_size_limit(max(csv.field_size_limit(), limits.LONGEST_LINE))
+        self.path, self.encoding = path, _encoding(path, flags.encoding)
+        guessed = not (flags.encoding or self.encoding.startswith(("utf", "cp1252")))
+        self.doubts = [
+            f"the encoding {self.encoding} is a guess: if names look wrong, give {flag('encoding')}"
+        ] * guessed
+        self._stop = flags.last_line
+        first = 0 if flags.header_line is None else (flags.header_line or flags.first_line or 1) - 1
+        lines, whole = self._lines_from(first)
+        if flags.header_line is None:
+            refuse_other_text(lines)
+        named = {name: mark for mark, name in _DELIMITERS.items()} | {"\\t": "\t"}
+        self.delimiter = named.get(flags.delimiter or "", flags.delimiter) or _detect_delimiter(
+            lines
+        )
+        if len(self.delimiter.encode()) != 1:
+            raise InputError(f"{flag('delimiter')} takes one plain character, or tab or space.")
+        self.head = self._window = self._split(first, lines, whole)
+        name = _DELIMITERS.get(self.delimiter)
+        encoding = f" {self.encoding}" * (self.encoding != "utf-8-sig")
+        self.words = origin or f"{name or repr(self.delimiter)}-separated{encoding}"
+        self.settings: dict[str, object] = {"delimiter": name or self.delimiter}
+        self.settings |= {"encoding": self.encoding} if encoding else {}
+
+    def _lines_from(self, first: int) -> tuple[list[str], bool]:
+        lines, size = [], 0
+        raw = self._read(lambda file: itertools.islice(file, first, self._stop))
+        for line in _records(map(_without_nuls, raw)):
+            lines.append(line.rstrip("\n"))
+            size, count = size + len(line), len(lines)
+            enough = (size > HEAD_CHARACTERS and count > _FEWEST_HEAD_LINES) or (
+                size > 16 * HEAD_CHARACTERS and count > 8
+            )
+            if count > HEAD_LINES or enough:
+                return lines, False
+        return lines, True
+
+    def all_lines(self) -> list[str]:
+        return [line.rstrip("\n") for line in _records(map(_without_nuls, self._read(iter)))]
+
+    def _split(self, first: int, lines: list[str], whole: bool) -> Window:
+        rows = [split_line(line, self.delimiter) for line in lines]
+        widest = max(map(len, rows), default=0)
+        limits.check_limit(
+            "The number of columns", widest, limits.MOST_COLUMNS, "Use a long table."
+        )
+        return Window(first, lines, rows, whole)
+
+    def window(self, first: int) -> Window:
+        """Enough lines from this one on to tell what kind of table they hold."""
+        old = self._window
+        if first < old.first or not (old.whole or first <= old.first + len(old.lines) // 2):
+            self._window = self._split(first, *self._lines_from(first))
+        return self._window.after(first)
+
+    def _read(self, pieces: Callable[[IO[str]], Iterable[str]]) -> Iterator[str]:
+        try:
+            with io.TextIOWrapper(_open(self.path), self.encoding) as file:
+                yield from pieces(file)
+        except UnicodeError:
+            raise InputError(
+                f"This is not {self.encoding} text. Name its {flag('encoding')}."
+            ) from None
+
+    def _parse(self, text: str, width: int) -> pl.DataFrame:
+        schema = {str(i): pl.String for i in range(width)}
+        if self.delimiter != " ":
+            try:
+                data = (self.delimiter.join(schema) + "\n" + text).encode()
+                frame = pl.read_csv(
+                    data, separator=self.delimiter, schema=schema, truncate_ragged_lines=True
+                )
+                spaced_quote = '"' in text and f'{self.delimiter} "' in text
+                if frame.height == text.count("\n") and not spaced_quote:
+                    return frame
+            except pl.exceptions.PolarsError:
+                pass  # irregular quoting, which the slower reader forgives
+        rows = [
+            split_line(line, self.delimiter)[:width] for line in _records(text.split("\n")[:-1])
+        ]
+        return pl.DataFrame([row + [""] * (width - len(row)) for row in rows], schema, orient="row")
+
+    def batches(self, start: int, width: int) -> Iterator[pl.DataFrame]:
+        """Every line from number `start` on, as a row of `width` strings. The window's lines come
+        first and by themselves, so that a short block costs little."""
+        _, lines, _, whole = self.window(start)
+        if lines:
+            yield self._parse("\n".join(lines) + "\n", width)
+        start += len(lines)
+
+        def blocks(file: IO[str]) -> Iterator[str]:
+            deque(itertools.islice(file, start), 0)
+            size = BLOCK_CHARACTERS // 16 + 1
+            while text := file.read(size):
+                text += file.readline()
+                for _ in range(5 if '"' in text else 0):
+                    if text.count('"') % 2 == 0:
+                        break
+                    text += file.readline()
+                text, size = _without_nuls(text), BLOCK_CHARACTERS
+                yield text if text.endswith("\n") else text + "\n"
+
+        line = start
+        for text in () if whole else self._read(blocks):
+            batch = self._parse(text, width)
+            if self._stop is not None and line + batch.height >= self._stop:
+                yield batch.head(self._stop - line)
+                return
+            line += batch.height
+            yield batch

@@ -1,0 +1,79 @@
+"""A sheet of a workbook, as delimited text."""
+
+import csv
+import dataclasses
+import re
+import tempfile
+import zipfile
+from pathlib import Path
+from typing import Any
+
+from bassjax.reading.files.delimited import TextTable
+from bassjax.reading.instructions import ReadFlags, flag
+from bassjax.reading.notation.cells import cell_text
+from bassjax.support import limits
+from bassjax.support.limits import InputError
+
+
+def _check_workbook_size(path: Path) -> None:
+    with zipfile.ZipFile(path) as archive:
+        members = archive.infolist()
+        limits.check_packing(
+            path.stat().st_size, sum(m.file_size for m in members), limits.LARGEST_WORKBOOK
+        )
+        for member in members:
+            with archive.open(member) as file:
+                extent = re.search(rb'<dimension ref="\w+:([A-Z]+)(\d+)"', file.read(4096))
+            if extent:
+                columns = sum((c - 64) * 26**i for i, c in enumerate(reversed(extent[1])))
+                cells = columns * int(extent[2])
+                limits.check_limit(
+                    "A sheet's number of cells",
+                    cells,
+                    limits.MOST_WORKBOOK_CELLS,
+                    "Save it as CSV.",
+                )
+
+
+def sheets_of(path: Path, wanted: str | None) -> tuple[dict[str, list[list[Any]]], list[str]]:
+    """The cells of the sheet that is wanted, or of all that are shown, and every sheet's name."""
+    from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
+
+    try:
+        if zipfile.is_zipfile(path):
+            _check_workbook_size(path)
+        with path.open("rb") as file:
+            book = CalamineWorkbook.from_filelike(file)
+        shown = [x.name for x in book.sheets_metadata if x.visible == SheetVisibleEnum.Visible]
+        names = shown or book.sheet_names
+        if wanted is not None:
+            names = [name for name in book.sheet_names if name.lower() == wanted.lower()]
+        sheets = {
+            name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in names
+        }
+    except (CalamineError, zipfile.BadZipFile) as error:
+        raise InputError(f"This is not a readable Excel workbook ({error}).") from None
+    if not sheets:
+        raise InputError(f"There is no sheet {wanted!r}. There are {', '.join(book.sheet_names)}.")
+    return sheets, book.sheet_names
+
+
+def open_workbook(path: Path, flags: ReadFlags, scratch: Path) -> TextTable:
+    sheets, names = sheets_of(path, flags.sheet)
+    sizes = {
+        name: sum(not isinstance(cell, str) for row in rows for cell in row)
+        for name, rows in sheets.items()
+    }
+    # The first sheet that is more than a cover page.
+    name = next(name for name, size in sizes.items() if size >= max(sizes.values()) / 4)
+    others = f" of {len(names)} ({flag('sheet')} chooses)" * (len(names) > 1)
+    with tempfile.NamedTemporaryFile(
+        "w", dir=scratch, encoding="utf-8", newline="", delete=False
+    ) as text:
+        csv.writer(text).writerows([cell_text(cell) for cell in row] for row in sheets[name])
+    flags = dataclasses.replace(flags, delimiter=",", encoding="utf-8")
+    table = TextTable(Path(text.name), flags, f"sheet {name!r}{others}")
+    table.settings = {"sheet": name}
+    if unread := [x for x, size in sizes.items() if x != name and size >= max(sizes[name] / 4, 8)]:
+        table.doubts.append(f"the sheet {unread[0]!r} holds data too, and was not read")
+    return table

@@ -1,0 +1,1 @@
+"""Step 2: find the runs of rows that hold values, and the header of each."""

@@ -1,0 +1,1 @@
+"""Step 5: find each curve's labels, and subtract its blanks."""

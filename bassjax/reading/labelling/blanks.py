@@ -1,0 +1,92 @@
+"""Blank curves, whose mean is subtracted from the others."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from bassjax.reading.headers.naming import some
+from bassjax.reading.instructions import ReadFlags, flag
+from bassjax.reading.labelling.labels import BLOCK, MEASURE, Labels, label_named
+from bassjax.reading.layouts.filters import Filter
+from bassjax.reading.notation.cells import cell_text
+from bassjax.reading.notation.number_formats import Numbers
+from bassjax.support.limits import InputError
+
+_MOST_TIMES = 20_000  # of a mean curve
+
+
+class Blanks(NamedTuple):
+    is_blank: np.ndarray
+    plate: np.ndarray  # the curves with one number have the same blanks
+    by: list[str]  # the labels that tell the plates apart
+
+
+def find_blanks(flags: ReadFlags, names: list[str], labels: Labels) -> Blanks:
+    label, equals, wanted = (x.strip() for x in (flags.blank or "").partition("="))
+    if not (label and equals and wanted):
+        raise InputError(
+            f"{flag('blank')} takes LABEL=VALUE, such as strain=blank or curve=H11,H12, "
+            f"not {flags.blank!r}."
+        )
+    cells = {name: list(map(cell_text, values)) for name, values in labels}
+    label = label if label == "curve" else label_named(flag("blank"), label, list(cells))
+    is_blank = Filter(0, "=", wanted, Numbers()).passes(pl.Series(cells.get(label, names)))
+    if is_blank.all() or not is_blank.any():
+        raise InputError(
+            f"{flag('blank')} {flags.blank} matches {'every' if is_blank.any() else 'no'} curve. "
+            f"Their {label} is {some(sorted(set(cells.get(label, names)) - {''}))}."
+        )
+
+    def plates(by: list[str]) -> tuple[list[tuple[str, ...]], set[tuple[str, ...]]]:
+        """Each curve's, and those that have no blank."""
+        keys = list(zip(*(cells[x] for x in by), strict=True)) or [()] * len(names)
+        return keys, set(keys) - {keys[i] for i in np.flatnonzero(is_blank)}
+
+    by = [
+        label_named(flag("blank_by"), x, list(cells))
+        for text in flags.blank_by
+        for x in text.split(",")
+    ]
+    # A file's columns or blocks are other measures or plates, if each has its blanks.
+    by += [x for x in (MEASURE, BLOCK) if x in cells and x not in by and not plates([*by, x])[1]]
+    keys, bare = plates(by)
+    if bare:
+        which = " and ".join(f"{name} {x!r}" for name, x in zip(by, min(bare), strict=True))
+        raise InputError(
+            f"The curves with {which} have no blank. Give them one, or leave them out."
+        )
+    number = {key: k for k, key in enumerate(dict.fromkeys(keys))}
+    return Blanks(is_blank, np.array([number[key] for key in keys]), by)
+
+
+class Baselines:
+    """Each plate's mean blank. A blank is joined by straight lines, and held beyond its ends."""
+
+    def __init__(self, blanks: Blanks, pieces: Iterable[pl.DataFrame]) -> None:
+        self._plate, self._means = blanks.plate, dict[int, tuple[np.ndarray, np.ndarray]]()
+        chosen = (x.filter(blanks.is_blank[x["id"].to_numpy()]).drop("label") for x in pieces)
+        points = pl.concat(chosen, how="vertical_relaxed").filter(pl.col("y").is_finite())
+        points = points.group_by("id", "t").agg(pl.col("y").cast(pl.Float64).mean()).sort("id", "t")
+        for plate, rows in self._by_plate(points):
+            t = np.unique(points["t"].to_numpy()[rows])
+            t = t[:: 1 + len(t) // _MOST_TIMES]
+            curves = points[rows].partition_by("id")
+            self._means[plate] = t, np.mean([np.interp(t, x["t"], x["y"]) for x in curves], axis=0)
+        if len(self._means) <= blanks.plate.max():
+            raise InputError(
+                f"The curves that {flag('blank')} names have no values, on some plate."
+            )
+
+    def _by_plate(self, points: pl.DataFrame) -> list[tuple[int, np.ndarray]]:
+        plate = self._plate[points["id"].to_numpy()]
+        order = np.argsort(plate, kind="stable")
+        plates, starts = np.unique(plate[order], return_index=True)
+        return list(zip(plates.tolist(), np.split(order, starts[1:]), strict=False))
+
+    def subtracted(self, points: pl.DataFrame) -> pl.DataFrame:
+        t, baseline = points["t"].to_numpy(), np.empty(points.height)
+        for plate, rows in self._by_plate(points):
+            baseline[rows] = np.interp(t[rows], *self._means[plate])
+        return points.with_columns(y=points["y"] - pl.Series(baseline).cast(points["y"].dtype))

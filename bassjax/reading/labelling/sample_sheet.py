@@ -1,0 +1,120 @@
+"""A sample sheet as a table of text: from a row for each curve, or from plate-shaped grids."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+from itertools import takewhile
+from pathlib import Path
+from typing import NamedTuple
+
+from bassjax.reading.files.delimited import TextTable, split_line
+from bassjax.reading.files.file_formats import is_workbook, open_table
+from bassjax.reading.files.workbooks import sheets_of
+from bassjax.reading.instructions import ReadFlags
+from bassjax.reading.labelling.labels import NO_LABEL
+from bassjax.reading.notation.cells import Row, cell_at, cell_text, tidy
+from bassjax.support.limits import InputError
+
+WELL = "well"
+_PLATE_ROW = re.compile(r"[A-Z]|A[A-F]", re.IGNORECASE)
+_MOST_LINES = 70  # of a grid of 32 rows, with empty ones between
+_CORNER_MARKS = ("", "<>", "row", "rows", "well", "wells")
+
+
+class Sheet(NamedTuple):
+    columns: dict[str, list[str | None]]
+    decimal: str = "."
+    unread: tuple[str, ...] = ()  # further sheets of a workbook
+
+
+def _text_rows(table: TextTable) -> tuple[list[Row], str]:
+    """A sheet may hold no numbers, so its delimiter is the mark that the most lines have."""
+    lines = [x for x in table.all_lines() if not re.match(r"# |sep=.$", x)]
+    counts = {mark: sum(mark in line for line in lines) for mark in "\t;|,"}
+    delimiter = max(counts, key=counts.__getitem__) if any(counts.values()) else " "
+    return [split_line(line, delimiter) for line in lines], "." if delimiter == "," else ","
+
+
+def _pages(path: Path, scratch: Path) -> tuple[dict[str, list[Row]], str]:
+    """The rows of each sheet of a workbook or of any other file, and the decimal mark."""
+    if is_workbook(path):
+        sheets = sheets_of(path, None)[0]
+        return {k: [list(map(cell_text, x)) for x in rows] for k, rows in sheets.items()}, "."
+    if isinstance(table := open_table(path, ReadFlags(), scratch), TextTable):
+        rows, decimal = _text_rows(table)
+        return {"": rows}, decimal
+    cells = (row for batch in table.batches(0, 0) for row in batch.rows())
+    return {"": [table.head.rows[0], *(list(map(cell_text, x)) for x in cells)]}, "."
+
+
+def _grids(rows: list[Row], page: str) -> Iterator[tuple[str, dict[str, str]]]:
+    """A grid has counting numbers to the right of its corner, and letters below it. Its name is in
+    the corner, or above that, or is the sheet's."""
+    for i, row in enumerate(rows):
+        for j in (j for j in range(len(row) - 2) if not row[j].isdecimal()):
+            numbers = [int(x) for x in takewhile(str.isdecimal, row[j + 1 :])]
+            if len(numbers) < 2 or numbers != list(range(numbers[0], numbers[0] + len(numbers))):
+                continue
+            later = [x for x in rows[i + 1 : i + _MOST_LINES] if any(x)]
+            letters = takewhile(_PLATE_ROW.fullmatch, [cell_at(x, j) for x in later])
+            below = later[: len(list(letters))]
+            if not below or _PLATE_ROW.fullmatch(row[j]):
+                continue
+            above = list(filter(None, rows[i - 1][j : j + len(numbers) + 1])) if i else []
+            titles = [
+                row[j] * (row[j].lower() not in _CORNER_MARKS),
+                *above * (len(above) == 1),
+                page,
+            ]
+            wells = [
+                (f"{x[j].upper()}{number}", cell_at(x, j + 1 + k))
+                for x in below
+                for k, number in enumerate(numbers)
+            ]
+            _refuse_repeats("row", [x[j].upper() for x in below])
+            yield next(filter(None, titles), "").strip(" :"), dict(wells)
+
+
+def _refuse_repeats(what: str, names: list[str]) -> None:
+    if twice := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(f"The {what} {twice[0]!r} is given twice. Keep one, or rename one.")
+
+
+def _from_grids(grids: list[tuple[str, dict[str, str]]], stem: str) -> tuple[Row, list[Row]]:
+    if len(grids) > 1 and not all(name for name, _ in grids):
+        raise InputError("A grid has no name. Write what it holds, such as strain, in its corner.")
+    wells = dict.fromkeys(well for _, cells in grids for well in cells)
+    rows = [[well, *(cells.get(well, "") for _, cells in grids)] for well in wells]
+    return [WELL, *(name or stem for name, _ in grids)], [row for row in rows if any(row[1:])]
+
+
+def _from_table(rows: list[Row]) -> tuple[Row, list[Row]]:
+    """Its header is the first row with more than a title."""
+    start = next((i for i, row in enumerate(rows) if sum(map(bool, row)) > 1), len(rows))
+    if not (body := [row for row in rows[start + 1 :] if any(row)]):
+        raise InputError(
+            "A sample sheet needs a header and then a row for each curve, with its name and its "
+            "labels, or grids with A, B, ... down and 1, 2, ... across."
+        )
+    if any(any(row[len(rows[start]) :]) for row in body):
+        raise InputError("A row has more cells than the header has names. Name each column.")
+    return rows[start], body
+
+
+def read_sheet(path: Path, scratch: Path) -> Sheet:
+    pages, decimal = _pages(path, scratch)
+    pages = {
+        k: [list(map(tidy, x)) for x in rows] for k, rows in pages.items() if any(map(any, rows))
+    }
+    grids = {name: list(_grids(rows, name * (len(pages) > 1))) for name, rows in pages.items()}
+    if any(grids.values()):
+        header, rows = _from_grids([x for page in grids.values() for x in page], path.stem)
+        unread = [name for name in pages if not grids[name]]
+    else:
+        header, rows = _from_table(next(iter(pages.values()), []))
+        unread = list(pages)[1:]
+    filled = [j for j in range(len(header)) if any(cell_at(row, j) for row in rows)]
+    names = [header[j] or f"column {j + 1}" for j in filled]
+    _refuse_repeats("label", names)
+    columns = ([None if (x := cell_at(row, j)) in NO_LABEL else x for row in rows] for j in filled)
+    return Sheet(dict(zip(names, columns, strict=True)), decimal, tuple(unread))

@@ -1,0 +1,1 @@
+"""Step 3: decide what each column holds, or say which readings are possible."""

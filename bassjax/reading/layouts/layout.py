@@ -1,0 +1,299 @@
+"""Which columns hold what: one column per curve, one row per curve, or a long table."""
+
+import re
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
+
+import numpy as np
+import polars as pl
+
+from bassjax.reading.instructions import LayoutName, ReadFlags, Unclear, flag
+from bassjax.reading.layouts.columns import Columns
+from bassjax.reading.layouts.curve_columns import Grouping, find_curve_columns
+from bassjax.reading.layouts.time_columns import Parts, find_time, stated_parts, time_cells
+from bassjax.reading.notation import column_names, evidence
+from bassjax.reading.notation.cells import cell_at, is_value
+from bassjax.reading.notation.time_formats import PREFIXED, date_order, detect_time_format
+from bassjax.support.limits import InputError
+
+_PLATE_SHAPED = (
+    "This is laid out as a plate, with a block of wells for each reading, which bassjax does not "
+    "read. Export a table with a column or a row for each well."
+)
+
+
+@dataclass
+class Layout:
+    """Columns by number. Without `t`, the times are counted, or are `across` the header."""
+
+    kind: LayoutName
+    t: Parts = field(default_factory=dict)
+    y: list[int] = field(default_factory=list)
+    by: list[int] = field(default_factory=list)
+    precision: list[int] = field(default_factory=list)  # one for all of y, or one for each
+    covariates: list[int] = field(default_factory=list)
+    left_out: dict[int, str] = field(default_factory=dict)  # with the reason
+    labels: list[int] = field(default_factory=list)  # if they prove constant within each curve
+    across: bool = False
+    direction: int = 1  # of t in a curve's rows; 0 if they are in no order
+    doubts: list[str] = field(default_factory=list)
+    watched: list[int] = field(default_factory=list)  # constant so far, but may yet name curves
+
+
+def _time_headers(columns: Columns, free: list[int]) -> list[int]:
+    """The columns whose names are times."""
+    times = [j for j in free if is_value(columns.names[j])]
+    prefixed = {j: match[1] for j in free if (match := re.match(PREFIXED, columns.names[j]))}
+    return times or (list(prefixed) if len(set(prefixed.values())) == 1 else [])
+
+
+def _is_unheaded_row_wise(columns: Columns, free: list[int], by: list[int]) -> bool:
+    """Rows that each have a name of their own, and then values."""
+    valued, labels = [j for j in free if j not in columns.text], by or sorted(columns.text)
+    if not labels or len(valued) < 4 or labels[0] > valued[0]:
+        return False
+    first, others = columns.cells[valued[0]], [columns.cells[j] for j in valued[1:]]
+    numbered = all(map(str.isdecimal, first)) and columns.groups(labels[0]) == 1
+    if columns.header.spaced and numbered and labels[0] + 1 == valued[0]:
+        return True  # as `Sample 1` is
+    if len(first) > 3 and evidence.stands_apart(first, list(others), columns.numbers):
+        if columns.groups(*labels) < len(first):
+            return False
+        raise Unclear(
+            f"Each row has a name, yet {columns.label(valued[0])} looks like times.",
+            {
+                "each column is a curve": {"layout": "wide", "t": columns.spell(valued[:1])},
+                "each row is a curve": {"layout": "rows", "interval": "1"},
+            },
+        )
+    return True
+
+
+def _is_row_wise(columns: Columns, free: list[int], by: list[int]) -> bool:
+    if not any(columns.names):
+        return _is_unheaded_row_wise(columns, free, by)
+    times = _time_headers(columns, free)
+    others = [j for j in free if j not in times]
+    if columns.header.holds_times or len(times) < 4 or len(others) >= len(times):
+        return columns.header.holds_times
+    valued = [j for j in others if j not in columns.text]
+    timed = [j for j in valued if column_names.is_time(columns.names[j])]
+    named = by + [
+        j for j in others if j in columns.text or column_names.ID_NAME.fullmatch(columns.names[j])
+    ]
+    if timed or not is_value(columns.names[times[0]]):
+        own_rows = bool(named) and columns.groups(*named) == len(columns.cells[named[0]])
+        return not timed and own_rows and set(valued) <= set(named)
+    across = evidence.values_of([columns.names[j] for j in times], columns.numbers)
+    if named or not valued:
+        return True
+    down = columns.values(valued[0])
+    if evidence.is_monotonic(across, strictly=True) != evidence.is_monotonic(down):
+        return not evidence.is_monotonic(down)
+    if evidence.is_counting(across) != evidence.is_counting(down) and not columns.names[valued[0]]:
+        return evidence.is_counting(down)
+    raise Unclear(
+        "Both the header and the first column could hold the times.",
+        {"each column is a curve": {"layout": "wide"}, "each row is a curve": {"layout": "rows"}},
+    )
+
+
+def _check_one_series_across(columns: Columns, y: list[int]) -> None:
+    """The times must not restart where another row of the header changes."""
+    t = evidence.values_of([columns.names[j] for j in y], columns.numbers)
+    if len(t) != len(y) or evidence.is_monotonic(t, strictly=True):
+        return
+    for row in columns.header.rows:
+        parts: dict[str, list[int]] = {}
+        name = ""
+        for j in y:
+            parts.setdefault(name := cell_at(row, j) or name, []).append(j)
+        if 1 < len(parts) <= len(y) / 3 and not any(map(is_value, parts)):
+            raise Unclear(
+                "The times in the header start again for each measure.",
+                {repr(name): {"y": columns.spell(places)} for name, places in parts.items()},
+            )
+
+
+def _rows_layout(columns: Columns, flags: ReadFlags, free: list[int], by: list[int]) -> Layout:
+    if flags.t or flags.covariates or any(flags.companions.values()):
+        other = flag("covariates" if flags.covariates else flags.companion)
+        raise InputError(f"With one row per curve, {flag('t')} and {other} have no column.")
+    across = any(columns.names) and flags.interval is None
+    y = columns.find("y", flags.y) or _time_headers(columns, free)
+    if not across and not y:
+        y = [
+            j
+            for j in free
+            if j not in columns.text and not column_names.ID_NAME.fullmatch(columns.names[j])
+        ]
+        y = [j for j in range(y[0], y[-1] + 1) if j in y or j not in columns.present] if y else y
+        free = free + y
+    if not y:
+        raise Unclear(
+            f"The header holds no times, but {columns.listed(free)}.",
+            {"the readings are at even times": {"interval": "1"}},
+        )
+    rest = [j for j in free if j not in y and not is_value(columns.names[j])]
+    texts, height = [j for j in rest if j in columns.text], len(columns.cells[y[0]])
+    unique = [
+        j
+        for j in texts + rest
+        if columns.groups(j) == columns.groups(*(texts or rest)) and any(columns.cells[j])
+    ]
+    names = columns.cells[texts[0]] if texts else []
+    if columns.header.spaced and not by and any(a == b for a, b in pairwise(names)):
+        raise Unclear(
+            f"Rows begin with the same word, {names[0]!r}, so their names may hold spaces.",
+            {f"names of {k} word(s)": {"by": ",".join(map(str, range(1, k + 1)))} for k in (1, 2)},
+        )
+    by = by or unique[:1] or texts or [j for j in rest if any(columns.cells[j])]
+    if flags.layout is None and len(by) == 1 and height > 1:
+        letters = "".join(columns.cells[by[0]][:4])
+        numbered = [columns.names[j] for j in y] == [str(k + 1) for k in range(len(y))]
+        if numbered and len(y) in (3, 4, 6, 8, 12, 24, 48) and "ABCD".startswith(letters):
+            raise InputError(_PLATE_SHAPED)
+    if across and not flags.y:
+        _check_one_series_across(columns, y)
+    left_out = {j: "not a time" for j in rest if j not in by and any(columns.cells[j])}
+    doubts = [
+        f"the values under {columns.label(j)} are left out: that header is not a time"
+        for j in left_out
+        if j > y[0] and j not in columns.text
+    ]
+    y = [j for j in y if j in free]
+    return Layout("rows", {}, y, by, [], [], left_out, list(left_out), across, doubts=doubts)
+
+
+def _is_total(columns: Columns, j: int, free: list[int]) -> bool:
+    if len(free) < 3 or not column_names.TOTAL_NAME.fullmatch(columns.names[j]):
+        return False
+    cells = {k: columns.numbers.parse(pl.Series(columns.cells[k])).fill_null(0) for k in free}
+    total = cells.pop(j).to_numpy()
+    return np.allclose(total, np.sum(list(cells.values()), axis=0), atol=0.01 * np.abs(total).max())
+
+
+def _value_columns(
+    columns: Columns, free: list[int], layout: Layout, filters: list[int]
+) -> list[int]:
+    valued = [j for j in free if j not in columns.words]
+
+    def reason(j: int) -> str | None:
+        name = columns.names[j]
+        if j in columns.words:
+            return "text" if j in columns.text else "a folder's name"
+        if evidence.is_timed(columns.cells[j]):
+            return "other times"
+        if len(valued) == 1:
+            return None
+        if columns.is_index(j) or (
+            column_names.ID_NAME.fullmatch(name) and evidence.is_counting(columns.values(j))
+        ):
+            return "a row number"
+        if column_names.time_rank(name) == 0 and evidence.direction_of(np.diff(columns.values(j))):
+            return "other times"
+        if layout.by and columns.header.whole and not any(columns.cells[j]):
+            return "empty"
+        if (j in filters or column_names.REMARK_NAME.fullmatch(name)) and columns.groups(j) <= 10:
+            return "a flag"
+        if column_names.ERROR_NAME.fullmatch(name):
+            return f"standard errors? use {flag('yerr')}"
+        return "the others' total" if _is_total(columns, j, valued) else None
+
+    layout.left_out = {j: why for j in free if (why := reason(j))}
+    y = [j for j in free if j not in layout.left_out]
+    heat = [j for j in y if column_names.TEMPERATURE_NAME.match(columns.names[j])]
+    rest = [j for j in y if j not in heat]
+    plate = any(column_names.WELL_NAME.fullmatch(columns.names[j]) for j in rest)
+    marked = any(columns.names[j].lower().startswith("t°") for j in heat)
+    if rest and (plate or marked or len(rest) >= 6 * len(heat)):
+        layout.left_out |= dict.fromkeys(heat, "a temperature")
+        y = rest
+    plain = [j for j in y if columns.names[j].lower() in ("y", "value")]
+    if layout.by and len(plain) == 1:
+        layout.left_out |= {j: "not y" for j in y if j not in plain}
+        return plain
+    return y
+
+
+def sample_times(columns: Columns, t: Parts) -> pl.Series:
+    frame = pl.DataFrame({str(k): columns.cells[j] for k, j in enumerate(t.values())})
+    return time_cells(frame, {part: k for k, part in enumerate(t)}).fill_null("")
+
+
+def _rough_times(columns: Columns, t: Parts) -> np.ndarray:
+    """Good enough to show their order. NaN where a row has none."""
+    if not t:
+        return np.arange(len(columns.cells[0]), dtype=float)
+    cells = sample_times(columns, t)
+    times = detect_time_format(
+        cells.filter(cells != "")[:200].to_list(), columns.listed([*t.values()])
+    )
+    if times.kind == "date":
+        times = replace(times, order=date_order(cells) or "dmy")
+    return times.parse(cells, columns.numbers).to_numpy()
+
+
+def _check_rows_have_times(columns: Columns, t: np.ndarray, parts: Parts) -> None:
+    gaps = np.diff(np.flatnonzero(~np.isnan(t)), append=len(t))
+    blank = not any(
+        columns.cells[j][i] for j in parts.values() for i in np.flatnonzero(np.isnan(t))
+    )
+    if blank and len(gaps) > 1 and gaps.min() > 1 and len(set(gaps[:-1])) == 1:
+        raise InputError(f"Only one row in {gaps[0]} has a time. {_PLATE_SHAPED}")
+
+
+def detect_layout(columns: Columns, flags: ReadFlags, filters: list[int]) -> Layout:
+    """`filters` are the columns by which rows are chosen."""
+    by, excluded = columns.find("by", flags.by), set(columns.find("exclude", flags.exclude))
+    free = [j for j in columns.present if j not in excluded and j not in by]
+    if flags.layout == "rows" or (
+        not (flags.layout or flags.t) and _is_row_wise(columns, free, by)
+    ):
+        return _rows_layout(columns, flags, free, by)
+
+    setting = flags.companion
+    precision, y = columns.find(setting, flags.companions[setting]), columns.find("y", flags.y)
+    covariates = columns.find("covariates", flags.covariates)
+    if words := [j for j in covariates if j in columns.text]:
+        raise InputError(
+            f"{flag('covariates')} takes numbers, but {columns.listed(words)} holds text. Give "
+            "each category but one a column of 0 and 1."
+        )
+    free = [j for j in free if j not in precision + covariates]
+    others = [j for j in free if j not in y and j not in columns.text]
+    if flags.t or flags.interval is not None:
+        t = stated_parts(columns, flags.t) if flags.t else {}
+    elif y and len(others) < 2:
+        t = {"t": others[0]} if others else {}
+    else:
+        t = find_time(columns, free)
+    free = [j for j in free if j not in t.values()]
+    y, times = [j for j in y if j in free], _rough_times(columns, t)
+    if not flags.t:
+        _check_rows_have_times(columns, times, t)
+    chosen = set(y)
+    grouping, spare = Grouping(columns, times), [j for j in free if j not in chosen]
+    doubts = []
+    if not by and flags.layout != "wide":
+        by = find_curve_columns(grouping, spare, flags.layout == "long", bool(y))
+    elif texts := [j for j in spare if j in columns.text and grouping.explains(j, by)]:
+        doubts = [f"t repeats inside a curve, which {columns.listed(texts)} would explain"]
+    layout = Layout("long" if by else "wide", t, y, by, precision, covariates, doubts=doubts)
+    layout.direction = grouping.direction(by)
+    if not (columns.header.whole or flags.by or flags.layout == "wide"):
+        layout.watched = [j for j in spare if j not in by and grouping.is_constant_name(j)]
+    if not flags.y:
+        layout.y = _value_columns(columns, [j for j in free if j not in by], layout, filters)
+    layout.labels = [j for j in spare if j not in by + layout.y] if by else []
+    if not layout.y:
+        raise InputError(
+            f"No column of values is left among {columns.listed(columns.present)}. Name one with "
+            f"{flag('y')}."
+        )
+    if len(precision) not in (0, 1, len(layout.y)):
+        raise InputError(
+            f"{flag(setting)} matches {len(precision)} columns. It needs one, or one for each of "
+            f"the {len(layout.y)} of y."
+        )
+    return layout

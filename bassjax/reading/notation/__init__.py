@@ -1,0 +1,1 @@
+"""How people write cells: numbers, times, and the names of columns."""

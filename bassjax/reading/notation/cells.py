@@ -1,0 +1,91 @@
+"""What one cell, or one row of cells, looks like."""
+
+import datetime
+import re
+import unicodedata
+from functools import lru_cache
+
+from bassjax.reading.notation.number_formats import FAILED_READING, MISSING, is_plain_number
+from bassjax.reading.notation.time_formats import kind_of
+
+Row = list[str]
+COMMENT = re.compile(r"(#|//)(?!N/A|NA$|[A-Z/0]+[!?]$)")
+_INVISIBLE = dict.fromkeys(map(ord, "\u00ad\u200b\u200e\u200f\u2060\ufeff"))
+
+
+_kind_of = lru_cache(maxsize=1 << 14)(kind_of)
+
+
+def is_value(cell: str) -> bool:
+    return is_plain_number(cell) is not None or (cell != "" and _kind_of(cell) is not None)
+
+
+def is_text(cell: str) -> bool:
+    return not (is_value(cell) or cell.lower() in MISSING or FAILED_READING.fullmatch(cell))
+
+
+def is_comment(row: Row) -> bool:
+    """A curve may be called #3, so a comment also has hardly any values."""
+    if not (row and COMMENT.match(row[0])):
+        return False
+    return row[0] in ("#", "//") or 2 * sum(map(is_value, row)) < sum(map(bool, row))
+
+
+def cell_at(row: Row, j: int) -> str:
+    return row[j] if j < len(row) else ""
+
+
+def tidy(name: str) -> str:
+    """Names that look the same become the same."""
+    if name.isascii():
+        return name.strip()
+    return re.sub(r"[^\S\t]", " ", unicodedata.normalize("NFC", name).translate(_INVISIBLE)).strip()
+
+
+@lru_cache(maxsize=1 << 12)
+def family(name: str) -> str:
+    """What the names of a series have in common.
+
+    >>> [family(name) for name in ("B12", "Sample 3", "Land C", "wild type", "END")]
+    ['A9', 'Sample 9', 'Aa A', 'a a', 'AA']
+    """
+    name = re.sub(r"(?<![^\W\d_])[A-Z](?![^\W\d_])", "A", name)
+    if re.search(r"\d", name):
+        return re.sub(r"\d+", "9", name)
+    return re.sub(
+        r"[^\W\d_]{2,}|[a-z]",
+        lambda word: "AA" if word[0].isupper() else "Aa" if word[0].istitle() else "a",
+        name,
+    )
+
+
+def in_series(name: str, others: list[str]) -> bool:
+    """Whether this is numbered as some of the others are, like A1 among wells."""
+    its_family = family(name)
+    return (
+        "9" in its_family
+        and its_family != "9"
+        and any(family(other) == its_family for other in others)
+    )
+
+
+def cell_text(cell: object) -> str:
+    """A typed cell as a text file would hold it."""
+    if isinstance(cell, float):
+        return repr(cell).removesuffix(".0")
+    # Excel keeps a time past 24 hours as a date at the start of its calendar.
+    if isinstance(cell, datetime.date) and datetime.date(1899, 12, 30) < _date(
+        cell
+    ) < datetime.date(1900, 3, 1):
+        cell = datetime.datetime.fromisoformat(cell.isoformat()).replace(
+            tzinfo=None
+        ) - datetime.datetime(1899, 12, 31)
+    if isinstance(cell, datetime.timedelta):
+        minutes, seconds = divmod(round(abs(cell.total_seconds()), 6), 60)
+        text = f"{'-' * (cell.days < 0)}{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
+        return text.rstrip("0").removesuffix(".")
+    return "" if cell is None else " ".join(str(cell).splitlines()).strip()
+
+
+def _date(cell: datetime.date) -> datetime.date:
+    return cell.date() if isinstance(cell, datetime.datetime) else cell

@@ -1,0 +1,1 @@
+"""Step 4: stream the rows as points, table after table, checking each row."""
