@@ -120,7 +120,7 @@ reading_flags = _together(
     option(
         "--date-order",
         type=_choice(*get_args(DateOrder)),
-        help="Whether the day or the month is first.",
+        help="The order of day, month and year.",
     ),
     option(
         "--first-year",
@@ -151,6 +151,11 @@ reading_flags = _together(
     option("--first-line", type=click.IntRange(1), metavar="N", help="The first line of data."),
     option("--last-line", type=click.IntRange(1), metavar="N", help="The table's last line."),
     option("--join-blocks", is_flag=True, help="Read a file's blocks as one table."),
+    option(
+        "--join-months",
+        is_flag=True,
+        help="Read a row for each year, with twelve months, as one series.",
+    ),
 )
 model_flags = _together(
     *(_flag_for(name, declared) for name, declared in FIT_OPTIONS.items()),

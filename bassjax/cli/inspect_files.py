@@ -51,6 +51,7 @@ def inspect_files(files: Sequence[str], flags: ReadFlags) -> str:
     with tempfile.TemporaryDirectory(prefix="bassjax-") as scratch:
         inputs = [spool(name, Path(scratch), i) for i, name in enumerate(files)]
         dataset = Dataset(inputs, flags, Path(scratch), said.append)
+        said += dataset.code_warnings
         rows = [["curve", "points", "missing", "t", "first values"], *_curve_rows(dataset)]
     lines = [x if x.startswith("warning") else x.replace("; ", "\n  ") for x in said]
     readings: dict[str, str] = {}

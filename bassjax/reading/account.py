@@ -3,9 +3,11 @@
 from dataclasses import asdict, dataclass
 
 from bassjax.reading.headers.naming import some
-from bassjax.reading.instructions import ReadFlags, Settings, flag
+from bassjax.reading.instructions import ReadFlags, Settings, flag, spelt
 from bassjax.reading.layouts.plan import Plan
 from bassjax.reading.notation.cells import is_value
+from bassjax.reading.notation.evidence import is_counting
+from bassjax.reading.notation.number_formats import is_number
 from bassjax.reading.points.blocks import Block, titles_of
 from bassjax.reading.reader import Reader
 
@@ -44,7 +46,7 @@ def _roles(plan: Plan, flags: ReadFlags) -> list[str]:
     if not (layout.t or layout.across):
         source = f"counted from 0 in steps of {plan.interval:g}"
         words += [] if flags.interval else [f"{flag('interval')} sets the step"]
-    words += ["month first"] * (times.kind == "date" and times.order == "mdy")
+    words += {"mdy": ["month first"], "ymd": ["year first"]}.get(times.order, [])
     words += [f"years from {times.first_year}"] * bool(times.first_year) + ["log scale"] * times.log
     phrases = [f"t is {source}" + f" ({', '.join(words)})" * bool(words)]
     phrases += [f"y is {_listed(plan, layout.y)}"] * (layout.kind != "rows")
@@ -55,10 +57,31 @@ def _roles(plan: Plan, flags: ReadFlags) -> list[str]:
     return phrases
 
 
-def _left_out(reader: Reader) -> list[str]:
-    plan, notes = reader.plan, reader.notes
+def _unused(reader: Reader) -> tuple[list[int], dict[int, str]]:
+    """The columns that proved to be labels, and the rest with their reasons."""
+    plan = reader.plan
     labels = [j for j in plan.layout.labels if plan.columns.name(j) in reader.labels]
-    left_out = {j: why for j, why in plan.layout.left_out.items() if j not in labels}
+    return labels, {j: why for j, why in plan.layout.left_out.items() if j not in labels}
+
+
+def _dropped(reader: Reader) -> list[str]:
+    """Of columns with numbers, unless they only count the rows or the flags speak of them."""
+    layout, columns = reader.plan.layout, reader.plan.columns
+    dropped = [
+        j
+        for j in _unused(reader)[1]
+        if any(map(is_number, columns.cells[j]))
+        and not (layout.across or is_counting(columns.values(j)))
+        and j not in {*columns.keys, *(x.column for x in reader.plan.filters)}
+    ]
+    listed = some([f"{columns.label(j)} ({layout.left_out[j]})" for j in dropped])
+    keep = spelt(y=columns.spell(sorted(layout.y + dropped))) if dropped else ""
+    remedy = "" if reader.flags.join_months else f": {keep} keeps them"
+    return [f"the numbers in {listed} are left out{remedy}"] * bool(dropped)
+
+
+def _left_out(reader: Reader) -> list[str]:
+    plan, notes, (labels, left_out) = reader.plan, reader.notes, _unused(reader)
     shown = [f"{plan.columns.label(j)} ({why})" for j, why in left_out.items()]
     used = set(plan.header.names)
     shown += [
@@ -83,7 +106,7 @@ def _warnings(reader: Reader) -> list[str]:
         "cell(s) hold no number and count as missing": reader.notes.unreadable,
         "row(s) have values but no time, and were skipped": reader.notes.timeless,
     }
-    doubts = reader.table.doubts + reader.plan.layout.doubts
+    doubts = reader.table.doubts + reader.plan.layout.doubts + _dropped(reader)
     doubts += [f"{tally.count:,} {what}: {tally}" for what, tally in tallies.items() if tally.count]
     if unread := reader.tables and reader.tables.unread:
         spans = some([f"{first} to {last}" for first, last in (x.lines for x in unread)])

@@ -7,6 +7,7 @@ each batch, so memory does not grow with the input.
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
+from functools import partial
 from itertools import pairwise, starmap
 from pathlib import Path
 from typing import NamedTuple, cast
@@ -19,15 +20,17 @@ from bassjax.reading.account import Account, account_of
 from bassjax.reading.curves import PerCurve
 from bassjax.reading.files.folders import parquet_files, table_files
 from bassjax.reading.headers.naming import SEPARATOR, distinct
-from bassjax.reading.instructions import ReadFlags, flag
+from bassjax.reading.instructions import ReadFlags, Unclear, flag, spelt
 from bassjax.reading.labelling.blanks import Baselines, find_blanks
 from bassjax.reading.labelling.labels import FILE, Cells, of_some, stacked, typed
 from bassjax.reading.labelling.samples import with_samples
 from bassjax.reading.notation.time_formats import TimeFormat, utc_offset_days
 from bassjax.reading.points.stream import COVARIATE
-from bassjax.reading.reader import Reader
+from bassjax.reading.reader import Reader, attempt
+from bassjax.reading.suggestions import tried
 from bassjax.support import limits
 from bassjax.support.limits import InputError
+from bassjax.support.missing_codes import codes_by_curve
 from bassjax.support.pipeline import ahead
 from bassjax.support.splitting import split_curves
 
@@ -66,6 +69,14 @@ class _Batch(NamedTuple):
     lowest: int
     highest: int
     points: pl.DataFrame | Path  # without labels, if those are just t
+
+
+def _between(stored: pl.DataFrame | Path, first: int, stop: int) -> pl.DataFrame:
+    """The points with these ids."""
+    scan = pl.scan_ipc(stored, glob=False) if isinstance(stored, Path) else None
+    ids = cast(pl.DataFrame, stored) if scan is None else scan.select("id").collect()
+    begin, end = ids["id"].to_numpy().searchsorted([first, stop]).tolist()
+    return ids[begin:end] if scan is None else scan.slice(begin, end - begin).collect()
 
 
 def _members(given: Input, say: Callable[[str], None]) -> list[Input]:
@@ -117,6 +128,7 @@ class Dataset:
         self._batches: list[_Batch] = []
         self._label_types: set[pl.DataType] = set()
         self._y_types: set[pl.DataType] = set()
+        self._codes: dict[str, int] = {}  # for missing values, each with a curve that has it
         self.lengths = np.zeros(0, np.int64)
         self.accounts: list[tuple[str, Account]] = []
         self.inputs = [member for given in inputs for member in _members(given, say)]
@@ -125,8 +137,10 @@ class Dataset:
             try:
                 reader = self._read(given, flags, len(names))
             except InputError as error:
+                if isinstance(error, Unclear):
+                    error = tried(error, flags, partial(attempt, given.path, scratch))
                 error.args = (f"{given.name}: {error}",)
-                raise
+                raise error from None
             several, its_names = len(self.inputs) > 1, reader.names
             names += [prefix + SEPARATOR + x for x in its_names] if several else its_names
             its_file: dict[str, Cells] = {FILE: [prefix] * len(its_names)} if several else {}
@@ -136,6 +150,14 @@ class Dataset:
             raise InputError(f"No row is left by {flag('where' if flags.where else 't_range')}.")
         self.names = distinct(names)
         self.lengths = np.pad(self.lengths, (0, len(names) - len(self.lengths)))
+        if 2 * np.sum(self.lengths > 3) + 2 < np.sum(self.lengths > 0):
+            say("warning: most curves have under four points. Is this reading the right one?")
+        # A fit says so itself.
+        self.code_warnings = [
+            f"warning: {code} in {self.names[i]!r} looks like a code for missing: if it is one, "
+            f"give {spelt(missing=code).replace(' -', '=-')}"
+            for code, i in self._codes.items()
+        ]
         self.labels = tuple(
             (name, typed(cells, reader.plan.numbers.decimal))
             for name, cells in stacked(labels).items()
@@ -175,8 +197,8 @@ class Dataset:
             raise InputError(
                 f"Its times are not of the kind in {self.accounts[0][0]}. Fit the files apart."
             )
-        for points in ahead(reader):
-            self._add(points.with_columns(pl.col("id") + first_id))
+        for points in reader if reader.table.head.whole else ahead(reader):
+            self._add(points.replace_column(0, points["id"] + first_id))
         if not (reader.names or reader.notes.filtered):
             raise InputError("It has no rows of data.")
         self.accounts.append((given.name, account_of(reader)))
@@ -203,12 +225,13 @@ class Dataset:
                 f"Its covariates are {_covariates_in(points)}, but those before {self.covariates}."
             )
         self.covariates: list[str] = _covariates_in(points)
-        if not points["id"].is_sorted():
+        if np.any(np.diff(points["id"].to_numpy()) < 0):
             points = points.sort("id", maintain_order=True)
         ids = points["id"].to_numpy()
         lowest, highest = int(ids[0]), int(ids[-1])
         self.lengths = np.pad(self.lengths, (0, max(highest + 1 - len(self.lengths), 0)))
         self.lengths[lowest : highest + 1] += np.bincount(ids - lowest)
+        self._codes = codes_by_curve(ids, points["y"].to_numpy()) | self._codes
         longest = int(self.lengths.max())
         limits.check_limit(
             "A curve's number of points",
@@ -238,23 +261,11 @@ class Dataset:
         parts = []
         for lowest, highest, stored in self._batches:
             if lowest < stop and highest >= first:
-                scan = (
-                    pl.scan_ipc(stored, glob=False) if isinstance(stored, Path) else stored.lazy()
-                )
-                begin, end = (
-                    scan.select("id")
-                    .collect()["id"]
-                    .to_numpy()
-                    .searchsorted([first, stop])
-                    .tolist()
-                )
-                part = scan.slice(begin, end - begin)
-                if "label" not in part.collect_schema():
-                    part = part.select("id", pl.col("t").alias("label"), pl.exclude("id"))
+                part = _between(stored, first, stop)
+                if "label" not in part.columns:
+                    part = part.insert_column(1, part["t"].alias("label"))
                 part = part.cast({"label": pl.String}) if len(self._label_types) > 1 else part
-                parts.append(
-                    (part.cast({"y": pl.Float64}) if len(self._y_types) > 1 else part).collect()
-                )
+                parts.append(part.cast({"y": pl.Float64}) if len(self._y_types) > 1 else part)
         points = pl.concat(parts, how="vertical_relaxed")
         return points if points["id"].is_sorted() else points.sort("id", maintain_order=True)
 

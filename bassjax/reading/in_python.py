@@ -4,7 +4,6 @@ import os
 import tempfile
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import get_args
 
@@ -13,7 +12,7 @@ import polars as pl
 
 from bassjax.reading.chunks import Chunk, Dataset, Input
 from bassjax.reading.curves import Curves
-from bassjax.reading.instructions import IN_PYTHON, Clock, DateOrder, LayoutName, ReadFlags
+from bassjax.reading.instructions import IN_PYTHON, LEAST, Clock, DateOrder, LayoutName, ReadFlags
 from bassjax.reading.labelling.labels import as_arrays
 from bassjax.support.forking import require_threads
 from bassjax.support.splitting import split_curves
@@ -27,25 +26,16 @@ _WORDS = {
     "clock": get_args(Clock),
     "decimal": (".", ","),
 }
-_LEAST = {"header_line": 0, "header_rows": 1, "first_line": 1, "last_line": 1, "first_year": 1}
 
 
-def _as_flags(given: dict[str, object]) -> ReadFlags:
-    """Numbers and lists become the text that the command would get."""
-    flags = ReadFlags()
+def _as_flags(settings: dict[str, object]) -> ReadFlags:
+    given = {name: value for name, value in settings.items() if value is not None}
     for name, value in given.items():
-        if value is None:
-            continue
         if name in _WORDS and value not in _WORDS[name]:
             raise ValueError(f"{name} is one of {_WORDS[name]}, not {value!r}.")
-        if name in _LEAST and not (isinstance(value, int) and value >= _LEAST[name]):
-            raise ValueError(f"{name} is a whole number from {_LEAST[name]}, not {value!r}.")
-        items = value if isinstance(value, list | tuple) else [value]
-        texts, default = tuple("" if x is None else str(x) for x in items), getattr(flags, name)
-        if name not in _LEAST and not isinstance(default, bool):
-            value = texts if default == () else ",".join(texts)
-        flags = replace(flags, **{name: value})  # type: ignore[arg-type]
-    return flags
+        if name in LEAST and not (isinstance(value, int) and value >= LEAST[name]):
+            raise ValueError(f"{name} is a whole number from {LEAST[name]}, not {value!r}.")
+    return ReadFlags().with_settings(given)
 
 
 def _gather(dataset: Dataset, flags: ReadFlags, description: str) -> Curves:
@@ -108,6 +98,7 @@ def read(
     first_line: int | None = None,
     last_line: int | None = None,
     join_blocks: bool = False,
+    join_months: bool = False,
     samples: Source | None = None,
     blank: str | None = None,
     blank_by: str | Sequence[str] | None = None,
@@ -135,6 +126,7 @@ def read(
     try:
         with tempfile.TemporaryDirectory(prefix="bassjax-") as scratch:
             dataset = Dataset(inputs, flags, Path(scratch), said.append)
+            said += dataset.code_warnings
             lines = [text for text in said if not text.startswith("warning: ")]
             curves = _gather(dataset, flags, "\n".join(lines))
     finally:

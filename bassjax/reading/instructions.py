@@ -3,17 +3,18 @@
 import re
 from collections.abc import Mapping
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from bassjax.options.inputs import WEIGHTS
 from bassjax.support.limits import InputError
 
 LayoutName = Literal["wide", "rows", "long"]
-DateOrder = Literal["dmy", "mdy"]
+DateOrder = Literal["dmy", "mdy", "ymd"]
 Clock = Literal["elapsed", "time-of-day"]
 Settings = Mapping[str, object]  # by the names of the fields of `ReadFlags`
 
+LEAST = {"header_line": 0, "header_rows": 1, "first_line": 1, "last_line": 1, "first_year": 1}
 IN_PYTHON = ContextVar("in_python", default=False)
 
 
@@ -48,9 +49,23 @@ class ReadFlags:
     first_line: int | None = None
     last_line: int | None = None
     join_blocks: bool = False
+    join_months: bool = False
     samples: str | None = None
     blank: str | None = None
     blank_by: tuple[str, ...] = ()
+
+    def with_settings(self, settings: Settings) -> "ReadFlags":
+        """Numbers and lists become the text that the command would get."""
+        flags = self
+        for name, value in settings.items():
+            items = value if isinstance(value, list | tuple) else [value]
+            texts = tuple("" if x is None else str(x) for x in items)
+            if isinstance(default := getattr(ReadFlags, name), tuple):
+                value = texts
+            elif name not in LEAST and not isinstance(default, bool):
+                value = ",".join(texts)
+            flags = replace(flags, **{name: value})  # type: ignore[arg-type]
+        return flags
 
     @property
     def companions(self) -> dict[str, str | None]:
@@ -93,7 +108,7 @@ class Unclear(InputError):
     """No reading explains the file, or several do. `readings` has the settings for each."""
 
     def __init__(self, cause: str, readings: Mapping[str, Settings]) -> None:
-        self.readings = readings
+        self.cause, self.readings = cause, readings
         choices = "".join(f"\n  {what}: {spelt(**how)}" for what, how in readings.items())
         super().__init__(f"{cause} Say how to read it:{choices}")
 

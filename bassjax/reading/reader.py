@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from itertools import chain
+from itertools import accumulate, chain, takewhile
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +14,7 @@ from bassjax.reading.headers.header import typed_header
 from bassjax.reading.instructions import ReadFlags, Unclear
 from bassjax.reading.labelling.labels import Cells
 from bassjax.reading.layouts.plan import Plan, make_plan, numbers_in
+from bassjax.reading.notation.time_formats import TimeFormat
 from bassjax.reading.points.along_rows import AlongRows
 from bassjax.reading.points.blocks import Block, Notes, curve_labels, curve_names
 from bassjax.reading.points.continuing import continues, no_time
@@ -21,6 +22,8 @@ from bassjax.reading.points.down_columns import DownColumns
 from bassjax.reading.points.stream import Stream
 from bassjax.reading.points.tables import Tables
 from bassjax.support.limits import InputError
+
+_TRIED_POINTS = 1 << 20
 
 
 class Reader:
@@ -36,7 +39,7 @@ class Reader:
         else:
             numbers = numbers_in(self.table.head.rows, None, flags)
             self.plan = make_plan(self.table, typed_header(self.table.head), numbers, flags)
-        self.times = self.plan.times
+        self.times = TimeFormat("date") if flags.join_months else self.plan.times
         self._range = self.times.limits(flags.t_range)
 
     @property
@@ -95,3 +98,14 @@ class Reader:
                 if self.times.first_year:
                     self.earliest = min(self.earliest, points["t"].to_numpy().min())
                 yield points
+
+
+def attempt(path: Path, scratch: Path, flags: ReadFlags) -> str:
+    """The reading that these flags give. It raises unless the first points are read in no doubt."""
+    reader = Reader(path, flags, scratch)
+    if (doubt := reader.plan.layout.refusal) is not None:
+        raise doubt
+    counts = takewhile(lambda count: count < _TRIED_POINTS, accumulate(map(len, reader)))
+    if not (list(counts) or reader.names):
+        raise InputError("It has no rows of data.")
+    return repr((reader.plan.header.start, reader.plan.settings()))

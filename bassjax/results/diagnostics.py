@@ -25,6 +25,7 @@ from bassjax.results.lone_points import END_POINTS, lone_end, spike, stands_off
 from bassjax.results.samples import sample_of, views_of
 from bassjax.results.scales import never_positive, on_y_scale
 from bassjax.support.arrays import AnyArray, some_curves, take, without_repeats
+from bassjax.support.missing_codes import is_usual_code, stands_alone
 
 DiagnosticValues = dict[str, PerCurve]
 
@@ -33,9 +34,6 @@ _FOLLOWS = 0.7
 _ONE_CYCLE = 1.25
 _OF_PARTS = ("too_many_jumps", "wrong_shape", "extreme_quantile", "confounded", "covariate")
 _POINTS_AT_ONCE = 1 << 18
-_NINES = [10.0**k - last for k in range(2, 10) for last in (1, 0.1, 0.01, 0.001)] + [9.99, 9.999]
-_CODES = np.sort([*_NINES, 32767, 32768, 65535, 2**31 - 1, 2**31])
-_FILL_VALUES_FROM = 9e19  # netCDF's and float32's largest, among others
 
 
 def _extremes(x: Table) -> tuple[PerCurve, PerCurve]:
@@ -50,17 +48,9 @@ def _missing_codes(group: Group, extremes: tuple[PerCurve, PerCurve]) -> PerCurv
     """A curve's least or greatest value, if it is a usual code and lies far from all the rest."""
     y, codes = np.asarray(group.rows.y), np.full(len(group.number), np.nan)
     for extreme in extremes[::-1]:
-        size = np.abs(extreme, dtype=float)
-        nearest_code = _CODES.take(np.searchsorted(_CODES, size * (1 - 1e-7)), mode="clip")
-        usual = np.abs(size / nearest_code - 1) < 1e-7
-        curves = np.flatnonzero(usual | (size > _FILL_VALUES_FROM))
+        curves = np.flatnonzero(is_usual_code(extreme))
         observed = np.where(is_observation(some_curves(group.rows, curves)), y[curves], np.nan)
-        code = extreme[curves, None]
-        distance = np.where(observed == code, np.nan, np.abs(observed - code, dtype=float))
-        nearest, farthest = np.fmin.reduce(distance, axis=1), np.fmax.reduce(distance, axis=1)
-        # Fill values are so large that they are told by their ratio to the rest.
-        times = np.where(size[curves] > _FILL_VALUES_FROM, 1e6, 1)
-        apart = (nearest > times * (farthest - nearest)) & np.any(observed == code, axis=1)
+        apart = stands_alone(extreme[curves], observed)
         codes[curves[apart]] = [float(str(x)) for x in extreme[curves[apart]]]
     return codes
 

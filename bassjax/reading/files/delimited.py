@@ -7,7 +7,7 @@ import io
 import itertools
 import re
 import zlib
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import IO, ClassVar, NamedTuple
@@ -16,7 +16,7 @@ import polars as pl
 
 from bassjax.reading.files.other_formats import refuse_other_text
 from bassjax.reading.instructions import ReadFlags, flag
-from bassjax.reading.notation.cells import Row, is_value
+from bassjax.reading.notation.cells import Row, columns_of, form_of, is_value
 from bassjax.support import limits
 from bassjax.support.limits import InputError
 
@@ -153,18 +153,20 @@ def _records(lines: Iterable[str]) -> Iterator[str]:
 def _detect_delimiter(lines: list[str]) -> str:
     """The one that leaves the most characters in cells that are values. Spaces also stand inside
     names, so they are the delimiter only where no other separates the values."""
-    sample = [line[:2000] for line in lines[:: max(1, len(lines) // 100)]]
+    sample = Counter(form_of(line[:2000]) for line in lines[:: max(1, len(lines) // 100)])
 
     def score(delimiter: str) -> int:
-        rows = (split_line(line, delimiter) for line in sample if delimiter in line)
-        return sum(len(cell) for row in rows if len(row) > 1 for cell in row if is_value(cell))
+        rows = ((split_line(x, delimiter), n) for x, n in sample.items() if delimiter in x)
+        return sum(
+            n * len(cell) for row, n in rows if len(row) > 1 for cell in row if is_value(cell)
+        )
 
     scores = {delimiter: score(delimiter) for delimiter in _DELIMITERS}
     best = max(scores, key=scores.__getitem__)
     other = max((x for x in scores if x != " "), key=scores.__getitem__)
     if best != " " or not scores[other]:
         return best
-    valued = [line for line in sample if any(map(is_value, line.split()))]
+    valued = [line for line in sample.elements() if any(map(is_value, line.split()))]
 
     def separates(line: str) -> bool:
         cells = split_line(line, other)
@@ -172,6 +174,13 @@ def _detect_delimiter(lines: list[str]) -> str:
         return any(map(is_value, cells[1:])) and not any(all(map(is_value, x)) for x in packed)
 
     return other if 2 * sum(map(separates, valued)) > len(valued) else best
+
+
+def _frame(rows: list[Row], width: int) -> pl.DataFrame:
+    columns = enumerate(columns_of(rows, width))
+    return pl.DataFrame(
+        [pl.Series(str(j), [x or None for x in cells], pl.String) for j, cells in columns]
+    )
 
 
 class Window(NamedTuple):
@@ -269,17 +278,16 @@ class TextTable:
                     return frame
             except pl.exceptions.PolarsError:
                 pass  # irregular quoting, which the slower reader forgives
-        rows = [
-            split_line(line, self.delimiter)[:width] for line in _records(text.split("\n")[:-1])
-        ]
-        return pl.DataFrame([row + [""] * (width - len(row)) for row in rows], schema, orient="row")
+        return _frame(
+            [split_line(x, self.delimiter) for x in _records(text.split("\n")[:-1])], width
+        )
 
     def batches(self, start: int, width: int) -> Iterator[pl.DataFrame]:
         """Every line from number `start` on, as a row of `width` strings. The window's lines come
         first and by themselves, so that a short block costs little."""
-        _, lines, _, whole = self.window(start)
+        _, lines, rows, whole = self.window(start)
         if lines:
-            yield self._parse("\n".join(lines) + "\n", width)
+            yield _frame(rows, width)
         start += len(lines)
 
         def blocks(file: IO[str]) -> Iterator[str]:

@@ -5,14 +5,25 @@ import dataclasses
 import re
 import tempfile
 import zipfile
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
+from xml.etree.ElementTree import fromstring
 
 from bassjax.reading.files.delimited import TextTable
 from bassjax.reading.instructions import ReadFlags, flag
 from bassjax.reading.notation.cells import cell_text
 from bassjax.support import limits
 from bassjax.support.limits import InputError
+
+_WORKBOOK_PARTS = ("workbook.xml", "_rels/workbook.xml.rels")
+_LINK = "{http://schemas.openxmlformats.org/officeDocument/2006/relationships}id"
+_ERROR_CELL = re.compile(rb'<c r="([A-Z]+)(\d+)"[^>]* t="e"[^>/]*>.*?<v>(.*?)</v>', re.DOTALL)
+
+
+def _column_number(letters: bytes) -> int:
+    return sum((c - 64) * 26**i for i, c in enumerate(reversed(letters)))
 
 
 def _check_workbook_size(path: Path) -> None:
@@ -25,8 +36,7 @@ def _check_workbook_size(path: Path) -> None:
             with archive.open(member) as file:
                 extent = re.search(rb'<dimension ref="\w+:([A-Z]+)(\d+)"', file.read(4096))
             if extent:
-                columns = sum((c - 64) * 26**i for i, c in enumerate(reversed(extent[1])))
-                cells = columns * int(extent[2])
+                cells = _column_number(extent[1]) * int(extent[2])
                 limits.check_limit(
                     "A sheet's number of cells",
                     cells,
@@ -58,6 +68,17 @@ def sheets_of(path: Path, wanted: str | None) -> tuple[dict[str, list[list[Any]]
     return sheets, book.sheet_names
 
 
+def _error_cells(path: Path, sheet: str) -> Iterator[tuple[int, int, str]]:
+    """Such as #DIV/0!, which the library gives as empty. Only .xlsx files show them this way."""
+    with suppress(zipfile.BadZipFile, KeyError), zipfile.ZipFile(path) as archive:
+        book, links = (fromstring(archive.read(f"xl/{x}")) for x in _WORKBOOK_PARTS)
+        entry = {x.get("name"): x.attrib for x in book.iterfind(".//{*}sheet")}[sheet]
+        target = {x.get("Id"): x.attrib["Target"] for x in links}[entry[_LINK]]
+        content = archive.read("xl/" + target.removeprefix("/xl/"))
+        for match in _ERROR_CELL.finditer(content) if b't="e"' in content else ():
+            yield int(match[2]) - 1, _column_number(match[1]) - 1, match[3].decode()
+
+
 def open_workbook(path: Path, flags: ReadFlags, scratch: Path) -> TextTable:
     sheets, names = sheets_of(path, flags.sheet)
     sizes = {
@@ -66,6 +87,8 @@ def open_workbook(path: Path, flags: ReadFlags, scratch: Path) -> TextTable:
     }
     # The first sheet that is more than a cover page.
     name = next(name for name, size in sizes.items() if size >= max(sizes.values()) / 4)
+    for row, column, error in _error_cells(path, name):
+        sheets[name][row][column] = error
     others = f" of {len(names)} ({flag('sheet')} chooses)" * (len(names) > 1)
     with tempfile.NamedTemporaryFile(
         "w", dir=scratch, encoding="utf-8", newline="", delete=False

@@ -1,11 +1,22 @@
 """Find the runs of rows that hold values, among the other lines of a file."""
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 from bassjax.reading.files.delimited import Window
-from bassjax.reading.notation.cells import Row, cell_at, in_series, is_comment, is_text, is_value
+from bassjax.reading.notation.cells import (
+    Row,
+    cell_at,
+    form_of,
+    in_series,
+    is_comment,
+    is_text,
+    is_value,
+    reach,
+)
+from bassjax.reading.notation.time_formats import kind_of
 
 _PROFILED_ROWS = 200
 
@@ -35,11 +46,15 @@ class Body:
     @cached_property
     def _balance(self) -> dict[int, int]:
         """For each column in use, its values less its texts."""
-        balances: dict[int, int] = {}
-        for row in self.rows[1:_PROFILED_ROWS] or self.rows:
-            for j, cell in enumerate(row):
+        balances = Counter[int]()
+        forms = {
+            i: form_of(self.window.lines[i]) for i in self.places[1:_PROFILED_ROWS] or self.places
+        }
+        counts = Counter(forms.values())
+        for form, i in {form: i for i, form in forms.items()}.items():
+            for j, cell in enumerate(self.window.rows[i]):
                 if cell:
-                    balances[j] = balances.get(j, 0) + (1 if is_value(cell) else -is_text(cell))
+                    balances[j] += counts[form] * (1 if is_value(cell) else -is_text(cell))
         return dict(sorted(balances.items()))
 
     @cached_property
@@ -63,12 +78,16 @@ class Body:
         return len(used - filled) <= spare and len(filled) >= min(2, len(used))
 
     def intrudes(self, row: Row) -> bool:
-        """Whether the row has text where the body has values."""
-        return any(is_text(cell_at(row, j)) for j in self.valued)
+        """Whether the row has text where the body has values. One word, such as BDL, does not count
+        after a first value like those below it."""
+        words = {cell for j in self.valued if is_text(cell := cell_at(row, j))}
+        return len(words) > (0 if self.is_unlike(row, self.valued[:1]) else 1)
 
-
-def _reach(row: Row) -> int:
-    return max((j + 1 for j, cell in enumerate(row) if cell), default=0)
+    def is_unlike(self, row: Row, columns: list[int]) -> bool:
+        """Whether none of these cells is the kind of value that its column holds."""
+        below = self.rows[-1:] + self.rows[1:4]
+        kinds = ((kind_of(cell_at(row, j)), [cell_at(x, j) for x in below]) for j in columns)
+        return not any(kind and kind in map(kind_of, cells) for kind, cells in kinds)
 
 
 def bodies_in(window: Window, fewest: int = 2) -> Iterator[Body]:
@@ -77,11 +96,16 @@ def bodies_in(window: Window, fewest: int = 2) -> Iterator[Body]:
     places: list[int] = []
     held: set[int] = set()
     size = width = above = 0
-    for i, row in enumerate(window.rows):
+    forms: set[str] = set()  # of the rows that hold just these values
+    for i, (row, form) in enumerate(zip(window.rows, map(form_of, window.lines), strict=True)):
+        if form in forms and places and places[-1] == i - 1:
+            places.append(i)
+            size += len(held)
+            continue
         if not any(row):
             continue
         if is_comment(row):
-            above = _reach(row)
+            above = reach(row)
             continue
         values = {j for j, cell in enumerate(row) if is_value(cell)}
         texts = sum(is_text(cell_at(row, j)) for j in held - values)
@@ -89,7 +113,7 @@ def bodies_in(window: Window, fewest: int = 2) -> Iterator[Body]:
         # Settings such as `Gain 35 36` are set off from a table that has its times first, or that
         # is wider than each of them.
         set_off = places and i > places[-1] + 1 and is_text(window.rows[places[-1]][0])
-        wider |= bool(set_off) and len(places) > 1 and _reach(row) > width
+        wider |= bool(set_off) and len(places) > 1 and reach(row) > width
         set_off = set_off and 0 in values
         if places and (
             texts > len(values & held)
@@ -99,10 +123,11 @@ def bodies_in(window: Window, fewest: int = 2) -> Iterator[Body]:
             yield Body(window, places, size)
             places, held, size = [], set(), 0
         if len(values) >= fewest:
-            width = max(width if places else above, _reach(row))
+            width = max(width if places else above, reach(row))
             places.append(i)
+            forms = (forms if values == held else set()) | {form}
             held, size, above = values, size + len(values), 0
         elif not places:
-            above = max(above, _reach(row))
+            above = max(above, reach(row))
     if places:
         yield Body(window, places, size)

@@ -4,12 +4,7 @@ from dataclasses import dataclass, field
 
 from bassjax.reading.files.delimited import Window
 from bassjax.reading.headers.naming import is_units
-from bassjax.reading.notation.cells import (
-    Row,
-    cell_at,
-    is_text,
-    tidy,
-)
+from bassjax.reading.notation.cells import Row, cell_at, is_text, tidy
 from bassjax.support.limits import InputError
 
 

@@ -9,12 +9,7 @@ from bassjax.reading.headers.surroundings import TALLEST
 from bassjax.reading.headers.time_rows import TimeRows
 from bassjax.reading.instructions import QUOTE_NAMES, ReadFlags, Unclear
 from bassjax.reading.notation import column_names
-from bassjax.reading.notation.cells import (
-    cell_at,
-    is_comment,
-    is_text,
-    is_value,
-)
+from bassjax.reading.notation.cells import cell_at, is_comment, is_text, is_value
 from bassjax.reading.notation.number_formats import Numbers
 from bassjax.support.limits import InputError
 
@@ -95,6 +90,8 @@ class _Search(TimeRows):
             row = self.as_names(i)
             if len(words := list(filter(None, row))) > 1 and not doubt:
                 cause = f"Line {self.line(i)} has {len(words)} names for {self.width} columns."
+                if len(words) == self.width:
+                    cause = f"The names in line {self.line(i)} may not be the columns' own."
                 if self.delimiter == "," and len(row) == self.width - 1:
                     cause += " If the numbers have decimal commas, save it with another delimiter."
                 right_above = i == start - 1 and not any(map(is_value, row))

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 from bassjax.reading.notation.cells import Row, cell_at, is_value
-from bassjax.reading.notation.column_names import UNIT
+from bassjax.reading.notation.column_names import UNIT, WELL_NAME, time_rank
 
 SEPARATOR = "/"  # between the parts of a curve's name
 
@@ -58,6 +58,18 @@ def names_from(
         candidates = names(lines)
         return len({cell_at(candidates, j) for j in valued}) == len(valued)
 
+    def merit(line: int) -> tuple[bool, bool, bool]:
+        """Wells name curves best, and then a row that names t."""
+        cells = [cell_at(rows[line], j) for j in valued]
+        sound = all(cells[1:]) and are_distinct(range(line, line + 1))
+        wells = sound and len(cells) > 2 and all(map(WELL_NAME.fullmatch, cells[-2:]))
+        timed = sound and time_rank(cells[0]) == 0 and not any(map(is_value, cells))
+        return wells, timed, line == lines[0]
+
+    lowest = rows.get(lines[0], [])[: valued[0] + 1]
+    if choose:
+        best = max(rows, key=merit)
+        lines = range(best, best + 1)
     if choose and not are_distinct(lines):
         ends = [line for line, row in rows.items() if not is_units(row)]
         spans = [range(a, b + 1) for a, b in itertools.combinations_with_replacement(ends, 2)]
@@ -65,6 +77,8 @@ def names_from(
         lines = next(filter(are_distinct, spans), lines)
     # The column of times, or of names, is often named in one row alone.
     candidates, others = names(lines), [row for row in rows.values() if not is_units(row)]
+    if choose and len(lines) == 1 and merit(lines[0])[0]:
+        candidates[: len(lowest)] = lowest
     for j in range(min(valued[0] + 1, len(candidates))):
         candidates[j] = candidates[j] or next(
             filter(None, (cell_at(row, j) for row in others[::-1])), ""

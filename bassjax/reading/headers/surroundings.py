@@ -12,6 +12,7 @@ from bassjax.reading.notation.cells import (
     COMMENT,
     Row,
     cell_at,
+    columns_of,
     family,
     in_series,
     is_comment,
@@ -33,6 +34,10 @@ def _uncommented(row: Row, spaced: bool) -> Row:
     return row[1:] if not first and spaced else [first, *row[1:]]
 
 
+def _has_names(row: Row) -> bool:
+    return any(cell.isalpha() for cell in row) and not is_units(row)
+
+
 class Surroundings:
     """Rows are numbered by their place in the window."""
 
@@ -52,7 +57,7 @@ class Surroundings:
         row = _uncommented(self.rows[i], self.spaced)
         if self.spaced:
             row = regrouped(row, self.window.lines[i].lstrip("#/ "), self.width)
-        firsts = [cells[0] for cells in self.body.rows if cells is not self.rows[i]]
+        firsts = [cells[0] for cells in self.body.rows[:4] if cells is not self.rows[i]]
         others = (cells for cells in self.body.rows if cells is not self.rows[i] and len(cells) > 2)
         if len(row) == self.width - 1 and all(
             cells[-1] and len(cells) >= self.width for cells in others
@@ -95,6 +100,9 @@ class Surroundings:
             return False  # data, with a garbled time
         if self.spaced and sum(word.lower() in _LITTLE_WORDS for word in row) > 1:
             return False  # a sentence
+        later = [_uncommented(x, True) for x in below if is_comment(x)]
+        if self.spaced and is_comment(self.rows[i]) and any(map(_has_names, later)):
+            return False  # a name may run over several lines, so their count proves nothing
         if not (all(map(any, below)) or self.is_double_spaced):
             # Blank lines set a preamble off.
             too_short = not cell_at(row, self.body.valued[-1])
@@ -127,7 +135,8 @@ class Surroundings:
             alike = len(row) >= self.width and family(label) in map(family, labels) and row[0]
             named = in_series(label, labels) or (alike and empty)
             marked = all(cell_at(row, j) for j in self.body.valued) and not any(map(is_value, row))
-            if self.body.intrudes(row) or not (timed or marked or named):
+            worded = any(is_text(cell_at(row, j)) for j in self.body.valued) and not empty
+            if self.body.intrudes(row) or not (timed or marked or named or worded):
                 break
             i = above
         return i
@@ -149,7 +158,8 @@ class Surroundings:
             corner = cell_at(self.rows[j], body.valued[0])
             if len(self.as_names(j)) > self.width and self.spaced:
                 break
-            if not is_text(corner) or (re.search(r"\d", corner) and "(" not in corner):
+            garbled = not is_text(corner) or (re.search(r"\d", corner) and "(" not in corner)
+            if garbled and not (is_value(corner) and body.is_unlike(self.rows[j], body.valued)):
                 break
             last = j
         return last + 1
@@ -161,7 +171,7 @@ class Surroundings:
                 f"{QUOTE_NAMES}",
                 {"columns by number": {"header_line": 0, "first_line": self.line(start)}},
             )
-        top = i
+        top, start = i, max(start, i + (self.flags.header_rows or 1))
         while top > 0 and i - top < TALLEST and self.is_header_row(top - 1):
             top -= 1
         places = [j for j in range(top, start) if j == i or self.is_header_row(j)]
@@ -195,7 +205,7 @@ class Surroundings:
             raise InputError("It has no rows of numbers below its header.")
         lengths = sorted(map(len, sample))
         width = max(len(names), lengths[len(sample) // 2] if names else lengths[-1])
-        columns = [[cell_at(row, j) for row in sample] for j in range(width)]
+        columns = columns_of(sample, width)
         whole = self.window.whole or places[-1] < len(self.rows) - 2
         names = names + [""] * (width - len(names))
         return Header(

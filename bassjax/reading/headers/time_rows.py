@@ -8,13 +8,7 @@ from bassjax.reading.headers.naming import is_units
 from bassjax.reading.headers.surroundings import Surroundings
 from bassjax.reading.instructions import Unclear
 from bassjax.reading.notation import column_names, evidence
-from bassjax.reading.notation.cells import (
-    Row,
-    cell_at,
-    in_series,
-    is_text,
-    is_value,
-)
+from bassjax.reading.notation.cells import Row, cell_at, in_series, is_text, is_value
 from bassjax.reading.notation.column_names import time_rank
 from bassjax.reading.notation.number_formats import is_number
 

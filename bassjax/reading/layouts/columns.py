@@ -3,7 +3,7 @@
 import fnmatch
 import re
 from collections.abc import Sequence
-from itertools import compress
+from itertools import compress, filterfalse
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from bassjax.reading.headers.header import Header
 from bassjax.reading.instructions import flag
 from bassjax.reading.notation import column_names, evidence
 from bassjax.reading.notation.cells import cell_at, is_text, is_value, tidy
-from bassjax.reading.notation.number_formats import Numbers
+from bassjax.reading.notation.number_formats import Numbers, is_plain_number
 from bassjax.support.limits import InputError
 
 
@@ -25,7 +25,7 @@ class Columns:
         spelt = {word.lower() for word in numbers.missing}
 
         def is_mostly_text(cells: list[str]) -> bool:
-            others = [cell for cell in cells if not is_value(cell)]
+            others = list(filterfalse(is_value, filterfalse(is_plain_number, cells)))
             texts = sum(is_text(cell) and cell.lower() not in spelt for cell in others)
             return texts > len(cells) - len(others)
 
@@ -100,7 +100,7 @@ class Columns:
 
     def is_index(self, j: int) -> bool:
         named = any(self.names) and column_names.COUNTER_NAME.fullmatch(self.names[j])
-        return bool(named) and evidence.is_counting(self.values(j))
+        return bool(named) and evidence.is_counting(self.values(j), self.names[j].isalpha())
 
     def keep_rows(self, keep: np.ndarray) -> None:
         self.cells = [list(compress(cells, keep)) for cells in self.cells]

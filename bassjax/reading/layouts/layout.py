@@ -10,10 +10,11 @@ import polars as pl
 from bassjax.reading.instructions import LayoutName, ReadFlags, Unclear, flag
 from bassjax.reading.layouts.columns import Columns
 from bassjax.reading.layouts.curve_columns import Grouping, find_curve_columns
+from bassjax.reading.layouts.pooling import find_pooling
 from bassjax.reading.layouts.time_columns import Parts, find_time, stated_parts, time_cells
 from bassjax.reading.notation import column_names, evidence
 from bassjax.reading.notation.cells import cell_at, is_value
-from bassjax.reading.notation.time_formats import PREFIXED, date_order, detect_time_format
+from bassjax.reading.notation.time_formats import MONTHS, PREFIXED, date_orders, detect_time_format
 from bassjax.support.limits import InputError
 
 _PLATE_SHAPED = (
@@ -35,8 +36,10 @@ class Layout:
     left_out: dict[int, str] = field(default_factory=dict)  # with the reason
     labels: list[int] = field(default_factory=list)  # if they prove constant within each curve
     across: bool = False
+    replicated: bool = False  # times are whole, and what follows their point numbers replicates
     direction: int = 1  # of t in a curve's rows; 0 if they are in no order
     doubts: list[str] = field(default_factory=list)
+    refusal: Unclear | None = None  # of this reading, had the flags not asked for it
     watched: list[int] = field(default_factory=list)  # constant so far, but may yet name curves
 
 
@@ -162,7 +165,11 @@ def _rows_layout(columns: Columns, flags: ReadFlags, free: list[int], by: list[i
         if j > y[0] and j not in columns.text
     ]
     y = [j for j in y if j in free]
-    return Layout("rows", {}, y, by, [], [], left_out, list(left_out), across, doubts=doubts)
+    layout = Layout("rows", {}, y, by, [], [], left_out, list(left_out), across, doubts=doubts)
+    if across and evidence.counts_replicates([columns.names[j] for j in y]):
+        layout.replicated = True
+        doubts.append(f"in {columns.label(y[1])}, what follows the point is taken for a replicate")
+    return layout
 
 
 def _is_total(columns: Columns, j: int, free: list[int]) -> bool:
@@ -204,9 +211,7 @@ def _value_columns(
     y = [j for j in free if j not in layout.left_out]
     heat = [j for j in y if column_names.TEMPERATURE_NAME.match(columns.names[j])]
     rest = [j for j in y if j not in heat]
-    plate = any(column_names.WELL_NAME.fullmatch(columns.names[j]) for j in rest)
-    marked = any(columns.names[j].lower().startswith("t°") for j in heat)
-    if rest and (plate or marked or len(rest) >= 6 * len(heat)):
+    if any(column_names.WELL_NAME.fullmatch(columns.names[j]) for j in rest):
         layout.left_out |= dict.fromkeys(heat, "a temperature")
         y = rest
     plain = [j for j in y if columns.names[j].lower() in ("y", "value")]
@@ -217,6 +222,8 @@ def _value_columns(
 
 
 def sample_times(columns: Columns, t: Parts) -> pl.Series:
+    if "t" in t:
+        return pl.Series(columns.cells[t["t"]])
     frame = pl.DataFrame({str(k): columns.cells[j] for k, j in enumerate(t.values())})
     return time_cells(frame, {part: k for k, part in enumerate(t)}).fill_null("")
 
@@ -226,11 +233,9 @@ def _rough_times(columns: Columns, t: Parts) -> np.ndarray:
     if not t:
         return np.arange(len(columns.cells[0]), dtype=float)
     cells = sample_times(columns, t)
-    times = detect_time_format(
-        cells.filter(cells != "")[:200].to_list(), columns.listed([*t.values()])
-    )
+    times = detect_time_format(list(filter(None, cells[:400]))[:200], columns.listed([*t.values()]))
     if times.kind == "date":
-        times = replace(times, order=date_order(cells) or "dmy")
+        times = replace(times, order=date_orders(cells)[0])
     return times.parse(cells, columns.numbers).to_numpy()
 
 
@@ -243,12 +248,47 @@ def _check_rows_have_times(columns: Columns, t: np.ndarray, parts: Parts) -> Non
         raise InputError(f"Only one row in {gaps[0]} has a time. {_PLATE_SHAPED}")
 
 
+def _settle_months(columns: Columns, layout: Layout, flags: ReadFlags, t: np.ndarray) -> None:
+    named = [j for j in layout.y if columns.names[j][:3].lower() in MONTHS]
+    months = named if [columns.names[j][:3].lower() for j in named] == MONTHS else []
+    if not flags.join_months:
+        layout.doubts += [f"each month is a curve: {flag('join_months')} makes one"] * bool(months)
+    elif len(months := months or layout.y[:12]) < 12 or np.any(
+        (t % 1 > 0) | (t < 100) | (t > 9999)
+    ):
+        raise InputError(f"{flag('join_months')} needs a column of years, and twelve of values.")
+    else:
+        layout.left_out |= {j: "not a month" for j in layout.y if j not in months}
+        layout.y = months
+
+
+def _check_lengths(
+    grouping: Grouping, by: list[int], t: Parts, spare: list[int], flags: ReadFlags
+) -> None:
+    """A guess at t must leave the curves more than one or two different times."""
+    columns = grouping.columns
+    others = [j for j in spare if j not in {*by, *columns.words} and columns.groups(j) > 2]
+    judged = not flags.t and len(others) > (not flags.y) and (columns.header.whole or not by)
+    if (
+        judged
+        and 2 * np.sum(grouping.lengths(by) > 2) < len(grouping.lengths(by))
+        and grouping.height > 6
+    ):
+        others = [j for j in others if columns.groups(j) <= grouping.height / 2] or others
+        readings = {f"t is {columns.label(j)}": {"t": columns.spell([j])} for j in others[:6]}
+        name = columns.listed([*t.values()])
+        raise Unclear(f"With {name} as t, curves have only one or two times.", readings)
+
+
 def detect_layout(columns: Columns, flags: ReadFlags, filters: list[int]) -> Layout:
     """`filters` are the columns by which rows are chosen."""
     by, excluded = columns.find("by", flags.by), set(columns.find("exclude", flags.exclude))
     free = [j for j in columns.present if j not in excluded and j not in by]
+    if {"1", "2", "3"} <= set(columns.names) and not flags.t:
+        written = [0.0 if cell else np.nan for cell in columns.cells[columns.present[0]]]
+        _check_rows_have_times(columns, np.array(written), {"t": columns.present[0]})
     if flags.layout == "rows" or (
-        not (flags.layout or flags.t) and _is_row_wise(columns, free, by)
+        not (flags.layout or flags.t or flags.join_months) and _is_row_wise(columns, free, by)
     ):
         return _rows_layout(columns, flags, free, by)
 
@@ -274,17 +314,18 @@ def detect_layout(columns: Columns, flags: ReadFlags, filters: list[int]) -> Lay
         _check_rows_have_times(columns, times, t)
     chosen = set(y)
     grouping, spare = Grouping(columns, times), [j for j in free if j not in chosen]
-    doubts = []
+    _check_lengths(grouping, [], t, spare, flags)
     if not by and flags.layout != "wide":
-        by = find_curve_columns(grouping, spare, flags.layout == "long", bool(y))
-    elif texts := [j for j in spare if j in columns.text and grouping.explains(j, by)]:
-        doubts = [f"t repeats inside a curve, which {columns.listed(texts)} would explain"]
-    layout = Layout("long" if by else "wide", t, y, by, precision, covariates, doubts=doubts)
+        by = find_curve_columns(grouping, spare, flags.layout == "long")
+    layout = Layout("long" if by else "wide", t, y, by, precision, covariates)
     layout.direction = grouping.direction(by)
     if not (columns.header.whole or flags.by or flags.layout == "wide"):
         layout.watched = [j for j in spare if j not in by and grouping.is_constant_name(j)]
     if not flags.y:
         layout.y = _value_columns(columns, [j for j in free if j not in by], layout, filters)
+    if not flags.y and [j for j in layout.y if not columns.names[j]] == layout.y[1:][-1:] != []:
+        layout.doubts.append("the last column has no name, so the names may be out of place")
+    _settle_months(columns, layout, flags, times)
     layout.labels = [j for j in spare if j not in by + layout.y] if by else []
     if not layout.y:
         raise InputError(
@@ -296,4 +337,13 @@ def detect_layout(columns: Columns, flags: ReadFlags, filters: list[int]) -> Lay
             f"{flag(setting)} matches {len(precision)} columns. It needs one, or one for each of "
             f"the {len(layout.y)} of y."
         )
+    unused = [j for j in spare if j not in by + layout.y + filters]
+    if by:
+        _check_lengths(grouping, by, t, spare, flags)
+    for refusal, warning in find_pooling(grouping, by, layout.y, unused):
+        if refusal and not (flags.by or flags.layout == "wide"):
+            raise refusal
+        if warning:
+            layout.refusal = layout.refusal or refusal
+            layout.doubts.append(warning)
     return layout

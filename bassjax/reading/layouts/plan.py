@@ -3,7 +3,6 @@
 import datetime
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import chain
 
 import numpy as np
 import polars as pl
@@ -22,7 +21,7 @@ from bassjax.reading.notation.column_names import time_rank
 from bassjax.reading.notation.number_formats import Numbers, detect_decimal
 from bassjax.reading.notation.time_formats import (
     TimeFormat,
-    date_order,
+    date_orders,
     detect_time_format,
     has_short_year,
     has_zone,
@@ -30,6 +29,7 @@ from bassjax.reading.notation.time_formats import (
 from bassjax.support.limits import InputError
 
 _SPARE_COLUMNS = 2
+_FIRST_PART = {"dmy": "day", "mdy": "month", "ymd": "year"}
 
 
 @dataclass(frozen=True)
@@ -124,23 +124,23 @@ def _written_times(columns: Columns, layout: Layout) -> list[str]:
 def _settle_dates(
     times: TimeFormat, cells: list[str], flags: ReadFlags, later: Iterator[pl.Series]
 ) -> TimeFormat:
-    order = flags.date_order or next(
-        filter(None, map(date_order, chain([pl.Series(cells)], later))), None
-    )
-    example = max(cells, key=lambda cell: is_value(cell) and cell[:2] != cell[3:5])
-    if order is None and example.count(".") < 2:  # only day-first countries write dots
-        raise Unclear(
-            f"In dates such as {example!r}, either the day or the month could come first.",
-            {
-                "the day is first": {"date_order": "dmy"},
-                "the month is first": {"date_order": "mdy"},
-            },
-        )
     # Readings lie in the past, or at most a year ahead.
-    first_year = flags.first_year or datetime.date.today().year - 98
+    first_year, seen = flags.first_year or datetime.date.today().year - 98, pl.Series(cells)
+    orders = [flags.date_order] if flags.date_order else date_orders(seen, first_year)
+    while len(orders) > 1 and (more := next(later, None)) is not None:
+        seen = pl.concat([seen, more]).unique(maintain_order=True)
+        orders = date_orders(seen, first_year)
+    if len(orders) > 1:
+        example = max(cells, key=lambda cell: is_value(cell) and cell[:2] != cell[3:5])
+        first = {order: _FIRST_PART[order] for order in orders}
+        raise Unclear(
+            f"In dates such as {example!r}, either the {' or the '.join(first.values())} could "
+            "come first.",
+            {f"the {part} is first": {"date_order": order} for order, part in first.items()},
+        )
     return replace(
         times,
-        order=order or "dmy",
+        order=orders[0],
         first_year=first_year if any(map(has_short_year, cells)) else None,
         zoned=any(map(has_zone, cells[:20])),
     )
@@ -183,7 +183,7 @@ def make_plan(table: Table, header: Header, numbers: Numbers, flags: ReadFlags) 
     if not flags.y and (labels := _numeric_labels(table, columns, layout)):
         layout.y = [j for j in layout.y if j not in labels]
         layout.labels = sorted(layout.labels + labels)
-    times, interval = _interval(flags.interval or "1")
+    times, interval = _interval(flags.interval) if flags.interval else (TimeFormat(), 1.0)
     if layout.t or layout.across:
         cells = _written_times(columns, layout)
         where = columns.listed(list(layout.t.values())) or "The header"

@@ -9,7 +9,7 @@ from bassjax.reading.instructions import Settings, Unclear, flag
 from bassjax.reading.layouts.columns import Columns
 from bassjax.reading.notation import column_names, evidence
 from bassjax.reading.notation.cells import in_series, is_value
-from bassjax.reading.notation.time_formats import kind_of
+from bassjax.reading.notation.time_formats import MONTHS, kind_of
 from bassjax.support.limits import InputError
 
 Parts = dict[str, int]  # columns, by the part of a date that they hold; or {"t": column}
@@ -26,7 +26,6 @@ _PART_NAMES = {
     }.items()
 }
 _IN_ORDER = ("year", "month", "day", "hour", "minute", "second")
-_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 
 
 def _date_and_clock(columns: Columns, among: list[int]) -> Parts | None:
@@ -112,9 +111,12 @@ def _named_time(columns: Columns, valued: list[int]) -> Parts | None:
         [j for j in valued if any(map(words.match, columns.aliases(j)))]
         for words in column_names.TIME_NAMES
     ]
-    if not (named[0] or named[1]) and (parts := _named_parts(columns, columns.present)):
+    own = (j for j in named[0] + named[1] if column_names.time_rank(columns.names[j]) is not None)
+    if next(own, None) is None and (parts := _named_parts(columns, columns.present)):
         return parts
-    for candidates in (*named, [j for j in valued if evidence.is_timed(columns.cells[j])]):
+    timed = [j for j in valued if evidence.is_timed(columns.cells[j])]
+    named[1] = [j for j in named[1] if not timed or len(columns.names[j]) == 1 or j in timed]
+    for candidates in (*named, timed):
         exact = [j for j in candidates if columns.names[j].lower() in ("t", "x")]
         if len(candidates) == 1 or len(exact) == 1:
             return {
@@ -166,7 +168,8 @@ def find_time(columns: Columns, free: list[int]) -> Parts:
     }
     if not any(columns.names):
         counted["each row is a curve, read at even times"] = {"layout": "rows", "interval": "1"}
-    raise _any_of(columns, ordered or valued[:3], counted)
+    ordered.sort(key=lambda j: -columns.groups(j) * coarse)
+    raise _any_of(columns, ordered or valued[:1], counted)
 
 
 def time_cells(batch: pl.DataFrame, parts: Parts) -> pl.Series:
@@ -183,7 +186,7 @@ def time_cells(batch: pl.DataFrame, parts: Parts) -> pl.Series:
     if "month" in parts:
         named = text["month"].str.head(3).str.to_lowercase()
         number["month"] = number["month"].fill_null(
-            named.replace_strict(_MONTHS, list(range(1, 13)), default=None)
+            named.replace_strict(MONTHS, list(range(1, 13)), default=None)
         )
 
     def digits(part: str) -> pl.Expr:

@@ -4,6 +4,7 @@ import datetime
 import re
 import unicodedata
 from functools import lru_cache
+from itertools import islice, zip_longest
 
 from bassjax.reading.notation.number_formats import FAILED_READING, MISSING, is_plain_number
 from bassjax.reading.notation.time_formats import kind_of
@@ -11,13 +12,11 @@ from bassjax.reading.notation.time_formats import kind_of
 Row = list[str]
 COMMENT = re.compile(r"(#|//)(?!N/A|NA$|[A-Z/0]+[!?]$)")
 _INVISIBLE = dict.fromkeys(map(ord, "\u00ad\u200b\u200e\u200f\u2060\ufeff"))
-
-
-_kind_of = lru_cache(maxsize=1 << 14)(kind_of)
+_DIGITS_AS_ONES = str.maketrans("0123456789", "1" * 10)
 
 
 def is_value(cell: str) -> bool:
-    return is_plain_number(cell) is not None or (cell != "" and _kind_of(cell) is not None)
+    return is_plain_number(cell) is not None or kind_of(cell) is not None
 
 
 def is_text(cell: str) -> bool:
@@ -33,6 +32,21 @@ def is_comment(row: Row) -> bool:
 
 def cell_at(row: Row, j: int) -> str:
     return row[j] if j < len(row) else ""
+
+
+def columns_of(rows: list[Row], width: int) -> list[Row]:
+    return [
+        list(cells[1:]) for cells in islice(zip_longest([""] * width, *rows, fillvalue=""), width)
+    ]
+
+
+def form_of(line: str) -> str:
+    """Most lines of a table differ only in their digits, and need not be judged again."""
+    return line.translate(_DIGITS_AS_ONES)
+
+
+def reach(row: Row) -> int:
+    return max((j + 1 for j, cell in enumerate(row) if cell), default=0)
 
 
 def tidy(name: str) -> str:

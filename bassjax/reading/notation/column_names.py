@@ -28,7 +28,8 @@ KIND_NAME = re.compile(
     re.IGNORECASE,
 )
 COUNTER_NAME = re.compile(
-    r"|index|row|n|no\.?|nr\.?|#|cycle.*|round|unnamed.*|__index_level_\d+__", re.IGNORECASE
+    r"|index|row|n|no\.?|nr\.?|#|cycle.*|round|record|scan|unnamed.*|__index_level_\d+__",
+    re.IGNORECASE,
 )
 ERROR_NAME = re.compile(
     r"(.*[ _.]|y|mag|flux)?(err|error|sd|se|sem|std|sigma)|weights?_?y|weights", re.IGNORECASE

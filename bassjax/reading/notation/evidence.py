@@ -1,6 +1,7 @@
 """Whether some cells look like times, and unlike the readings beside them."""
 
 import re
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -9,7 +10,7 @@ import polars as pl
 
 from bassjax.reading.notation.cells import is_value
 from bassjax.reading.notation.number_formats import Numbers
-from bassjax.reading.notation.time_formats import detect_time_format, kind_of
+from bassjax.reading.notation.time_formats import date_orders, detect_time_format, kind_of
 
 
 def values_of(cells: Sequence[str], numbers: Numbers) -> np.ndarray:
@@ -18,16 +19,27 @@ def values_of(cells: Sequence[str], numbers: Numbers) -> np.ndarray:
     if not known:
         return np.empty(0)
     times = detect_time_format(known[:50], "")
-    orders = ("dmy", "mdy") if times.kind == "date" else ("dmy",)
-    readings = [
-        replace(times, order=order).parse(pl.Series(known), numbers).drop_nulls()
-        for order in orders
-    ]
-    return max((x.to_numpy() for x in readings), key=lambda x: (len(x), is_monotonic(x)))
+    if times.kind == "date":
+        times = replace(times, order=date_orders(pl.Series(known))[0])
+    return times.parse(pl.Series(known), numbers).drop_nulls().to_numpy()
 
 
-def is_counting(values: np.ndarray) -> bool:
-    return len(values) > 2 and values[0] in (0, 1) and bool(np.all(np.diff(values) == 1))
+def is_counting(values: np.ndarray, from_anywhere: bool = False) -> bool:
+    return (
+        len(values) > 2
+        and (from_anywhere or values[0] in (0, 1))
+        and bool(np.all(np.diff(values) == 1))
+    )
+
+
+def counts_replicates(names: Sequence[str]) -> bool:
+    """As in 2.1, 2.2, 4.1, 4.2, or as R and pandas number names that repeat."""
+    endings = defaultdict[str, list[str]](list)
+    for whole, _, ending in (name.partition(".") for name in names):
+        endings[whole].append(ending)
+    first, *others = endings.values()
+    counted = [list(map(str, range(1, len(first) + 1))), ["", *map(str, range(1, len(first)))]]
+    return 1 < len(first) < 9 and first in counted and others.count(first) == len(others) > 1
 
 
 def is_monotonic(values: np.ndarray, strictly: bool = False) -> bool:

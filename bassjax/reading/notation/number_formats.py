@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from bassjax.reading.instructions import spelt
+from bassjax.reading.instructions import Unclear
 from bassjax.support.limits import InputError
 
 _MISSING_WORDS = r"na n/a n.a. n.a nan -nan null none nil missing nd n.d. #n/a #na <na> nat \n"
-MISSING = frozenset([*_MISSING_WORDS.split(), "", "-", "--", "---", "–", "—", ".", "..", "?"])
+MISSING = frozenset([*_MISSING_WORDS.split(), "", "-", "--", "---", "–", "—", ".", "..", "?", ":"])
 # What instruments and spreadsheets put where a reading should be.
 FAILED_READING = re.compile(
     r"ov(e)?r(fl(o)?w)?|under(flow)?|sat(urated)?|err(or)?|invalid|[#*?]+.*|[<>].+", re.IGNORECASE
@@ -21,8 +21,8 @@ _GROUPING = " \u00a0\u202f\u2009'’"
 def _pattern(decimal: str) -> str:
     marks = _GROUPING + ("," if decimal == "." else ".")
     whole = rf"(?:[1-9]\d{{0,2}}(?:[{marks}]\d{{3}})+|\d+)"
-    # A star marks an estimate.
-    size = rf"(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eEdD][-+−]?\d+)?\s?%?\*?"
+    # A star or a hash marks an estimate.
+    size = rf"(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eEdD][-+−]?\d+)?\s?%?[*#]?"
     return rf"^(?:[-+−]?{size}|\({size}\)|{size}-)$"  # accountants write -1 as (1) or 1-
 
 
@@ -59,9 +59,9 @@ def detect_decimal(cells: Iterable[str], delimiter: str | None) -> str:
         return next(iter(evidence), ".")
     if ("," in either) == (delimiter == ";"):
         return "," if delimiter == ";" else "."
-    raise InputError(
-        f"In {either!r}, the mark could be a decimal one or group thousands. Say which is the "
-        f"decimal mark, with {spelt(decimal='.')} or {spelt(decimal=',')}"
+    raise Unclear(
+        f"In {either!r}, the mark could be a decimal one or group thousands.",
+        {"with decimal points": {"decimal": "."}, "with decimal commas": {"decimal": ","}},
     )
 
 
@@ -79,7 +79,7 @@ class Numbers:
     def plain(self, cells: pl.Series) -> pl.Series:
         """Numbers with a decimal point and no grouping, and null for anything else."""
         cells = cells.str.normalize("NFKC").str.strip_chars()
-        marks = _GROUPING + "%*" + ("," if self.decimal == "." else ".")
+        marks = _GROUPING + "%*#" + ("," if self.decimal == "." else ".")
         signed = cells.str.replace(r"^\((.*)\)$|^(.*)-$", "-${1}${2}")
         bare = signed.str.replace_all(f"[{marks}]", "").str.replace_many(
             [",", "−", "d", "D"], [".", "-", "e", "e"]
@@ -96,8 +96,8 @@ class Numbers:
             values = cells.cast(pl.Float64, strict=False)
             if self.decimal == ",":
                 values = values.set(values.is_finite().fill_null(False), None)
-            rest = (values.is_null() & cells.is_not_null()).arg_true()
-            if len(rest):
+            if values.null_count() > cells.null_count():
+                rest = (values.is_null() & cells.is_not_null()).arg_true()
                 values = values.scatter(
                     rest, self.plain(cells[rest]).cast(pl.Float64, strict=False)
                 )

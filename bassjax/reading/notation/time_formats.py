@@ -1,14 +1,17 @@
 """Times as people write them: numbers, numbers with a unit, clock times and dates."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import lru_cache
+from typing import get_args
 
 import numpy as np
 import polars as pl
 
 from bassjax.options.durations import SECONDS_IN
 from bassjax.reading.instructions import DateOrder, flag
-from bassjax.reading.notation.number_formats import Numbers, is_number
+from bassjax.reading.notation.number_formats import Numbers, is_number, is_plain_number
 from bassjax.support.limits import InputError
 
 _OTHER_UNITS = "nm µm μm um mm cm km å cm-1 hz khz mhz ghz ev kev ppm y yr year years"
@@ -17,7 +20,8 @@ _TERM = rf"([-+−]?[\d.,]*\d(?:e[-+]?\d+)?)\s*({_UNIT})"
 _WITH_UNIT = rf"(?i)^{_TERM}(?:\s*{_TERM})?(?:\s*{_TERM})?$"
 _DAYS = r"(?:(\d+)(?:\.|\s*d(?:ays?)?,?\s*))?"  # 1.02:00:00, or 1 day, 2:00:00
 _CLOCK = rf"(?i)^(-)?{_DAYS}(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?\s*([ap]m)?$"
-_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+_MONTH = f"(?:{'|'.join(MONTHS)})[a-z]*"
 _DAY = (
     rf"\d{{4}}[-/.]\d\d?[-/.]\d\d?|\d{{4}}-\d\d|\d\d?[-/.]\d\d?[-/.](?:\d{{4}}|\d\d)"
     rf"|\d\d?[- ]{_MONTH}[- ](?:\d{{4}}|\d\d)|{_MONTH} (?:\d\d?,? )?\d{{4}}"
@@ -26,10 +30,15 @@ _DATE = (
     rf"(?i)^({_DAY})(?:[T ,]+(\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?:\s*[ap]m)?))?"
     r"\s*(?:z|utc|gmt|([-+])(\d\d):?(\d\d)?)?$"
 )
+_COMPACT = (
+    r"((?:18|19|20)\d\d)(0[1-9]|1[0-2])(?:([0-3]\d)(?:[T:_ ]?([0-2]\d)([0-5]\d)([0-5]\d)?)?)?"
+)
+_is_compact = re.compile(_COMPACT).fullmatch
+_is_iso = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d)?)?").fullmatch
 PREFIXED = r"^([^\W\d][^\d]*?)(\d+(?:\.\d+)?)$"  # headers such as t0, day_7 or X400
 _KINDS = {
     kind: re.compile(p).match
-    for kind, p in [("date", _DATE), ("clock", _CLOCK), ("unit", _WITH_UNIT)]
+    for kind, p in [("date", f"{_DATE}|{_COMPACT}$"), ("clock", _CLOCK), ("unit", _WITH_UNIT)]
 }
 _MICROSECONDS_PER_DAY = 86_400e6
 _FIRST_YEAR_IF_UNSAID = 1970  # as in fits that were saved without one
@@ -37,9 +46,10 @@ has_short_year = re.compile(rf"(?i)\d\d?[-/. ](?:\d\d?|{_MONTH})[-/. ]\d\d(?!\d)
 has_zone = re.compile(r"(?i).*:\d\d(?:[.,]\d+)?\s*(?:z|utc|gmt|[-+]\d\d:?(?:\d\d)?)$").match
 
 
+@lru_cache(maxsize=1 << 14)
 def kind_of(cell: str) -> str | None:
-    if is_number(cell):
-        return "number"
+    if not cell or is_number(cell):
+        return "number" if cell else None
     return next((kind for kind, match in _KINDS.items() if match(cell)), None)
 
 
@@ -72,10 +82,16 @@ def utc_offset_days(dates: pl.Series) -> np.ndarray:
 
 
 def _days(cells: pl.Series, order: str, first_year: int | None = None) -> pl.Series:
-    day, clock, *zone = _groups(cells, _DATE)
+    if len(cells) < 10_000 and all(map(_is_iso, written := cells.to_list())):
+        with suppress(ValueError):  # this takes a tenth of the time
+            return pl.Series(np.array(written, "M8[us]").astype(float) / _MICROSECONDS_PER_DAY)
+    cells = cells.str.replace(rf"^\s*{_COMPACT}\s*$", "${1}-${2}-${3} ${4}:${5}:${6}")
+    day, clock, *zone = _groups(cells.str.replace(r"-? ::$|:$", ""), _DATE)
     day = day.str.replace_all(r"[-/., ]+", "-").str.replace(r"([A-Za-z]{3})[A-Za-z]+", "${1}")
+    if order == "ymd":
+        day = day.str.replace(r"^(\d\d)-(\d\d?)-(\d\d?)$", "${3}-${2}-${1}")
     day = _with_century(day, first_year or _FIRST_YEAR_IF_UNSAID)
-    numeric = "%d-%m" if order == "dmy" else "%m-%d"
+    numeric = "%m-%d" if order == "mdy" else "%d-%m"
     forms = [
         (r"^\d{4}-\d+-", "%Y-%m-%d"),
         (r"^\d{4}-\d+$", "%Y-%m"),
@@ -118,8 +134,10 @@ class TimeFormat:
             return cells.dt.epoch("us") / _MICROSECONDS_PER_DAY
         if cells.dtype in (pl.Duration, pl.Time):
             return cells.cast(pl.Duration("us")).dt.total_microseconds() / 3.6e9
+        if self.kind == "date" and cells.dtype.is_numeric():
+            cells = cells.cast(pl.Int64, strict=False).cast(pl.String)
         if self.kind == "number" or cells.dtype != pl.String:
-            return numbers.parse(cells).cast(pl.Float64).fill_nan(None)
+            return pl.Series(numbers.parse(cells).cast(pl.Float64).to_numpy(), nan_to_null=True)
         distinct = cells.drop_nulls().unique()
         values = self._parse_text(distinct, numbers)
         return cells.replace_strict(distinct, values, default=None, return_dtype=pl.Float64)
@@ -198,17 +216,42 @@ class TimeFormat:
         return (hours + ":" + minutes + ":" + seconds + "." + fraction).str.strip_suffix(".000")
 
 
-def date_order(cells: pl.Series) -> DateOrder | None:
-    """Whether the day or the month comes first, if these dates show it."""
-    distinct = cells.drop_nulls().unique()
-    day_first, month_first = _days(distinct, "dmy"), _days(distinct, "mdy")
-    if day_first.null_count() != month_first.null_count():
-        return "dmy" if day_first.null_count() < month_first.null_count() else "mdy"
-    return "dmy" if day_first.equals(month_first) else None
+def _unevenness(days: np.ndarray) -> float:
+    """The longest step over the usual one. It is infinite for times that turn back, or that keep to
+    one day of the month which no calendar of readings would choose."""
+    steps, dates = np.diff(days), days.astype(int).astype("M8[D]")
+    day = set((dates - dates.astype("M8[M]")).astype(int) + 1)
+    odd = len(day) == 1 and len(set(dates)) > 3 and day.isdisjoint([1, 15, 16, 28, 30, 31])
+    if odd or len(steps) < 2 or min(np.mean(steps < 0), np.mean(steps > 0)) > 0.02:
+        return np.inf
+    return float(np.abs(steps).max() / max(np.median(np.abs(steps)), 1e-9))
+
+
+def date_orders(cells: pl.Series, first_year: int | None = None) -> list[DateOrder]:
+    """Of those that read the most of these dates, the ones that make an orderly series, if any do.
+    Where dots part day and month, the day is first."""
+    distinct = cells.drop_nulls().unique(maintain_order=True)
+    example = next((x for x in distinct[:50] if kind_of(x) == "date"), "")
+    if not re.match(r"\d\d?[-/.]\d", example):
+        return ["dmy"]
+    read = {order: _days(distinct, order, first_year) for order in get_args(DateOrder)}
+    fewest, parsed = min(x.null_count() for x in read.values()), dict[DateOrder, np.ndarray]()
+    for order, days in read.items():
+        again = any(days.equals(read[other]) for other in parsed)
+        dotted = order == "mdy" and parsed and example.count(".") > 1
+        if days.null_count() == fewest and not (again or dotted):
+            parsed[order] = days.drop_nulls().to_numpy()
+    uneven = {order: _unevenness(days) for order, days in parsed.items()}
+    orderly = [order for order, x in uneven.items() if x < 10 * min(uneven.values())]
+    return orderly or [order for order in parsed if order != "ymd"] or ["ymd"]
 
 
 def detect_time_format(cells: list[str], name: str) -> TimeFormat:
     """The commonest kind among the cells. The order of day and month is settled later."""
+    if len(set(cells)) > 3 and all(map(_is_compact, cells)):  # as 20240131 is
+        return TimeFormat("date")
+    if cells and all(map(is_plain_number, cells)):
+        return TimeFormat()
     kinds = [kind for kind in map(kind_of, cells) if kind]
     if not kinds:
         if cells and all(re.match(PREFIXED, cell) for cell in cells):

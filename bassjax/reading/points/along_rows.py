@@ -61,7 +61,7 @@ class AlongRows(Stream):
             steps = t.diff().to_numpy()
             check_midnight(t.to_numpy(), steps, self.flags)
             t += pl.Series(24.0 * np.cumsum(steps < 0) * (self.flags.clock == "time-of-day"))
-        return t, self.labels(labels)
+        return t.floor() if self.layout.replicated else t, self.labels(labels)
 
     def _is_header(self, batch: pl.DataFrame, row: _Row) -> bool:
         name, times = row.name, self.plan.header.names

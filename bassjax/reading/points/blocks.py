@@ -89,12 +89,13 @@ class Block:
         if layout.kind != "long":
             return self.label_columns.cells(len(self.names))
         labels: dict[str, Cells] = {}
-        for k, j in enumerate(layout.by if len(layout.by) + len(layout.y) > 2 else ()):
+        y = layout.y[: len(self.names) // max(len(self.groups), 1)]  # months may be one curve
+        for k, j in enumerate(layout.by if len(layout.by) + len(y) > 2 else ()):
             labels[name(j)] = [None if key[k] in NO_LABEL else key[k] for key in self.groups]
         labels |= self.label_columns.cells(len(self.groups))
-        labels = {key: [x for x in cells for _ in layout.y] for key, cells in labels.items()}
-        if len(layout.y) > 1:
-            labels.setdefault(MEASURE, [name(j) for _ in self.groups for j in layout.y])
+        labels = {key: [x for x in cells for _ in y] for key, cells in labels.items()}
+        if len(y) > 1:
+            labels.setdefault(MEASURE, [name(j) for _ in self.groups for j in y])
         return labels
 
 

@@ -9,7 +9,15 @@ from bassjax.reading.headers.naming import SEPARATOR
 from bassjax.reading.instructions import QUOTE_NAMES, ReadFlags, Unclear
 from bassjax.reading.layouts.plan import Plan
 from bassjax.reading.layouts.time_columns import time_cells
-from bassjax.reading.notation.cells import cell_at, in_series, is_comment, is_text, is_value, tidy
+from bassjax.reading.notation.cells import (
+    cell_at,
+    in_series,
+    is_comment,
+    is_text,
+    is_value,
+    reach,
+    tidy,
+)
 from bassjax.reading.notation.column_names import time_rank
 from bassjax.reading.notation.time_formats import kind_of
 from bassjax.reading.points.blocks import Block
@@ -55,6 +63,10 @@ def first_row_like(block: Block, window: Window) -> int | None:
         titled = header.spaced and len(row) != len(header.names)
         if row[0] in corners or (2 * sum(map(is_text, cells)) > len(cells) and not titled):
             return None
+        below = window.rows[i + 1] if i + 1 < len(window.rows) else []
+        heads_fewer = 1 < reach(row) == reach(below) < reach(header.names) and not header.spaced
+        if heads_fewer and all(map(is_text, row[: reach(row)])) and any(map(is_value, below)):
+            return None
         known = label in labels or in_series(label, labels)
         if layout.kind == "rows":
             heads = time_rank(label) is not None or cells[:4] == [
@@ -66,7 +78,11 @@ def first_row_like(block: Block, window: Window) -> int | None:
                 return i
             continue
         times = [kind_of(cell_at(row, j)) for j in layout.t.values()]
-        timed = times == [block.plan.times.kind] if len(times) == 1 else any(times) or not times
+        kinds = (
+            [block.plan.times.kind],
+            [kind_of(header.columns[min(layout.t.values(), default=0)][0])],
+        )
+        timed = times in kinds if len(times) == 1 else any(times) or not times
         if timed and (any(cells) or (known and not titled)) and not (titled and not layout.t):
             if stray is not None:
                 raise no_time(window, stray)

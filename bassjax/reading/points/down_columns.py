@@ -112,6 +112,7 @@ class DownColumns(Stream):
 
     def _register(self, keys: list[Key]) -> None:
         names = [self.plan.columns.name(j) for j in self.layout.y]
+        names = ["monthly"] if self.flags.join_months else names
         for key in keys:
             self.block.groups[key] = len(self.block.groups)
             single = key and len(names) == 1
@@ -136,8 +137,7 @@ class DownColumns(Stream):
     def _unused_rows(self, batch: pl.DataFrame, groups: np.ndarray, t: np.ndarray) -> np.ndarray:
         """A run that was stopped leaves rows with no values, at a time of zero."""
         unused = (t == 0) & (self.layout.direction > 0) & (not self.layout.by)
-        if unused.any():
-            unused &= self.block.time.before(groups, t) >= 0
+        if (unused := unused & (self.block.time.before(groups, t) >= 0)).any():
             unused[unused] = ~self.filled(batch.filter(unused), self.layout.y).any(axis=0)
         return unused
 
@@ -279,6 +279,13 @@ class DownColumns(Stream):
             "t": pl.concat([t] * copies),
             "y": y,
         }
+        if self.flags.join_months:
+            years = np.tile(t.to_numpy().astype(int) - 1970, copies)
+            days = (
+                (12 * years + np.repeat(np.arange(copies), len(t))).astype("M8[M]").astype("M8[D]")
+            )
+            columns["id"] = np.tile(self.block.first_id + groups, copies)
+            columns["label"], columns["t"] = pl.Series(days), pl.Series(days.astype(float))
         if precision := self.layout.precision:
             w = pl.concat([self.values(lines, batch, precision)] * (copies // len(precision)))
             if (negative := (w < 0) & y.is_not_null()).any():
@@ -292,4 +299,5 @@ class DownColumns(Stream):
             columns["w"] = w
         for name, j in zip(self.plan.covariate_names, self.layout.covariates, strict=True):
             columns[COVARIATE + name] = pl.concat([self.values(lines, batch, [j])] * copies)
-        return pl.DataFrame(columns)
+        frame = pl.DataFrame(columns)
+        return frame.sort("id", "t") if self.flags.join_months else frame

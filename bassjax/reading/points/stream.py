@@ -31,8 +31,7 @@ def as_row(cells: tuple[object, ...]) -> Row:
 
 
 def _only_plain_numbers(cells: pl.Series) -> bool:
-    """One search through all the text takes a third of the time of one in each cell."""
-    return not cells.str.join("").str.contains("[^-+.eE0-9]").item()
+    return cells.cast(pl.Float64, strict=False).null_count() == cells.null_count()
 
 
 def too_many_cells(line: int) -> InputError:
@@ -133,6 +132,8 @@ class Stream(ABC):
         """One column after another. What is neither a number nor a known blank is reported."""
         cells = stacked(batch, columns)
         values = self.numbers.parse(cells)
+        if values.null_count() == cells.null_count():
+            return values
         odd = values.is_null().arg_true()
         odd = (
             odd.filter(~self.numbers.is_missing(cells[odd]))

@@ -6,7 +6,8 @@ from bassjax.reading.files.delimited import TextTable, Window
 from bassjax.reading.headers.bodies import Body, bodies_in
 from bassjax.reading.headers.header import titles_in
 from bassjax.reading.headers.header_search import find_header
-from bassjax.reading.instructions import ReadFlags, Settings, Unclear, flag
+from bassjax.reading.headers.naming import some
+from bassjax.reading.instructions import ReadFlags, Unclear, flag
 from bassjax.reading.layouts.plan import Plan, make_plan, numbers_in
 from bassjax.reading.notation.cells import is_comment
 from bassjax.reading.points.blocks import Block
@@ -14,6 +15,7 @@ from bassjax.reading.points.continuing import first_row_like
 from bassjax.support.limits import InputError
 
 _COMPARABLE = 0.25  # a table of this share of the main one's values cannot pass for notes
+_LISTED_LINES = 100_000
 
 
 def _within(body: Body, first: int) -> Body:
@@ -38,8 +40,14 @@ class Tables:
         self._largest = 0
         self._main = self._main_body()
         numbers = numbers_in(self._main.rows, table.delimiter, flags)
-        header = find_header(self._main, flags, numbers, table.delimiter)
-        self.plan = make_plan(table, header, numbers, flags)
+        try:
+            header = find_header(self._main, flags, numbers, table.delimiter)
+            self.plan = make_plan(table, header, numbers, flags)
+        except Unclear:
+            large = (x for x in bodies_in(table.head) if self._is_rival(x))
+            if len({tuple(body.valued) for body in large}) > 1:
+                raise self._several_tables() from None
+            raise
 
     def _main_body(self) -> Body:
         head, flags = self.table.head, self.flags
@@ -103,34 +111,47 @@ class Tables:
             if header.names == self.plan.header.names and any(header.names):
                 return replace(self.plan, header=header)
             if self.plan.times.kind == "date" and not flags.date_order:
-                flags = replace(
-                    flags, date_order="mdy" if self.plan.times.order == "mdy" else "dmy"
-                )
+                flags = flags.with_settings({"date_order": self.plan.times.order})
             plan = make_plan(self.table, header, self.plan.numbers, flags)
         except InputError:
             return None
         return plan if plan.is_like(self.plan) else None
 
     def _leave_unread(self, body: Body) -> None:
-        if not body.is_table:
-            return
-        if body.size >= _COMPARABLE * self._largest and self.flags.header_line is None:
-            bodies = sorted([self._main, body], key=lambda x: x.lines)
-            raise Unclear(
-                f"There are tables of different kinds, in lines {bodies[0].lines[0]} and "
-                f"{bodies[1].lines[0]}.",
-                {f"the one in line {x.lines[0]}": self._lines_of(x) for x in bodies},
-            )
-        self.unread.append(body)
+        if self._is_rival(body):
+            raise self._several_tables()
+        self.unread += [body] * body.is_table
 
-    def _lines_of(self, body: Body) -> Settings:
+    def _is_rival(self, body: Body) -> bool:
+        large = body.is_table and body.size >= _COMPARABLE * self._largest
+        return large and self.flags.header_line is None
+
+    def _several_tables(self) -> Unclear:
+        """A table that reaches the end of one window goes on in the next."""
+        tables: dict[int, dict[str, object]] = {}
+        line, last = 0, -1
+        while line < _LISTED_LINES and (window := self.table.window(line)).rows:
+            bodies = list(bodies_in(window))
+            for k, body in enumerate(bodies):
+                if body.lines[0] != last + 1 or k:
+                    if not body.is_table:
+                        continue
+                    tables[body.lines[0]] = self._header_of(_below(bodies[:k], body))
+                tables[max(tables)]["last_line"] = last = body.lines[1]
+            line += len(window.rows)
+        if last == line >= _LISTED_LINES:
+            del tables[max(tables)]["last_line"]
+        return Unclear(
+            f"There are tables of different kinds, in lines {some(list(map(str, tables)))}.",
+            {f"the one in line {first}": settings for first, settings in tables.items()},
+        )
+
+    def _header_of(self, body: Body) -> dict[str, object]:
         try:
-            header = find_header(body, ReadFlags(), self.plan.numbers, self.table.delimiter)
-            settings = header.settings()
+            numbers = numbers_in(body.rows, self.table.delimiter, self.flags)
+            return find_header(body, ReadFlags(), numbers, self.table.delimiter).settings()
         except InputError:
-            settings = {"header_line": max(body.lines[0] - 1, 0)}
-        open_ended = not body.window.whole and body.places[-1] >= len(body.window.rows) - 2
-        return settings if open_ended else settings | {"last_line": body.lines[1]}
+            return {"header_line": max(body.lines[0] - 1, 0)}
 
     def first_plan(self) -> Plan:
         """A block that is much smaller than the main one may come before it."""
