@@ -2,6 +2,7 @@
 
 import sys
 import tempfile
+import time
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
@@ -17,7 +18,7 @@ from validation.exports import random_export
 from validation.read_back import verdict
 
 SETTINGS = CONFIG["reading"]
-VERDICTS = ("exact", "refused", "misread", "misstated")
+VERDICTS = ("exact", "refused", "misread", "misstated", "misled")
 
 
 def layout_rows() -> Iterator[list[Any]]:
@@ -52,6 +53,16 @@ def speed_rows(path: Path) -> Iterator[list[Any]]:
         yield [layout, ours, ours / peer]
 
 
+def folder_seconds(folder: Path) -> float:
+    """Of all cores together."""
+    folder.mkdir()
+    for i in range(SETTINGS["small_files"]):
+        _tables(1, 100)["wide"].write_csv(folder / f"{i}.csv")
+    start = time.process_time()
+    bassjax.read(folder)
+    return time.process_time() - start
+
+
 def inspect_seconds(path: Path) -> float:
     _tables(96, 97)["wide"].write_csv(path)
     program = "import os, sys, bassjax.cli; sys.stdout = open(os.devnull, 'w'); bassjax.cli.main()"
@@ -65,6 +76,8 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         file = Path(scratch, "table.csv")
         print(f"\n`bassjax inspect` on a plate takes {inspect_seconds(file):.2f} s, on one core.")
+        cost = folder_seconds(Path(scratch, "many"))
+        print(f"{SETTINGS['small_files']:,} files of 100 points take {cost:.1f} CPU seconds.")
         title = f"CSV of {SETTINGS['curves']:,} curves of {SETTINGS['points']:,} points"
         table(title, ["Layout", "Seconds", "Over Polars's parsing alone"], speed_rows(file))
     table("Random layouts, with no flag", ["Files", *map(str.title, VERDICTS)], layout_rows())

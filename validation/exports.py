@@ -1,6 +1,7 @@
 """Known curves, written in random layouts as instruments and people write them."""
 
 import datetime
+import re
 from dataclasses import dataclass, field
 from itertools import compress
 
@@ -126,6 +127,10 @@ class _Style:
             added += [f"{37 + i % 3 / 10:g}" for i in range(len(body))]
             for row, cell in zip(header + body, added, strict=True):
                 row.insert(1, cell)
+        if "counter" in self.has:
+            added = ["RECORD", "[n]"][: len(header)] + [str(5000 + i) for i in range(len(body))]
+            for row, cell in zip(header + body, added, strict=True):
+                row.insert(1, cell)
         return header, body
 
     def rows(self, cells: Rows) -> tuple[Rows, Rows]:
@@ -150,7 +155,15 @@ class _Style:
         pairs = [(k, i) for k in range(len(self.names)) for i in range(len(self.times))]
         if "more header" in self.has:
             pairs.sort(key=lambda pair: pair[1])
-        return header, [[self.names[k], self.times[i], cells[k][i]] for k, i in pairs]
+        body = [[self.names[k], self.times[i], cells[k][i]] for k, i in pairs]
+        if "endpoints" in self.has:  # a column of numbers tells three curves of one name apart
+            for row, cell in zip(header, ["DVID", "-"], strict=False):
+                row.insert(1, cell)
+            body = [
+                [self.names[k - k % 3], str(k % 3 + 1), *row[1:]]
+                for (k, _), row in zip(pairs, body, strict=True)
+            ]
+        return header, body
 
 
 def _as_text(rng, rows: Rows, delimiter: str, has: set[str]) -> str:
@@ -185,6 +198,17 @@ _CHANCES = {
     "bare spaces": 0.3,
     "comment": 0.15,
 }
+# These are drawn apart, so that a seed's other traits do not depend on them.
+_LATER_CHANCES = {
+    "first value is a word": 0.15,
+    "marks": 0.1,
+    "format row": 0.1,
+    "year first": 0.5,
+    "counter": 0.1,
+    "endpoints": 0.25,
+    "second table": 0.1,
+}
+_NEED_A_FLAG = {"endpoints", "second table"}
 
 
 def _traits(rng, layout: str, delimiter: str) -> set[str]:
@@ -201,19 +225,43 @@ def random_export(seed: int) -> Export:
     layout, delimiter = _pick(rng, ["wide", "rows", "long"]), _pick(rng, ",,\t\t; ")
     has, count, points = _traits(rng, layout, delimiter), rng.integers(3, 10), rng.integers(6, 15)
     names, (t, times, t_name) = _names(rng, count), _times(rng, points)
+    draws = np.random.default_rng([seed, 1]).uniform(size=len(_LATER_CHANCES))
+    has |= {name for (name, p), x in zip(_LATER_CHANCES.items(), draws, strict=True) if x < p}
+    has -= {"format row", "counter"} if has & {"no header", "more header"} else set()
+    has -= {"format row"} if "endpoints" in has else set()
+    has -= {"endpoints"} if layout != "long" or count % 3 else set()
+    has -= {"year first", "marks"} if "decimal commas" in has else set()
+    if "year first" in has and layout != "rows":
+        times = [re.sub(r"20(\d\d)-(\d\d)-", r"\1.\2.", x) for x in times]
     style = _Style(layout, names, times, t_name, _pick(rng, ["Well", "sample", "Strain", ""]), has)
     titles = _pick(rng, _TITLES)[: rng.integers(2, 4)] if "blocks" in has else [""]
     y = _values(rng, count * len(titles), points).reshape(len(titles), count, points)
+    if "endpoints" in has:
+        y = np.round(y + 90 * (np.arange(count) % 3)[:, None], 3)
     if "holes" in has:
         y[rng.uniform(size=y.shape) < 0.08] = np.nan
     if "empty wells" in has:
         y[:, rng.choice(count, max(count // 3, 1), replace=False)] = np.nan
     blank = _pick(rng, ["NA", "NaN"] if delimiter == " " else ["", "", "NA", "OVRFLW"])
+    blank = ":" if "marks" in has else blank
+    if worded := "first value is a word" in has and layout != "rows" and np.sum(y[0, 0] > -1e9) > 3:
+        y[0, 0, 0] = np.nan
 
     rows = [list(x) for x in _PREAMBLE if rng.uniform() < 0.6] + [[]] if "preamble" in has else []
     for k, (title, values) in enumerate(zip(titles, y, strict=True)):
         cells = [[blank if np.isnan(x) else f"{x:g}" for x in own] for own in values]
+        if "marks" in has and not np.isnan(values[-1, -1]):
+            cells[-1][-1] += "#"
+        if worded and k == 0:
+            cells[0][0] = "BDL"
         header, body = getattr(style, layout)(cells)
+        if (
+            "format row" in has
+            and layout == "long"
+            and "units" not in has
+            and not times[1].endswith("s")
+        ):
+            header.append(["5s", "20d", "14n"])
         if "total" in has:
             sums = [f"{x:g}" for x in np.nansum(values, axis=0)]
             body.append(["Total", *[""] * (len(body[0]) - points - 1), *sums])
@@ -223,11 +271,16 @@ def random_export(seed: int) -> Export:
         header, heading = header * ("no header" not in has), [[title]] * bool(title)
         rows += [[]] * (k > 0 and "tight" not in has)
         rows += (header * (k == 0) + heading if "one header" in has else heading + header) + body
+    if "second table" in has and "no header" not in has:
+        peaks = [[str(k), f"{k / 3:.3f}", str(900 + 37 * k * k % 101), "V"] for k in range(1, 13)]
+        rows += [[], ["[Peaks]"], ["Peak#", "R.Time", "Area", "Mark"], *peaks]
     rows += _pick(rng, _FOOTERS) * ("footer" in has)
 
     if "no header" in has:
         t = np.arange(points) * 1.0 if layout == "rows" else t
         names = names if layout == "rows" else [f"column {j + 2}" for j in range(count)]
+    if "endpoints" in has:
+        names = [f"{names[k - k % 3]}/{k % 3 + 1}" for k in range(count)]
     full = [f"{title}/{name}" if title else name for title in titles for name in names]
     y = y.reshape(-1, points)
     if "no header" in has and layout == "wide" and not blank:
@@ -238,5 +291,5 @@ def random_export(seed: int) -> Export:
     blurred = delimiter == " " and any(
         x == "" or (" " in x and "bare spaces" in has) for row in inner for x in row
     )
-    text = _as_text(rng, rows, delimiter, has)
-    return Export(text, full, t, y, blurred, [layout, repr(delimiter), *sorted(has)])
+    text, ambiguous = _as_text(rng, rows, delimiter, has), blurred or bool(has & _NEED_A_FLAG)
+    return Export(text, full, t, y, ambiguous, [layout, repr(delimiter), *sorted(has)])

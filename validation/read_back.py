@@ -39,15 +39,38 @@ def _is_restated(path: Path, curves) -> bool:
     )
 
 
+def is_unmixed(curves, export: Export) -> bool:
+    """A flag may ask for a part of the file, for another table, or for its rows as the curves. But
+    no curve that runs along the true ones may take its values from several of them."""
+    known = [set(y[~np.isnan(y)]) for y in export.y]
+    sections = [set(y[~np.isnan(y)]) for y in export.y.T]
+    for y in curves.y:
+        own = set(y[~np.isnan(y)]) & set().union(*known)
+        if len(own) > 3 and not any(len(own - x) <= 1 for x in known + sections):
+            return False
+    return True
+
+
+def _follow(path: Path, refusal: InputError, export: Export) -> str:
+    for settings in getattr(refusal, "readings", {}).values():
+        try:
+            if not is_unmixed(bassjax.read(path, **settings), export):
+                return "misled"
+        except InputError:
+            return "misled"
+    return "refused"
+
+
 def verdict(export: Export) -> str:
-    """One of exact, refused, misread, and misstated: read exactly, but not by its own flags."""
+    """Exact; refused; misread; misstated, which is read exactly, but not by its own flags; or
+    misled, where a flag that a refusal offers fails or mixes curves."""
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
         path = Path(folder, "export.txt")
         path.write_bytes(export.text.encode())
         try:
             curves = bassjax.read(path)
-        except InputError:
-            return "refused"
+        except InputError as refusal:
+            return _follow(path, refusal, export)
         if not is_exact(curves, export):
             return "misread"
         return "exact" if _is_restated(path, curves) else "misstated"

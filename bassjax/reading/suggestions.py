@@ -5,7 +5,7 @@ from collections.abc import Callable
 from bassjax.reading.instructions import ReadFlags, Settings, Unclear
 from bassjax.support.limits import InputError
 
-_MOST_TRIALS = 40
+_MOST_TRIALS, _PARTS = 40, ({"first_line"}, {"last_line"})
 
 
 def tried(refusal: Unclear, flags: ReadFlags, attempt: Callable[[ReadFlags], str]) -> InputError:
@@ -20,8 +20,10 @@ def tried(refusal: Unclear, flags: ReadFlags, attempt: Callable[[ReadFlags], str
         try:
             working.setdefault(attempt(flags.with_settings(settings)), (what, settings))
         except Unclear as error:
-            further = [(f"{what}, and {k}", {**settings, **x}) for k, x in error.readings.items()]
-            waiting[:0] = [x for x in further[:4] if x[1] != settings and what.count(", and ") < 2]
+            # One that works only on a part of the table's lines is no reading of it.
+            further = [x for x in error.readings.items() if set(x[1]) not in _PARTS][:4]
+            joined = [(f"{what}, and {more}", {**settings, **x}) for more, x in further]
+            waiting[:0] = [x for x in joined if x[1] != settings and what.count(", and ") < 4]
             failure = failure or error.cause
         except InputError as error:
             failure = failure or str(error)

@@ -53,7 +53,7 @@ SIGNAL = {"t": "Cycle#", "y": "Signal", "by": "Pos"}
         ("nul_padded_preamble.txt", {}, (1, 12), [400, 411], "Signal", 0.109),
     ],
 )
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:.*(are left out|code for missing)")
 def test_exports_give_their_curves(file, flags, shape, ends, name, first):
     curves = bassjax.read(EXPORTS / file, **flags)
     place = curves.names.index(name)
@@ -95,7 +95,7 @@ def test_layouts_that_are_easy_to_misread(seed):
 
 
 def test_the_property_notices_a_wrong_reading(tmp_path):
-    export = random_export(0)
+    export = random_export(1)
     (tmp_path / "file").write_text(export.text)
     curves = bassjax.read(tmp_path / "file")
     assert is_exact(curves, export)

@@ -150,12 +150,12 @@ def test_filters_a_range_and_a_log_scale(read):
     rows = [["site", "dose", "qa", "y"]]
     rows += [[site, 10 ** (k - 1) * (k > 0), k % 3, k + 0.5] for site in "abc" for k in range(6)]
     rows[0][1] = "t"
-    assert read(rows, where="site!=b").names == ["a", "c"]
+    assert read(rows, y="y", where="site!=b").names == ["a", "c"]
     assert_array_equal(read(rows, where=["site=b,c", "qa<2"]).y, [[0.5, 1.5, 3.5, 4.5]] * 2)
-    assert_array_equal(read(rows, t_range=(1, 100)).t, [1, 10, 100])
+    assert_array_equal(read(rows, y="y", t_range=(1, 100)).t, [1, 10, 100])
     with pytest.raises(Unclear, match="no place for t = 0") as refusal:
         read(rows, log_t=True)
-    curves = read(rows, log_t=True, **refusal.value.readings["leave such points out"])
+    curves = read(rows, y="y", log_t=True, **refusal.value.readings["leave such points out"])
     assert (curves.t.tolist(), curves.axis_labels[0]) == ([0, 1, 2, 3, 4], "log10 t")
     assert read(rows_of("rows"), where="sample=wild*").names == ["wild type"]
     for flags in ({"where": "site=z"}, {"t_range": (1e6, None)}):
@@ -165,8 +165,9 @@ def test_filters_a_range_and_a_log_scale(read):
 
 def test_totals_and_look_alike_names_make_no_curves(read):
     total = np.vstack([Y, np.nansum(Y, axis=0)])
-    for layout in ("wide", "rows"):
-        assert read(rows_of(layout, [*NAMES, "Total"], y=total)).names == NAMES
+    assert read(rows_of("rows", [*NAMES, "Total"], y=total)).names == NAMES
+    with pytest.warns(UserWarning, match="'Total' .* are left out"):
+        assert read(rows_of("wide", [*NAMES, "Total"], y=total)).names == NAMES
     rows = rows_of("long")
     rows[4][0], rows[5][0] = "Cafe\u0301", "wild\u00a0type"
     assert read(rows).names == NAMES

@@ -100,6 +100,8 @@ class Surroundings:
             return False  # data, with a garbled time
         if self.spaced and sum(word.lower() in _LITTLE_WORDS for word in row) > 1:
             return False  # a sentence
+        if any(map(any, below)) and len(row) > 2 * self.width and not self.spaced:
+            return False  # it heads the lines between
         later = [_uncommented(x, True) for x in below if is_comment(x)]
         if self.spaced and is_comment(self.rows[i]) and any(map(_has_names, later)):
             return False  # a name may run over several lines, so their count proves nothing

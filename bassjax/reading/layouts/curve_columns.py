@@ -26,9 +26,7 @@ class Grouping:
         """Each row's curve."""
         seen: dict[tuple[str, ...], int] = {}
         keys = zip(*(self.columns.cells[j] for j in by), strict=True)
-        return np.array(
-            [seen.setdefault(key, len(seen)) for key in keys] or np.zeros(self.height, int)
-        )
+        return np.array([seen.setdefault(key, len(seen)) for key in keys] or [0] * self.height)
 
     def lengths(self, by: list[int]) -> np.ndarray:
         """Each curve's number of different times."""
@@ -59,12 +57,10 @@ class Grouping:
         return any(count([*by, j]) < 0.7 * count(by) for count in (self.disorder, self.repeats))
 
     def interleaves(self, j: int, by: list[int]) -> bool:
-        """Whether a curve's rows go back and forth between a few of this column's texts."""
-        changes, parts = (
-            np.count_nonzero(self._steps(by, self.numbers([j]))),
-            self.lengths([*by, j]),
-        )
-        return int(changes) > len(parts) - len(self.lengths(by)) and len(parts) <= self.height / 3
+        """Whether a curve's rows go back and forth between a few of this column's values."""
+        changes = int(np.count_nonzero(self._steps(by, self.numbers([j]))))
+        parts = len(self.lengths([*by, j]))
+        return changes > parts - len(self.lengths(by)) and parts <= self.height / 3
 
     def could_name(self, j: int) -> bool:
         cells = self.columns.cells[j]
@@ -86,7 +82,12 @@ def find_curve_columns(grouping: Grouping, free: list[int], insist: bool) -> lis
         for j in free
         if column_names.ID_NAME.fullmatch(columns.names[j])
         and grouping.could_name(j)
-        and (columns.groups(j) <= grouping.height / 2 or (not whole and grouping.repeats([]) > 0))
+        and (
+            j in columns.words
+            or 2 * columns.groups(j) <= grouping.height
+            or not any(columns.values(j) % 1)
+        )
+        and (columns.groups(j) < grouping.height or (not whole and grouping.repeats([]) > 0))
     ]
     by: list[int] = []
     for j in named:
@@ -102,15 +103,13 @@ def find_curve_columns(grouping: Grouping, free: list[int], insist: bool) -> lis
         by.append(min(better, key=lambda j: grouping.disorder([*by, j])))
     # Several columns may be needed before any order shows.
     few = [j for j in texts if j not in by and 1 < columns.groups(j) <= grouping.height / 2]
-    if few and grouping.repeats(by + few) < 0.7 * grouping.repeats(by):
+    if few and grouping.lengths(by + few).sum() > 1.9 * grouping.lengths(by).sum():
         by += few
-    if not whole:
-        by += [j for j in texts if j not in by and columns.groups(j) == 1]
+    constant = [j for j in texts if j not in by and columns.groups(j) == 1]
+    by += constant * (not whole and len(constant) < 4)  # many are flags, and are only watched
     if insist and not by:
         by = [j for j in texts if columns.groups(j) < grouping.height][:1]
     if insist and not by:
-        each = {
-            f"a curve for each {columns.label(j)}": {"by": columns.spell([j])} for j in free[:8]
-        }
+        each = {f"one for each {columns.label(j)}": {"by": columns.spell([j])} for j in free[:8]}
         raise Unclear(f"The rows may be of several curves, by {columns.listed(free)}.", each)
     return sorted(by)

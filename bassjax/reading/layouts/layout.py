@@ -1,6 +1,5 @@
 """Which columns hold what: one column per curve, one row per curve, or a long table."""
 
-import re
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
@@ -11,10 +10,11 @@ from bassjax.reading.instructions import LayoutName, ReadFlags, Unclear, flag
 from bassjax.reading.layouts.columns import Columns
 from bassjax.reading.layouts.curve_columns import Grouping, find_curve_columns
 from bassjax.reading.layouts.pooling import find_pooling
+from bassjax.reading.layouts.row_wise import check_one_series_across, is_row_wise, time_headers
 from bassjax.reading.layouts.time_columns import Parts, find_time, stated_parts, time_cells
 from bassjax.reading.notation import column_names, evidence
-from bassjax.reading.notation.cells import cell_at, is_value
-from bassjax.reading.notation.time_formats import MONTHS, PREFIXED, date_orders, detect_time_format
+from bassjax.reading.notation.cells import is_value
+from bassjax.reading.notation.time_formats import MONTHS, date_orders, detect_time_format
 from bassjax.support.limits import InputError
 
 _PLATE_SHAPED = (
@@ -43,87 +43,12 @@ class Layout:
     watched: list[int] = field(default_factory=list)  # constant so far, but may yet name curves
 
 
-def _time_headers(columns: Columns, free: list[int]) -> list[int]:
-    """The columns whose names are times."""
-    times = [j for j in free if is_value(columns.names[j])]
-    prefixed = {j: match[1] for j in free if (match := re.match(PREFIXED, columns.names[j]))}
-    return times or (list(prefixed) if len(set(prefixed.values())) == 1 else [])
-
-
-def _is_unheaded_row_wise(columns: Columns, free: list[int], by: list[int]) -> bool:
-    """Rows that each have a name of their own, and then values."""
-    valued, labels = [j for j in free if j not in columns.text], by or sorted(columns.text)
-    if not labels or len(valued) < 4 or labels[0] > valued[0]:
-        return False
-    first, others = columns.cells[valued[0]], [columns.cells[j] for j in valued[1:]]
-    numbered = all(map(str.isdecimal, first)) and columns.groups(labels[0]) == 1
-    if columns.header.spaced and numbered and labels[0] + 1 == valued[0]:
-        return True  # as `Sample 1` is
-    if len(first) > 3 and evidence.stands_apart(first, list(others), columns.numbers):
-        if columns.groups(*labels) < len(first):
-            return False
-        raise Unclear(
-            f"Each row has a name, yet {columns.label(valued[0])} looks like times.",
-            {
-                "each column is a curve": {"layout": "wide", "t": columns.spell(valued[:1])},
-                "each row is a curve": {"layout": "rows", "interval": "1"},
-            },
-        )
-    return True
-
-
-def _is_row_wise(columns: Columns, free: list[int], by: list[int]) -> bool:
-    if not any(columns.names):
-        return _is_unheaded_row_wise(columns, free, by)
-    times = _time_headers(columns, free)
-    others = [j for j in free if j not in times]
-    if columns.header.holds_times or len(times) < 4 or len(others) >= len(times):
-        return columns.header.holds_times
-    valued = [j for j in others if j not in columns.text]
-    timed = [j for j in valued if column_names.is_time(columns.names[j])]
-    named = by + [
-        j for j in others if j in columns.text or column_names.ID_NAME.fullmatch(columns.names[j])
-    ]
-    if timed or not is_value(columns.names[times[0]]):
-        own_rows = bool(named) and columns.groups(*named) == len(columns.cells[named[0]])
-        return not timed and own_rows and set(valued) <= set(named)
-    across = evidence.values_of([columns.names[j] for j in times], columns.numbers)
-    if named or not valued:
-        return True
-    down = columns.values(valued[0])
-    if evidence.is_monotonic(across, strictly=True) != evidence.is_monotonic(down):
-        return not evidence.is_monotonic(down)
-    if evidence.is_counting(across) != evidence.is_counting(down) and not columns.names[valued[0]]:
-        return evidence.is_counting(down)
-    raise Unclear(
-        "Both the header and the first column could hold the times.",
-        {"each column is a curve": {"layout": "wide"}, "each row is a curve": {"layout": "rows"}},
-    )
-
-
-def _check_one_series_across(columns: Columns, y: list[int]) -> None:
-    """The times must not restart where another row of the header changes."""
-    t = evidence.values_of([columns.names[j] for j in y], columns.numbers)
-    if len(t) != len(y) or evidence.is_monotonic(t, strictly=True):
-        return
-    for row in columns.header.rows:
-        parts: dict[str, list[int]] = {}
-        name = ""
-        for j in y:
-            parts.setdefault(name := cell_at(row, j) or name, []).append(j)
-        if 1 < len(parts) <= len(y) / 3 and not any(map(is_value, parts)):
-            raise Unclear(
-                "The times in the header start again for each measure.",
-                {repr(name): {"y": columns.spell(places)} for name, places in parts.items()},
-            )
-
-
 def _rows_layout(columns: Columns, flags: ReadFlags, free: list[int], by: list[int]) -> Layout:
     if flags.t or flags.covariates or any(flags.companions.values()):
         other = flag("covariates" if flags.covariates else flags.companion)
         raise InputError(f"With one row per curve, {flag('t')} and {other} have no column.")
     across = any(columns.names) and flags.interval is None
-    y = columns.find("y", flags.y) or _time_headers(columns, free)
+    y = columns.find("y", flags.y) or time_headers(columns, free)
     if not across and not y:
         y = [
             j
@@ -157,7 +82,7 @@ def _rows_layout(columns: Columns, flags: ReadFlags, free: list[int], by: list[i
         if numbered and len(y) in (3, 4, 6, 8, 12, 24, 48) and "ABCD".startswith(letters):
             raise InputError(_PLATE_SHAPED)
     if across and not flags.y:
-        _check_one_series_across(columns, y)
+        check_one_series_across(columns, y)
     left_out = {j: "not a time" for j in rest if j not in by and any(columns.cells[j])}
     doubts = [
         f"the values under {columns.label(j)} are left out: that header is not a time"
@@ -239,12 +164,9 @@ def _rough_times(columns: Columns, t: Parts) -> np.ndarray:
     return times.parse(cells, columns.numbers).to_numpy()
 
 
-def _check_rows_have_times(columns: Columns, t: np.ndarray, parts: Parts) -> None:
-    gaps = np.diff(np.flatnonzero(~np.isnan(t)), append=len(t))
-    blank = not any(
-        columns.cells[j][i] for j in parts.values() for i in np.flatnonzero(np.isnan(t))
-    )
-    if blank and len(gaps) > 1 and gaps.min() > 1 and len(set(gaps[:-1])) == 1:
+def _refuse_plate_blocks(cells: list[str]) -> None:
+    gaps = np.diff(np.flatnonzero(list(map(bool, cells))), append=len(cells))
+    if len(gaps) > 1 and gaps.min() > 1 and len(set(gaps[:-1])) == 1:
         raise InputError(f"Only one row in {gaps[0]} has a time. {_PLATE_SHAPED}")
 
 
@@ -253,31 +175,21 @@ def _settle_months(columns: Columns, layout: Layout, flags: ReadFlags, t: np.nda
     months = named if [columns.names[j][:3].lower() for j in named] == MONTHS else []
     if not flags.join_months:
         layout.doubts += [f"each month is a curve: {flag('join_months')} makes one"] * bool(months)
-    elif len(months := months or layout.y[:12]) < 12 or np.any(
-        (t % 1 > 0) | (t < 100) | (t > 9999)
-    ):
+    elif len(months := months or layout.y[:12]) < 12 or np.any((t % 1 > 0) | (t < 100)):
         raise InputError(f"{flag('join_months')} needs a column of years, and twelve of values.")
     else:
         layout.left_out |= {j: "not a month" for j in layout.y if j not in months}
         layout.y = months
 
 
-def _check_lengths(
-    grouping: Grouping, by: list[int], t: Parts, spare: list[int], flags: ReadFlags
-) -> None:
-    """A guess at t must leave the curves more than one or two different times."""
-    columns = grouping.columns
-    others = [j for j in spare if j not in {*by, *columns.words} and columns.groups(j) > 2]
-    judged = not flags.t and len(others) > (not flags.y) and (columns.header.whole or not by)
-    if (
-        judged
-        and 2 * np.sum(grouping.lengths(by) > 2) < len(grouping.lengths(by))
-        and grouping.height > 6
-    ):
+def _check_times_vary(grouping: Grouping, t: Parts, spare: list[int], has_y: bool) -> None:
+    """A column of one or two values is no t, if another could be."""
+    columns, few_times = grouping.columns, grouping.lengths([]).sum() < 3 < grouping.height / 2
+    others = [j for j in spare if few_times and j not in columns.words and columns.groups(j) > 3]
+    if len(others) > (not has_y):
         others = [j for j in others if columns.groups(j) <= grouping.height / 2] or others
         readings = {f"t is {columns.label(j)}": {"t": columns.spell([j])} for j in others[:6]}
-        name = columns.listed([*t.values()])
-        raise Unclear(f"With {name} as t, curves have only one or two times.", readings)
+        raise Unclear(f"{columns.listed([*t.values()])} has only one or two times.", readings)
 
 
 def detect_layout(columns: Columns, flags: ReadFlags, filters: list[int]) -> Layout:
@@ -285,10 +197,9 @@ def detect_layout(columns: Columns, flags: ReadFlags, filters: list[int]) -> Lay
     by, excluded = columns.find("by", flags.by), set(columns.find("exclude", flags.exclude))
     free = [j for j in columns.present if j not in excluded and j not in by]
     if {"1", "2", "3"} <= set(columns.names) and not flags.t:
-        written = [0.0 if cell else np.nan for cell in columns.cells[columns.present[0]]]
-        _check_rows_have_times(columns, np.array(written), {"t": columns.present[0]})
+        _refuse_plate_blocks(columns.cells[columns.present[0]])
     if flags.layout == "rows" or (
-        not (flags.layout or flags.t or flags.join_months) and _is_row_wise(columns, free, by)
+        not (flags.layout or flags.t or flags.join_months) and is_row_wise(columns, free, by)
     ):
         return _rows_layout(columns, flags, free, by)
 
@@ -310,11 +221,11 @@ def detect_layout(columns: Columns, flags: ReadFlags, filters: list[int]) -> Lay
         t = find_time(columns, free)
     free = [j for j in free if j not in t.values()]
     y, times = [j for j in y if j in free], _rough_times(columns, t)
-    if not flags.t:
-        _check_rows_have_times(columns, times, t)
     chosen = set(y)
     grouping, spare = Grouping(columns, times), [j for j in free if j not in chosen]
-    _check_lengths(grouping, [], t, spare, flags)
+    if t and not flags.t:
+        _refuse_plate_blocks(columns.cells[max(t.values())])
+        _check_times_vary(grouping, t, spare, bool(y))
     if not by and flags.layout != "wide":
         by = find_curve_columns(grouping, spare, flags.layout == "long")
     layout = Layout("long" if by else "wide", t, y, by, precision, covariates)
@@ -338,8 +249,8 @@ def detect_layout(columns: Columns, flags: ReadFlags, filters: list[int]) -> Lay
             f"the {len(layout.y)} of y."
         )
     unused = [j for j in spare if j not in by + layout.y + filters]
-    if by:
-        _check_lengths(grouping, by, t, spare, flags)
+    if flags.t and by and columns.header.whole and np.mean(grouping.lengths(by) < 4) > 0.5:
+        layout.refusal = Unclear("Most curves would have under four times.", {})
     for refusal, warning in find_pooling(grouping, by, layout.y, unused):
         if refusal and not (flags.by or flags.layout == "wide"):
             raise refusal

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from bassjax.reading.instructions import Settings, Unclear, spelt
+from bassjax.reading.instructions import Unclear, spelt
 from bassjax.reading.layouts.curve_columns import Grouping
 
 _SMOOTHER = 0.5  # the steps of y must shrink to this share, once a column splits the curves
@@ -71,7 +71,7 @@ def find_pooling(
 ) -> Iterator[Pooling]:
     """In a long table, or where t repeats, a column that was taken for y is suspect too."""
     columns, repeats = grouping.columns, grouping.repeats(by)
-    together: Settings = {"by": columns.spell(by)} if by else {"layout": "wide"}
+    together = "those rows together", {"by": columns.spell(by)} if by else {"layout": "wide"}
     for j in sorted(unused + y * bool(len(y) > 1 and (by or repeats)))[:_MOST_COLUMNS]:
         parts = columns.groups(*by, j)
         if not (columns.groups(*by) < parts < grouping.height and grouping.could_name(j)):
@@ -83,14 +83,9 @@ def find_pooling(
         alternates = (separates or is_text) and grouping.interleaves(j, by)
         pooled = separates and grouping.repeats([*by, j]) < 0.98 * repeats
         if (restores := _restores_order(grouping, by, j)) or pooled or (alternates and is_text):
-            offers = [
-                (f"a curve for each {name}", {"by": split}),
-                ("those rows together", together),
-            ]
+            offers = [(f"a curve for each {name}", {"by": split}), together]
             likely = offers if restores or pooled or len(y) < 3 else offers[::-1]
-            warning = (
-                f"t repeats inside a curve, which {name} would explain: give {spelt(by=split)}"
-            )
+            warning = f"t repeats inside a curve, which {name} would explain: use {spelt(by=split)}"
             refusal = Unclear(f"The rows may be of several curves, by {name}.", dict(likely))
             yield Pooling(refusal, warning if pooled or (restores and is_text) else None)
         elif (alternates and (by or j in unused)) or _changes_pace(grouping, by, j):

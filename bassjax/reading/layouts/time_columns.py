@@ -163,13 +163,17 @@ def find_time(columns: Columns, free: list[int]) -> Parts:
         return {"t": first}
     if len(valued) == 2 and not ordered:
         return {"t": first}
-    counted: dict[str, Settings] = {
-        "each column is a curve, read at even times": {"layout": "wide", "interval": "1"}
-    }
+    counted: dict[str, Settings] = {"the readings are at even times": {"interval": "1"}}
     if not any(columns.names):
+        counted = {
+            "each column is a curve, read at even times": {"layout": "wide", "interval": "1"}
+        }
         counted["each row is a curve, read at even times"] = {"layout": "rows", "interval": "1"}
-    ordered.sort(key=lambda j: -columns.groups(j) * coarse)
-    raise _any_of(columns, ordered or valued[:1], counted)
+    ordered.sort(key=lambda j: not evidence.is_monotonic(columns.values(j), strictly=True))
+    # Times that come round again make a long table, whose last column holds readings.
+    if any(2 * columns.groups(j) <= len(columns.cells[j]) for j in ordered):
+        ordered, counted = [j for j in ordered if j != valued[-1]] or ordered, {}
+    raise _any_of(columns, ordered[:3] or valued[:1], counted)
 
 
 def time_cells(batch: pl.DataFrame, parts: Parts) -> pl.Series:

@@ -241,9 +241,12 @@ def date_orders(cells: pl.Series, first_year: int | None = None) -> list[DateOrd
         dotted = order == "mdy" and parsed and example.count(".") > 1
         if days.null_count() == fewest and not (again or dotted):
             parsed[order] = days.drop_nulls().to_numpy()
-    uneven = {order: _unevenness(days) for order, days in parsed.items()}
-    orderly = [order for order, x in uneven.items() if x < 10 * min(uneven.values())]
-    return orderly or [order for order in parsed if order != "ymd"] or ["ymd"]
+    for arrange in (np.asarray, np.sort):  # the rows may be in no order
+        uneven = {order: _unevenness(arrange(days)) for order, days in parsed.items()}
+        orderly = [order for order, x in uneven.items() if x < 10 * min(uneven.values())]
+        if orderly and (arrange is np.asarray or len(orderly) == 1):
+            return orderly
+    return [order for order in parsed if order != "ymd"] or ["ymd"]
 
 
 def detect_time_format(cells: list[str], name: str) -> TimeFormat:

@@ -64,8 +64,8 @@ def first_row_like(block: Block, window: Window) -> int | None:
         if row[0] in corners or (2 * sum(map(is_text, cells)) > len(cells) and not titled):
             return None
         below = window.rows[i + 1] if i + 1 < len(window.rows) else []
-        heads_fewer = 1 < reach(row) == reach(below) < reach(header.names) and not header.spaced
-        if heads_fewer and all(map(is_text, row[: reach(row)])) and any(map(is_value, below)):
+        heads_other = 1 < reach(row) == reach(below) != len(header.names)
+        if heads_other and all(map(is_text, row[: reach(row)])) and any(map(is_value, below)):
             return None
         known = label in labels or in_series(label, labels)
         if layout.kind == "rows":

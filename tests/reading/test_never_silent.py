@@ -1,0 +1,162 @@
+"""Files whose plain reading would pool, drop or misdate something."""
+
+import io
+import warnings
+
+import numpy as np
+import pytest
+import xlsxwriter
+
+import bassjax
+from bassjax import cli
+from bassjax.reading.instructions import Unclear
+from tests.reading.test_exports import EXPORTS
+
+SCREEN = {"t": "concentration", "y": "count", "by": "cell_line,agent,time"}
+
+
+def read(path, **flags):
+    """The curves, and all the warnings as one text."""
+    with warnings.catch_warnings(record=True) as told:
+        warnings.simplefilter("always")
+        return bassjax.read(EXPORTS / path, **flags), " ".join(str(x.message) for x in told)
+
+
+def offers(path, **flags):
+    with pytest.raises(Unclear) as refusal:
+        read(path, **flags)
+    return list(refusal.value.readings.values())
+
+
+@pytest.fixture
+def write(tmp_path):
+    def write(*lines):
+        (tmp_path / "in.csv").write_text("\n".join(lines))
+        return tmp_path / "in.csv"
+
+    return write
+
+
+@pytest.mark.parametrize(
+    ("file", "flags", "shape", "name", "warning"),
+    [
+        ("first_value_is_text.csv", {}, (2, 8), "upper", "'BDL' in line 2"),
+        ("drug_screen_long.tsv", SCREEN, (8, 10), "lineA/d1/48", ""),
+        ("drug_screen_long.tsv", SCREEN | {"by": "1,2"}, (4, 20), "lineA/d1", "'time' would"),
+        ("numeric_column_named_sample.txt", {}, (3, 12), "Sample", ""),
+        ("amplification_then_melt.txt", {"y": "Signal"}, (3, 24), "A1", "where='Prog#=2'"),
+        ("peak_table_then_trace.txt", {"header_line": 22}, (1, 80), "Intensity", ""),
+        ("sentinel_minus_99.txt", {"t": 3, "y": 4}, (1, 30), "column 4", "missing='-99.99'"),
+        ("dose_rows.csv", {"y": "DV"}, (3, 12), "1", "where='AMT=0'"),
+        ("dose_rows.csv", {"y": "DV", "where": "AMT=0"}, (3, 6), "1", ""),
+        ("colon_for_missing.csv", {}, (3, 21), "Aland", ""),
+        ("logger_temperature_dropped.csv", {}, (11, 12), "Temperature1", "y='2:13' keeps"),
+        ("logger_units_row_as_header.dat", {"exclude": 2}, (2, 12), "Temperature1", ""),
+        ("provisional_rows.txt", {}, (3, 24), "tmax", ""),
+        ("dose_row_in_header.txt", {"header_rows": 3}, (5, 12), "wt/0", ""),
+        ("wells_above_content.csv", {}, (3, 12), "A01", ""),
+        ("format_row_under_header.txt", {}, (1, 14), "00112233", ""),
+        ("month_columns.csv", {}, (12, 12), "Jan", "join_months"),
+        ("month_columns.csv", {"join_months": True}, (1, 144), "monthly", ""),
+    ],
+)
+def test_each_gives_its_curves_and_only_its_warning(file, flags, shape, name, warning):
+    curves, told = read(file, **flags)
+    assert (np.shape(curves.y), curves.names[0]) == (shape, name)
+    assert warning in told if warning else not told
+
+
+@pytest.mark.parametrize(
+    ("file", "flags", "first"),
+    [
+        ("two_endpoints_dvid.csv", {"y": "DV"}, {"by": "ID,DVID"}),
+        ("drug_screen_long.tsv", {}, {"t": "concentration", "by": "1:4"}),
+        ("comment_words_as_header.txt", {}, {"t": "3"}),
+        ("semicolon_three_decimals.txt", {}, {"decimal": "."}),
+    ],
+)
+def test_the_first_offer_is_the_right_one_and_none_pools(file, flags, first):
+    found = offers(file, **flags)
+    assert found[0] == first
+    assert not any("would explain" in read(file, **flags | x)[1] for x in found)
+
+
+def test_every_table_is_offered_even_far_down(write):
+    assert [x["header_line"] for x in offers("sections_amplification.txt")] == [2, 35, 68]
+    assert {x["header_line"] for x in offers("peak_table_then_trace.txt")} == {2, 22}
+    sections = [
+        [
+            "",
+            f"{name}," + ",".join("abc"[:width]),
+            *(f"{i}" + f",{i % 7}" * width for i in range(n)),
+        ]
+        for name, width, n in (("time", 1, 4000), ("nm", 3, 3500), ("age", 2, 20))
+    ]
+    found = offers(write(*(line for section in sections for line in section)))
+    assert [(x["first_line"], x["last_line"]) for x in found] == [
+        (3, 4002),
+        (4005, 7504),
+        (7507, 7526),
+    ]
+
+
+def test_plates_in_blocks_are_refused_as_such():
+    with pytest.raises(ValueError, match="laid out as a plate"):
+        read("plate_blocks_two_plates.txt")
+
+
+def test_replicates_in_the_header_and_months_in_a_row():
+    assert read("time_dot_replicate.csv")[0].t[:4].tolist() == [2, 2, 2, 4]
+    curves = read("month_columns.csv", join_months=True)[0]
+    assert np.array_equal(curves.t, np.arange("2000-01", "2012-01", dtype="M8[M]"))
+    assert np.array_equal(curves.y[0], read("month_columns.csv")[0].y.T.ravel())
+
+
+@pytest.mark.parametrize(
+    ("form", "first", "step"),
+    [
+        ("%y.%m.%d %H:%M", "2023-05-27", "12h"),
+        ("%y.%m.%d", "2023-05-01", "1D"),
+        ("%d/%m/%y", "2024-03-13", "1D"),
+        ("%m/%d/%Y %H:%M", "2024-02-01", "12h"),
+        ("%Y%m%d", "2024-01-28", "1D"),
+        ("%Y%m%d:%H%M", "2024-01-31", "12h"),
+    ],
+)
+def test_dates_are_read_in_the_one_order_that_makes_a_series(write, form, first, step):
+    dates = np.datetime64(first, "us") + np.arange(8) * np.timedelta64(int(step[:-1]), step[-1])
+    path = write("date,y", *(f"{x:{form}},{i % 3}" for i, x in enumerate(dates.tolist())))
+    assert np.array_equal(read(path)[0].t, dates)
+
+
+def test_dates_that_make_a_series_either_way_are_refused(write):
+    path = write("date,y", *(f"01/{k:02}/2024,{k % 3}" for k in range(1, 9)))
+    assert offers(path) == [{"date_order": "dmy"}, {"date_order": "mdy"}]
+
+
+def test_a_column_with_a_few_numbers_is_not_left_out_silently(write):
+    path = write("t,a,b", *(f"{k},{k % 3},{k if k > 6 else 'ND here'}" for k in range(9)))
+    assert "'b' (text) are left out: y='a,b' keeps them" in read(path)[1]
+
+
+def test_short_curves_are_doubted(write):
+    path = write("id,t,y", *(f"p{k // 2},{k},{k % 5}" for k in range(12)))
+    assert "under four points" in read(path)[1]
+
+
+def test_error_cells_of_a_workbook_warn(tmp_path):
+    with xlsxwriter.Workbook(file := io.BytesIO()) as book:
+        book.add_worksheet("About")
+        sheet = book.add_worksheet()
+        for i, row in enumerate([["t", "y"], *([k, k % 3] for k in range(6))]):
+            sheet.write_row(i + 1, 1, row)
+        sheet.write_formula(4, 2, "=1/0", None, "#DIV/0!")
+    (tmp_path / "in.xlsx").write_bytes(file.getvalue())
+    curves, told = read(tmp_path / "in.xlsx")
+    assert np.isnan(curves.y[0]).tolist() == [k == 2 for k in range(6)]
+    assert "'#DIV/0!' in line 5" in told
+
+
+def test_inspect_offers_the_flag_for_a_code(capsys):
+    assert cli.run(["inspect", str(EXPORTS / "sentinel_minus_99.txt"), "--t", "3"]) == 0
+    assert "--missing=-99.99" in capsys.readouterr().out
