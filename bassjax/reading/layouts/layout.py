@@ -249,7 +249,8 @@ def detect_layout(columns: Columns, flags: ReadFlags, filters: list[int]) -> Lay
             f"the {len(layout.y)} of y."
         )
     unused = [j for j in spare if j not in by + layout.y + filters]
-    if flags.t and by and columns.header.whole and np.mean(grouping.lengths(by) < 4) > 0.5:
+    judged = flags.t and columns.header.whole and grouping.height > 12
+    if judged and np.mean(grouping.lengths(by) < 4) > 0.5:
         layout.refusal = Unclear("Most curves would have under four times.", {})
     for refusal, warning in find_pooling(grouping, by, layout.y, unused):
         if refusal and not (flags.by or flags.layout == "wide"):
