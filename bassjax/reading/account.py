@@ -1,6 +1,6 @@
 """How a file was read, in words and in the settings that say so."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 
 from bassjax.reading.headers.naming import some
 from bassjax.reading.instructions import ReadFlags, Settings, flag, spelt
@@ -124,13 +124,13 @@ def _warnings(reader: Reader) -> list[str]:
 
 
 def _settings(reader: Reader, block: Block) -> Settings:
-    given = {name: x for name, x in asdict(reader.flags).items() if x and name not in _DETECTED}
+    given = {name: x for name, x in vars(reader.flags).items() if x and name not in _DETECTED}
     settings = reader.table.settings | block.plan.settings()
     if not reader.table.named:
         alone = len(reader.blocks) == 1 and not reader.footer
         settings |= block.plan.header.settings() | ({} if alone else {"last_line": block.end})
     settings = given | settings | ({"interval": given["interval"]} if "interval" in given else {})
-    return {name: settings[name] for name in asdict(reader.flags) if name in settings}
+    return {name: settings[name] for name in vars(reader.flags) if name in settings}
 
 
 def account_of(reader: Reader) -> Account:

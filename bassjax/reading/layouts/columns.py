@@ -3,7 +3,7 @@
 import fnmatch
 import re
 from collections.abc import Sequence
-from itertools import compress, filterfalse
+from itertools import compress, filterfalse, groupby
 
 import numpy as np
 
@@ -80,8 +80,9 @@ class Columns:
             return bool(text) and self._matches(text) == wanted
 
         parts = []
-        for run in np.split(np.array(columns), np.flatnonzero(np.diff(columns) != 1) + 1):
-            for adjacent in [run.tolist()] if len(run) > 3 else run[:, None].tolist():
+        for _, pairs in groupby(enumerate(columns), lambda pair: pair[1] - pair[0]):
+            run = [j for _, j in pairs]
+            for adjacent in [run] if len(run) > 3 else [[j] for j in run]:
                 numbers = f"{adjacent[0] + 1}" + f":{adjacent[-1] + 1}" * (len(adjacent) > 1)
                 name = self.names[adjacent[0]]
                 misleading = self.header.holds_times and column_names.is_time(name)

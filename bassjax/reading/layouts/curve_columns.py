@@ -24,9 +24,11 @@ class Grouping:
 
     def numbers(self, by: list[int]) -> np.ndarray:
         """Each row's curve."""
+        if not by:
+            return np.zeros(self.height, int)
         seen: dict[tuple[str, ...], int] = {}
         keys = zip(*(self.columns.cells[j] for j in by), strict=True)
-        return np.array([seen.setdefault(key, len(seen)) for key in keys] or [0] * self.height)
+        return np.array([seen.setdefault(key, len(seen)) for key in keys])
 
     def lengths(self, by: list[int]) -> np.ndarray:
         """Each curve's number of different times."""

@@ -158,7 +158,9 @@ def _rough_times(columns: Columns, t: Parts) -> np.ndarray:
     if not t:
         return np.arange(len(columns.cells[0]), dtype=float)
     cells = sample_times(columns, t)
-    times = detect_time_format(list(filter(None, cells[:400]))[:200], columns.listed([*t.values()]))
+    times = detect_time_format(
+        list(filter(None, cells[:99].to_list())), columns.listed([*t.values()])
+    )
     if times.kind == "date":
         times = replace(times, order=date_orders(cells)[0])
     return times.parse(cells, columns.numbers).to_numpy()
@@ -184,7 +186,7 @@ def _settle_months(columns: Columns, layout: Layout, flags: ReadFlags, t: np.nda
 
 def _check_times_vary(grouping: Grouping, t: Parts, spare: list[int], has_y: bool) -> None:
     """A column of one or two values is no t, if another could be."""
-    columns, few_times = grouping.columns, grouping.lengths([]).sum() < 3 < grouping.height / 2
+    columns, few_times = grouping.columns, len(set(grouping.t.tolist())) < 3 < grouping.height / 2
     others = [j for j in spare if few_times and j not in columns.words and columns.groups(j) > 3]
     if len(others) > (not has_y):
         others = [j for j in others if columns.groups(j) <= grouping.height / 2] or others

@@ -3,6 +3,7 @@
 import datetime
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 import polars as pl
@@ -155,7 +156,7 @@ def _interval(text: str) -> tuple[TimeFormat, float]:
 
 
 def numbers_in(rows: list[Row], delimiter: str | None, flags: ReadFlags) -> Numbers:
-    cells = (cell for row in rows[:500] for cell in row)
+    cells = chain.from_iterable(rows[:500])
     return Numbers(flags.decimal or detect_decimal(cells, delimiter), flags.missing)
 
 

@@ -12,7 +12,7 @@ from bassjax.reading.notation.time_formats import kind_of
 Row = list[str]
 COMMENT = re.compile(r"(#|//)(?!N/A|NA$|[A-Z/0]+[!?]$)")
 _INVISIBLE = dict.fromkeys(map(ord, "\u00ad\u200b\u200e\u200f\u2060\ufeff"))
-_DIGITS_AS_ONES = str.maketrans("0123456789", "1" * 10)
+_DIGITS_AS_ONES = bytes.maketrans(b"0123456789", b"1" * 10)
 
 
 def is_value(cell: str) -> bool:
@@ -42,7 +42,7 @@ def columns_of(rows: list[Row], width: int) -> list[Row]:
 
 def form_of(line: str) -> str:
     """Most lines of a table differ only in their digits, and need not be judged again."""
-    return line.translate(_DIGITS_AS_ONES)
+    return line.encode().translate(_DIGITS_AS_ONES).decode()
 
 
 def reach(row: Row) -> int:
