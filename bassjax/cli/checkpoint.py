@@ -36,9 +36,18 @@ class Checkpoint:
 
     def __init__(self, folder: Path) -> None:
         self.folder, self.scratch, self.chunks = folder, folder / "scratch", folder / "chunks"
+        self.run: dict[str, object] = {}
 
     def part(self, number: int, name: str) -> Path:
         return self.chunks / f"{number}-{name}"
+
+    @property
+    def partitions(self) -> Path:
+        """The folder that takes the output's name in the end."""
+        return self.chunks / "points"
+
+    def partition(self, number: int) -> Path:
+        return self.partitions / f"part-{number:06}.parquet"
 
     def keep_table(self, number: int, name: str, table: pl.DataFrame) -> None:
         """Names and times repeat, and pack to almost nothing. Fitted values hardly pack at all."""
@@ -56,7 +65,8 @@ class Checkpoint:
 
     def _checksum(self, number: int) -> str:
         checksum = 0
-        for path in sorted(set(self.chunks.glob(f"{number}-*")) - {self.part(number, "done")}):
+        paths = {*self.chunks.glob(f"{number}-*"), *filter(Path.exists, [self.partition(number)])}
+        for path in sorted(paths - {self.part(number, "done")}):
             with path.open("rb") as file:
                 while block := file.read(1 << 20):
                     checksum = zlib.crc32(block, checksum)
@@ -76,7 +86,7 @@ class Checkpoint:
 
     def begin(self, run: dict[str, object], resume: bool, say: Callable[[str], None]) -> None:
         """`run` describes whatever the results depend on."""
-        manifest = self.folder / _MANIFEST
+        manifest, self.run = self.folder / _MANIFEST, run
         if resume and manifest.exists():
             earlier = json.loads(manifest.read_text())
             if changed := [name for name in run if earlier.get(name) != run[name]]:
@@ -85,6 +95,7 @@ class Checkpoint:
                     "was written. Leave out --resume to start afresh."
                 )
             say(f"resuming after {self.finished} finished chunk(s)")
+            self.partitions.mkdir(exist_ok=True)
             return
         if self.finished:
             say(
@@ -92,9 +103,18 @@ class Checkpoint:
             )
         manifest.unlink(missing_ok=True)
         shutil.rmtree(self.chunks, ignore_errors=True)
-        self.chunks.mkdir()
+        self.partitions.mkdir(parents=True, exist_ok=True)
         with whole_file(manifest) as draft:
             draft.write_text(json.dumps(run))
+
+    @contextmanager
+    def for_worker(self, number: int) -> Iterator[None]:
+        """A killed command's tasks go on for a while. They must neither meet the tasks of a resumed
+        run in one chunk's files, nor add to another run."""
+        with FileLock(self.chunks / f"{_LOCK}-{number}"):
+            if json.loads((self.folder / _MANIFEST).read_text()) != self.run:
+                raise OSError(f"Another run has taken over {self.folder}.")
+            yield
 
 
 @contextmanager

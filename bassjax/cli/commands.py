@@ -81,7 +81,7 @@ def fit(
     from bassjax.cli.fit_files import run_fit
     from bassjax.cli.request import Request
 
-    options, request = _options(given), Request.from_flags(given)
+    options, request = _options(given), Request.from_flags(given, folders=True)
     options["compute"] = Compute(chunk_size=given["chunk_size"])
     job = files, _reading(given), options, request, Messages(quiet)
     fitted = run_fit(*job, resume, scheduler, given["share_from"])

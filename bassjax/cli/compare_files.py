@@ -11,7 +11,8 @@ import polars as pl
 
 from bassjax.batch.time_axis import TimeAxis
 from bassjax.cli import sharing
-from bassjax.cli.fit_files import fit_chunk, setup_for, tell_outcome, with_data
+from bassjax.cli.chunk_work import fit_chunk
+from bassjax.cli.fit_files import setup_for, tell_outcome, with_data
 from bassjax.cli.flags import Value
 from bassjax.cli.messages import Messages
 from bassjax.cli.pictures import write_figure

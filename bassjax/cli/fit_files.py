@@ -8,116 +8,55 @@ from contextlib import ExitStack
 from functools import partial
 from itertools import starmap
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from bassjax.adapters.dask_workers import share_card_with_other_workers
 from bassjax.batch.repeats import TimeUnit
 from bassjax.cli import sharing
 from bassjax.cli.checkpoint import Checkpoint, checkpoint_in, fingerprint
-from bassjax.cli.cluster import map_on_cluster
+from bassjax.cli.chunk_work import Done, Work, fit_chunk, keep, process, report_on
+from bassjax.cli.cluster import Cluster, connected
 from bassjax.cli.messages import Messages, as_flag
+from bassjax.cli.partitions import Partitions, surveyed
 from bassjax.cli.pictures import Choice, write_overview, write_plot, write_population
-from bassjax.cli.request import Report, Request
-from bassjax.cli.result_tables import dated, tables_of, with_faults, with_labels
+from bassjax.cli.request import Request
+from bassjax.cli.result_tables import with_faults, with_labels
 from bassjax.cli.spooling import spool
 from bassjax.cli.writers import STDOUT, Add, is_parquet, sources_of, table_writer, write_table
 from bassjax.configure import Setup, configure
-from bassjax.fitting import fit_curves
 from bassjax.model.calendar import Calendar
 from bassjax.model.spec import Spec
 from bassjax.options.inputs import covariate_names
-from bassjax.reading.chunks import Chunk, Dataset
+from bassjax.reading.chunks import Dataset
 from bassjax.reading.instructions import ReadFlags
-from bassjax.reading.notation.number_formats import Numbers
 from bassjax.reading.notation.time_formats import TimeFormat
 from bassjax.results.diagnostics import DiagnosticValues
-from bassjax.results.faults import describe, diagnose, diagnostics_of
+from bassjax.results.faults import describe, diagnose
 from bassjax.results.fits import Fits, concatenate
-from bassjax.results.outlines import Overview, outline_width, outlines_of, with_mixing
+from bassjax.results.outlines import Overview, outline_width, with_mixing
 from bassjax.results.saving import read_fit, write_fit
 from bassjax.runtime.devices import CALLS_AT_ONCE, is_tuned_for_cpu
 from bassjax.runtime.progress import progress_bar
 from bassjax.status import WITH_RESULTS, Status
+from bassjax.support.atomic import replace_folder
 from bassjax.support.limits import InputError
 from bassjax.support.pipeline import ahead, side_by_side
 from bassjax.version import __version__
-
-
-class _Work(NamedTuple):
-    """Everything that a worker needs besides the chunk."""
-
-    setup: Setup
-    report: Report
-    times: TimeFormat
-    numeric_labels: bool
-    keep_fit: bool
-    plotted: Choice | None
-    outline_width: int | None
-    axis_labels: tuple[str, str]
-    keep_population: bool
-
-
-class _Done(NamedTuple):
-    tables: dict[str, pl.DataFrame]
-    fits: dict[str, Fits]
-    seconds: float  # of fitting
-
-
-def fit_chunk(setup: Setup, chunk: Chunk) -> tuple[Chunk, Fits, float]:
-    start = time.perf_counter()
-    numbers = chunk.first + np.arange(len(chunk.names))
-    setup = setup.with_inputs({"covariates": chunk.covariates})
-    if (weights := chunk.weights) is not None:
-        setup = setup.with_inputs({setup.input_at("weights")[0]: weights})
-    fits = fit_curves(setup, chunk.curves("t"), chunk.curves("y"), numbers).named(chunk.names)
-    return chunk, fits, time.perf_counter() - start
-
-
-def _report(work: _Work, chunk: Chunk, fits: Fits, seconds: float) -> _Done:
-    labels = chunk.points["label"]
-    if work.numeric_labels and labels.dtype == pl.String:
-        labels = Numbers().parse(labels) if work.times.log else chunk.points["t"]
-    fits = fits.with_axis_labels(work.axis_labels)
-    kept = {"fit": dated(fits, work.times)} if work.keep_fit else {}
-    if work.plotted is not None:
-        kept["plot"] = dated(work.plotted.shown(fits, chunk.first), work.times)
-    if work.keep_population and chunk.first == 0:
-        kept["population"] = dated(fits.select(slice(1)), work.times)
-    tables = tables_of(fits, work.report, work.times, labels)
-    if work.outline_width:
-        tables["outlines"] = pl.DataFrame({"mean": outlines_of(fits, work.outline_width)})
-    # Ragged chunks give their diagnostics in another order.
-    tables["diagnostics"] = pl.DataFrame(dict(sorted(diagnostics_of(fits).items())))
-    return _Done(tables, kept, seconds)
-
-
-def _process(work: _Work, chunk: Chunk) -> _Done:
-    share_card_with_other_workers()
-    return _report(work, *fit_chunk(work.setup, chunk))
 
 
 def _is_file(output: Path) -> bool:
     return output != STDOUT and (output.is_file() or not output.exists())
 
 
-def _working_folder(outputs: dict[str, Path], resume: bool, stack: ExitStack) -> Path:
-    if outputs and all(map(_is_file, outputs.values())):
-        first = next(iter(outputs.values()))
+def _working_folder(request: Request, resume: bool, stack: ExitStack) -> Path:
+    outputs = list(request.outputs.values())
+    if request.to_folder or (outputs and all(map(_is_file, outputs))):
+        first = outputs[0].resolve() if request.to_folder else outputs[0]
         return first.with_name(f"{first.name}.partial")
     if resume:
         raise InputError("--resume needs every output to be a file: give -o.")
     return Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="bassjax-"))) / "work"
-
-
-def _keep(checkpoint: Checkpoint, number: int, done: _Done) -> None:
-    for name, table in done.tables.items():
-        checkpoint.keep_table(number, name, table)
-    for name, fits in done.fits.items():
-        write_fit(fits, checkpoint.part(number, name))
-    checkpoint.mark_done(number)
 
 
 def tell_outcome(
@@ -141,31 +80,31 @@ def tell_outcome(
 
 def _fit_chunks(
     dataset: Dataset,
-    work: _Work,
+    work: Work,
     checkpoint: Checkpoint,
-    scheduler: str | None,
+    cluster: Cluster | None,
     quiet: bool,
     add_points: Add | None,
 ) -> float:
     """Those that are not yet in the checkpoint. Returns the seconds of fitting."""
-    fit_shows_bar = len(dataset) == 1 and scheduler is None and not quiet
+    fit_shows_bar = len(dataset) == 1 and cluster is None and not quiet
     work.setup.options["progress"] = None if fit_shows_bar else False
     todo = [number for number in range(len(dataset)) if not checkpoint.is_done(number)]
     chunks, seconds = ahead(dataset.use_up(todo)), 0.0
-    done: Iterator[_Done]
-    if scheduler is None:
+    done: Iterator[Done]
+    if cluster is None:
         # One chunk fills a CPU's cores, but is a single call on an accelerator.
         at_once = 1 if is_tuned_for_cpu(work.setup.compute) else CALLS_AT_ONCE + 1
         # A spare chunk keeps the fitting going when a write is slow.
         fitted = side_by_side(partial(fit_chunk, work.setup), chunks, at_once, at_once + 1)
-        done = starmap(partial(_report, work), fitted)
+        done = starmap(partial(report_on, work), fitted)
     else:
-        done = map_on_cluster(scheduler, partial(_process, work), chunks)
+        done = cluster.map_sent(partial(process, work), chunks)
     total = sum(map(dataset.curves_in, todo))
     with progress_bar(total, False if fit_shows_bar or quiet else None) as advance:
         for number in range(len(dataset)):
             if number in todo:
-                _keep(checkpoint, number, one := next(done))
+                keep(work, checkpoint, number, one := next(done))
                 seconds += one.seconds
                 advance(dataset.curves_in(number))
             if add_points:
@@ -175,7 +114,11 @@ def _fit_chunks(
 
 
 def _write_outputs(
-    dataset: Dataset, checkpoint: Checkpoint, request: Request, work: _Work, say: Messages
+    dataset: Dataset | Partitions,
+    checkpoint: Checkpoint,
+    request: Request,
+    work: Work,
+    say: Messages,
 ) -> int:
     """Returns how many curves have results."""
 
@@ -217,7 +160,9 @@ def _write_outputs(
             write_table(with_labels(parts(name), dataset.labels), outputs[name])
     if "jump_table" in outputs:
         write_table(parts("jump_table"), outputs["jump_table"])
-    if "points" in outputs and not _is_file(outputs["points"]):
+    if request.to_folder:
+        replace_folder(outputs["points"], checkpoint.partitions)
+    elif "points" in outputs and not _is_file(outputs["points"]):
         write_table(parts("points"), outputs["points"])
     return int(has_results.sum())
 
@@ -234,7 +179,10 @@ def setup_for(
 
 
 def with_data(
-    setup: Setup, dataset: Dataset, share_from: Path | None, saved_times: TimeFormat | None
+    setup: Setup,
+    dataset: Dataset | Partitions,
+    share_from: Path | None,
+    saved_times: TimeFormat | None,
 ) -> Setup:
     """Once the data shows how its times are written, and which covariates it has."""
     times = dataset.times
@@ -265,30 +213,36 @@ def run_fit(
     request.check(sources_of(*files, flags.samples, share_from))
 
     with ExitStack() as stack:
-        checkpoint = stack.enter_context(checkpoint_in(_working_folder(outputs, resume, stack)))
+        checkpoint = stack.enter_context(checkpoint_in(_working_folder(request, resume, stack)))
         inputs = [spool(name, checkpoint.scratch, i) for i, name in enumerate(files)]
-        dataset = Dataset(inputs, flags, checkpoint.scratch, say)
+        cluster = stack.enter_context(connected(scheduler)) if scheduler else None
+        partitions = cluster and surveyed(cluster, inputs, flags, setup, request, checkpoint, say)
+        dataset = partitions or Dataset(inputs, flags, checkpoint.scratch, say)
         report, times = request.report_for(dataset.times), dataset.times
         setup = with_data(setup, dataset, share_from, saved_times)
-        parquet = is_parquet(outputs.get("points", STDOUT))
+        parquet = request.to_folder or is_parquet(outputs.get("points", STDOUT))
         # The chunk size may change, as it must after a device has run out of memory.
         settings = sorted(x for x in options.items() if x[0] != "compute")
         run: dict[str, object] = {
             "input": [
-                fingerprint([x.path for x in dataset.inputs]),
+                partitions.fingerprint
+                if partitions
+                else fingerprint([x.path for x in dataset.inputs]),
                 [x.name for x in dataset.inputs],
             ],
+            "way of writing the points": [request.to_folder, bool(partitions)],
             "settings": repr((flags, settings, report, sorted(outputs), parquet, request.plotted)),
             "sample sheet": flags.samples and fingerprint(sources_of(flags.samples)),
             "population": share_from and fingerprint([share_from]),
             "version of bassjax": __version__,
         }
         checkpoint.begin(run, resume, say)
-        setup = sharing.learnt_from(dataset, setup, say)
+        if isinstance(dataset, Dataset):
+            setup = sharing.learnt_from(dataset, setup, say)
         numeric_labels = times.kind == "number" and parquet
         plotted = Choice.of(request.plotted, dataset.names) if "plot" in outputs else None
         width = outline_width(len(dataset.names)) if "overview" in outputs else None
-        work = _Work(
+        work = Work(
             setup,
             report,
             times,
@@ -298,13 +252,18 @@ def run_fit(
             width,
             dataset.axis_labels,
             "population_plot" in outputs and setup.spec.share,
+            request.to_folder,
         )
         # A file of points is written while the fitting goes on, and takes its name last.
         points = outputs.get("points", STDOUT)
-        add_points = stack.enter_context(table_writer(points)) if _is_file(points) else None
-        fitting = _fit_chunks(dataset, work, checkpoint, scheduler, say.quiet, add_points)
+        streamed = _is_file(points) and not request.to_folder
+        add_points = stack.enter_context(table_writer(points)) if streamed else None
+        if isinstance(dataset, Dataset):
+            fitting = _fit_chunks(dataset, work, checkpoint, cluster, say.quiet, add_points)
+        else:
+            dataset.fit(work, checkpoint, say.quiet)
         fitted = _write_outputs(dataset, checkpoint, request, work, say)
     seconds = f"{time.perf_counter() - started:.1f} s"
-    seconds += f" ({fitting:.1f} s of fitting)" * (scheduler is None)
+    seconds += "" if scheduler else f" ({fitting:.1f} s of fitting)"
     say(f"fitted {fitted:,} of {len(dataset.names):,} curve(s) in {seconds}")
     return fitted

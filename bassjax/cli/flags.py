@@ -190,8 +190,9 @@ output_flags = _together(
         "-o",
         "--output",
         "points",
-        type=PATH,
-        help="The table of points, as .csv or .parquet. [default: stdout]",
+        type=click.Path(),  # as text, which keeps a last slash
+        help="The table of points, as .csv or .parquet. fit also takes a folder, as in fitted/, "
+        "and fills it with Parquet files. [default: stdout]",
     ),
     option("--summary", type=PATH, help="A table of each curve's status, in words, and figures."),
     option(

@@ -1,5 +1,6 @@
 """What the user asked to have written, and where."""
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -73,6 +74,10 @@ def _with_grid(report: Report, grid: str | None, at: str | None, times: TimeForm
     return replace(report, at=tuple(np.linspace(first, last, int(count))))
 
 
+def _names_folder(given: str | Path | None) -> bool:
+    return given is not None and (str(given).endswith(("/", os.sep)) or Path(given).is_dir())
+
+
 @dataclass(frozen=True)
 class Request:
     outputs: dict[str, Path]  # by the names in `_FLAGS`
@@ -80,9 +85,10 @@ class Request:
     grid: str | None  # as written, until the data shows how to read times
     at: str | None
     plotted: tuple[str, ...]  # names and patterns
+    to_folder: bool = False  # the points go to a folder of Parquet files
 
     @classmethod
-    def from_flags(cls, given: Mapping[str, Value]) -> "Request":
+    def from_flags(cls, given: Mapping[str, Value], folders: bool = False) -> "Request":
         if given["crossing"] is not None and given["features"] is None:
             raise InputError("--crossing adds to the table of --features: give that too.")
         if given["plot_curves"] and given["plot"] is None:
@@ -106,10 +112,12 @@ class Request:
             jumps="jump_table" in outputs,
             coefficients="coefficients" in outputs,
         )
-        return cls(outputs, report, given["grid"], given["at"], given["plot_curves"])
+        to_folder = folders and _names_folder(paths["points"])
+        return cls(outputs, report, given["grid"], given["at"], given["plot_curves"], to_folder)
 
     def check(self, inputs: Sequence[Path]) -> None:
-        check_destinations({_FLAGS[name]: path for name, path in self.outputs.items()}, inputs)
+        by_flag = {_FLAGS[name]: path for name, path in self.outputs.items()}
+        check_destinations(by_flag, inputs, self.to_folder)
         for name in {"plot", "overview", "population_plot"} & set(self.outputs):
             check_picture(_FLAGS[name], self.outputs[name])
 

@@ -3,6 +3,7 @@
 import gzip
 import itertools
 import os
+import re
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -21,6 +22,7 @@ from bassjax.support.pipeline import feeding
 
 STDOUT = Path("-")
 _NOT_TABLES = ("--plot", "--overview", "--save")
+_PART = re.compile(r"part-\d{6,}\.parquet")
 Add = Callable[[pl.DataFrame], None]
 
 
@@ -33,7 +35,21 @@ def sources_of(*given: str | Path | None) -> list[Path]:
     return [Path(x) for x in given if x and x != "-" and Path(x).exists()]
 
 
-def check_destinations(outputs: dict[str, Path], inputs: Sequence[Path]) -> None:
+def _check_folder(path: Path, others: Iterable[Path]) -> None:
+    """It will be replaced, so it may hold nothing but an earlier output."""
+    if inside := [x for x in others if x != STDOUT and path.resolve() in x.resolve().parents]:
+        raise InputError(f"{inside[0]} lies in the folder of -o, which is replaced. Put it beside.")
+    if path.exists() and not path.is_dir():
+        raise InputError(f"-o {path} is a file. Leave out the slash, or choose another name.")
+    if path.exists() and (strange := [x for x in path.iterdir() if not _PART.fullmatch(x.name)]):
+        raise InputError(f"-o {path} holds {strange[0].name}. Name a file, or a folder of its own.")
+    if path.resolve() == Path.cwd() or not os.access(path.resolve().parent, os.W_OK):
+        raise InputError(f"-o {path} cannot be replaced. Name a new folder inside one that exists.")
+
+
+def check_destinations(
+    outputs: dict[str, Path], inputs: Sequence[Path], to_folder: bool = False
+) -> None:
     """Before any work, so that none is lost to a slip in a path. The keys are the flags."""
     seen: dict[Path, str] = {}
     for flag, path in outputs.items():
@@ -50,6 +66,9 @@ def check_destinations(outputs: dict[str, Path], inputs: Sequence[Path]) -> None
                 raise InputError(
                     f"{flag} {path} would overwrite or join the input. Choose another name."
                 )
+        if flag == "-o" and to_folder:
+            _check_folder(path, [*outputs.values(), *inputs])
+            continue
         if path.is_dir() or not resolved.parent.is_dir():
             raise InputError(f"{flag} {path} must be a file's name in a folder that exists.")
         if not os.access(path if path.exists() else resolved.parent, os.W_OK):

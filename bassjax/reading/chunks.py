@@ -22,7 +22,7 @@ from bassjax.reading.files.folders import parquet_files, table_files
 from bassjax.reading.headers.naming import SEPARATOR, distinct
 from bassjax.reading.instructions import ReadFlags, Unclear, flag, spelt
 from bassjax.reading.labelling.blanks import Baselines, find_blanks
-from bassjax.reading.labelling.labels import FILE, Cells, of_some, stacked, typed
+from bassjax.reading.labelling.labels import FILE, Cells, Labels, of_some, stacked, typed
 from bassjax.reading.labelling.samples import with_samples
 from bassjax.reading.notation.time_formats import TimeFormat, utc_offset_days
 from bassjax.reading.points.stream import COVARIATE
@@ -41,6 +41,11 @@ _MOST_WARNINGS = 10
 class Input(NamedTuple):
     name: str  # as the user gave it
     path: Path
+    reader: Reader | None = None  # if it is already decided how to read it
+
+
+class NoRows(InputError):
+    pass
 
 
 class Chunk(NamedTuple):
@@ -105,7 +110,7 @@ def _prefixes(inputs: list[Input]) -> list[str]:
     return [x if counts[x] == 1 else given.name for x, given in zip(stems, inputs, strict=True)]
 
 
-def _tell(accounts: list[tuple[str, Account]], say: Callable[[str], None]) -> None:
+def tell(accounts: list[tuple[str, Account]], say: Callable[[str], None]) -> None:
     """One line for all the files that were read alike."""
     alike: defaultdict[object, list[tuple[str, Account]]] = defaultdict(list)
     for name, x in accounts:
@@ -118,6 +123,24 @@ def _tell(accounts: list[tuple[str, Account]], say: Callable[[str], None]) -> No
     more = len(warnings) - _MOST_WARNINGS
     for text in warnings[:_MOST_WARNINGS] + [f"warning: and {more:,} more"] * (more > 0):
         say(text)
+
+
+def doubt_short_curves(lengths: np.ndarray, say: Callable[[str], None]) -> None:
+    if 2 * np.sum(lengths > 3) + 2 < np.sum(lengths > 0):
+        say("warning: most curves have under four points. Is this reading the right one?")
+
+
+def labels_for(
+    names: list[str],
+    cells: dict[str, Cells],
+    reader: Reader,
+    flags: ReadFlags,
+    scratch: Path,
+    say: Callable[[str], None],
+) -> Labels:
+    """The table's own, and those of a sample sheet."""
+    labels = tuple((name, typed(x, reader.plan.numbers.decimal)) for name, x in cells.items())
+    return with_samples(flags.samples, names, labels, scratch, say) if flags.samples else labels
 
 
 class Dataset:
@@ -137,7 +160,7 @@ class Dataset:
             try:
                 reader = self._read(given, flags, len(names))
             except InputError as error:
-                if isinstance(error, Unclear):
+                if isinstance(error, Unclear) and not given.reader:
                     error = tried(error, flags, partial(attempt, given.path, scratch))
                 error.args = (f"{given.name}: {error}",)
                 raise error from None
@@ -145,25 +168,20 @@ class Dataset:
             names += [prefix + SEPARATOR + x for x in its_names] if several else its_names
             its_file: dict[str, Cells] = {FILE: [prefix] * len(its_names)} if several else {}
             labels.append((len(its_names), its_file | reader.labels))
-        _tell(self.accounts, say)
+        tell(self.accounts, say)
         if not self._batches:
-            raise InputError(f"No row is left by {flag('where' if flags.where else 't_range')}.")
+            raise NoRows(f"No row is left by {flag('where' if flags.where else 't_range')}.")
         self.names = distinct(names)
         self.lengths = np.pad(self.lengths, (0, len(names) - len(self.lengths)))
-        if 2 * np.sum(self.lengths > 3) + 2 < np.sum(self.lengths > 0):
-            say("warning: most curves have under four points. Is this reading the right one?")
+        doubt_short_curves(self.lengths, say)
         # A fit says so itself.
         self.code_warnings = [
             f"warning: {code} in {self.names[i]!r} looks like a code for missing: if it is one, "
             f"give {spelt(missing=code).replace(' -', '=-')}"
             for code, i in self._codes.items()
         ]
-        self.labels = tuple(
-            (name, typed(cells, reader.plan.numbers.decimal))
-            for name, cells in stacked(labels).items()
-        )
-        if flags.samples:
-            self.labels = with_samples(flags.samples, self.names, self.labels, scratch, say)
+        self.label_cells = stacked(labels)
+        self.labels = labels_for(self.names, self.label_cells, reader, flags, scratch, say)
         self._ids, self._baselines = np.arange(len(names)), cast(Baselines | None, None)
         self._divide()
         if flags.blank is not None:
@@ -191,7 +209,7 @@ class Dataset:
         self._bounds = np.unique([0, *inner[ends[inner - 1] < ends[-1]], len(ends)])
 
     def _read(self, given: Input, flags: ReadFlags, first_id: int) -> Reader:
-        reader = Reader(given.path, flags, self._scratch)
+        reader = given.reader.afresh() if given.reader else Reader(given.path, flags, self._scratch)
         self.times: TimeFormat = self.times if self.accounts else reader.times
         if (reader.times.kind, reader.times.unit) != (self.times.kind, self.times.unit):
             raise InputError(
@@ -200,7 +218,7 @@ class Dataset:
         for points in reader if reader.table.head.whole else ahead(reader):
             self._add(points.replace_column(0, points["id"] + first_id))
         if not (reader.names or reader.notes.filtered):
-            raise InputError("It has no rows of data.")
+            raise NoRows("It has no rows of data.")
         self.accounts.append((given.name, account_of(reader)))
         return reader
 
@@ -209,6 +227,11 @@ class Dataset:
         """For t and for y."""
         t_names, y_names = zip(*((x.t_name, x.y_name) for _, x in self.accounts), strict=True)
         return t_names[0], y_names[0] if len(set(y_names)) == 1 else "y"
+
+    @property
+    def types(self) -> tuple[frozenset[pl.DataType], ...]:
+        """Of t as written, and of y."""
+        return frozenset(self._label_types), frozenset(self._y_types)
 
     def utc_offsets(self) -> zones.UtcOffsets:
         if named := [zone for x in self._label_types if (zone := getattr(x, "time_zone", None))]:

@@ -1,5 +1,6 @@
 """One file as a stream of points."""
 
+import copy
 from collections.abc import Iterator
 from functools import cached_property
 from itertools import accumulate, chain, takewhile
@@ -10,6 +11,7 @@ import polars as pl
 
 from bassjax.reading.files.delimited import TextTable
 from bassjax.reading.files.file_formats import open_table
+from bassjax.reading.files.parquet import ParquetTable
 from bassjax.reading.headers.header import typed_header
 from bassjax.reading.instructions import ReadFlags, Unclear
 from bassjax.reading.labelling.labels import Cells
@@ -41,6 +43,19 @@ class Reader:
             self.plan = make_plan(self.table, typed_header(self.table.head), numbers, flags)
         self.times = TimeFormat("date") if flags.join_months else self.plan.times
         self._range = self.times.limits(flags.t_range)
+
+    def of_partitions(self, which: slice) -> "Reader":
+        """Of some of a folder's Parquet files, by the plan of the whole."""
+        assert isinstance(self.table, ParquetTable)
+        reader = copy.copy(self)
+        reader.table = self.table.of_partitions(which)
+        return reader
+
+    def afresh(self) -> "Reader":
+        """A copy that has read nothing yet."""
+        reader = copy.copy(self)
+        reader.blocks, reader.notes = [], Notes()
+        return reader
 
     @property
     def footer(self) -> str | None:

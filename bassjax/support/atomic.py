@@ -1,6 +1,7 @@
 """Files that appear whole or not at all."""
 
 import os
+import shutil
 import stat
 import sys
 from collections.abc import Iterator
@@ -16,6 +17,17 @@ def _inherit_access(draft: Path, old: Path, mode: int) -> None:
             mode &= ~stat.S_IRWXG  # those rights were meant for another group
     with suppress(OSError):  # not every file system has modes
         draft.chmod(mode)
+
+
+def replace_folder(path: Path, draft: Path) -> None:
+    """The draft must lie on the same file system. The old folder goes once it is in place."""
+    path, old = path.resolve(), draft.with_name("replaced")
+    if path.exists():
+        _inherit_access(draft, path, stat.S_IMODE(path.stat().st_mode))
+        shutil.rmtree(old, ignore_errors=True)
+        path.rename(old)
+    draft.rename(path)
+    shutil.rmtree(old, ignore_errors=True)
 
 
 @contextmanager

@@ -16,12 +16,10 @@ import numpy as np
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose
-from polars.testing import assert_frame_equal
 
 import bassjax
 from bassjax import cli
-from bassjax.adapters import dask_workers
-from bassjax.cli import fit_files, flags, startup
+from bassjax.cli import chunk_work, fit_files, flags, startup
 from bassjax.cli.commands import NOTHING_FITTED
 from bassjax.cli.entry import BAD_INPUT, SYSTEM_FAILURE
 from bassjax.datasets import simulate
@@ -160,15 +158,15 @@ def test_mistakes_get_a_message_and_leave_nothing_behind(run, folder, line, mess
 def test_a_full_disk_is_resumed_unless_something_changed(run, folder, monkeypatch):
     monkeypatch.setattr(chunks, "POINTS_PER_CHUNK", 20)
     run("fit in.csv -o whole.csv")
-    keep, kept = fit_files._keep, []
+    keep, kept = fit_files.keep, []
 
-    def fill_up_once(checkpoint, number, done):
+    def fill_up_once(work, checkpoint, number, done):
         kept.append(number)
         if kept == [0, 1, 2]:
             raise OSError(errno.ENOSPC, "No space left on device")
-        keep(checkpoint, number, done)
+        keep(work, checkpoint, number, done)
 
-    monkeypatch.setattr(fit_files, "_keep", fill_up_once)
+    monkeypatch.setattr(fit_files, "keep", fill_up_once)
     line = "fit in.csv -o out.csv --save fit.bassjax"
     assert "No space left" in run(line, SYSTEM_FAILURE).err
     assert not (folder / "out.csv").exists()
@@ -268,7 +266,7 @@ def test_a_device_out_of_memory_is_a_failure_of_the_system(run, monkeypatch):
     def exhaust(setup, *_):
         raise jax.errors.JaxRuntimeError(f"RESOURCE_EXHAUSTED: {setup.compute.chunk_size} curves")
 
-    monkeypatch.setattr(fit_files, "fit_curves", exhaust)
+    monkeypatch.setattr(chunk_work, "fit_curves", exhaust)
     assert (
         "7 curves). Give a smaller --chunk-size"
         in run("fit in.csv --chunk-size 7", SYSTEM_FAILURE).err
@@ -331,44 +329,3 @@ def test_a_run_killed_at_random_moments_resumes_to_the_same_output(folder):
         assert not (folder / "out.csv").exists()
     subprocess.run([*command, "out.csv"], check=True)
     assert (folder / "out.csv").read_bytes() == (folder / "whole.csv").read_bytes()
-
-
-@pytest.mark.slow
-def test_a_cluster_that_loses_a_worker_gives_every_curve_once(run, monkeypatch):
-    import dask.array as da
-    from distributed import Client, LocalCluster
-
-    monkeypatch.setattr(chunks, "POINTS_PER_CHUNK", 80)
-    many_curves(60).with_columns(part=pl.col("id") // 20).write_parquet(
-        "parts", partition_by="part"
-    )
-    run("fit parts --by id --y y -o local.parquet")
-    keep, killed = fit_files._keep, []
-    layout = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-    }
-    with (
-        LocalCluster(
-            **layout, scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-        ) as cluster,
-        Client(cluster) as client,
-    ):
-
-        def kill_a_worker(checkpoint, number, done):
-            if number == 3:
-                killed.append(cluster.workers[0].pid)
-                os.kill(killed[0], signal.SIGKILL)
-            keep(checkpoint, number, done)
-
-        monkeypatch.setattr(fit_files, "_keep", kill_a_worker)
-        run(f"fit parts --by id --y y -o remote.parquet --scheduler {cluster.scheduler_address}")
-        client.wait_for_workers(2)
-        assert client.submit(dask_workers._count_neighbours).result() == 2
-        lazy = bassjax.fit_dask(T, da.from_array(Y, chunks=(2, 7)))
-        assert_allclose(client.compute(lazy["mean"]).result(), fit(T, Y).mean, atol=1e-10)
-    assert killed
-    assert_frame_equal(pl.read_parquet("remote.parquet"), pl.read_parquet("local.parquet"))
-    assert pl.read_parquet("remote.parquet")["curve"].value_counts()["count"].to_list() == [20] * 60

@@ -169,17 +169,17 @@ def test_the_command_learns_across_chunks_and_from_a_saved_fit(
 def test_a_shared_run_is_resumed_on_a_cluster(plate, tmp_path, monkeypatch):
     from distributed import LocalCluster
 
-    def fill_up(checkpoint, number, done):
+    def fill_up(work, checkpoint, number, done):
         if number == 1:
             raise OSError("No space left on device")
-        keep(checkpoint, number, done)
+        keep(work, checkpoint, number, done)
 
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(startup, "speed_up_start", lambda: None)
     monkeypatch.setattr(chunks, "POINTS_PER_CHUNK", 800)
     pl.DataFrame(long_table(plate)).write_csv("all.csv")
-    line, keep = "fit all.csv --t t --y y --by well -o out.csv --share", fit_files._keep
-    with patch.object(fit_files, "_keep", fill_up):
+    line, keep = "fit all.csv --t t --y y --by well -o out.csv --share", fit_files.keep
+    with patch.object(fit_files, "keep", fill_up):
         assert run(line.split()) == 3
     local = {"host": "127.0.0.1", "dashboard_address": None}
     scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}

@@ -1,5 +1,6 @@
 """A Parquet file, or a folder of partitions, as one table."""
 
+import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -66,6 +67,11 @@ class ParquetTable:
         names = self._schema.names()
         self._names = [*(names[i] for i in self._kept), *added]
         self.head = self._sample()
+
+    def of_partitions(self, which: slice) -> "ParquetTable":
+        table = copy.copy(self)
+        table._parts = self._parts[which]
+        return table
 
     def _scan(self, file: Path, keys: list[str | None]) -> pl.LazyFrame:
         scan = pl.scan_parquet(file, hive_partitioning=False, glob=False)
