@@ -19,15 +19,17 @@ from bassjax.batch.repeats import TimeUnit, refuse_unresolved, with_lengths
 from bassjax.batch.standardise import Rows, is_observation
 from bassjax.batch.time_axis import TimeAxis
 from bassjax.configure import Setup
+from bassjax.inference.method import Method
 from bassjax.kernels.fit import FitExtras, FitKernel, Fitted, RestoreFit
 from bassjax.model.assembly import model_of
 from bassjax.model.calendar import Calendar
 from bassjax.model.spec import Spec
 from bassjax.options import zones
+from bassjax.options.settings import Compute
 from bassjax.results.fits import Context, Fits, Group
 from bassjax.results.population import Population, on_axis
 from bassjax.runtime.by_size import by_size
-from bassjax.runtime.devices import at_home, home_of, stays_on_device
+from bassjax.runtime.devices import at_home, home_of, is_tuned_for_cpu, stays_on_device
 from bassjax.runtime.progress import progress_bar
 from bassjax.runtime.run import map_curves
 from bassjax.status import Status
@@ -38,8 +40,11 @@ from bassjax.support.arrays import (
     namespace,
     on_host,
     over_flat_batch,
+    put_curves,
     some_curves,
 )
+
+_MANY_CURVES, _MANY_POINTS = 256, 1 << 18
 
 
 def _log_lambda(given: object, batch: tuple[int, ...], dtype: str) -> AnyArray:
@@ -86,6 +91,18 @@ def _sizes(spec: Spec, rows: Rows) -> np.ndarray | None:
     return model_of(spec).sizes_for(rows.t, y, rows.repeat)
 
 
+def _searches_in_float32(
+    spec: Spec, method: Method, compute: Compute, inputs: Inputs, curves: int
+) -> bool:
+    """Only for a large batch, where it saves time that one would notice. The answers then repeat to
+    about 1e-4 of their sd, and so a `chunk_size`, which asks for the same bits, rules it out."""
+    model, length = model_of(spec), max((rows.y.shape[-1] for rows in inputs.groups), default=0)
+    large = curves >= _MANY_CURVES and curves * length * model.work >= _MANY_POINTS
+    plain = method.name == "laplace" and not method.penalty and spec.model != "sde2"
+    allowed = is_tuned_for_cpu(compute) and not compute.chunk_size and inputs.dtype == "float64"
+    return large and plain and allowed
+
+
 def fit_curves(setup: Setup, t: Times, y: Values, numbers: np.ndarray | None = None) -> Fits:
     """If these curves are part of a batch, `numbers` are their places, which seed their draws."""
     spec, method, options, *_ = setup
@@ -126,17 +143,22 @@ def fit_curves(setup: Setup, t: Times, y: Values, numbers: np.ndarray | None = N
         _log_lambda(lam, batch, inputs.dtype) if method.penalty == "fixed" else None,
     )
     out_dtype, groups, used = result_dtype(inputs), [], []
+    count = total if numbers is None else int(np.max(numbers, initial=0)) + 1
+    in_float32 = not traced and _searches_in_float32(spec, method, compute, inputs, count)
 
     def fit_alike(spec: Spec, flat: tuple[Rows, FitExtras]) -> Fitted:
         used.append([season.harmonics for season in spec.seasons])
-        kernel = FitKernel(spec, method, inputs.dtype)
+        kernel = FitKernel(spec, method, inputs.dtype, in_float32)
+        precise = FitKernel(spec, method, "float64")
         restore = RestoreFit(spec, flat[0].y.shape[-1], out_dtype)
         fitted = map_curves(kernel, restore, *flat, compute, in_groups, advance)
-        if not traced and kernel.dtype == "float32" and Status.FAILED in np.asarray(fitted.status):
-            return map_curves(
-                FitKernel(spec, method, "float64"), restore, *flat, compute, in_groups
-            )
-        return fitted
+        if traced or kernel == precise or Status.FAILED not in np.asarray(fitted.status):
+            return fitted
+        if kernel.dtype == "float32":
+            return map_curves(precise, restore, *flat, compute, in_groups)
+        failed = np.flatnonzero(fitted.status == Status.FAILED)
+        again = map_curves(precise, restore, *some_curves(flat, failed), compute, in_groups)
+        return put_curves(fitted, failed, again)
 
     def fit_flat(flat: tuple[Rows, FitExtras]) -> Fitted:
         return by_size(fit_alike, spec, _sizes(spec, flat[0]), flat)

@@ -26,7 +26,8 @@ from benchmarks.common import announce, cold_and_warm, table
 from validation import gpu_compiler
 from validation.gpu_compiler import CARDS, Report
 
-CURVES, POINTS, MOST_LAUNCHES = 8192, 201, 1500
+CURVES, POINTS = 8192, 201
+MOST_LAUNCHES = {"Default": 1500, "Correlated noise": 5000}  # by the start of a case's title
 ROBUST = {"errors": "student", "noise": "varying"}
 
 
@@ -53,10 +54,17 @@ QUESTIONS: dict[str, Callable[[Result], object]] = {
     ),
     "Band from NUTS": lambda result: result.band(),
 }
-ALWAYS = [Case("Shared", {"share": True}), Case("Default"), Case("Features")]
+ALWAYS = [
+    Case("Shared", {"share": True}),
+    Case("Quantile", {"quantile": 0.9}),
+    Case("Covariate", {"covariates": {"x": np.arange(POINTS) % 7}}),
+    Case("Default"),
+    Case("Features"),
+]
 METHODS = [
     Case("NUTS", {"method": "nuts"}),
     Case("Season", {"season": 0.2}),
+    Case("Correlated noise, jumps", {"noise": "correlated", "jumps": True}),
     Case("Gibbs", {"method": "gibbs"}, "float64"),
     Case("SDE II", {"model": "sde2"}),
     Case("inla", {"method": "inla"}),
@@ -79,11 +87,9 @@ MORE = [
     Case("NUTS, Student, varying noise", ROBUST | {"method": "nuts"}),
     Case("Gibbs, Student", {"errors": "student", "method": "gibbs"}),
     Case("Shared, Student", {"share": True, "errors": "student"}),
-    Case("Covariate", {"covariates": {"x": np.arange(POINTS) % 7}}),
     Case("Monotone", {"shape": "increasing"}),
-    Case("Quantile", {"quantile": 0.9}),
     Case("Negative binomial", {"errors": "negative_binomial"}),
-    Case("Correlated noise, jumps", {"noise": "correlated", "jumps": True}),
+    Case("Correlated noise", {"noise": "correlated"}),
     Case("Features, cycle", {"period": 0.3}),
     *(Case(title) for title in ("Slope", "Simultaneous band", "1,000 draws")),
     *(Case(title) for title in QUESTIONS if title.startswith("Second")),
@@ -123,7 +129,7 @@ def report_of(case: Case) -> Report:
 
 
 def breaches(case: Case, report: Report) -> list[str]:
-    most = MOST_LAUNCHES if case.title.startswith("Default") and case.kernel else None
+    most = MOST_LAUNCHES.get(case.title.partition(",")[0]) if case.kernel else None
     found = report.breaches(case.dtype, case.kernel, most)
     return [f"{case.title} ({case.card}, {case.dtype}) {text}." for text in found]
 

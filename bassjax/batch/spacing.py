@@ -8,9 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bassjax.support.arrays import AnyArray, known_true, masked, namespace, running_max, take
+from bassjax.support.arrays import (
+    AnyArray,
+    known_true,
+    masked,
+    namespace,
+    running_max,
+    shifted,
+    take,
+    where_needed,
+)
 
-_TIED = 1e-9  # of the span
+_TIED, _EVEN = 1e-9, 1e-6  # of the span, and of a gap
 _STRETCHES, _BANDWIDTH = 16, 1.5  # the trend of the log gaps is a local line over these stretches
 _DOUBT = 2.0  # a trend must stand this far above the gaps' own scatter, in variance, to count
 _UNSEEN_FROM, _UNSEEN_TO = 3.0, 6.0  # in long gaps
@@ -26,7 +35,7 @@ def previous(x: AnyArray, observed: AnyArray) -> AnyArray:
     """The last observed value before each point, of an x that rises from 0."""
     xp = namespace(x, observed)
     latest = x if known_true(observed) else running_max(xp.where(observed, x, 0))
-    return xp.pad(latest[:, :-1], ((0, 0), (1, 0)))
+    return shifted(latest)
 
 
 def _typical_and_long(gaps: AnyArray, ties: AnyArray, count: AnyArray) -> tuple[AnyArray, AnyArray]:
@@ -79,37 +88,49 @@ def _trend(places: AnyArray, gap_count: AnyArray, stretches: AnyArray) -> AnyArr
     return (credit * trend).astype(logs.dtype)
 
 
+def _detrended(
+    trend: AnyArray, number: AnyArray, next_gap: AnyArray, ends_gap: AnyArray, count: AnyArray
+) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """The log of the local gap after each point, the gap there over that, and a long one of those.
+    `number` says which of the distinct gaps follows each point."""
+    xp, gap_count = namespace(trend), ends_gap.sum(axis=1, keepdims=True)
+    stretches = xp.minimum(gap_count, _STRETCHES)
+    along = ((number + 0.5) * stretches / gap_count - 0.5).astype(trend.dtype)
+    left = xp.clip(xp.floor(along).astype(int), 0, xp.maximum(stretches - 2, 0))
+    below, above = take(trend, left), take(trend, left + 1)
+    log_local = below + (along - left).astype(trend.dtype) * (above - below)
+    next_gap = next_gap * xp.exp(-log_local)
+    relative = shifted(next_gap) * ends_gap
+    typical, long = _typical_and_long(relative, relative.shape[1] - gap_count, count)
+    return log_local + xp.log(typical), next_gap, long
+
+
 def measure_spacing(
     position: AnyArray, observed: AnyArray, count: AnyArray, closing: AnyArray | None = None
 ) -> Spacing:
     """`closing` is a cycle's gap from the last observation back to the first."""
-    xp = namespace(position, observed)
+    xp, beyond = namespace(position, observed), (position < 0) | (position >= 1)
     gaps = masked(position - previous(position, observed), observed, 0)
-    ends_gap = gaps >= _TIED
+    ends_gap, zeros = gaps >= _TIED, xp.zeros((1, gaps.shape[1]), gaps.dtype)
     ties = gaps.shape[1] - ends_gap.sum(axis=1, keepdims=True)
     typical, long = _typical_and_long(gaps, ties, count)
+    even = (xp.abs(gaps - typical) < _EVEN * typical).sum(axis=1, keepdims=True) == count - 1
+    if closing is None and known_true(even):
+        return Spacing(1 / typical, zeros, beyond.astype(gaps.dtype))
 
     # The distinct places of the observations, and which of their gaps follows each point.
-    gap_count, passed = gaps.shape[1] - ties, ends_gap.cumsum(axis=1)
-    places = position
+    gap_count, places = gaps.shape[1] - ties, position
     if not known_true(ends_gap[:, 1:]):
-        places = xp.sort(xp.where(ends_gap, position, 2.0), axis=1)
-        places = xp.pad(places[:, :-1], ((0, 0), (1, 0)))
-    number, stretches = xp.minimum(passed, gap_count - 1), xp.minimum(gap_count, _STRETCHES)
-    trend, next_gap = _trend(places, gap_count, stretches), take(xp.diff(places, axis=1), number)
-
-    log_local = xp.zeros((1, gaps.shape[1]), gaps.dtype)
+        places = shifted(xp.sort(xp.where(ends_gap, position, 2.0), axis=1))
+    number = xp.minimum(ends_gap.cumsum(axis=1), gap_count - 1)
+    trend = _trend(places, gap_count, xp.minimum(gap_count, _STRETCHES))
+    log_local, next_gap = zeros, take(xp.diff(places, axis=1), number)
     if not known_true(trend == 0):
-        along = ((number + 0.5) * stretches / gap_count - 0.5).astype(gaps.dtype)
-        left = xp.clip(xp.floor(along).astype(int), 0, xp.maximum(stretches - 2, 0))
-        below, above = take(trend, left), take(trend, left + 1)
-        log_local = below + (along - left).astype(gaps.dtype) * (above - below)
-        next_gap = next_gap * xp.exp(-log_local)
-        relative = xp.pad(next_gap[:, :-1], ((0, 0), (1, 0))) * ends_gap
-        detrended, long = _typical_and_long(relative, ties, count)
-        log_local = log_local + xp.log(detrended / typical)
+        given = trend, number, next_gap, ends_gap, count
+        plain = zeros + xp.log(typical), next_gap, long
+        log_local, next_gap, long = where_needed((trend != 0).any(axis=1), _detrended, given, plain)
+        log_local = log_local - xp.log(typical)
 
-    beyond = (position < 0) | (position >= 1)
     if closing is not None:
         next_gap = xp.where(beyond, closing, next_gap)
     unseen = xp.clip((next_gap / long - _UNSEEN_FROM) / (_UNSEEN_TO - _UNSEEN_FROM), 0, 1)

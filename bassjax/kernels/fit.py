@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bassjax.batch.standardise import Scaling
+from bassjax.batch.standardise import LEAST_NOISE, Scaling
 from bassjax.inference.convergence import Diagnostics
 from bassjax.inference.dispatch import infer
 from bassjax.inference.method import Method
@@ -15,7 +15,7 @@ from bassjax.kernels import memory
 from bassjax.linalg.loops import total
 from bassjax.linalg.schedule import Schedule
 from bassjax.model.assembly import model_of
-from bassjax.model.curve import Curve
+from bassjax.model.curve import Curve, Scalar
 from bassjax.model.mixture import Mixture
 from bassjax.model.spec import Spec
 from bassjax.model.structured import problem_class
@@ -23,7 +23,10 @@ from bassjax.posterior.checks import Checks, check_residuals
 from bassjax.posterior.moments import Pointwise, summarise
 from bassjax.runtime.kernel import Kernel, Workload
 from bassjax.status import Status
-from bassjax.support.arrays import AnyArray, curve_key, namespace, take
+from bassjax.support.arrays import AnyArray, Tree, curve_key, namespace, take
+
+_MOST_ROUNDING, _NEGLIGIBLE_ROUNDING = 0.5, 0.005
+_LEAST_SD = 3 * LEAST_NOISE["float32"]  # of a standardised curve that float32 can search for
 
 
 class FitExtras(NamedTuple):
@@ -52,11 +55,25 @@ def _refuse_gradient(primals: tuple[Curve], tangents: tuple[Curve]) -> tuple[Cur
     raise NotImplementedError('Only method="laplace" can be differentiated.')
 
 
+def _in_precision(tree: Tree, dtype: str) -> Tree:
+    return jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, tree)
+
+
+def _gap_rounding(curve: Curve, dtype: str) -> Scalar:
+    """The rounding error across the longest gap grows as its square, in typical gaps."""
+    longest = jnp.max(curve.h * ((curve.rank > 0) & (curve.rank < curve.n)), axis=0)
+    return longest**2 * float(jnp.finfo(dtype).eps)
+
+
 @dataclass(frozen=True)
 class FitKernel(Kernel[FitExtras, Fitted]):
+    """With `searches_in_float32`, only the posterior given λ is in `dtype`, and a curve that needs
+    more precision in the search too has `FAILED`."""
+
     spec: Spec
     method: Method
     dtype: str
+    searches_in_float32: bool = False
 
     @property
     def workload(self) -> Workload:
@@ -66,7 +83,8 @@ class FitKernel(Kernel[FitExtras, Fitted]):
             return Workload(16, 1, work=20)
         model = model_of(self.spec)
         if model.extended:
-            return Workload(memory.EXTENDED_COPIES, broadcasts=model.broadcasts, work=model.work)
+            copies = memory.extended_copies(self.spec)
+            return Workload(copies, broadcasts=model.broadcasts, work=model.work, heavy=model.heavy)
         return Workload(broadcasts=not self.method.penalty, work=model.work)
 
     def values_held(self, width: int) -> int:
@@ -75,10 +93,15 @@ class FitKernel(Kernel[FitExtras, Fitted]):
     def __call__(self, curve: Curve, extras: FitExtras, schedule: Schedule) -> Fitted:
         if self.method.name != "laplace":
             curve = _without_gradient(curve)
-        problem = problem_class(self.spec)(self.spec, curve, schedule)
+        searched = curve
+        if self.searches_in_float32:
+            rounding = curve.rounding + LEAST_NOISE["float32"] ** 2
+            searched = _in_precision(curve._replace(rounding=rounding), "float32")
+        problem = problem_class(self.spec)(self.spec, searched, schedule)
         key = None if extras.bits is None else curve_key(extras.bits, extras.number)
         log_lambda = None if extras.log_lambda is None else jnp.asarray(extras.log_lambda)
         mixture, log_evidence, diagnostics = infer(problem, self.method, key, log_lambda)
+        mixture, log_evidence = _in_precision((mixture, log_evidence), self.dtype)
         problem, priors = mixture.problem_on(self.spec, curve, schedule), self.spec.priors
         floored = not (self.method.penalty or priors.tau or priors.delta)
         floored &= problem.search.floors_noise
@@ -89,11 +112,13 @@ class FitKernel(Kernel[FitExtras, Fitted]):
             sampler = self.method.sampler
             mixed = diagnostics.mixed(sampler.chains * sampler.draws)
             status = jnp.where(mixed, status, int(Status.NOT_MIXED))
-        finite = jnp.isfinite(total(points.mean + points.sd))
-        # Rounding across a gap grows as its square, in typical gaps.
-        longest = jnp.max(curve.h * ((curve.rank > 0) & (curve.rank < curve.n)), axis=0)
-        finite &= longest**2 * jnp.finfo(self.dtype).eps < 0.5
-        status = jnp.where(finite, status, int(Status.FAILED))
+        sound = jnp.isfinite(total(points.mean + points.sd))
+        if self.searches_in_float32:
+            sound &= _gap_rounding(curve, "float32") < _NEGLIGIBLE_ROUNDING
+            sound &= total(curve.observed * (points.sd < _LEAST_SD).astype(self.dtype)) == 0
+        else:
+            sound &= _gap_rounding(curve, self.dtype) < _MOST_ROUNDING
+        status = jnp.where(sound, status, int(Status.FAILED))
         checks = check_residuals(
             problem, mixture, posterior.mean, posterior.variance, posterior.local_noise
         )

@@ -6,11 +6,10 @@ the compiler's own figures.
 
 from bassjax.inference.method import Method
 from bassjax.model import basis
-from bassjax.model.assembly import model_of
+from bassjax.model.assembly import MANY_COLUMNS, model_of
 from bassjax.model.spec import Spec
 
 SWEEPS = 96  # arrays of points: a pair of sweeps, with its data and results
-EXTENDED_COPIES = 8  # the extended sweeps fill a CPU's cache as that many plain ones do
 _PER_CURVE = 1024  # for the trend of the gaps
 _PER_KNOT = 64
 _PER_COLUMN = 64  # arrays of points, in the extended sweeps
@@ -22,6 +21,11 @@ _COPIES = 4  # of a mixture: gathered, transposed, padded and returned
 
 def _knots(spec: Spec, width: int) -> int:
     return spec.knots or basis.knots_for(width)
+
+
+def extended_copies(spec: Spec) -> int:
+    """The extended sweeps fill a CPU's cache as so many plain ones do."""
+    return 16 if model_of(spec).column_count > MANY_COLUMNS else 8
 
 
 def of_sweeps(spec: Spec, width: int) -> int:
@@ -63,7 +67,7 @@ def _of_chains(spec: Spec, method: Method, width: int) -> int:
 
 
 def of_fit(spec: Spec, method: Method, width: int) -> int:
-    total = of_sweeps(spec, width)
+    total = of_sweeps(spec, width) * model_of(spec).alternative_count
     total += model_of(spec).extended * of_mixture(spec, width, _MOST_ALTERNATIVES)
     if method.name == "inla" or spec.model == "sde2":
         total += _of_modes(spec, method, width)

@@ -86,16 +86,14 @@ class QueryKernel(Kernel[QueryInputs, Answer]):
 
     @property
     def workload(self) -> Workload:
-        plain = self.query.workload(self.components)
-        if not model_of(self.spec).extended:
+        plain, model = self.query.workload(self.components), model_of(self.spec)
+        if not model.extended:
             return plain
-        copies = max(
-            plain.copies * (plain.lanes == 1), self.query.stored // 8, memory.EXTENDED_COPIES
-        )
-        broadcasts = plain.broadcasts and model_of(self.spec).broadcasts and not self.query.stored
-        return plain._replace(
-            copies=copies, broadcasts=broadcasts, work=copies * self.components / 30
-        )
+        least = memory.extended_copies(self.spec)
+        copies = max(plain.copies * (plain.lanes == 1), self.query.stored // 8, least)
+        broadcasts = plain.broadcasts and model.broadcasts and not self.query.stored
+        work = copies * self.components / 30
+        return plain._replace(copies=copies, broadcasts=broadcasts, work=work, heavy=model.heavy)
 
     def values_held(self, width: int) -> int:
         held = self.query.values_held(self.components, width)

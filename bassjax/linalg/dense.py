@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 Square = Float[Array, "m m *lanes"]
+_Elimination = tuple[Array, Array, Array]
 
 
 class Factor(NamedTuple):
@@ -28,24 +29,29 @@ class Factor(NamedTuple):
 
 def factorise(matrix: Square, ridge: float = 0) -> Factor:
     """Cholesky's elimination, which takes [A, I] to [L', L⁻¹]. A is the matrix plus `ridge` I,
-    and must be definite, or the factor is NaN."""
-    size, lanes = len(matrix), tuple(range(2, matrix.ndim))
-    identity = jnp.broadcast_to(
-        jnp.expand_dims(jnp.eye(size, dtype=matrix.dtype), lanes), matrix.shape
-    )
+    and must be definite, or the factor is NaN.
 
-    def entry(x: Array, k: Array) -> Array:
-        return lax.dynamic_index_in_dim(x, k, keepdims=False, allow_negative_indices=False)
+    Each step clears a column of A and begins one of L⁻¹, which is kept in its place.
+    """
+    size = len(matrix)
+    index = jnp.arange(size, dtype=jnp.int32)
+    column = jnp.expand_dims(index, range(1, matrix.ndim - 1))
 
-    def eliminate(rows: Array, k: Array) -> tuple[Array, tuple[Array, Array]]:
-        pivot = entry(row := entry(rows, k), k)
-        row = row / jnp.sqrt(pivot)
-        return rows - row[:size, None] * row, (row[size:], pivot)
+    def entry(x: Array, k: Array, axis: int = 0) -> Array:
+        return lax.dynamic_index_in_dim(x, k, axis, keepdims=False, allow_negative_indices=False)
 
-    both = jnp.concatenate(
-        [(matrix + matrix.swapaxes(0, 1)) / 2 + ridge * identity, identity], axis=1
-    )
-    inverse_root, pivots = lax.scan(eliminate, both, jnp.arange(size, dtype=jnp.int32))[1]
+    # The pivot's row and column ride in the carry, so that XLA can update the matrix in place.
+    def eliminate(carry: _Elimination, k: Array) -> tuple[_Elimination, tuple[Array, Array]]:
+        (rows, row, multiples), following = carry, jnp.minimum(k + 1, size - 1)
+        pivot = entry(row, k)
+        row = jnp.where(column == k, 1, row) / pivot
+        rows = jnp.where(column == k, 0, rows) - multiples[:, None] * row
+        finished = jnp.where(column <= k, row, 0) * jnp.sqrt(pivot), pivot
+        return (rows, entry(rows, following), entry(rows, following, 1)), finished
+
+    identity = (column[:, None] == column).astype(matrix.dtype)
+    A = (matrix + matrix.swapaxes(0, 1)) / 2 + ridge * identity
+    inverse_root, pivots = lax.scan(eliminate, (A, A[0], A[:, 0]), index)[1]
     return Factor(inverse_root, jnp.sum(jnp.log(pivots), axis=0))
 
 

@@ -183,7 +183,9 @@ def solve(
 ) -> Solved:
     """`forces` pull the value and the slope up after the last gap, and down at the first point.
     A `flat` curve starts with a slope of 0."""
-    zero, zeros = jnp.zeros_like(system.q[0]), jnp.zeros_like(system.y[0])
+    shapes = [x.shape[1:] for x in jax.tree.leaves(system._replace(y=system.q))]
+    zero = jnp.zeros(jnp.broadcast_shapes(*shapes), system.y.dtype)
+    zeros = zero + jnp.zeros_like(system.y[0])
     z1, z2 = (zeros, zeros) if forces is None else forces
     beyond = steps.no_information(zero)._replace(z1=z1, z2=z2)
     row = None if system.correlated is None else Row(zero, zero, zero, zero, zeros)

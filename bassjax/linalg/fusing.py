@@ -31,7 +31,7 @@ def new_primitive(name: str) -> Primitive:
 
 
 def together(tree: Tree, apart: object = ()) -> Tree:
-    """The identity. Leaves of one shape are computed together, and unused ones not at all.
+    """The identity. Vectors of one shape are computed together, and unused ones not at all.
 
     Leaves that are also in `apart` exist already, and are not copied.
     """
@@ -52,9 +52,10 @@ def _through_reductions(*arrays: Array) -> list[Array]:
         other = x.dtype.kind == "f" and x.dtype != floats[0]
         by_shape[x.shape, x.dtype.name * other].append(i)
     for (shape, _), places in by_shape.items():
-        if len(places) > 1:
+        # Vectors alone: XLA may order each matrix's axes its own way and then fail to compile, and
+        # flattened, they are not vectorised.
+        if len(places) > 1 and sum(size > 1 for size in shape) <= 1:
             zeros = [np.zeros((), arrays[i].dtype) for i in places]
-            # Flat, or XLA may order each result's axes its own way, and then fail to compile.
             rows = [
                 lax.pad(arrays[i].reshape(1, -1), zero, [(1, 0, 0), (0, 0, 0)])
                 for i, zero in zip(places, zeros, strict=True)

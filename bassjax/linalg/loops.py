@@ -59,6 +59,12 @@ def scan(
     return jax.tree.unflatten(structure, list(carry)), outputs
 
 
+def for_each(function: Callable[[X], Y], inputs: X, schedule: Schedule) -> Y:
+    """In turn on a CPU, for its cache. An accelerator takes them as further lanes, since it pays
+    for every launch."""
+    return lax.map(function, inputs) if schedule.lanes else jax.vmap(function)(inputs)
+
+
 def in_stretches(
     run: Callable[[Carry, X], tuple[Carry, Y]], start: Carry, inputs: X, longest: int
 ) -> tuple[Carry, Y]:

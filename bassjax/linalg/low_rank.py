@@ -17,6 +17,7 @@ from bassjax.linalg import dense, extended
 from bassjax.linalg.extended import Columns, Means, Solved, System
 from bassjax.linalg.loops import in_any_curve
 from bassjax.linalg.schedule import Schedule
+from bassjax.linalg.steps import safe_root
 
 
 class Joined(NamedTuple):
@@ -25,6 +26,11 @@ class Joined(NamedTuple):
     combination: Float[Array, "columns columns"]  # which gives those from the columns
     sign: int  # of the loadings in the covariance
     log_det: Float[Array, ""]
+
+
+def side_by_side(*columns: Columns) -> Columns:
+    lanes = jnp.broadcast_shapes(*(x.shape[2:] for x in columns))
+    return jnp.hstack([jnp.broadcast_to(x, x.shape[:2] + lanes) for x in columns])
 
 
 def cross_products(x: Columns, y: Columns) -> Float[Array, "columns columns *lanes"]:
@@ -36,11 +42,17 @@ def combined(x: Columns, combination: Float[Array, "columns combinations *lanes"
 
 
 def _eliminate(solved: Solved, factor: dense.Factor, pull: Array, sign: int) -> Joined:
-    rest = jnp.hstack([-factor.solve(pull)[:, None], factor.inverse_root.swapaxes(0, 1)])
+    weights, loadings = -factor.solve(pull), factor.inverse_root.swapaxes(0, 1)
+    rest = jnp.hstack([weights[:, None], loadings])
     first = jnp.hstack([jnp.ones_like(rest[:1, :1]), jnp.zeros_like(rest[:1, 1:])])
-    combination = jnp.vstack([first, rest])
-    means = jax.tree.map(lambda x: combined(x, combination), solved.means)
-    return Joined(solved, means, combination, sign, solved.log_det + factor.log_det)
+
+    def joined(x: Columns) -> Columns:
+        """The mean comes apart from the loadings, which are dropped where nothing reads them."""
+        mean = x[:, :1] + combined(x[:, 1:], weights[:, None])
+        return jnp.hstack([mean, combined(x[:, 1:], loadings)])
+
+    means, log_det = jax.tree.map(joined, solved.means), solved.log_det + factor.log_det
+    return Joined(solved, means, jnp.vstack([first, rest]), sign, log_det)
 
 
 def alone(system: System, schedule: Schedule) -> Joined:
@@ -72,12 +84,12 @@ def with_regressors(
     flat: bool = False,
 ) -> Joined:
     """Their coefficients have standard normal priors, and are minus the combination's."""
-    solved = _solved(system._replace(y=jnp.hstack([system.y, regressors])), schedule, spline, flat)
+    solved = _solved(system._replace(y=side_by_side(system.y, regressors)), schedule, spline, flat)
     means = solved.means
     # As sums of squares, the misfits stay positive where the spline absorbs a regressor.
     terms = zip((system.p, *system.variances), (means.residual, *means.scores), strict=True)
-    first = cross_products(means.first_noise, means.first_noise) if system.correlated else 0
-    gram = jnp.asarray(sum((cross_products(x, w * x) for w, x in terms), first))
+    roots = jnp.vstack([*(safe_root(w) * x for w, x in terms), means.first_noise])
+    gram = cross_products(roots, roots)
     # Rounding must not leave the matrix of collinear regressors indefinite.
     diagonal = jnp.eye(len(gram), dtype=gram.dtype).reshape(gram.shape[:2] + (1,) * (gram.ndim - 2))
     gram *= 1 + 32 * jnp.finfo(gram.dtype).eps * diagonal

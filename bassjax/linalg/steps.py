@@ -47,6 +47,11 @@ class Gain(NamedTuple):
     slope: Array
 
 
+def safe_root(x: Array) -> Array:
+    """A square root whose gradient at 0 is 0."""
+    return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1)), 0)
+
+
 def no_information(like: Array) -> Information:
     return Information(*(jnp.zeros_like(like),) * 6)
 

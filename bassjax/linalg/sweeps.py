@@ -240,7 +240,7 @@ def draw(
         (w, s), (stage, (info, _, gain), normal) = state, inputs
         w = w + stage.h * kicks.position * s
         # The kicks in units of their prior sds, so that a gap of 0 needs no division.
-        slope_sd = _root(stage.q)
+        slope_sd = steps.safe_root(stage.q)
         value_sd = slope_sd * stage.h * math.sqrt(kicks.spread)
         noise = jnp.sqrt(gain.slope) * normal[1]
         u2 = slope_sd * (info.z2 - info.b * w - info.d * s) + noise
@@ -252,8 +252,3 @@ def draw(
 
     start = (centre.w + value_noise, centre.s + slope_noise)
     return scan(step, start, (stages, kept, tuple(jnp.unstack(normals[1:], axis=1))), schedule)[1]
-
-
-def _root(x: Array) -> Array:
-    """A square root whose gradient at 0 is 0."""
-    return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1)), 0)

@@ -30,6 +30,7 @@ from bassjax.options.advice import Advice, OptionError, Use
 from bassjax.support.arrays import AnyArray, is_traced, on_host
 
 Role = TypeVar("Role", bound=Part)
+MANY_COLUMNS = 16
 _USUAL_CHECKS = {"outliers", "changing_noise", "correlation", "repeated_rows", "lack_of_fit"}
 _USUAL_CHECKS |= {"interpolation", "lone_end", "spike", "counts", "positive", "runs"}
 
@@ -81,15 +82,23 @@ class Model:
         return bool(self.terms) or self.pattern.extends_sweeps
 
     @property
+    def heavy(self) -> bool:
+        return self.pattern.extends_sweeps or self.column_count > MANY_COLUMNS
+
+    @property
+    def alternative_count(self) -> int:
+        return math.prod(part.alternative_count for part in self.parts)
+
+    @property
     def work(self) -> float:
         """About what a point costs, in default fits."""
         if self.extended:
-            return 64 if self.pattern.extends_sweeps else 16
+            return 32 if self.heavy else 16
         return 1 if self.search.steps == DEFAULT_SEARCH.steps else 4
 
     @property
     def broadcasts(self) -> bool:
-        return all(term.broadcasts for term in self.terms) and not self.pattern.extends_sweeps
+        return all(term.broadcasts for term in self.terms)
 
     @property
     def column_count(self) -> int:
@@ -263,9 +272,10 @@ class Parts(NamedTuple):
 
     def settled(self, latent: Latent, phase: Array, posterior: Array) -> Latent:
         choices = self._choices()
-        joint = posterior.reshape([len(choice.log_prior) for choice in choices.values()])
+        counts = [len(choice.log_prior) for choice in choices.values()]
+        joint = posterior.reshape(*counts, *posterior.shape[1:])
         for axis, part in enumerate(choices):
-            others = tuple(i for i in range(joint.ndim) if i != axis)
+            others = tuple(i for i in range(len(counts)) if i != axis)
             latent = part.settled(latent, phase, joint.sum(others))
         return latent
 

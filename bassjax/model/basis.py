@@ -1,7 +1,9 @@
 """Ω: from values at knots to values at points, and back."""
 
+import math
+from functools import lru_cache
 from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +20,7 @@ from bassjax.model.field import Knots
 POINTS_PER_SEGMENT = 8
 FEWEST_SEGMENTS = 24
 MOST_SEGMENTS = 1024
+_IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 def default_segments(count: Scalar | int, xp: ModuleType = jnp) -> Scalar:
@@ -26,16 +29,10 @@ def default_segments(count: Scalar | int, xp: ModuleType = jnp) -> Scalar:
     return xp.maximum(xp.minimum(wanted, count - 1), 1)
 
 
+@lru_cache(maxsize=1024)
 def knots_for(width: int) -> int:
     """Room for the default knots of any curve of up to `width` points."""
     return int(default_segments(width, np)) + 1
-
-
-def _at(index: Int[Array, "n *#lanes"]) -> Array | tuple[Array, Array]:
-    """Where lanes share their indices, gathers and scatters move whole rows."""
-    if index.size == len(index):
-        return index.ravel()
-    return index, jnp.arange(index.shape[1], dtype=index.dtype)
 
 
 def _slots(index: Int[Array, "n terms *#lanes"]) -> tuple[Array, ...]:
@@ -73,16 +70,17 @@ class Basis(NamedTuple):
     weights: tuple[Points, ...]
     size: int
     schedule: Schedule
+    places: tuple[Int[Array, " places"], ...] | None = None  # the indices, in flattened lanes
 
     def expand(self, values: Knots) -> Points:
         """Ω values."""
         if self.schedule.ordered:
             terms = _looked_up(values, jnp.stack(self.indices, axis=1))
             return jnp.sum(terms * jnp.stack(self.weights, axis=1), axis=1)
+        flat, shape = values.ravel() if self.places else values, (-1, *values.shape[1:])
         first, *rest = (
-            values.at[_at(index)].get(mode="promise_in_bounds", wrap_negative_indices=False)
-            * weight
-            for index, weight in zip(self.indices, self.weights, strict=True)
+            flat.at[index.ravel()].get(**_IN_BOUNDS).reshape(shape) * weight
+            for index, weight in zip(self.places or self.indices, self.weights, strict=True)
         )
         return sum(rest, first)
 
@@ -90,12 +88,12 @@ class Basis(NamedTuple):
         """Ω' values."""
         if self.schedule.ordered:
             return self._reduce_in_order(values)
-        total = jnp.zeros((self.size, *values.shape[1:]), values.dtype)
-        for index, weight in zip(self.indices, self.weights, strict=True):
-            total = total.at[_at(index)].add(
-                values * weight, mode="promise_in_bounds", wrap_negative_indices=False
-            )
-        return total
+        shape = (self.size, *values.shape[1:])
+        total = jnp.zeros(math.prod(shape) if self.places else shape, values.dtype)
+        for index, weight in zip(self.places or self.indices, self.weights, strict=True):
+            terms = (values * weight).reshape(-1, *total.shape[1:])
+            total = total.at[index.ravel()].add(terms, **_IN_BOUNDS)
+        return total.reshape(shape)
 
     def _reduce_in_order(self, values: Points) -> Knots:
         """In each term, a knot has at most two runs of points, and a + b is b + a."""
@@ -107,7 +105,7 @@ class Basis(NamedTuple):
         return jnp.sum(slots.add(sums, mode="drop", wrap_negative_indices=False), axis=1)
 
     def gram(self, values: Points) -> Float[Array, "3 m"]:
-        """Ω' diag(values) Ω of a `linear` basis, as diagonals."""
+        """Ω' diag(values) Ω of one curve's `linear` basis, as diagonals."""
         main = self._replace(weights=tuple(w**2 for w in self.weights)).reduce(values)
         below = self._replace(indices=self.indices[:1], weights=self.weights[:1]).reduce(
             values * self.weights[1]
@@ -115,14 +113,24 @@ class Basis(NamedTuple):
         return jnp.stack([main, below, jnp.zeros_like(main)])
 
 
+def _basis(
+    indices: tuple[Array, ...], weights: tuple[Points, ...], size: int, schedule: Schedule
+) -> Basis:
+    """Where lanes share their indices, gathers and scatters move whole rows. Otherwise they take
+    one number at a time, which is twice as quick from a flat array."""
+    lanes, places = indices[0].size // len(indices[0]), None
+    if lanes > 1:
+        places = tuple((x * lanes + jnp.arange(lanes, dtype=x.dtype)).ravel() for x in indices)
+    return Basis(indices, weights, size, schedule, places)
+
+
 def linear(place: Points, segments: Scalar, size: int, schedule: Schedule = SEQUENTIAL) -> Basis:
     """Hat functions on even knots over 0 ≤ place ≤ 1, constant beyond."""
     along = jnp.clip(place, 0, 1) * segments
     left = jnp.clip(jnp.floor(along), 0, segments - 1)
     index = jnp.clip(left.astype(jnp.int32), 0, size - 2)
-    return Basis(
-        *together(((index, index + 1), (1 - (along - left), along - left))), size, schedule
-    )
+    indices, weights = together(((index, index + 1), (1 - (along - left), along - left)))
+    return _basis(indices, weights, size, schedule)
 
 
 def quadratic(place: Points, segments: Scalar, size: int, schedule: Schedule = SEQUENTIAL) -> Basis:
@@ -132,4 +140,4 @@ def quadratic(place: Points, segments: Scalar, size: int, schedule: Schedule = S
     u = along - nearest
     mirrored = (segments - jnp.abs(segments - jnp.abs(nearest + step)) for step in (-1, 0, 1))
     indices = tuple(jnp.clip(knot.astype(jnp.int32), 0, size - 1) for knot in mirrored)
-    return Basis(indices, ((0.5 - u) ** 2 / 2, 0.75 - u**2, (0.5 + u) ** 2 / 2), size, schedule)
+    return _basis(indices, ((0.5 - u) ** 2 / 2, 0.75 - u**2, (0.5 + u) ** 2 / 2), size, schedule)

@@ -17,7 +17,7 @@ def _exp(x: AnyArray) -> AnyArray:
 
 
 def _log_sum(logs: Array, where: Array) -> Array:
-    return jax.nn.logsumexp(logs, axis=-1, where=where)
+    return jax.nn.logsumexp(logs, axis=1, where=where)
 
 
 @dataclass(frozen=True)
@@ -41,8 +41,8 @@ class Log:
         return -_exp(x + sd) * xp.expm1(-2 * sd) / 2
 
     def average(self, x: Array, where: Array) -> tuple[Array, Array]:
-        """The link of the inverses' mean over the last axis, and the log of each one's slope."""
-        return _log_sum(x, where) - jnp.log(where.sum(dtype=x.dtype)), x
+        """The link of the inverses' mean over the second axis, and the log of each one's slope."""
+        return _log_sum(x, where) - jnp.log(where.sum(axis=0, dtype=x.dtype)), x
 
 
 @dataclass(frozen=True)

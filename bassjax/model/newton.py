@@ -68,12 +68,16 @@ def variance_step(
     """The new log variances, and what they add to the log evidence. The prior is of
     `log_variance` + `log_unit`."""
     dtype, dof = log_variance.dtype, jnp.maximum(dof, 0)
-    precision = jnp.asarray(np.linalg.inv(prior_covariance), dtype)
-    off = log_variance + log_unit - jnp.asarray(prior_mean, dtype)
-    factor = dense.factorise(precision + jnp.diag((roughness + dof) / 4))
-    step = capped(factor.solve((roughness - dof) / 2 - precision @ off))
+    precision, identity, mean = (
+        jnp.asarray(x, dtype).reshape(x.shape + (1,) * log_unit.ndim)
+        for x in (np.linalg.inv(prior_covariance), np.eye(len(prior_mean)), prior_mean)
+    )
+    off = log_variance + log_unit - mean
+    factor = dense.factorise(precision + identity * (roughness + dof) / 4)
+    step = capped(factor.solve((roughness - dof) / 2 - jnp.sum(precision * off, axis=1)))
     volume = -(factor.log_det + float(np.linalg.slogdet(prior_covariance)[1])) / 2
-    return log_variance + step, volume - (off + step) @ precision @ (off + step) / 2
+    off += step
+    return log_variance + step, volume - _sum(off * jnp.sum(precision * off, axis=1)) / 2
 
 
 def sparse_variance_step(

@@ -51,7 +51,7 @@ class Alternatives(NamedTuple):
     """Values of some latent variables that each get a fit of their own."""
 
     latent: Latent
-    log_prior: Float[Array, " count"]
+    log_prior: Float[Array, "count *#lanes"]
     # Taking signal for noise costs far more than the reverse. So in the curve, though not in its
     # band's width, each loses this many log odds per share of y's variance that it calls noise.
     caution: float = 0.0
@@ -73,6 +73,7 @@ class Part:
     per_point: ClassVar[tuple[str, ...]] = ()  # latent variables with a value at each observation
     per_knot: ClassVar[tuple[str, ...]] = ()
     summarised: ClassVar[tuple[str, ...]] = ()  # of those `reported`, in the command's summary
+    alternative_count: ClassVar[int] = 1  # that an accelerator fits side by side
     # The residual checks that it needs, those that it makes pointless, and its advice for a fault.
     adds_checks: ClassVar[tuple[str, ...]] = ()
     skips_checks: ClassVar[tuple[str, ...]] = ()

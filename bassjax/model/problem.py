@@ -71,6 +71,7 @@ class Problem:
         self.mass = curve.h if curve.mass is None else curve.mass
         # A rate that goes as gap⁻³ keeps the bandwidth at the same number of points.
         self.offset = -3 * curve.log_local_gap if spec.follows_spacing else 0.0
+        self._spacing_factor = jnp.exp(self.offset)
         self.model = model_of(spec)
         self.search, self.parts = self.model.search, self.model.on(self.prior)
         self.likelihood, self.noise, self.terms = self.parts
@@ -131,7 +132,7 @@ class Problem:
         if self._doubts_gaps:
             mean = total(rate * self.curve.observed) / self.curve.n
             rate += self.curve.unseen * mean
-        return rate * jnp.exp(self.offset)
+        return rate * self._spacing_factor
 
     def stages(self, hyper: Hyper) -> Stages:
         p, y = self.as_gaussian(hyper)

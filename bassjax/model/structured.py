@@ -138,7 +138,7 @@ class StructuredProblem(Problem):
             reduce(jnp.add, jumps) if jumps else None,
             self.noise.pattern.correlation(latent),
             self.noise.pattern.independent_share(latent),
-            jax.tree.map(lambda *x: jnp.hstack(x), *columns) if columns else None,
+            jax.tree.map(low_rank.side_by_side, *columns) if columns else None,
             self.model.closed,
             known[0] if known else None,
             kept[0] if kept else True,
@@ -183,7 +183,7 @@ class StructuredProblem(Problem):
             for term, own in self.parts.columns.items()
             if own.stop > own.start
         ]
-        columns, offsets = jax.tree.map(lambda *x: jnp.hstack(x), *each)
+        columns, offsets = jax.tree.map(low_rank.side_by_side, *each)
         offset = Regressors._make(x.sum(axis=1, keepdims=True) for x in offsets)
         return posterior._replace(in_part=columns, offset=offset)
 

@@ -48,7 +48,8 @@ def _missing_codes(group: Group, extremes: tuple[PerCurve, PerCurve]) -> PerCurv
     """A curve's least or greatest value, if it is a usual code and lies far from all the rest."""
     y, codes = np.asarray(group.rows.y), np.full(len(group.number), np.nan)
     for extreme in extremes[::-1]:
-        curves = np.flatnonzero(is_usual_code(extreme))
+        if not len(curves := np.flatnonzero(is_usual_code(extreme))):
+            continue
         observed = np.where(is_observation(some_curves(group.rows, curves)), y[curves], np.nan)
         apart = stands_alone(extreme[curves], observed)
         codes[curves[apart]] = [float(str(x)) for x in extreme[curves[apart]]]
@@ -77,8 +78,13 @@ def _has_ties(t: Table) -> np.ndarray:
 def _first_observations(t: AnyArray, seen: AnyArray) -> np.ndarray:
     """Their places, in the order of t. Ties keep their order, as in a `Sample`."""
     order = np.argsort(t, axis=1, kind="stable")
-    observed_first = np.argsort(~take(seen, order), axis=1, kind="stable")
-    return np.take_along_axis(order, observed_first[:, :END_POINTS], axis=1)
+    left, places = take(seen, order), []
+    if left[:, :END_POINTS].all():
+        return order[:, :END_POINTS]
+    for _ in range(min(END_POINTS, t.shape[1])):  # far quicker than sorting them all
+        places.append(left.argmax(axis=1))
+        left[np.arange(len(left)), places[-1]] = False
+    return np.take_along_axis(order, np.stack(places, axis=1), axis=1)
 
 
 def _followed(group: Group, seen: AnyArray, model: Model) -> tuple[np.ndarray, np.ndarray]:
@@ -92,7 +98,7 @@ def _followed(group: Group, seen: AnyArray, model: Model) -> tuple[np.ndarray, n
         inward = np.broadcast_to(inward, (len(y), inward.shape[1]))
         curves = np.flatnonzero(share[every, inward[:, 0]] > _FOLLOWS)
         # With a link or a season, `lone_end` judges other values than y.
-        if model.link is None and not model.separable:
+        if len(curves) and model.link is None and not model.separable:
             near_end = curves[:, None], inward[curves]
             curves = curves[stands_off(*(x[near_end].astype(float) for x in (t, y, noise_sd)))]
         at_an_end[curves] = True
@@ -121,6 +127,7 @@ def run_diagnostics(group: Group, context: Context) -> DiagnosticValues:
     given, group, wanted = group, on_y_scale(group, context.spec), model.checks
     fitted, (count, width) = group.fitted, group.rows.y.shape
     checks, sound = fitted.checks, ~np.isnan(fitted.edf)
+    testable = sound & (width > 4)
     diagnostics: DiagnosticValues = {
         name: np.asarray(p, float) for name, p in checks._asdict().items()
     }
@@ -131,7 +138,7 @@ def run_diagnostics(group: Group, context: Context) -> DiagnosticValues:
         rest: float = 1,
         lone: bool = False,
     ) -> PerCurve:
-        p_values, curves = np.full(count, float(rest)), np.flatnonzero(screen & sound & (width > 4))
+        p_values, curves = np.full(count, float(rest)), (screen & testable).nonzero()[0]
         step = max(1, _POINTS_AT_ONCE // max(width, 1))
         for i in range(0, len(curves), step):
             some = some_curves(given if lone else group, curves[i : i + step])

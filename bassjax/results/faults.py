@@ -199,6 +199,9 @@ def describe(
 ) -> list[str]:
     """A sentence for each fault that shows. `which` names the curves that a mask picks."""
     codes = diagnostics["code"][~np.isnan(diagnostics["code"])]
+    p_values = [x for name, x in diagnostics.items() if name not in ("code", "skew")]
+    if not len(codes) and not np.any(np.stack(p_values) < SUSPECT):
+        return []
     code = repr(float(codes[0])).removesuffix(".0") if len(codes) else ""
     unclear = np.unique(diagnostics["covariate"][diagnostics["confounded"] == 0]).astype(int)
     catalogue = _catalogue(spec, code, " and ".join(repr(spec.covariates[k - 1]) for k in unclear))

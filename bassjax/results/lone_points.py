@@ -47,11 +47,13 @@ def _off_line(t: Table, y: Table, sd: Table) -> tuple[PerCurve, PerCurve]:
     """How far the first point is from the line through the others, and that in sds if they lie on
     it. A curve that truly turns so fast at its end shows some of that in the next points."""
     w, spare = sd[:, 1:] ** -2.0, t.shape[1] - 3
-    t, y = (x - np.sum(w * x[:, 1:], 1, keepdims=True) / w.sum(1, keepdims=True) for x in (t, y))
-    spread = np.sum(w * t[:, 1:] ** 2, axis=1)
-    off = y - t * (np.sum(w * t[:, 1:] * y[:, 1:], axis=1) / spread)[:, None]
-    bend = np.sum(w * off[:, 1:] ** 2, axis=1) / spare
-    z = np.abs(off[:, 0]) / np.sqrt(sd[:, 0] ** 2 + 1 / w.sum(axis=1) + t[:, 0] ** 2 / spread)
+    mass = w.sum(axis=1)
+    t, y = (x - (np.vecdot(w, x[:, 1:]) / mass)[:, None] for x in (t, y))
+    moments = w * t[:, 1:]
+    spread = np.vecdot(moments, t[:, 1:])
+    off = y - t * (np.vecdot(moments, y[:, 1:]) / spread)[:, None]
+    bend = np.vecdot(w, off[:, 1:] ** 2) / spare
+    z = np.abs(off[:, 0]) / np.sqrt(sd[:, 0] ** 2 + 1 / mass + t[:, 0] ** 2 / spread)
     return np.abs(off[:, 0]), np.where(bend < 6, z / np.sqrt(1 + bend / 4), 0)
 
 

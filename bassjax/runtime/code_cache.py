@@ -12,7 +12,7 @@ import pickle
 import platform
 import sys
 import tempfile
-from functools import cache
+from functools import cache, lru_cache
 from importlib.metadata import distribution
 from pathlib import Path
 from typing import Any
@@ -64,12 +64,27 @@ def _installation() -> str:
     return digest(_IMPORTED_SOURCE, sys.version, libraries, platform.machine(), _processor())
 
 
+@lru_cache(maxsize=16)
+def _environment(
+    installation: str,
+    flags: tuple[tuple[str, object], ...],
+    xla_flags: str | None,
+    devices: tuple[Device, ...],
+) -> str:
+    unrelated = ("cache", "log", "enable_x64", "default_device", "matmul_precision")
+    related = [x for x in sorted(flags) if not any(y in x[0] for y in unrelated)]
+    hardware = [(x.id, x.device_kind, x.client.platform_version) for x in devices]
+    return digest(installation, related, xla_flags, hardware)
+
+
 def environment(devices: tuple[Device, ...]) -> str:
     """All that compiled code depends on, besides what was compiled."""
-    unrelated = ("cache", "log", "enable_x64", "default_device", "matmul_precision")
-    flags = [x for x in sorted(jax.config.values.items()) if not any(y in x[0] for y in unrelated)]
-    hardware = [(x.id, x.device_kind, x.client.platform_version) for x in devices]
-    return digest(_installation(), flags, os.environ.get("XLA_FLAGS"), hardware)
+    flags = tuple(jax.config.values.items())
+    settings = _installation(), flags, os.environ.get("XLA_FLAGS"), devices
+    try:
+        return _environment(*settings)
+    except TypeError:  # a flag's value cannot be hashed
+        return _environment.__wrapped__(*settings)
 
 
 def _is_private(path: Path, status: os.stat_result) -> bool:

@@ -5,7 +5,7 @@ import threading
 import warnings
 from collections import OrderedDict
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any, Generic
 from weakref import WeakValueDictionary
 
@@ -73,6 +73,13 @@ def _compile_for_cpu(lowered: Lowered) -> Compiled:
     return compiled
 
 
+_family_name = lru_cache(maxsize=4 * MOST_LOADED)(code_cache.digest)
+
+
+def _label(shape: ChunkShape) -> str:
+    return "-".join(str(int(x)) for x in shape)
+
+
 class KernelCode(Generic[Extras, Answer]):
     """One kernel on some devices, in all the shapes that it has code for."""
 
@@ -83,7 +90,12 @@ class KernelCode(Generic[Extras, Answer]):
 
     def _family_name(self) -> str:
         """JAX's flags can differ between threads, so the one that traces must read them itself."""
-        return code_cache.digest(code_cache.environment(self.devices), self.kernel, self.schedule)
+        return _family_name(code_cache.environment(self.devices), self.kernel, self.schedule)
+
+    def is_loaded(self, shape: ChunkShape) -> bool:
+        start = f"{self._family_name()}-{_label(shape)}-"
+        with _bookkeeping:
+            return any(name.startswith(start) for name in _loaded)
 
     def at_hand(self) -> list[ChunkShape]:
         family = self._family_name()
@@ -140,8 +152,7 @@ class KernelCode(Generic[Extras, Answer]):
     ) -> Callable[..., Answer]:
         schedule = self.schedule._replace(in_numpy=shape.interpreted)
         function = partial(over_chunk if shape.interpreted else in_turns, self.kernel, schedule)
-        label = "-".join(str(int(x)) for x in shape)
-        return self._kept(label, shape.interpreted, function, shared, separate, extras)
+        return self._kept(_label(shape), shape.interpreted, function, shared, separate, extras)
 
     def for_rows(
         self, restore: Restore[Answer], width: int, rows: Rows, extras: Extras

@@ -29,6 +29,8 @@ from bassjax.support.arrays import (
 )
 from bassjax.support.pipeline import side_by_side
 
+_FEW_POINTS = 2048
+
 
 def _rows_from(start: int, count: int, x: AnyArray) -> AnyArray:
     return x if len(x) == 1 else x[start : start + count]
@@ -78,6 +80,13 @@ def run_from_host(
     advance: Advance,
 ) -> Answer:
     count, size = len(rows.y), plan.per_call * plan.calls_per_task
+    if rows.y.size <= _FEW_POINTS and count <= plan.per_call and code.is_loaded(plan.shape):
+        # Nothing will be traced or take long, so a thread would only add its own cost.
+        answers: list[Answer] = []
+        with jax.core.eval_context():
+            _run_task(code, restore, plan, rows, extras, lambda _, x: answers.append(x))
+        advance(count)
+        return jax.tree.map(np.array, answers[0])
     parts = [slice(start, min(start + size, count)) for start in range(0, count, size)]
     output: list[Answer] = []
     first = threading.Lock()

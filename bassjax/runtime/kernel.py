@@ -31,6 +31,7 @@ class Workload(NamedTuple):
     chains: bool = False  # which amplify rounding, so a curve's arrays must not depend on the batch
     broadcasts: bool = False  # it takes a last axis of lanes as it is, without `vmap`
     work: float = 1.0  # per point, in default fits
+    heavy: bool = False  # so much work for each curve that small calls cost the host nothing
     keyed: bool = False  # it draws from a JAX key, whose generator is most of what XLA compiles
 
 
@@ -88,7 +89,10 @@ def split_shared(curve: Curve, sharing: Sharing) -> tuple[Curve, Curve]:
     count, fields, names = len(curve.y), curve._asdict().items(), _SHARED[sharing]
     shared = Curve._make(some_curves(x, 0) if name in names else None for name, x in fields)
     rest = Curve._make(None if name in names else x for name, x in fields)
-    return shared, jax.tree.map(lambda x: namespace(x).broadcast_to(x, (count, *x.shape[1:])), rest)
+    return shared, jax.tree.map(
+        lambda x: x if len(x) == count else namespace(x).broadcast_to(x, (count, *x.shape[1:])),
+        rest,
+    )
 
 
 @jax.default_matmul_precision("highest")  # a GPU would keep only 10 bits of a float32

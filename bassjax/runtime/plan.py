@@ -76,15 +76,14 @@ def accelerator_lanes(curves: int, most: float) -> int:
 
 
 def _cpu_lanes(curves: int, width: int, workload: Workload) -> int:
-    many = workload.broadcasts and curves >= _MANY_CURVES
+    wide = workload.broadcasts and not workload.heavy
+    many = wide and curves >= _MANY_CURVES
     most = min(
         max(_CPU_LANES, many * _LANES_IN_TURNS),
         _floor_power_of_two(_CPU_POINTS_PER_CALL / (width * workload.copies)),
     )
     lanes = 1 if curves <= 4 or most < 8 else min(most, 64) if curves <= 256 else most
-    return min(
-        lanes, workload.lanes or (most if workload.broadcasts else max(most // workload.copies, 1))
-    )
+    return min(lanes, workload.lanes or (most if wide else max(most // workload.copies, 1)))
 
 
 def _schedule(compute: Compute, shape: ChunkShape, itemsize: int, mode: KernelMode) -> Schedule:

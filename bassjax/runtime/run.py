@@ -38,6 +38,8 @@ _lanes_that_fit: dict[object, int] = {}
 
 def _likely_sharing(rows: Rows) -> Sharing:
     """From a few curves. A task whose curves share less says so itself."""
+    if len(rows.y) == 1:
+        return Sharing.DESIGN
     some = some_curves(rows, slice(None, None, max(1, len(rows.y) // 64)))
     t, missing, *weights = jax.tree.leaves(some._replace(y=np.isnan(some.y)))
     if all(
@@ -66,18 +68,17 @@ def _traced_plan(
 def _with_reused_code(
     code: KernelCode[Extras, Answer], plan: ExecutionPlan, job: code_reuse.Job, on_cpu: bool
 ) -> ExecutionPlan:
-    best, at_hand = (
-        plan.shape._replace(sharing=min(plan.shape.sharing, job.sharing)),
-        code.at_hand(),
-    )
+    best = plan.shape._replace(sharing=min(plan.shape.sharing, job.sharing))
     if job.ragged:  # so that the batch's other groups can use it too
         best = ChunkShape(bucket(job.length) if on_cpu else best.width, best.lanes)
-    if not on_cpu:
-        shape = code_reuse.choose_on_accelerator(best, job, at_hand)
+    if code.is_loaded(best) and has_threads("JAX"):
+        shape = best
+    elif not on_cpu:
+        shape = code_reuse.choose_on_accelerator(best, job, code.at_hand())
     else:
         small = code_reuse.interpreted_shape(job, code.kernel.values_held(job.length))
         small = small if jax_version.TESTED and plan.devices[0].platform == "cpu" else None
-        shape = code_reuse.choose_on_cpu(repr(code.kernel), best, small, job, at_hand)
+        shape = code_reuse.choose_on_cpu(repr(code.kernel), best, small, job, code.at_hand())
         if small and not shape.interpreted and not has_threads("JAX"):
             shape = small
     return with_tasks(plan._replace(shape=shape), job.curves, job.workload)

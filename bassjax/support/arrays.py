@@ -25,16 +25,19 @@ def local_device(platform: str, number: int) -> Device | None:
 
 
 def is_traced(*trees: object) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    for leaf in jax.tree.leaves(trees):
+        if type(leaf) is not np.ndarray and isinstance(leaf, jax.core.Tracer):
+            return True
+    return False
 
 
 def namespace(*trees: object) -> ModuleType:
-    return jnp if is_traced(trees) else np
+    return jnp if is_traced(*trees) else np
 
 
 def known_true(condition: AnyArray) -> bool:
     """Whether a shortcut is safe. Under a trace nothing is known, so none is taken."""
-    return not isinstance(condition, jax.core.Tracer) and bool(np.all(condition))
+    return not isinstance(condition, jax.core.Tracer) and bool(np.asarray(condition).all())
 
 
 def on_host(tree: Tree) -> Tree:
@@ -63,6 +66,30 @@ def take(values: AnyArray, index: AnyArray) -> AnyArray:
 
 def running_max(x: AnyArray) -> AnyArray:
     return np.maximum.accumulate(x, axis=1) if isinstance(x, np.ndarray) else lax.cummax(x, axis=1)
+
+
+def shifted(x: AnyArray) -> AnyArray:
+    """Each point's predecessor, and 0 for the first."""
+    xp = namespace(x)
+    return xp.concatenate([xp.zeros_like(x[:, :1]), x[:, :-1]], axis=1)
+
+
+def where_needed(
+    needed: AnyArray, function: Callable[..., Tree], arguments: tuple[AnyArray, ...], plain: Tree
+) -> Tree:
+    """`function` of the curves that need it. For the others it would give `plain`, whose arrays
+    have a row for each curve, and are overwritten."""
+    if is_traced(needed) or known_true(needed):
+        return function(*arguments)
+    found = function(*(x if len(x) == 1 else x[needed] for x in arguments))
+    return put_curves(plain, np.asarray(needed), found)
+
+
+def put_curves(tree: Tree, which: np.ndarray, values: Tree) -> Tree:
+    """In place."""
+    for whole, part in zip(*map(jax.tree.leaves, (tree, values)), strict=True):
+        whole[which] = part
+    return tree
 
 
 def changes(x: AnyArray, counted: AnyArray) -> AnyArray:

@@ -30,6 +30,7 @@ def shapes_made(monkeypatch):
         shapes, compute = [], bassjax.Compute(tuned_for="cpu" if on_cpu else "gpu")
         monkeypatch.setattr(code_reuse, "_lost", defaultdict(float))
         monkeypatch.setattr(KernelCode, "at_hand", lambda _: shapes)
+        monkeypatch.setattr(KernelCode, "is_loaded", lambda _, shape: shape in shapes)
         for one in jobs:
             plan = make_plan(compute, one.curves, one.length, kernel)
             code = KernelCode(kernel, plan.schedule, plan.devices)

@@ -34,7 +34,7 @@ _CAUTION = 30.0
 
 class Correlated(Pattern):
     methods = ("laplace",)
-    extends_sweeps = True
+    extends_sweeps, alternative_count = True, len(GRID)
     summarised = ("time_scale",)
     skips_checks = ("correlation", "changing_noise", "lack_of_fit", "wrong_yerr")
     remedies: ClassVar = {
@@ -55,21 +55,21 @@ class Correlated(Pattern):
         Cross-validation and the noise floor both assume independent errors."""
         return replace(
             search,
-            steps=max(search.steps, 7),
+            steps=max(search.steps, 4),
             roughest_start=min(search.roughest_start, 1.0),
             cross_validates=False,
             floors_noise=False,
         )
 
     def start(self) -> Latent:
-        scale, share = (self.curve.zeros() + x for x in GRID[0].tolist())
+        scale, share = self.curve.per_lane(GRID[0])
         return {"time_scale": scale, "correlated_share": share}
 
     def alternatives(self) -> Alternatives:
-        scale, share = jnp.asarray(GRID.T, self.curve.y.dtype)
+        scale, share = self.curve.per_lane(GRID.T)
         penalty = -_FEWEST_TIME_SCALES * scale / self.curve.extent
-        rest = (1 - _INDEPENDENT) * jax.nn.softmax(penalty[1:])
-        log_prior = jnp.log(jnp.append(jnp.full(1, _INDEPENDENT, scale.dtype), rest + 1e-30))
+        rest = (1 - _INDEPENDENT) * jax.nn.softmax(penalty[1:], axis=0)
+        log_prior = jnp.log(jnp.concatenate([jnp.full_like(rest[:1], _INDEPENDENT), rest + 1e-30]))
         return Alternatives({"time_scale": scale, "correlated_share": share}, log_prior, _CAUTION)
 
     def correlation(self, latent: Latent) -> CorrelatedNoise:

@@ -28,7 +28,7 @@ class Cycle(Term):
 class NoTrend(Term):
     """Correlated noise needs t in its own order. So there the cycle is a season on a constant."""
 
-    periodic = flattens = True
+    periodic = flattens = broadcasts = True
     skips_checks = ("lone_end",)
 
     @staticmethod

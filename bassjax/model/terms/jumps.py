@@ -30,6 +30,7 @@ _EXACT = 1e-6  # of a rounding's variance. Less would be lost beside a jump's
 
 class Jumps(Term):
     per_point = ("jump_variance", "jump_probability", "jump_mean")
+    alternative_count = 2
 
     @staticmethod
     def asked_by(spec: Spec) -> Use | None:

@@ -5,6 +5,8 @@ the same reason it takes more evidence to bend the spline in the last season, wh
 shows whether a rise will pass.
 """
 
+from functools import reduce
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -23,6 +25,8 @@ _PULL, _FIRST = 1.2, -1.0
 
 
 class LevelWalk(Term):
+    broadcasts = True
+
     @staticmethod
     def asked_by(spec: Spec) -> Use | None:
         return Use("season") if spec.seasons_drift else None
@@ -35,7 +39,7 @@ class LevelWalk(Term):
         """Its log rises half as far beyond its earlier mean, or beyond a bandwidth of a season.
         After the data it is free again, so that a lively end still widens the forecast's band."""
         curve, seasons = self.curve, range(len(self.spec.seasons))
-        length = jnp.min(jnp.stack([self.prepared_array(f"{prefix(i)}_length") for i in seasons]))
+        length = reduce(jnp.minimum, (self.prepared_array(f"{prefix(i)}_length") for i in seasons))
         early = curve.observed & (
             curve.position < jnp.maximum(1 - length / curve.extent, 0.5) + 1e-4
         )

@@ -9,9 +9,11 @@ series, which keep their last value beyond the data.
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float
 
+from bassjax.linalg.extended import Columns
+from bassjax.linalg.low_rank import combined, side_by_side
 from bassjax.model.curve import Curve, Scalar
 from bassjax.model.links import Link
 from bassjax.model.newton import sparse_variance_step, variance_step
@@ -20,7 +22,7 @@ from bassjax.model.spec import USUAL_HARMONICS, Spec
 from bassjax.model.terms.harmonics import MOST_HARMONICS, own_orders
 from bassjax.model.terms.phase import lattice
 
-Columns = Float[Array, "n columns"]
+Waves = Float[Array, "n 2 harmonics *#lanes"]
 UNUSED = -1000.0  # the log variance of a harmonic beyond a curve's own count
 _SIZE_TERMS, _SHAPE_TERMS, _SHAPE_HARMONICS = 5, 3, 2
 # Which variance each column of drift has: steady growth, wandering size, or wandering shape.
@@ -49,20 +51,25 @@ def _harmonic_prior(count: int) -> tuple[np.ndarray, np.ndarray]:
     return -2 - 6 * logs, 3**2 + 2**2 * np.outer(logs, logs) + each**2 * np.eye(count)
 
 
+def _flat(x: Array) -> Columns:
+    """Cosines, and then sines."""
+    return lax.collapse(x, 1, 3)
+
+
 class OneSeason:
     def __init__(self, spec: Spec, curve: Curve, number: int) -> None:
         self.spec, self.curve, self.number, self.prefix = spec, curve, number, prefix(number)
         self.name, self.count = spec.seasons[number].name, spec.seasons[number].harmonics
         arrays = curve.terms or {}
-        self._phase, self._length = (arrays[f"{self.prefix}_{x}"] for x in ("phase", "length"))
-        self._speed = 2 * np.pi * arrays.get(f"{self.prefix}_stretch", 1) / self._length
-        self._orders = np.arange(1, self.count + 1)
+        phase, self._length = (arrays[f"{self.prefix}_{x}"] for x in ("phase", "length"))
+        stretch = arrays.get(f"{self.prefix}_stretch", jnp.ones_like(phase[:1]))
+        self._orders = curve.per_lane(np.arange(1, self.count + 1))
+        self._frequency = (2 * np.pi * stretch / self._length)[:, None, None] * self._orders
+        self._waves = self._waves_at(phase)
         # Where the points fall on m phases, as months do, a harmonic over m/2 is an alias.
-        self._lattice = jnp.asarray(lattice(self._phase, curve.observed, 2 * self.count + 2))
-        self._resolved = (self._lattice >= 2 * self._orders) & own_orders(spec, number, self.count)
-
-    def _like_y(self, values: np.ndarray) -> Array:
-        return jnp.asarray(values, self.curve.y.dtype)
+        self._lattice = jnp.asarray(lattice(phase.T, curve.observed.T, 2 * self.count + 2))
+        own = curve.per_lane(own_orders(spec, number, self.count))
+        self._resolved = (self._lattice >= 2 * self._orders) * own
 
     @property
     def finest_detail(self) -> Scalar:
@@ -70,68 +77,74 @@ class OneSeason:
 
     def _stored(self, log_variance: Array, pattern: Array, drift: Array, evidence: Array) -> Latent:
         """At one size for all curves, whatever their own counts."""
-        rest = MOST_HARMONICS - self.count
-        log_variance = jnp.pad(log_variance, (0, rest), constant_values=UNUSED)
-        latent = {"log_variance": log_variance, "evidence": evidence}
+        rest = self.curve.zeros(MOST_HARMONICS - self.count)
+        latent = {"log_variance": jnp.concatenate([log_variance, rest + UNUSED])}
         if self.spec.seasons_drift:
-            latent |= {"pattern": jnp.pad(pattern, ((0, 0), (0, rest))), "drift": drift}
-        return {f"{self.prefix}_{name}": x for name, x in latent.items()}
+            latent |= {"pattern": jnp.hstack([pattern, jnp.stack([rest, rest])]), "drift": drift}
+        return {f"{self.prefix}_{name}": x for name, x in (latent | {"evidence": evidence}).items()}
 
     def start(self) -> Latent:
+        zeros = self.curve.zeros
         # Smaller variances would let the trend take the pattern.
-        log_variance, zeros = self._like_y(7 - 2 * np.log(self._orders)), self.curve.zeros
+        log_variance = zeros() + 7 - 2 * jnp.log(self._orders)
         return self._stored(log_variance, zeros(2, self.count), zeros(3) + _FIRST_DRIFT, zeros())
 
     def _sd(self, latent: Latent) -> Array:
         return jnp.exp(latent[f"{self.prefix}_log_variance"][: self.count] / 2) * self._resolved
 
-    def _profiles(self, latent: Latent, phase: Array) -> Columns:
-        angles = phase[:, None] * self._like_y(self._orders)
-        waves = jnp.stack([jnp.cos(angles), jnp.sin(angles)], axis=1)
-        harmonics = (waves * self._sd(latent)).reshape(len(phase), -1)
+    def _waves_at(self, phase: Array) -> Waves:
+        angles = phase[:, None] * self._orders
+        return jnp.stack([jnp.cos(angles), jnp.sin(angles)], axis=1)
+
+    def _profiles(self, latent: Latent, waves: Waves) -> Columns:
+        harmonics = _flat(waves * self._sd(latent))
         if not self.spec.seasons_drift:
             return harmonics
         pattern = latent[f"{self.prefix}_pattern"][:, : self.count]
-        size = jnp.repeat(jnp.sum(waves * pattern, axis=(1, 2))[:, None], 1 + _SIZE_TERMS, axis=1)
-        height = jnp.sqrt(jnp.sum(pattern**2) + jnp.finfo(phase.dtype).tiny)
-        shape = (height * self._resolved * waves)[..., :_SHAPE_HARMONICS].reshape(len(phase), -1)
-        drift = jnp.hstack([size, *[shape] * _SHAPE_TERMS])
+        size = combined(_flat(waves), _flat(pattern[None]).swapaxes(0, 1))
+        height = jnp.sqrt(jnp.sum(pattern**2, axis=(0, 1)) + jnp.finfo(waves.dtype).tiny)
+        shape = _flat((height * self._resolved * waves)[:, :, :_SHAPE_HARMONICS])
+        drift = jnp.hstack([size] * (1 + _SIZE_TERMS) + [shape] * _SHAPE_TERMS)
         return jnp.hstack([harmonics, drift * jnp.exp(latent[f"{self.prefix}_drift"] / 2)[_DRIFT]])
 
     def _envelopes(self, step: Array) -> Columns | float:
         if not self.spec.seasons_drift:
             return 1.0
         place = (self.curve.position + step / self.curve.extent)[:, None]
-        terms = self._like_y(np.arange(_SIZE_TERMS + 1))
+        terms = self.curve.per_lane(np.arange(_SIZE_TERMS + 1))
         walk = jnp.cos(np.pi * terms[1:] * jnp.clip(place, 0, 1)) * (2**0.5 / terms[1:])
         # A change within a season or so would not be one of the pattern.
         slow = jnp.clip(self.curve.extent / self._length - jnp.maximum(terms, 1) - 0.5, 0, 1)
         size = jnp.hstack([12**0.5 * (place - 0.5), walk]) * slow
         shape = jnp.repeat(size[:, 1 : 1 + _SHAPE_TERMS], 2 * _SHAPE_HARMONICS, axis=1)
-        return jnp.hstack([jnp.ones((len(place), 2 * self.count), place.dtype), size, shape])
+        return side_by_side(jnp.ones_like(place).repeat(2 * self.count, axis=1), size, shape)
 
     def columns(self, latent: Latent, step: Array) -> Columns:
-        """This far after each point."""
-        return self._profiles(latent, self._phase + step * self._speed) * self._envelopes(step)
+        """A vanishing `step` after each point. Two terms of the series give both derivatives, and
+        spare the search a cosine at every step."""
+        angle, (cos, sin) = step * self._frequency, jnp.unstack(self._waves, axis=1)
+        waves = (1 - angle**2 / 2) * self._waves + angle * jnp.stack([-sin, cos], axis=1)
+        return self._profiles(latent, waves) * self._envelopes(step)
 
     def averaged(
-        self, latent: Latent, step: Array, mean: Array, level: Float[Array, "n 1"], link: Link
-    ) -> tuple[Columns, Float[Array, "n 1"]]:
+        self, latent: Latent, step: Array, mean: Array, level: Columns, link: Link
+    ) -> tuple[Columns, Columns]:
         """Over the phases, with the pattern as it is at each point: the columns, weighted by their
         effect on y, and how far the average of y lies above `level` on the link's scale."""
-        places = self._like_y(np.arange(4 * self.count))
+        places = self.curve.per_lane(np.arange(4 * self.count))
         phases = jnp.where(self._lattice <= 2 * self.count + 1, self._lattice, len(places))
-        profiles = self._profiles(latent, 2 * np.pi * places / phases)
+        profiles = self._profiles(latent, self._waves_at(2 * np.pi * places / phases))
         envelopes = self._envelopes(step)
-        linear = level + (envelopes * mean) @ profiles.T
+        weighted = jnp.broadcast_to(envelopes * mean, (len(level), *mean.shape))
+        linear = level + combined(weighted, profiles.swapaxes(0, 1))
         average, log_effect = link.average(linear, places < phases)
         weights = jax.nn.softmax(log_effect, axis=1, where=places < phases)
-        return weights @ profiles * envelopes, average[:, None] - level
+        return combined(weights, profiles) * envelopes, average[:, None] - level
 
     def updated(self, latent: Latent, mean: Array, dof: Array, noise: Scalar) -> Latent:
         """Given the coefficients' means and degrees of freedom."""
         both, roughness, log_noise = 2 * self.count, mean**2 / noise, jnp.log(noise)
-        squares, dofs = (x[:both].reshape(2, -1).sum(axis=0) for x in (roughness, dof))
+        squares, dofs = (x[: self.count] + x[self.count : both] for x in (roughness, dof))
         log_variance, evidence = variance_step(
             latent[f"{self.prefix}_log_variance"][: self.count],
             squares,
@@ -141,10 +154,11 @@ class OneSeason:
         )
         drift = self.curve.zeros(3)
         if self.spec.seasons_drift:
-            before, belongs = latent[f"{self.prefix}_drift"], self._like_y(np.eye(3)[_DRIFT])
-            roughness, dof = (x[both:] @ belongs for x in (roughness, dof))
-            drift, more = sparse_variance_step(before, roughness, dof, self._like_y(_PULLS))
-            begun = jnp.any(latent[f"{self.prefix}_pattern"] != 0)
-            drift, evidence = jnp.where(begun, drift, before), evidence + jnp.sum(more)
-        pattern = mean[:both].reshape(2, -1) * self._sd(latent)
+            before = latent[f"{self.prefix}_drift"]
+            belongs = jnp.asarray(np.eye(3)[:, _DRIFT], mean.dtype)
+            roughness, dof = (belongs @ x[both:] for x in (roughness, dof))
+            drift, more = sparse_variance_step(before, roughness, dof, self.curve.per_lane(_PULLS))
+            begun = jnp.any(latent[f"{self.prefix}_pattern"] != 0, axis=(0, 1))
+            drift, evidence = jnp.where(begun, drift, before), evidence + jnp.sum(more, axis=0)
+        pattern = jnp.stack(jnp.split(mean[:both], 2)) * self._sd(latent)
         return self._stored(log_variance, pattern, drift, evidence)

@@ -1,6 +1,7 @@
 """Patterns that repeat on top of the spline, each with variances that are inferred."""
 
 from dataclasses import replace
+from functools import reduce
 from itertools import accumulate, pairwise
 
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from bassjax.linalg.low_rank import side_by_side
 from bassjax.model.curve import Scalar
 from bassjax.model.links import Link
 from bassjax.model.parts import Latent, Residuals, Update
@@ -23,7 +25,7 @@ from bassjax.support.arrays import AnyArray
 
 
 class Season(Term):
-    belongs_to = "season"
+    belongs_to, broadcasts = "season", True
 
     def __init__(self, prior: Prior, link: Link | None) -> None:
         super().__init__(prior, link)
@@ -70,9 +72,9 @@ class Season(Term):
 
     def columns(self, latent: Latent) -> Regressors:
         def at(step: Array) -> Array:
-            return jnp.hstack([season.columns(latent, step) for season in self._each])
+            return side_by_side(*(season.columns(latent, step) for season in self._each))
 
-        return Regressors.of(at, self.curve.zeros())
+        return Regressors.of(at, self.curve.per_lane(0))
 
     def in_part(
         self, latent: Latent, coefficients: Float[Array, " columns"], spline: Regressors
@@ -92,16 +94,16 @@ class Season(Term):
                     average, rise = season.averaged(latent, step, mean, level, link)
                     sign, level = -1 if named else 1, level + rise
                     columns[-1] += sign * average
-                    offset += sign * (rise - (average @ mean)[:, None])
+                    offset += sign * (rise - jnp.sum(average * mean, axis=1, keepdims=True))
                 elif link is not None:
                     level += season.averaged(latent, step, mean, level, link)[1]
-            return jnp.hstack([*columns, offset])
+            return side_by_side(*columns, offset)
 
-        both = Regressors.of(at, self.curve.zeros())
+        both = Regressors.of(at, self.curve.per_lane(0))
         return InPart(*(Regressors._make(x[:, s] for x in both) for s in np.s_[:-1, -1:]))
 
     def finest_detail(self) -> Scalar:
-        return jnp.min(jnp.stack([season.finest_detail for season in self._each]))
+        return reduce(jnp.minimum, (season.finest_detail for season in self._each))
 
     def update(self, latent: Latent, residuals: Residuals) -> Update:
         if residuals.scores is None or residuals.scores.coefficients is None:
