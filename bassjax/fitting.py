@@ -95,10 +95,12 @@ def _searches_in_float32(
     spec: Spec, method: Method, compute: Compute, inputs: Inputs, curves: int
 ) -> bool:
     """Only for a large batch, where it saves time that one would notice. The answers then repeat to
-    about 1e-4 of their sd, and so a `chunk_size`, which asks for the same bits, rules it out."""
+    a small share of their sd, and so a `chunk_size`, which asks for the same bits, rules it out."""
     model, length = model_of(spec), max((rows.y.shape[-1] for rows in inputs.groups), default=0)
     large = curves >= _MANY_CURVES and curves * length * model.work >= _MANY_POINTS
     plain = method.name == "laplace" and not method.penalty and spec.model != "sde2"
+    # The extended sweeps have less precision to spare, so they must gain more.
+    plain &= model.heavy or not model.extended
     allowed = is_tuned_for_cpu(compute) and not compute.chunk_size and inputs.dtype == "float64"
     return large and plain and allowed
 

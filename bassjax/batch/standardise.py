@@ -29,7 +29,7 @@ from bassjax.support.arrays import (
 )
 
 # The least noise that a curve of sd 1 is taken to have: well above the sweeps' own rounding.
-LEAST_NOISE = {"float32": 1e-5, "float64": 1e-9}
+_LEAST_NOISE = {"float32": 1e-5, "float64": 1e-9}
 _INSTANT = 1e-12  # the span of a single t, in spans of its population
 
 
@@ -281,7 +281,7 @@ def standardise(rows: Rows, spec: Spec, dtype: str) -> tuple[Curve, Scaling]:
         n=count[:, 0],
         extent=extent[:, 0],
         rounding=model.rounding(values.rounding, values.y, observed)
-        + LEAST_NOISE[np.dtype(dtype).name] ** 2,
+        + _LEAST_NOISE[np.dtype(dtype).name] ** 2,
         log_scale=xp.log(values.unit[:, 0]),
         log_spacing=xp.log(spacing[:, 0]),
         log_weight=values.log_weight[:, 0],

@@ -13,6 +13,7 @@ from bassjax.model.problem import Hyper, Problem
 
 def starting_level(problem: Problem, latent: Latent) -> Scalar:
     """For a constant λ, and these latent variables."""
+    latent = problem.parts.for_first_scan(latent)
     # The bandwidth is exp(-level/4) points, so -4 log n is a straight line.
     count = max(math.floor(math.log(len(problem.curve.y))), 3) + 2
     order = problem.curve.per_lane(jnp.arange(count))

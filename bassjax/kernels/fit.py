@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bassjax.batch.standardise import LEAST_NOISE, Scaling
+from bassjax.batch.standardise import Scaling
 from bassjax.inference.convergence import Diagnostics
 from bassjax.inference.dispatch import infer
 from bassjax.inference.method import Method
@@ -17,6 +17,7 @@ from bassjax.linalg.schedule import Schedule
 from bassjax.model.assembly import model_of
 from bassjax.model.curve import Curve, Scalar
 from bassjax.model.mixture import Mixture
+from bassjax.model.problem import Problem
 from bassjax.model.spec import Spec
 from bassjax.model.structured import problem_class
 from bassjax.posterior.checks import Checks, check_residuals
@@ -26,7 +27,8 @@ from bassjax.status import Status
 from bassjax.support.arrays import AnyArray, Tree, curve_key, namespace, take
 
 _MOST_ROUNDING, _NEGLIGIBLE_ROUNDING = 0.5, 0.005
-_LEAST_SD = 3 * LEAST_NOISE["float32"]  # of a standardised curve that float32 can search for
+# The limits of a search in float32: a standardised sd, and the extended sweeps' log rate.
+_LEAST_SD, _HIGHEST_LOG_RATE = 1e-4, 5.0
 
 
 class FitExtras(NamedTuple):
@@ -65,6 +67,14 @@ def _gap_rounding(curve: Curve, dtype: str) -> Scalar:
     return longest**2 * float(jnp.finfo(dtype).eps)
 
 
+def _within_float32(problem: Problem, mixture: Mixture, sd: AnyArray) -> AnyArray:
+    curve = problem.curve
+    sound = total((curve.observed & (sd < _LEAST_SD)).astype(problem.dtype)) == 0
+    if not problem.is_markov:
+        sound &= jnp.max(mixture.mean_hyper(problem).log_rate, axis=0) < _HIGHEST_LOG_RATE
+    return sound & (_gap_rounding(curve, "float32") < _NEGLIGIBLE_ROUNDING)
+
+
 @dataclass(frozen=True)
 class FitKernel(Kernel[FitExtras, Fitted]):
     """With `searches_in_float32`, only the posterior given λ is in `dtype`, and a curve that needs
@@ -93,10 +103,7 @@ class FitKernel(Kernel[FitExtras, Fitted]):
     def __call__(self, curve: Curve, extras: FitExtras, schedule: Schedule) -> Fitted:
         if self.method.name != "laplace":
             curve = _without_gradient(curve)
-        searched = curve
-        if self.searches_in_float32:
-            rounding = curve.rounding + LEAST_NOISE["float32"] ** 2
-            searched = _in_precision(curve._replace(rounding=rounding), "float32")
+        searched = _in_precision(curve, "float32") if self.searches_in_float32 else curve
         problem = problem_class(self.spec)(self.spec, searched, schedule)
         key = None if extras.bits is None else curve_key(extras.bits, extras.number)
         log_lambda = None if extras.log_lambda is None else jnp.asarray(extras.log_lambda)
@@ -114,8 +121,7 @@ class FitKernel(Kernel[FitExtras, Fitted]):
             status = jnp.where(mixed, status, int(Status.NOT_MIXED))
         sound = jnp.isfinite(total(points.mean + points.sd))
         if self.searches_in_float32:
-            sound &= _gap_rounding(curve, "float32") < _NEGLIGIBLE_ROUNDING
-            sound &= total(curve.observed * (points.sd < _LEAST_SD).astype(self.dtype)) == 0
+            sound &= _within_float32(problem, mixture, points.sd)
         else:
             sound &= _gap_rounding(curve, self.dtype) < _MOST_ROUNDING
         status = jnp.where(sound, status, int(Status.FAILED))

@@ -69,6 +69,11 @@ def observe(info: Information, p: Array, py: Array) -> Information:
     return Information(a + p, b, d, D + p * d, z1 + py, z2)
 
 
+def rebase(info: Information, drop: Array) -> Information:
+    """Count the value from an origin that is lower by `drop`."""
+    return info._replace(z1=info.z1 + info.a * drop, z2=info.z2 + info.b * drop)
+
+
 def kick(info: Information, q: Array, v: Array | None) -> tuple[Information, Gain]:
     """Move information back through independent kicks. `v=None` leaves the value alone."""
     a, b, d, D, z1, z2 = info

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float
 
 from bassjax.linalg import blocks, steps
@@ -22,10 +22,15 @@ from bassjax.linalg.fusing import together
 from bassjax.linalg.loops import scan
 from bassjax.linalg.products import Product, empty_product
 from bassjax.linalg.schedule import SEQUENTIAL, Schedule
-from bassjax.linalg.stages import CUBIC, Kept, Kicks, Stages, backward_step, cross, forward_step
+from bassjax.linalg.stages import CUBIC, Kept, Kicks, Stages, cross, forward_step
 from bassjax.linalg.steps import Information, State
+from bassjax.support.jax_version import SLOW_CPU_LOOPS
 
 Points = Float[Array, "n *#curves"]
+_LEAST_PRECISION = 0.1  # a y with less may be far from the curve
+Origin = Array | None  # what values are counted from, if not 0
+_Behind = tuple[Information, Product, Origin]
+_Ahead = tuple[Stages, Information, Origin]
 
 
 class Smoothed(NamedTuple):
@@ -54,37 +59,70 @@ class Marginals(NamedTuple):
 
 
 def backward(
-    stages: Stages, kicks: Kicks, schedule: Schedule, beyond: Information
-) -> tuple[Information, Array, Kept]:
-    def step(
-        carry: tuple[Information, Product], stage: Stages
-    ) -> tuple[tuple[Information, Product], Kept]:
-        info, kept = backward_step(kicks, carry[0], stage)
-        return (info, carry[1].times(kept.gain.g)), kept
+    stages: Stages, kicks: Kicks, schedule: Schedule, beyond: Information, recentre: bool = False
+) -> tuple[Information, Array, Kept, Origin]:
+    """With `recentre`, each stage counts its values from an origin: the latest y that matters. The
+    first information has the first stage's."""
 
-    start = (beyond, empty_product(beyond.a))
-    (first, gains), kept = scan(step, start, stages, schedule, reverse=True)
-    return first, -gains.log(), kept
+    def step(carry: _Behind, stage: Stages) -> tuple[_Behind, tuple[Kept, Origin]]:
+        (info, gains, before), origin = carry, None
+        if before is not None:
+            matters = stage.p * (1 + stage.q) > _LEAST_PRECISION
+            origin = jnp.where(matters, lax.stop_gradient(stage.y), before)
+        at_kick, at_point, gain = cross(kicks, info, stage)
+        at_kick, at_point = (_rebased(x, before, origin) for x in (at_kick, at_point))
+        info = steps.observe(at_point, stage.p, stage.p * _less(stage.y, origin))
+        return (info, gains.times(gain.g), origin), (Kept(at_kick, at_point, gain), origin)
+
+    start: _Behind = (
+        beyond,
+        empty_product(beyond.a),
+        jnp.zeros_like(beyond.z1) if recentre else None,
+    )
+    (first, gains, _), (kept, origins) = scan(step, start, stages, schedule, reverse=True)
+    return first, -gains.log(), kept, origins
+
+
+def _needs_origins(stages: Stages) -> bool:
+    """Without them, z holds a large p y beside the little that the data beyond say of the slope,
+    and near interpolation float32 loses that. On older JAX, a lone curve's step has no room."""
+    return stages.y.dtype == jnp.float32 and not (SLOW_CPU_LOOPS and stages.y.ndim == 1)
+
+
+def _less(x: Array, origin: Origin) -> Array:
+    return x if origin is None else x - origin
+
+
+def _rebased(info: Information, old: Origin, new: Origin) -> Information:
+    return info if old is None else steps.rebase(info, _less(old, new))
+
+
+def _absolute(state: State, origin: Origin) -> State:
+    return state if origin is None else state._replace(w=origin + state.w)
 
 
 def _smooth_run(
     kicks: Kicks, schedule: Schedule, stages: Stages, beyond: Information, start: State | None
 ) -> Smoothed:
-    first, log_det, kept = backward(stages, kicks, schedule, beyond)
+    first, log_det, kept, origins = backward(
+        stages, kicks, schedule, beyond, _needs_origins(stages)
+    )
+    origin = None if origins is None else origins[0] * (start is None)
     if start is None:
         start, log_det = together((steps.to_state(first), log_det + jnp.log(first.D)))
 
     def step(
-        carry: tuple[State, Array], inputs: tuple[Stages, Information]
-    ) -> tuple[tuple[State, Array], tuple[Array, ...]]:
-        (state, misfit), stage = carry, inputs[0]
-        following, roughness, dof = forward_step(kicks, state, *inputs)
+        carry: tuple[State, Array, Origin], inputs: _Ahead
+    ) -> tuple[tuple[State, Array, Origin], tuple[Array, ...]]:
+        (state, misfit, before), (stage, ahead, origin) = carry, inputs
+        state = _absolute(state, None if before is None else _less(before, origin))
+        following, roughness, dof = forward_step(kicks, state, stage, ahead)
         # The backward sweep's form of this sum cancels; this one does not.
-        misfit += stage.p * (stage.y - state.w) ** 2 + roughness
-        return (following, misfit), (state.w, state.ww, roughness, dof)
+        misfit += stage.p * (_less(stage.y, origin) - state.w) ** 2 + roughness
+        return (following, misfit, origin), (_absolute(state, origin).w, state.ww, roughness, dof)
 
-    carry = (start, jnp.zeros_like(start.w))
-    (_, misfit), (w, ww, roughness, dof) = scan(step, carry, (stages, kept.at_kick), schedule)
+    carry, inputs = (start, jnp.zeros_like(start.w), origin), (stages, kept.at_kick, origins)
+    (_, misfit, _), (w, ww, roughness, dof) = scan(step, carry, inputs, schedule)
     ww, dof = (jnp.broadcast_to(x, w.shape) for x in (ww, dof))
     return Smoothed(w, ww, roughness, dof, jnp.broadcast_to(log_det, misfit.shape), misfit)
 
@@ -93,9 +131,10 @@ def _marginals_run(
     kicks: Kicks, schedule: Schedule, stages: Stages, beyond: Information, earlier: Information
 ) -> Marginals:
     def step(
-        carry: tuple[Information, Array, Array], inputs: tuple[Stages, Information]
-    ) -> tuple[tuple[Information, Array, Array], tuple[State, State, Array]]:
-        (left, misfit, edf), (stage, right) = carry, inputs
+        carry: tuple[Information, Array, Array, Origin], inputs: _Ahead
+    ) -> tuple[tuple[Information, Array, Array, Origin], tuple[State, State, Array]]:
+        (left, misfit, edf, before), (stage, right, origin) = carry, inputs
+        left, y = _rebased(left, before, origin), _less(stage.y, origin)
         others = Information(
             right.a + left.a,
             right.b - left.b,
@@ -104,19 +143,19 @@ def _marginals_run(
             right.z1 + left.z1,
             right.z2 - left.z2,
         )
-        state = steps.to_state(steps.observe(others, stage.p, stage.p * stage.y))
+        state = steps.to_state(steps.observe(others, stage.p, stage.p * y))
         lever = stage.h * (right.z1 - right.a * state.w - right.b * state.s)
         pull = right.z2 - right.b * state.w - right.d * state.s
         roughness = stage.q * ((pull - kicks.position * lever) ** 2 + kicks.spread * lever**2)
-        misfit += stage.p * (stage.y - state.w) ** 2 + roughness
-        left = cross(
-            kicks.mirrored(), steps.observe(left, stage.p, stage.p * stage.y), stage
-        ).at_point
-        return (left, misfit, edf + stage.p * state.ww), (state, steps.to_state(others), pull)
+        misfit += stage.p * (y - state.w) ** 2 + roughness
+        left = cross(kicks.mirrored(), steps.observe(left, stage.p, stage.p * y), stage).at_point
+        found = _absolute(state, origin), _absolute(steps.to_state(others), origin), pull
+        return (left, misfit, edf + stage.p * state.ww, origin), found
 
-    ahead = backward(stages, kicks, schedule, beyond)[2].at_point
-    carry = (earlier, jnp.zeros_like(earlier.z1), jnp.zeros_like(earlier.a))
-    (_, misfit, edf), (state, left_out, pull) = scan(step, carry, (stages, ahead), schedule)
+    *_, kept, origins = backward(stages, kicks, schedule, beyond, _needs_origins(stages))
+    zero, inputs = jnp.zeros_like(earlier.z1), (stages, kept.at_point, origins)
+    carry = (earlier, zero, jnp.zeros_like(earlier.a), None if origins is None else zero)
+    (_, misfit, edf, _), (state, left_out, pull) = scan(step, carry, inputs, schedule)
     state, left_out = (State(*jnp.broadcast_arrays(*x)) for x in (state, left_out))
     return Marginals(state, left_out, pull, misfit, jnp.broadcast_to(edf, misfit.shape))
 
@@ -229,7 +268,7 @@ def draw(
     Under `jax.vmap` over `normals` alone, all draws share one backward sweep.
     """
     stages, nothing = as_stages(h, q, p, y)
-    first, _, kept = backward(stages, kicks, schedule, nothing)
+    first, _, kept, _ = backward(stages, kicks, schedule, nothing)
     centre = steps.to_state(first)
     slope_noise = jnp.sqrt(centre.ss) * normals[0, 1]
     value_noise = (normals[0, 0] * jnp.sqrt(first.a) - first.b * slope_noise) / first.a

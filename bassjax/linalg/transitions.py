@@ -31,7 +31,7 @@ class Transitions(NamedTuple):
 
 def transitions(stages: Stages, kicks: Kicks, schedule: Schedule = SEQUENTIAL) -> Transitions:
     stages, nothing = as_stages(*stages)
-    first, _, kept = backward(stages, kicks, schedule, nothing)
+    first, _, kept, _ = backward(stages, kicks, schedule, nothing)
     h, q = stages.h, stages.q
     through = kick_passage(kept.at_kick, kept.gain, q, q * h * h * kicks.spread)
     across = after_shift(shifted(through, h * kicks.position), h * (1 - kicks.position))

@@ -233,6 +233,9 @@ class Parts(NamedTuple):
     def start(self) -> Latent:
         return {name: x for part in self.each for name, x in part.start().items()}
 
+    def for_first_scan(self, latent: Latent) -> Latent:
+        return reduce(lambda latent, part: part.for_first_scan(latent), self.each, latent)
+
     def update(self, latent: Latent, residuals: Residuals) -> Update:
         """All parts step from the same values."""
         updates = [

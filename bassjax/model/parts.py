@@ -94,6 +94,10 @@ class Part:
     def start(self) -> Latent:
         return {}
 
+    def for_first_scan(self, latent: Latent) -> Latent:
+        """Without what the coarse scan for a starting λ can spare."""
+        return latent
+
     def update(self, latent: Latent, residuals: Residuals) -> Update:
         """One step of `laplace` towards the mode."""
         return Update({})

@@ -137,3 +137,14 @@ def test_a_million_points_take_few_sequential_steps():
     nodes = [jax.ShapeDtypeStruct((10**6,), "float32")] * 4
     assert sequential_steps(linalg.smooth, *nodes) == 2 * 10**6
     assert sequential_steps(partial(linalg.smooth, schedule=linalg.Schedule(True)), *nodes) < 10_000
+
+
+@pytest.mark.parametrize("log_rate", [6, 12, 18])
+def test_float32_keeps_its_digits_near_interpolation(log_rate):
+    t = np.linspace(0, 1, 60)
+    h, p = np.r_[np.ones(59), 0], np.where(np.arange(60) % 9 == 4, 0.0, 1)
+    given = (h, h * np.exp(log_rate), p, p * (2 + np.sin(4 * t)))
+    for sweep, mean in ((smooth, lambda x: x.mean), (marginals, lambda x: x.left_out.w)):
+        exact, rounded = (sweep(*(x.astype(d)[:, None] for x in given)) for d in ("f8", "f4"))
+        assert_allclose(mean(rounded), mean(exact), atol=3e-6)
+        assert_allclose(rounded.misfit, exact.misfit, rtol=1e-3)

@@ -92,13 +92,16 @@ class OneSeason:
     def _sd(self, latent: Latent) -> Array:
         return jnp.exp(latent[f"{self.prefix}_log_variance"][: self.count] / 2) * self._resolved
 
+    def _drifts(self, latent: Latent) -> bool:
+        return f"{self.prefix}_drift" in latent
+
     def _waves_at(self, phase: Array) -> Waves:
         angles = phase[:, None] * self._orders
         return jnp.stack([jnp.cos(angles), jnp.sin(angles)], axis=1)
 
     def _profiles(self, latent: Latent, waves: Waves) -> Columns:
         harmonics = _flat(waves * self._sd(latent))
-        if not self.spec.seasons_drift:
+        if not self._drifts(latent):
             return harmonics
         pattern = latent[f"{self.prefix}_pattern"][:, : self.count]
         size = combined(_flat(waves), _flat(pattern[None]).swapaxes(0, 1))
@@ -107,8 +110,8 @@ class OneSeason:
         drift = jnp.hstack([size] * (1 + _SIZE_TERMS) + [shape] * _SHAPE_TERMS)
         return jnp.hstack([harmonics, drift * jnp.exp(latent[f"{self.prefix}_drift"] / 2)[_DRIFT]])
 
-    def _envelopes(self, step: Array) -> Columns | float:
-        if not self.spec.seasons_drift:
+    def _envelopes(self, latent: Latent, step: Array) -> Columns | float:
+        if not self._drifts(latent):
             return 1.0
         place = (self.curve.position + step / self.curve.extent)[:, None]
         terms = self.curve.per_lane(np.arange(_SIZE_TERMS + 1))
@@ -124,7 +127,7 @@ class OneSeason:
         spare the search a cosine at every step."""
         angle, (cos, sin) = step * self._frequency, jnp.unstack(self._waves, axis=1)
         waves = (1 - angle**2 / 2) * self._waves + angle * jnp.stack([-sin, cos], axis=1)
-        return self._profiles(latent, waves) * self._envelopes(step)
+        return self._profiles(latent, waves) * self._envelopes(latent, step)
 
     def averaged(
         self, latent: Latent, step: Array, mean: Array, level: Columns, link: Link
@@ -134,7 +137,7 @@ class OneSeason:
         places = self.curve.per_lane(np.arange(4 * self.count))
         phases = jnp.where(self._lattice <= 2 * self.count + 1, self._lattice, len(places))
         profiles = self._profiles(latent, self._waves_at(2 * np.pi * places / phases))
-        envelopes = self._envelopes(step)
+        envelopes = self._envelopes(latent, step)
         weighted = jnp.broadcast_to(envelopes * mean, (len(level), *mean.shape))
         linear = level + combined(weighted, profiles.swapaxes(0, 1))
         average, log_effect = link.average(linear, places < phases)

@@ -70,6 +70,11 @@ class Season(Term):
     def start(self) -> Latent:
         return {name: x for season in self._each for name, x in season.start().items()}
 
+    def for_first_scan(self, latent: Latent) -> Latent:
+        """The drift's columns are 0 until there is a pattern."""
+        drifts = {f"{season.prefix}_drift" for season in self._each}
+        return {name: x for name, x in latent.items() if name not in drifts}
+
     def columns(self, latent: Latent) -> Regressors:
         def at(step: Array) -> Array:
             return side_by_side(*(season.columns(latent, step) for season in self._each))
