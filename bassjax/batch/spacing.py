@@ -17,6 +17,7 @@ from bassjax.support.arrays import (
     shifted,
     take,
     where_needed,
+    without_repeats,
 )
 
 _TIED, _EVEN = 1e-9, 1e-6  # of the span, and of a gap
@@ -77,10 +78,10 @@ def _trend(places: AnyArray, gap_count: AnyArray, stretches: AnyArray) -> AnyArr
     logs = xp.log(xp.where(used, mean_gaps, 1))
     logs = used * (logs - logs.sum(axis=1, keepdims=True) / stretches)
     smoother, in_trend, in_residuals = (
-        xp.asarray(x.astype(logs.dtype))[stretches[:, 0]]
+        xp.asarray(x.astype(logs.dtype))[without_repeats(stretches)[:, 0]]
         for x in (_SMOOTHERS, _IN_TREND, _IN_RESIDUALS)
     )
-    trend = xp.sum(smoother * logs[:, None], axis=2)
+    trend = (smoother @ logs[:, :, None])[:, :, 0]
     scatter = xp.sum((logs - trend) ** 2, axis=1, keepdims=True) / in_residuals[:, None]
     signal = xp.sum(trend**2, axis=1, keepdims=True) / in_trend[:, None]
     # Three places fit any line, and rounding gives even gaps a trend of its own.

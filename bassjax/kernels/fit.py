@@ -1,6 +1,6 @@
 """The fit of one curve: inference, then the posterior at the data, its status and its checks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
@@ -22,7 +22,7 @@ from bassjax.model.spec import Spec
 from bassjax.model.structured import problem_class
 from bassjax.posterior.checks import Checks, check_residuals
 from bassjax.posterior.moments import Pointwise, summarise
-from bassjax.runtime.kernel import Kernel, Workload
+from bassjax.runtime.kernel import Kernel, PaddedRestore, Workload
 from bassjax.status import Status
 from bassjax.support.arrays import AnyArray, Tree, curve_key, namespace, take
 
@@ -151,10 +151,19 @@ def restore_points(
 
 
 @dataclass(frozen=True)
-class RestoreFit:
+class RestoreFit(PaddedRestore[Fitted]):
     spec: Spec
     length: int
     dtype: str
+
+    def padded(self, width: int) -> "RestoreFit":
+        return replace(self, length=width)
+
+    def trimmed(self, answer: Fitted) -> Fitted:
+        points = jax.tree.map(lambda x: x[:, : self.length], answer.points)
+        return answer._replace(
+            points=points, mixture=answer.mixture.resized(self.spec, self.length)
+        )
 
     def __call__(self, fitted: Fitted, scaling: Scaling) -> Fitted:
         xp = namespace(fitted)

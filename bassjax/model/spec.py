@@ -54,6 +54,8 @@ class Spec:
     part: str = "whole"  # that a query is about. A fit is always of the whole
 
     def with_harmonics(self, counts: Iterable[int]) -> "Spec":
+        if not self.seasons:
+            return self
         pairs = zip(self.seasons, counts, strict=True)
         return replace(self, seasons=tuple(x._replace(harmonics=int(n)) for x, n in pairs))
 

@@ -77,7 +77,7 @@ class Laplace:
 
     Attributes:
         nodes: Quadrature nodes for the range of the smoothing function.
-        steps: Newton steps at each node. By default 3, or 7 with robust errors or varying noise.
+        steps: Newton steps at each node. By default 3, or up to 7 in a model with more to find.
             Up to 3, all nodes but the last take one fewer. From 20 on, the mode counts as found,
             and gradients are taken implicitly at it.
         cross_validate: Whether `"laplace"` corrects λ by cross-validation on curves whose noise

@@ -39,8 +39,8 @@ _POINTS_AT_ONCE = 1 << 18
 def _extremes(x: Table) -> tuple[PerCurve, PerCurve]:
     """Ignoring NaN is several times slower, so it is done only in the rows that have any."""
     low, high = x.min(axis=1), x.max(axis=1)
-    holed = np.isnan(low)
-    low[holed], high[holed] = np.fmin.reduce(x[holed], axis=1), np.fmax.reduce(x[holed], axis=1)
+    if (holed := np.isnan(low)).any():
+        low[holed], high[holed] = (f.reduce(x[holed], axis=1) for f in (np.fmin, np.fmax))
     return low, high
 
 
@@ -59,6 +59,8 @@ def _missing_codes(group: Group, extremes: tuple[PerCurve, PerCurve]) -> PerCurv
 def _below_zero(group: Group, least: PerCurve) -> tuple[np.ndarray, np.ndarray]:
     """Whether counts have a band below zero, and whether positive values have a fit there."""
     counts, dips = np.zeros((2, len(least)), bool)
+    if not (least >= 0).any():
+        return counts, dips
     points, y = group.fitted.points, np.asarray(group.rows.y)
     curves = np.flatnonzero((least >= 0) & ~(y[:, 0] % 1 > 0))
     whole = ~np.any(y[curves] % 1 > 0, axis=1) & (np.fmax.reduce(y[curves], axis=1) > 0)
@@ -69,10 +71,11 @@ def _below_zero(group: Group, least: PerCurve) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _has_ties(t: Table) -> np.ndarray:
-    steps = np.diff(without_repeats(t), axis=1)
-    if np.any(steps < 0) or np.isnan(steps).any():
-        steps = np.diff(np.sort(without_repeats(t), axis=1), axis=1)
-    return np.broadcast_to(np.any(steps == 0, axis=1), len(t))
+    """For each curve, or once for all."""
+    t = np.asarray(without_repeats(t))
+    if not (t[:, 1:] >= t[:, :-1]).all():
+        t = np.sort(t, axis=1)
+    return (t[:, 1:] == t[:, :-1]).any(axis=1)
 
 
 def _first_observations(t: AnyArray, seen: AnyArray) -> np.ndarray:
@@ -95,7 +98,7 @@ def _followed(group: Group, seen: AnyArray, model: Model) -> tuple[np.ndarray, n
     at_an_end, every = np.zeros(len(y), bool), np.arange(len(y))
     for sign in (1, -1):
         inward = _first_observations(sign * without_repeats(t), seen)
-        inward = np.broadcast_to(inward, (len(y), inward.shape[1]))
+        inward = inward.repeat(len(y) // len(inward), axis=0)
         curves = np.flatnonzero(share[every, inward[:, 0]] > _FOLLOWS)
         # With a link or a season, `lone_end` judges other values than y.
         if len(curves) and model.link is None and not model.separable:
@@ -138,7 +141,9 @@ def run_diagnostics(group: Group, context: Context) -> DiagnosticValues:
         rest: float = 1,
         lone: bool = False,
     ) -> PerCurve:
-        p_values, curves = np.full(count, float(rest)), (screen & testable).nonzero()[0]
+        p_values = np.full(count, rest, float)
+        if screen is False or not len(curves := (screen & testable).nonzero()[0]):
+            return p_values
         step = max(1, _POINTS_AT_ONCE // max(width, 1))
         for i in range(0, len(curves), step):
             some = some_curves(given if lone else group, curves[i : i + step])

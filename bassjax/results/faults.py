@@ -229,7 +229,8 @@ def warn_about(fits: Fits, stacklevel: int) -> None:
         return f"{flags.sum()} of {flags.size} curves ({listed})"
 
     status = fits.status
-    if codes := [Status(code) for code in np.unique(status) if code]:
+    if status.any():
+        codes = [Status(code) for code in np.unique(status) if code]
         text = "; ".join(f"{which(status == code)}: {code.message}" for code in codes)
         if details := impossible_messages(fits, as_keyword):
             place, message = next(iter(details.items()))

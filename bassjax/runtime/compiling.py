@@ -73,7 +73,7 @@ def _compile_for_cpu(lowered: Lowered) -> Compiled:
     return compiled
 
 
-_family_name = lru_cache(maxsize=4 * MOST_LOADED)(code_cache.digest)
+_digest = lru_cache(maxsize=8 * MOST_LOADED)(code_cache.digest)
 
 
 def _label(shape: ChunkShape) -> str:
@@ -90,7 +90,7 @@ class KernelCode(Generic[Extras, Answer]):
 
     def _family_name(self) -> str:
         """JAX's flags can differ between threads, so the one that traces must read them itself."""
-        return _family_name(code_cache.environment(self.devices), self.kernel, self.schedule)
+        return _digest(code_cache.environment(self.devices), self.kernel, self.schedule)
 
     def is_loaded(self, shape: ChunkShape) -> bool:
         start = f"{self._family_name()}-{_label(shape)}-"
@@ -126,12 +126,12 @@ class KernelCode(Generic[Extras, Answer]):
         return _compile_for_cpu(lowered) if self.devices[0].platform == "cpu" else lowered.compile()
 
     def _kept(
-        self, label: str, interpreted: bool, function: Callable[..., Answer], *arguments: object
+        self, label: str, interpreted: bool, function: "partial[Answer]", *arguments: object
     ) -> Callable[..., Answer]:
         if not interpreted:
             require_threads("JAX")
         leaves, structure = jax.tree.flatten(arguments)
-        shapes = code_cache.digest(str(structure), [(x.shape, x.dtype.str) for x in leaves])
+        shapes = _digest(function.args, structure, tuple((x.shape, x.dtype) for x in leaves))
         name = "-".join([self._family_name(), label, shapes])
         with _bookkeeping:
             lock = _being_made.setdefault(name, threading.Lock())
@@ -155,8 +155,10 @@ class KernelCode(Generic[Extras, Answer]):
         return self._kept(_label(shape), shape.interpreted, function, shared, separate, extras)
 
     def for_rows(
-        self, restore: Restore[Answer], width: int, rows: Rows, extras: Extras
+        self, restore: Restore[Answer], shape: ChunkShape | int, rows: Rows, extras: Extras
     ) -> Callable[..., Answer]:
-        """With the work that the host would do around the kernel, in float64 as there."""
+        """With the work that the host would do around the kernel, in float64 as there. A
+        width alone, in place of a shape, is not counted as code at hand."""
+        width, label = (shape, "rows") if isinstance(shape, int) else (shape.width, _label(shape))
         function = partial(from_rows, self.kernel, restore, self.schedule, width, "float64")
-        return self._kept(code_cache.digest(restore, width), False, function, rows, extras)
+        return self._kept(label, False, function, rows, extras)

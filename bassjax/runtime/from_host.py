@@ -9,11 +9,13 @@ import jax
 import numpy as np
 
 from bassjax.batch.standardise import Rows, standardise
+from bassjax.model.assembly import model_of
 from bassjax.runtime.compiling import KernelCode
 from bassjax.runtime.devices import turn_on
 from bassjax.runtime.kernel import (
     Answer,
     Extras,
+    PaddedRestore,
     Restore,
     sharing_in,
     split_shared,
@@ -36,6 +38,36 @@ def _rows_from(start: int, count: int, x: AnyArray) -> AnyArray:
     return x if len(x) == 1 else x[start : start + count]
 
 
+def _widened(rows: Rows, width: int) -> Rows:
+    return jax.tree.map(lambda x: pad_last(np.asarray(x, np.float64), width), rows)
+
+
+def _compiles_whole(code: KernelCode[Extras, Answer], plan: ExecutionPlan) -> bool:
+    """Whether this is code for one short curve of a quick model, which NumPy would take longer to
+    sort and scale than it takes to fit."""
+    shape, quick = plan.shape, code.kernel.workload.broadcasts
+    lone = shape.lanes == 1 and shape.width <= _FEW_POINTS and not shape.interpreted
+    return lone and quick and plan.may_change and not model_of(code.kernel.spec).extended
+
+
+def _run_one_by_one(
+    code: KernelCode[Extras, Answer],
+    restore: PaddedRestore[Answer],
+    plan: ExecutionPlan,
+    rows: Rows,
+    extras: Extras,
+    deliver: Callable[[int, Answer], None],
+) -> None:
+    rows, padded = _widened(rows, plan.shape.width), restore.padded(plan.shape.width)
+    with jax.enable_x64(True):
+        for i in range(len(rows.y)):
+            curve = some_curves((rows, extras), slice(i, i + 1))
+            call = code.for_rows(padded, plan.shape, *curve)
+            with turn_on(plan.devices[0]):
+                answer = jax.tree.map(np.asarray, call(*curve))
+            deliver(i, restore.trimmed(answer))
+
+
 def _run_task(
     code: KernelCode[Extras, Answer],
     restore: Restore[Answer],
@@ -46,12 +78,15 @@ def _run_task(
 ) -> None:
     """Each call's results are delivered while they are in the cache, with their first row."""
     kernel, shape, count, size = code.kernel, plan.shape, len(rows.y), plan.per_call
+    if isinstance(restore, PaddedRestore) and _compiles_whole(code, plan):
+        _run_one_by_one(code, restore, plan, rows, extras, deliver)
+        return
     padded = -(-count // size) * size
     rows = jax.tree.map(without_repeats, rows._replace(y=rows.y[:1]))._replace(
         y=pad_curves(rows.y, padded)
     )
     rows = jax.tree.map(lambda x: x if len(x) == 1 else pad_curves(x, padded), rows)
-    rows = jax.tree.map(lambda x: pad_last(np.asarray(x, np.float64), shape.width), rows)
+    rows = _widened(rows, shape.width)
     extras = jax.tree.map(lambda x: pad_curves(x, padded), extras)
     # Both settings hold for this thread alone.
     with jax.enable_x64(kernel.dtype == "float64"), np.errstate(all="ignore"):

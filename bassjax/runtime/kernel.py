@@ -23,6 +23,16 @@ Answer = TypeVar("Answer")
 Restore = Callable[[Answer, Scaling], Answer]
 
 
+class PaddedRestore(ABC, Generic[Answer]):
+    """A `Restore` in two steps, of which the first can be compiled for curves of any length."""
+
+    @abstractmethod
+    def padded(self, width: int) -> Restore[Answer]: ...
+
+    @abstractmethod
+    def trimmed(self, answer: Answer) -> Answer: ...
+
+
 class Workload(NamedTuple):
     """What a kernel asks of the plan."""
 

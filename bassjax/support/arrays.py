@@ -41,6 +41,8 @@ def known_true(condition: AnyArray) -> bool:
 
 
 def on_host(tree: Tree) -> Tree:
+    if all(type(x) is np.ndarray for x in jax.tree.leaves(tree)):
+        return tree
     return jax.tree.map(lambda x: x if is_traced(x) else np.asarray(x), tree)
 
 

@@ -1,11 +1,12 @@
 import warnings
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bassjax
 from bassjax.datasets import simulate
-from bassjax.runtime import code_reuse
+from bassjax.runtime import code_reuse, from_host
 from bassjax.runtime.kernel import Sharing
 from bassjax.runtime.plan import ChunkShape
 from tests.helpers import ONE_BY_ONE, fit, noisy_curve
@@ -54,3 +55,19 @@ def test_a_chunk_taken_in_turns_gives_each_curve_its_own_answer():
     t, y, _ = simulate("example2", 256, n=12)
     whole, alone = (fit(t, y, compute=bassjax.Compute(chunk_size=x)) for x in (256, 1))
     assert_allclose([whole.mean, whole.sd], [alone.mean, alone.sd], atol=1e-8)
+
+
+@pytest.mark.slow
+def test_a_lone_curves_own_code_gives_the_same_at_every_length(monkeypatch):
+    t, y = noisy_curve(60)
+    y[7], order = np.nan, np.random.default_rng(0).permutation(60)
+    cases = [(t, y), (1e9 + t[order][:41], y[order][:41]), (t[:50], np.full(50, np.nan))]
+    expected = [fit(*case) for case in cases]
+    monkeypatch.setattr(code_reuse, "interpreted_shape", lambda *_: None)
+    monkeypatch.setattr(from_host, "standardise", None)  # it is part of that code
+    for case, interpreted in zip(cases, expected, strict=True):
+        compiled = fit(*case)
+        assert compiled.status == interpreted.status
+        for name in ("mean", "sd", "noise_sd", "log_evidence"):
+            assert_allclose(getattr(compiled, name), getattr(interpreted, name), rtol=1e-7)
+        assert compiled.mean.flags.writeable
