@@ -16,7 +16,7 @@ demo: $(VENV)/installed
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/installed-dev
-	$(PYTEST) -m "not slow and not exhaustive"
+	$(PYTEST) -m "not slow and not exhaustive" $(TESTS)
 
 test-slow: $(VENV)/installed-dev
 	$(PYTEST) -m "slow and not exhaustive" --dist worksteal $(TESTS)

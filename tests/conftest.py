@@ -12,6 +12,8 @@ if "BASSJAX_CACHE" not in os.environ:
 os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
 # For what the tests compile by themselves. The package sets a level for its own code.
 os.environ["XLA_FLAGS"] = f"--xla_backend_optimization_level=0 {os.environ.get('XLA_FLAGS', '')}"
+# The tests run in several processes, whose BLAS threads would only fight over the cores.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ["MPLBACKEND"] = "agg"
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)

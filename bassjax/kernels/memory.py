@@ -10,6 +10,7 @@ from bassjax.model.assembly import MANY_COLUMNS, model_of
 from bassjax.model.spec import Spec
 
 SWEEPS = 96  # arrays of points: a pair of sweeps, with its data and results
+EXTENDED_COPIES = 8  # the extended sweeps fill a CPU's cache as that many plain ones do
 _PER_CURVE = 1024  # for the trend of the gaps
 _PER_KNOT = 64
 _PER_COLUMN = 64  # arrays of points, in the extended sweeps
@@ -24,8 +25,7 @@ def _knots(spec: Spec, width: int) -> int:
 
 
 def extended_copies(spec: Spec) -> int:
-    """The extended sweeps fill a CPU's cache as so many plain ones do."""
-    return 16 if model_of(spec).column_count > MANY_COLUMNS else 8
+    return EXTENDED_COPIES * (2 if model_of(spec).column_count > MANY_COLUMNS else 1)
 
 
 def of_sweeps(spec: Spec, width: int) -> int:

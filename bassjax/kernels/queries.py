@@ -89,10 +89,10 @@ class QueryKernel(Kernel[QueryInputs, Answer]):
         plain, model = self.query.workload(self.components), model_of(self.spec)
         if not model.extended:
             return plain
-        least = memory.extended_copies(self.spec)
-        copies = max(plain.copies * (plain.lanes == 1), self.query.stored // 8, least)
+        copies = max(plain.copies * (plain.lanes == 1), self.query.stored // 8)
         broadcasts = plain.broadcasts and model.broadcasts and not self.query.stored
-        work = copies * self.components / 30
+        work = max(copies, memory.EXTENDED_COPIES) * self.components / 30
+        copies = max(copies, memory.extended_copies(self.spec))
         return plain._replace(copies=copies, broadcasts=broadcasts, work=work, heavy=model.heavy)
 
     def values_held(self, width: int) -> int:

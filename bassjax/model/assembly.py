@@ -93,7 +93,7 @@ class Model:
     def work(self) -> float:
         """About what a point costs, in default fits."""
         if self.extended:
-            return 32 if self.heavy else 16
+            return 32 if self.pattern.extends_sweeps else 16
         return 1 if self.search.steps == DEFAULT_SEARCH.steps else 4
 
     @property

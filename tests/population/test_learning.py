@@ -27,7 +27,7 @@ def two_components(seed):
     return t, scores, shapes, fit(t, y, share=True)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_components_bands_cover():
     covered = []
     for _, _, shapes, result in map(two_components, range(16)):
