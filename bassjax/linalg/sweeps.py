@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float
 
 from bassjax.linalg import blocks, steps
@@ -68,7 +68,7 @@ def backward(
         (info, gains, before), origin = carry, None
         if before is not None:
             matters = stage.p * (1 + stage.q) > _LEAST_PRECISION
-            origin = jnp.where(matters, lax.stop_gradient(stage.y), before)
+            origin = jnp.where(matters, stage.y, before)
         at_kick, at_point, gain = cross(kicks, info, stage)
         at_kick, at_point = (_rebased(x, before, origin) for x in (at_kick, at_point))
         info = steps.observe(at_point, stage.p, stage.p * _less(stage.y, origin))
