@@ -138,6 +138,10 @@ def fit(
     if curves is not None:
         fits = fits.named(curves.names).with_axis_labels(curves.axis_labels)
         fits = fits.with_labels(from_arrays(curves.labels))
+        fits = fits.with_reading(curves.description.splitlines())
+        notes = [*curves.warnings, *notes]
+    if notes:
+        fits = fits.with_reading([*fits.context.reading, *(f"warning: {x}" for x in notes)])
     if not is_traced(fits):
         warn_about(fits, stacklevel=3)
     return Result(fits)

@@ -3,8 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from bassjax.model.spec import Spec
 from bassjax.results.fits import PerPoint
 from bassjax.results.result import Result, fits_of
@@ -42,8 +40,3 @@ def as_columns(result: Result, level: float, names: tuple[str, ...]) -> dict[str
     if set(effects) & set(names):
         made |= zip(effects, result.coefficients(level).values(), strict=True)
     return {name: made[name] if name in made else getattr(result, name) for name in names}
-
-
-def join_curves(values: PerPoint) -> np.ndarray:
-    """One curve after another."""
-    return np.concatenate(values) if isinstance(values, list) else np.ravel(values)

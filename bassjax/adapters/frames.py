@@ -7,7 +7,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 from narwhals.stable.v2.typing import IntoDataFrameT
 
-from bassjax.adapters.columns import as_columns, by_name, effect_names, join_curves
+from bassjax.adapters.columns import as_columns, by_name, effect_names
 from bassjax.api import fit
 from bassjax.batch.time_axis import as_array
 from bassjax.configure import configure
@@ -15,6 +15,7 @@ from bassjax.model.assembly import model_of
 from bassjax.options.declared import FitOptions
 from bassjax.options.durations import from_text
 from bassjax.options.inputs import INPUTS, WEIGHTS
+from bassjax.results.frames import join_curves
 from bassjax.results.prediction import tail_of
 from bassjax.support.splitting import split_curves
 

@@ -9,7 +9,7 @@ import polars as pl
 from bassjax.adapters.dask_workers import share_card_with_other_workers
 from bassjax.cli.checkpoint import Checkpoint
 from bassjax.cli.pictures import Choice
-from bassjax.cli.request import Report
+from bassjax.cli.request import TableOptions
 from bassjax.cli.result_tables import dated, tables_of
 from bassjax.cli.writers import write_table
 from bassjax.configure import Setup
@@ -27,7 +27,7 @@ class Work(NamedTuple):
     """Everything that a worker needs besides the chunk."""
 
     setup: Setup
-    report: Report
+    table_options: TableOptions
     times: TimeFormat
     numeric_labels: bool
     keep_fit: bool
@@ -54,7 +54,7 @@ def fit_chunk(setup: Setup, chunk: Chunk) -> tuple[Chunk, Fits, float]:
     return chunk, fits, time.perf_counter() - start
 
 
-def report_on(work: Work, chunk: Chunk, fits: Fits, seconds: float) -> Done:
+def outputs_of(work: Work, chunk: Chunk, fits: Fits, seconds: float) -> Done:
     labels = chunk.points["label"]
     if work.numeric_labels and labels.dtype == pl.String:
         labels = Numbers().parse(labels) if work.times.log else chunk.points["t"]
@@ -64,7 +64,7 @@ def report_on(work: Work, chunk: Chunk, fits: Fits, seconds: float) -> Done:
         kept["plot"] = dated(work.plotted.shown(fits, chunk.first), work.times)
     if work.keep_population and chunk.first == 0:
         kept["population"] = dated(fits.select(slice(1)), work.times)
-    tables = tables_of(fits, work.report, work.times, labels)
+    tables = tables_of(fits, work.table_options, work.times, labels)
     if work.outline_width:
         tables["outlines"] = pl.DataFrame({"mean": outlines_of(fits, work.outline_width)})
     # Ragged chunks give their diagnostics in another order.
@@ -74,7 +74,7 @@ def report_on(work: Work, chunk: Chunk, fits: Fits, seconds: float) -> Done:
 
 def process(work: Work, chunk: Chunk) -> Done:
     share_card_with_other_workers()
-    return report_on(work, *fit_chunk(work.setup, chunk))
+    return outputs_of(work, *fit_chunk(work.setup, chunk))
 
 
 def keep(work: Work, checkpoint: Checkpoint, number: int, done: Done) -> None:

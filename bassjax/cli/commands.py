@@ -6,6 +6,7 @@ from pathlib import Path
 import click
 
 from bassjax.cli import flags, startup
+from bassjax.cli.help import CommandInSections
 from bassjax.cli.messages import Messages
 from bassjax.options.settings import Compute
 from bassjax.reading.instructions import ReadFlags
@@ -19,6 +20,8 @@ class ReaderGone(Exception):
 
 
 class _Commands(click.Group):
+    command_class = CommandInSections
+
     def invoke(self, ctx: click.Context) -> object:
         try:
             return super().invoke(ctx)
@@ -43,35 +46,45 @@ def _options(given: dict[str, flags.Value]) -> dict[str, object]:
 )
 @click.version_option(__version__, prog_name="bassjax")
 def command() -> None:
-    """Bayesian adaptive smoothing splines for every curve in a table."""
+    """Smooth every curve in a table, with uncertainty bands, and compare groups of curves.
+
+    \b
+    Examples:
+      bassjax inspect plate.csv
+      bassjax fit plate.csv --report plate.html
+      bassjax compare plate.csv --samples map.csv --group strain --control wt
+
+    For a command's flags, give --help after its name.
+    """
 
 
 @command.command()
 @flags.files
+@flags.fit_output_flags
+@flags.model_flags
 @flags.column_flags
 @flags.label_flags
-@flags.output_flags
-@flags.save
-@flags.model_flags
+@flags.prediction_flags
 @flags.reading_flags
-@click.option(
-    "--resume", is_flag=True, help="Continue an interrupted run from its finished chunks."
-)
-@click.option(
-    "--chunk-size",
-    type=click.IntRange(1),
-    metavar="N",
-    help="Curves per call on the device. Fewer need less memory.",
-)
-@click.option("--scheduler", metavar="ADDRESS", help="Fit on the workers of this Dask scheduler.")
-@flags.quiet
+@flags.job_flags
+@flags.method_flags
 def fit(
     files: tuple[str, ...], resume: bool, scheduler: str | None, quiet: bool, **given: flags.Value
 ) -> int:
-    """Fit every curve in FILES: text, gzip, Excel, Parquet, a folder, or - for standard input.
+    """Fit a smooth curve, with a band, to every series in FILES.
 
-    The layout is detected, and one line on standard error says how each file was read. A COL is a
-    name in any letter case, a pattern such as 'A*', a number counted from 1, or a range as 2:9.
+    FILES are text, gzip, Excel or Parquet files, a folder, or - for standard input. The layout is
+    detected, and the first message says how each file was read: check it.
+
+    \b
+    Examples:
+      bassjax fit plate.csv --report plate.html
+      bassjax fit plate.csv -o fitted.csv --features growth.csv
+      bassjax fit visits.csv --t age --y height --by child --share -o fit.csv
+      bassjax fit cases.csv --errors poisson --season 7d -o rates.csv
+
+    A COL is a column's name in any letter case, a pattern such as 'A*', its number counted from 1,
+    or a range such as 2:9.
 
     \b
     Exit codes: 0 done (see the status column), 1 no curve could be fitted,
@@ -90,22 +103,26 @@ def fit(
 
 @command.command()
 @flags.files
-@flags.comparison_flags
+@flags.design_flags
+@flags.comparison_output_flags
 @flags.label_flags
-@flags.save
-@flags.column_flags
 @flags.model_flags
+@flags.column_flags
 @flags.reading_flags
-@flags.quiet
+@flags.method_flags
 def compare(files: tuple[str, ...], quiet: bool, **given: flags.Value) -> int:
-    """Test which groups of curves differ, and find where. FILES are data, or one saved fit.
+    """Test which groups of curves differ, and find where.
 
-    A LABEL is a column of the sample sheet, or a column of a long table that is constant within
-    each curve. Join several with commas.
+    FILES are data, as for fit, or one saved fit.
 
     \b
-    bassjax compare plate.csv --samples map.csv --blank strain=blank --group strain
-        --control wt --within dose --replicate strain,culture -o tests.csv --plot figure.pdf
+    Examples:
+      bassjax compare chicks.csv --group diet --control 1 --report diets.html
+      bassjax compare plate.csv --samples map.csv --group strain --control wt --within dose
+        --replicate strain,culture -o tests.csv --plot figure.pdf
+
+    A LABEL is a column of the sample sheet, or a column of the data that is constant within each
+    curve. Join several with commas.
 
     \b
     Exit codes: 0 done, 1 no comparison has a p-value, and the others as for fit.
@@ -124,7 +141,16 @@ def compare(files: tuple[str, ...], quiet: bool, **given: flags.Value) -> int:
 @flags.label_flags
 @flags.reading_flags
 def inspect(files: tuple[str, ...], **given: flags.Value) -> int:
-    """Show how FILES would be read, and the flags that say so, without fitting."""
+    """Show how FILES would be read, without fitting them.
+
+    It lists the curves, their times, a few values, what was left out, and the flags that state
+    this reading.
+
+    \b
+    Examples:
+      bassjax inspect plate.csv
+      bassjax inspect sites.xlsx --t date --y ndvi --by site
+    """
     from bassjax.cli.inspect_files import inspect_files
 
     text, encoding = inspect_files(files, _reading(given)), sys.stdout.encoding or "utf-8"
@@ -135,8 +161,15 @@ def inspect(files: tuple[str, ...], **given: flags.Value) -> int:
 @command.command()
 @click.argument("saved", type=click.Path(exists=True, dir_okay=False, path_type=Path))
 @flags.output_flags
+@flags.prediction_flags
 def predict(saved: Path, **given: flags.Value) -> int:
-    """Answer from a SAVED fit, without fitting again."""
+    """Write tables and pictures from a SAVED fit.
+
+    \b
+    Examples:
+      bassjax predict plate.bassjax --grid 100 --deriv 1 -o slopes.csv
+      bassjax predict plate.bassjax --report plate.html
+    """
     startup.speed_up_start()
     from bassjax.cli.predict_saved import run_predict
     from bassjax.cli.request import Request

@@ -14,9 +14,10 @@ from bassjax.cli import sharing
 from bassjax.cli.chunk_work import fit_chunk
 from bassjax.cli.fit_files import setup_for, tell_outcome, with_data
 from bassjax.cli.flags import Value
-from bassjax.cli.messages import Messages
+from bassjax.cli.messages import Messages, as_flag
 from bassjax.cli.pictures import write_figure
 from bassjax.cli.predict_saved import named_flat, read_saved
+from bassjax.cli.reports import check_report
 from bassjax.cli.result_tables import dated, place_column, summary_table
 from bassjax.cli.spooling import spool
 from bassjax.cli.writers import STDOUT, check_destinations, check_picture, sources_of, write_table
@@ -30,10 +31,11 @@ from bassjax.reading.labelling.samples import with_samples
 from bassjax.reading.notation.time_formats import TimeFormat
 from bassjax.results.faults import diagnostics_of
 from bassjax.results.fits import Fits, concatenate
+from bassjax.results.report.page import Batch, write_report
 from bassjax.results.saving import is_saved_fit, write_fit
 from bassjax.support.limits import InputError
 
-_OUTPUTS = ("output", "stretches", "features", "differences", "means", "plot", "save")
+_OUTPUTS = ("output", "stretches", "features", "differences", "means", "plot", "report", "save")
 _ALL_T = (-np.inf, np.inf)
 
 
@@ -68,14 +70,15 @@ def _from_data(
     say: Messages,
 ) -> tuple[Fits, TimeFormat]:
     setup, saved_times = setup_for(options, flags, given["share_from"])
-    dataset = Dataset([spool(x, scratch, i) for i, x in enumerate(files)], flags, scratch, say)
+    tell = say.keeping(reading := list[str]())
+    dataset = Dataset([spool(x, scratch, i) for i, x in enumerate(files)], flags, scratch, tell)
     # A slip in a label's name should not wait for the fit.
     _design(dataset.labels, np.ones(len(dataset.names), bool), given, lambda _: None)
     setup = with_data(setup, dataset, given["share_from"], saved_times)
-    setup = sharing.learnt_from(dataset, setup, say)
+    setup = sharing.learnt_from(dataset, setup, tell)
     setup.options["progress"] = False if say.quiet else None
     chunks = dataset.use_up(range(len(dataset)))
-    fits = concatenate([fit_chunk(setup, chunk)[1] for chunk in chunks])
+    fits = concatenate([fit_chunk(setup, chunk)[1] for chunk in chunks]).with_reading(reading)
     fits = (
         fits.named(dataset.names).with_labels(dataset.labels).with_axis_labels(dataset.axis_labels)
     )
@@ -128,6 +131,8 @@ def run_compare(
     check_destinations({flag(name): path for name, path in outputs.items()}, sources)
     if "plot" in outputs:
         check_picture("--plot", outputs["plot"])
+    if "report" in outputs:
+        check_report(outputs["report"])
 
     with tempfile.TemporaryDirectory(prefix="bassjax-") as scratch:
         if len(files) == 1 and is_saved_fit(path := Path(files[0])):
@@ -141,7 +146,8 @@ def run_compare(
     if "save" in outputs:
         write_fit(dated(fits, times), outputs["save"], dataclasses.asdict(times))
 
-    design, level = _design(fits.labels, fits.has_results, given, say), given["level"]
+    tell = say.keeping(notes := list(fits.context.reading))
+    design, level = _design(fits.labels, fits.has_results, given, tell), given["level"]
     found = compare_fits(dated(fits, times), design, given["deriv"], given["scale"], t_range)
     tables: dict[str, Callable[[], Table]] = {
         "output": found.table,
@@ -156,6 +162,9 @@ def run_compare(
         write_figure(partial(found.plot, level, most=given["plot_most"]), outputs["plot"], dpi=200)
         if len(found) > given["plot_most"]:
             say(f"the figure has the {given['plot_most']} lowest p-values: see --plot-most")
+    if "report" in outputs:
+        batch = Batch.of(dated(fits, times).with_reading(notes))
+        write_report(outputs["report"], batch, [found], level, None, as_flag)
     reasons = found.table()["reason"]
     for reason, count in zip(*np.unique(reasons[reasons != ""], return_counts=True), strict=True):
         say(f"warning: {count:,} comparison(s) have no p-value: {reason}")

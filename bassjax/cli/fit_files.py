@@ -15,11 +15,12 @@ import polars as pl
 from bassjax.batch.repeats import TimeUnit
 from bassjax.cli import sharing
 from bassjax.cli.checkpoint import Checkpoint, checkpoint_in, fingerprint
-from bassjax.cli.chunk_work import Done, Work, fit_chunk, keep, process, report_on
+from bassjax.cli.chunk_work import Done, Work, fit_chunk, keep, outputs_of, process
 from bassjax.cli.cluster import Cluster, connected
 from bassjax.cli.messages import Messages, as_flag
 from bassjax.cli.partitions import Partitions, surveyed
 from bassjax.cli.pictures import Choice, write_overview, write_plot, write_population
+from bassjax.cli.reports import selected
 from bassjax.cli.request import Request
 from bassjax.cli.result_tables import with_faults, with_labels
 from bassjax.cli.spooling import spool
@@ -35,6 +36,7 @@ from bassjax.results.diagnostics import DiagnosticValues
 from bassjax.results.faults import describe, diagnose
 from bassjax.results.fits import Fits, concatenate
 from bassjax.results.outlines import Overview, outline_width, with_mixing
+from bassjax.results.report.page import Batch, write_report
 from bassjax.results.saving import read_fit, write_fit
 from bassjax.runtime.devices import CALLS_AT_ONCE, is_tuned_for_cpu
 from bassjax.runtime.progress import progress_bar
@@ -97,7 +99,7 @@ def _fit_chunks(
         at_once = 1 if is_tuned_for_cpu(work.setup.compute) else CALLS_AT_ONCE + 1
         # A spare chunk keeps the fitting going when a write is slow.
         fitted = side_by_side(partial(fit_chunk, work.setup), chunks, at_once, at_once + 1)
-        done = starmap(partial(report_on, work), fitted)
+        done = starmap(partial(outputs_of, work), fitted)
     else:
         done = cluster.map_sent(partial(process, work), chunks)
     total = sum(map(dataset.curves_in, todo))
@@ -118,9 +120,10 @@ def _write_outputs(
     checkpoint: Checkpoint,
     request: Request,
     work: Work,
+    reading: list[str],
     say: Messages,
 ) -> int:
-    """Returns how many curves have results."""
+    """`reading` is what was said of the input. Returns how many curves have results."""
 
     def parts(name: str) -> Iterator[pl.DataFrame]:
         return (checkpoint.table(number, name) for number in range(len(dataset)))
@@ -134,17 +137,32 @@ def _write_outputs(
     has_results = np.isin(status, WITH_RESULTS)
     tell_outcome(summary, diagnostics, spec, say)
     if "fit" in outputs:
-        whole = concatenate(list(fits("fit")))
+        whole = concatenate(list(fits("fit"))).with_reading(reading)
         write_fit(
             whole.named(dataset.names).with_labels(dataset.labels),
             outputs["fit"],
             dataclasses.asdict(dataset.times),
         )
+    if "report" in outputs:
+        batch = Batch(
+            next(fits("fit")).with_reading(reading).context,
+            dataset.names,
+            dataset.labels,
+            summary["n"].to_numpy(),
+            status,
+            diagnostics,
+            summary["unusual"].to_numpy() if "unusual" in summary else None,
+            partial(selected, fits("fit")),
+        )
+        wanted = request.table_options
+        write_report(outputs["report"], batch, (), wanted.level, wanted.crossing, as_flag)
     if work.plotted is not None:
         shown = work.plotted.joined(fits("plot"), has_results, dataset.names)
-        write_plot(shown, work.plotted, has_results, request.report.level, outputs["plot"])
+        write_plot(shown, work.plotted, has_results, request.table_options.level, outputs["plot"])
     if work.keep_population:
-        write_population(next(fits("population")), request.report.level, outputs["population_plot"])
+        write_population(
+            next(fits("population")), request.table_options.level, outputs["population_plot"]
+        )
     if work.outline_width:
         outlines = pl.concat(parts("outlines"))["mean"].to_numpy()
         warned = with_mixing(diagnose(diagnostics, spec), status)
@@ -216,9 +234,10 @@ def run_fit(
         checkpoint = stack.enter_context(checkpoint_in(_working_folder(request, resume, stack)))
         inputs = [spool(name, checkpoint.scratch, i) for i, name in enumerate(files)]
         cluster = stack.enter_context(connected(scheduler)) if scheduler else None
-        partitions = cluster and surveyed(cluster, inputs, flags, setup, request, checkpoint, say)
-        dataset = partitions or Dataset(inputs, flags, checkpoint.scratch, say)
-        report, times = request.report_for(dataset.times), dataset.times
+        tell = say.keeping(reading := list[str]())
+        partitions = cluster and surveyed(cluster, inputs, flags, setup, request, checkpoint, tell)
+        dataset = partitions or Dataset(inputs, flags, checkpoint.scratch, tell)
+        wanted, times = request.table_options_for(dataset.times), dataset.times
         setup = with_data(setup, dataset, share_from, saved_times)
         parquet = request.to_folder or is_parquet(outputs.get("points", STDOUT))
         # The chunk size may change, as it must after a device has run out of memory.
@@ -231,23 +250,23 @@ def run_fit(
                 [x.name for x in dataset.inputs],
             ],
             "way of writing the points": [request.to_folder, bool(partitions)],
-            "settings": repr((flags, settings, report, sorted(outputs), parquet, request.plotted)),
+            "settings": repr((flags, settings, wanted, sorted(outputs), parquet, request.plotted)),
             "sample sheet": flags.samples and fingerprint(sources_of(flags.samples)),
             "population": share_from and fingerprint([share_from]),
             "version of bassjax": __version__,
         }
         checkpoint.begin(run, resume, say)
         if isinstance(dataset, Dataset):
-            setup = sharing.learnt_from(dataset, setup, say)
+            setup = sharing.learnt_from(dataset, setup, tell)
         numeric_labels = times.kind == "number" and parquet
         plotted = Choice.of(request.plotted, dataset.names) if "plot" in outputs else None
         width = outline_width(len(dataset.names)) if "overview" in outputs else None
         work = Work(
             setup,
-            report,
+            wanted,
             times,
             numeric_labels,
-            "fit" in outputs,
+            "fit" in outputs or "report" in outputs,
             plotted,
             width,
             dataset.axis_labels,
@@ -262,7 +281,7 @@ def run_fit(
             fitting = _fit_chunks(dataset, work, checkpoint, cluster, say.quiet, add_points)
         else:
             dataset.fit(work, checkpoint, say.quiet)
-        fitted = _write_outputs(dataset, checkpoint, request, work, say)
+        fitted = _write_outputs(dataset, checkpoint, request, work, reading, say)
     seconds = f"{time.perf_counter() - started:.1f} s"
     seconds += "" if scheduler else f" ({fitting:.1f} s of fitting)"
     say(f"fitted {fitted:,} of {len(dataset.names):,} curve(s) in {seconds}")

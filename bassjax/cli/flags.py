@@ -3,19 +3,21 @@
 import glob
 import os
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeAlias, get_args
 
 import click
-from click import option
 
+from bassjax.cli.help import FlagInSection
 from bassjax.cli.messages import as_flag
 from bassjax.options.advice import Use
-from bassjax.options.declared import OPTIONS, Option
+from bassjax.options.declared import OPTIONS
 from bassjax.options.inputs import INPUTS, WEIGHTS
 from bassjax.reading.instructions import Clock, DateOrder, LayoutName
 
 PATH = click.Path(path_type=Path, allow_dash=True)
+_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 _SHELL_EXPANDS = os.name != "nt"
 BESIDE_NOTHING = "\0"  # --features without a path
 FIT_OPTIONS = {
@@ -23,15 +25,23 @@ FIT_OPTIONS = {
     for name, declared in OPTIONS.items()
     if not (declared.python_only or declared.classes)
 }
+_ADVANCED = ("model", "method", "df", "knots", "lam", "mesh", "dtype", "key")
 Value: TypeAlias = Any  # whatever a flag's type makes of its text
 Command = Callable[..., int]
 Decorator = Callable[[Command], Command]
+Flag = Callable[..., Decorator]  # it lacks only its section
 
 
-def _together(*options: Decorator) -> Decorator:
+def _flag(*names: str, **settings: Value) -> Flag:
+    return partial(click.option, *names, **settings)
+
+
+def _section(title: str, *flags: Flag) -> Decorator:
+    """Flags that the help lists together, under this title."""
+
     def decorate(command: Command) -> Command:
-        for add in reversed(options):
-            command = add(command)
+        for flag in reversed(flags):
+            command = flag(cls=FlagInSection, section=title)(command)
         return command
 
     return decorate
@@ -41,18 +51,30 @@ def _choice(*words: str) -> click.Choice[str]:
     return click.Choice(words, case_sensitive=False)
 
 
-def _flag_for(name: str, declared: Option) -> Decorator:
-    """Its value is checked later, with those of a config file."""
-    flag = as_flag(Use(name))
+def _flag_for(name: str) -> Flag:
+    """Of an option of `fit`. Its value is checked later, with those of a config file."""
+    flag, declared = as_flag(Use(name)), FIT_OPTIONS[name]
     meaning = declared.meaning + f" [default: {declared.default}]" * bool(declared.default)
     if declared.switch:
-        return option(flag, name, is_flag=True, default=None, help=meaning)
+        return _flag(flag, name, is_flag=True, default=None, help=meaning)
     if declared.listed:
-        return option(flag, name, metavar=declared.listed, help=meaning)
+        return _flag(flag, name, metavar=declared.listed, help=meaning)
     if declared.whole or declared.positive:
         forms = ["N" if declared.whole else "NUMBER", *declared.words, *["24h"] * declared.duration]
-        return option(flag, name, metavar="|".join(forms), help=meaning)
-    return option(flag, name, type=_choice(*declared.words), help=meaning)
+        return _flag(flag, name, metavar="|".join(forms), help=meaning)
+    return _flag(flag, name, type=_choice(*declared.words), help=meaning)
+
+
+def _several(name: str, metavar: str, meaning: str, required: bool = False) -> Flag:
+    return _flag(name, metavar=metavar, multiple=True, required=required, help=meaning)
+
+
+def _whole(name: str, least: int, meaning: str) -> Flag:
+    return _flag(name, type=click.IntRange(least), metavar="N", help=meaning)
+
+
+def _output(name: str, meaning: str) -> Flag:
+    return _flag(name, type=PATH, help=meaning)
 
 
 def _existing(
@@ -70,203 +92,204 @@ def _existing(
 
 
 files = click.argument("files", nargs=-1, required=True, type=click.Path(), callback=_existing)
-column_flags = _together(
-    option("--t", metavar="COL", help="The column of times, or their parts, as year,month,day."),
-    option("--y", metavar="COL", multiple=True, help="The columns of values."),
-    option(
-        "--by", metavar="COL", multiple=True, help="The columns that name a long table's curves."
-    ),
-    *(option(f"--{name}", metavar="COL", help=INPUTS[name].meaning) for name in WEIGHTS),
-    option("--covariates", metavar="COL", multiple=True, help=INPUTS["covariates"].meaning),
-    option("--exclude", metavar="COL", multiple=True, help="Columns to leave out."),
-    option(
+column_flags = _section(
+    "Choose the data (if it is not detected)",
+    _flag("--t", metavar="COL", help="The column of times, or their parts, as in year,month,day."),
+    _several("--y", "COL", "The columns of values."),
+    _several("--by", "COL", "The columns that say which curve a row belongs to."),
+    *(_flag(f"--{name}", metavar="COL", help=INPUTS[name].meaning) for name in WEIGHTS),
+    _several("--covariates", "COL", INPUTS["covariates"].meaning),
+    _several("--exclude", "COL", "Columns to leave out."),
+    _flag(
         "--layout",
         type=_choice(*get_args(LayoutName)),
-        help="A curve per column, per row, or by --by.",
+        help="wide: a curve in each column. rows: a curve in each row. long: a point in each row.",
     ),
-    option(
-        "--interval", metavar="STEP", help="The step, such as 15min, where a file has no times."
-    ),
-    option(
-        "--where", metavar="TEST", multiple=True, help="Keep the rows where, say, band=g or qa<2."
-    ),
-    option("--t-range", metavar="[FIRST],[LAST]", help="Keep the points in this range of t."),
-    option("--log-t", is_flag=True, help="Fit against log10 of t."),
+    _flag("--interval", metavar="STEP", help="The time between rows, if no column gives times."),
+    _several("--where", "TEST", "Keep only the rows that pass a test, such as band=g or 'qa<2'."),
+    _flag("--t-range", metavar="[FIRST],[LAST]", help="Keep only the points in this range of t."),
+    _flag("--log-t", is_flag=True, help="Fit against log10 of t, as for doses."),
 )
-label_flags = _together(
-    option(
+label_flags = _section(
+    "Label the curves",
+    _flag(
         "--samples",
         metavar="FILE",
         type=click.Path(exists=True, dir_okay=False),
-        help="Labels for the curves: a row for each, or grids shaped like the plate.",
+        help="A sample sheet, with a row of labels for each curve, or grids shaped like the plate.",
     ),
-    option(
+    _flag(
         "--blank",
         metavar="LABEL=VALUE",
-        help="Subtract the mean of these curves, such as strain=blank.",
+        help="Subtract the mean of these curves from the others, as in strain=blank.",
     ),
-    option(
-        "--blank-by",
-        metavar="LABEL",
-        multiple=True,
-        help="Use each plate's own blanks, by this label.",
-    ),
+    _several("--blank-by", "LABEL", "Use separate blanks for each value of this label."),
 )
-reading_flags = _together(
-    option("--sheet", metavar="NAME", help="The sheet of a workbook."),
-    option("--encoding", metavar="NAME", help="The text's encoding, such as cp1250."),
-    option("--delimiter", metavar="CHAR", help="A character, or tab or space."),
-    option("--decimal", type=_choice(".", ","), help="The decimal mark."),
-    option(
-        "--date-order",
-        type=_choice(*get_args(DateOrder)),
-        help="The order of day, month and year.",
+reading_flags = _section(
+    "Read an unusual file",
+    _flag("--sheet", metavar="NAME", help="The sheet of a workbook."),
+    _flag("--encoding", metavar="NAME", help="The text's encoding, such as cp1250."),
+    _flag("--delimiter", metavar="CHAR", help="What separates cells: a character, tab or space."),
+    _flag("--decimal", type=_choice(".", ","), help="The decimal mark."),
+    _flag(
+        "--date-order", type=_choice(*get_args(DateOrder)), help="The order of day, month and year."
     ),
-    option(
+    _flag(
         "--first-year",
         type=click.IntRange(1000, 9000),
         metavar="YEAR",
-        help="The earliest that a two-digit year can mean.",
+        help="The earliest year that a two-digit year can mean.",
     ),
-    option(
+    _flag(
         "--clock",
         type=_choice(*get_args(Clock)),
-        help="Whether clock times restart at midnight.",
+        help="Whether clock times that jump back have passed midnight.",
     ),
-    option(
-        "--missing",
-        metavar="TEXT",
-        multiple=True,
-        help="A further spelling of missing, such as -999.",
-    ),
-    option(
-        "--header-line", type=click.IntRange(0), metavar="N", help="The header's line; 0 for none."
-    ),
-    option(
-        "--header-rows",
-        type=click.IntRange(1),
-        metavar="N",
-        help="How many lines the names are joined from.",
-    ),
-    option("--first-line", type=click.IntRange(1), metavar="N", help="The first line of data."),
-    option("--last-line", type=click.IntRange(1), metavar="N", help="The table's last line."),
-    option("--join-blocks", is_flag=True, help="Read a file's blocks as one table."),
-    option(
-        "--join-months",
-        is_flag=True,
-        help="Read a row for each year, with twelve months, as one series.",
-    ),
+    _several("--missing", "TEXT", "A code that marks missing values, as in --missing=-999."),
+    _whole("--header-line", 0, "The line of the header, or 0 if there is none."),
+    _whole("--header-rows", 1, "How many lines of the header make up the columns' names."),
+    _whole("--first-line", 1, "The first line of data."),
+    _whole("--last-line", 1, "The last line of data."),
+    _flag("--join-blocks", is_flag=True, help="Read a file's blocks of rows as one table."),
+    _flag("--join-months", is_flag=True, help="Read a table of years by months as one series."),
 )
-model_flags = _together(
-    *(_flag_for(name, declared) for name, declared in FIT_OPTIONS.items()),
-    option(
+model_flags = _section(
+    "Describe the data (a warning says when one is needed)",
+    *(_flag_for(name) for name in FIT_OPTIONS if name not in _ADVANCED),
+    _flag(
         "--share-from",
         metavar="FIT",
-        type=click.Path(exists=True, dir_okay=False, path_type=Path),
-        help="Use what a saved fit with --share has learnt.",
-    ),
-    option(
-        "--config",
-        type=click.Path(exists=True, dir_okay=False, path_type=Path),
-        help="Settings in TOML; flags win.",
+        type=_FILE,
+        help="As --share, with the mean and the components of a saved fit.",
     ),
 )
-_scale = option(
-    "--scale", type=_choice("y", "link"), default="y", help="link: the log or the logit."
+method_flags = _section(
+    "Change the method (rarely needed)",
+    *map(_flag_for, _ADVANCED),
+    _flag("--config", type=_FILE, help="A TOML file of options. Flags override it."),
 )
-_level = option(
+_scale = _flag(
+    "--scale",
+    type=_choice("y", "link"),
+    default="y",
+    help="link: use the log or the logit of a fit to counts, shares or positive values.",
+)
+_level = _flag(
     "--level",
     type=click.FloatRange(0, 1, min_open=True, max_open=True),
+    metavar="P",
     default=0.95,
     show_default=True,
-    help="The bands' probability.",
+    help="The probability of the bands and intervals.",
 )
-save = option(
-    "--save", type=PATH, help="Keep the fit, for `bassjax predict`, `compare` and bassjax.load."
-)
-quiet = option("-q", "--quiet", is_flag=True, help="Print only warnings and errors.")
-output_flags = _together(
-    option(
+_report = _output("--report", "One HTML file in which to sort, filter and view all the results.")
+_save = _output("--save", "The fit itself, for bassjax predict, compare and bassjax.load.")
+_quiet = _flag("-q", "--quiet", is_flag=True, help="Print only warnings and errors.")
+_outputs = (
+    _flag(
         "-o",
         "--output",
         "points",
         type=click.Path(),  # as text, which keeps a last slash
-        help="The table of points, as .csv or .parquet. fit also takes a folder, as in fitted/, "
-        "and fills it with Parquet files. [default: stdout]",
+        help="The fitted curves and their bands, as .csv or .parquet. With fit, a name such as "
+        "fitted/ gives a folder of Parquet files. [default: standard output, unless --report]",
     ),
-    option("--summary", type=PATH, help="A table of each curve's status, in words, and figures."),
-    option(
+    _report,
+    _output("--summary", "A row for each curve, with its status, noise level and warnings."),
+    _flag(
         "--features",
         metavar="[PATH]",
         is_flag=False,
         flag_value=BESIDE_NOTHING,
-        help="A table of extremes, slopes and areas; without a path, in place of the points.",
+        help="Each curve's peak, steepest slope and area. With no path, in place of -o's table.",
     ),
-    option(
+    _flag(
         "--crossing",
         type=float,
         metavar="Y",
-        help="Add to the features where each curve first reaches Y.",
+        help="Add a feature: where each curve first reaches this value.",
     ),
-    option("--jump-table", type=PATH, help="A table of each jump's place, size and probability."),
-    option("--coefficients", type=PATH, help="A table of the covariates' effects in each curve."),
-    option("--plot", type=PATH, help="A picture of the first 24 fitted curves."),
-    option(
-        "--plot-curves", metavar="NAME", multiple=True, help="The curves for --plot, such as A1,B*."
-    ),
-    option("--overview", type=PATH, help="One picture of all the curves, with warnings in red."),
-    option(
-        "--population-plot", type=PATH, help="With --share, a picture of what the curves share."
-    ),
-    option(
-        "--grid", metavar="[FIRST,LAST,]COUNT", help="Predict on an even grid, not at the data."
-    ),
-    option("--at", metavar="T,T,...", help="Predict at these times."),
-    option(
-        "--deriv", type=click.IntRange(0, 2), default=0, help="1 for the slope, 2 for its change."
+    _output("--jump-table", "With --jumps, each jump's place, size and probability."),
+    _output("--coefficients", "With --covariates, their effects in each curve."),
+    _output("--plot", "A picture of the first 24 fitted curves, as .png, .pdf or .svg."),
+    _several("--plot-curves", "NAME", "The curves for --plot, such as 'A1,B*'."),
+    _output("--overview", "One picture of all the curves. Those with a warning are red."),
+    _output("--population-plot", "With --share, a picture of the mean and the components."),
+)
+fit_output_flags = _section("Write the results", *_outputs, _save)
+output_flags = _section("Write the results", *_outputs)
+prediction_flags = _section(
+    "Choose what -o holds",
+    _flag("--grid", metavar="[FIRST,LAST,]COUNT", help="Evenly spaced times, not the data's."),
+    _flag("--at", metavar="T,T,...", help="These times, not the data's."),
+    _flag(
+        "--deriv",
+        type=click.IntRange(0, 2),
+        metavar="N",
+        default=0,
+        help="1 for the slope, 2 for the second derivative.",
     ),
     _scale,
-    option(
+    _flag(
         "--part",
         metavar="whole|trend|season|covariates|NAME",
         default="whole",
-        help="Of a fit with --season or --covariates, or one of its --seasons.",
+        help="One part of a fit with a season or covariates. NAME is one of its --seasons.",
     ),
     _level,
-    option("--simultaneous", is_flag=True, help="Bands that hold the whole curve at once."),
+    _flag("--simultaneous", is_flag=True, help="Bands that hold at all points at once."),
 )
-
-
-def _labels(name: str, meaning: str, required: bool = False) -> Decorator:
-    return option(name, metavar="LABEL", multiple=True, required=required, help=meaning)
-
-
-comparison_flags = _together(
-    _labels("--group", "The conditions to compare, such as strain.", required=True),
-    option("--control", metavar="VALUE", help="The group to compare with. [default: all pairs]"),
-    _labels("--replicate", "The independent unit, such as a culture. [default: each curve]"),
-    _labels("--within", "Compare separately for each of its values, such as each dose."),
-    _labels("--adjust", "A batch or a covariate whose effect is removed."),
-    option("--deriv", type=click.IntRange(0, 1), default=0, help="1 to compare the slopes."),
+job_flags = _section(
+    "Run a long job",
+    _flag("--resume", is_flag=True, help="Continue an interrupted run from where it stopped."),
+    _whole("--chunk-size", 1, "How many curves are computed at once. Fewer need less memory."),
+    _flag("--scheduler", metavar="ADDRESS", help="Fit on the workers of this Dask scheduler."),
+    _quiet,
+)
+design_flags = _section(
+    "Say what to compare",
+    _several("--group", "LABEL", "The conditions to compare, such as strain.", required=True),
+    _flag("--control", metavar="VALUE", help="The group to compare with. [default: all pairs]"),
+    _several(
+        "--replicate",
+        "LABEL",
+        "The independent unit, such as a culture or a person. [default: each curve]",
+    ),
+    _several("--within", "LABEL", "Compare separately for each of its values, such as each dose."),
+    _several("--adjust", "LABEL", "A batch or a covariate whose effect is removed."),
+    _flag(
+        "--deriv",
+        type=click.IntRange(0, 1),
+        metavar="N",
+        default=0,
+        help="1 to compare the slopes.",
+    ),
     _scale,
     _level,
-    option(
+)
+comparison_output_flags = _section(
+    "Write the results",
+    _flag(
         "-o",
         "--output",
         type=PATH,
-        help="A row for each comparison, with p and q. [default: stdout]",
+        help="A row for each comparison, with its p-value and false discovery rate (q). "
+        "[default: standard output]",
     ),
-    option("--stretches", type=PATH, help="A table of where the groups differ, and which way."),
-    option("--features", type=PATH, help="A table of differences in extremes, slopes and areas."),
-    option("--differences", type=PATH, help="The differences at each t, with their bands."),
-    option("--means", type=PATH, help="The groups' mean curves, with their bands."),
-    option("--plot", type=PATH, help="The figure, as .png, .pdf or .svg."),
-    option(
+    _report,
+    _output("--stretches", "The ranges of t in which the groups differ, and which is higher."),
+    _output("--features", "The differences in peaks, steepest slopes and areas."),
+    _output("--differences", "The differences at each t, with their bands."),
+    _output("--means", "The groups' mean curves, with their bands."),
+    _output("--plot", "A picture of the groups and their difference, as .png, .pdf or .svg."),
+    _flag(
         "--plot-most",
         type=click.IntRange(1, 96),
         default=12,
         show_default=True,
         metavar="N",
-        help="How many comparisons it shows, those with the lowest p.",
+        help="How many comparisons --plot shows. It takes those with the lowest p-values.",
     ),
+    _save,
+    _quiet,
 )

@@ -20,7 +20,14 @@ def say(message: str) -> None:
 @dataclass(frozen=True)
 class Messages:
     quiet: bool
+    kept: list[str] | None = None
+
+    def keeping(self, lines: list[str]) -> "Messages":
+        """The same, which also adds each message to these lines."""
+        return Messages(self.quiet, lines)
 
     def __call__(self, message: str) -> None:
+        if self.kept is not None:
+            self.kept.append(message)
         if not self.quiet or message.startswith("warning"):
             say(message)

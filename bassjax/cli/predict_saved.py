@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from pathlib import Path
 
-import numpy as np
 import polars as pl
 
+from bassjax.cli.messages import as_flag
 from bassjax.cli.pictures import Choice, write_overview, write_plot, write_population
 from bassjax.cli.request import Request
 from bassjax.cli.result_tables import (
@@ -23,6 +23,7 @@ from bassjax.reading.notation.time_formats import TimeFormat
 from bassjax.results.faults import diagnostics_of
 from bassjax.results.fits import Fits
 from bassjax.results.outlines import overview_of
+from bassjax.results.report.page import Batch, write_report
 from bassjax.results.saving import read_fit
 
 _POINTS_AT_ONCE = 1 << 20
@@ -41,35 +42,37 @@ def read_saved(path: Path) -> tuple[Fits, TimeFormat]:
 
 
 def named_flat(saved: Fits) -> Fits:
-    names = saved.names or ["/".join(map(str, i)) or "y" for i in np.ndindex(saved.shape)]
-    return saved.flat().named(names)
+    return saved.flat().named(saved.titles)
 
 
 def run_predict(path: Path, request: Request) -> None:
     request.check([path])
     saved, times = read_saved(path)
     request.check_against(saved.context.spec)
-    fits, report = named_flat(saved), request.report_for(times)
+    fits, wanted = named_flat(saved), request.table_options_for(times)
     names = fits.names or ()
 
+    if "report" in request.outputs:
+        batch = Batch.of(dated(fits, times))
+        write_report(request.outputs["report"], batch, (), wanted.level, wanted.crossing, as_flag)
     if "plot" in request.outputs:
         choice = Choice.of(request.plotted, names)
         shown = dated(choice.shown(fits, 0), times)
-        write_plot(shown, choice, fits.has_results, report.level, request.outputs["plot"])
+        write_plot(shown, choice, fits.has_results, wanted.level, request.outputs["plot"])
     if "population_plot" in request.outputs:
-        write_population(dated(fits, times), report.level, request.outputs["population_plot"])
+        write_population(dated(fits, times), wanted.level, request.outputs["population_plot"])
     if "overview" in request.outputs:
         write_overview(overview_of(fits), request.outputs["overview"])
     if "summary" in request.outputs:
         summary = with_faults(summary_table(fits, times), diagnostics_of(fits), fits.context.spec)
         write_table(with_labels([summary], fits.labels), request.outputs["summary"])
-    points = report.grid or len(report.at or ()) or max(g.rows.y.shape[-1] for g in fits.groups)
+    points = wanted.grid or len(wanted.at or ()) or max(g.rows.y.shape[-1] for g in fits.groups)
     step = max(1, _POINTS_AT_ONCE // max(points, 1))
     makers: dict[str, Callable[[Fits], pl.DataFrame]] = {
-        "features": lambda some: features_table(some, report, times),
-        "jump_table": lambda some: jumps_table(some, report, times),
-        "coefficients": lambda some: coefficients_table(some, report),
-        "points": lambda some: points_table(some, report, times, None),
+        "features": lambda some: features_table(some, wanted, times),
+        "jump_table": lambda some: jumps_table(some, wanted, times),
+        "coefficients": lambda some: coefficients_table(some, wanted),
+        "points": lambda some: points_table(some, wanted, times, None),
     }
     for name, make in makers.items():
         if name in request.outputs:

@@ -9,6 +9,7 @@ from typing import Literal
 import numpy as np
 
 from bassjax.cli.flags import BESIDE_NOTHING, Value
+from bassjax.cli.reports import check_report
 from bassjax.cli.writers import STDOUT, check_destinations, check_picture
 from bassjax.model.assembly import model_of
 from bassjax.model.spec import PARTS, Spec
@@ -23,6 +24,7 @@ _FLAGS = {
     "jump_table": "--jump-table",
     "coefficients": "--coefficients",
     "fit": "--save",
+    "report": "--report",
     "plot": "--plot",
     "overview": "--overview",
     "population_plot": "--population-plot",
@@ -30,7 +32,7 @@ _FLAGS = {
 
 
 @dataclass(frozen=True, kw_only=True)
-class Report:
+class TableOptions:
     """What to write about each curve."""
 
     level: float = 0.95
@@ -47,7 +49,9 @@ class Report:
     part: str = "whole"
 
 
-def _with_grid(report: Report, grid: str | None, at: str | None, times: TimeFormat) -> Report:
+def _with_grid(
+    wanted: TableOptions, grid: str | None, at: str | None, times: TimeFormat
+) -> TableOptions:
     def parsed(flag: str, text: str) -> list[float]:
         values = times.typed(text.split(","))
         if values is None:
@@ -59,7 +63,7 @@ def _with_grid(report: Report, grid: str | None, at: str | None, times: TimeForm
         return np.log10(values).tolist() if times.log else values
 
     if grid is None:
-        return report if at is None else replace(report, at=tuple(parsed("--at", at)))
+        return wanted if at is None else replace(wanted, at=tuple(parsed("--at", at)))
     if at is not None:
         raise InputError("Give --grid or --at, not both.")
     *ends, count = grid.split(",")
@@ -69,9 +73,9 @@ def _with_grid(report: Report, grid: str | None, at: str | None, times: TimeForm
         )
     check_limit("--grid", int(count), MOST_POINTS_PER_CURVE, "Ask for fewer points.")
     if not ends:
-        return replace(report, grid=int(count))
+        return replace(wanted, grid=int(count))
     first, last = parsed("--grid", ",".join(ends))
-    return replace(report, at=tuple(np.linspace(first, last, int(count))))
+    return replace(wanted, at=tuple(np.linspace(first, last, int(count))))
 
 
 def _names_folder(given: str | Path | None) -> bool:
@@ -81,7 +85,7 @@ def _names_folder(given: str | Path | None) -> bool:
 @dataclass(frozen=True)
 class Request:
     outputs: dict[str, Path]  # by the names in `_FLAGS`
-    report: Report
+    table_options: TableOptions
     grid: str | None  # as written, until the data shows how to read times
     at: str | None
     plotted: tuple[str, ...]  # names and patterns
@@ -89,19 +93,19 @@ class Request:
 
     @classmethod
     def from_flags(cls, given: Mapping[str, Value], folders: bool = False) -> "Request":
-        if given["crossing"] is not None and given["features"] is None:
-            raise InputError("--crossing adds to the table of --features: give that too.")
+        if given["crossing"] is not None and given["features"] is given["report"] is None:
+            raise InputError("--crossing adds to --features and --report: give one of those too.")
         if given["plot_curves"] and given["plot"] is None:
             raise InputError("--plot-curves chooses the curves of --plot: give that too.")
         paths = {name: given.get(name) for name in _FLAGS} | {"fit": given.get("save")}
         if paths["features"] == BESIDE_NOTHING:
             paths |= {"features": paths["points"] or STDOUT, "points": None}
-        elif paths["points"] is None and "-" not in (
+        elif paths["points"] is paths["report"] is None and "-" not in (
             str(paths[x]) for x in ("features", "summary", "jump_table", "coefficients")
         ):
             paths["points"] = STDOUT
         outputs = {name: Path(path) for name, path in paths.items() if path is not None}
-        report = Report(
+        wanted = TableOptions(
             **{
                 name: given[name]
                 for name in ("level", "simultaneous", "deriv", "crossing", "scale")
@@ -113,25 +117,27 @@ class Request:
             coefficients="coefficients" in outputs,
         )
         to_folder = folders and _names_folder(paths["points"])
-        return cls(outputs, report, given["grid"], given["at"], given["plot_curves"], to_folder)
+        return cls(outputs, wanted, given["grid"], given["at"], given["plot_curves"], to_folder)
 
     def check(self, inputs: Sequence[Path]) -> None:
         by_flag = {_FLAGS[name]: path for name, path in self.outputs.items()}
         check_destinations(by_flag, inputs, self.to_folder)
         for name in {"plot", "overview", "population_plot"} & set(self.outputs):
             check_picture(_FLAGS[name], self.outputs[name])
+        if "report" in self.outputs:
+            check_report(self.outputs["report"])
 
     def check_against(self, spec: Spec) -> None:
-        if self.report.jumps and not spec.jumps:
+        if self.table_options.jumps and not spec.jumps:
             raise InputError("--jump-table needs a fit with --jumps.")
         if "population_plot" in self.outputs and not spec.share:
             raise InputError("--population-plot needs a fit with --share or --share-from.")
-        if self.report.coefficients and not spec.covariates:
+        if self.table_options.coefficients and not spec.covariates:
             raise InputError("--coefficients needs a fit with --covariates.")
-        model_of(spec).refuse_other_part(self.report.part)
-        if self.report.points and (self.grid or self.at):
-            asked = replace(spec, part=self.report.part)
-            refuse_without_covariates(asked, self.report.deriv, self.report.scale)
+        model_of(spec).refuse_other_part(self.table_options.part)
+        if self.table_options.points and (self.grid or self.at):
+            asked = replace(spec, part=self.table_options.part)
+            refuse_without_covariates(asked, self.table_options.deriv, self.table_options.scale)
 
-    def report_for(self, times: TimeFormat) -> Report:
-        return _with_grid(self.report, self.grid, self.at, times)
+    def table_options_for(self, times: TimeFormat) -> TableOptions:
+        return _with_grid(self.table_options, self.grid, self.at, times)

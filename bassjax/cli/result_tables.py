@@ -7,11 +7,11 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from bassjax.adapters.columns import as_columns, effect_names, join_curves
+from bassjax.adapters.columns import as_columns, effect_names
 from bassjax.batch.standardise import fitted_extent
 from bassjax.batch.time_axis import TimeAxis
 from bassjax.cli.messages import as_flag
-from bassjax.cli.request import Report
+from bassjax.cli.request import TableOptions
 from bassjax.model.assembly import model_of
 from bassjax.model.spec import Spec
 from bassjax.reading.labelling.labels import Labels
@@ -19,9 +19,11 @@ from bassjax.reading.notation.time_formats import TimeFormat
 from bassjax.results.diagnostics import DiagnosticValues
 from bassjax.results.faults import diagnose
 from bassjax.results.fits import Fits, Group, PerPoint
+from bassjax.results.frames import join_curves
 from bassjax.results.impossible import impossible_messages
 from bassjax.results.marginals import marginals
 from bassjax.results.result import Result
+from bassjax.results.summary import observations_in
 from bassjax.status import Status
 from bassjax.support.arrays import AnyArray
 
@@ -31,13 +33,13 @@ def dated(fits: Fits, times: TimeFormat) -> Fits:
     return fits.with_axis(TimeAxis("days")) if times.kind == "date" else fits
 
 
-def _grid(fits: Fits, report: Report) -> np.ndarray | None:
-    if report.grid is None:
-        return None if report.at is None else np.tile(report.at, (*fits.shape, 1))
+def _grid(fits: Fits, wanted: TableOptions) -> np.ndarray | None:
+    if wanted.grid is None:
+        return None if wanted.at is None else np.tile(wanted.at, (*fits.shape, 1))
     first, last = fits.per_curve(
         [fitted_extent(group.rows, fits.context.spec) for group in fits.groups]
     )
-    return np.asarray(first + (last - first) * np.linspace(0, 1, report.grid))
+    return np.asarray(first + (last - first) * np.linspace(0, 1, wanted.grid))
 
 
 def _floats(values: PerPoint) -> pl.Series:
@@ -45,17 +47,17 @@ def _floats(values: PerPoint) -> pl.Series:
 
 
 def points_table(
-    fits: Fits, report: Report, times: TimeFormat, labels: pl.Series | None
+    fits: Fits, wanted: TableOptions, times: TimeFormat, labels: pl.Series | None
 ) -> pl.DataFrame:
     """One row per point of the data, or of the grid."""
-    result, grid = Result(fits), _grid(fits, report)
-    as_fitted = grid is None and (report.deriv, report.scale, report.part) == (0, "y", "whole")
+    result, grid = Result(fits), _grid(fits, wanted)
+    as_fitted = grid is None and (wanted.deriv, wanted.scale, wanted.part) == (0, "y", "whole")
     curve = (
         result
         if as_fitted
-        else result.predict(grid, report.deriv, scale=report.scale, part=report.part)
+        else result.predict(grid, wanted.deriv, scale=wanted.scale, part=wanted.part)
     )
-    mean, (lower, upper) = curve.mean, curve.band(report.level, report.simultaneous)
+    mean, (lower, upper) = curve.mean, curve.band(wanted.level, wanted.simultaneous)
     lengths = [len(x) for x in mean] if isinstance(mean, list) else [mean.shape[1]] * len(mean)
     owner = np.repeat(np.arange(len(result), dtype=np.uint32), lengths)
     if grid is not None or labels is None:
@@ -110,7 +112,7 @@ def summary_table(fits: Fits, times: TimeFormat) -> pl.DataFrame:
             "curve": pl.Series(result.names),
             "status": status,
             "message": message,
-            "n": fits.per_curve([np.sum(~np.isnan(g.rows.y), axis=-1) for g in fits.groups]),
+            "n": observations_in(fits),
             **{name: _floats(values) for name, values in figures.items()},
         }
     )
@@ -147,36 +149,36 @@ def _with_places(table: Mapping[str, AnyArray], times: TimeFormat) -> dict[str, 
     }
 
 
-def features_table(fits: Fits, report: Report, times: TimeFormat) -> pl.DataFrame:
+def features_table(fits: Fits, wanted: TableOptions, times: TimeFormat) -> pl.DataFrame:
     result = Result(fits)
     columns = {"curve": pl.Series(result.names), "status": pl.Series(result.status.astype(np.int8))}
-    table = result.features(report.level, report.crossing, scale=report.scale, part=report.part)
+    table = result.features(wanted.level, wanted.crossing, scale=wanted.scale, part=wanted.part)
     return pl.DataFrame(columns | _with_places(table, times))
 
 
-def jumps_table(fits: Fits, report: Report, times: TimeFormat) -> pl.DataFrame:
-    table = Result(fits).jumps(report.level)
+def jumps_table(fits: Fits, wanted: TableOptions, times: TimeFormat) -> pl.DataFrame:
+    table = Result(fits).jumps(wanted.level)
     names = pl.Series(fits.names).gather(table.pop("curve"))
     return pl.DataFrame({"curve": names} | _with_places(table, times))
 
 
-def coefficients_table(fits: Fits, report: Report) -> pl.DataFrame:
+def coefficients_table(fits: Fits, wanted: TableOptions) -> pl.DataFrame:
     result = Result(fits)
     columns = {"curve": pl.Series(result.names), "status": pl.Series(result.status.astype(np.int8))}
-    effects = as_columns(result, report.level, effect_names(fits.context.spec))
+    effects = as_columns(result, wanted.level, effect_names(fits.context.spec))
     return pl.DataFrame(columns | {name: _floats(x) for name, x in effects.items()})
 
 
 def tables_of(
-    fits: Fits, report: Report, times: TimeFormat, labels: pl.Series | None = None
+    fits: Fits, wanted: TableOptions, times: TimeFormat, labels: pl.Series | None = None
 ) -> dict[str, pl.DataFrame]:
     tables = {"summary": summary_table(fits, times)}
-    if report.points:
-        tables["points"] = points_table(fits, report, times, labels)
-    if report.features:
-        tables["features"] = features_table(fits, report, times)
-    if report.jumps:
-        tables["jump_table"] = jumps_table(fits, report, times)
-    if report.coefficients:
-        tables["coefficients"] = coefficients_table(fits, report)
+    if wanted.points:
+        tables["points"] = points_table(fits, wanted, times, labels)
+    if wanted.features:
+        tables["features"] = features_table(fits, wanted, times)
+    if wanted.jumps:
+        tables["jump_table"] = jumps_table(fits, wanted, times)
+    if wanted.coefficients:
+        tables["coefficients"] = coefficients_table(fits, wanted)
     return tables

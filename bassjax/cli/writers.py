@@ -21,7 +21,7 @@ from bassjax.support.limits import InputError
 from bassjax.support.pipeline import feeding
 
 STDOUT = Path("-")
-_NOT_TABLES = ("--plot", "--overview", "--save")
+_NOT_TABLES = ("--plot", "--overview", "--save", "--report")
 _PART = re.compile(r"part-\d{6,}\.parquet")
 Add = Callable[[pl.DataFrame], None]
 

@@ -9,8 +9,13 @@ import numpy as np
 
 from bassjax.groups.estimates import GroupCurves
 from bassjax.groups.regression import COMPARED, CONTROL, PAIRED
+from bassjax.groups.report import comparison_section
 from bassjax.groups.study import FEATURES, Study
+from bassjax.groups.titles import Titles
+from bassjax.results.frames import DataFrame, Library, as_frame
 from bassjax.results.prediction import tail_of
+from bassjax.results.report.page import Reportable
+from bassjax.results.report.sections import Section
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -19,7 +24,7 @@ Table = dict[str, np.ndarray]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Comparison:
+class Comparison(Reportable):
     """Differences between groups of curves. Its tables are dicts of columns, which any dataframe
     takes, and begin with `within`, `group` and `control`."""
 
@@ -157,12 +162,28 @@ class Comparison:
 
         `comparisons` are rows of `table`. By default they are the `most` with the lowest p.
         """
-        from bassjax.groups.plot import Wording, plot_comparisons  # Matplotlib is slow to import
+        from bassjax.groups.plot import plot_comparisons  # Matplotlib is slow to import
 
+        drawn = self.means, self.differences, self._study.design, self.table()
+        return plot_comparisons(*drawn, self._titles(), level, most, comparisons)
+
+    def to_frame(self, level: float = 0.95, *, library: Library = "polars") -> DataFrame:
+        """The differences as a tidy dataframe, with a row for each comparison at each t.
+
+        It has the columns of `differences.table`, and then the `p` and `q` of the whole curve.
+        `library` may be "pandas". For the groups' own curves, use `means.to_frame`.
+        """
+        row, _ = np.nonzero(~np.isnan(self._study.differences.estimate))
+        p, q = self._p_and_q[:, row]
+        return as_frame(self.differences.table(level) | {"p": p, "q": q}, library)
+
+    def _titles(self) -> Titles:
         study = self._study
-        wording = Wording.of(study.fits.context, study.deriv, study.scale, study.design)
-        drawn = self.means, self.differences, study.design, self.table()
-        return plot_comparisons(*drawn, wording, level, most, comparisons)
+        return Titles.of(study.fits.context, study.deriv, study.scale, study.design)
+
+    def _section(self, level: float) -> Section:
+        drawn = self.means, self.differences, self._study.design, self.table()
+        return comparison_section(*drawn, self.features(level), self._titles(), level)
 
     def __len__(self) -> int:
         return len(self._study.design.pairs)

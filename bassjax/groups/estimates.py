@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bassjax.groups.statistics import Statistics
+from bassjax.results.frames import DataFrame, Library, as_frame
 from bassjax.results.prediction import Band, tail_of
 
 
@@ -55,6 +56,10 @@ class GroupCurves:
         columns |= {f"simultaneous_{k}": x for k, x in self.band(level, True)._asdict().items()}
         table = {name: x[row] for name, x in self.labels.items()} | {"t": self.t[place]}
         return table | {name: x[row, place] for name, x in columns.items()}
+
+    def to_frame(self, level: float = 0.95, *, library: Library = "polars") -> DataFrame:
+        """`table` as a dataframe. `library` may be "pandas"."""
+        return as_frame(self.table(level), library)
 
     def __len__(self) -> int:
         return len(self._statistics.estimate)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -12,32 +11,12 @@ from matplotlib.figure import Figure
 
 from bassjax.groups.design import GroupDesign
 from bassjax.groups.estimates import GroupCurves
+from bassjax.groups.titles import Titles
 from bassjax.options.settings import is_count
-from bassjax.results.fits import Context
 from bassjax.results.plot import CURVE, DATA, SMOOTHING, shortened
-from bassjax.results.scales import ScaleName, link_for
 
 _MOST_COLUMNS = 4
 _FONT = 9
-
-
-class Wording(NamedTuple):
-    t: str
-    y: str
-    within: str
-    difference: str
-
-    @classmethod
-    def of(cls, context: Context, deriv: int, scale: ScaleName, design: GroupDesign) -> "Wording":
-        (t, y), link = context.axis_labels, link_for(context.spec)
-        y = f"{type(link).__name__.lower()} {y}" if link and scale == "link" else y
-        within, difference = (
-            design.factor_names[1],
-            "adjusted " * bool(design.adjustments) + "difference",
-        )
-        return cls(
-            t, f"slope of {y}" if deriv else y, "" if within == "within" else within, difference
-        )
 
 
 def _chosen(
@@ -108,7 +87,7 @@ def plot_comparisons(
     differences: GroupCurves,
     design: GroupDesign,
     table: dict[str, np.ndarray],
-    wording: Wording,
+    titles: Titles,
     level: float,
     most: int,
     comparisons: Sequence[int] | None,
@@ -146,17 +125,17 @@ def plot_comparisons(
         )
         plt.setp(legend.get_texts(), parse_math=False)
         _draw_difference(lower, t, differences.mean[i], [x[:, i] for x in bands], level)
-        within = shortened(f"{wording.within} = {table['within'][i]}".removeprefix(" = "), 26)
+        within = shortened(f"{titles.within} = {table['within'][i]}".removeprefix(" = "), 26)
         title = ", ".join(filter(None, [f"{names['group']} vs {names['control']}", within]))
         upper.set_title(title, fontsize=_FONT + 1, loc="left", parse_math=False)
         lower.set_title(
             _verdict(table, i), fontsize=_FONT - 1, loc="right", parse_math=False, pad=2
         )
         if k % columns == 0:
-            upper.set_ylabel(shortened(wording.y, 30), fontsize=_FONT, parse_math=False)
-            lower.set_ylabel(wording.difference, fontsize=_FONT)
+            upper.set_ylabel(shortened(titles.y, 30), fontsize=_FONT, parse_math=False)
+            lower.set_ylabel(titles.difference, fontsize=_FONT)
         if k + columns >= len(chosen):
-            lower.set_xlabel(shortened(wording.t, 40), fontsize=_FONT, parse_math=False)
+            lower.set_xlabel(shortened(titles.t, 40), fontsize=_FONT, parse_math=False)
         lower.tick_params(labelbottom=True)
     for panels in (uppers, lowers):
         _share_limits(panels[: len(chosen)])

@@ -103,30 +103,53 @@ class ModelOptions(TypedDict, total=False):
     """What is fitted."""
 
     model: Annotated[
-        ModelName, Option("Two adaptive splines, or the ordinary one.", "sde1", get_args(ModelName))
+        ModelName,
+        Option(
+            "sde1: smooths less where the curve is sharp. oss: the ordinary smoothing spline, "
+            "equally smooth everywhere. sde2: adapts to a changing amplitude.",
+            "sde1",
+            get_args(ModelName),
+        ),
     ]
     errors: Annotated[
         ErrorsName,
         Option(
-            "Heavy tails resist outliers. The last three are for counts.",
+            "How y scatters about the curve. student and cauchy resist outliers. poisson and "
+            "negative_binomial are for counts, and binomial for successes out of --trials.",
             "gaussian",
             get_args(ErrorsName),
         ),
     ]
-    df: Annotated[float | None, Option("The degrees of freedom of Student errors.", positive=True)]
+    df: Annotated[
+        float | None,
+        Option(
+            "The degrees of freedom of Student errors. By default they are estimated.",
+            positive=True,
+        ),
+    ]
     noise: Annotated[
         NoiseName,
         Option(
-            "varying: its variance changes along t. correlated: neighbouring errors are alike.",
+            "varying: the noise's variance changes along t. correlated: neighbouring errors are "
+            "alike (autocorrelation).",
             "constant",
             get_args(NoiseName),
         ),
     ]
     knots: Annotated[
-        int | None, Option("How many knots the smoothing function has.", whole=Whole(2, 4096))
+        int | None,
+        Option(
+            "At how many places the amount of smoothing is set. It varies between them.",
+            whole=Whole(2, 4096),
+        ),
     ]
     mesh: Annotated[
-        MeshName, Option("The exact spline, or the paper's elements.", "cubic", get_args(MeshName))
+        MeshName,
+        Option(
+            "cubic: a true cubic spline. linear: straight between the points, as in the paper.",
+            "cubic",
+            get_args(MeshName),
+        ),
     ]
     priors: Annotated[Priors | None, Option("The paper's priors.", classes=(Priors,))]
 
@@ -136,9 +159,12 @@ class FitOptions(ModelOptions, total=False):
 
     link: Annotated[
         LinkName | None,
-        Option("log keeps a curve positive. Counts choose their own.", words=get_args(LinkName)),
+        Option(
+            "log keeps the curve positive. Errors for counts need no link.",
+            words=get_args(LinkName),
+        ),
     ]
-    jumps: Annotated[bool, Option("Let the curve jump.", False, switch=True)]
+    jumps: Annotated[bool, Option("Allow sudden shifts in the curve's level.", False, switch=True)]
     period: Annotated[
         Lengths | None,
         Option(
@@ -160,7 +186,7 @@ class FitOptions(ModelOptions, total=False):
     seasons: Annotated[
         Seasons | None,
         Option(
-            "Several patterns at once, each with a name if you like.",
+            "Several seasons at once. Their names are optional.",
             listed="week=7d,year=1y",
             checked_in_use=True,
         ),
@@ -171,7 +197,7 @@ class FitOptions(ModelOptions, total=False):
     ]
     shape: Annotated[
         ShapeName | None,
-        Option("Keep the curve from falling, or rising.", words=get_args(ShapeName)),
+        Option("Make the curve monotone: it only rises, or only falls.", words=get_args(ShapeName)),
     ]
     quantile: Annotated[
         float | None,
@@ -180,14 +206,19 @@ class FitOptions(ModelOptions, total=False):
     share: Annotated[
         object,  # or a `Population`
         Option(
-            "Learn what the curves have in common, and fit each with that.",
+            "Let related curves learn from each other. Sparse and gappy ones gain most.",
             False,
             switch=True,
             checked_in_use=True,
         ),
     ]
     method: Annotated[
-        MethodName, Option("The method of inference.", "laplace", get_args(MethodName))
+        MethodName,
+        Option(
+            "laplace is fast. nuts and gibbs are MCMC samplers, and inla integrates numerically.",
+            "laplace",
+            get_args(MethodName),
+        ),
     ]
     lam: Annotated[
         ArrayLike | Literal["gcv"] | None,
@@ -195,12 +226,16 @@ class FitOptions(ModelOptions, total=False):
     ]
     dtype: Annotated[
         DTypeLike | None,
-        Option("The arithmetic's precision.", words=("float32", "float64"), checked_in_use=True),
+        Option(
+            "The precision of the arithmetic. float32 is faster.",
+            words=("float32", "float64"),
+            checked_in_use=True,
+        ),
     ]
     key: Annotated[
         "int | jax.Array | None",
         Option(
-            "For the samplers; by default 0.",
+            "The random seed of nuts and gibbs. [default: 0]",
             whole=Whole(0, 2**31 - 1),
             checked_in_use=True,
             flag="seed",

@@ -23,14 +23,20 @@ class FitInput(NamedTuple):
 
 
 INPUTS = {
-    "yerr": FitInput("point", "weights", "Known standard errors.", power=-2),
-    "weights": FitInput("point", "weights", "Relative precisions."),
-    "exposure": FitInput("point", "weights", "What each count was counted over."),
-    "trials": FitInput("point", "weights", "What each binomial count is out of."),
-    "covariates": FitInput("point", "covariates", "Values with a linear effect on y."),
+    "yerr": FitInput(
+        "point", "weights", "The standard error of each value, if it is known.", power=-2
+    ),
+    "weights": FitInput("point", "weights", "Each value's weight, in proportion to 1/variance."),
+    "exposure": FitInput(
+        "point", "weights", "Each count's exposure, such as a population or a time."
+    ),
+    "trials": FitInput("point", "weights", "The number of trials behind each binomial count."),
+    "covariates": FitInput(
+        "point", "covariates", "Other variables that have a linear effect on y."
+    ),
     "period": FitInput("curve", "repeat", "The curve repeats exactly after this long."),
     "season": FitInput("curve", "repeat", "A pattern of this length repeats on top of a trend."),
-    "lam": FitInput("curve", "penalty", "The ordinary spline's penalty."),
+    "lam": FitInput("curve", "penalty", "The penalty of --model oss, or gcv to cross-validate it."),
 }
 WEIGHTS = tuple(name for name, given in INPUTS.items() if given.place == "weights")
 

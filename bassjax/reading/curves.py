@@ -24,6 +24,7 @@ class Curves:
         utc_offsets: For zoned dates, pairs of a day since 1970 and the offset from then, in days.
         axis_labels: For t and for y.
         description: How the file was read.
+        warnings: Those that reading gave.
         settings: For each block of the first file, the keywords that state its whole reading.
     """
 
@@ -40,6 +41,7 @@ class Curves:
     labels: dict[str, np.ndarray] = field(default_factory=dict)
     utc_offsets: UtcOffsets = ()
     covariates: dict[str, PerCurve] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.names)

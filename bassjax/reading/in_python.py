@@ -5,13 +5,15 @@ import tempfile
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import get_args
+from typing import Any, get_args
 
 import numpy as np
 import polars as pl
+from narwhals.stable.v2.typing import IntoDataFrame
 
 from bassjax.reading.chunks import Chunk, Dataset, Input
 from bassjax.reading.curves import Curves
+from bassjax.reading.files.dataframes import store_dataframe
 from bassjax.reading.instructions import IN_PYTHON, LEAST, Clock, DateOrder, LayoutName, ReadFlags
 from bassjax.reading.labelling.labels import as_arrays
 from bassjax.support.forking import require_threads
@@ -38,7 +40,7 @@ def _as_flags(settings: dict[str, object]) -> ReadFlags:
     return ReadFlags().with_settings(given)
 
 
-def _gather(dataset: Dataset, flags: ReadFlags, description: str) -> Curves:
+def _gather(dataset: Dataset, flags: ReadFlags, said: list[str]) -> Curves:
     chunks = (dataset.chunk(i).points.drop("label") for i in range(len(dataset)))
     whole = Chunk(0, dataset.names, dataset.lengths, pl.concat(chunks, how="vertical_relaxed"))
     t = whole.points["t"].to_numpy(writable=True)
@@ -59,7 +61,8 @@ def _gather(dataset: Dataset, flags: ReadFlags, description: str) -> Curves:
         whole.curves("y"),
         dataset.names,
         axis_labels=dataset.axis_labels,
-        description=description,
+        description="\n".join(x for x in said if not x.startswith("warning: ")),
+        warnings=tuple(x.removeprefix("warning: ") for x in said if x.startswith("warning: ")),
         settings=settings,
         labels=as_arrays(dataset.labels),
         utc_offsets=dataset.utc_offsets(),
@@ -68,8 +71,18 @@ def _gather(dataset: Dataset, flags: ReadFlags, description: str) -> Curves:
     )
 
 
+def _inputs(given: Any, scratch: Path) -> list[Input]:
+    if hasattr(given, "columns"):
+        store_dataframe(given, path := scratch / "dataframe.parquet")
+        return [Input("dataframe", path)]
+    paths = [given] if isinstance(given, str | os.PathLike) else list(given)
+    if not paths:
+        raise ValueError("There is no file to read: the list is empty.")
+    return [Input(os.fspath(x), Path(x).expanduser()) for x in paths]
+
+
 def read(
-    path: Source | Sequence[Source],
+    path: Source | Sequence[Source] | IntoDataFrame,
     *,
     t: Columns | None = None,
     y: Columns | None = None,
@@ -117,21 +130,15 @@ def read(
     flags = _as_flags({name: x for name, x in locals().items() if name != "path"})
     if len(given := [name for name, x in flags.companions.items() if x]) > 1:
         raise ValueError(f"Give {given[0]} or {given[1]}, not both.")
-    paths = [path] if isinstance(path, str | os.PathLike) else list(path)
-    if not paths:
-        raise ValueError("There is no file to read: the list is empty.")
-    inputs, said = [Input(os.fspath(x), Path(x).expanduser()) for x in paths], list[str]()
     require_threads("Polars")
-    wording = IN_PYTHON.set(True)
+    wording, said = IN_PYTHON.set(True), list[str]()
     try:
         with tempfile.TemporaryDirectory(prefix="bassjax-") as scratch:
-            dataset = Dataset(inputs, flags, Path(scratch), said.append)
-            said += dataset.code_warnings
-            lines = [text for text in said if not text.startswith("warning: ")]
-            curves = _gather(dataset, flags, "\n".join(lines))
+            dataset = Dataset(_inputs(path, Path(scratch)), flags, Path(scratch), said.append)
+            said = [x.replace("dataframe: Parquet;", "dataframe:") for x in said]
+            curves = _gather(dataset, flags, said + dataset.code_warnings)
     finally:
         IN_PYTHON.reset(wording)
-    for text in said:
-        if text not in lines:
-            warnings.warn(text.removeprefix("warning: "), stacklevel=2)
+    for text in curves.warnings:
+        warnings.warn(text, stacklevel=2)
     return curves

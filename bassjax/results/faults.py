@@ -1,7 +1,7 @@
 """Which faults a batch's diagnostics point to, their remedies, and the warnings that say so."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -212,29 +212,36 @@ def describe(
     ]
 
 
-def warn_about(fits: Fits, stacklevel: int) -> None:
-    """At most one warning for the statuses and one for the faults."""
+def _name_of(place: int, names: Sequence[str] | None, shape: tuple[int, ...]) -> str:
+    index = tuple(map(int, np.unravel_index(place, shape)))
+    return repr(names[place]) if names else str(index[0] if len(index) == 1 else index)
 
-    def name_of(place: int) -> str:
-        index = tuple(map(int, np.unravel_index(place, fits.shape)))
-        return (
-            repr(fits.names[place]) if fits.names else str(index[0] if len(index) == 1 else index)
-        )
+
+def naming(names: Sequence[str] | None, shape: tuple[int, ...]) -> Callable[[np.ndarray], str]:
+    """A function that words which curves of this batch a mask picks."""
 
     def which(flags: np.ndarray) -> str:
         if flags.size == 1:
             return "the curve"
-        places = [name_of(i) for i in np.flatnonzero(flags)[:4].tolist()]
+        places = [_name_of(i, names, shape) for i in np.flatnonzero(flags)[:4].tolist()]
         listed = ", ".join(places[:3]) + (", ..." if len(places) > 3 else "")
-        return f"{flags.sum()} of {flags.size} curves ({listed})"
+        return f"{flags.sum():,} of {flags.size:,} curves ({listed})"
 
-    status = fits.status
+    return which
+
+
+def status_sentences(status: np.ndarray, which: Callable[[np.ndarray], str]) -> list[str]:
+    return [f"{which(status == x)}: {Status(x).message}" for x in np.unique(status) if x]
+
+
+def warn_about(fits: Fits, stacklevel: int) -> None:
+    """At most one warning for the statuses and one for the faults."""
+    status, which = fits.status, naming(fits.names, fits.shape)
     if status.any():
-        codes = [Status(code) for code in np.unique(status) if code]
-        text = "; ".join(f"{which(status == code)}: {code.message}" for code in codes)
+        text = "; ".join(status_sentences(status, which))
         if details := impossible_messages(fits, as_keyword):
             place, message = next(iter(details.items()))
-            text += f". In curve {name_of(place)}, {message}"
+            text += f". In curve {_name_of(place, fits.names, fits.shape)}, {message}"
         warnings.warn(f"No sound fit for {text}. See result.status.", FitWarning, stacklevel)
     if sentences := describe(diagnostics_of(fits), fits.context.spec, which, as_keyword):
         text = " ".join(f"{x[0].upper()}{x[1:]}." for x in sentences)

@@ -1,7 +1,7 @@
 """What a `Result` holds, open to the rest of the package: the data and each curve's fit."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from types import EllipsisType
 from typing import NamedTuple, TypeAlias, cast
@@ -59,6 +59,7 @@ class Context:
     in_groups: bool = False  # the batch was ragged, so that its parts should share compiled code
     axis_labels: tuple[str, str] = ("t", "y")
     home: Home | None = None  # where JAX results belong, if not on the default device
+    reading: tuple[str, ...] = ()  # what the reader said of the input, its warnings too
 
 
 @jax.tree_util.register_dataclass
@@ -146,6 +147,9 @@ class Fits:
     def with_axis_labels(self, axis_labels: tuple[str, str]) -> "Fits":
         return replace(self, context=replace(self.context, axis_labels=axis_labels))
 
+    def with_reading(self, lines: Iterable[str]) -> "Fits":
+        return replace(self, context=replace(self.context, reading=tuple(lines)))
+
     @property
     def status(self) -> np.ndarray:
         return np.asarray(self.per_curve([group.fitted.status for group in self.groups]))
@@ -153,6 +157,11 @@ class Fits:
     @property
     def has_results(self) -> np.ndarray:
         return np.isin(self.status, WITH_RESULTS)
+
+    @property
+    def titles(self) -> Sequence[str]:
+        """The curves' names, or else their indices."""
+        return self.names or ["/".join(map(str, i)) or "y" for i in np.ndindex(self.shape)]
 
     def named(self, names: Sequence[object]) -> "Fits":
         if len(names) != math.prod(self.shape):

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -12,61 +11,15 @@ from matplotlib.figure import Figure
 from matplotlib.gridspec import GridSpecBase
 from matplotlib.ticker import MaxNLocator
 
-from bassjax.batch.standardise import fitted_extent, folded, is_observation
-from bassjax.batch.time_axis import TimeAxis
-from bassjax.model.assembly import model_of
-from bassjax.options.inputs import INPUTS
 from bassjax.options.settings import is_count
 from bassjax.results.choosing import matching
 from bassjax.results.fits import Fits
-from bassjax.results.prediction import part_of, predict
-from bassjax.results.scales import on_y_scale
+from bassjax.results.panels import axis_titles, line_titles, panels_of
 from bassjax.status import Status
 from bassjax.support.arrays import on_host
 
 CURVE, DATA, OUTLIER, SMOOTHING = "#1f5fa8", "#4d4d4d", "#c8372d", "#c77b16"
 _EVEN_POINTS = 300
-_OUTLIER_WEIGHT = 0.2
-
-
-class _Panel(NamedTuple):
-    t: np.ndarray
-    y: np.ndarray
-    weight: np.ndarray
-    log_lambda: np.ndarray
-    yerr: np.ndarray | None
-    grid: np.ndarray
-    mean: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-    trend: tuple[np.ndarray, str] | None  # and its label
-
-
-def _panel(one: Fits, level: float) -> _Panel:
-    """The curve on a fine grid, so that it bends between points and its band widens in gaps."""
-    spec, axis, plain = one.context.spec, one.context.axis, on_host(one).with_axis(TimeAxis())
-    group = on_y_scale(plain.groups[0], spec)
-    rows = group.rows._replace(t=np.where(np.isfinite(group.rows.t), group.rows.t, np.nan))
-    t, (first, last) = np.asarray(folded(rows, spec)), np.ravel(fitted_extent(rows, spec))
-    first, last = min(first, np.nanmin(t)), max(last, np.nanmax(t))
-    grid = np.sort(np.append(t, np.linspace(first, last, _EVEN_POINTS)))
-    curve, trend = predict(plain, grid, 0), None
-    if spec.covariates:  # the trend itself may lie far from the data
-        seen = is_observation(rows)
-        typical = {k: x[seen].mean() for k, x in zip(spec.covariates, rows.covariates, strict=True)}
-        trend = predict(plain, grid, 0, covariates=typical).mean, "at mean covariates"
-    elif model_of(spec).separable:
-        trend = predict(part_of(plain, "trend"), grid, 0).mean, "trend"
-
-    def shown(x: np.ndarray) -> np.ndarray:
-        return np.asarray(axis.decode(x)) if axis.unit != "seconds" else x
-
-    order, points = np.argsort(t), group.fitted.points
-    weight = np.ones_like(t) if points.weight is None else points.weight
-    yerr = np.asarray(rows.weights)[order] if INPUTS[spec.weights_name].is_sd else None
-    data = [np.asarray(x)[order] for x in (rows.y, weight, points.log_lambda)]
-    drawn = map(np.asarray, (curve.mean, *curve.band(level)))
-    return _Panel._make([shown(t[order]), *data, yerr, shown(grid), *drawn, trend])
 
 
 def _show_at_least(axes: Axes, least: float, span: float) -> None:
@@ -84,9 +37,12 @@ def draw_curve(one: Fits, top: Axes, bottom: Axes | None, level: float = 0.95) -
         for axes in filter(None, (top, bottom)):
             axes.set(xticks=[], yticks=[])
         return
-    panel = _panel(one, level)
+    (panel,), axis = panels_of(one, level, _EVEN_POINTS), one.context.axis
+    if axis.unit != "seconds":
+        t, grid = (np.asarray(axis.decode(x)) for x in (panel.t, panel.grid))
+        panel = panel._replace(t=t, grid=grid)
     size = float(np.clip(1500 / len(panel.t), 1, 9))
-    outlier = panel.weight < _OUTLIER_WEIGHT
+    outlier, (fit_title, trend_title) = panel.outlier, line_titles(one)
     top.scatter(panel.t[~outlier], panel.y[~outlier], size, DATA, alpha=0.55, lw=0, label="data")
     if panel.yerr is not None:
         reach = np.where(np.isfinite(panel.yerr), panel.yerr, np.nan)
@@ -99,11 +55,9 @@ def draw_curve(one: Fits, top: Axes, bottom: Axes | None, level: float = 0.95) -
     top.fill_between(
         panel.grid, panel.lower, panel.upper, color=CURVE, alpha=0.25, lw=0, label=band
     )
-    quantile = one.context.spec.quantile
-    label = f"{quantile:g} quantile" if quantile else "fit"
-    top.plot(panel.grid, panel.mean, color=CURVE, lw=1.4, label=label)
+    top.plot(panel.grid, panel.mean, color=CURVE, lw=1.4, label=fit_title)
     if panel.trend is not None:
-        top.plot(panel.grid, panel.trend[0], color=OUTLIER, lw=1.2, ls="--", label=panel.trend[1])
+        top.plot(panel.grid, panel.trend, color=OUTLIER, lw=1.2, ls="--", label=trend_title)
     _show_at_least(top, 1e-9 * np.nanmax(np.abs(panel.mean)), 0.1 * np.nanmax(np.abs(panel.mean)))
     if bottom is not None:
         bottom.plot(panel.t, panel.log_lambda, color=SMOOTHING, lw=1.2)
@@ -187,13 +141,7 @@ def plot_panels(
     fits: Fits, level: float, titles: Sequence[str | None], fitted: int, total: int
 ) -> Figure:
     """A panel for each curve of a flat batch. It was chosen from `total`, with so many `fitted`."""
-    count, (t_label, y_label) = len(titles), fits.context.axis_labels
-    t_label += " (s)" * (fits.context.axis.unit == "seconds")
-    spec, sizes = fits.context.spec, fits.groups[0].rows.weights
-    t_label += ", folded" * model_of(spec).periodic
-    y_label += f" / {spec.weights_name}" * (
-        model_of(spec).likelihood.per_unit_size and sizes is not None
-    )
+    count, (t_label, y_label) = len(titles), axis_titles(fits)
     columns = min(count, math.ceil(math.sqrt(1.5 * count))) if count != 4 else 2
     figure, places = _figure(math.ceil(count / columns), columns)
     for i, title in enumerate(titles):

@@ -10,7 +10,10 @@ import numpy as np
 from bassjax.batch.time_axis import TimeAxis
 from bassjax.model.links import Link
 from bassjax.model.shared_curves import SharedCurves
+from bassjax.results.fits import Fits, Group
 from bassjax.results.prediction import Band, tail_of
+from bassjax.results.scales import link_for
+from bassjax.support.arrays import AnyArray, on_host
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -83,6 +86,26 @@ class Population:
 def _around(centre: np.ndarray, variance: np.ndarray, level: float) -> Band:
     half = -NormalDist().inv_cdf(tail_of(level)) * np.sqrt(variance)
     return Band(centre - half, centre + half)
+
+
+def population_of(fits: Fits) -> Population | None:
+    context, spec = fits.context, fits.context.spec
+    if spec.population is None:
+        return None
+    return Population(spec.population, context.axis, link_for(spec), context.axis_labels)
+
+
+def shared_values(fits: Fits, name: str) -> AnyArray | None:
+    """Each curve's value of this latent variable of sharing, or NaN if it was not fitted."""
+
+    def of_group(group: Group) -> AnyArray:
+        values, edf = on_host((group.fitted.mixture.latent[name], group.fitted.edf))
+        values = values.squeeze(edf.ndim)
+        return values + 0 * edf.reshape(edf.shape + (1,) * (values.ndim - edf.ndim))
+
+    if fits.context.spec.population is None:
+        return None
+    return fits.per_curve([of_group(group) for group in fits.groups])
 
 
 def link_of(population: Population) -> Link | None:

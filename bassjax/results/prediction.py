@@ -28,6 +28,7 @@ from bassjax.options.advice import OptionError, Use
 from bassjax.options.settings import is_count
 from bassjax.results.asking import ask, in_pieces
 from bassjax.results.fits import Context, Fits, Group, PerPoint
+from bassjax.results.frames import DataFrame, Library, points_frame
 from bassjax.results.new_points import new_points
 from bassjax.results.scales import (
     ScaleName,
@@ -306,8 +307,20 @@ class Prediction:
             return draws
         return draws.transpose(-2, *range(draws.ndim - 2), -1)
 
+    def to_frame(
+        self, level: float = 0.95, simultaneous: bool = False, *, library: Library = "polars"
+    ) -> DataFrame:
+        """A tidy dataframe, with the columns of `Result.to_frame` except `y` and `weight`."""
+        if is_traced(self):
+            raise TypeError("A dataframe cannot be made under jit, vmap or grad. Return the fit.")
+        host = on_host(self)
+        t = host._gather([x.group.rows.t if x.t is None else x.t for x in host._parts])
+        values = {"mean": self.mean, "sd": self.sd} | self.band(level, simultaneous)._asdict()
+        return points_frame(host._fits, t, values, library)
+
     def __repr__(self) -> str:
-        return f"Prediction(deriv={self.deriv}), with mean, sd, band(), interval() and sample()"
+        what = ("curve", "slope", "second derivative")[self.deriv]
+        return f"Prediction of the {what}, with mean, sd, band(), sample() and to_frame()"
 
 
 def at_data(fits: Fits) -> Prediction:

@@ -1,7 +1,9 @@
 """What `fit` returns."""
 
+import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Literal, NamedTuple, cast
 
 import jax
@@ -11,6 +13,8 @@ from numpy.typing import ArrayLike
 from bassjax.batch.inputs import Times, Values
 from bassjax.inference.convergence import Diagnostics
 from bassjax.kernels.queries import AskLeaveOneOut
+from bassjax.model.assembly import model_of
+from bassjax.options.advice import as_keyword
 from bassjax.posterior.checks import Checks
 from bassjax.reading.labelling.labels import as_arrays
 from bassjax.results.asking import ask
@@ -20,10 +24,11 @@ from bassjax.results.export import to_arviz
 from bassjax.results.faults import diagnose, diagnostics_of
 from bassjax.results.feature_table import feature_table
 from bassjax.results.fits import Fits, Group, Index, PerPoint
+from bassjax.results.frames import DataFrame, Library, points_frame
 from bassjax.results.jump_table import jump_table
 from bassjax.results.marginals import Marginal, marginals
 from bassjax.results.outlines import overview_of
-from bassjax.results.population import Population
+from bassjax.results.population import Population, population_of, shared_values
 from bassjax.results.prediction import (
     Band,
     Prediction,
@@ -31,8 +36,11 @@ from bassjax.results.prediction import (
     part_of,
     predict,
     refuse_without_covariates,
+    tail_of,
 )
-from bassjax.results.scales import ScaleName, link_for
+from bassjax.results.report.page import Batch, Reportable, write_report
+from bassjax.results.scales import ScaleName
+from bassjax.results.summary import summary_lines
 from bassjax.support.arrays import AnyArray, Tree, is_traced, on_host
 
 if TYPE_CHECKING:
@@ -157,31 +165,19 @@ class Result:
     @property
     def population(self) -> Population | None:
         """With `share`, the batch's mean curve and components. Otherwise None."""
-        context = self._fits.context
-        if context.spec.population is None:
-            return None
-        return Population(
-            context.spec.population, context.axis, link_for(context.spec), context.axis_labels
-        )
-
-    def _shared(self, name: str) -> AnyArray:
-        def of_group(group: Group) -> AnyArray:
-            values, edf = on_host((group.fitted.mixture.latent[name], group.fitted.edf))
-            values = values.squeeze(edf.ndim)
-            return values + 0 * edf.reshape(edf.shape + (1,) * (values.ndim - edf.ndim))
-
-        return self._per_curve(of_group)
+        return population_of(self._fits)
 
     @property
     def scores(self) -> AnyArray | None:
         """With `share`, each curve's score on each component, shaped (*curves, components)."""
         shared = self._fits.context.spec.population
-        return None if shared is None else self._shared("shared_scores")[..., : shared.components]
+        scores = shared_values(self._fits, "shared_scores")
+        return None if shared is None or scores is None else scores[..., : shared.components]
 
     @property
     def unusual(self) -> AnyArray | None:
         """With `share`, the probability that the population does not describe each curve."""
-        return None if self.population is None else self._shared("shared_unusual")
+        return shared_values(self._fits, "shared_unusual")
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -294,6 +290,60 @@ class Result:
 
         return plot_overview(*overview_of(self._fits))
 
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        comparisons: Reportable | Sequence[Reportable] = (),
+        *,
+        level: float = 0.95,
+        crossing: float | None = None,
+    ) -> None:
+        """Write one HTML file in which to browse the curves. It needs no network or server.
+
+        It shows how the input was read, the warnings, any population, and a table of the curves
+        with their labels and features, which can be sorted and filtered. Choosing a row draws that
+        curve. Past 10,000 curves or 2,000,000 points it keeps the curves with a warning and a
+        sample of the others, and says so. This needs the `report` extra.
+
+        Args:
+            path: The file to write, such as "fit.html".
+            comparisons: One or several results of `compare`. Each gets a section.
+            level: The probability of the bands and intervals.
+            crossing: A value of y. The table then says where each curve first reaches it.
+        """
+        if is_traced(self):
+            raise TypeError("A report cannot be written under jit, vmap or grad. Return the fit.")
+        listed = comparisons if isinstance(comparisons, Sequence) else [comparisons]
+        if not all(isinstance(x, Reportable) for x in listed):
+            raise TypeError("comparisons must be a result of bassjax.compare, or a list of those.")
+        if crossing is not None and np.ndim(crossing):
+            raise ValueError("In a report, crossing is one value of y for all the curves.")
+        tail_of(level)
+        write_report(Path(path), Batch.of(self._fits), listed, level, crossing, as_keyword)
+
+    def to_frame(
+        self, level: float = 0.95, simultaneous: bool = False, *, library: Library = "polars"
+    ) -> DataFrame:
+        """A tidy dataframe, with a row for each point of each curve.
+
+        The columns are `curve`, `t`, `y`, `mean`, `sd`, the band's `lower` and `upper`, with robust
+        errors `weight`, then `status` and the labels. `curve` is the name, or else the curve's
+        number in the flattened batch. `library` may be "pandas".
+
+        >>> import bassjax
+        >>> result = bassjax.fit([0, 1, 2, 3], [[0, 2, 4, 6], [3, 2, 1, 0]])
+        >>> result.to_frame().select("curve", "t", "y").row(4)
+        (1, 0.0, 3.0)
+        """
+        if is_traced(self):
+            raise TypeError("A dataframe cannot be made under jit, vmap or grad. Return the fit.")
+        fits = on_host(self._fits)
+        values = {"y": self.y, "mean": self.mean, "sd": self.sd}
+        values |= self.band(level, simultaneous)._asdict()
+        if "weight" in model_of(fits.context.spec).per_point:
+            values["weight"] = self.weight
+        return points_frame(fits, fits.per_point([x.rows.t for x in fits.groups]), values, library)
+
     def to_scipy(self) -> "PPoly | list[PPoly | None] | None":
         """The mean as SciPy's piecewise polynomial, for roots and integrals. It equals `predict`.
 
@@ -336,13 +386,7 @@ class Result:
         return Result(self._fits.select(cast(Index, index)))
 
     def __repr__(self) -> str:
-        count = int(np.prod(self.shape))
-        text = f"{count} curve{'s' * (count != 1)}, "
-        text += f"{self._fits.context.spec.model} by {self._fits.context.method}"
-        status = self._fits.groups[0].fitted.status
-        if isinstance(status, np.ndarray | np.generic | jax.Array) and not is_traced(status):
-            text += f", {np.count_nonzero(self.status)} with a status"
-        return f"Result({text})"
+        return "\n".join(summary_lines(self._fits))
 
 
 def fits_of(result: Result) -> Fits:

@@ -141,6 +141,7 @@ def write_fit(fits: Fits, path: Path, times: Json | None = None) -> None:
         "labels": dict(fits.labels),
         "times": times,
         "axis_labels": context.axis_labels,
+        "reading": context.reading,
     }
     arrays = {} if fits.ragged is None else {"lengths": fits.ragged.lengths}
     arrays |= {f"population/{name}": np.asarray(x) for name, x in population.items()}
@@ -203,7 +204,8 @@ def _read(arrays: dict[str, np.ndarray], manifest: Json) -> Fits:
     )
     names = None if manifest["names"] is None else tuple(manifest["names"])
     of_curves = tuple((name, tuple(x)) for name, x in manifest.get("labels", {}).items())
-    return Fits(groups, context, ragged, names).with_labels(of_curves)
+    fits = Fits(groups, context, ragged, names).with_labels(of_curves)
+    return fits.with_reading(manifest.get("reading", ()))
 
 
 def _check_directory(archive: zipfile.ZipFile, file: IO[bytes]) -> None:

@@ -1,0 +1,1 @@
+"""The report: one HTML file in which to browse a fit."""
