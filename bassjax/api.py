@@ -66,62 +66,88 @@ def fit(
     compute: Compute | None = None,
     progress: bool | None = None,
 ) -> Result:
-    """Fit a Bayesian adaptive smoothing spline to each curve.
+    """Fit a smooth curve, with its uncertainty, to each series of points.
+
+    Each curve is smoothed hard where it is flat and lightly where it is sharp. Start with `t` and
+    `y` alone: a warning says when the data needs another option. A curve that cannot be fitted gets
+    a `Status` and NaN, and does not affect the others.
 
     NumPy arrays, lists and dataframe columns give NumPy results. JAX arrays give JAX results, and
-    the call works under `jit`, `vmap` and `grad`. A curve that cannot be fitted gets a status and
-    NaN, and leaves the others untouched.
+    the call works under `jit`, `vmap` and `grad`.
 
     Args:
-        t: Shape (n,), or y's shape. Numbers, dates or durations, in any order. NaN is padding.
-            Or the curves from `read`, which bring their own y, names, labels and errors.
-        y: Shape (n,) or (..., n), or a list of curves of different lengths. NaN is a missing
-            value, which still gets a mean and a band.
-        model: "sde1" or "sde2", the two adaptive splines, or "oss", the ordinary one.
-        method: "laplace" (fast), "inla" (few knots), "nuts" (the reference) or "gibbs".
-        errors: "gaussian", or "student" or "cauchy" to resist outliers. For counts, "poisson",
-            "negative_binomial" or "binomial".
-        noise: "constant", "varying" for a noise level that is a smooth curve of its own, or
-            "correlated" where neighbouring errors are alike (autocorrelation).
-        weights: Relative precisions. The noise level is still estimated. 0 leaves a point out.
-        yerr: Known standard errors.
-        knots: How many knots log λ has. By default it follows the number of observations.
-        key: A JAX key or an integer, for the samplers. By default 0.
-        dtype: float32 or float64. By default y's.
-        exposure: What each count was counted over. The curve is the rate for an exposure of 1.
-        trials: What each binomial count is out of, by default 1. The curve is the probability.
-        link: "log" keeps the curve positive, whatever the sign of y. Counts choose their own.
-        jumps: Whether the curve may jump. See `Result.jumps`.
+        t: The times, or any other predictor, shaped (n,) or like y. They may be numbers, dates or
+            durations, in any order and with ties. Dates count in days and durations in seconds,
+            and a pandas period stands for its start. NaN is padding.
+            Or give the curves from `read`, which bring their own y, names and labels.
+        y: The values, shaped (n,) or (..., n), or a list of curves of different lengths. NaN, None
+            and masked entries are missing, and still get a fitted value and a band.
+        model: "sde1" smooths less where the curve is sharp. "oss" is the ordinary smoothing spline,
+            equally smooth everywhere. "sde2" adapts to a changing amplitude.
+        method: "laplace" is fast. "nuts" and "gibbs" are MCMC samplers, and "inla" integrates
+            numerically over a few knots.
+        errors: How y scatters about the curve: "gaussian", or "student" or "cauchy" to resist
+            outliers. For counts, "poisson" or "negative_binomial", and for successes out of
+            `trials`, "binomial".
+        noise: "constant", "varying" if its variance changes along t, or "correlated" if
+            neighbouring errors are alike (autocorrelation).
+        weights: Each point's weight, in proportion to 1/variance. The noise level is still
+            estimated. 0 or NaN leaves a point out.
+        yerr: Each point's standard error, if it is known. NaN or infinity leaves a point out.
+        knots: At how many places the amount of smoothing is set. By default there is one for every
+            8 observations, from 25 (fewer on short curves) to 1,025, and 10 for "sde2" and "inla".
+        key: The samplers' random seed: a JAX key or an integer. By default 0.
+        dtype: float32 or float64, by default y's. Results have this type, unless float32 could not
+            hold a float64 y, as with an offset of over 1,000 times its range.
+        exposure: Each count's exposure, such as a population or a time. The curve is the rate for
+            an exposure of 1. NaN leaves a point out, as does 0 with a count of 0.
+        trials: The number of trials behind each binomial count, by default 1. The curve is the
+            probability.
+        link: "log" keeps the curve positive, even if noise takes some y below 0. Errors for counts
+            need no link.
+        jumps: Whether to allow sudden shifts in the curve's level. `Result.jumps` lists them.
         period: After how long the curve repeats exactly, for all curves or for each: a number in
             t's unit, a duration, a pandas offset, or text such as "7d", "1mo" or "1y".
-        season: The same for a pattern that repeats on top of a trend, and may slowly change.
+        season: The length of a pattern that repeats on top of a trend, and may slowly change. It
+            is given as `period` is.
         seasons: Several such patterns, as in `{"week": "7d", "year": "1y"}`.
-        covariates: Values at each point by name, each given as `weights` would be, with a linear
-            effect in each curve. NaN leaves a point out. See `Result.coefficients`.
-        shape: "increasing" or "decreasing", for a curve that cannot fall, or rise.
+        covariates: Other variables with a linear effect on y, as in `{"price": price}`. Each is
+            shaped (n,) or like y, and NaN leaves a point out. See `Result.coefficients`.
+        shape: "increasing" or "decreasing", for a monotone curve.
         quantile: Between 0 and 1: fit this quantile of y in place of its mean. The noise may have
             any distribution, and may change along t.
-        share: True learns the batch's mean curve and principal components, and fits each curve
-            with their help. `result.population` in its place fits further curves with those.
-        df: The degrees of freedom of Student errors. By default each curve's own, from 3 to 12.
-        lam: For "oss": "gcv", or λ in Σw(y - f)² + λ∫f''², one for all curves or one for each.
-        mesh: "cubic", the exact spline, or "linear", the paper's finite elements.
-        priors: The paper's priors, in place of the unit-free defaults.
+        share: True lets related curves learn from each other, through their mean and principal
+            components. An earlier result's `population` uses what that batch has learnt.
+        df: The degrees of freedom of Student errors. By default each curve's are estimated, from 3
+            to 12.
+        lam: For "oss": "gcv" to cross-validate, or λ in Σw(y − f)² + λ∫f″² as in SciPy, for all
+            curves or for each. By default λ is inferred.
+        mesh: "cubic" is a true cubic spline. "linear" is straight between the points, as in the
+            paper.
+        priors: A `Priors`, for the paper's priors in place of the defaults, which need no units.
         settings: A `Laplace` for "laplace" and "inla", or a `Sampler` for "nuts" and "gibbs".
-        compute: Chunks, threads and devices.
-        progress: Whether to show a progress bar. By default, on long work at a terminal.
+        compute: A `Compute`, to choose chunk sizes, threads and devices.
+        progress: Whether to show a progress bar. By default it shows at a terminal, after 2 s.
 
-    >>> import numpy as np
-    >>> t = np.linspace(0, 1, 30)
-    >>> result = fit(t, [2 * t, 1 - t])
-    >>> result.predict([0.25], deriv=1).mean.round(6).tolist()
-    [[2.0], [-1.0]]
+    Returns:
+        A `Result`.
+
+    Example:
+        Two curves on the same times, and their slopes at t = 0.25:
+
+        >>> import numpy as np
+        >>> t = np.linspace(0, 1, 30)
+        >>> result = fit(t, [2 * t, 1 - t])
+        >>> result.predict([0.25], deriv=1).mean.round(6).tolist()
+        [[2.0], [-1.0]]
     """
     given = {name: value for name, value in locals().items() if name in OPTIONS | INPUTS}
     curves = t if isinstance(t, Curves) else None
     if isinstance(t, Curves):
         if y is not None:
-            raise TypeError("The curves from read bring their own y. Name the other arguments.")
+            raise TypeError(
+                "The curves from read have their own y. Give other arguments by keyword."
+            )
         if all(given[name] is None for name in WEIGHTS):
             given |= {name: getattr(t, name) for name in WEIGHTS}
         if covariates is None:

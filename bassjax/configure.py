@@ -98,7 +98,11 @@ def _knots(options: FitOptions) -> int | None:
         return DENSE_KNOTS if model == "sde2" or (method == "inla" and model != "oss") else None
     if model == "oss":
         raise OptionError(
-            "{} has one λ, so it takes no {}. Use {} or {}.", _OSS, Use("knots"), _SDE1, _SDE2
+            "{} has a constant λ, so it takes no {}. Use {} or {}.",
+            _OSS,
+            Use("knots"),
+            _SDE1,
+            _SDE2,
         )
     if method == "inla" and knots > MOST_INLA_KNOTS:
         raise OptionError(
@@ -109,7 +113,7 @@ def _knots(options: FitOptions) -> int | None:
         )
     if model == "sde2" and knots > MOST_SDE2_KNOTS:
         raise OptionError(
-            f"{{}} has a dense Hessian, and takes at most {MOST_SDE2_KNOTS} knots, not {knots}. "
+            f"{{}} is slow with many knots, and takes at most {MOST_SDE2_KNOTS}, not {knots}. "
             "For more, use {}.",
             _SDE2,
             _SDE1,

@@ -80,7 +80,7 @@ _SHAPES = {
     "spectrum": _Shape(_spectrum, 400, 0.03),
     "sine": _Shape(lambda t: np.sin(4 * np.pi * t), 150, 0.3),
 }
-NAMES = tuple(_SHAPES)
+NAMES = tuple(_SHAPES)  #: The curves that `simulate` knows.
 
 
 def simulate(

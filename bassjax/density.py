@@ -56,7 +56,9 @@ def log_density(
     yerr: Values | None = None,
     **options: Unpack[ModelOptions],
 ) -> LogDensity:
-    """The posterior of one curve's whitened hyperparameters, which `method="nuts"` samples.
+    """The log posterior that `method="nuts"` samples, for a sampler or an optimiser of your own.
+
+    It is that of one curve's smoothing parameters, rescaled so that they are unconstrained.
 
     The curve and the noise level are integrated out. The arguments are those of `fit`. Student
     errors have `df` degrees of freedom, by default 4.

@@ -4,7 +4,13 @@ from enum import IntEnum
 
 
 class Status(IntEnum):
-    """The values of `result.status`. With any but 0 and 6 the curve's results are NaN."""
+    """Whether a curve was fitted, and if not, why. `result.status` holds these as integers.
+
+    With any but `OK` and `NOT_MIXED`, the curve's results are NaN.
+
+    >>> Status(1).message
+    'no observations'
+    """
 
     OK = 0
     EMPTY = 1
@@ -17,6 +23,7 @@ class Status(IntEnum):
 
     @property
     def message(self) -> str:
+        """The cause, in words."""
         return _MESSAGES[self]
 
 
@@ -34,8 +41,8 @@ _MESSAGES = {
 
 
 class FitWarning(UserWarning):
-    """Some curves have a status other than 0."""
+    """Some curves could not be fitted, or not as was asked. See `Result.status`."""
 
 
 class ResidualWarning(UserWarning):
-    """The data or the residuals show something that the model does not allow for."""
+    """The data shows something that the model does not allow for. See `Result.faults`."""

@@ -104,7 +104,7 @@ def pinned(cores: int | None) -> list[str]:
 class Worker:
     """A fresh process that runs a module's functions on request, with no compilation cache."""
 
-    def __init__(self, module: str, cores: int | None = None) -> None:
+    def __init__(self, module: str, cores: int | None = None, folder: Path = ROOT) -> None:
         env = (
             os.environ
             | {"JAX_ENABLE_COMPILATION_CACHE": "false", "BASSJAX_CACHE": "off"}
@@ -116,7 +116,7 @@ class Worker:
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             text=True,
-            cwd=ROOT,
+            cwd=folder,
             env=env,
         )
 

@@ -91,7 +91,7 @@ def kernel_costs(n: int) -> dict[str, float]:
     """Nanoseconds a point in float64. The peers do less: none gives a gradient."""
     jax.config.update("jax_enable_x64", True)
     t, y, _ = simulate("sine", n=n)
-    lanes = make_plan(Compute(), 8192, 201, _DEFAULT_FIT).layout.lanes
+    lanes = make_plan(Compute(), 8192, 201, _DEFAULT_FIT).shape.lanes
     banded = np.array(bassjax.model.spline_precision(jnp.arange(n, dtype=float)).at[0].add(1))
     work = {
         f"bassjax sweeps, {lanes} curves of 201": (_sweeps(201, lanes, 500), 201 * lanes * 500),

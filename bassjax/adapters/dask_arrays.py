@@ -88,7 +88,9 @@ def fit_dask(
     so that each block is fitted once. No warnings are given: look at `status`. Other options are
     those of `fit`, and the answers do not depend on the blocks.
 
-    `covariates` add the `trend`, and for `price` its `price_effect`, with both limits.
+    `weights` and the like are numbers or arrays, lazy or not. Results are float32 only if neither y
+    nor `dtype` is wider. `covariates`, a dict of arrays,
+    add the `trend`, and for `price` its `price_effect`, with both limits.
     `share` adds `unusual` and `scores`. To learn the population, `share=True` reads y at once.
     """
     given = {name: value for name, value in locals().items() if name in WEIGHTS}

@@ -138,6 +138,11 @@ def fit_frame(
 
     A named level of a pandas index counts as a column.
     `prefix` goes before the new columns' names. Other options are those of `fit`.
+
+    >>> import polars as pl
+    >>> table = pl.DataFrame({"day": [0, 1, 2, 3, 4], "g": [50, 52, None, 56, 58]})
+    >>> fit_frame(table, "day", "g")["mean"].round(3).to_list()
+    [50.0, 52.0, 54.0, 56.0, 58.0]
     """
     given: dict[str, Any] = {
         name: value for name, value in locals().items() if name in WEIGHTS

@@ -47,7 +47,7 @@ def run(arguments: list[str] | None = None) -> int:
         return SYSTEM_FAILURE
     except (OSError, MemoryError) as error:
         say(
-            f"error: {str(error) or 'out of memory'}. Once that is mended, --resume continues a "
+            f"error: {str(error) or 'out of memory'}. Once that is fixed, --resume continues a "
             "run with -o."
         )
         return SYSTEM_FAILURE

@@ -38,7 +38,9 @@ def sources_of(*given: str | Path | None) -> list[Path]:
 def _check_folder(path: Path, others: Iterable[Path]) -> None:
     """It will be replaced, so it may hold nothing but an earlier output."""
     if inside := [x for x in others if x != STDOUT and path.resolve() in x.resolve().parents]:
-        raise InputError(f"{inside[0]} lies in the folder of -o, which is replaced. Put it beside.")
+        raise InputError(
+            f"{inside[0]} lies in the folder of -o, which is replaced. Put it outside."
+        )
     if path.exists() and not path.is_dir():
         raise InputError(f"-o {path} is a file. Leave out the slash, or choose another name.")
     if path.exists() and (strange := [x for x in path.iterdir() if not _PART.fullmatch(x.name)]):

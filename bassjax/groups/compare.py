@@ -127,7 +127,7 @@ def compare(
     if not isinstance(result, Result):
         raise TypeError(f"compare takes the result of fit, not {type(result).__name__}.")
     if is_traced(result):
-        raise TypeError("compare works on the host, so not under jit, vmap or grad.")
+        raise TypeError("compare cannot run under jit, vmap or grad. Return the fit first.")
     if not result.shape:
         raise ValueError("This result holds one curve. Fit all the groups' curves in one call.")
     if deriv not in (0, 1):

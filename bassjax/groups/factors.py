@@ -115,7 +115,7 @@ def level_of(wanted: object, factor: Categorical) -> int:
     found = [k for k, level in enumerate(levels) if level == wanted or str(level) == text]
     found = found or [k for k, level in enumerate(levels) if spelt(level) == spelt(text)]
     if not found:
-        raise InputError(f"The control {wanted!r} is not a group. They begin {levels[:12]}.")
+        raise InputError(f"The control {wanted!r} is not a group. The first are {levels[:12]}.")
     return found[0]
 
 

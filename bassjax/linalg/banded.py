@@ -42,7 +42,7 @@ def to_dense(diagonals: Diagonals) -> Float[Array, "n n"]:
 
 
 def matvec(diagonals: Diagonals, x: Columns) -> Columns:
-    """A x."""
+    """The product Ax."""
     diagonals, x = _operands(diagonals, x)
     product = diagonals[0] * x
     for j in range(1, min(len(diagonals), len(x))):
@@ -111,7 +111,7 @@ def solve(factor: Diagonals, b: Columns) -> Columns:
 
 
 def log_det(factor: Diagonals) -> Float[Array, ""]:
-    """log|A|, from the factor of A."""
+    """The log determinant of A, from the factor of A."""
     return 2 * jnp.sum(jnp.log(_trimmed(factor)[0]))
 
 

@@ -76,7 +76,7 @@ class Laplace:
     """Settings of `method="laplace"` and `"inla"`.
 
     Attributes:
-        nodes: Quadrature nodes for the range of the smoothing function.
+        nodes: How many values are tried for the distance over which the smoothing changes.
         steps: Newton steps at each node. By default 3, or up to 7 in a model with more to find.
             Up to 3, all nodes but the last take one fewer. From 20 on, the mode counts as found,
             and gradients are taken implicitly at it.
@@ -124,13 +124,14 @@ class Compute:
 
     Attributes:
         chunk_size: Curves per call on each device.
-        threads: Chunks in flight at once. By default a few more than the cores. An
+        threads: How many chunks are worked on at once. By default a few more than the cores. An
             accelerator works on two of them, while the host prepares the others.
-        devices: JAX devices over which each chunk is sharded. By default, that of y if it is a
+        devices: JAX devices over which each chunk is split. By default, that of y if it is a
             JAX array, or else the default device.
         tuned_for: "cpu" or "gpu": use that back end's settings, wherever the work runs.
-        blocked: Force the parallel-in-n form of the sweeps on or off.
-        kernel: Force the GPU kernel of the sweeps on or off. Without a GPU, True runs it in
+        blocked: Whether a curve is cut into blocks that are solved in parallel. By default only a
+            very long one is.
+        kernel: Whether to use the custom GPU kernel. Without a GPU, True runs it in
             Pallas's interpreter, which is slow.
     """
 

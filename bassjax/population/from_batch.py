@@ -29,7 +29,7 @@ def _numbered(setup: Setup, parts: ReadParts) -> Iterator[tuple[Rows, np.ndarray
     for t, y, weights in parts():
         if is_traced(t, y, weights):
             raise TypeError(
-                "share=True learns on the host, so not under jit, vmap or grad. Learn first, and "
+                "share=True cannot learn under jit, vmap or grad. Learn first, and "
                 "pass share=result.population."
             )
         inputs, count = read_inputs(t, y, weights, name, None, traced=False), 0

@@ -213,7 +213,7 @@ class Dataset:
         self.times: TimeFormat = self.times if self.accounts else reader.times
         if (reader.times.kind, reader.times.unit) != (self.times.kind, self.times.unit):
             raise InputError(
-                f"Its times are not of the kind in {self.accounts[0][0]}. Fit the files apart."
+                f"Its times are not of the kind in {self.accounts[0][0]}. Fit them separately."
             )
         for points in reader if reader.table.head.whole else ahead(reader):
             self._add(points.replace_column(0, points["id"] + first_id))

@@ -116,16 +116,31 @@ def read(
     blank: str | None = None,
     blank_by: str | Sequence[str] | None = None,
 ) -> Curves:
-    """Read the curves in a file, a folder or a list of files, as `bassjax fit` does.
+    """Read the curves in a table, with their names and labels, as `bassjax fit` does.
 
-    `fit(read(path))` gives a result, and plots, that carry the file's names and labels. The
-    keywords are the command's flags, which docs/reading.md explains. Columns and lines count from
-    1. Dates become `datetime64` in UTC, and clock times become hours.
+    The layout is detected. Each keyword is one of the command's flags, so `header_line=3` is
+    `--header-line 3`. Columns and lines count from 1. Dates become `datetime64` in UTC, and clock
+    times become hours.
 
-    Raises `ValueError`, with the keywords that would settle it, where a file is ambiguous.
+    Args:
+        path: A file, a folder or a list of files; or a pandas or Polars dataframe.
+        t: The column of times, or their parts, as in `["year", "month", "day"]`.
+        y: The columns of values.
+        by: The columns that say which curve a row belongs to.
+        samples: A sample sheet, which gives the curves labels such as a strain or a dose.
 
-    >>> read(Path(__file__).parents[1] / "data/mcycle.csv").axis_labels
-    ('times', 'accel')
+    Returns:
+        `Curves`, to pass to `fit`. Its result, plots and report then have the names and labels.
+
+    Raises:
+        ValueError: The table can be read in several ways. The message has the keywords for each.
+
+    Example:
+        >>> import polars as pl
+        >>> days, rats = [0, 1, 2, 3] * 2, ["Ada"] * 4 + ["Bo"] * 4
+        >>> table = pl.DataFrame({"rat": rats, "day": days, "g": [50, 54, 59, 63, 47, 52, 55, 61]})
+        >>> read(table, t="day", y="g", by="rat").names
+        ['Ada', 'Bo']
     """
     flags = _as_flags({name: x for name, x in locals().items() if name != "path"})
     if len(given := [name for name, x in flags.companions.items() if x]) > 1:

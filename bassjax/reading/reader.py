@@ -77,7 +77,7 @@ class Reader:
         if len(bad := points.filter(pl.col("t") <= 0)):
             least = points.filter(pl.col("t") > 0)["t"].min() or 1
             raise Unclear(
-                f"A log scale has no place for t = {bad['label'][0]}.",
+                f"A log scale cannot hold t = {bad['label'][0]}.",
                 {"leave such points out": {"t_range": f"{least!r},"}},
             )
         return points.with_columns(t=np.log10(points["t"].to_numpy()))

@@ -10,7 +10,7 @@ def place_of(name: str, names: Sequence[str] | None) -> int:
     if names is None:
         raise KeyError(f"These curves have no names, so none is {name!r}. Index them by number.")
     if name not in names:
-        raise KeyError(f"No curve is called {name!r}. They begin {list(names[:5])}.")
+        raise KeyError(f"No curve is called {name!r}. The first are {list(names[:5])}.")
     return names.index(name)
 
 
@@ -24,6 +24,6 @@ def matching(wanted: Sequence[str], names: Sequence[str]) -> list[int]:
         ]
         matches = matches or (matching(text.split(","), names) if "," in text else [])
         if not matches:
-            raise InputError(f"No curve is called {text!r}. They begin {list(names[:5])}.")
+            raise InputError(f"No curve is called {text!r}. The first are {list(names[:5])}.")
         places += matches
     return list(dict.fromkeys(places))

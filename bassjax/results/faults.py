@@ -38,7 +38,7 @@ def _remedies(spec: Spec) -> dict[str, Advice]:
     narrow = "the fit may follow the noise and its bands be too narrow, so use {}"
     remedies = {
         "too_smooth": Advice(
-            "give the noise's sd as {}, so that misfit cannot pass for noise. If the runs are "
+            "give the noise's sd as {}, so that a poor fit is not taken for noise. If the runs are "
             "noise, use {}",
             _YERR,
             correlated,
@@ -96,7 +96,7 @@ def _catalogue(spec: Spec, code: str = "", covariates: str = "") -> dict[str, Fa
         ),
         "too_many_jumps": Fault(
             "{} has as many jumps as a fit can hold, so some may be missing",
-            Advice("fit shorter stretches apart"),
+            Advice("fit shorter stretches separately"),
             symptoms,
         ),
         "repeated_rows": Fault(

@@ -27,7 +27,7 @@ def feature_table(
 ) -> dict[str, AnyArray]:
     tail, context, xp = tail_of(level), fits.context, namespace(crossing)
     if context.axis.unit and is_traced(fits, crossing):
-        raise TypeError("Under jit, places cannot be dates or durations. Give t as numbers.")
+        raise TypeError("Under jit, features cannot be dated. Give t as numbers.")
     try:
         heights = xp.broadcast_to(
             xp.asarray(0 if crossing is None else crossing, float), fits.shape

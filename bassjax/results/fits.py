@@ -96,7 +96,7 @@ class Fits:
     def only_group(self, query: str) -> Group:
         if self.ragged:
             raise ValueError(
-                f"Ragged curves differ in their knots: ask one, as result[0].{query}()."
+                f"These curves differ in length. Ask one at a time, as result[0].{query}()."
             )
         return self.groups[0]
 

@@ -45,7 +45,7 @@ def jump_table(fits: Fits, level: float) -> dict[str, np.ndarray]:
     tail, context = tail_of(level), fits.context
     model_of(context.spec).refuse_without_jumps()
     if is_traced(fits):
-        raise TypeError("The table's length depends on the data. Return the result from jit first.")
+        raise TypeError("jumps cannot run under jit, vmap or grad. Return the fit first.")
     flat, rows = on_host(fits).flat(), []
     for i, group in enumerate(flat.groups):
         t, probability, mean = map(np.asarray, ask(context, group, None, AskJumps()))

@@ -11,7 +11,12 @@ from bassjax.results.fits import Fits
 
 
 class Marginal(NamedTuple):
-    """A distribution as weighted points, which lie along the last axis of both arrays."""
+    """The posterior distribution of one parameter, with a `mean`, an `sd` and a `quantile(q)`.
+
+    Attributes:
+        values: The values that it may have, along the last axis.
+        probability: Their probabilities.
+    """
 
     values: np.ndarray
     probability: np.ndarray

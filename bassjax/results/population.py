@@ -40,6 +40,7 @@ class Population:
 
     @property
     def mean(self) -> np.ndarray:
+        """The mean curve."""
         return self._shared.value[0, 1:-1].copy()
 
     @property
@@ -49,21 +50,21 @@ class Population:
 
     @property
     def variance(self) -> np.ndarray:
-        """Between the curves, that each component gives on average along t."""
+        """The variance between the curves that each component accounts for, averaged along t."""
         return np.average(self.components**2, axis=1, weights=np.gradient(self._shared.t[1:-1]))
 
     @property
     def explained(self) -> np.ndarray:
-        """Each component's share of the variance that all of them give."""
+        """Each component's share of the total `variance`."""
         return self.variance / self.variance.sum()
 
     def band(self, level: float = 0.95) -> Band:
-        """Pointwise limits of the mean, which allow for the sample of curves too."""
+        """Limits for the mean curve at each t. They allow for having only a sample of curves."""
         sampling = np.sum(self.components**2, axis=0) / self._shared.count
         return _around(self.mean, self._shared.sd[0, 1:-1] ** 2 + sampling, level)
 
     def component_bands(self, level: float = 0.95) -> Band:
-        """The same for the components. Those of similar variance mix, and get wide bands."""
+        """Limits for the components. Those of similar variance are hard to tell apart, and wide."""
         # The large-sample variance of eigenvectors (Anderson, 1963), held to a full exchange.
         mine, other, count = self.variance[:, None], self.variance, self._shared.count
         mixing = mine**2 / (count * (mine - other) ** 2 + 2 * mine * other)

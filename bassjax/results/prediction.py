@@ -45,7 +45,7 @@ _FEWEST_DRAWS, _MOST_DRAWS = 512, 1 << 15  # for a simultaneous band
 
 
 class Band(NamedTuple):
-    """A lower and an upper limit at each point."""
+    """A `lower` and an `upper` limit at each point. It unpacks as a pair."""
 
     lower: PerPoint
     upper: PerPoint
@@ -206,8 +206,16 @@ def _value_limits(
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False, eq=False)
 class Prediction:
-    """What `Result.predict` returns. Arrays are shaped (*curves, points), or are lists of one
-    array per curve where the points are ragged."""
+    """A curve or its derivative at chosen points, as `Result.predict` returns it.
+
+    Arrays are shaped `(*curves, points)`. If the curves have different numbers of points, they are
+    lists of arrays.
+
+    Attributes:
+        deriv: 0 for the curve, 1 for its slope and 2 for its second derivative. The last has an
+            exact mean, but its sd and its draws are those of the curvature averaged over the
+            local bandwidth.
+    """
 
     _parts: tuple[GroupPrediction, ...]
     _fits: Fits  # its `ragged` is the layout of these points
@@ -224,7 +232,7 @@ class Prediction:
 
     @property
     def mean(self) -> PerPoint:
-        """The posterior mean. With a link, it is taken on the link's scale."""
+        """The estimate: the posterior mean, or with a link the median."""
         return self._gather([part.shown[0] for part in self._parts])
 
     @property
@@ -234,14 +242,15 @@ class Prediction:
 
     @property
     def noise_sd(self) -> PerPoint:
-        """The noise of a new observation whose weight is the geometric mean of the data's."""
+        """The noise's sd for a new observation of typical weight (the data's geometric mean)."""
         return self._gather([part.noise_sd for part in self._parts])
 
     def band(self, level: float = 0.95, simultaneous: bool = False) -> Band:
-        """The lower and upper credible limits.
+        """The `lower` and `upper` limits for the true curve (a credible band).
 
-        A pointwise band holds the truth at each point with probability `level`. A simultaneous
-        band holds it at all points at once; it is found from draws, with a fixed seed.
+        By default it holds the truth at each point with probability `level`. A `simultaneous` band
+        holds it at all the points at once, so use that to ask where a curve differs from a value.
+        It comes from draws, with a fixed seed.
         """
         tail, context, link = tail_of(level), self._fits.context, self._link
         pointwise = -NormalDist().inv_cdf(tail)
@@ -292,7 +301,7 @@ class Prediction:
         return self._band(bounds)
 
     def sample(self, key: int | jax.Array, count: int = 1000) -> PerPoint:
-        """Joint draws, shaped (count, *curves, points), with the uncertainty in λ and the noise.
+        """Plausible curves (joint posterior draws), shaped `(count, *curves, points)`.
 
         `key` is a JAX key or an integer. With the same key and points, the draws for `deriv=1`
         are the slopes of those for `deriv=0`.

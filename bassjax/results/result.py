@@ -50,7 +50,13 @@ if TYPE_CHECKING:
 
 
 class LeaveOneOut(NamedTuple):
-    """Each observation against the fit without it. In y's shape, with NaN where y is missing."""
+    """Each observation against a fit without it. In y's shape, with NaN where y is missing.
+
+    Attributes:
+        residual: The observation minus its prediction from the others.
+        sd: That residual's standard deviation, or for Student errors its scale.
+        log_density: Its log predictive density. The model with the higher sum predicts better.
+    """
 
     residual: PerPoint
     sd: PerPoint  # of the residual; its scale, for Student errors
@@ -60,9 +66,23 @@ class LeaveOneOut(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False, eq=False)
 class Result:
-    """The posterior of one curve or of a batch, in the caller's order and units. A pytree.
+    """The fitted curves, as `fit` returns them, in the order and the units of the data.
 
-    Pointwise attributes have y's shape, or are lists of arrays if y was ragged.
+    Attributes with a value for each point have y's shape. If the curves differ in length, they are
+    lists of arrays. `result[i]` picks curves as in NumPy, `result["A1"]` picks one by its name, and
+    `len(result)` counts them. Printing a result summarises the fit and its warnings. It is a JAX
+    pytree.
+
+    >>> import bassjax
+    >>> result = bassjax.fit(*bassjax.datasets.motorcycle(), noise="varying")
+    >>> print(result)
+    Result: 1 curve of 133 points
+      model:   adaptive spline with noise="varying"
+      edf:     13.3 effective parameters
+      warning: none
+    >>> lower, upper = result.band(0.95)
+    >>> float(result.features()["min_t"].round())
+    21.0
     """
 
     _fits: Fits
@@ -96,17 +116,20 @@ class Result:
 
     @property
     def mean(self) -> PerPoint:
-        """The fitted curve: the posterior mean. With a link, it is taken on the link's scale."""
+        """The fitted curve at each point: the posterior mean, or with a link the median."""
         return at_data(self._fits).mean
 
     @property
     def sd(self) -> PerPoint:
-        """The curve's posterior standard deviation."""
+        """The uncertainty of the fitted curve: its posterior standard deviation."""
         return at_data(self._fits).sd
 
     @property
     def log_lambda(self) -> PerPoint:
-        """The posterior mean of log λ(t), in the penalty ∫λf''². Higher is smoother."""
+        """The amount of smoothing at each point: log λ(t), in the penalty ∫λf″².
+
+        Higher is smoother. It is on the scale of `lam`, and is twice the log of the paper's λ(t).
+        """
         return self._per_point(lambda group: group.fitted.points.log_lambda)
 
     @property
@@ -131,35 +154,41 @@ class Result:
 
     @property
     def edf(self) -> AnyArray:
-        """The effective degrees of freedom, per curve: 2 for a straight line."""
+        """Each curve's effective degrees of freedom, or effective number of parameters."""
         return self._per_curve(lambda group: group.fitted.edf)
 
     @property
     def log_evidence(self) -> AnyArray:
-        """The log marginal likelihood, per curve, for comparing models of the same data."""
+        """Each curve's log marginal likelihood. Of two models of the same data, higher is better.
+
+        The samplers report that of `method="laplace"`.
+        """
         return self._per_curve(lambda group: group.fitted.log_evidence)
 
     @property
     def status(self) -> AnyArray:
-        """A `Status` code per curve. 0 is a sound fit."""
+        """Each curve's `Status`, as an integer. 0 means that it was fitted."""
         return self._per_curve(lambda group: group.fitted.status)
 
     @property
     def checks(self) -> Checks:
-        """P-values per curve for `outliers`, `changing_noise` and serial `correlation`."""
+        """Each curve's p-values for `outliers`, `changing_noise` and serial `correlation`."""
         return self._per_curve(lambda group: group.fitted.checks)
 
     @property
     def faults(self) -> dict[str, np.ndarray]:
-        """For each fault that a `ResidualWarning` can name, which curves of this result have it."""
+        """For each problem that a `ResidualWarning` can name, whether each curve has it."""
         if is_traced(self):
-            raise TypeError("faults are found on the host. Under jit, use checks.")
+            raise TypeError("faults is not available under jit, vmap or grad. Use checks.")
         faults = diagnose(diagnostics_of(self._fits), self._fits.context.spec)
         return {name: flags.reshape(self.shape) for name, flags in faults.items()}
 
     @property
     def diagnostics(self) -> Diagnostics | None:
-        """A sampler's `rhat`, `ess_bulk`, `ess_tail`, `divergences` and `acceptance`, per curve."""
+        """A sampler's `rhat`, `ess_bulk`, `ess_tail`, `divergences` and `acceptance`.
+
+        It is None for the other methods.
+        """
         return self._per_curve(lambda group: group.fitted.diagnostics)
 
     @property
@@ -169,14 +198,17 @@ class Result:
 
     @property
     def scores(self) -> AnyArray | None:
-        """With `share`, each curve's score on each component, shaped (*curves, components)."""
+        """With `share`, each curve's score on each component: `(*curves, components)`."""
         shared = self._fits.context.spec.population
         scores = shared_values(self._fits, "shared_scores")
         return None if shared is None or scores is None else scores[..., : shared.components]
 
     @property
     def unusual(self) -> AnyArray | None:
-        """With `share`, the probability that the population does not describe each curve."""
+        """With `share`, the probability that each curve departs from the rest of the batch.
+
+        Look at the curves for which it is over 0.5.
+        """
         return shared_values(self._fits, "shared_unusual")
 
     @property
@@ -185,7 +217,7 @@ class Result:
         return self._fits.shape
 
     def band(self, level: float = 0.95, simultaneous: bool = False) -> Band:
-        """The lower and upper credible limits of the curve. See `Prediction.band`."""
+        """The `lower` and `upper` limits for the true curve. See `Prediction.band`."""
         return at_data(self._fits).band(level, simultaneous)
 
     def interval(self, level: float = 0.95) -> Band:
@@ -193,7 +225,7 @@ class Result:
         return at_data(self._fits).interval(level)
 
     def sample(self, key: int | jax.Array, count: int = 1000) -> PerPoint:
-        """Joint draws of the curve, shaped (count, *y.shape). See `Prediction.sample`."""
+        """Plausible curves, shaped `(count, *y.shape)`. See `Prediction.sample`."""
         return at_data(self._fits).sample(key, count)
 
     def predict(
@@ -205,17 +237,26 @@ class Result:
         part: str = "whole",
         covariates: Mapping[str, Values] | None = None,
     ) -> Prediction:
-        """The curve (`deriv=0`), its slope (1) or its second derivative (2) at new points.
+        """The curve, its slope or its second derivative at any points, as a `Prediction`.
 
-        `t_new` is shared by all curves, or has a row per curve; by default it is the data's t.
-        Slopes are per unit of t: per day for dates, and per second for durations.
+        Beyond the data the curve goes on in a straight line, and its band widens.
 
-        `scale="link"` asks about the log or the logit, whose slope is a growth rate. With a season,
-        `part` may be "trend" or "season", or the name of one of several `seasons`. The parts add up
-        on the link's scale.
+        Args:
+            t_new: Points for all the curves, a row for each, or a list with each curve's own. By
+                default they are the data's.
+            deriv: 1 for the slope, and 2 for the second derivative. Slopes are per unit of t: per
+                day for dates, and per second for durations. They hold any covariates fixed.
+            scale: "link" for the log or the logit of a fit with a link. The slope of a log is a
+                growth rate.
+            part: "trend", "season", the name of one of several `seasons`, or "covariates". The
+                parts add up on the link's scale. The trend is the curve where all covariates are 0.
+            covariates: Their values at `t_new`, if the fit has any. The trend needs none.
 
-        A fit with `covariates` needs their values at `t_new`. Its "trend" needs none: that is the
-        curve where all are 0, and "covariates" is what they add. Slopes hold them fixed.
+        Example:
+            >>> import bassjax
+            >>> line = bassjax.fit([0, 1, 2, 3], [1, 3, 5, 7])
+            >>> line.predict([1.5, 10]).mean.round(3).tolist()
+            [4.0, 21.0]
         """
         fits = part_of(self._fits, part)
         if t_new is not None and covariates is None:
@@ -223,14 +264,18 @@ class Result:
         return predict(fits, t_new, deriv, scale, covariates)
 
     def coefficients(self, level: float = 0.95) -> dict[str, AnyArray]:
-        """A table of each covariate's effect in each curve, with a `_lower` and an `_upper` limit.
+        """Each covariate's effect in each curve, as a dict of columns.
 
-        It is the change in y for one unit of the covariate, or with a link, in its log or logit.
+        The covariate `price` gives `price`, `price_lower` and `price_upper`. The effect is the
+        change in y for one unit of the covariate, or with a link, the change in y's log or logit.
         """
         return coefficient_table(self._fits, level)
 
     def loo(self) -> LeaveOneOut:
-        """Leave-one-out residuals and predictive densities, exact given the hyperparameters."""
+        """How well each point is predicted from the others (leave-one-out), to compare models.
+
+        It is exact for the fitted amount of smoothing, and needs no new fit.
+        """
         fits = self._fits
         answers = [ask(fits.context, group, None, AskLeaveOneOut()) for group in fits.groups]
         return LeaveOneOut(*map(fits.per_point, zip(*answers, strict=True)))
@@ -243,29 +288,43 @@ class Result:
         scale: ScaleName = "y",
         part: str = "whole",
     ) -> dict[str, AnyArray]:
-        """A table of each curve's extremes, steepest slopes and area, with credible intervals.
+        """Each curve's peak, trough, steepest slopes and area, with intervals: a dict of columns.
 
-        The columns are `max`, `min`, `max_slope` and `min_slope`, each also with `_t` for its
-        place, and `area`. With `crossing` (a value of y, or one per curve), `crossing_t` is where
-        the curve first reaches it. Each of these has a `_lower` and an `_upper`.
+        The columns are `max`, `min`, `max_slope` and `min_slope`; each of those with `_t`, for
+        where it lies; and `area`. Each also has a `_lower` and an `_upper` limit. They cover the
+        range of the observations, and are searched for at the data and at 256 even points.
 
-        `guessed` is the share of the range in which the curve is only a guess. No extreme is placed
-        there, and `crossing_guessed` is 1 if the crossing is. See `predict` for `scale` and `part`.
+        In a long gap the curve may be only a guess: its sd is over twice that at any observation,
+        and over a tenth of the curve's height. No extreme is placed there, though the limits
+        allow for one. `guessed` is the share of the range that is a guess, and is in the area.
+
+        Args:
+            level: The probability of the intervals.
+            crossing: A value of y, for all curves or for each. `crossing_t` is then where the curve
+                first reaches it. NaN means never, so a NaN upper limit means perhaps never.
+                `crossing_guessed` is 1 if it lies where the curve is a guess.
+            scale: As for `predict`.
+            part: As for `predict`.
         """
         return feature_table(part_of(self._fits, part), level, crossing, scale)
 
     def jumps(self, level: float = 0.95) -> dict[str, np.ndarray]:
-        """A table with a row for each jump whose probability is at least 0.05.
+        """A row for each jump whose probability is at least 0.05, as a dict of columns.
 
-        The columns are `curve`, its place in the flattened batch; `t`, with the credible limits
-        `t_lower` and `t_upper`; `size`, on the link's scale; and `probability`.
+        The columns are `curve`, its number in the flattened batch; `t`, with the limits `t_lower`
+        and `t_upper`; `size`, which with a link is in the log or the logit; and `probability`.
         """
         return jump_table(self._fits, level)
 
     def hyperparameters(self) -> dict[str, Marginal]:
-        """Marginal posteriors of `noise_sd`, `log_lambda` at the knots, the field's `range` and
-        `spread`, the `df` of robust errors, the `dispersion` of negative binomial ones, and the
-        `time_scale` and `correlated_share` of correlated noise."""
+        """The posterior distribution of each of the model's own parameters, by name.
+
+        They are `noise_sd`; `log_lambda` at the knots, with the `range` in t over which it changes
+        and its `spread`; the `df` of robust errors; the `dispersion` of negative binomial ones; and
+        the `time_scale` and `correlated_share` of correlated noise. "laplace" gives single values
+        for `range`, `spread`, `df` and `dispersion`.
+        If the curves differ in length, ask one at a time.
+        """
         return marginals(self._fits)
 
     def plot(
@@ -276,9 +335,13 @@ class Result:
         most: int = 24,
         curves: str | Sequence[str | int] | None = None,
     ) -> "Figure":
-        """The data, the curve, its band and log λ, for the first `most` curves that were fitted.
+        """A Matplotlib figure of the data, the curve, its band and the amount of smoothing.
 
-        `curves` chooses among them by name, by a pattern such as "A*", or by number.
+        Args:
+            level: The probability of the band.
+            titles: One for each curve. By default they are the names.
+            most: How many curves to show, from the first that was fitted.
+            curves: Which to show: by name, by a pattern such as `"A*"`, or by number.
         """
         from bassjax.results.plot import plot_fits  # Matplotlib takes a second to import
 
@@ -345,21 +408,26 @@ class Result:
         return points_frame(fits, fits.per_point([x.rows.t for x in fits.groups]), values, library)
 
     def to_scipy(self) -> "PPoly | list[PPoly | None] | None":
-        """The mean as SciPy's piecewise polynomial, for roots and integrals. It equals `predict`.
+        """The fitted curve as SciPy's piecewise polynomial (`PPoly`), for roots and integrals.
 
         A batch gives a list, with None for a curve that was not fitted. Dates count in days since
         1970, and durations in seconds.
+
+        It equals `predict`. With "sde2", a link, a season or a shape the curve is no polynomial,
+        and they agree to about 1e-6 of it, or less closely at a corner. The last three are NaN
+        beyond the data.
         """
         from bassjax.results.piecewise import to_scipy
 
         if is_traced(self):
-            raise TypeError("SciPy's polynomials live on the host. Under jit, use predict.")
+            raise TypeError("to_scipy cannot run under jit, vmap or grad. Use predict.")
         return to_scipy(self._fits)
 
     def to_arviz(self, key: int | jax.Array = 0) -> "DataTree":
-        """Draws of the curve and the hyperparameters for ArviZ, by chain where there are chains.
+        """Draws of the curve and the model's parameters for ArviZ. This needs the `arviz` extra.
 
-        ArviZ before 1.0 makes an `InferenceData` in place of the tree.
+        ArviZ before 1.0 makes an `InferenceData` in place of a `DataTree`. If the curves differ in
+        length, ask one at a time.
         """
         return to_arviz(self._fits, key)
 

@@ -163,6 +163,12 @@ def save(
     """Write a result to one file, which appears whole or not at all. Every later release opens it.
 
     `names`, one per curve, come back as `result.names`.
+
+    >>> import bassjax, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     save(bassjax.fit([0, 1, 2, 3], [[1, 3, 5, 7]]), f"{folder}/fit.bassjax", names=["A1"])
+    ...     load(f"{folder}/fit.bassjax").names
+    ['A1']
     """
     if not isinstance(result, Result):
         raise TypeError(f"The order is save(result, path), but {type(result).__name__} came first.")

@@ -163,7 +163,7 @@ def test_the_links_scale_compares_logs():
     [
         ({"groups": "strain"}, "not a label.*sample sheet"),
         ({"groups": HALVES[:5]}, r"groups has shape \(5,\)"),
-        ({"control": "WT"}, r"control 'WT' is not a group. They begin \['mutant', 'wt'\]"),
+        ({"control": "WT"}, r"control 'WT' is not a group. The first are \['mutant', 'wt'\]"),
         ({"groups": ["a"] * 24}, "no two groups"),
         ({"within": HALVES}, "no two groups with the same within"),
         ({"t_range": (5, 6)}, "no observation. They run from 0.0 to 2.0"),

@@ -153,7 +153,7 @@ def test_filters_a_range_and_a_log_scale(read):
     assert read(rows, y="y", where="site!=b").names == ["a", "c"]
     assert_array_equal(read(rows, where=["site=b,c", "qa<2"]).y, [[0.5, 1.5, 3.5, 4.5]] * 2)
     assert_array_equal(read(rows, y="y", t_range=(1, 1000)).t, [1, 10, 100, 1000])
-    with pytest.raises(Unclear, match="no place for t = 0") as refusal:
+    with pytest.raises(Unclear, match="cannot hold t = 0") as refusal:
         read(rows, log_t=True)
     curves = read(rows, y="y", log_t=True, **refusal.value.readings["leave such points out"])
     assert (curves.t.tolist(), curves.axis_labels[0]) == ([0, 1, 2, 3, 4], "log10 t")

@@ -73,7 +73,7 @@ def _code_page(block: bytes) -> str:
     if sum(not c.isascii() for c in readable) > 4 * readable.count("\ufffd"):
         word = next(word for word in readable.split() if "\ufffd" in word)
         raise InputError(
-            f"This is UTF-8 with a stray byte, in {word!r}. Mend it, or give {flag('encoding')}."
+            f"This is UTF-8 with a stray byte, in {word!r}. Fix it, or give {flag('encoding')}."
         )
     western = sample.decode("cp1252", errors="replace")
     # A few accents give a detector nothing to go on. Other scripts come in runs.

@@ -37,7 +37,7 @@ def with_limits(table: Mapping[str, object], meanings: Mapping[str, str]) -> Ite
 
 def _figures(fits: Fits, level: float, crossing: float | None) -> Iterator[Column]:
     edf = np.asarray(fits.per_curve([group.fitted.edf for group in fits.groups]))
-    yield Column("edf", edf, "Effective degrees of freedom: how many parameters the fit is worth")
+    yield Column("edf", edf, "The fit's effective degrees of freedom, or number of parameters")
     yield from with_limits(feature_table(fits, level, crossing, "y"), FEATURE_MEANINGS)
     if names := fits.context.spec.covariates:
         meanings = {x: f"The effect of one unit of {x}" for x in names}
