@@ -54,12 +54,11 @@ QUESTIONS: dict[str, Callable[[Result], object]] = {
     ),
     "Band from NUTS": lambda result: result.band(),
 }
-ALWAYS = [
+QUICK = [Case("Default"), Case("Features")]
+USUAL = [
     Case("Shared", {"share": True}),
     Case("Quantile", {"quantile": 0.9}),
     Case("Covariate", {"covariates": {"x": np.arange(POINTS) % 7}}),
-    Case("Default"),
-    Case("Features"),
 ]
 METHODS = [
     Case("NUTS", {"method": "nuts"}),
@@ -181,7 +180,8 @@ def main() -> None:
         found.append("The kernel is chosen for other cards than those compiled for here.")
     header = ["Code", "Card", "Precision", "Curves a call", "Launches", "kB a curve", "Of the plan"]
     header += ["Registers", "Spilled bytes", "Compiling, s"]
-    cases = METHODS * bool({"--methods", "--every"} & {*sys.argv}) + ALWAYS
+    cases = METHODS * bool({"--methods", "--every"} & {*sys.argv})
+    cases += USUAL * ("--quick" not in sys.argv) + QUICK
     cases += MORE * ("--every" in sys.argv)
     table("From the compiler", header, compiled_rows(cases, found))
     if jax.default_backend() == "gpu":

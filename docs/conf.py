@@ -19,11 +19,10 @@ html_math_renderer = "mathml"
 myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3
 smartquotes = False  # it would turn --flag into a dash
 default_role = "py:obj"
-primary_domain = "py"
 autodoc_member_order, autodoc_typehints = "bysource", "none"
 autodoc_inherit_docstrings = False
 napoleon_use_ivar = True
-python_maximum_signature_line_length = 200
+toc_object_entries_show_parents = "hide"
 
 
 class CommandHelp(SphinxDirective):

@@ -227,7 +227,7 @@ class FitOptions(ModelOptions, total=False):
     dtype: Annotated[
         DTypeLike | None,
         Option(
-            "The precision of the arithmetic. float32 is faster.",
+            "The precision of the arithmetic. float32 needs less memory.",
             words=("float32", "float64"),
             checked_in_use=True,
         ),

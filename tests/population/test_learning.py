@@ -83,7 +83,17 @@ def test_each_curve_on_its_own_t(plate):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "kind", ["weights", "yerr", "oss", "blanks", "student", "poisson", "negative_binomial"]
+    "kind",
+    [
+        "yerr",
+        "blanks",
+        "student",
+        "poisson",
+        *(
+            pytest.param(x, marks=pytest.mark.exhaustive)
+            for x in ("weights", "oss", "negative_binomial")
+        ),
+    ],
 )
 def test_each_kind_of_batch_gains(plate, kind):
     rng, truth, noise = np.random.default_rng(1), plate.truth, plate.noise

@@ -40,7 +40,7 @@ NEW = np.array([1.3, 2.61, 4.2])
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", [*list(CASES)[:-1], pytest.param(list(CASES)[-1], marks=pytest.mark.exhaustive)]
+    "name", [pytest.param(x, marks=[pytest.mark.exhaustive] * ("with" in x)) for x in CASES]
 )
 def test_the_answers_agree_with_each_other(name, tmp_path):
     y, options = CASES[name]

@@ -16,7 +16,7 @@ slow = pytest.mark.slow
         ({}, 1e-9),
         pytest.param({"errors": "student", "noise": "varying"}, 1e-9, marks=slow),
         pytest.param({"mesh": "linear"}, 1e-9, marks=slow),
-        pytest.param({"model": "sde2"}, 1e-6, marks=slow),
+        pytest.param({"model": "sde2"}, 1e-6, marks=pytest.mark.exhaustive),
     ],
 )
 def test_it_equals_predict_between_the_points_and_beyond_them(options, tolerance):

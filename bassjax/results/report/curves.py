@@ -13,7 +13,7 @@ from bassjax.results.population import Population, link_of
 from bassjax.results.report.sections import Column, Layer, Section, drawing
 from bassjax.results.report.selection import thinned
 
-_EVEN_POINTS, _CURVES_AT_ONCE, _SCORE = 100, 2500, 2
+_CURVES_AT_ONCE, _SCORE = 2500, 2
 FEATURE_MEANINGS = {
     "max": "The highest value",
     "max_t": "Where the curve is highest",
@@ -75,13 +75,14 @@ def curves_section(
         Layer("line", fit_title, "curve", ("grid", "mean")),
         Layer("dashes", trend_title, "accent", ("grid", "trend")),
     ]
+    even_points = 300 if fits.shape[0] <= _CURVES_AT_ONCE else 100  # to keep a large file small
     starts = range(0, fits.shape[0], _CURVES_AT_ONCE)
     pieces = (fits.select(slice(i, i + _CURVES_AT_ONCE)) for i in starts)
     return Section(
         "Curves",
         text,
         [*leading, *_figures(fits, level, crossing)],
-        [_drawing(x, fits) for some in pieces for x in panels_of(some, level, _EVEN_POINTS)],
+        [_drawing(x, fits) for some in pieces for x in panels_of(some, level, even_points)],
         layers,
         t_title,
         [y_title],

@@ -31,7 +31,9 @@ class Column(NamedTuple):
     exact: bool = False  # as a label is. Estimates are rounded
 
     def as_json(self) -> Json:
-        digits = 15 if self.exact else _digits_for(self.values)
+        digits = (
+            15 if self.exact else _digits_for(np.concatenate([self.values, *(self.limits or ())]))
+        )
         kind = {"M": "date", "O": "text", "U": "text", "b": "text"}.get(self.values.dtype.kind)
         return {
             "title": self.title,
@@ -70,18 +72,21 @@ def as_numbers(t: np.ndarray) -> np.ndarray:
 
 
 def _digits_for(values: np.ndarray) -> int:
-    """Four, and more where the values lie close together, as years or Julian days do."""
-    if values.dtype.kind != "f" or not (finite := values[np.isfinite(values)]).size:
+    """Four, and more where the values lie close together, as years or Julian days do. Dates get
+    none, which leaves out the time of day, if they lie months apart."""
+    if values.dtype.kind not in "fM" or not (finite := values[np.isfinite(values)]).size:
         return 4
+    if values.dtype.kind == "M":
+        return 4 * int(np.ptp(finite) < np.timedelta64(60, "D"))
     low, middle, high = np.quantile(finite.astype(float), [0, 0.5, 1])
     if low == high:
         return 6
-    return 4 + int(np.clip(np.ceil(np.log10(max(abs(middle) / (high - low), 1)) - 0.5), 0, 8))
+    return 4 + int(min(np.log10(max(abs(middle) / (high - low), 1)), 8))
 
 
 def _cells(values: np.ndarray, digits: int) -> list[object]:
     if values.dtype.kind == "M":
-        texts = np.datetime_as_string(values, "s").tolist()
+        texts = np.datetime_as_string(values, "s" if digits else "D").tolist()
         return [
             None if x == "NaT" else x.removesuffix("T00:00:00").replace("T", " ") for x in texts
         ]

@@ -112,11 +112,12 @@ def test_mistakes_are_refused_before_any_work_and_leave_no_file(wells, monkeypat
 
 
 @pytest.mark.slow
-def test_ten_thousand_curves_would_be_under_30_megabytes(tmp_path):
+def test_ten_thousand_curves_would_be_under_30_megabytes(tmp_path, monkeypatch):
     """The size grows in proportion to the curves. Those with their own t take the most room."""
-    result = fit(*bassjax.datasets.simulate("growth", 210, n=100, uneven=True)[:2])
+    monkeypatch.setattr("bassjax.results.report.curves._CURVES_AT_ONCE", 9)  # so both are large
+    result = fit(*bassjax.datasets.simulate("growth", 108, n=100, uneven=True)[:2])
     sizes = []
-    for count in (10, 210):
+    for count in (18, 108):
         result[:count].report(tmp_path / "r.html")
         sizes.append((tmp_path / "r.html").stat().st_size)
-    assert sizes[0] + 50 * (sizes[1] - sizes[0]) < 30e6
+    assert sizes[0] + 10_000 / 90 * (sizes[1] - sizes[0]) < 30e6

@@ -66,3 +66,4 @@ def test_cells_are_short_but_still_tell_close_values_apart():
     assert cells([1.000001, 1.000002, 50], exact=True) == [1.000001, 1.000002, 50]
     dates = np.array(["2020-03-01", "2020-03-01T08:30", "NaT"], "datetime64[us]")
     assert cells(dates) == ["2020-03-01", "2020-03-01 08:30:00", None]
+    assert cells(dates + np.array([0, 366, 0], "m8[D]")) == ["2020-03-01", "2021-03-02", None]
