@@ -33,6 +33,7 @@ class LogDensity:
 
     @property
     def initial_position(self) -> Position:
+        """A place to start, with equal smoothing all along the curve."""
         problem = self._problem
         log_range, _ = problem.prior.range_nodes(1)
         level = starting_level(problem, problem.parts.start())

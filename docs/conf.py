@@ -21,7 +21,8 @@ smartquotes = False  # it would turn --flag into a dash
 default_role = "py:obj"
 autodoc_member_order, autodoc_typehints = "bysource", "none"
 autodoc_inherit_docstrings = False
-napoleon_use_ivar = True
+autodoc_preserve_defaults = True
+napoleon_use_ivar, napoleon_attr_annotations = True, False
 toc_object_entries_show_parents = "hide"
 
 

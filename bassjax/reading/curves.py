@@ -19,13 +19,13 @@ class Curves:
         y: Shape (curves, n), or a list of curves of different lengths.
         names: One for each curve.
         labels: For each label, such as a strain or a dose, its value for each curve.
-        weights, yerr, exposure, trials: In y's shape, if their columns were named.
+        weights: In y's shape, if its column was named. So are `yerr`, `exposure` and `trials`.
         covariates: By name, each in y's shape.
         utc_offsets: For zoned dates, pairs of a day since 1970 and the offset from then, in days.
         axis_labels: For t and for y.
         description: How the file was read.
-        warnings: Those that reading gave.
-        settings: For each block of the first file, the keywords that state its whole reading.
+        warnings: The warnings that reading it gave.
+        settings: For each block of the first file, the keywords that would read it this way.
     """
 
     t: PerCurve
