@@ -394,9 +394,9 @@ class Result:
         number in the flattened batch. `library` may be "pandas".
 
         >>> import bassjax
-        >>> result = bassjax.fit([0, 1, 2, 3], [[0, 2, 4, 6], [3, 2, 1, 0]])
+        >>> result = bassjax.fit([0, 1, 2, 3], [[0.5, 2.5, 4.5, 6.5], [3.5, 2.5, 1.5, 0.5]])
         >>> result.to_frame().select("curve", "t", "y").row(4)
-        (1, 0.0, 3.0)
+        (1, 0.0, 3.5)
         """
         if is_traced(self):
             raise TypeError("A dataframe cannot be made under jit, vmap or grad. Return the fit.")
