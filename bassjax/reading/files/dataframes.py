@@ -8,7 +8,9 @@ import polars as pl
 
 
 def _series(name: object, column: "nw.Series[Any]") -> pl.Series:
-    """Through a list, since pandas and Polars exchange anything else only with PyArrow."""
+    """Through NumPy or a list, since pandas and Polars exchange anything else only with PyArrow."""
+    if column.dtype.is_float():
+        return pl.Series(str(name), column.to_numpy(), nan_to_null=True)
     cells = zip(column.to_list(), column.is_null().to_list(), strict=True)
     values = [None if missing else getattr(x, "start_time", x) for x, missing in cells]
     return pl.Series(str(name), values, strict=False)
