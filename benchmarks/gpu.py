@@ -180,9 +180,11 @@ def main() -> None:
         found.append("The kernel is chosen for other cards than those compiled for here.")
     header = ["Code", "Card", "Precision", "Curves a call", "Launches", "kB a curve", "Of the plan"]
     header += ["Registers", "Spilled bytes", "Compiling, s"]
-    cases = METHODS * bool({"--methods", "--every"} & {*sys.argv})
-    cases += USUAL * ("--quick" not in sys.argv) + QUICK
-    cases += MORE * ("--every" in sys.argv)
+    cases = QUICK if "--quick" in sys.argv else USUAL + QUICK
+    if "--every" in sys.argv:
+        cases = METHODS + cases + MORE
+    elif "--methods" in sys.argv:
+        cases = METHODS + cases
     table("From the compiler", header, compiled_rows(cases, found))
     if jax.default_backend() == "gpu":
         header = ["Precision", "Difference, in sds", "Kernel: compiling, s", "running, s"]

@@ -14,6 +14,7 @@ from bassjax.results.report.sections import Column, Layer, Section, drawing
 from bassjax.results.report.selection import thinned
 
 _CURVES_AT_ONCE, _SCORE = 2500, 2
+_MOST_DRAWN_FINELY = 2500  # curves; more are drawn at fewer points, to keep the file small
 FEATURE_MEANINGS = {
     "max": "The highest value",
     "max_t": "Where the curve is highest",
@@ -75,7 +76,7 @@ def curves_section(
         Layer("line", fit_title, "curve", ("grid", "mean")),
         Layer("dashes", trend_title, "accent", ("grid", "trend")),
     ]
-    even_points = 300 if fits.shape[0] <= _CURVES_AT_ONCE else 100  # to keep a large file small
+    even_points = 300 if fits.shape[0] <= _MOST_DRAWN_FINELY else 100
     starts = range(0, fits.shape[0], _CURVES_AT_ONCE)
     pieces = (fits.select(slice(i, i + _CURVES_AT_ONCE)) for i in starts)
     return Section(

@@ -77,7 +77,7 @@ def _digits_for(values: np.ndarray) -> int:
     if values.dtype.kind not in "fM" or not (finite := values[np.isfinite(values)]).size:
         return 4
     if values.dtype.kind == "M":
-        return 4 * int(np.ptp(finite) < np.timedelta64(60, "D"))
+        return 4 if np.ptp(finite) < np.timedelta64(60, "D") else 0
     low, middle, high = np.quantile(finite.astype(float), [0, 0.5, 1])
     if low == high:
         return 6

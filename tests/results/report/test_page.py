@@ -114,7 +114,8 @@ def test_mistakes_are_refused_before_any_work_and_leave_no_file(wells, monkeypat
 @pytest.mark.slow
 def test_ten_thousand_curves_would_be_under_30_megabytes(tmp_path, monkeypatch):
     """The size grows in proportion to the curves. Those with their own t take the most room."""
-    monkeypatch.setattr("bassjax.results.report.curves._CURVES_AT_ONCE", 9)  # so both are large
+    monkeypatch.setattr("bassjax.results.report.curves._MOST_DRAWN_FINELY", 9)  # so both are large
+    monkeypatch.setattr("bassjax.results.report.curves._CURVES_AT_ONCE", 9)
     result = fit(*bassjax.datasets.simulate("growth", 108, n=100, uneven=True)[:2])
     sizes = []
     for count in (18, 108):
