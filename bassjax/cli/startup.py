@@ -2,13 +2,12 @@
 
 import os
 
-_WHOLE_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=100000000"
-
 
 def speed_up_start() -> None:
-    from bassjax.support.jax_version import SLOW_CPU_LOOPS  # --help must not wait for JAX
+    # --help must not wait for JAX.
+    from bassjax.support.jax_version import SLOW_CPU_LOOPS, WHOLE_LOOPS_FLAG
 
     flags = os.environ.get("XLA_FLAGS", "")
     if SLOW_CPU_LOOPS and "xla_backend_extra_options" not in flags:
         # Later versions compile a CPU loop as one kernel by themselves.
-        os.environ["XLA_FLAGS"] = f"{flags} {_WHOLE_LOOPS}".strip()
+        os.environ["XLA_FLAGS"] = f"{flags} {WHOLE_LOOPS_FLAG}".strip()

@@ -9,7 +9,8 @@ from jax import Array, lax
 from jaxtyping import Int
 
 from bassjax.inference import laplace
-from bassjax.linalg.loops import for_each, total
+from bassjax.linalg.loops import for_each
+from bassjax.linalg.sums import total
 from bassjax.model.curve import Scalar
 from bassjax.model.mixture import Mixture, average
 from bassjax.model.parts import Alternatives, Latent

@@ -14,7 +14,8 @@ import numpy as np
 from jax import Array, lax
 
 from bassjax.linalg.fusing import together
-from bassjax.linalg.loops import in_any_curve, total, totals
+from bassjax.linalg.loops import in_any_curve
+from bassjax.linalg.sums import total, totals
 from bassjax.model.curve import Scalar
 from bassjax.model.mixture import Mixture
 from bassjax.model.problem import LOG_RATE_LIMITS, Hyper, Problem

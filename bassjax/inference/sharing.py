@@ -16,9 +16,8 @@ from jax import Array
 
 from bassjax.inference import laplace
 from bassjax.inference.fixed_point import iterate
-from bassjax.linalg import dense
-from bassjax.linalg.loops import total, totals
-from bassjax.linalg.low_rank import combined, cross_products
+from bassjax.linalg import columns, dense
+from bassjax.linalg.sums import total, totals
 from bassjax.linalg.sweeps import Smoothed
 from bassjax.model.curve import Points, Scalar
 from bassjax.model.mixture import Mixture, mixture_of
@@ -75,10 +74,14 @@ def _by_components(problem: Problem, term: Shared, start: Hyper) -> _ByComponent
     def step(before: _ByComponents) -> _ByComponents:
         variance, hyper = before.variance, start._replace(latent=before.latent)
         p, y = problem.as_gaussian(hyper)
-        weighted = components * (p / variance)[:, None]
-        factor = dense.factorise(cross_products(weighted, components), ridge=1)
-        scores = factor.solve(total(weighted * (y - mean)[:, None]))
-        fitted = mean + jnp.sum(components * scores, axis=1)
+        weight, every = (
+            (p / variance)[:, None],
+            columns.side_by_side((y - mean)[:, None], components),
+        )
+        gram = columns.gram([(weight, every)], problem.schedule)
+        factor = dense.factorise(gram[1:, 1:], ridge=1)
+        scores = factor.solve(gram[1:, 0])
+        fitted = mean + columns.times(components, scores, problem.schedule)
         squares = problem.with_rounding(hyper, total(p * (y - fitted) ** 2))
 
         log_precision = total(jnp.log(jnp.where(curve.observed, problem.precision(hyper), 1)))
@@ -86,9 +89,8 @@ def _by_components(problem: Problem, term: Shared, start: Hyper) -> _ByComponent
         deviance += curve.n * (jnp.log(2 * math.pi * variance) + 2 * curve.log_scale)
         log_evidence = problem.parts.log_prior(hyper.latent) - deviance / 2
 
-        loadings = combined(components, factor.inverse_root.swapaxes(0, 1))
-        relative = jnp.sum(loadings**2, axis=1) / variance
-        smoothed = Smoothed(fitted, relative, zero, zero, zero, squares)
+        spread = columns.covariance(components, components, factor.inverse_root, problem.schedule)
+        smoothed = Smoothed(fitted, spread / variance, zero, zero, zero, squares)
         hyper, inflation = laplace.update_latent(problem, hyper, smoothed, 1 / variance)
         if not known:
             used = len(scores) - jnp.sum(factor.inverse_root**2, axis=(0, 1))
@@ -176,7 +178,7 @@ def _separately(problem: Problem, settings: Laplace) -> tuple[_Fit, Hyper]:
     hyper = mixture.mean_hyper(alone)
     marginals = alone.marginals(hyper)
     variance = alone.noise_variance(hyper, marginals.misfit, mixture.variance[0])
-    floor = noise_floor(*alone.as_gaussian(hyper), marginals.left_out)
+    floor = noise_floor(*alone.as_gaussian(hyper), marginals.left_out, alone.schedule)
     variance = alone.noise_variance(hyper, marginals.misfit, jnp.maximum(variance, floor))
     return _Fit(mixture, log_evidence, marginals.state.w, variance), hyper
 

@@ -12,8 +12,8 @@ from bassjax.inference.convergence import Diagnostics
 from bassjax.inference.dispatch import infer
 from bassjax.inference.method import Method
 from bassjax.kernels import memory
-from bassjax.linalg.loops import total
 from bassjax.linalg.schedule import Schedule
+from bassjax.linalg.sums import largest, total
 from bassjax.model.assembly import model_of
 from bassjax.model.curve import Curve, Scalar
 from bassjax.model.mixture import Mixture
@@ -61,9 +61,10 @@ def _in_precision(tree: Tree, dtype: str) -> Tree:
     return jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, tree)
 
 
-def _gap_rounding(curve: Curve, dtype: str) -> Scalar:
+def _gap_rounding(problem: Problem, dtype: str) -> Scalar:
     """The rounding error across the longest gap grows as its square, in typical gaps."""
-    longest = jnp.max(curve.h * ((curve.rank > 0) & (curve.rank < curve.n)), axis=0)
+    curve = problem.curve
+    longest = largest(curve.h * ((curve.rank > 0) & (curve.rank < curve.n)), problem.schedule)
     return longest**2 * float(jnp.finfo(dtype).eps)
 
 
@@ -72,7 +73,7 @@ def _within_float32(problem: Problem, mixture: Mixture, sd: AnyArray) -> AnyArra
     sound = total((curve.observed & (sd < _LEAST_SD)).astype(problem.dtype)) == 0
     if not problem.is_markov:
         sound &= jnp.max(mixture.mean_hyper(problem).log_rate, axis=0) < _HIGHEST_LOG_RATE
-    return sound & (_gap_rounding(curve, "float32") < _NEGLIGIBLE_ROUNDING)
+    return sound & (_gap_rounding(problem, "float32") < _NEGLIGIBLE_ROUNDING)
 
 
 @dataclass(frozen=True)
@@ -123,7 +124,7 @@ class FitKernel(Kernel[FitExtras, Fitted]):
         if self.searches_in_float32:
             sound &= _within_float32(problem, mixture, points.sd)
         else:
-            sound &= _gap_rounding(curve, self.dtype) < _MOST_ROUNDING
+            sound &= _gap_rounding(problem, self.dtype) < _MOST_ROUNDING
         status = jnp.where(sound, status, int(Status.FAILED))
         checks = check_residuals(
             problem, mixture, posterior.mean, posterior.variance, posterior.local_noise

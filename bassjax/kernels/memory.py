@@ -5,8 +5,9 @@ the compiler's own figures.
 """
 
 from bassjax.inference.method import Method
+from bassjax.linalg.columns import MOST_IN_A_LOOP
 from bassjax.model import basis
-from bassjax.model.assembly import MANY_COLUMNS, model_of
+from bassjax.model.assembly import model_of
 from bassjax.model.spec import Spec
 
 SWEEPS = 96  # arrays of points: a pair of sweeps, with its data and results
@@ -25,7 +26,7 @@ def _knots(spec: Spec, width: int) -> int:
 
 
 def extended_copies(spec: Spec) -> int:
-    return EXTENDED_COPIES * (2 if model_of(spec).column_count > MANY_COLUMNS else 1)
+    return EXTENDED_COPIES * (2 if model_of(spec).column_count >= MOST_IN_A_LOOP else 1)
 
 
 def of_sweeps(spec: Spec, width: int) -> int:

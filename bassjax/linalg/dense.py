@@ -12,7 +12,6 @@ from jax import Array, lax
 from jaxtyping import Float
 
 Square = Float[Array, "m m *lanes"]
-_Elimination = tuple[Array, Array, Array]
 
 
 class Factor(NamedTuple):
@@ -40,18 +39,16 @@ def factorise(matrix: Square, ridge: float = 0) -> Factor:
     def entry(x: Array, k: Array, axis: int = 0) -> Array:
         return lax.dynamic_index_in_dim(x, k, axis, keepdims=False, allow_negative_indices=False)
 
-    # The pivot's row and column ride in the carry, so that XLA can update the matrix in place.
-    def eliminate(carry: _Elimination, k: Array) -> tuple[_Elimination, tuple[Array, Array]]:
-        (rows, row, multiples), following = carry, jnp.minimum(k + 1, size - 1)
+    def eliminate(rows: Square, k: Array) -> tuple[Square, tuple[Array, Array]]:
+        row, multiples = entry(rows, k), entry(rows, k, 1)
         pivot = entry(row, k)
         row = jnp.where(column == k, 1, row) / pivot
         rows = jnp.where(column == k, 0, rows) - multiples[:, None] * row
-        finished = jnp.where(column <= k, row, 0) * jnp.sqrt(pivot), pivot
-        return (rows, entry(rows, following), entry(rows, following, 1)), finished
+        return rows, (jnp.where(column <= k, row, 0) * jnp.sqrt(pivot), pivot)
 
     identity = (column[:, None] == column).astype(matrix.dtype)
     A = (matrix + matrix.swapaxes(0, 1)) / 2 + ridge * identity
-    inverse_root, pivots = lax.scan(eliminate, (A, A[0], A[:, 0]), index)[1]
+    inverse_root, pivots = lax.scan(eliminate, A, index)[1]
     return Factor(inverse_root, jnp.sum(jnp.log(pivots), axis=0))
 
 

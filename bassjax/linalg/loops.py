@@ -6,7 +6,6 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from bassjax.linalg.fusing import together
@@ -91,20 +90,3 @@ def in_any_curve(condition: jax.Array) -> jax.Array:
 @in_any_curve.def_vmap
 def _in_any_mapped(size: int, mapped: list[bool], condition: jax.Array) -> tuple[jax.Array, bool]:
     return in_any_curve(condition), False
-
-
-def running_total(x: jax.Array, schedule: Schedule) -> jax.Array:
-    """`cumsum`, which costs a CPU many additions a point."""
-    if schedule.ordered or schedule.blocked or schedule.in_numpy or SLOW_CPU_LOOPS:
-        return jnp.cumsum(x, dtype=x.dtype)
-    return lax.scan(lambda so_far, term: (so_far + term,) * 2, jnp.zeros_like(x[0]), x)[1]
-
-
-def total(x: jax.Array | np.ndarray) -> jax.Array:
-    """The sum along the first axis. As a product, a CPU takes it faster than as a reduction."""
-    return jnp.tensordot(jnp.ones(len(x), x.dtype), x, 1, precision=lax.Precision.HIGHEST)
-
-
-def totals(*terms: jax.Array) -> jax.Array:
-    """Each term's `total`, stacked. They take one kernel to compute, and one to add up."""
-    return total(jnp.stack(jnp.broadcast_arrays(*terms), axis=1))

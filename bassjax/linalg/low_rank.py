@@ -1,8 +1,8 @@
 """Regressors and constraints: a few more columns in the sweeps, joined by a small dense system.
 
-Either way the posterior's mean is one combination of the columns' means, and its covariance is
-that of the sweeps plus or minus the outer products of some others, the loadings. Regressors
-let a last axis of curves broadcast through.
+The first column is y's. Whatever the sweeps give for each column, its posterior mean is one
+combination of them. Its covariance is that of the sweeps, plus or minus the products of some other
+combinations, the loadings. Regressors let a last axis of curves broadcast through.
 """
 
 from functools import partial
@@ -13,51 +13,45 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from bassjax.linalg import dense, extended
-from bassjax.linalg.extended import Columns, Means, Solved, System
+from bassjax.linalg import columns, dense, extended
+from bassjax.linalg.columns import Points
+from bassjax.linalg.extended import Columns, Solved, System
 from bassjax.linalg.loops import in_any_curve
 from bassjax.linalg.schedule import Schedule
-from bassjax.linalg.steps import safe_root
 
 
 class Joined(NamedTuple):
     solved: Solved
-    means: Means  # the mean, and then the loadings
-    combination: Float[Array, "columns columns"]  # which gives those from the columns
+    weights: Float[Array, " columns *lanes"]  # of the columns in the mean; the first is 1
+    root: Float[Array, "loadings columns *lanes"]  # the same in each loading; the first is 0
     sign: int  # of the loadings in the covariance
-    log_det: Float[Array, ""]
+    log_det: Float[Array, "*lanes"]
+    schedule: Schedule
+
+    def mean(self, x: Columns) -> Points:
+        return columns.times(x, self.weights, self.schedule) if len(self.root) else x[:, 0]
+
+    def loadings(self, x: Columns) -> Columns:
+        return columns.combined(x, self.root.swapaxes(0, 1))
+
+    def covariance(self, x: Columns, y: Columns) -> Points | float:
+        """What the loadings add to that of the sweeps."""
+        if not len(self.root):
+            return 0.0
+        return self.sign * columns.covariance(x, y, self.root, self.schedule)
 
 
-def side_by_side(*columns: Columns) -> Columns:
-    lanes = jnp.broadcast_shapes(*(x.shape[2:] for x in columns))
-    return jnp.hstack([jnp.broadcast_to(x, x.shape[:2] + lanes) for x in columns])
-
-
-def cross_products(x: Columns, y: Columns) -> Float[Array, "columns columns *lanes"]:
-    return jnp.einsum("nc...,nd...->cd...", x, y)
-
-
-def combined(x: Columns, combination: Float[Array, "columns combinations *lanes"]) -> Columns:
-    return jnp.einsum("nc...,cd...->nd...", x, combination)
-
-
-def _eliminate(solved: Solved, factor: dense.Factor, pull: Array, sign: int) -> Joined:
-    weights, loadings = -factor.solve(pull), factor.inverse_root.swapaxes(0, 1)
-    rest = jnp.hstack([weights[:, None], loadings])
-    first = jnp.hstack([jnp.ones_like(rest[:1, :1]), jnp.zeros_like(rest[:1, 1:])])
-
-    def joined(x: Columns) -> Columns:
-        """The mean comes apart from the loadings, which are dropped where nothing reads them."""
-        mean = x[:, :1] + combined(x[:, 1:], weights[:, None])
-        return jnp.hstack([mean, combined(x[:, 1:], loadings)])
-
-    means, log_det = jax.tree.map(joined, solved.means), solved.log_det + factor.log_det
-    return Joined(solved, means, jnp.vstack([first, rest]), sign, log_det)
+def _eliminate(
+    solved: Solved, factor: dense.Factor, pull: Array, sign: int, schedule: Schedule
+) -> Joined:
+    weights = jnp.concatenate([jnp.ones_like(pull[:1]), -factor.solve(pull)])
+    root = jnp.hstack([jnp.zeros_like(pull[:, None]), factor.inverse_root])
+    return Joined(solved, weights, root, sign, solved.log_det + factor.log_det, schedule)
 
 
 def alone(system: System, schedule: Schedule) -> Joined:
-    solved = extended.solve(system, schedule)
-    return Joined(solved, solved.means, jnp.ones((1, 1), system.y.dtype), 1, solved.log_det)
+    solved, one = extended.solve(system, schedule), jnp.ones_like(system.y[0])
+    return Joined(solved, one, one[None][:0], 1, solved.log_det, schedule)
 
 
 def _solved(system: System, schedule: Schedule, spline: Array | bool, flat: bool) -> Solved:
@@ -83,17 +77,19 @@ def with_regressors(
     spline: Array | bool = True,
     flat: bool = False,
 ) -> Joined:
-    """Their coefficients have standard normal priors, and are minus the combination's."""
-    solved = _solved(system._replace(y=side_by_side(system.y, regressors)), schedule, spline, flat)
+    """Their coefficients have standard normal priors, and their means are minus the `weights`."""
+    every = columns.side_by_side(system.y, regressors)
+    solved = _solved(system._replace(y=every), schedule, spline, flat)
     means = solved.means
     # As sums of squares, the misfits stay positive where the spline absorbs a regressor.
     terms = zip((system.p, *system.variances), (means.residual, *means.scores), strict=True)
-    roots = jnp.vstack([*(safe_root(w) * x for w, x in terms), means.first_noise])
-    gram = cross_products(roots, roots)
+    gram = columns.gram(list(terms), schedule)
+    if system.correlated is not None:
+        gram += means.first_noise.swapaxes(0, 1) * means.first_noise
     # Rounding must not leave the matrix of collinear regressors indefinite.
     diagonal = jnp.eye(len(gram), dtype=gram.dtype).reshape(gram.shape[:2] + (1,) * (gram.ndim - 2))
     gram *= 1 + 32 * jnp.finfo(gram.dtype).eps * diagonal
-    return _eliminate(solved, dense.factorise(gram[1:, 1:], ridge=1), gram[1:, 0], 1)
+    return _eliminate(solved, dense.factorise(gram[1:, 1:], ridge=1), gram[1:, 0], 1, schedule)
 
 
 def closed(system: System, schedule: Schedule) -> Joined:
@@ -105,7 +101,7 @@ def closed(system: System, schedule: Schedule) -> Joined:
     means = solved.means
     turned = jnp.sum(system.q * means.scores[1], axis=0)
     mismatch = jnp.stack([means.last_value[0] - means.value[0], turned])
-    joined = _eliminate(solved, dense.factorise(mismatch[:, 1:]), mismatch[:, 0], -1)
+    joined = _eliminate(solved, dense.factorise(mismatch[:, 1:]), mismatch[:, 0], -1, schedule)
     # The prior is conditioned on closing too.
     prior = jnp.log(jnp.sum(system.q)) + 2 * jnp.log(jnp.sum(system.h))
     return joined._replace(log_det=joined.log_det - prior)

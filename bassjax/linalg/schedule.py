@@ -16,6 +16,7 @@ class Schedule(NamedTuple):
     The other fields are for `fit` to set, once it has checked the hardware. With `kernel`, a
     sweep is one GPU kernel. With `ordered`, sums keep their order where scatters would not.
     With `in_numpy`, the code will be interpreted, and needs none of the forms that suit XLA.
+    With `whole_loops`, a CPU compiles each loop as one kernel, so its steps cost next to nothing.
     """
 
     blocked: bool = False
@@ -24,6 +25,7 @@ class Schedule(NamedTuple):
     kernel: KernelMode = "off"
     ordered: bool = False
     in_numpy: bool = False
+    whole_loops: bool = False
 
 
 SEQUENTIAL = Schedule()

@@ -30,7 +30,7 @@ from bassjax.options.advice import Advice, OptionError, Use
 from bassjax.support.arrays import AnyArray, is_traced, on_host
 
 Role = TypeVar("Role", bound=Part)
-MANY_COLUMNS = 16
+_MANY_COLUMNS = 16
 _USUAL_CHECKS = {"outliers", "changing_noise", "correlation", "repeated_rows", "lack_of_fit"}
 _USUAL_CHECKS |= {"interpolation", "lone_end", "spike", "counts", "positive", "runs"}
 
@@ -83,7 +83,7 @@ class Model:
 
     @property
     def heavy(self) -> bool:
-        return self.pattern.extends_sweeps or self.column_count > MANY_COLUMNS
+        return self.pattern.extends_sweeps or self.column_count > _MANY_COLUMNS
 
     @property
     def alternative_count(self) -> int:

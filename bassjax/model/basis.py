@@ -12,6 +12,7 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from bassjax.linalg.fusing import together
+from bassjax.linalg.loops import scan
 from bassjax.linalg.runs import run_starts, running_sums
 from bassjax.linalg.schedule import SEQUENTIAL, Schedule
 from bassjax.model.curve import Points, Scalar
@@ -20,6 +21,7 @@ from bassjax.model.field import Knots
 POINTS_PER_SEGMENT = 8
 FEWEST_SEGMENTS = 24
 MOST_SEGMENTS = 1024
+_Sums = tuple[Array, list[Array]]  # a segment, and what its two knots have had from it
 _IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
@@ -71,6 +73,7 @@ class Basis(NamedTuple):
     size: int
     schedule: Schedule
     places: tuple[Int[Array, " places"], ...] | None = None  # the indices, in flattened lanes
+    ends: Int[Array, " places"] | None = None  # each segment's last point, likewise, or -1
 
     def expand(self, values: Knots) -> Points:
         """Ω values."""
@@ -88,12 +91,31 @@ class Basis(NamedTuple):
         """Ω' values."""
         if self.schedule.ordered:
             return self._reduce_in_order(values)
+        if self.ends is not None:
+            return self._reduce_by_segment(values, self.ends)
         shape = (self.size, *values.shape[1:])
         total = jnp.zeros(math.prod(shape) if self.places else shape, values.dtype)
         for index, weight in zip(self.places or self.indices, self.weights, strict=True):
             terms = (values * weight).reshape(-1, *total.shape[1:])
             total = total.at[index.ravel()].add(terms, **_IN_BOUNDS)
         return total.reshape(shape)
+
+    def _reduce_by_segment(self, values: Points, ends: Array) -> Knots:
+        """A CPU scatters one number at a time, but keeps running sums for all the lanes at once."""
+
+        def step(before: _Sums, row: tuple[Array, ...]) -> tuple[_Sums, list[Array]]:
+            (index, value, *weights), same = row, row[0] == before[0]
+            pairs = zip(before[1], weights, strict=True)
+            sums = [jnp.where(same, so_far, 0) + weight * value for so_far, weight in pairs]
+            return (index, sums), sums
+
+        start: _Sums = self.indices[0][0], [jnp.zeros_like(values[0])] * 2
+        rows = self.indices[0], values, *self.weights
+        left, right = (
+            jnp.where(ends < 0, 0, x.ravel()[ends]).reshape(self.size, -1)
+            for x in scan(step, start, rows, self.schedule)[1]
+        )
+        return left + jnp.roll(right, 1, axis=0)
 
     def _reduce_in_order(self, values: Points) -> Knots:
         """In each term, a knot has at most two runs of points, and a + b is b + a."""
@@ -130,7 +152,12 @@ def linear(place: Points, segments: Scalar, size: int, schedule: Schedule = SEQU
     left = jnp.clip(jnp.floor(along), 0, segments - 1)
     index = jnp.clip(left.astype(jnp.int32), 0, size - 2)
     indices, weights = together(((index, index + 1), (1 - (along - left), along - left)))
-    return _basis(indices, weights, size, schedule)
+    basis = _basis(indices, weights, size, schedule)
+    if basis.places is None or not schedule.whole_loops:
+        return basis
+    none = jnp.full(size * index.shape[1], -1, index.dtype)
+    ends = none.at[basis.places[0]].max(jnp.arange(index.size, dtype=index.dtype), **_IN_BOUNDS)
+    return basis._replace(ends=ends)
 
 
 def quadratic(place: Points, segments: Scalar, size: int, schedule: Schedule = SEQUENTIAL) -> Basis:

@@ -11,9 +11,9 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from bassjax.linalg import sweeps
-from bassjax.linalg.loops import total, totals
 from bassjax.linalg.schedule import SEQUENTIAL, Schedule
 from bassjax.linalg.stages import Kicks, Stages
+from bassjax.linalg.sums import total, totals
 from bassjax.model import basis
 from bassjax.model.assembly import model_of
 from bassjax.model.curve import Curve, Points, Scalar

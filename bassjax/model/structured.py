@@ -1,7 +1,8 @@
 """A `Problem` with terms or correlated noise: the same answers, from the extended sweeps.
 Draws take one curve, with no lanes, and so does all else unless every term `broadcasts`."""
 
-from functools import reduce
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import jax
@@ -10,11 +11,12 @@ from jax import Array
 from jaxtyping import Float
 
 from bassjax.linalg import extended, low_rank, sweeps
+from bassjax.linalg.columns import side_by_side
 from bassjax.linalg.correlated_noise import CorrelatedNoise
-from bassjax.linalg.extended import Columns, System
-from bassjax.linalg.loops import total
+from bassjax.linalg.extended import Columns, Means, Shared, System
 from bassjax.linalg.low_rank import Joined
 from bassjax.linalg.steps import State
+from bassjax.linalg.sums import total
 from bassjax.model.assembly import model_of
 from bassjax.model.curve import Points, Scalar
 from bassjax.model.parts import Latent, Scores
@@ -36,7 +38,8 @@ class Structure(NamedTuple):
     anchors: Points | None
 
 
-class Posterior(NamedTuple):
+@dataclass(frozen=True)
+class Posterior:
     """Of the curve given the hyperparameters, at a noise variance of 1."""
 
     system: System
@@ -46,78 +49,94 @@ class Posterior(NamedTuple):
     in_part: Regressors | None  # the columns, as they enter the part in question
     offset: Regressors | None = None  # of that part
 
-    def _with_loadings(self, base: Array, x: Columns, y: Columns, sign: int = 1) -> Points:
-        """A covariance of the sweeps, corrected for the columns or the closing."""
-        if x.shape[1] == 1:
-            return base[:, 0]
-        return base[:, 0] + sign * self.joined.sign * jnp.sum(x[:, 1:] * y[:, 1:], axis=1)
+    @property
+    def means(self) -> Means:
+        """Of each column."""
+        return self.joined.solved.means
 
-    def with_columns(self, deriv: int, spline: Columns) -> Columns:
-        """The mean and the loadings of the part in question, given those of the spline."""
-        whole = spline
+    def of_part(self, deriv: int, spline: Columns) -> Columns:
+        """The columns of the part in question, given those of the spline. Its known curve and its
+        offset count with y's."""
+        first, others = spline[:, :1] * self.with_spline, spline[:, 1:] * self.with_spline
         if self.in_part is not None:
-            added = -low_rank.combined(self.in_part[deriv], self.joined.combination[1:])
-            whole = spline + added if self.with_spline else added
+            others -= self.in_part[deriv]
         if self.offset is not None:
-            whole = jnp.hstack([whole[:, :1] + self.offset[deriv], whole[:, 1:]])
-        if (known := self.structure.known) is None or not self.with_spline:
-            return whole
-        return jnp.hstack([whole[:, :1] + known[deriv][:, :1], whole[:, 1:], known[deriv][:, 1:]])
+            first += self.offset[deriv]
+        if self.known is not None:
+            first += self.known[deriv][:, :1]
+        return side_by_side(first, others)
+
+    @property
+    def known(self) -> Regressors | None:
+        """The known curve, which belongs with the spline."""
+        return self.structure.known if self.with_spline else None
 
     def state(self) -> State:
-        means, spread = self.joined.means, self.joined.solved.spread
-        w, s = self.with_columns(0, means.value), self.with_columns(1, means.slope)
+        joined, spread = self.joined, self.joined.solved.spread
+        columns = self.of_part(0, self.means.value), self.of_part(1, self.means.slope)
+
+        def covariance(of_sweeps: Shared, i: int, j: int) -> Points:
+            both = of_sweeps[:, 0] * self.with_spline + joined.covariance(columns[i], columns[j])
+            if self.known is None:
+                return both
+            return both + jnp.sum(self.known[i][:, 1:] * self.known[j][:, 1:], axis=1)
+
         ww, ws, ss = (
-            self._with_loadings(base * self.with_spline, x, y)
-            for base, x, y in ((spread.ww, w, w), (spread.ws, w, s), (spread.ss, s, s))
+            covariance(spread.ww, 0, 0),
+            covariance(spread.ws, 0, 1),
+            covariance(spread.ss, 1, 1),
         )
-        return State(w[:, 0], s[:, 0], jnp.maximum(ww, 0), ws, jnp.maximum(ss, 0))
+        w, s = map(joined.mean, columns)
+        return State(w, s, jnp.maximum(ww, 0), ws, jnp.maximum(ss, 0))
 
     def left_out(self, y: Points) -> State:
         """What each observation sees, given the others: the value and the correlated noise."""
-        residual, p = self.joined.means.residual, self.system.p[:, 0]
-        seen = self._with_loadings(self.joined.solved.spread.seen, residual, residual)
+        joined, residual, p = self.joined, self.means.residual, self.system.p[:, 0]
+        seen = joined.solved.spread.seen[:, 0] + joined.covariance(residual, residual)
         kept = jnp.maximum(1 - p * seen, 8 * jnp.finfo(p.dtype).eps)
         variance, zero = jnp.maximum(seen, 0) / kept, jnp.zeros_like(p)
-        return State(y - residual[:, 0] / kept, zero, variance, zero, zero)
+        return State(y - joined.mean(residual) / kept, zero, variance, zero, zero)
 
+    @cached_property
+    def scores(self) -> list[Points]:
+        return [self.joined.mean(r) for r in self.means.scores]
+
+    @cached_property
     def curvatures(self) -> list[Points]:
-        pairs = zip(self.joined.solved.spread.curvatures, self.joined.means.scores, strict=False)
-        return [self._with_loadings(base, r, r, -1) for base, r in pairs]
+        pairs = zip(self.joined.solved.spread.curvatures, self.means.scores, strict=False)
+        return [of_sweeps[:, 0] - self.joined.covariance(r, r) for of_sweeps, r in pairs]
 
     def coefficients(self) -> tuple[Array, Array] | None:
         """The coefficients' means and variances."""
         if self.structure.columns is None:
             return None
-        rows = self.joined.combination[1:]
-        return -rows[:, 0], jnp.sum(rows[:, 1:] ** 2, axis=1)
+        return -self.joined.weights[1:], jnp.sum(self.joined.root[:, 1:] ** 2, axis=0)
 
     def spline_variance(self) -> Points:
-        value = self.joined.means.value
-        return self._with_loadings(self.joined.solved.spread.ww, value, value)
+        value = self.means.value
+        return self.joined.solved.spread.ww[:, 0] + self.joined.covariance(value, value)
 
     def column_dof(self) -> Scalar | float:
         coefficients = self.coefficients()
         return 0.0 if coefficients is None else jnp.sum(1 - coefficients[1], axis=0)
 
     def smoothed(self) -> sweeps.Smoothed:
-        system, state, (value, slope, *_) = self.system, self.state(), self.joined.means.scores
-        roughness = (system.bend * value**2 + system.q * slope**2)[:, 0]
+        system, state, (value, slope, *_) = self.system, self.state(), self.scores
+        roughness = system.bend[:, 0] * value**2 + system.q[:, 0] * slope**2
         log_det, misfit = self.joined.log_det, self.misfit()
         return sweeps.Smoothed(state.w, state.ww, roughness, self.dof(), log_det, misfit)
 
     def dof(self) -> Points:
-        (value, slope), q = self.curvatures(), self.system.q[:, 0]
+        (value, slope), q = self.curvatures, self.system.q[:, 0]
         dof = self.system.bend[:, 0] * value + q * slope
         return dof - q / total(q) if self.structure.closed else dof
 
     def misfit(self) -> Scalar:
-        system, means = self.system, self.joined.means
-        terms = zip((system.p, *system.variances), (means.residual, *means.scores), strict=True)
-        misfit = (
-            total(reduce(jnp.add, (w[:, 0] * x[:, 0] ** 2 for w, x in terms)))
-            + means.first_noise[0, 0] ** 2
-        )
+        system, residual = self.system, self.joined.mean(self.means.residual)
+        terms = zip((system.p, *system.variances), (residual, *self.scores), strict=True)
+        misfit = total(reduce(jnp.add, (w[:, 0] * x**2 for w, x in terms)))
+        if system.correlated is not None:
+            misfit += self.joined.mean(self.means.first_noise)[0] ** 2
         coefficients = self.coefficients()
         return misfit if coefficients is None else misfit + jnp.sum(coefficients[0] ** 2, axis=0)
 
@@ -138,7 +157,7 @@ class StructuredProblem(Problem):
             reduce(jnp.add, jumps) if jumps else None,
             self.noise.pattern.correlation(latent),
             self.noise.pattern.independent_share(latent),
-            jax.tree.map(low_rank.side_by_side, *columns) if columns else None,
+            jax.tree.map(side_by_side, *columns) if columns else None,
             self.model.closed,
             known[0] if known else None,
             kept[0] if kept else True,
@@ -169,34 +188,34 @@ class StructuredProblem(Problem):
         return posterior if self.spec.part == "whole" else self._for_part(hyper, posterior)
 
     def _bend(self, hyper: Hyper, posterior: Posterior) -> Columns:
-        """The second derivatives of the spline's mean and loadings."""
-        value, slope, *_ = posterior.joined.means.scores
+        """The spline's second derivative, for each column."""
+        value, slope, *_ = posterior.means.scores
         rate = jnp.broadcast_to(self.rate(hyper), self.curve.y.shape)
         return rate[:, None] * (slope + posterior.system.h / 2 * value)
 
     def _for_part(self, hyper: Hyper, posterior: Posterior) -> Posterior:
-        means, coefficients = posterior.joined.means, -posterior.joined.combination[1:, 0]
+        means, coefficients = posterior.means, -posterior.joined.weights[1:]
         derivatives = means.value, means.slope, self._bend(hyper, posterior)
-        spline = Regressors._make(x[:, :1] for x in derivatives)
+        spline = Regressors._make(posterior.joined.mean(x)[:, None] for x in derivatives)
         each = [
             term.in_part(hyper.latent, coefficients[own], spline)
             for term, own in self.parts.columns.items()
             if own.stop > own.start
         ]
-        columns, offsets = jax.tree.map(low_rank.side_by_side, *each)
+        columns, offsets = jax.tree.map(side_by_side, *each)
         offset = Regressors._make(x.sum(axis=1, keepdims=True) for x in offsets)
-        return posterior._replace(in_part=columns, offset=offset)
+        return replace(posterior, in_part=columns, offset=offset)
 
     def smooth_with_scores(self, hyper: Hyper) -> tuple[sweeps.Smoothed, Scores]:
         posterior = self.posterior(hyper, has_spline=True)
-        smoothed, value = posterior.smoothed(), posterior.joined.means.scores[0][:, 0]
+        smoothed = posterior.smoothed()
         log_det = smoothed.log_det + self.curve.n * jnp.log(posterior.structure.independent)
         if (anchors := posterior.structure.anchors) is not None:
             # Their own density, under the flat prior, is 1 over the distance between them.
             ends = jnp.where(anchors > 0, self.curve.position * self.curve.extent, jnp.nan)
             between = jnp.nanmax(ends, axis=0) - jnp.nanmin(ends, axis=0)
             log_det -= total(jnp.log(jnp.where(anchors > 0, anchors, 1))) + 2 * jnp.log(between)
-        scores = Scores((value, posterior.curvatures()[0]), posterior.coefficients())
+        scores = Scores((posterior.scores[0], posterior.curvatures[0]), posterior.coefficients())
         return smoothed._replace(log_det=log_det), scores
 
     def smooth(self, hyper: Hyper) -> sweeps.Smoothed:
@@ -210,12 +229,10 @@ class StructuredProblem(Problem):
         if (anchors := posterior.structure.anchors) is not None:
             edf += 2 * posterior.structure.spline - total(anchors * posterior.spline_variance())
         if system.jump is not None:
-            edf += total(system.jump[:, 0] * posterior.curvatures()[0])
+            edf += total(system.jump[:, 0] * posterior.curvatures[0])
         edf += posterior.column_dof()
-        left_out, curvature = (
-            posterior.left_out(self.as_gaussian(hyper)[1]),
-            posterior.with_columns(2, bend)[:, 0],
-        )
+        left_out = posterior.left_out(self.as_gaussian(hyper)[1])
+        curvature = posterior.joined.mean(posterior.of_part(2, bend))
         return sweeps.Marginals(posterior.state(), left_out, curvature, posterior.misfit(), edf)
 
     def draws(
@@ -229,16 +246,19 @@ class StructuredProblem(Problem):
         joined = posterior.joined
         drawn, last = extended.deviations(posterior.system, joined.solved, normals, self.schedule)
         drawn = tuple(jnp.where(posterior.structure.spline, x, 0) for x in drawn)
-        more = more[: posterior.with_columns(0, joined.means.value).shape[1] - 1]
         if posterior.structure.closed:
             mismatch = jnp.stack([end - x[0] for x, end in zip(drawn, last, strict=True)])
-            more = -joined.combination[1:, 1:].T @ mismatch
-        weights = jnp.vstack([jnp.ones_like(normals[0, :1]), more])
-        value, slope = (
-            posterior.with_columns(deriv, spline) @ weights + drawn[deriv] * posterior.with_spline
-            for deriv, spline in enumerate((joined.means.value, joined.means.slope))
-        )
-        return value, slope
+            more = -joined.root[:, 1:] @ mismatch
+
+        def whole(deriv: int, spline: Columns) -> Columns:
+            columns = posterior.of_part(deriv, spline)
+            loadings = joined.loadings(columns)
+            if posterior.known is not None:
+                loadings = jnp.hstack([loadings, posterior.known[deriv][:, 1:]])
+            deviations = loadings @ more[: loadings.shape[1]] + drawn[deriv] * posterior.with_spline
+            return joined.mean(columns)[:, None] + deviations
+
+        return whole(0, posterior.means.value), whole(1, posterior.means.slope)
 
 
 def problem_class(spec: Spec) -> type[Problem]:

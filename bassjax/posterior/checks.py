@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bassjax.linalg.fusing import together
-from bassjax.linalg.loops import totals
+from bassjax.linalg.sums import largest, totals, totals_of
 from bassjax.model.curve import Curve, Points
 from bassjax.model.mixture import Mixture
 from bassjax.model.problem import Problem
@@ -27,19 +27,23 @@ class Checks(NamedTuple):
     correlation: AnyArray
 
 
-def _largest_spike(curve: Curve, z: Points, mean: Points, noise: Array) -> Array:
+def _spikes(curve: Curve, z: Points, mean: Points, noise: Array) -> Points:
     """An outlier stands clear of both its neighbours. A jump or a blunted peak does not."""
     y = jnp.where(curve.observed, curve.y, mean)
     before, after = jnp.concatenate([y[1:2], y[:-1]]), jnp.concatenate([y[1:], y[-2:-1]])
     margin = jnp.where(z > 0, y - jnp.maximum(before, after), jnp.minimum(before, after) - y)
-    return jnp.max(jnp.minimum(jnp.abs(z), margin * jnp.sqrt(curve.p / noise) + 0.5), axis=0)
+    return jnp.minimum(jnp.abs(z), margin * jnp.sqrt(curve.p / noise) + 0.5)
 
 
 def _changing_noise(problem: Problem, squares: Points, used: Array) -> Array:
     """The root of Bartlett's statistic, on four stretches of equally many points."""
     stretch = jnp.floor((problem.curve.rank - 1) * _STRETCHES / problem.curve.n)
-    terms = (jnp.where(stretch == k, x, 0) for x in (used, squares) for k in range(_STRETCHES))
-    counts, sums = jnp.split(totals(*terms), 2)
+
+    def by_stretch(stretch: Array, *both: Array) -> list[Array]:
+        return [jnp.where(stretch == k, x, 0) for x in both for k in range(_STRETCHES)]
+
+    both = totals_of(by_stretch, stretch, used, squares, schedule=problem.schedule)
+    counts, sums = jnp.split(both, 2)
     pooled = (sum(sums) + 1e-6) / (sum(counts) + 1e-6)
     statistic = -sum(counts * jnp.log((sums + pooled) / (counts + 1) / pooled))
     return jnp.sqrt(jnp.maximum(statistic, 0))
@@ -76,7 +80,7 @@ def check_residuals(
     count, squares, clipped_squares = totals(used, z**2, clipped**2)
     worth, scale = problem.noise.tails.efficiency, (clipped_squares + 1e-6) / (count + 1e-6)
     root = _changing_noise(problem, worth * clipped**2, worth * used)
-    spike = _largest_spike(curve, z, mean, noise)
+    spike = largest(_spikes(curve, z, mean, noise), problem.schedule)
     scores = jnp.stack([spike, root, _correlation(problem, clipped, used, leverage, scale)])
     tails = lax.erfc(scores / math.sqrt(2))  # both sides of a normal
     changing = tails[1] + math.sqrt(2 / math.pi) * root * jnp.exp(-(root**2) / 2)  # χ² on 3

@@ -51,7 +51,7 @@ def component_moments(
     excess = jnp.ones_like(noise)
     if floored:
         stages, estimate = problem.stages(hyper), noise
-        floor = noise_floor(stages.p, stages.y, marginals.left_out)
+        floor = noise_floor(stages.p, stages.y, marginals.left_out, problem.schedule)
         noise = problem.noise_variance(hyper, marginals.misfit, jnp.maximum(estimate, floor))
     if floored and problem.takes_excess:
         noise, excess = together((noise, excess_of(noise / estimate)))

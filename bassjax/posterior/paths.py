@@ -22,7 +22,6 @@ from bassjax.model.curve import Points
 from bassjax.model.mixture import Mixture
 from bassjax.model.problem import Problem
 from bassjax.posterior.stored_draws import stored_draws
-from bassjax.support.jax_version import SLOW_CPU_LOOPS
 
 Drawn = Float[Array, "components draws"]
 Carry = TypeVar("Carry")
@@ -170,6 +169,5 @@ def curve_by_curve(
     first = jax.tree.map(
         lambda x: jnp.moveaxis(jnp.broadcast_to(x, x.shape[:-1] + lanes), -1, 0), inputs
     )
-    in_turn = schedule.lanes is not None and not (SLOW_CPU_LOOPS or schedule.in_numpy)
-    outputs = lax.map(function, first) if in_turn else jax.vmap(function)(first)
+    outputs = lax.map(function, first) if schedule.whole_loops else jax.vmap(function)(first)
     return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), outputs)

@@ -87,10 +87,14 @@ class KernelCode(Generic[Extras, Answer]):
         self, kernel: Kernel[Extras, Answer], schedule: Schedule, devices: tuple[Device, ...]
     ) -> None:
         self.kernel, self.schedule, self.devices = kernel, schedule, devices
+        self._this_thread = threading.local()
 
     def _family_name(self) -> str:
         """JAX's flags can differ between threads, so the one that traces must read them itself."""
-        return _digest(code_cache.environment(self.devices), self.kernel, self.schedule)
+        if not hasattr(self._this_thread, "family"):
+            environment = code_cache.environment(self.devices)
+            self._this_thread.family = _digest(environment, self.kernel, self.schedule)
+        return self._this_thread.family
 
     def is_loaded(self, shape: ChunkShape) -> bool:
         start = f"{self._family_name()}-{_label(shape)}-"
@@ -150,7 +154,9 @@ class KernelCode(Generic[Extras, Answer]):
     def for_chunk(
         self, shape: ChunkShape, shared: Curve, separate: Curve, extras: Extras
     ) -> Callable[..., Answer]:
-        schedule = self.schedule._replace(in_numpy=shape.interpreted)
+        schedule = self.schedule
+        if shape.interpreted:
+            schedule = schedule._replace(in_numpy=True, whole_loops=False)
         function = partial(over_chunk if shape.interpreted else in_turns, self.kernel, schedule)
         return self._kept(_label(shape), shape.interpreted, function, shared, separate, extras)
 

@@ -129,6 +129,8 @@ def over_chunk(
     if not kernel.workload.broadcasts:
         return jax.vmap(one_curve, in_axes=-1)(in_lanes, extras)
     results = together(one_curve(in_lanes, extras, jax.tree.map(lambda x: x[..., None], shared)))
+    if schedule.whole_loops:  # fused with the transposition, the last gathers would be slow
+        results = lax.optimization_barrier(results)
     return jax.tree.map(
         lambda x: jnp.broadcast_to(jnp.moveaxis(x, -1, 0), (len(separate.y), *x.shape[:-1])),
         results,

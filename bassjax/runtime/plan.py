@@ -10,13 +10,14 @@ from bassjax.options.settings import Compute
 from bassjax.runtime.devices import bytes_per_call, cores, devices_of, is_tuned_for_cpu
 from bassjax.runtime.kernel import Answer, Extras, Kernel, Sharing, Workload
 from bassjax.support.arrays import Device
-from bassjax.support.jax_version import SLOW_CPU_LOOPS
+from bassjax.support.jax_version import has_whole_loops
 
 # The ladder of widths, by a job's points. Few are padded to a power of two, since compiling costs
 # far more than padding. More are padded by an eighth at most, and the most not at all.
 _FEW_POINTS, _MANY_POINTS = 50_000, 1 << 20
-# Enough to fill the vector units, and few enough for the sweeps to stay in cache.
-_CPU_LANES = 512 if SLOW_CPU_LOOPS else 128
+# Enough to fill the vector units, and few enough for the sweeps to stay in cache. Where each step
+# has an overhead, more lanes share it.
+_CPU_LANES, _LANES_IN_SLOW_LOOPS = 128, 512
 _MANY_CURVES, _LANES_IN_TURNS = 2048, 256  # which the cache takes a few at a time
 _SPARE_THREADS = 2  # keep the cores busy while others wait for Python's lock
 _CPU_POINTS_PER_CALL, _POINTS_PER_TASK = 1 << 20, 1 << 17
@@ -79,7 +80,7 @@ def _cpu_lanes(curves: int, width: int, workload: Workload) -> int:
     wide = workload.broadcasts and not workload.heavy
     many = wide and curves >= _MANY_CURVES
     most = min(
-        max(_CPU_LANES, many * _LANES_IN_TURNS),
+        max(_CPU_LANES if has_whole_loops() else _LANES_IN_SLOW_LOOPS, many * _LANES_IN_TURNS),
         _floor_power_of_two(_CPU_POINTS_PER_CALL / (width * workload.copies)),
     )
     lanes = 1 if curves <= 4 or most < 8 else min(most, 64) if curves <= 256 else most
@@ -89,14 +90,17 @@ def _cpu_lanes(curves: int, width: int, workload: Workload) -> int:
 def _schedule(compute: Compute, shape: ChunkShape, itemsize: int, mode: KernelMode) -> Schedule:
     if is_tuned_for_cpu(compute):
         blocked = shape.lanes < 8 and shape.width >= _LONG_CURVE
-        schedule = Schedule(blocked, 1, _CPU_LANES if SLOW_CPU_LOOPS else 512 // itemsize)
+        at_once = 512 // itemsize if has_whole_loops() else _LANES_IN_SLOW_LOOPS
+        schedule = Schedule(blocked, 1, at_once)
     else:
         long = mode == "off" or shape.width >= _LONG_IN_A_KERNEL
         blocked = long and shape.lanes < BUSY_ACCELERATOR
         schedule = Schedule(blocked, _ACCELERATOR_UNROLL, None, mode)
     ordered = schedule.lanes is None or devices_of(compute)[0].platform != "cpu"
     return schedule._replace(
-        blocked=blocked if compute.blocked is None else compute.blocked, ordered=ordered
+        blocked=blocked if compute.blocked is None else compute.blocked,
+        ordered=ordered,
+        whole_loops=has_whole_loops() and not ordered,
     )
 
 

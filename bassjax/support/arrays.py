@@ -1,5 +1,6 @@
 """Small tools for code that runs on NumPy arrays on the host, and on tracers under `jit`."""
 
+import math
 from collections.abc import Callable
 from types import ModuleType
 from typing import TypeAlias, TypeVar
@@ -106,6 +107,16 @@ def masked(x: AnyArray, keep: AnyArray, fill: float) -> AnyArray:
     return x if known_true(keep) else namespace(x, keep).where(keep, x, fill)
 
 
+def zeroed(x: AnyArray, keep: AnyArray) -> AnyArray:
+    """`masked` with 0, for a finite x. NumPy takes far less time where the mask is irregular."""
+    return x if known_true(keep) else x * keep
+
+
+def first_of(x: AnyArray, chosen: AnyArray) -> AnyArray:
+    """Each curve's first value that is chosen, as a column."""
+    return take(x, chosen.argmax(axis=1, keepdims=True))
+
+
 def pad_last(x: AnyArray, width: int) -> AnyArray:
     """Pad the last axis with NaN."""
     if x.shape[-1] == width:
@@ -140,7 +151,7 @@ def over_flat_batch(
     function: Callable[[Tree], OtherTree], tree: Tree, batch: tuple[int, ...]
 ) -> OtherTree:
     """Call a function of one batch axis on a tree whose leaves start with the shape `batch`."""
-    count = int(np.prod(batch))
+    count = math.prod(batch)
     flat = jax.tree.map(lambda x: x.reshape(count, *x.shape[len(batch) :]), tree)
     return jax.tree.map(lambda x: x.reshape((*batch, *x.shape[1:])), function(flat))
 

@@ -1,6 +1,7 @@
 """All that depends on the version of JAX. To admit a new one, raise the limits here, and then run
 `make test-all`, `make bench` and `make bench-gpu` with it."""
 
+import os
 import warnings
 from functools import cache
 
@@ -19,6 +20,12 @@ KERNEL_CHECKED = _VERSION == (0, 12, 1)
 # XLA compiles a CPU loop as one kernel only if a step touches under 1 kB. Otherwise each step
 # costs microseconds.
 SLOW_CPU_LOOPS = _VERSION < (0, 11)
+WHOLE_LOOPS_FLAG = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=100000000"
+
+
+def has_whole_loops() -> bool:
+    """Whether a CPU's loop is one kernel, whatever its size. The flag lifts the older limit."""
+    return not SLOW_CPU_LOOPS or WHOLE_LOOPS_FLAG in os.environ.get("XLA_FLAGS", "")
 
 
 def cpu_compiler_options(cores: int) -> dict[str, int | bool]:

@@ -23,6 +23,19 @@ def test_the_basis_interpolates_and_reduces_by_its_transpose():
     )
 
 
+@pytest.mark.parametrize(
+    "schedule", [Schedule(whole_loops=True), Schedule()], ids=["loop", "scatter"]
+)
+def test_each_lane_has_its_own_knots_even_where_a_segment_has_no_point(schedule):
+    place, values = np.sort(RNG.uniform(-0.1, 1.1, (12, 3)), axis=0), RNG.normal(size=(12, 3))
+    segments = np.array([2, 8, 15])
+    reduced = jax.jit(lambda x: basis.linear(place, 1.0 * segments, 16, schedule).reduce(x))(values)
+    for lane, count in enumerate(segments):
+        knots, units = np.linspace(0, 1, count + 1), np.eye(16, count + 1)
+        transposed = np.array([np.interp(place[:, lane], knots, unit) for unit in units])
+        assert_allclose(reduced[:, lane], transposed @ values[:, lane], atol=1e-12)
+
+
 @pytest.mark.parametrize("kind", [basis.linear, basis.quadratic])
 @pytest.mark.parametrize("lanes", [pytest.param((), marks=pytest.mark.slow), (1,), (3,)])
 @pytest.mark.usefixtures("x64")

@@ -7,7 +7,7 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 
-from bassjax.linalg.loops import totals
+from bassjax.linalg.sums import totals
 from bassjax.model.curve import Points, Scalar
 from bassjax.model.likelihoods.counts import Counts, log_binomial
 from bassjax.model.likelihoods.linked import Expansion

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import logsumexp
 
-from bassjax.linalg.loops import total
+from bassjax.linalg.sums import total
 from bassjax.model.curve import Points, Scalar
 from bassjax.model.likelihoods.interface import Predicted, Predictive, Scaled, Unscaled, Working
 from bassjax.model.likelihoods.linked import LEAST_CURVATURE, PRIOR_EVENTS, Expansion, Linked

@@ -8,7 +8,15 @@ from bassjax.model.likelihoods.interface import Likelihood, Predicted, Predictiv
 from bassjax.model.noise.interface import Tails
 from bassjax.model.parts import EVERY_METHOD, Latent
 from bassjax.model.spec import Spec
-from bassjax.support.arrays import AnyArray, is_traced, known_true, masked, namespace
+from bassjax.support.arrays import (
+    AnyArray,
+    first_of,
+    is_traced,
+    known_true,
+    masked,
+    namespace,
+    zeroed,
+)
 
 _LOG_WEIGHT_LIMIT = 30.0
 
@@ -31,18 +39,18 @@ def _scale_y(
 ) -> tuple[AnyArray, AnyArray, AnyArray]:
     """The standardised y, its centre and its scale. No square is taken of a raw value."""
     xp = namespace(y, observed)
-    low = masked(y, observed, np.inf).min(axis=1, keepdims=True)
-    high = masked(y, observed, -np.inf).max(axis=1, keepdims=True)
+    y = y if known_true(observed) else xp.where(observed, y, first_of(y, observed))
+    low, high = y.min(axis=1, keepdims=True), y.max(axis=1, keepdims=True)
     origin = low if centred else xp.zeros_like(low)
     unit = xp.maximum(xp.abs(high - origin), xp.abs(low - origin))
     if least is not None:
         unit = xp.maximum(unit, least)
     unit = xp.where(unit > 0, unit, 1e-6 * xp.where(low == 0, 1, xp.abs(low)))
-    y = masked(y - origin, observed, 0)
+    y = zeroed(y - origin, observed)
     y /= unit
     mean = y.sum(axis=1, keepdims=True) / count if centred else xp.zeros_like(low)
     y -= mean
-    y = masked(y, observed, 0)
+    y = zeroed(y, observed)
     variance = xp.einsum("ij,ij->i", y, y)[:, None] / count
     if least is not None:
         variance = variance + (least / unit) ** 2

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bassjax.linalg.loops import total
+from bassjax.linalg.sums import total
 from bassjax.model.curve import Points, Scalar
 from bassjax.model.likelihoods.counts import Counts, log_binomial
 from bassjax.model.likelihoods.linked import Expansion

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import jax.numpy as jnp
 
-from bassjax.linalg.loops import total
+from bassjax.linalg.sums import total
 from bassjax.model.curve import Points
 from bassjax.model.likelihoods.gaussian import Gaussian
 from bassjax.model.likelihoods.interface import Predicted, Predictive, Working

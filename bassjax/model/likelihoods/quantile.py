@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bassjax.linalg.loops import total
+from bassjax.linalg.sums import total
 from bassjax.model.curve import Points, Scalar
 from bassjax.model.likelihoods.gaussian import Gaussian
 from bassjax.model.likelihoods.interface import Predicted, Predictive, Working

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from bassjax.linalg import sweeps
-from bassjax.linalg.loops import total
+from bassjax.linalg.sums import total
 from bassjax.model.curve import Scalar
 from bassjax.model.parts import Latent, Residuals, Update
 from bassjax.model.search_settings import SearchSettings

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bassjax.linalg.loops import running_total
+from bassjax.linalg.sums import running_total
 from bassjax.model.curve import Points, Scalar
 from bassjax.model.parts import Alternatives, Latent, Residuals, Scores, Update
 from bassjax.model.search_settings import SearchSettings

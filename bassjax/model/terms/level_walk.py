@@ -10,7 +10,7 @@ from functools import reduce
 import jax.numpy as jnp
 from jax import Array
 
-from bassjax.linalg.loops import totals
+from bassjax.linalg.sums import totals
 from bassjax.model.curve import Points, Scalar
 from bassjax.model.newton import sparse_variance_step
 from bassjax.model.parts import Latent, Residuals, Update

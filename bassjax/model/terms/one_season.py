@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from bassjax.linalg.columns import combined, side_by_side
 from bassjax.linalg.extended import Columns
-from bassjax.linalg.low_rank import combined, side_by_side
 from bassjax.model.curve import Curve, Scalar
 from bassjax.model.links import Link
 from bassjax.model.newton import sparse_variance_step, variance_step

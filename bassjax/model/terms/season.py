@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from bassjax.linalg.low_rank import side_by_side
+from bassjax.linalg.columns import side_by_side
 from bassjax.model.curve import Scalar
 from bassjax.model.links import Link
 from bassjax.model.parts import Latent, Residuals, Update
