@@ -80,7 +80,8 @@ def __getattr__(name: str) -> object:
         raise AttributeError(f"module 'bassjax' has no attribute {name!r}")
     with _without_collection():
         module = importlib.import_module(f"bassjax.{_HOMES.get(name, name)}")
-    return getattr(module, name) if name in _HOMES else module
+    globals()[name] = getattr(module, name) if name in _HOMES else module
+    return globals()[name]
 
 
 def __dir__() -> list[str]:

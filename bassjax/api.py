@@ -33,6 +33,8 @@ from bassjax.results.result import Result
 from bassjax.status import FitWarning
 from bassjax.support.arrays import is_traced
 
+_PASSED_ON = OPTIONS.keys() | INPUTS.keys()
+
 
 def fit(
     t: Times | Curves,
@@ -141,7 +143,7 @@ def fit(
         >>> result.predict([0.25], deriv=1).mean.round(6).tolist()
         [[2.0], [-1.0]]
     """
-    given = {name: value for name, value in locals().items() if name in OPTIONS | INPUTS}
+    given = {name: value for name, value in locals().items() if name in _PASSED_ON}
     curves = t if isinstance(t, Curves) else None
     if isinstance(t, Curves):
         if y is not None:

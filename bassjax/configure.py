@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -22,6 +23,7 @@ MOST_INLA_KNOTS, MOST_SDE2_KNOTS = 14, 63
 _SDE2_METHODS: tuple[MethodName, ...] = ("laplace", "inla", "nuts")
 _SDE1, _SDE2, _OSS = (Use("model", name) for name in ("sde1", "sde2", "oss"))
 _LAPLACE = Use("method", "laplace")
+_DEFAULT_PRIORS, _DEFAULT_COMPUTE = Priors(), Compute()
 
 
 class Setup(NamedTuple):
@@ -62,7 +64,7 @@ class Setup(NamedTuple):
 
     @property
     def compute(self) -> Compute:
-        return self.options["compute"] or Compute()
+        return self.options["compute"] or _DEFAULT_COMPUTE
 
 
 def _repeats(options: Mapping[str, object]) -> list[str]:
@@ -187,7 +189,7 @@ def _spec(options: FitOptions, arrays: Collection[str]) -> Spec:
     )
     if repeats == ["season"] or (repeats == ["period"] and options["noise"] == "correlated"):
         seasons = [SeasonSpec()]
-    errors, df, priors = options["errors"], options["df"], options["priors"] or Priors()
+    errors, df, priors = options["errors"], options["df"], options["priors"] or _DEFAULT_PRIORS
     weights, yerr = Use("weights"), Use("yerr")
     if has_weights and has_yerr:
         raise OptionError(
@@ -237,6 +239,7 @@ def _limits(spec: Spec) -> list[tuple[Use, tuple[MethodName, ...]]]:
     return [(use, part.methods) for part in model_of(spec).parts if (use := part.asked_by(spec))]
 
 
+@lru_cache(maxsize=256)  # for a loop of small calls
 def _refuse_combinations(spec: Spec, has_lam: bool) -> None:
     errors, noise = Use("errors", spec.errors), Use("noise", spec.noise)
     model_of(spec).refuse_clashes()
@@ -262,7 +265,7 @@ def _refuse_combinations(spec: Spec, has_lam: bool) -> None:
         raise OptionError("{}, {} and {} are offered in pairs, but not all together.", *uses)
     limited = [use for use, methods in _limits(spec) if methods == ("laplace",)]
     others = {_SDE2: spec.model == "sde2", Use("mesh", "linear"): spec.mesh == "linear"}
-    others[Use("priors")] = spec.priors != Priors()
+    others[Use("priors")] = spec.priors != _DEFAULT_PRIORS
     others[Use("lam")] = has_lam and (spec.quantile is None or model_of(spec).extended)
     if limited and (clash := [use for use, given in others.items() if given]):
         raise OptionError(
@@ -275,6 +278,7 @@ def _refuse_combinations(spec: Spec, has_lam: bool) -> None:
         )
 
 
+@lru_cache(maxsize=256)
 def _refuse_unoffered(spec: Spec, method: MethodName) -> None:
     limits = [(_SDE2, _SDE2_METHODS)] * (spec.model == "sde2")
     for use, offered in sorted(limits + _limits(spec), key=lambda limit: len(limit[1])):

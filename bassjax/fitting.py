@@ -1,5 +1,6 @@
 """The work behind `fit`, without its warnings: for callers that fit one batch in parts."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
@@ -138,7 +139,7 @@ def fit_curves(setup: Setup, t: Times, y: Values, numbers: np.ndarray | None = N
     unit = None if repeat is None else _unit_of(setup, inputs.axis, t)
     if unit is not None:
         spec, repeat = with_lengths(spec, repeat_name, repeat, unit, batch, whole=numbers is None)
-    total = int(np.prod(batch))
+    total = math.prod(batch)
     extras = FitExtras(
         None if bits is None else namespace(bits).broadcast_to(bits, (*batch, 2)),
         np.asarray(np.arange(total) if numbers is None else numbers, np.uint32).reshape(batch),
@@ -176,7 +177,7 @@ def fit_curves(setup: Setup, t: Times, y: Values, numbers: np.ndarray | None = N
 
     chains = method.sampler.chains if method.samples else None
     context = Context(
-        spec.with_harmonics(np.max(used, axis=0)),
+        spec.with_harmonics(map(max, zip(*used, strict=True))),
         method.name,
         chains,
         inputs.axis,

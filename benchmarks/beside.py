@@ -18,7 +18,7 @@ from scipy.signal import lfilter
 import bassjax
 from benchmarks.common import ROOT, SEED, Worker, announce, inside, table
 
-ROUNDS, WARMING = 7, 2  # a loop of small calls compiles only in its second round
+ROUNDS, WARMING = 23, 2  # a loop of small calls compiles only in its second round
 JOBS = ("complete", "15% missing", "a monthly season", "correlated noise", "a loop")
 
 

@@ -2,6 +2,7 @@
 
 import datetime
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cache
 from typing import NamedTuple, TypeAlias, cast
 
 import jax
@@ -43,6 +44,7 @@ def _array(values: object, name: str) -> AnyArray:
         ) from error
 
 
+@cache
 def _as_float(dtype: np.dtype) -> np.dtype:
     narrow = jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize <= 4
     return np.dtype(np.float32 if narrow else np.float64)

@@ -11,13 +11,13 @@ import numpy as np
 from bassjax.support.arrays import (
     AnyArray,
     known_true,
-    masked,
     namespace,
     running_max,
     shifted,
     take,
     where_needed,
     without_repeats,
+    zeroed,
 )
 
 _TIED, _EVEN = 1e-9, 1e-6  # of the span, and of a gap
@@ -34,16 +34,17 @@ class Spacing(NamedTuple):
 
 def previous(x: AnyArray, observed: AnyArray) -> AnyArray:
     """The last observed value before each point, of an x that rises from 0."""
-    xp = namespace(x, observed)
-    latest = x if known_true(observed) else running_max(xp.where(observed, x, 0))
+    latest = x if known_true(observed) else running_max(zeroed(x, observed))
     return shifted(latest)
 
 
-def _typical_and_long(gaps: AnyArray, ties: AnyArray, count: AnyArray) -> tuple[AnyArray, AnyArray]:
+def _typical_and_long(
+    gaps: AnyArray, gap_count: AnyArray, count: AnyArray
+) -> tuple[AnyArray, AnyArray]:
     """A long gap is the 90th percentile. In the typical gap, which is a mean, a far point or a
     season without data counts for no more than a few of those."""
     xp = namespace(gaps)
-    place = ties + (9 * (gaps.shape[1] - ties - 1)) // 10
+    place = gaps.shape[1] - gap_count + (9 * (gap_count - 1)) // 10
     long = xp.take_along_axis(xp.sort(gaps, axis=1), place, axis=1)
     return xp.minimum(gaps, 4 * long).sum(axis=1, keepdims=True) / (count - 1), long
 
@@ -90,20 +91,44 @@ def _trend(places: AnyArray, gap_count: AnyArray, stretches: AnyArray) -> AnyArr
 
 
 def _detrended(
-    trend: AnyArray, number: AnyArray, next_gap: AnyArray, ends_gap: AnyArray, count: AnyArray
+    trend: AnyArray, gaps: AnyArray, gap_count: AnyArray, count: AnyArray
 ) -> tuple[AnyArray, AnyArray, AnyArray]:
-    """The log of the local gap after each point, the gap there over that, and a long one of those.
-    `number` says which of the distinct gaps follows each point."""
-    xp, gap_count = namespace(trend), ends_gap.sum(axis=1, keepdims=True)
-    stretches = xp.minimum(gap_count, _STRETCHES)
+    """For each gap, the log of the local one, and its own size over that; and a long such size."""
+    xp, number = namespace(trend), np.arange(gaps.shape[1], dtype=np.int32)
+    number, stretches = xp.minimum(number, gap_count - 1), xp.minimum(gap_count, _STRETCHES)
     along = ((number + 0.5) * stretches / gap_count - 0.5).astype(trend.dtype)
     left = xp.clip(xp.floor(along).astype(int), 0, xp.maximum(stretches - 2, 0))
     below, above = take(trend, left), take(trend, left + 1)
     log_local = below + (along - left).astype(trend.dtype) * (above - below)
-    next_gap = next_gap * xp.exp(-log_local)
-    relative = shifted(next_gap) * ends_gap
-    typical, long = _typical_and_long(relative, relative.shape[1] - gap_count, count)
-    return log_local + xp.log(typical), next_gap, long
+    relative = gaps * xp.exp(-log_local)
+    typical, long = _typical_and_long(relative, gap_count, count)
+    return log_local + xp.log(typical), relative, long
+
+
+def _distinct_places(position: AnyArray, observed: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """Those of the observations, padded with 1; and which points reach a new one."""
+    xp = namespace(position, observed)
+    if known_true((position[:, 1:] - position[:, :-1] >= _TIED) | ~observed[:, 1:]):
+        ends_gap = observed & (position > 0)
+    else:
+        ends_gap = observed & (position - previous(position, observed) >= _TIED)
+    if known_true(ends_gap[:, 1:]):
+        return position, ends_gap
+    return shifted(xp.sort(xp.where(ends_gap, position, 1), axis=1)), ends_gap
+
+
+def _unseen(gap: AnyArray, long: AnyArray) -> AnyArray:
+    share = (gap / long - _UNSEEN_FROM) / (_UNSEEN_TO - _UNSEEN_FROM)
+    return namespace(share).clip(share, 0, 1)
+
+
+def _at_points(
+    ends_gap: AnyArray, log_local: AnyArray, gaps: AnyArray, long: AnyArray
+) -> tuple[AnyArray, AnyArray]:
+    """`log_local` and `_unseen`, of the gap that follows each point."""
+    number = ends_gap.cumsum(axis=1)
+    number = namespace(number).minimum(number, number[:, -1:] - 1)
+    return take(log_local, number), _unseen(take(gaps, number), long)
 
 
 def measure_spacing(
@@ -111,30 +136,26 @@ def measure_spacing(
 ) -> Spacing:
     """`closing` is a cycle's gap from the last observation back to the first."""
     xp, beyond = namespace(position, observed), (position < 0) | (position >= 1)
-    gaps = masked(position - previous(position, observed), observed, 0)
-    ends_gap, zeros = gaps >= _TIED, xp.zeros((1, gaps.shape[1]), gaps.dtype)
-    ties = gaps.shape[1] - ends_gap.sum(axis=1, keepdims=True)
-    typical, long = _typical_and_long(gaps, ties, count)
-    even = (xp.abs(gaps - typical) < _EVEN * typical).sum(axis=1, keepdims=True) == count - 1
-    if closing is None and known_true(even):
-        return Spacing(1 / typical, zeros, beyond.astype(gaps.dtype))
+    places, ends_gap = _distinct_places(position, observed)
+    gaps = xp.diff(places, axis=1, append=places[:, -1:])
+    gap_count, longest = ends_gap.sum(axis=1, keepdims=True), gaps.max(axis=1, keepdims=True)
+    typical, long = _typical_and_long(gaps, gap_count, count)
+    log_local = unseen = xp.zeros_like(gaps[:1])
+    if closing is None and known_true(longest < (1 + _EVEN) * typical):
+        return Spacing(1 / typical, log_local, beyond.astype(gaps.dtype))
 
-    # The distinct places of the observations, and which of their gaps follows each point.
-    gap_count, places = gaps.shape[1] - ties, position
-    if not known_true(ends_gap[:, 1:]):
-        places = shifted(xp.sort(xp.where(ends_gap, position, 2.0), axis=1))
-    number = xp.minimum(ends_gap.cumsum(axis=1), gap_count - 1)
     trend = _trend(places, gap_count, xp.minimum(gap_count, _STRETCHES))
-    log_local, next_gap = zeros, take(xp.diff(places, axis=1), number)
-    if not known_true(trend == 0):
-        given = trend, number, next_gap, ends_gap, count
-        plain = zeros + xp.log(typical), next_gap, long
-        log_local, next_gap, long = where_needed((trend != 0).any(axis=1), _detrended, given, plain)
+    has_trend = (trend != 0).any(axis=1)
+    if not known_true(~has_trend):
+        plain = log_local + xp.log(typical), gaps, long
+        given = trend, gaps, gap_count, count
+        log_local, gaps, long = where_needed(has_trend, _detrended, given, plain)
         log_local = log_local - xp.log(typical)
 
-    if closing is not None:
-        next_gap = xp.where(beyond, closing, next_gap)
-    unseen = xp.clip((next_gap / long - _UNSEEN_FROM) / (_UNSEEN_TO - _UNSEEN_FROM), 0, 1)
-    return Spacing(
-        1 / typical, log_local, xp.where(beyond, 1, unseen) if closing is None else unseen
-    )
+    # Both are 0 in most curves, which are spared the way back from gaps to points.
+    needed = has_trend | (longest > _UNSEEN_FROM * long)[:, 0]
+    if not known_true(~needed):
+        of_gaps, zeros = (log_local, gaps, long), (xp.zeros_like(gaps), xp.zeros_like(gaps))
+        log_local, unseen = where_needed(needed, _at_points, (ends_gap, *of_gaps), zeros)
+    outside = 1 if closing is None else _unseen(closing, long)
+    return Spacing(1 / typical, log_local, xp.where(beyond, outside, unseen))

@@ -19,6 +19,7 @@ from bassjax.options.inputs import INPUTS
 from bassjax.status import Status
 from bassjax.support.arrays import (
     AnyArray,
+    first_of,
     is_shared,
     known_true,
     masked,
@@ -177,8 +178,7 @@ def classify(rows: Rows, spec: Spec) -> tuple[AnyArray, AnyArray | None, AnyArra
         infinite = infinite | xp.isinf(t) | (xp.isinf(y) & counted)
 
     count = observed.sum(axis=1)
-    first = masked(t, observed, np.inf).min(axis=1)
-    spread = first < masked(t, observed, -np.inf).max(axis=1)
+    spread = (observed & (t != first_of(t, observed))).any(axis=1)
     fewest = model_of(spec).fewest_points
     status = xp.where((count < fewest) | (~spread & (fewest > 1)), Status.TOO_FEW_POINTS, Status.OK)
     if repeat is not None:
@@ -245,8 +245,8 @@ def standardise(rows: Rows, spec: Spec, dtype: str) -> tuple[Curve, Scaling]:
     if not known_true(real):
         t = xp.where(real, t, xp.where(real, t, -np.inf).max(axis=1, keepdims=True))
     count = observed.sum(axis=1, keepdims=True).astype(y.dtype)
-    first = masked(t, observed, np.inf).min(axis=1, keepdims=True)
-    span = masked(t, observed, -np.inf).max(axis=1, keepdims=True) - first
+    first = first_of(t, observed)
+    span = first_of(t[:, ::-1], observed[:, ::-1]) - first
     length = span
     if spec.population is not None:  # which can fit a curve that was seen at one t alone
         length = xp.where(span > 0, span, _INSTANT * np.ptp(spec.population.anchors))

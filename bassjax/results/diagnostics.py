@@ -22,7 +22,7 @@ from bassjax.results.diagnostic_tests import (
 )
 from bassjax.results.fits import Context, Group
 from bassjax.results.lone_points import END_POINTS, lone_end, spike, stands_off
-from bassjax.results.samples import sample_of, views_of
+from bassjax.results.samples import sample_of, trend_of, views_of
 from bassjax.results.scales import never_positive, on_y_scale
 from bassjax.support.arrays import AnyArray, some_curves, take, without_repeats
 from bassjax.support.missing_codes import is_usual_code, stands_alone
@@ -34,14 +34,6 @@ _FOLLOWS = 0.7
 _ONE_CYCLE = 1.25
 _OF_PARTS = ("too_many_jumps", "wrong_shape", "extreme_quantile", "confounded", "covariate")
 _POINTS_AT_ONCE = 1 << 18
-
-
-def _extremes(x: Table) -> tuple[PerCurve, PerCurve]:
-    """Ignoring NaN is several times slower, so it is done only in the rows that have any."""
-    low, high = x.min(axis=1), x.max(axis=1)
-    if (holed := np.isnan(low)).any():
-        low[holed], high[holed] = (f.reduce(x[holed], axis=1) for f in (np.fmin, np.fmax))
-    return low, high
 
 
 def _missing_codes(group: Group, extremes: tuple[PerCurve, PerCurve]) -> PerCurve:
@@ -106,7 +98,7 @@ def _followed(group: Group, seen: AnyArray, model: Model) -> tuple[np.ndarray, n
             curves = curves[stands_off(*(x[near_end].astype(float) for x in (t, y, noise_sd)))]
         at_an_end[curves] = True
         share[every, inward[:, 0]] = 0
-    return at_an_end, np.any(share > 0.9, axis=1, where=np.asarray(seen))
+    return at_an_end, ((share > 0.9) & np.asarray(seen)).any(axis=1)
 
 
 def _cycles(group: Group, seen: AnyArray) -> PerCurve:
@@ -123,6 +115,28 @@ def _far_from_fit(group: Group) -> np.ndarray:
     return np.any(np.abs(z, out=z) > min(4, width**0.5 / 2), axis=1)
 
 
+def _a_few_at_a_time(chosen: np.ndarray, width: int) -> list[np.ndarray]:
+    curves, step = chosen.nonzero()[0], max(1, _POINTS_AT_ONCE // max(width, 1))
+    return [curves[i : i + step] for i in range(0, len(curves), step)]
+
+
+def _lone_points(
+    group: Group, context: Context, ends: np.ndarray, spiky: np.ndarray
+) -> DiagnosticValues:
+    """Both tests need the trend, which takes further sweeps where there is a season."""
+    p_values = {"lone_end": np.ones(len(ends)), "spike": np.ones(len(ends))}
+    for curves in _a_few_at_a_time(ends | spiky, group.rows.y.shape[1]):
+        suspects = some_curves(group, curves)
+        trend = trend_of(suspects, context)
+        for name, test, screen in (("lone_end", lone_end, ends), ("spike", spike, spiky)):
+            if (own := screen[curves]).any():
+                views = views_of(
+                    some_curves(suspects, own), trend[own], context.spec, test is spike
+                )
+                p_values[name][curves[own]] = np.min([test(view) for view in views], axis=0)
+    return p_values
+
+
 def run_diagnostics(group: Group, context: Context) -> DiagnosticValues:
     """For a flat batch on the host. `code` holds the value, `covariate` counts from 1, and `skew`
     is NaN unless it matters."""
@@ -130,25 +144,18 @@ def run_diagnostics(group: Group, context: Context) -> DiagnosticValues:
     given, group, wanted = group, on_y_scale(group, context.spec), model.checks
     fitted, (count, width) = group.fitted, group.rows.y.shape
     checks, sound = fitted.checks, ~np.isnan(fitted.edf)
-    testable = sound & (width > 4)
+    testable, ones = sound & (width > 4), np.ones(count)
     diagnostics: DiagnosticValues = {
         name: np.asarray(p, float) for name, p in checks._asdict().items()
     }
 
     def where(
-        screen: np.ndarray | bool,
-        test: Callable[[Sample], PerCurve],
-        rest: float = 1,
-        lone: bool = False,
+        screen: np.ndarray | bool, test: Callable[[Sample], PerCurve], rest: float = 1
     ) -> PerCurve:
-        p_values = np.full(count, rest, float)
-        if screen is False or not len(curves := (screen & testable).nonzero()[0]):
-            return p_values
-        step = max(1, _POINTS_AT_ONCE // max(width, 1))
-        for i in range(0, len(curves), step):
-            some = some_curves(given if lone else group, curves[i : i + step])
-            samples = views_of(some, context, test is spike) if lone else [sample_of(some)]
-            p_values[curves[i : i + step]] = np.min([test(sample) for sample in samples], axis=0)
+        p_values = ones * rest
+        if screen is not False:
+            for curves in _a_few_at_a_time(screen & testable, width):
+                p_values[curves] = test(sample_of(some_curves(group, curves)))
         return p_values
 
     with np.errstate(all="ignore"):
@@ -164,13 +171,10 @@ def run_diagnostics(group: Group, context: Context) -> DiagnosticValues:
         noisy = (diagnostics["outliers"] < SUSPECT) | (diagnostics["changing_noise"] < SUSPECT)
         ends, spiky = _followed(group, seen, model) if width > 4 else (False, False)
         spiky |= width > 4 and _far_from_fit(group)
-        diagnostics |= {
-            "code": np.full(count, np.nan),
-            "counts": np.ones(count),
-            "positive": np.ones(count),
-        }
+        diagnostics |= {"code": ones * np.nan, "counts": ones, "positive": ones}
         if width:
-            extremes = _extremes(np.asarray(given.rows.y))
+            y = np.asarray(given.rows.y)
+            extremes = np.fmin.reduce(y, axis=1), np.fmax.reduce(y, axis=1)
             diagnostics["code"] = _missing_codes(given, extremes)
             if {"counts", "positive"} <= wanted:
                 counts, dips = _below_zero(group, extremes[0])
@@ -189,14 +193,19 @@ def run_diagnostics(group: Group, context: Context) -> DiagnosticValues:
             "interpolation": where(
                 ("interpolation" in wanted) & (fitted.edf > 0.85 * n), unseen_noise
             ),
-            "lone_end": where(ends & ("lone_end" in wanted), lone_end, lone=True),
-            "spike": where(spiky & ("spike" in wanted), spike, lone=True),
+            **_lone_points(
+                given,
+                context,
+                ends & testable & ("lone_end" in wanted),
+                spiky & testable & ("spike" in wanted),
+            ),
             "skew": where(noisy, skew, np.nan),
         }
-    of_parts = dict.fromkeys(_OF_PARTS, np.ones(count)) | {
+    of_parts = {
         name: x
         for part in model.parts
         for name, x in part.faults(given.fitted.mixture.latent).items()
     }
     of_parts["never_positive"] = 1.0 - np.asarray(never_positive(given, context.spec))
+    diagnostics |= dict.fromkeys(_OF_PARTS, ones)
     return diagnostics | {name: np.where(sound, p, 1) for name, p in of_parts.items()}

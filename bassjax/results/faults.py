@@ -200,7 +200,7 @@ def describe(
     """A sentence for each fault that shows. `which` names the curves that a mask picks."""
     codes = diagnostics["code"][~np.isnan(diagnostics["code"])]
     p_values = [x for name, x in diagnostics.items() if name not in ("code", "skew")]
-    if not len(codes) and not np.any(np.stack(p_values) < SUSPECT):
+    if not len(codes) and not (np.array(p_values) < SUSPECT).any():
         return []
     code = repr(float(codes[0])).removesuffix(".0") if len(codes) else ""
     unclear = np.unique(diagnostics["covariate"][diagnostics["confounded"] == 0]).astype(int)

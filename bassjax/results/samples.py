@@ -49,16 +49,20 @@ def _by_phase(group: Group, spec: Spec) -> Group:
     return group._replace(rows=rows._replace(t=np.round(rows.t / length % 1, 6)))
 
 
-def views_of(group: Group, context: Context, by_phase: bool) -> list[Sample]:
+def trend_of(group: Group, context: Context) -> Table:
+    """On the link's scale."""
+    if not model_of(context.spec).separable:
+        return np.asarray(group.fitted.points.mean)
+    of_trend = replace(context, spec=replace(context.spec, part="trend"))
+    return np.asarray(ask(of_trend, group, None, AskMoments(0)).points.mean)
+
+
+def views_of(group: Group, trend: Table, spec: Spec, by_phase: bool) -> list[Sample]:
     """Those in which a lone point can stand out. Seasons are taken out, or `by_phase` the trend is,
     since a pattern takes up part of a spike. Under a link, a low count stands out on its scale and
     a high one on y's."""
-    spec, model = context.spec, model_of(context.spec)
-    trend = linear = np.asarray(group.fitted.points.mean)
+    model, linear = model_of(spec), np.asarray(group.fitted.points.mean)
     shown, link = on_y_scale(group, spec), model.link
-    if model.separable:
-        of_trend = replace(context, spec=replace(spec, part="trend"))
-        trend = np.asarray(ask(of_trend, group, None, AskMoments(0)).points.mean)
     folded = [_by_phase(shown, spec)] if by_phase and "season" in model.separable else []
     if link is None:
         return [_sample(shown, trend), *(_sample(x, linear - trend) for x in folded)]

@@ -84,20 +84,21 @@ def _with_reused_code(
     return with_tasks(plan._replace(shape=shape), job.curves, job.workload)
 
 
-def _concrete_plan(
+def _code_and_plan(
     kernel: Kernel[Extras, Answer], compute: Compute, rows: Rows, in_groups: bool
-) -> ExecutionPlan:
+) -> tuple[KernelCode[Extras, Answer], ExecutionPlan]:
     (count, length), on_cpu = rows.y.shape, is_tuned_for_cpu(compute)
     mode = gpu_kernel.kernel_mode(
         False if on_cpu else compute.kernel, devices_of(compute), kernel.dtype
     )
     plan = make_plan(compute, count, length, kernel, mode)
+    code = KernelCode(kernel, plan.schedule, plan.devices)
     if (most := _lanes_that_fit.get((kernel, plan.devices, bucket(length)))) is not None:
-        return plan._replace(shape=plan.shape._replace(lanes=min(plan.shape.lanes, most)))
+        return code, plan._replace(shape=plan.shape._replace(lanes=min(plan.shape.lanes, most)))
     if not plan.may_change or isinstance(rows.y, jax.Array):
-        return plan
+        return code, plan
     job = code_reuse.Job(count, length, _likely_sharing(rows), in_groups, kernel.workload)
-    return _with_reused_code(KernelCode(kernel, plan.schedule, plan.devices), plan, job, on_cpu)
+    return code, _with_reused_code(code, plan, job, on_cpu)
 
 
 def map_curves(
@@ -128,10 +129,9 @@ def map_curves(
         )
     done = Furthest(advance)
     while True:
-        plan = _concrete_plan(kernel, compute, rows, in_groups)
+        code, plan = _code_and_plan(kernel, compute, rows, in_groups)
         run = run_on_device if isinstance(rows.y, jax.Array) else run_from_host
         try:
-            code = KernelCode(kernel, plan.schedule, plan.devices)
             return run(code, restore, plan, rows, extras, done.from_the_start())
         except Exception as error:
             if is_out_of_memory(error):

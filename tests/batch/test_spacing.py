@@ -55,3 +55,15 @@ def test_missing_points_and_a_trace_change_nothing():
         found = spacing(t, observed, measure)
         assert_allclose(found.extent, alone.extent)
         assert_allclose([x[observed] for x in found[1:]], alone[1:], atol=1e-9)
+
+
+def test_in_a_batch_each_curve_gets_what_it_would_alone():
+    designs = [EVEN, EVEN + (EVEN > 0.4), np.exp(5 * EVEN), np.repeat(EVEN[::3], 3)]
+    position = np.array([(t - t[0]) / np.ptp(t) for t in designs])
+    observed = np.broadcast_to(np.arange(60) != 7, position.shape)
+    together = measure_spacing(position, observed, np.full((4, 1), 59.0))
+    assert together.unseen[:, :50].any(axis=1).tolist() == [False, True, False, False]
+    assert together.log_local_gap.any(axis=1).tolist() == [False, False, True, False]
+    for k, t in enumerate(designs):
+        for x, alone in zip(together, spacing(t, observed[k]), strict=True):
+            assert_allclose(x[k], alone, atol=1e-12)
