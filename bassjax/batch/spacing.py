@@ -93,7 +93,8 @@ def _trend(places: AnyArray, gap_count: AnyArray, stretches: AnyArray) -> AnyArr
 def _detrended(
     trend: AnyArray, gaps: AnyArray, gap_count: AnyArray, count: AnyArray
 ) -> tuple[AnyArray, AnyArray, AnyArray]:
-    """For each gap, the log of the local one, and its own size over that; and a long such size."""
+    """Divides the gaps by their trend. Returns the log of the typical gap near each one, the
+    divided gaps, and the length of a long one among them."""
     xp, number = namespace(trend), np.arange(gaps.shape[1], dtype=np.int32)
     number, stretches = xp.minimum(number, gap_count - 1), xp.minimum(gap_count, _STRETCHES)
     along = ((number + 0.5) * stretches / gap_count - 0.5).astype(trend.dtype)

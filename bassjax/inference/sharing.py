@@ -81,7 +81,7 @@ def _by_components(problem: Problem, term: Shared, start: Hyper) -> _ByComponent
         gram = columns.gram([(weight, every)], problem.schedule)
         factor = dense.factorise(gram[1:, 1:], ridge=1)
         scores = factor.solve(gram[1:, 0])
-        fitted = mean + columns.times(components, scores, problem.schedule)
+        fitted = mean + columns.weighted_sum(components, scores, problem.schedule)
         squares = problem.with_rounding(hyper, total(p * (y - fitted) ** 2))
 
         log_precision = total(jnp.log(jnp.where(curve.observed, problem.precision(hyper), 1)))

@@ -5,7 +5,7 @@ the compiler's own figures.
 """
 
 from bassjax.inference.method import Method
-from bassjax.linalg.columns import MOST_IN_A_LOOP
+from bassjax.linalg.columns import few_enough_for_a_loop
 from bassjax.model import basis
 from bassjax.model.assembly import model_of
 from bassjax.model.spec import Spec
@@ -26,7 +26,8 @@ def _knots(spec: Spec, width: int) -> int:
 
 
 def extended_copies(spec: Spec) -> int:
-    return EXTENDED_COPIES * (2 if model_of(spec).column_count >= MOST_IN_A_LOOP else 1)
+    columns = 1 + model_of(spec).column_count  # with y
+    return EXTENDED_COPIES * (1 if few_enough_for_a_loop(columns) else 2)
 
 
 def of_sweeps(spec: Spec, width: int) -> int:

@@ -16,10 +16,11 @@ from jaxtyping import Float
 from bassjax.linalg.extended import Columns, Shared
 from bassjax.linalg.schedule import Schedule
 from bassjax.linalg.steps import safe_root
+from bassjax.linalg.sweeps import Points
 
 Rows = TypeVar("Rows")
-Points = Float[Array, "n *#lanes"]
-MOST_IN_A_LOOP = 48  # columns
+_MOST_IN_A_LOOP = 48  # columns
+_POINTS_A_STEP, _TERMS_A_STEP = 2, 3  # the quickest that were timed, in `gram` and `covariance`
 
 
 def side_by_side(*columns: Columns) -> Columns:
@@ -31,8 +32,12 @@ def combined(x: Columns, combination: Float[Array, "columns combinations *lanes"
     return jnp.einsum("nc...,cd...->nd...", x, combination)
 
 
+def few_enough_for_a_loop(count: int) -> bool:
+    return count <= _MOST_IN_A_LOOP
+
+
 def _suits_a_loop(x: Columns, schedule: Schedule) -> bool:
-    return schedule.whole_loops and x.ndim > 2 and x.shape[1] <= MOST_IN_A_LOOP
+    return schedule.whole_loops and x.ndim > 2 and few_enough_for_a_loop(x.shape[1])
 
 
 def _sum_over_rows(term: Callable[[Rows], Array], rows: Rows, at_once: int) -> Array:
@@ -60,12 +65,15 @@ def gram(
         return reduce(jnp.add, ((w * x)[:, None] * x for w, x in row))
 
     if _suits_a_loop(weighted[0][1], schedule):
-        return _sum_over_rows(outer_products, weighted, 2)
+        return _sum_over_rows(outer_products, weighted, _POINTS_A_STEP)
     roots = jnp.vstack([safe_root(w) * x for w, x in weighted])
     return jnp.einsum("nc...,nd...->cd...", roots, roots)
 
 
-def times(x: Columns, coefficients: Float[Array, " columns *lanes"], schedule: Schedule) -> Points:
+def weighted_sum(
+    x: Columns, coefficients: Float[Array, " columns *lanes"], schedule: Schedule
+) -> Points:
+    """Xβ."""
     if not _suits_a_loop(x, schedule):
         return combined(x, coefficients[:, None])[:, 0]
     return reduce(jnp.add, map(jnp.multiply, jnp.unstack(x, axis=1), jnp.unstack(coefficients)))
@@ -77,4 +85,8 @@ def covariance(
     """Of Xβ and Yβ at each point, where the covariance of β is root' root."""
     if not _suits_a_loop(x, schedule):
         return jnp.sum(combined(x, root.swapaxes(0, 1)) * combined(y, root.swapaxes(0, 1)), axis=1)
-    return _sum_over_rows(lambda row: times(x, row, schedule) * times(y, row, schedule), root, 3)
+
+    def term(row: Array) -> Points:
+        return weighted_sum(x, row, schedule) * weighted_sum(y, row, schedule)
+
+    return _sum_over_rows(term, root, _TERMS_A_STEP)

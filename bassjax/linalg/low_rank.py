@@ -14,10 +14,10 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from bassjax.linalg import columns, dense, extended
-from bassjax.linalg.columns import Points
 from bassjax.linalg.extended import Columns, Solved, System
 from bassjax.linalg.loops import in_any_curve
 from bassjax.linalg.schedule import Schedule
+from bassjax.linalg.sweeps import Points
 
 
 class Joined(NamedTuple):
@@ -29,7 +29,7 @@ class Joined(NamedTuple):
     schedule: Schedule
 
     def mean(self, x: Columns) -> Points:
-        return columns.times(x, self.weights, self.schedule) if len(self.root) else x[:, 0]
+        return columns.weighted_sum(x, self.weights, self.schedule) if len(self.root) else x[:, 0]
 
     def loadings(self, x: Columns) -> Columns:
         return columns.combined(x, self.root.swapaxes(0, 1))

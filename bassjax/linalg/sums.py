@@ -12,7 +12,7 @@ from bassjax.linalg.schedule import Schedule
 
 def running_total(x: Array, schedule: Schedule) -> Array:
     """`cumsum`, which costs a CPU many additions a point."""
-    if schedule.ordered or schedule.blocked or not schedule.whole_loops:
+    if schedule.blocked or not schedule.whole_loops:
         return jnp.cumsum(x, dtype=x.dtype)
     return lax.scan(lambda so_far, term: (so_far + term,) * 2, jnp.zeros_like(x[0]), x)[1]
 

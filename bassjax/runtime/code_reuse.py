@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from bassjax.runtime.kernel import Sharing, Workload
 from bassjax.runtime.plan import BUSY_ACCELERATOR, ChunkShape, rung
-from bassjax.support.jax_version import SLOW_CPU_LOOPS
+from bassjax.support.jax_version import has_whole_loops
 
 _COMPILING, _TRACING, _UNNOTICED = 1 << 24, 1 << 21, 1 << 17
 _NEARLY_AS_FAST = 1.25
@@ -38,7 +38,7 @@ def _points(shape: ChunkShape, job: Job) -> float:
         calls = _LANES_PER_SCALAR_CALL if shape.lanes == 1 else _LANES_PER_CALL
         lanes = _INTERPRETED_POINT * (shape.lanes + calls)
     else:
-        lanes = 3 if shape.lanes == 1 else shape.lanes + (100 if SLOW_CPU_LOOPS else 4)
+        lanes = 3 if shape.lanes == 1 else shape.lanes + (4 if has_whole_loops() else 100)
     slowness = 1 if shape.interpreted else (1.6, 1.15, 1.0)[shape.sharing]
     return -(-job.curves // shape.lanes) * lanes * shape.width * slowness
 

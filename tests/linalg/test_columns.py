@@ -20,13 +20,17 @@ def test_products_match_each_curves_matrices(schedule, n, count):
     @jax.jit
     def products(x, y, root):
         gram = columns.gram([(own, x), (shared, y)], schedule)
-        return gram, columns.times(x, root[0], schedule), columns.covariance(x, y, root, schedule)
+        return (
+            gram,
+            columns.weighted_sum(x, root[0], schedule),
+            columns.covariance(x, y, root, schedule),
+        )
 
-    gram, times, covariance = products(x, y, root)
+    gram, weighted_sum, covariance = products(x, y, root)
     for k in range(4):
         X, Y, R = x[..., k], y[..., k], root[..., k]
         assert_allclose(gram[..., k], X.T @ (own[..., k] * X) + Y.T @ (shared[..., 0] * Y))
-        assert_allclose(times[:, k], X @ R[0])
+        assert_allclose(weighted_sum[:, k], X @ R[0])
         assert_allclose(covariance[:, k], np.diag(X @ R.T @ R @ Y.T))
 
 
