@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 VENV_GPU ?= .venv-gpu
-GPU_EXTRAS := gpu-check$(if $(shell command -v nvidia-smi),$(shell echo ,cuda))
+GPU_EXTRAS := gpu-check$(if $(shell command -v nvidia-smi),$(shell echo ,cuda,dev))
 BIN := $(VENV)/bin
 # Python compiles what is imported, which is a small share of what is installed.
 unexport PYTHONDONTWRITEBYTECODE
@@ -9,8 +9,11 @@ PIP := python -m pip install --quiet --no-compile --disable-pip-version-check --
 INSTALL := $(BIN)/$(PIP)
 ONE_CORE := $(shell command -v taskset >/dev/null && echo taskset -c 0)
 PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+GPU_VENV := $(if $(shell command -v nvidia-smi),$(VENV_GPU),$(VENV))
+GPU_PYTHON ?= $(firstword $(wildcard $(GPU_VENV)/bin/python) $(PYTHON))
+GPU_TESTS := $(GPU_PYTHON) -m pytest tests/backend/cuda/test_card.py
 
-.PHONY: demo docs docs-outputs test test-slow test-all lint check-gpu bench bench-gpu bench-kinds bench-regression bench-seasons bench-all paper clean
+.PHONY: demo docs docs-outputs test test-slow test-all test-gpu lint check-gpu bench bench-gpu bench-kinds bench-regression bench-seasons bench-all paper clean
 
 demo: $(VENV)/installed-examples
 	$(BIN)/python examples/demo.py
@@ -25,10 +28,10 @@ docs-outputs: $(VENV)/installed-examples
 	$(BIN)/python -m validation.pages
 
 test: $(VENV)/installed-dev
-	$(PYTEST) -m "not slow and not exhaustive" $(TESTS)
+	$(PYTEST) -m "not slow and not exhaustive and not gpu" $(TESTS)
 
 test-slow: $(VENV)/installed-dev
-	$(PYTEST) -m "slow and not exhaustive" --dist worksteal $(TESTS)
+	$(PYTEST) -m "slow and not exhaustive and not gpu" --dist worksteal $(TESTS)
 
 # The GPU's compiler needs Linux, and Python 3.12 or later.
 test-all: $(VENV)/installed-dev
@@ -47,10 +50,16 @@ bench-all: bench bench-atlas bench-questions bench-kinds bench-regression bench-
 
 # CUDA's plugin gets an environment of its own, since without a card it complains at each start.
 check-gpu: $(VENV_GPU)/installed-gpu
-	$(VENV_GPU)/bin/python -m benchmarks.gpu $(GPU_CASES)
+	$(VENV_GPU)/bin/python -m benchmarks.gpu_compiled $(GPU_CASES)
 
-bench-gpu: $(VENV_GPU)/installed-gpu
-	$(VENV_GPU)/bin/python -m benchmarks.gpu --every
+# These two install nothing. They use an environment that `make` has made, or else $(PYTHON).
+# The test that fills the card runs last, and alone.
+test-gpu:
+	$(GPU_TESTS) --numprocesses auto --maxprocesses 8 -k "not out_of_memory" $(if $(QUICK),-m "not slow")
+	$(if $(QUICK),,$(GPU_TESTS) -k out_of_memory)
+
+bench-gpu:
+	$(GPU_PYTHON) -m benchmarks.gpu $(if $(QUICK),--quick)
 
 bench-kinds: $(VENV)/installed-dev
 	-$(INSTALL) Rbeast

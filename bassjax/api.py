@@ -162,7 +162,7 @@ def fit(
     setup = with_population(setup, lambda: [(t, y, setup.input_at("weights")[1])], notes.append)
     for note in notes:
         warnings.warn(f"{note[0].upper()}{note[1:]}.", FitWarning, stacklevel=2)
-    fits = fit_curves(setup, t, y)
+    fits = fit_curves(setup, t, y, diagnose=True)
     if curves is not None:
         fits = fits.named(curves.names).with_axis_labels(curves.axis_labels)
         fits = fits.with_labels(from_arrays(curves.labels))

@@ -1,13 +1,19 @@
 """The work behind `fit`, without its warnings: for callers that fit one batch in parts."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
+from functools import partial
 
 import jax
 import numpy as np
 
+from bassjax.backend.by_size import by_size
+from bassjax.backend.devices import at_home, home_of, is_tuned_for_cpu, stays_on_device
+from bassjax.backend.on_card import Checked
+from bassjax.backend.progress import Advance, progress_bar
+from bassjax.backend.run import map_and_check
 from bassjax.batch.inputs import (
     Inputs,
     Times,
@@ -27,12 +33,9 @@ from bassjax.model.calendar import Calendar
 from bassjax.model.spec import Spec
 from bassjax.options import zones
 from bassjax.options.settings import Compute
+from bassjax.results.diagnostics import DiagnosticValues, PointTests, run_diagnostics
 from bassjax.results.fits import Context, Fits, Group
 from bassjax.results.population import Population, on_axis
-from bassjax.runtime.by_size import by_size
-from bassjax.runtime.devices import at_home, home_of, is_tuned_for_cpu, stays_on_device
-from bassjax.runtime.progress import progress_bar
-from bassjax.runtime.run import map_curves
 from bassjax.status import Status
 from bassjax.support.arrays import (
     AnyArray,
@@ -106,8 +109,29 @@ def _searches_in_float32(
     return large and plain and allowed
 
 
-def fit_curves(setup: Setup, t: Times, y: Values, numbers: np.ndarray | None = None) -> Fits:
-    """If these curves are part of a batch, `numbers` are their places, which seed their draws."""
+def _fit_precisely_enough(
+    kernel: FitKernel,
+    run: Callable[..., tuple[Fitted, Checked]],
+    flat: tuple[Rows, FitExtras],
+    advance: Advance,
+) -> tuple[Fitted, Checked]:
+    """Curves that fail in float32 are fitted again in float64."""
+    precise = FitKernel(kernel.spec, kernel.method, "float64")
+    fitted, checked = run(kernel, rows=flat[0], extras=flat[1], advance=advance)
+    if kernel == precise or is_traced(fitted) or Status.FAILED not in np.asarray(fitted.status):
+        return fitted, checked
+    if kernel.dtype == "float32":
+        return run(precise, rows=flat[0], extras=flat[1])
+    failed = np.flatnonzero(fitted.status == Status.FAILED)
+    rows, extras = some_curves(flat, failed)
+    return put_curves(fitted, failed, run(precise, rows=rows, extras=extras)[0]), checked
+
+
+def fit_curves(
+    setup: Setup, t: Times, y: Values, numbers: np.ndarray | None = None, diagnose: bool = False
+) -> Fits:
+    """If these curves are part of a batch, `numbers` are their places, which seed their draws.
+    With `diagnose`, the tests behind the warnings run too, on the card if the curves are there."""
     spec, method, options, *_ = setup
     weights_name, weights = setup.input_at("weights")
     (repeat_name, repeat), (_, lam) = setup.lengths, setup.input_at("penalty")
@@ -145,25 +169,33 @@ def fit_curves(setup: Setup, t: Times, y: Values, numbers: np.ndarray | None = N
         np.asarray(np.arange(total) if numbers is None else numbers, np.uint32).reshape(batch),
         _log_lambda(lam, batch, inputs.dtype) if method.penalty == "fixed" else None,
     )
-    out_dtype, groups, used = result_dtype(inputs), [], []
+    out_dtype, groups, used, tested = result_dtype(inputs), [], [], []
     count = total if numbers is None else int(np.max(numbers, initial=0)) + 1
     in_float32 = not traced and _searches_in_float32(spec, method, compute, inputs, count)
 
-    def fit_alike(spec: Spec, flat: tuple[Rows, FitExtras]) -> Fitted:
-        used.append([season.harmonics for season in spec.seasons])
-        kernel = FitKernel(spec, method, inputs.dtype, in_float32)
-        precise = FitKernel(spec, method, "float64")
-        restore = RestoreFit(spec, flat[0].y.shape[-1], out_dtype)
-        fitted = map_curves(kernel, restore, *flat, compute, in_groups, advance)
-        if traced or kernel == precise or Status.FAILED not in np.asarray(fitted.status):
-            return fitted
-        if kernel.dtype == "float32":
-            return map_curves(precise, restore, *flat, compute, in_groups)
-        failed = np.flatnonzero(fitted.status == Status.FAILED)
-        again = map_curves(precise, restore, *some_curves(flat, failed), compute, in_groups)
-        return put_curves(fitted, failed, again)
+    chains, diagnose = method.sampler.chains if method.samples else None, diagnose and not traced
+    # The tests' own sweeps are traced, where a kernel cannot be split over devices.
+    in_tests = replace(compute, kernel=False) if len(compute.devices or ()) > 1 else compute
 
-    def fit_flat(flat: tuple[Rows, FitExtras]) -> Fitted:
+    def fit_alike(spec: Spec, flat: tuple[Rows, FitExtras]) -> tuple[Fitted, DiagnosticValues]:
+        used.append([season.harmonics for season in spec.seasons])
+        context = Context(spec, method.name, chains, TimeAxis(), in_tests, in_groups)
+        fitted, from_card = _fit_precisely_enough(
+            FitKernel(spec, method, inputs.dtype, in_float32),
+            partial(
+                map_and_check,
+                restore=RestoreFit(spec, flat[0].y.shape[-1], out_dtype),
+                compute=compute,
+                in_groups=in_groups,
+                check=PointTests.for_rows(context, flat[0]) if diagnose else None,
+            ),
+            flat,
+            advance,
+        )
+        group = Group(flat[0], fitted, flat[1].number)
+        return fitted, run_diagnostics(group, context, from_card) if diagnose else {}
+
+    def fit_flat(flat: tuple[Rows, FitExtras]) -> tuple[Fitted, DiagnosticValues]:
         return by_size(fit_alike, spec, _sizes(spec, flat[0]), flat)
 
     with untraced(), progress_bar(total, False if traced else options["progress"]) as advance:
@@ -172,10 +204,10 @@ def fit_curves(setup: Setup, t: Times, y: Values, numbers: np.ndarray | None = N
             refuse_unresolved([rows for rows, _ in given], spec, repeat_name, unit)
         flats = given if stays(y) else on_host(given)
         for (rows, its_extras), flat in zip(given, flats, strict=True):
-            fitted = over_flat_batch(fit_flat, flat, rows.y.shape[:-1])
+            fitted, found = over_flat_batch(fit_flat, flat, rows.y.shape[:-1])
+            tested.append(jax.tree.map(np.ravel, found))
             groups.append(Group(rows, fitted, its_extras.number))
 
-    chains = method.sampler.chains if method.samples else None
     context = Context(
         spec.with_harmonics(map(max, zip(*used, strict=True))),
         method.name,
@@ -185,5 +217,7 @@ def fit_curves(setup: Setup, t: Times, y: Values, numbers: np.ndarray | None = N
         in_groups,
         home=None if traced else home,
     )
-    fits = Fits(tuple(groups), context, inputs.ragged)
+    if ragged := inputs.ragged:
+        tested = [jax.tree.map(lambda *x: ragged.to_array(x), *tested)]
+    fits = Fits(tuple(groups), context, ragged, tested=tested[0] or None)
     return fits.in_jax() if isinstance(t, jax.Array) or isinstance(first_curve, jax.Array) else fits

@@ -1,198 +1,158 @@
-"""Compile for real GPUs, with or without one, and fail if a count is over its limit.
+"""Time a GPU against the same machine's cores, its peers on the card, and the card's limit.
 
-`--methods` adds the other methods, and `--every` also more kinds of noise, sizes, cards and
-questions. On a machine with a GPU, the kernel is then run against the scan, and both are timed.
+`--quick` leaves out the other models and questions, and ends within eight minutes. It needs no
+install: run it from the project's folder. Without a card, only the host's share is timed.
 """
 
+import os
 import sys
+import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
-from dataclasses import replace
 from functools import partial
-from multiprocessing import get_context
-from typing import Any, NamedTuple
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import bassjax
-from bassjax import Compute, Result
-from bassjax.options.declared import COUNTS
-from bassjax.results.result import fits_of
-from bassjax.runtime import gpu_kernel
-from bassjax.runtime.devices import cores
-from benchmarks.common import announce, cold_and_warm, table
-from validation import gpu_compiler
-from validation.gpu_compiler import CARDS, Report
+from bassjax import Compute
+from bassjax.backend.compiling import KernelCode
+from bassjax.backend.cuda.launch import launch
+from benchmarks import gpu_peers
+from benchmarks.common import announce, mse, seconds, table
+from validation.gpu_cases import MODELS, QUESTIONS, options_and_data
+from validation.gpu_compiler import without_a_card_use_the_cpu
 
-CURVES, POINTS = 8192, 201
-MOST_LAUNCHES = {"Default": 1500, "Correlated noise": 5000}  # by the start of a case's title
-ROBUST = {"errors": "student", "noise": "varying"}
-
-
-class Case(NamedTuple):
-    title: str
-    options: dict[str, Any] = {}  # noqa: RUF012
-    dtype: str = "float32"
-    card: str = "H100"
-    route: str = "direct"  # or "jit", or "resident" for arrays that stay on the device
-    shape: tuple[int, int] = (CURVES, POINTS)
-    kernel: bool = True
+CURVES, POINTS, CURVES_OF_EACH_MODEL, CURVES_OF_PEERS, CURVES_SAMPLED = (
+    131_072,
+    201,
+    8192,
+    4096,
+    256,
+)
+Timed = tuple[float, float, Any]
 
 
-QUESTIONS: dict[str, Callable[[Result], object]] = {
-    "Features": lambda result: result.features(crossing=0.0),
-    "Features, cycle": lambda result: result.features(),
-    "Slope": lambda result: result.predict(deriv=1),
-    "Simultaneous band": lambda result: result.band(simultaneous=True),
-    "1,000 draws": lambda result: result.sample(0),
-    "Leave-one-out, Student": lambda result: result.loo(),
-    "Second derivative": lambda result: result.predict(deriv=2),
-    "Second derivative's simultaneous band": lambda result: result.predict(deriv=2).band(
-        simultaneous=True
-    ),
-    "Band from NUTS": lambda result: result.band(),
-}
-QUICK = [Case("Default"), Case("Features")]
-USUAL = [
-    Case("Shared", {"share": True}),
-    Case("Quantile", {"quantile": 0.9}),
-    Case("Covariate", {"covariates": {"x": np.arange(POINTS) % 7}}),
-]
-METHODS = [
-    Case("NUTS", {"method": "nuts"}),
-    Case("Season", {"season": 0.2}),
-    Case("Correlated noise, jumps", {"noise": "correlated", "jumps": True}),
-    Case("Gibbs", {"method": "gibbs"}, "float64"),
-    Case("SDE II", {"model": "sde2"}),
-    Case("inla", {"method": "inla"}),
-    Case("Default, under `jit`", dtype="float64", route="jit"),
-    Case("Default", card="A100"),
-]
-MORE = [
-    Case("Default", dtype="float64"),
-    Case("Default, under `jit`", route="jit"),
-    Case("Default, on the device's arrays", route="resident"),
-    Case("Default", card="A10"),
-    Case("Default", card="L4", dtype="float64"),
-    Case("Default, by the scan", kernel=False),
-    Case("16 points", shape=(CURVES, 16), route="resident"),
-    Case("One curve of 1,000,000 points", shape=(1, 10**6)),
-    Case("Known errors", {"yerr": 0.1}),
-    Case("GCV", {"model": "oss", "lam": "gcv"}),
-    Case("Student, varying noise", ROBUST),
-    Case("SDE II, Student, varying noise", ROBUST | {"model": "sde2"}),
-    Case("NUTS, Student, varying noise", ROBUST | {"method": "nuts"}),
-    Case("Gibbs, Student", {"errors": "student", "method": "gibbs"}),
-    Case("Shared, Student", {"share": True, "errors": "student"}),
-    Case("Monotone", {"shape": "increasing"}),
-    Case("Negative binomial", {"errors": "negative_binomial"}),
-    Case("Correlated noise", {"noise": "correlated"}),
-    Case("Features, cycle", {"period": 0.3}),
-    *(Case(title) for title in ("Slope", "Simultaneous band", "1,000 draws")),
-    *(Case(title) for title in QUESTIONS if title.startswith("Second")),
-    Case("Leave-one-out, Student", {"errors": "student"}),
-    Case("Band from NUTS", {"method": "nuts"}),
-]
-
-
-def _unfitted(t: np.ndarray, y: np.ndarray, options: dict[str, Any], compute: Compute) -> Result:
-    """A result of the right shapes, which is all that the compiler sees."""
-    shapes = fits_of(jax.eval_shape(partial(bassjax.fit, t, **options), y))
-    fits = jax.tree.map(lambda x: np.broadcast_to(np.ones((), x.dtype), x.shape), shapes)
-    fits = fits.changed(
-        lambda x: x._replace(rows=x.rows._replace(t=np.broadcast_to(t, y.shape), y=y))
+def first_and_warm(work: Callable[[], Any], repeats: int = 5) -> Timed:
+    """The seconds of the first call and of the quickest later one, and the result."""
+    start = time.perf_counter()
+    result = jax.block_until_ready(work())
+    first = time.perf_counter() - start
+    return (
+        first,
+        min(seconds(lambda: jax.block_until_ready(work())) for _ in range(repeats)),
+        result,
     )
-    return Result(replace(fits, context=replace(fits.context, compute=compute)))
 
 
-def report_of(case: Case) -> Report:
-    gpu_compiler.prepare()
-    t = np.linspace(0, 1, case.shape[1])
-    y = np.random.default_rng(0).normal(size=case.shape).astype(case.dtype)
-    y = np.abs(y).round() if case.options.get("errors") in COUNTS else y
-    if case.options.get("share"):
-        sample = np.random.default_rng(0).normal(size=(64, 12)) @ np.cos(np.outer(range(12), 3 * t))
-        population = bassjax.fit(t, sample + y[:64], share=True).population
-        case = case._replace(options=case.options | {"share": population})
-    if case.route == "jit":
-        fit = partial(bassjax.fit, t, compute=Compute(kernel=case.kernel), **case.options)
-        return gpu_compiler.under_jit(case.card, fit, case.shape, case.dtype)
-    compute = Compute(devices=[gpu_compiler.device_of(case.card)], kernel=case.kernel, threads=1)
-    if case.title in QUESTIONS:
-        call = partial(QUESTIONS[case.title], _unfitted(t, y, case.options, compute))
-        return gpu_compiler.called_directly(case.card, call, last=True)
-    call = partial(bassjax.fit, t, y, compute=compute, **case.options)
-    return gpu_compiler.called_directly(case.card, call, resident=case.route == "resident")
+def _mean_and_sd(t: np.ndarray, y: Any, compute: Compute | None = None) -> tuple[Any, Any]:
+    result = bassjax.fit(t, y, compute=compute)
+    return result.mean, result.sd
 
 
-def breaches(case: Case, report: Report) -> list[str]:
-    most = MOST_LAUNCHES.get(case.title.partition(",")[0]) if case.kernel else None
-    found = report.breaches(case.dtype, case.kernel, most)
-    return [f"{case.title} ({case.card}, {case.dtype}) {text}." for text in found]
+def _limit(y: jax.Array) -> list[jax.Array]:
+    """One thread fits one curve and stores almost nothing. y is shaped (points, curves)."""
+    text = f"#define REAL float\n#define CURVES {y.shape[1]}\n"
+    text += Path(__file__).with_name("whole_fit.cu").read_text()
+    return launch(text, y.shape[1], [y], [jax.typeof(y)] * 2)
 
 
-def compiled_rows(cases: list[Case], found: list[str]) -> Iterator[list[object]]:
-    """Each in a fresh process, which cannot reuse another's work and never touches a card."""
-    with ProcessPoolExecutor(min(cores(), 4), get_context("spawn"), max_tasks_per_child=1) as pool:
-        for case, report in zip(cases, pool.map(report_of, cases), strict=True):
-            found += breaches(case, report)
-            yield [
-                case.title,
-                case.card,
-                case.dtype,
-                f"{report.lanes:,}",
-                "varies" if report.launches is None else f"{report.launches:,}",
-                report.needed / report.lanes / 1e3,
-                f"{report.needed / report.planned:.0%}",
-                report.registers or "",
-                report.spilled if report.kernels else "",
-                round(report.seconds),
-            ]
+def default_fit_rows(curves: int, cpu: Compute) -> Iterator[list[object]]:
+    t, y, truth = bassjax.datasets.simulate("example3", curves, n=POINTS)
+    y, few = y.astype(np.float32), min(curves, CURVES_OF_PEERS)
+    on_card, limit = jnp.asarray(y), jax.jit(_limit)
+    jobs = {
+        "NumPy to NumPy": partial(_mean_and_sd, t, y),
+        "The card's own arrays": partial(_mean_and_sd, t, on_card),
+        "Limit: one thread a curve": partial(limit, jnp.asarray(y.T)),
+        f"All {os.cpu_count()} CPU cores": partial(_mean_and_sd, t, y, cpu),
+    }
+    for title, (package, fit) in gpu_peers.PEERS.items():
+        if find_spec(package):
+            jobs[title] = partial(fit, t, y[:few])
+    ours = None
+    for title, job in jobs.items():
+        first, warm, (mean, *_) = first_and_warm(job, 1 if title in gpu_peers.PEERS else 5)
+        mean = np.asarray(mean).T if title.startswith("Limit") else np.asarray(mean)
+        each = 1e6 * warm / len(mean)
+        ours = ours or each
+        yield [title, f"{len(mean):,}", first, each, each / ours, np.median(mse(mean[:few], truth))]
 
 
-def timed_rows(shape: tuple[int, int], found: list[str]) -> Iterator[list[object]]:
-    t, y, _ = bassjax.datasets.simulate("example3", shape[0], n=shape[1])
-    for dtype, tolerance in (("float32", 1e-2), ("float64", 1e-7)):
-        with jax.enable_x64(True):
-            values = jnp.asarray(y, dtype)
-        fits = [
-            partial(bassjax.fit, t, values, compute=Compute(kernel=x, tuned_for="gpu"))
-            for x in (True, False)
-        ]
-        times = [cold_and_warm(lambda fit=fit: jax.block_until_ready(fit().mean)) for fit in fits]
-        ours, scanned = (fit() for fit in fits)
-        error = float(
-            np.max(
-                np.abs(np.asarray(ours.mean) - np.asarray(scanned.mean)) / np.asarray(scanned.sd)
-            )
-        )
-        found += [f"The kernel differs from the scan in {dtype}."] * (not error < tolerance)
-        yield [dtype, error, *times[0], *times[1], times[1][1] / times[0][1]]
+def other_rows(curves: int, cpu: Compute) -> Iterator[list[object]]:
+    def row(
+        title: str, count: int, work: Callable[[Compute | None], Callable[[], Any]]
+    ) -> list[object]:
+        card, cores = (first_and_warm(work(compute), 1)[:2] for compute in (None, cpu))
+        return [title, f"{count:,}", *card, *cores, cores[1] / card[1]]
+
+    def fitting(name: str, count: int, compute: Compute | None) -> Callable[[], Any]:
+        options, t, y = options_and_data(name, count, POINTS)
+        fit = partial(bassjax.fit, t, y.astype(np.float32), compute=compute, **options)
+        return lambda: fit().mean
+
+    for name, options in MODELS.items():
+        count = min(curves, CURVES_SAMPLED) if "method" in options else curves
+        yield row(name, count, partial(fitting, name, count))
+    results = {compute: fitting("default", curves, compute)() for compute in (None, cpu)}
+    for name, ask in QUESTIONS.items():
+        yield row(name, curves, lambda compute, ask=ask: partial(ask, results[compute]))
+
+
+def host_rows(curves: int) -> Iterator[list[object]]:
+    """The card's work is made free, by giving each call the results of the first."""
+    kept, answers = KernelCode._kept, {}
+
+    def free(*what: Any) -> Callable[..., Any]:
+        code = kept(*what)
+        return lambda *given: answers.get(code) or answers.setdefault(code, code(*given))
+
+    t, y, _ = bassjax.datasets.simulate("example3", curves, n=POINTS)
+    card = Compute(kernel=True, threads=1, chunk_size=min(curves, 4096))
+    core = Compute(threads=1, devices=jax.devices("cpu")[:1])
+    for dtype in ("float32", "float64"):
+        given, costs = y.astype(dtype), []
+        for compute, how in ((card, free), (core, kept)):
+            times = []
+            with patch.object(KernelCode, "_kept", how):
+                for _ in range(4):
+                    start = time.process_time()
+                    _mean_and_sd(t, given, compute)
+                    times.append(time.process_time() - start)
+            costs.append(1e6 * min(times) / curves)
+        yield [dtype, *costs, costs[0] / costs[1]]
 
 
 def main() -> None:
-    gpu_compiler.without_a_card_use_the_cpu()
+    os.environ.setdefault("BASSJAX_CACHE", "off")
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # PyTorch needs room too.
+    without_a_card_use_the_cpu()
     announce("GPU")
-    found = list[str]()
-    if {card.capability for card in CARDS.values()} != set(gpu_kernel.CAPABILITIES):
-        found.append("The kernel is chosen for other cards than those compiled for here.")
-    header = ["Code", "Card", "Precision", "Curves a call", "Launches", "kB a curve", "Of the plan"]
-    header += ["Registers", "Spilled bytes", "Compiling, s"]
-    cases = QUICK if "--quick" in sys.argv else USUAL + QUICK
-    if "--every" in sys.argv:
-        cases = METHODS + cases + MORE
-    elif "--methods" in sys.argv:
-        cases = METHODS + cases
-    table("From the compiler", header, compiled_rows(cases, found))
-    if jax.default_backend() == "gpu":
-        header = ["Precision", "Difference, in sds", "Kernel: compiling, s", "running, s"]
-        header += ["Scan: compiling, s", "running, s", "Scan over kernel"]
-        table("On this card", header, timed_rows((CURVES, POINTS), found))
-    else:
-        print("\nThere is no GPU here, so nothing was run or timed.")
-    sys.exit("\n".join(found) or None)
+    has_card, quick = jax.default_backend() == "gpu", "--quick" in sys.argv
+    cpu = Compute(devices=jax.devices("cpu")[:1])
+    if has_card:
+        header = [
+            "Route",
+            "Curves",
+            "First call, s",
+            "µs a curve",
+            "Over the first row",
+            "Median MSE",
+        ]
+        table("The default fit in float32", header, default_fit_rows(CURVES, cpu))
+    if has_card and not quick:
+        header = ["Model or question", "Curves", "Card: first call, s", "later, s"]
+        header += ["Cores: first call, s", "later, s", "Cores over card"]
+        table("Other work", header, other_rows(CURVES_OF_EACH_MODEL, cpu))
+    if not (has_card and quick):
+        header = ["Precision", "With a free card, µs a curve", "The whole fit on a CPU", "Share"]
+        table("Processor time on the host, warnings included", header, host_rows(CURVES // 4))
+    if not has_card:
+        print("\nThere is no GPU here, so nothing was run on one.")
 
 
 if __name__ == "__main__":

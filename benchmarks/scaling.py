@@ -13,12 +13,12 @@ from scipy.linalg import solveh_banded
 
 import bassjax
 from bassjax import Compute
+from bassjax.backend.plan import make_plan
 from bassjax.datasets import simulate
 from bassjax.inference.method import Method
 from bassjax.kernels.fit import FitKernel
 from bassjax.linalg import Schedule, smooth
 from bassjax.model.spec import Spec
-from bassjax.runtime.plan import make_plan
 from benchmarks import peers
 from benchmarks.common import (
     CONFIG,

@@ -1,6 +1,7 @@
 import os
+import shutil
 import tempfile
-from collections import defaultdict
+from collections import Counter
 
 import pytest
 from hypothesis import settings
@@ -11,7 +12,11 @@ if "BASSJAX_CACHE" not in os.environ:
     os.environ["BASSJAX_CACHE"] = _cache.name
 os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
 # For what the tests compile by themselves. The package sets a level for its own code.
-os.environ["XLA_FLAGS"] = f"--xla_backend_optimization_level=0 {os.environ.get('XLA_FLAGS', '')}"
+if not shutil.which("nvidia-smi"):  # A card has no such level of its own, and gets what users get.
+    flags = os.environ.get("XLA_FLAGS", "")
+    os.environ["XLA_FLAGS"] = f"--xla_backend_optimization_level=0 {flags}"
+# The tests' processes share the card.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 # The tests run in several processes, whose BLAS threads would only fight over the cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ["MPLBACKEND"] = "agg"
@@ -31,4 +36,4 @@ def x64():
 @pytest.fixture(autouse=True)
 def as_in_a_new_process(monkeypatch):
     """Otherwise the small fits of all tests would add up, and have each model compiled."""
-    monkeypatch.setattr("bassjax.runtime.code_reuse._lost", defaultdict(float))
+    monkeypatch.setattr("bassjax.backend.code_reuse._slow_calls", Counter())

@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 import bassjax
+from bassjax.backend import code_reuse
+from bassjax.backend.numpy.interpreter import interpret
 from bassjax.configure import configure
 from bassjax.fitting import fit_curves
 from bassjax.population.from_batch import with_population
-from bassjax.runtime import code_reuse
-from bassjax.runtime.interpreter import interpret
 
 # Compiled, and the same bits every time. All batches share a lone curve's code.
 ONE_BY_ONE = bassjax.Compute(chunk_size=1, threads=1)
@@ -19,7 +19,7 @@ ONE_BY_ONE = bassjax.Compute(chunk_size=1, threads=1)
 
 def fit(t, y, *, numbers=None, **options):
     """Without warnings. Even a few thousand curves are interpreted sooner than compiled."""
-    with patch.multiple(code_reuse, _SMALL=1 << 25, _COMPILING=1 << 40):
+    with patch.multiple(code_reuse, _SMALL=1 << 25, _COMPILING=1 << 40, _MOST_SLOW_CALLS=1 << 20):
         setup = configure(options)
         setup = with_population(setup, lambda: [(t, y, setup.input_at("weights")[1])], pytest.fail)
         return bassjax.Result(fit_curves(setup, t, y, numbers))

@@ -16,12 +16,13 @@ LAYERS = [
     "options",
     "datasets",
     "reading",
+    "backend.loops",
     "linalg",
     "model",
     "inference",
     "posterior",
     "batch",
-    "runtime",
+    "backend",
     "kernels",
     "results",
     "configure",
@@ -88,11 +89,16 @@ def test_no_import_runs_in_a_circle():
         import_order({"a": ast.parse("import b"), "b": ast.parse("def f():\n from a import x")})
 
 
+def layer_of(module):
+    """The loops, with what they need to become kernels, lie under the algebra."""
+    low = r"bassjax\.backend\.(loops|jax_version|cuda(?!\.self_test))|bassjax\.backend$"
+    return LAYERS.index("backend.loops" if re.match(low, module) else module.split(".")[1])
+
+
 def test_imports_point_to_lower_layers():
     for name, tree in MODULES.items():
         for other in set(imported(tree)) & set(MODULES) if name != "bassjax" else ():
-            own, its = (LAYERS.index(x.split(".")[1]) for x in (name, other))
-            assert its <= own, f"{name} imports {other}"
+            assert layer_of(other) <= layer_of(name), f"{name} imports {other}"
 
 
 def test_no_module_reads_anothers_private_names():
@@ -137,12 +143,12 @@ def test_only_the_model_and_the_option_checks_know_the_kind_of_data():
 
 def test_one_module_tests_the_version_of_jax():
     testing = modules_with(r"__version_info__|jax\.__version__(?!})|version\('jax")
-    assert testing == {"bassjax.support.jax_version"}
+    assert testing == {"bassjax.backend.jax_version"}
 
 
 def test_one_module_can_reach_lapack_from_jax():
     reaching = modules_with(r"(jnp|jax\.numpy|jax\.scipy|lax)\.linalg")
-    assert reaching == {"bassjax.linalg.dense", "bassjax.runtime.code_cache"}
+    assert reaching == {"bassjax.linalg.dense", "bassjax.backend.code_cache"}
 
 
 def test_no_two_classes_share_a_name():

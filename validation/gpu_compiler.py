@@ -3,16 +3,17 @@
 It needs the `gpu-check` extra. Call `prepare` before JAX starts.
 """
 
-import ctypes
 import os
 import re
 import shutil
-import sys
+import subprocess
 import tempfile
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from functools import cache, partial
+import warnings
+from collections import Counter
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any, NamedTuple
 from unittest.mock import patch
 
@@ -20,8 +21,10 @@ import jax
 import numpy as np
 from jax.experimental import topologies
 
-from bassjax.runtime import devices, run
-from bassjax.runtime.compiling import KernelCode
+from bassjax.backend import devices, on_card, run, traced
+from bassjax.backend.compiling import KernelCode
+from bassjax.backend.cuda import nvrtc, self_test
+from bassjax.backend.plan import ChunkShape
 
 _FREE = {
     "parameter",
@@ -49,12 +52,14 @@ CARDS = {
     "A100": Card("8.0", 108, 2048, 164, 40),
     "A10": Card("8.6", 72, 1536, 100, 24),
     "L4": Card("8.9", 58, 1536, 100, 24),
+    "T4": Card("7.5", 40, 1024, 64, 16),
 }
 
 
 class Report(NamedTuple):
     lanes: int
-    launches: int | None  # None where the data decides how often a loop runs
+    launches: int | None  # for the batch. None where the data decides how often a loop runs.
+    test_launches: int  # for the warnings, on a clean batch
     needed: int  # bytes, by the compiler's count
     planned: int
     kernels: int
@@ -63,12 +68,12 @@ class Report(NamedTuple):
     seconds: float  # of processor time, tracing included
 
     def breaches(self, dtype: str, in_kernels: bool, most_launches: int | None) -> list[str]:
+        total = (self.launches or np.inf) + self.test_launches
         limits = {
             "needs more memory than planned": self.needed > self.planned,
             "spills registers": dtype == "float32" and self.spilled > 0,
             "has no kernel": in_kernels and not self.kernels,
-            "has too many launches": most_launches
-            and not 0 < (self.launches or 0) <= most_launches,
+            "has too many launches": most_launches and total > most_launches,
         }
         return [text for text, over in limits.items() if over]
 
@@ -81,9 +86,7 @@ def without_a_card_use_the_cpu() -> None:
 
 
 def prepare() -> None:
-    os.environ.update(
-        JAX_SKIP_CUDA_CONSTRAINTS_CHECK="1", MOSAIC_GPU_DUMP_PTXAS="1", BASSJAX_CACHE="off"
-    )
+    os.environ.update(JAX_SKIP_CUDA_CONSTRAINTS_CHECK="1", BASSJAX_CACHE="off")
     jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_enable_compilation_cache", False)
     jax.devices()  # loads the plugin
@@ -110,7 +113,7 @@ def device_of(name: str) -> Any:
     return found.devices[0]
 
 
-def launches(program: str) -> int | None:
+def launches(program: str, unknown_trips: float = np.inf) -> int | None:
     """Kernels and copies in one run of a compiled program, along its longest branches."""
     bodies: dict[str, list[str]] = {}
     lines: list[str] = []
@@ -122,7 +125,7 @@ def launches(program: str) -> int | None:
 
     def of_line(line: str) -> float:
         kind = re.search(r"[)}\]] ([a-z][a-z-]*)\(", line)
-        if kind is None or kind[1] in _FREE:
+        if kind is None or kind[1] in _FREE or kind[1].endswith("-done"):
             return 0
         if kind[1] == "conditional":
             branches = re.findall(r"_computation=\S+|branch_computations=\{.*?\}", line)
@@ -131,7 +134,7 @@ def launches(program: str) -> int | None:
             return 1
         inner = sum(map(count, re.findall(r"(?:body|condition|to_apply)=%([\w.-]+)", line)))
         trips = re.search(r'known_trip_count":\{"n":"(\d+)', line)
-        return inner * (1 if kind[1] == "call" else int(trips[1]) if trips else float("inf"))
+        return inner * (1 if kind[1] == "call" else int(trips[1]) if trips else unknown_trips)
 
     @cache
     def count(name: str) -> float:
@@ -145,109 +148,117 @@ def _processor_seconds() -> float:
     return time.process_time() + times.children_user + times.children_system
 
 
-@contextmanager
-def _captured() -> Iterator[list[str]]:
-    """What ptxas says of each kernel, which Mosaic prints from C++."""
-    printed, terminal = list[str](), os.dup(1)
-    sys.stdout.flush()
-    with tempfile.TemporaryFile("w+") as file:
-        os.dup2(file.fileno(), 1)
-        try:
-            yield printed
-        finally:
-            ctypes.CDLL(None).fflush(None)
-            os.dup2(terminal, 1)
-            os.close(terminal)
-        file.seek(0)
-        printed.append(file.read())
+def assembled(ptx: str, capability: str) -> tuple[int, int]:
+    """The registers and the spilled bytes of a kernel. XLA never checks PTX, so ptxas must."""
+    from cuda.pathfinder import find_nvidia_binary_utility
+
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "kernel.ptx").write_text(ptx)
+        target = f"--gpu-name=sm_{capability.replace('.', '')}"
+        command = [find_nvidia_binary_utility("ptxas"), target, "--verbose", "kernel.ptx"]
+        log = subprocess.run(
+            command, cwd=folder, check=True, text=True, stderr=subprocess.PIPE
+        ).stderr
+    registers, spilled = (re.findall(x, log) for x in (r"Used (\d+) reg", r"(\d+) bytes spill st"))
+    return int(registers[0]), sum(map(int, spilled))
 
 
-class _Asked(BaseException):
-    """Stops a call once it asks for code, since there is no card to run it on."""
+class _Code(NamedTuple):
+    compiled: Any
+    calls: int
+    lanes: int
+    planned: int | None  # bytes. None for the tests behind the warnings.
 
 
-@contextmanager
-def _reporting(card: str) -> Iterator[tuple[list[Any], list[Report]]]:
-    """Whoever compiles puts the code in the first list. The second then gets its report."""
-    plans, code, reports = [], [], []
+def _planned(kernel: Any, shape: ChunkShape) -> int:
+    return shape.lanes * kernel.values_held(shape.width) * np.dtype(kernel.dtype).itemsize
 
-    def make_plan(*arguments: Any, real: Any = run.make_plan) -> Any:
-        plans.append((real(*arguments), arguments[3]))
-        return plans[-1][0]
 
-    start = _processor_seconds()
+def _report(card: str, compile_all: Callable[[], list[_Code]]) -> Report:
+    """With the card as the default device."""
+    kernels, start = set(), _processor_seconds()
+
+    def to_ptx(text: str, real: Any = nvrtc.to_ptx) -> str:
+        kernels.add(ptx := real(text))
+        return ptx
+
     memory = int(0.75 * (CARDS[card].gigabytes << 30))  # JAX's own share
     with (
-        patch.object(devices, "memory_of", lambda _: memory),
-        patch.object(run, "make_plan", make_plan),
-        _captured() as printed,
+        patch.multiple(devices, memory_of=lambda _: memory, default_device=lambda: device_of(card)),
+        patch.object(traced, "default_device", lambda: device_of(card)),
+        patch.object(on_card, "spare_bytes", lambda _: memory),
+        patch.object(self_test, "compare_with_scan", lambda *_: None),
+        patch.object(nvrtc, "to_ptx", to_ptx),
+        warnings.catch_warnings(action="error", category=RuntimeWarning),
     ):
-        yield code, reports
-    seconds, (plan, kernel), used = (
-        _processor_seconds() - start,
-        plans[-1],
-        code[0].memory_analysis(),
+        codes = compile_all()
+    seconds = _processor_seconds() - start
+    usage = [assembled(ptx, CARDS[card].capability) for ptx in kernels]
+    fits, tests = ([x for x in codes if bool(x.planned) == side] for side in (True, False))
+    counts = [launches(x.compiled.as_text()) for x in fits]
+
+    def needed(code: _Code) -> int:
+        used = code.compiled.memory_analysis()
+        return used.argument_size_in_bytes + used.output_size_in_bytes + used.temp_size_in_bytes
+
+    tightest = max(fits, key=lambda x: needed(x) / x.planned)
+    return Report(
+        tightest.lanes,
+        sum(x.calls * n for x, n in zip(fits, counts, strict=True)) if all(counts) else None,
+        sum(x.calls * launches(x.compiled.as_text(), unknown_trips=1) for x in tests),
+        needed(tightest),
+        tightest.planned,
+        len(usage),
+        max((registers for registers, _ in usage), default=0),
+        sum(spilled for _, spilled in usage),
+        seconds,
     )
-    logs = "".join(printed)
-    registers = [int(x) for x in re.findall(r"Used (\d+) registers", logs)]
-    width, lanes, *_ = plan.shape
-    reports.append(
-        Report(
-            lanes,
-            launches(code[0].as_text()),
-            used.argument_size_in_bytes + used.output_size_in_bytes + used.temp_size_in_bytes,
-            lanes * kernel.values_held(width) * jax.numpy.dtype(kernel.dtype).itemsize,
-            len(registers),
-            max(registers, default=0),
-            sum(map(int, re.findall(r"(\d+) bytes spill stores", logs))),
-            seconds,
-        )
-    )
 
 
-def called_directly(
-    card: str, call: Callable[[], object], last: bool = False, resident: bool = False
-) -> Report:
-    """Of the first code that `call` needs, or the `last`, with ones for the results of the others.
+def called_directly(card: str, call: Callable[[], object]) -> Report:
+    """Of all the code that `call` needs on the card. Nothing can run, so all results are ones."""
+    wanted, calls = {}, Counter()
 
-    With `resident`, its arrays are taken to be on the card.
-    """
-    wanted = []
-
-    def note(code_of: KernelCode, label: str, interpreted: bool, *arguments: Any) -> Any:
-        wanted.append(partial(code_of._compile, *arguments))
-        if not last:
-            raise _Asked
-        shapes = jax.eval_shape(arguments[0], *arguments[1:])
+    def note(
+        code_of: KernelCode, label: str, settings: object, interpreted: bool, *given: Any
+    ) -> Any:
+        shapes, key = jax.eval_shape(*given), repr((code_of.kernel, label, settings))
+        if not interpreted:
+            wanted[key] = code_of, label, given
+            calls[key] += 1
         return lambda *_: jax.tree.map(
             lambda x: np.broadcast_to(np.ones((), x.dtype), x.shape), shapes
         )
 
-    route = run.run_on_device if resident else run.run_from_host
-    with _reporting(card) as (code, reports):
-        with (
-            patch.object(KernelCode, "_kept", note),
-            patch.object(run, "run_from_host", route),
-            suppress(_Asked),
-        ):
+    def compiled(key: str, code_of: KernelCode, label: str, given: tuple[Any, ...]) -> _Code:
+        with jax.enable_x64(True):
+            code = code_of._compile(*given)
+        if label == "check":
+            return _Code(code, calls[key], 0, None)
+        shape = ChunkShape(*map(int, label.split("-")))
+        return _Code(code, calls[key], shape.lanes, _planned(code_of.kernel, shape))
+
+    def compile_all() -> list[_Code]:
+        with patch.multiple(KernelCode, _kept=note, on_devices=lambda _, *given: given):
             call()
-        with jax.enable_x64(resident or wanted[-1].func.__self__.kernel.dtype == "float64"):
-            code.append(wanted[-1]())
-    return reports[0]
+        return [compiled(key, *x) for key, x in wanted.items()]
+
+    return _report(card, compile_all)
 
 
 def under_jit(
     card: str, function: Callable[..., object], shape: tuple[int, ...], dtype: str
 ) -> Report:
-    device = device_of(card)
-    argument = jax.ShapeDtypeStruct(
-        shape, dtype, sharding=jax.sharding.SingleDeviceSharding(device)
-    )
-    with (
-        _reporting(card) as (code, reports),
-        jax.enable_x64(dtype == "float64"),
-        jax.default_device(device),
-        patch.object(jax, "local_devices", lambda **_: [device]),
-    ):
-        code.append(jax.jit(function).lower(argument).compile())
-    return reports[0]
+    sharding = jax.sharding.SingleDeviceSharding(device_of(card))
+
+    def compile_all() -> list[_Code]:
+        with (
+            patch.object(run, "run_traced", wraps=run.run_traced) as spy,
+            jax.enable_x64(dtype == "float64"),
+        ):
+            argument = jax.ShapeDtypeStruct(shape, dtype, sharding=sharding)
+            code = jax.jit(function).lower(argument).compile()
+        kernel, _, plan, *_ = spy.call_args.args
+        return [_Code(code, 1, plan.shape.lanes, _planned(kernel, plan.shape))]
+
+    return _report(card, compile_all)

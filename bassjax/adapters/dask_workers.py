@@ -6,7 +6,7 @@ import sys
 from functools import cache
 from importlib.util import find_spec
 
-from bassjax.runtime.devices import share_card
+from bassjax.backend.devices import share_card
 
 
 def _place() -> tuple[str, str, int]:

@@ -16,7 +16,7 @@ from bassjax.batch.time_axis import TimeAxis, as_array
 from bassjax.model.assembly import model_of
 from bassjax.model.spec import Spec
 from bassjax.options.advice import Advice, OptionError
-from bassjax.support.arrays import AnyArray, is_traced, namespace, on_host
+from bassjax.support.arrays import AnyArray, is_traced, namespace, on_host, some_curves
 
 # What callers may give. A list of curves of different lengths counts as `ArrayLike`.
 Values: TypeAlias = ArrayLike | Sequence[float | None]
@@ -172,15 +172,16 @@ def impossible_points(rows: Rows, spec: Spec) -> Iterator[ImpossiblePoint]:
 
 def refuse_all_impossible(inputs: Inputs, spec: Spec) -> None:
     """A curve with an impossible value gets a status, unless no other could be fitted."""
-    points = (point for rows in inputs.groups for point in impossible_points(rows, spec))
-    if is_traced(inputs.groups) or (first := next(points, None)) is None:
+    if is_traced(inputs.groups) or not model_of(spec).has_impossible_values:
         return
-    for rows in on_host([rows for rows in inputs.groups if rows.y.size]):
+    for rows in (rows for rows in inputs.groups if rows.y.size):
         flat = jax.tree.map(lambda x: x.reshape(-1, x.shape[-1]), rows)
-        if np.any(classify(flat, spec)[2] == 0):
-            return
-    advice = first.advice(inputs.axis.written(first.t))
-    raise OptionError(f"No curve can be fitted: {advice.text}.", *advice.uses)
+        for some in (slice(8), slice(None)):  # The first few usually settle it.
+            if np.any(classify(on_host(some_curves(flat, some)), spec)[2] == 0):
+                return
+    for first in (point for rows in inputs.groups for point in impossible_points(rows, spec)):
+        advice = first.advice(inputs.axis.written(first.t))
+        raise OptionError(f"No curve can be fitted: {advice.text}.", *advice.uses)
 
 
 def arithmetic_dtype(dtype: DTypeLike | None, of_y: np.dtype, traced: bool = False) -> str:

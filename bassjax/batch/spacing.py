@@ -45,7 +45,7 @@ def _typical_and_long(
     season without data counts for no more than a few of those."""
     xp = namespace(gaps)
     place = gaps.shape[1] - gap_count + (9 * (gap_count - 1)) // 10
-    long = xp.take_along_axis(xp.sort(gaps, axis=1), place, axis=1)
+    long = xp.take_along_axis(xp.sort(gaps, axis=1, stable=False), place, axis=1)
     return xp.minimum(gaps, 4 * long).sum(axis=1, keepdims=True) / (count - 1), long
 
 
@@ -115,7 +115,7 @@ def _distinct_places(position: AnyArray, observed: AnyArray) -> tuple[AnyArray, 
         ends_gap = observed & (position - previous(position, observed) >= _TIED)
     if known_true(ends_gap[:, 1:]):
         return position, ends_gap
-    return shifted(xp.sort(xp.where(ends_gap, position, 1), axis=1)), ends_gap
+    return shifted(xp.sort(xp.where(ends_gap, position, 1), axis=1, stable=False)), ends_gap
 
 
 def _unseen(gap: AnyArray, long: AnyArray) -> AnyArray:

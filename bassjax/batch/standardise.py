@@ -1,4 +1,4 @@
-"""Sort, shift and scale curves. On the host this runs in float64, whatever the fit's precision."""
+"""Sort, shift and scale curves. Outside a caller's trace, this runs in float64."""
 
 from collections.abc import Callable
 from functools import reduce
@@ -212,10 +212,15 @@ def _scaled(
     return model_of(spec).likelihood.scaled(spec, Unscaled(y, observed, count, typical, relative))
 
 
-def standardise(rows: Rows, spec: Spec, dtype: str) -> tuple[Curve, Scaling]:
-    """Leaves of the `Curve` have a first axis of curves, or of 1 where all curves share them."""
+def standardise(
+    rows: Rows, spec: Spec, dtype: str, shared_design: bool = False
+) -> tuple[Curve, Scaling]:
+    """Leaves of the `Curve` have a first axis of curves, or of 1 where all curves share them.
+
+    A trace cannot see that all curves miss the same points, so `shared_design` tells it.
+    """
     xp, (t, y, _, repeat, covariates), model = namespace(rows), rows, model_of(spec)
-    observed, log_weight, status = classify(rows, spec)
+    observed, log_weight, status = classify(rows._replace(y=y[:1]) if shared_design else rows, spec)
     repeat = None if repeat is None else repeat[:, :1]
     present, index = ~xp.isnan(t), xp.arange(t.shape[1])[None]
     if not known_true(status == 0):

@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from bassjax.adapters.dask_workers import share_card_with_other_workers
+from bassjax.backend.devices import is_tuned_for_cpu
 from bassjax.cli.checkpoint import Checkpoint
 from bassjax.cli.pictures import Choice
 from bassjax.cli.request import TableOptions
@@ -50,7 +51,10 @@ def fit_chunk(setup: Setup, chunk: Chunk) -> tuple[Chunk, Fits, float]:
     setup = setup.with_inputs({"covariates": chunk.covariates})
     if (weights := chunk.weights) is not None:
         setup = setup.with_inputs({setup.input_at("weights")[0]: weights})
-    fits = fit_curves(setup, chunk.curves("t"), chunk.curves("y"), numbers).named(chunk.names)
+    # A CPU tests the curves later, while its other cores fit the next chunk.
+    on_card = not is_tuned_for_cpu(setup.compute)
+    fits = fit_curves(setup, chunk.curves("t"), chunk.curves("y"), numbers, on_card)
+    fits = fits.named(chunk.names)
     return chunk, fits, time.perf_counter() - start
 
 

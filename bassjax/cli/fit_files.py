@@ -12,6 +12,8 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
+from bassjax.backend.devices import CALLS_AT_ONCE, is_tuned_for_cpu
+from bassjax.backend.progress import progress_bar
 from bassjax.batch.repeats import TimeUnit
 from bassjax.cli import sharing
 from bassjax.cli.checkpoint import Checkpoint, checkpoint_in, fingerprint
@@ -38,8 +40,6 @@ from bassjax.results.fits import Fits, concatenate
 from bassjax.results.outlines import Overview, outline_width, with_mixing
 from bassjax.results.report.page import Batch, write_report
 from bassjax.results.saving import read_fit, write_fit
-from bassjax.runtime.devices import CALLS_AT_ONCE, is_tuned_for_cpu
-from bassjax.runtime.progress import progress_bar
 from bassjax.status import WITH_RESULTS, Status
 from bassjax.support.atomic import replace_folder
 from bassjax.support.limits import InputError

@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bassjax.backend.progress import progress_bar
 from bassjax.cli.checkpoint import Checkpoint, fingerprint
 from bassjax.cli.chunk_work import Work, keep, process
 from bassjax.cli.cluster import Cluster
@@ -29,7 +30,6 @@ from bassjax.reading.files.folders import parquet_files
 from bassjax.reading.instructions import ReadFlags
 from bassjax.reading.labelling.labels import Cells, stacked
 from bassjax.reading.reader import Reader
-from bassjax.runtime.progress import progress_bar
 from bassjax.support.limits import InputError
 
 # Small files are gathered into tasks of about a chunk, unless that would leave few tasks.

@@ -5,7 +5,7 @@ import os
 
 def speed_up_start() -> None:
     # --help must not wait for JAX.
-    from bassjax.support.jax_version import SLOW_CPU_LOOPS, WHOLE_LOOPS_FLAG
+    from bassjax.backend.jax_version import SLOW_CPU_LOOPS, WHOLE_LOOPS_FLAG
 
     flags = os.environ.get("XLA_FLAGS", "")
     if SLOW_CPU_LOOPS and "xla_backend_extra_options" not in flags:

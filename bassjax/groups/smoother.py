@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from bassjax.backend.loops.schedule import Schedule
+from bassjax.backend.numpy.small_call import small_call
 from bassjax.configure import configure
 from bassjax.fitting import fit_curves
 from bassjax.linalg import sweeps
-from bassjax.linalg.schedule import Schedule
 from bassjax.model.curve import Points
 from bassjax.options.settings import Compute, Laplace
-from bassjax.runtime.small import small_call
 from bassjax.support.arrays import pad_curves
 
 Table = Float[np.ndarray, "groups t"]

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Int
 
+from bassjax.backend.loops.scans import for_each
 from bassjax.inference import laplace
-from bassjax.linalg.loops import for_each
 from bassjax.linalg.sums import total
 from bassjax.model.curve import Scalar
 from bassjax.model.mixture import Mixture, average

@@ -9,13 +9,13 @@ from blackjax.diagnostics import ess_bulk, ess_tail, rhat
 from jax import Array, lax
 from jaxtyping import Float, PRNGKeyArray
 
+from bassjax.backend.jax_version import SLOW_CPU_LOOPS
 from bassjax.inference.convergence import Diagnostics
 from bassjax.model import conditional
 from bassjax.model.curve import Scalar
 from bassjax.model.mixture import Mixture, mixture_of
 from bassjax.model.problem import Hyper, Problem
 from bassjax.options.settings import Sampler
-from bassjax.support.jax_version import SLOW_CPU_LOOPS
 
 _PROBES = 24
 State = TypeVar("State")

@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bassjax.linalg.fusing import together
-from bassjax.linalg.loops import in_any_curve
+from bassjax.backend.loops.fusing import together
+from bassjax.backend.loops.scans import in_any_curve
 from bassjax.linalg.sums import total, totals
 from bassjax.model.curve import Scalar
 from bassjax.model.mixture import Mixture
-from bassjax.model.problem import LOG_RATE_LIMITS, Hyper, Problem
+from bassjax.model.problem import LOG_RATE_LIMITS, TRIALS_AT_ONCE, Hyper, Problem
 
 
 def _flattened(hyper: Hyper, top: Scalar, share: Scalar) -> Array | None:
@@ -46,7 +46,7 @@ def _corrected(problem: Problem, mixture: Mixture, strength: Scalar, noise: Scal
 
     shares, shifts = (0.0,) if hyper.field is None else (0.0, 1.0), problem.search.smoother_shifts
     candidates = curve.per_lane(np.array([(shift, share) for share in shares for shift in shifts]))
-    scores, variances = jnp.unstack(lax.map(score, candidates), axis=1)
+    scores, variances = jnp.unstack(problem.for_each(score, candidates, TRIALS_AT_ONCE), axis=1)
     unchanged = curve.per_lane(np.arange(len(candidates)) == 0)
     gain = curve.n / 2 * (scores[0] - scores) + unchanged * (
         problem.search.clear_gain + math.log(len(candidates))

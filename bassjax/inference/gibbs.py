@@ -56,7 +56,7 @@ def _update_field(
 
     Each stage has `kicks` Gaussian kicks, whose squares times δ/B̃ sum to `energy`.
     """
-    basis, prior_precision = problem.basis, prior.diagonals()
+    basis, prior_precision, schedule = problem.basis, prior.diagonals(), problem.schedule
 
     def log_conditional(x: Knots) -> Scalar:
         at_stages = basis.expand(x)
@@ -68,21 +68,25 @@ def _update_field(
         x = carry[0]
         curvature = energy * jnp.exp(-basis.expand(x)) / 2
         precision = prior_precision + basis.gram(curvature)
-        factor = banded.cholesky(precision)
+        factor = banded.cholesky(precision, schedule)
         gradient = basis.reduce(curvature - kicks / 2) - banded.matvec(prior_precision, x)
-        return (x + jnp.clip(banded.solve(factor, gradient), -2, 2), precision, factor), None
+        return (
+            x + jnp.clip(banded.solve(factor, gradient, schedule), -2, 2),
+            precision,
+            factor,
+        ), None
 
     # The proposal must not depend on the current field, so the search starts from the kicks' own
     # estimate: log(energy/kicks), less its bias, smoothed.
     estimate = jnp.log(jnp.where(kicks > 0, energy, 1) + jnp.finfo(field.dtype).tiny)
     estimate += jnp.where(kicks > 1, -0.12, 1.27)
-    factor = banded.cholesky(prior_precision + basis.gram(kicks / 2))
-    start = banded.solve(factor, basis.reduce(estimate * kicks / 2))
+    factor = banded.cholesky(prior_precision + basis.gram(kicks / 2), schedule)
+    start = banded.solve(factor, basis.reduce(estimate * kicks / 2), schedule)
     (mode, precision, factor), _ = lax.scan(newton, (start, factor, factor), length=_NEWTON_STEPS)
 
     independence = blackjax.irmh(
         log_conditional,
-        lambda key: mode + banded.sample(key, factor) * prior.used,
+        lambda key: mode + banded.sample(key, factor, (), schedule) * prior.used,
         lambda _, proposed: log_proposal_density(mode, precision, proposed.position),
     )
     state, info = independence.step(key, independence.init(field))

@@ -18,10 +18,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from bassjax.backend.loops.fusing import together
 from bassjax.inference import cross_validate
 from bassjax.inference.fixed_point import iterate
 from bassjax.inference.start import starting_level
-from bassjax.linalg.fusing import together
 from bassjax.linalg.sweeps import Smoothed
 from bassjax.model.curve import Points, Scalar
 from bassjax.model.field import Field, Knots

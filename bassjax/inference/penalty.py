@@ -7,7 +7,7 @@ from jax import Array, lax
 from bassjax.inference.laplace import latent_at_level
 from bassjax.model.curve import Scalar
 from bassjax.model.mixture import Mixture, mixture_of
-from bassjax.model.problem import Hyper, Problem
+from bassjax.model.problem import TRIALS_AT_ONCE, Hyper, Problem
 
 _GRID, _ZOOMS = 24, 3
 _ROUGHEST = 8.0
@@ -29,7 +29,7 @@ def _gcv_level(problem: Problem) -> Scalar:
 
     def zoom(bounds: Array, _: None) -> tuple[Array, Scalar]:
         levels = jnp.linspace(bounds[0], bounds[1], _GRID)
-        scores = lax.map(score, levels)
+        scores = problem.for_each(score, levels, TRIALS_AT_ONCE)
         best = jnp.clip(jnp.argmin(scores), 1, _GRID - 2)
         below, at, above = scores[best - 1], scores[best], scores[best + 1]
         bend, spacing = below - 2 * at + above, levels[1] - levels[0]

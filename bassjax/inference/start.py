@@ -4,11 +4,10 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from bassjax.model.curve import Scalar
 from bassjax.model.parts import Latent
-from bassjax.model.problem import Hyper, Problem
+from bassjax.model.problem import TRIALS_AT_ONCE, Hyper, Problem
 
 
 def starting_level(problem: Problem, latent: Latent) -> Scalar:
@@ -27,6 +26,6 @@ def starting_level(problem: Problem, latent: Latent) -> Scalar:
 
     # Padding must not change the answer, so each curve ignores levels beyond its own count's.
     own_count = jnp.maximum(jnp.floor(jnp.log(problem.curve.n)), 3) + 2
-    scores = jnp.where(order < own_count, lax.map(score, levels), -jnp.inf)
+    scores = jnp.where(order < own_count, problem.for_each(score, levels, TRIALS_AT_ONCE), -jnp.inf)
     best = jnp.sum(jax.nn.softmax(scores, axis=0) * levels, axis=0)
     return jnp.maximum(best, problem.search.smoothest_start)

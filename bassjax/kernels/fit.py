@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from bassjax.backend import memory
+from bassjax.backend.kernel import Kernel, PaddedRestore, Workload
+from bassjax.backend.loops.schedule import Schedule
 from bassjax.batch.standardise import Scaling
 from bassjax.inference.convergence import Diagnostics
 from bassjax.inference.dispatch import infer
 from bassjax.inference.method import Method
-from bassjax.kernels import memory
-from bassjax.linalg.schedule import Schedule
 from bassjax.linalg.sums import largest, total
 from bassjax.model.assembly import model_of
 from bassjax.model.curve import Curve, Scalar
@@ -22,7 +23,6 @@ from bassjax.model.spec import Spec
 from bassjax.model.structured import problem_class
 from bassjax.posterior.checks import Checks, check_residuals
 from bassjax.posterior.moments import Pointwise, summarise
-from bassjax.runtime.kernel import Kernel, PaddedRestore, Workload
 from bassjax.status import Status
 from bassjax.support.arrays import AnyArray, Tree, curve_key, namespace, take
 
@@ -85,6 +85,7 @@ class FitKernel(Kernel[FitExtras, Fitted]):
     method: Method
     dtype: str
     searches_in_float32: bool = False
+    seldom_read = frozenset({"log_lambda", "noise_sd", "weight", "mixture"})
 
     @property
     def workload(self) -> Workload:

@@ -12,10 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from bassjax.backend import memory
+from bassjax.backend.kernel import Answer, Kernel, Workload
+from bassjax.backend.loops.schedule import Schedule
 from bassjax.batch.standardise import Scaling
-from bassjax.kernels import memory
 from bassjax.kernels.fit import restore_points
-from bassjax.linalg.schedule import Schedule
 from bassjax.linalg.steps import State
 from bassjax.model import basis
 from bassjax.model.assembly import model_of
@@ -30,7 +31,6 @@ from bassjax.posterior.hyperparameters import hyperparameters
 from bassjax.posterior.leave_one_out import leave_one_out
 from bassjax.posterior.moments import Pointwise, bandwidth, joint_state, summarise
 from bassjax.posterior.quantiles import quantiles
-from bassjax.runtime.kernel import Answer, Kernel, Workload
 from bassjax.support.arrays import AnyArray, curve_key
 
 
@@ -83,6 +83,7 @@ class QueryKernel(Kernel[QueryInputs, Answer]):
     dtype: str
     query: Query[Answer]
     components: int
+    seldom_read = frozenset({"log_lambda", "noise_sd", "bandwidth"})
 
     @property
     def workload(self) -> Workload:
@@ -101,6 +102,7 @@ class QueryKernel(Kernel[QueryInputs, Answer]):
         return (
             held
             + memory.of_sweeps(self.spec, width)
+            + memory.of_components(self.spec, width, self.components)
             + memory.of_mixture(self.spec, width, self.components)
         )
 
@@ -185,7 +187,7 @@ class AskQuantiles(Query[AnyArray]):
     deriv: int
 
     def values_held(self, components: int, width: int) -> int:
-        return 8 * components * width
+        return 4 * components * width
 
     def answer(self, problem: Problem, given: QueryInputs) -> AnyArray:
         return quantiles(problem, given.mixture, self.deriv, given.argument)

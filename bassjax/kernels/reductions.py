@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from bassjax.backend.kernel import Workload
 from bassjax.batch.standardise import Scaling
 from bassjax.kernels.queries import Query, QueryInputs, Selection
 from bassjax.model.links import Link
@@ -16,7 +17,6 @@ from bassjax.posterior.features import DRAWS, EXTREMES, Feature, features
 from bassjax.posterior.paths import components_drawn
 from bassjax.posterior.simultaneous import widest_deviations
 from bassjax.posterior.slope_change import SLOPE_DRAWS, slope_change
-from bassjax.runtime.kernel import Workload
 from bassjax.support.arrays import AnyArray, namespace
 
 
@@ -98,7 +98,7 @@ class AskScatter(Query[Scatter]):
 def _limits(name: str, feature: Feature, tail: float) -> tuple[AnyArray, AnyArray]:
     """An interval that holds the estimate."""
     xp, (estimate, drawn, sd) = namespace(feature), feature
-    ordered = xp.sort(drawn, axis=1)
+    ordered = xp.sort(drawn, axis=1, stable=False)
     skipped = int(tail * (ordered.shape[1] - 1))
     lower, upper = ordered[:, skipped], ordered[:, -1 - skipped]
     if sd is not None:

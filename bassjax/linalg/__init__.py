@@ -1,5 +1,6 @@
 """Banded linear algebra in JAX: diagonals, their Cholesky factor, and the spline sweeps."""
 
+from bassjax.backend.loops.schedule import Schedule
 from bassjax.linalg.banded import (
     cholesky,
     inverse_band,
@@ -9,7 +10,6 @@ from bassjax.linalg.banded import (
     solve,
     to_dense,
 )
-from bassjax.linalg.schedule import Schedule
 from bassjax.linalg.stages import CUBIC, LINEAR
 from bassjax.linalg.sweeps import draw, marginals, smooth
 

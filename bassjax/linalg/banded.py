@@ -10,6 +10,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, PRNGKeyArray
 
+from bassjax.backend.loops.scans import plain_scan
+from bassjax.backend.loops.schedule import SEQUENTIAL, Schedule
+
+Row = list[Array]  # one entry of each diagonal
 Diagonals = Float[Array, "bands n"]
 Columns = Float[Array, "n *columns"]
 
@@ -51,7 +55,7 @@ def matvec(diagonals: Diagonals, x: Columns) -> Columns:
     return product
 
 
-def cholesky(diagonals: Diagonals) -> Diagonals:
+def cholesky(diagonals: Diagonals, schedule: Schedule = SEQUENTIAL) -> Diagonals:
     """The lower factor L of A = LL'. It holds NaN if A is not positive definite.
 
     >>> cholesky(jnp.array([[4.0, 5.0], [2.0, 0.0]])).tolist()
@@ -61,7 +65,7 @@ def cholesky(diagonals: Diagonals) -> Diagonals:
     k = len(diagonals) - 1
 
     # pending[r][j] is what earlier columns take from entry j of the column r places ahead.
-    def step(pending: list[list[Array]], column: Array) -> tuple[list[list[Array]], Array]:
+    def step(pending: list[list[Array]], column: Row) -> tuple[list[list[Array]], Row]:
         rest = [column[j] - pending[0][j] if j < k else column[j] for j in range(k + 1)]
         pivot = jnp.sqrt(jnp.where(rest[0] > 0, rest[0], jnp.nan))
         factor = [pivot] + [entry / pivot for entry in rest[1:]]
@@ -72,42 +76,45 @@ def cholesky(diagonals: Diagonals) -> Diagonals:
             ]
             for r in range(1, k + 1)
         ]
-        return updated, jnp.stack(factor)
+        return updated, factor
 
     zero = jnp.zeros_like(diagonals[0, 0])
-    return lax.scan(step, [[zero] * (k - r) for r in range(k)], diagonals.T)[1].T
+    start = [[zero] * (k - r) for r in range(k)]
+    return jnp.stack(plain_scan(step, start, list(diagonals), schedule)[1])
 
 
-def solve_lower(factor: Diagonals, b: Columns) -> Columns:
+def solve_lower(factor: Diagonals, b: Columns, schedule: Schedule = SEQUENTIAL) -> Columns:
     """L⁻¹ b."""
     factor, b = _operands(factor, b)
     k = len(factor) - 1
 
-    def step(pending: list[Array], inputs: tuple[Array, Array]) -> tuple[list[Array], Array]:
+    def step(pending: list[Array], inputs: tuple[Row, Array]) -> tuple[list[Array], Array]:
         column, value = inputs
         owed = [*pending, jnp.zeros_like(value)]
         x = (value - owed[0]) / column[0]
         return [owed[j] + column[j] * x for j in range(1, k + 1)], x
 
-    return lax.scan(step, [jnp.zeros_like(b[0])] * k, (factor.swapaxes(0, 1), b))[1]
+    return plain_scan(step, [jnp.zeros_like(b[0])] * k, (list(factor), b), schedule)[1]
 
 
-def solve_upper(factor: Diagonals, b: Columns) -> Columns:
+def solve_upper(factor: Diagonals, b: Columns, schedule: Schedule = SEQUENTIAL) -> Columns:
     """L'⁻¹ b."""
     factor, b = _operands(factor, b)
     k = len(factor) - 1
 
-    def step(later: list[Array], inputs: tuple[Array, Array]) -> tuple[list[Array], Array]:
+    def step(later: list[Array], inputs: tuple[Row, Array]) -> tuple[list[Array], Array]:
         column, value = inputs
         x = (value - sum(column[j + 1] * later[j] for j in range(k))) / column[0]
         return [x, *later][:k], x
 
-    return lax.scan(step, [jnp.zeros_like(b[0])] * k, (factor.swapaxes(0, 1), b), reverse=True)[1]
+    return plain_scan(step, [jnp.zeros_like(b[0])] * k, (list(factor), b), schedule, reverse=True)[
+        1
+    ]
 
 
-def solve(factor: Diagonals, b: Columns) -> Columns:
+def solve(factor: Diagonals, b: Columns, schedule: Schedule = SEQUENTIAL) -> Columns:
     """A⁻¹ b, from the factor of A."""
-    return solve_upper(factor, solve_lower(factor, b))
+    return solve_upper(factor, solve_lower(factor, b, schedule), schedule)
 
 
 def log_det(factor: Diagonals) -> Float[Array, ""]:
@@ -116,11 +123,14 @@ def log_det(factor: Diagonals) -> Float[Array, ""]:
 
 
 def sample(
-    key: PRNGKeyArray, factor: Diagonals, shape: tuple[int, ...] = ()
+    key: PRNGKeyArray,
+    factor: Diagonals,
+    shape: tuple[int, ...] = (),
+    schedule: Schedule = SEQUENTIAL,
 ) -> Float[Array, "*shape n"]:
     """Draws from N(0, A⁻¹), from the factor of the precision A."""
     normals = jax.random.normal(key, (factor.shape[1], *shape), factor.dtype)
-    return jnp.moveaxis(solve_upper(factor, normals), 0, -1)
+    return jnp.moveaxis(solve_upper(factor, normals, schedule), 0, -1)
 
 
 def inverse_band(factor: Diagonals) -> Diagonals:

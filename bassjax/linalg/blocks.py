@@ -14,9 +14,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from bassjax.backend.loops.scans import plain_scan, scan
+from bassjax.backend.loops.schedule import Schedule
 from bassjax.linalg import steps
-from bassjax.linalg.loops import plain_scan, scan
-from bassjax.linalg.schedule import Schedule
 from bassjax.linalg.stages import Kicks, Stages, backward_step, cross
 from bassjax.linalg.steps import Information, State
 

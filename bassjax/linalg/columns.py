@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
+from bassjax.backend.loops.schedule import Schedule
 from bassjax.linalg.extended import Columns, Shared
-from bassjax.linalg.schedule import Schedule
 from bassjax.linalg.steps import safe_root
 from bassjax.linalg.sweeps import Points
 

@@ -1,4 +1,4 @@
-"""Small dense symmetric matrices, without batched LAPACK.
+"""Small dense symmetric matrices, without batched LAPACK on a CPU.
 
 jaxlib splits a batch of matrices over XLA's thread pool, and waits for it from a thread of that
 same pool. Once every thread waits like this, as when chunks run side by side, none ever goes on.
@@ -27,14 +27,29 @@ class Factor(NamedTuple):
 
 
 def factorise(matrix: Square, ridge: float = 0) -> Factor:
-    """Cholesky's elimination, which takes [A, I] to [L', L⁻¹]. A is the matrix plus `ridge` I,
-    and must be definite, or the factor is NaN.
+    """Of the matrix plus `ridge` I, which must be definite, or the factor is NaN."""
+    identity = jnp.expand_dims(jnp.eye(len(matrix), dtype=matrix.dtype), range(2, matrix.ndim))
+    A = (matrix + matrix.swapaxes(0, 1)) / 2 + ridge * identity
+    return lax.platform_dependent(A, cuda=by_library, default=_by_elimination)
+
+
+def by_library(A: Square) -> Factor:
+    """For a card, where a loop would cost launches at every column."""
+    lanes_first = jnp.moveaxis(A, (0, 1), (-2, -1))
+    root = lax.linalg.cholesky(lanes_first, symmetrize_input=False)
+    identity = jnp.broadcast_to(jnp.eye(len(A), dtype=A.dtype), root.shape)
+    inverse = lax.linalg.triangular_solve(root, identity, left_side=True, lower=True)
+    log_det = 2 * jnp.sum(jnp.log(jnp.diagonal(root, axis1=-2, axis2=-1)), axis=-1)
+    return Factor(jnp.moveaxis(inverse, (-2, -1), (0, 1)), log_det)
+
+
+def _by_elimination(A: Square) -> Factor:
+    """Cholesky's elimination, which takes [A, I] to [L', L⁻¹].
 
     Each step clears a column of A and begins one of L⁻¹, which is kept in its place.
     """
-    size = len(matrix)
-    index = jnp.arange(size, dtype=jnp.int32)
-    column = jnp.expand_dims(index, range(1, matrix.ndim - 1))
+    index = jnp.arange(len(A), dtype=jnp.int32)
+    column = jnp.expand_dims(index, range(1, A.ndim - 1))
 
     def entry(x: Array, k: Array, axis: int = 0) -> Array:
         return lax.dynamic_index_in_dim(x, k, axis, keepdims=False, allow_negative_indices=False)
@@ -46,8 +61,6 @@ def factorise(matrix: Square, ridge: float = 0) -> Factor:
         rows = jnp.where(column == k, 0, rows) - multiples[:, None] * row
         return rows, (jnp.where(column <= k, row, 0) * jnp.sqrt(pivot), pivot)
 
-    identity = (column[:, None] == column).astype(matrix.dtype)
-    A = (matrix + matrix.swapaxes(0, 1)) / 2 + ridge * identity
     inverse_root, pivots = lax.scan(eliminate, A, index)[1]
     return Factor(inverse_root, jnp.sum(jnp.log(pivots), axis=0))
 

@@ -14,12 +14,12 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from bassjax.backend.loops.scans import scan
+from bassjax.backend.loops.schedule import Schedule
 from bassjax.linalg import correlated_noise, steps
 from bassjax.linalg.blocks import kick_passage
 from bassjax.linalg.correlated_noise import CorrelatedNoise, Row
-from bassjax.linalg.loops import scan
 from bassjax.linalg.products import Product, empty_product
-from bassjax.linalg.schedule import Schedule
 from bassjax.linalg.small import Matrix, Vector, dot, outer, plus, root, sandwich, times
 from bassjax.linalg.stages import CUBIC
 from bassjax.linalg.steps import Gain, Information
@@ -200,8 +200,6 @@ def solve(
     (value, slope, residual), scores, spread = outputs
     first_noise = zeros if row is None else first.mean[2]
     means = Means(value, slope, residual, scores, last.mean[0][None], first_noise[None])
-    # A GPU kernel gives every column its own copy of what they share.
-    spread = jax.tree.map(lambda x: x[:, :1], spread)
     return Solved(means, spread, (log_det - gains.log())[0], first, kept)
 
 

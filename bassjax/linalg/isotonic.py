@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from bassjax.linalg.loops import scan
-from bassjax.linalg.schedule import Schedule
+from bassjax.backend.loops.scans import scan
+from bassjax.backend.loops.schedule import Schedule
 
 Values = Float[Array, "n *#lanes"]
 _Four = tuple[Array, Array, Array, Array]

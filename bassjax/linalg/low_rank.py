@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
+from bassjax.backend.loops.scans import in_any_curve
+from bassjax.backend.loops.schedule import Schedule
 from bassjax.linalg import columns, dense, extended
 from bassjax.linalg.extended import Columns, Solved, System
-from bassjax.linalg.loops import in_any_curve
-from bassjax.linalg.schedule import Schedule
 from bassjax.linalg.sweeps import Points
 
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from bassjax.linalg.loops import plain_scan
-from bassjax.linalg.schedule import SEQUENTIAL, Schedule
+from bassjax.backend.loops.scans import plain_scan
+from bassjax.backend.loops.schedule import SEQUENTIAL, Schedule
 
 Rows = Float[Array, "n *#lanes"]
 Marks = Bool[Array, "n *#lanes"]
@@ -29,7 +29,7 @@ def running_sums(values: Rows, starts: Marks, schedule: Schedule = SEQUENTIAL) -
     def join(left: tuple[Rows, Marks], right: tuple[Rows, Marks]) -> tuple[Rows, Marks]:
         return step(left[0], right)[0], left[1] | right[1]
 
-    if schedule.kernel == "off" or schedule.blocked:
+    if not schedule.kernel or schedule.blocked:
         return lax.associative_scan(join, (values, starts))[0]
     rows = (values, starts.astype(jnp.int32))
     return plain_scan(step, jnp.zeros_like(values[0]), rows, schedule)[1]

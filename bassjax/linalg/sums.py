@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bassjax.linalg.loops import scan
-from bassjax.linalg.schedule import Schedule
+from bassjax.backend.loops.scans import scan
+from bassjax.backend.loops.schedule import Schedule
 
 
 def running_total(x: Array, schedule: Schedule) -> Array:

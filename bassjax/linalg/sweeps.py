@@ -16,15 +16,15 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from bassjax.backend.jax_version import SLOW_CPU_LOOPS
+from bassjax.backend.loops.fusing import together
+from bassjax.backend.loops.scans import scan
+from bassjax.backend.loops.schedule import SEQUENTIAL, Schedule
 from bassjax.linalg import blocks, steps
 from bassjax.linalg.blocks import Swept
-from bassjax.linalg.fusing import together
-from bassjax.linalg.loops import scan
 from bassjax.linalg.products import Product, empty_product
-from bassjax.linalg.schedule import SEQUENTIAL, Schedule
 from bassjax.linalg.stages import CUBIC, Kept, Kicks, Stages, cross, forward_step
 from bassjax.linalg.steps import Information, State
-from bassjax.support.jax_version import SLOW_CPU_LOOPS
 
 Points = Float[Array, "n *#curves"]
 _LEAST_PRECISION = 0.1  # a y with less may be far from the curve

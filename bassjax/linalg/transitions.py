@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from bassjax.backend.loops.schedule import SEQUENTIAL, Schedule
 from bassjax.linalg import steps
 from bassjax.linalg.blocks import Passage, after_shift, kick_passage, shifted
-from bassjax.linalg.schedule import SEQUENTIAL, Schedule
 from bassjax.linalg.stages import Kicks, Stages
 from bassjax.linalg.steps import State
 from bassjax.linalg.sweeps import Points, as_stages, backward

@@ -110,6 +110,10 @@ class Model:
         return fewest + len(self.spec.covariates)
 
     @property
+    def has_impossible_values(self) -> bool:
+        return self.likelihood.impossible is not Likelihood.impossible
+
+    @property
     def closed(self) -> bool:
         """Whether the spline's end meets its start."""
         return any(term.closes for term in self.terms)

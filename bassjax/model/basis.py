@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from bassjax.linalg.fusing import together
-from bassjax.linalg.loops import scan
+from bassjax.backend.loops.fusing import together
+from bassjax.backend.loops.scans import scan
+from bassjax.backend.loops.schedule import SEQUENTIAL, Schedule
 from bassjax.linalg.runs import run_starts, running_sums
-from bassjax.linalg.schedule import SEQUENTIAL, Schedule
 from bassjax.model.curve import Points, Scalar
 from bassjax.model.field import Knots
 
@@ -89,10 +89,10 @@ class Basis(NamedTuple):
 
     def reduce(self, values: Points) -> Knots:
         """Ω' values."""
-        if self.schedule.ordered:
-            return self._reduce_in_order(values)
         if self.ends is not None:
             return self._reduce_by_segment(values, self.ends)
+        if self.schedule.ordered:
+            return self._reduce_in_order(values)
         shape = (self.size, *values.shape[1:])
         total = jnp.zeros(math.prod(shape) if self.places else shape, values.dtype)
         for index, weight in zip(self.places or self.indices, self.weights, strict=True):
@@ -101,7 +101,7 @@ class Basis(NamedTuple):
         return total.reshape(shape)
 
     def _reduce_by_segment(self, values: Points, ends: Array) -> Knots:
-        """A CPU scatters one number at a time, but keeps running sums for all the lanes at once."""
+        """Running sums take all the lanes at once, and in a fixed order. A scatter does neither."""
 
         def step(before: _Sums, row: tuple[Array, ...]) -> tuple[_Sums, list[Array]]:
             (index, value, *weights), same = row, row[0] == before[0]
@@ -109,13 +109,17 @@ class Basis(NamedTuple):
             sums = [jnp.where(same, so_far, 0) + weight * value for so_far, weight in pairs]
             return (index, sums), sums
 
-        start: _Sums = self.indices[0][0], [jnp.zeros_like(values[0])] * 2
+        start: _Sums = self.indices[0][0], [jnp.zeros_like(values[0]) for _ in self.weights]
         rows = self.indices[0], values, *self.weights
-        left, right = (
-            jnp.where(ends < 0, 0, x.ravel()[ends]).reshape(self.size, -1)
-            for x in scan(step, start, rows, self.schedule)[1]
-        )
-        return left + jnp.roll(right, 1, axis=0)
+        shape = (self.size, *values.shape[1:])
+
+        def at_ends(sums: Points) -> Knots:
+            if self.places:
+                return jnp.where(ends < 0, 0, sums.ravel()[ends]).reshape(shape)
+            return jnp.where(jnp.expand_dims(ends < 0, range(1, sums.ndim)), 0, sums[ends])
+
+        left, *right = map(at_ends, scan(step, start, rows, self.schedule)[1])
+        return sum((jnp.roll(x, 1, axis=0) for x in right), left)
 
     def _reduce_in_order(self, values: Points) -> Knots:
         """In each term, a knot has at most two runs of points, and a + b is b + a."""
@@ -153,10 +157,13 @@ def linear(place: Points, segments: Scalar, size: int, schedule: Schedule = SEQU
     index = jnp.clip(left.astype(jnp.int32), 0, size - 2)
     indices, weights = together(((index, index + 1), (1 - (along - left), along - left)))
     basis = _basis(indices, weights, size, schedule)
-    if basis.places is None or not schedule.whole_loops:
+    if not (schedule.kernel and not schedule.blocked) and not (
+        basis.places and schedule.whole_loops
+    ):
         return basis
-    none = jnp.full(size * index.shape[1], -1, index.dtype)
-    ends = none.at[basis.places[0]].max(jnp.arange(index.size, dtype=index.dtype), **_IN_BOUNDS)
+    none = jnp.full(size * index.size // len(index), -1, index.dtype)
+    places = basis.places[0] if basis.places else index.ravel()
+    ends = none.at[places].max(jnp.arange(index.size, dtype=index.dtype), **_IN_BOUNDS)
     return basis._replace(ends=ends)
 
 

@@ -16,10 +16,10 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
+from bassjax.backend.loops.fusing import together
+from bassjax.backend.loops.scans import scan
+from bassjax.backend.loops.schedule import SEQUENTIAL, Schedule
 from bassjax.linalg import steps
-from bassjax.linalg.fusing import together
-from bassjax.linalg.loops import scan
-from bassjax.linalg.schedule import SEQUENTIAL, Schedule
 from bassjax.linalg.steps import Information, State
 from bassjax.model.curve import Scalar
 from bassjax.model.matrices import gram

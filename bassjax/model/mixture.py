@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from bassjax.linalg.schedule import Schedule
+from bassjax.backend.loops.schedule import Schedule
 from bassjax.model import basis
 from bassjax.model.assembly import model_of
 from bassjax.model.curve import Curve, Points, Scalar

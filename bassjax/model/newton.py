@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bassjax.backend.loops.schedule import Schedule
 from bassjax.linalg import dense
-from bassjax.linalg.schedule import Schedule
 from bassjax.model import field as fields
 from bassjax.model.curve import Scalar
 from bassjax.model.field import Field, Knots

@@ -9,7 +9,7 @@ signal can only raise.
 import jax.numpy as jnp
 from jax import Array
 
-from bassjax.linalg.schedule import SEQUENTIAL, Schedule
+from bassjax.backend.loops.schedule import SEQUENTIAL, Schedule
 from bassjax.linalg.steps import State
 from bassjax.linalg.sums import totals_of
 from bassjax.model.curve import Points, Scalar

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, PRNGKeyArray
 
-from bassjax.linalg.schedule import Schedule
+from bassjax.backend.loops.schedule import Schedule
 from bassjax.model.curve import Curve, Scalar
 from bassjax.model.field import KAPPA_TIMES_RANGE, Field, matern
 from bassjax.model.spec import Spec

@@ -2,16 +2,18 @@
 integrated out."""
 
 import math
+from collections.abc import Callable
 from functools import partial
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from bassjax.backend.loops.scans import for_each, in_any_curve
+from bassjax.backend.loops.schedule import SEQUENTIAL, Schedule
 from bassjax.linalg import sweeps
-from bassjax.linalg.schedule import SEQUENTIAL, Schedule
 from bassjax.linalg.stages import Kicks, Stages
 from bassjax.linalg.sums import total, totals
 from bassjax.model import basis
@@ -25,6 +27,9 @@ from bassjax.model.spec import Spec
 # From a straight line through a billion points to interpolation, and inside float32's range.
 LOG_RATE_LIMITS = (-80.0, 20.0)
 _LOG_STRETCH_LIMIT = 12.0
+# How many plain sweeps an accelerator runs side by side: of a search, and of a large mixture.
+TRIALS_AT_ONCE, COMPONENTS_AT_ONCE = 8, 128
+Swept = TypeVar("Swept")
 
 
 class Hyper(NamedTuple):
@@ -76,6 +81,11 @@ class Problem:
         self.search, self.parts = self.model.search, self.model.on(self.prior)
         self.likelihood, self.noise, self.terms = self.parts
         self.basis = self.basis_at(curve.position)
+
+    def for_each(self, sweep: Callable[[Array], Swept], values: Array, most: int) -> Swept:
+        """Sweeps for each of some values, of which an accelerator holds at `most` so many at once.
+        The extended sweeps fill it by themselves."""
+        return for_each(sweep, values, self.schedule, 1 if self.model.extended else most)
 
     def plain_hyper(self, level: Scalar) -> Hyper:
         """Constant λ, constant noise and no outliers."""
@@ -150,7 +160,7 @@ class Problem:
             return y + (excess - 1) * (y - mean) * (p > 0)
 
         return plain._replace(
-            q=plain.q / excess, y=lax.cond(jnp.any(excess > 1), stretched, lambda: y)
+            q=plain.q / excess, y=lax.cond(in_any_curve(excess > 1), stretched, lambda: y)
         )
 
     def smooth(self, hyper: Hyper) -> sweeps.Smoothed:

@@ -11,13 +11,13 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
+from bassjax.backend.loops.schedule import Schedule
+from bassjax.backend.numpy.small_call import small_call
 from bassjax.linalg import sweeps
-from bassjax.linalg.schedule import Schedule
 from bassjax.linalg.steps import State
 from bassjax.model.assembly import Model
 from bassjax.model.curve import Points
 from bassjax.population.sample import Binned, Table
-from bassjax.runtime.small import small_call
 
 MOST_COMPONENTS = 16
 _CURVES_PER_COMPONENT = 3

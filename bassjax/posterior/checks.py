@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bassjax.linalg.fusing import together
+from bassjax.backend.loops.fusing import together
 from bassjax.linalg.sums import largest, totals, totals_of
 from bassjax.model.curve import Curve, Points
 from bassjax.model.mixture import Mixture

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from bassjax.linalg.loops import in_any_curve
+from bassjax.backend.loops.scans import in_any_curve
 from bassjax.model.curve import Scalar
 from bassjax.model.mixture import Mixture
 from bassjax.model.problem import Problem

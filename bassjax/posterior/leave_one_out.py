@@ -2,13 +2,13 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.scipy.special import logsumexp
 
 from bassjax.model import conditional
 from bassjax.model.curve import Points
 from bassjax.model.mixture import Mixture
-from bassjax.model.problem import Problem
+from bassjax.model.problem import TRIALS_AT_ONCE, Problem
 
 
 def leave_one_out(problem: Problem, mixture: Mixture) -> tuple[Points, Points, Points]:
@@ -31,7 +31,9 @@ def leave_one_out(problem: Problem, mixture: Mixture) -> tuple[Points, Points, P
         spread = state.ww * kicks_variance * inflation
         return problem.likelihood.predicted(hyper.latent, state.w, spread, noise)
 
-    residuals, spreads, log_densities = lax.map(one, jnp.arange(len(variances)))
+    residuals, spreads, log_densities = problem.for_each(
+        one, jnp.arange(len(variances)), TRIALS_AT_ONCE
+    )
     alive = mixture.probability[:, None] > 0
     log_weights = jnp.where(alive, jnp.log(mixture.probability)[:, None] - log_densities, -jnp.inf)
     weights = jax.nn.softmax(log_weights, axis=0)

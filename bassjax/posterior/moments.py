@@ -6,18 +6,19 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from bassjax.backend.loops.fusing import together
+from bassjax.backend.loops.scans import in_any_curve
 from bassjax.linalg import sweeps
-from bassjax.linalg.fusing import together
-from bassjax.linalg.loops import in_any_curve
 from bassjax.linalg.steps import State
 from bassjax.model import conditional
 from bassjax.model.curve import Points, Scalar
-from bassjax.model.mixture import Mixture
+from bassjax.model.mixture import Mixture, average
 from bassjax.model.noise_floor import excess_of, noise_floor
-from bassjax.model.problem import Problem
+from bassjax.model.problem import COMPONENTS_AT_ONCE, Problem
 from bassjax.support.arrays import AnyArray
 
 BOTH = -1  # in place of a derivative: the value and the slope, stacked
@@ -62,7 +63,7 @@ def component_moments(
             return conditional.curve_state(problem, hyper, marginals.state).ww
 
         state = state._replace(
-            ww=lax.cond(jnp.any(excess > 1), variance_with_excess, lambda: state.ww)
+            ww=lax.cond(in_any_curve(excess > 1), variance_with_excess, lambda: state.ww)
         )
     mean, variance = (state.s, state.ss) if deriv else (state.w, state.ww)
     if deriv == BOTH:
@@ -105,6 +106,34 @@ def blend(
     return (*last[1:], listed)
 
 
+def _blend_in_groups(
+    probability: Float[Array, "k *#lanes"],
+    component: Callable[[Array], tuple[Array, Array, Averaged, Listed]],
+    zeros: Array,
+    averaged: Averaged,
+) -> tuple[Array, Array, Averaged, Listed]:
+    """`blend`, for an accelerator, which sweeps a group of components in one launch."""
+    count = len(probability)
+    groups = -(-count // COMPONENTS_AT_ONCE)
+    members = np.arange(groups * -(-count // groups), dtype=np.int32).reshape(groups, -1)
+    weights = probability.at[members].get(mode="fill", fill_value=0)
+    masses = weights.sum(axis=1)
+
+    def group(i: Array) -> tuple[Array, Array, Averaged, Listed]:
+        def one(k: Array, weight: Array) -> tuple[Array, Array, Averaged, Listed]:
+            return jax.tree.map(lambda x: jnp.where(weight > 0, x, 0), component(k))
+
+        means, variances, more, listed = jax.vmap(one)(
+            jnp.minimum(members, count - 1)[i], weights[i]
+        )
+        mean_of = partial(average, weights[i] / jnp.where(masses[i] > 0, masses[i], 1))
+        mean = mean_of(means)
+        return mean, mean_of(variances + (means - mean) ** 2), jax.tree.map(mean_of, more), listed
+
+    mean, variance, totals, listed = blend(masses, group, zeros, averaged)
+    return mean, variance, totals, jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:count], listed)
+
+
 def free_moments(
     problem: Problem, mixture: Mixture, deriv: int = 0, floored: bool = False
 ) -> Moments:
@@ -122,7 +151,8 @@ def free_moments(
         nothing = Component(zeros, zeros, (no_noise, zero), (zero, zero))
         return lax.cond(in_any_curve(mixture.probability[k] > 0), run, lambda: nothing)
 
-    mean, variance, (noise, edf), (noises, excess) = blend(
+    wide = problem.schedule.counts_launches and not problem.model.extended
+    mean, variance, (noise, edf), (noises, excess) = (_blend_in_groups if wide else blend)(
         mixture.probability, one, zeros, (no_noise, zero)
     )
     return Moments(mean, variance, noise, edf, noises, jnp.maximum(excess, 1))

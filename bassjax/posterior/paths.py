@@ -14,13 +14,13 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from bassjax.linalg.loops import in_stretches, plain_scan
-from bassjax.linalg.schedule import Schedule
+from bassjax.backend.loops.scans import in_stretches, plain_scan
+from bassjax.backend.loops.schedule import Schedule
 from bassjax.linalg.transitions import Transitions
 from bassjax.model import conditional
 from bassjax.model.curve import Points
 from bassjax.model.mixture import Mixture
-from bassjax.model.problem import Problem
+from bassjax.model.problem import TRIALS_AT_ONCE, Problem
 from bassjax.posterior.stored_draws import stored_draws
 
 Drawn = Float[Array, "components draws"]
@@ -102,7 +102,9 @@ def _chains(problem: Problem, mixture: Mixture, value: Points, slope: Points) ->
 
     spread = (problem.curve.zeros() + x for x in problem.noise.level.log_variance_spread())
     shares = (jnp.arange(count, dtype=problem.dtype) + 0.5) / count
-    return Chains(lax.map(one, shares), tuple(x.astype(jnp.float32) for x in spread))  # type: ignore[arg-type]
+    return Chains(
+        problem.for_each(one, shares, TRIALS_AT_ONCE), tuple(x.astype(jnp.float32) for x in spread)
+    )  # type: ignore[arg-type]
 
 
 def fold(
@@ -143,7 +145,7 @@ def fold(
 
     zero, chain = jnp.zeros(shape, jnp.float32), jax.tree.map(lambda x: x.T[..., None], drawn.chain)
     first, rows = (zero, zero, scale, start(zero)), (jnp.arange(n, dtype=jnp.uint32), chain, inputs)
-    if schedule.kernel == "off":
+    if not schedule.kernel:
         last, outputs = lax.scan(
             lambda carry, x: advance(carry, (variates(x[0]), *x[1:])), first, rows
         )

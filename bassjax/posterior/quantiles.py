@@ -5,10 +5,11 @@ from jax import Array, lax
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Float
 
+from bassjax.backend.loops.scans import for_each
 from bassjax.model.curve import Points, Scalar
 from bassjax.model.mixture import Mixture
 from bassjax.model.priors import normal_log_density
-from bassjax.model.problem import Problem
+from bassjax.model.problem import COMPONENTS_AT_ONCE, Problem
 from bassjax.posterior.moments import component_moments
 
 _QUANTILE_STEPS = 12
@@ -42,11 +43,15 @@ def mixture_quantile(
 def quantiles(
     problem: Problem, mixture: Mixture, deriv: int, shares: Float[Array, " q"]
 ) -> Float[Array, "q n"]:
-    parts = lax.map(
+    parts = problem.for_each(
         lambda k: component_moments(problem, mixture, k, deriv),
         jnp.arange(len(mixture.probability)),
+        COMPONENTS_AT_ONCE,
     )
     sds = jnp.sqrt(parts.variance)
-    return lax.map(
-        lambda share: mixture_quantile(mixture.probability, parts.mean, sds, share), shares
+    return for_each(
+        lambda share: mixture_quantile(mixture.probability, parts.mean, sds, share),
+        shares,
+        problem.schedule,
+        2,
     )

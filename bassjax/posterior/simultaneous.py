@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bassjax.linalg.schedule import Schedule
+from bassjax.backend.loops.schedule import Schedule
 from bassjax.model.curve import Points
 from bassjax.model.mixture import Mixture, average
 from bassjax.model.problem import Problem

@@ -6,15 +6,15 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
+from bassjax.backend.by_size import by_size
+from bassjax.backend.devices import at_home
+from bassjax.backend.kernel import Answer
+from bassjax.backend.run import map_curves
 from bassjax.batch.standardise import Rows, with_points
 from bassjax.kernels.queries import Query, QueryInputs, QueryKernel, RestoreAnswer, Selection
 from bassjax.model.assembly import model_of
 from bassjax.model.spec import Spec
 from bassjax.results.fits import Context, Group
-from bassjax.runtime.by_size import by_size
-from bassjax.runtime.devices import at_home
-from bassjax.runtime.kernel import Answer
-from bassjax.runtime.run import map_curves
 from bassjax.status import Status
 from bassjax.support.arrays import (
     AnyArray,

@@ -1,211 +1,275 @@
-"""Screen a batch cheaply, and test only the suspect curves: clean ones cost next to nothing."""
+"""Screen a batch cheaply, and test only the suspect curves: clean ones cost next to nothing.
+
+All that reads the points runs in NumPy on the host, or under a trace on a card.
+"""
 
 from collections.abc import Callable
-from functools import partial
+from dataclasses import dataclass
+from functools import partial, reduce
+from operator import or_
+from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from bassjax.batch.standardise import is_observation
+from bassjax.batch.standardise import Rows, is_observation
+from bassjax.kernels.fit import FitExtras, Fitted
 from bassjax.model.assembly import Model, model_of
-from bassjax.results.diagnostic_tests import (
-    PerCurve,
-    Sample,
-    Table,
-    drifts,
-    lack_of_fit,
-    never_negative,
-    repeated_rows,
-    runs_of_residuals,
-    skew,
-    unseen_noise,
-    wrong_yerr,
-)
+from bassjax.results import diagnostic_tests as tests
+from bassjax.results.diagnostic_tests import PerCurve, Sample, Table
 from bassjax.results.fits import Context, Group
 from bassjax.results.lone_points import END_POINTS, lone_end, spike, stands_off
 from bassjax.results.samples import sample_of, trend_of, views_of
 from bassjax.results.scales import never_positive, on_y_scale
-from bassjax.support.arrays import AnyArray, some_curves, take, without_repeats
+from bassjax.support.arrays import (
+    AnyArray,
+    extremes,
+    is_shared,
+    is_traced,
+    known_true,
+    namespace,
+    on_host,
+    some_curves,
+    take,
+    where_needed,
+    without_repeats,
+)
 from bassjax.support.missing_codes import is_usual_code, stands_alone
 
-DiagnosticValues = dict[str, PerCurve]
+DiagnosticValues = dict[str, np.ndarray]
 
 SUSPECT = 0.003
 _FOLLOWS = 0.7
 _ONE_CYCLE = 1.25
 _OF_PARTS = ("too_many_jumps", "wrong_shape", "extreme_quantile", "confounded", "covariate")
 _POINTS_AT_ONCE = 1 << 18
+_SUSPECTS_AT_ONCE = 1 / 16  # of a card's chunk. A clean one has fewer, and so takes one turn.
 
 
-def _missing_codes(group: Group, extremes: tuple[PerCurve, PerCurve]) -> PerCurve:
-    """A curve's least or greatest value, if it is a usual code and lies far from all the rest."""
-    y, codes = np.asarray(group.rows.y), np.full(len(group.number), np.nan)
-    for extreme in extremes[::-1]:
-        if not len(curves := np.flatnonzero(is_usual_code(extreme))):
-            continue
-        observed = np.where(is_observation(some_curves(group.rows, curves)), y[curves], np.nan)
-        apart = stands_alone(extreme[curves], observed)
-        codes[curves[apart]] = [float(str(x)) for x in extreme[curves[apart]]]
-    return codes
+class _Test(NamedTuple):
+    screens: dict[str, AnyArray]  # For each value that it gives, the curves that need it.
+    run: Callable[[Group], dict[str, PerCurve]]
 
 
-def _below_zero(group: Group, least: PerCurve) -> tuple[np.ndarray, np.ndarray]:
+def _among(chosen: AnyArray, holds: Callable[..., AnyArray], *arrays: AnyArray) -> AnyArray:
+    """Which of the chosen curves a condition holds for. The host looks at no others."""
+    if known_true(~chosen):
+        return chosen
+    return chosen & where_needed(chosen, holds, arrays, np.zeros(len(chosen), bool))
+
+
+def _below_zero(group: Group, least: PerCurve, most: PerCurve) -> tuple[AnyArray, AnyArray]:
     """Whether counts have a band below zero, and whether positive values have a fit there."""
-    counts, dips = np.zeros((2, len(least)), bool)
-    if not (least >= 0).any():
-        return counts, dips
-    points, y = group.fitted.points, np.asarray(group.rows.y)
-    curves = np.flatnonzero((least >= 0) & ~(y[:, 0] % 1 > 0))
-    whole = ~np.any(y[curves] % 1 > 0, axis=1) & (np.fmax.reduce(y[curves], axis=1) > 0)
-    counts[curves] = whole & np.any(points.mean[curves] < points.sd[curves], axis=1)
-    curves = np.flatnonzero(least > 0)
-    dips[curves] = np.any(points.mean[curves] < 0, axis=1)
-    return counts, dips
+
+    def are_such_counts(y: Table, mean: Table, sd: Table) -> AnyArray:
+        return ~(y % 1 > 0).any(axis=1) & (mean < sd).any(axis=1)
+
+    points, y = group.fitted.points, group.rows.y
+    whole = (least >= 0) & (most > 0) & ~(y[:, 0] % 1 > 0)
+    return (
+        _among(whole, are_such_counts, y, points.mean, points.sd),
+        _among(least > 0, lambda mean: (mean < 0).any(axis=1), points.mean),
+    )
 
 
-def _has_ties(t: Table) -> np.ndarray:
+def _has_ties(t: Table) -> AnyArray:
     """For each curve, or once for all."""
-    t = np.asarray(without_repeats(t))
-    if not (t[:, 1:] >= t[:, :-1]).all():
-        t = np.sort(t, axis=1)
+    t = without_repeats(t)
+    if not known_true(t[:, 1:] >= t[:, :-1]):
+        t = namespace(t).sort(t, axis=1)
     return (t[:, 1:] == t[:, :-1]).any(axis=1)
 
 
-def _first_observations(t: AnyArray, seen: AnyArray) -> np.ndarray:
+def _first_observations(t: AnyArray, seen: AnyArray) -> AnyArray:
     """Their places, in the order of t. Ties keep their order, as in a `Sample`."""
-    order = np.argsort(t, axis=1, kind="stable")
-    left, places = take(seen, order), []
-    if left[:, :END_POINTS].all():
+    xp = namespace(t, seen)
+    order = xp.argsort(t, axis=1, stable=True)
+    if known_true((in_order := take(seen, order))[:, :END_POINTS]):
         return order[:, :END_POINTS]
-    for _ in range(min(END_POINTS, t.shape[1])):  # far quicker than sorting them all
-        places.append(left.argmax(axis=1))
-        left[np.arange(len(left)), places[-1]] = False
-    return np.take_along_axis(order, np.stack(places, axis=1), axis=1)
+    # Counting is far quicker than sorting each curve's points.
+    rank = in_order[:, :-1].cumsum(axis=1, dtype=np.int32)
+    places = (rank[:, None] <= np.arange(END_POINTS, dtype=np.int32)[:, None]).sum(axis=2)
+    return take(order, places)
 
 
-def _followed(group: Group, seen: AnyArray, model: Model) -> tuple[np.ndarray, np.ndarray]:
+def _followed(group: Group, seen: AnyArray, model: Model) -> tuple[AnyArray, AnyArray]:
     """Whether the fit follows an end, and whether any other point: its sd is nearly the noise's."""
-    rows, points = group.rows, group.fitted.points
-    t, y, noise_sd = (np.asarray(x) for x in (rows.t, rows.y, points.noise_sd))
-    share = np.asarray(points.sd) / noise_sd
-    at_an_end, every = np.zeros(len(y), bool), np.arange(len(y))
-    for sign in (1, -1):
-        inward = _first_observations(sign * without_repeats(t), seen)
-        inward = inward.repeat(len(y) // len(inward), axis=0)
-        curves = np.flatnonzero(share[every, inward[:, 0]] > _FOLLOWS)
-        # With a link or a season, `lone_end` judges other values than y.
-        if len(curves) and model.link is None and not model.separable:
-            near_end = curves[:, None], inward[curves]
-            curves = curves[stands_off(*(x[near_end].astype(float) for x in (t, y, noise_sd)))]
-        at_an_end[curves] = True
-        share[every, inward[:, 0]] = 0
-    return at_an_end, ((share > 0.9) & np.asarray(seen)).any(axis=1)
+    xp, (t, y, *_), points = namespace(group), group.rows, group.fitted.points
+    t, share = without_repeats(t), points.sd / points.noise_sd
+    inward = [_first_observations(sign * t, seen) for sign in (1, -1)]
+
+    def near_ends(x: Table) -> Table:
+        """The rows of the first ends, and then those of the last."""
+        both = [take(x, places) for places in inward]
+        return xp.concatenate([xp.broadcast_to(x, (len(y), x.shape[1])) for x in both])
+
+    followed = xp.concatenate([take(share, places[:, :1])[:, 0] for places in inward]) > _FOLLOWS
+    # With a link or a season, `lone_end` judges other values than y.
+    if model.link is None and not model.separable and not known_true(~followed):
+        given = (near_ends(x).astype(float) for x in (t, y, points.noise_sd))
+        followed = _among(followed, stands_off, *given)
+    first, last = (xp.arange(y.shape[1]) == places[:, :1] for places in inward)
+    return followed.reshape(2, -1).any(axis=0), ((share > 0.9) & (seen & ~(first | last))).any(
+        axis=1
+    )
 
 
-def _cycles(group: Group, seen: AnyArray) -> PerCurve:
-    t = np.where(seen, without_repeats(group.rows.t), np.nan)
-    span = np.fmax.reduce(t, axis=1) - np.fmin.reduce(t, axis=1)
-    return span / np.asarray(group.rows.repeat)[:, 0]
+def _cycles(rows: Rows, seen: AnyArray) -> PerCurve:
+    assert rows.repeat is not None
+    first, last = extremes(namespace(rows).where(seen, without_repeats(rows.t), np.nan))
+    return (last - first) / rows.repeat[:, 0]
 
 
-def _far_from_fit(group: Group) -> np.ndarray:
+def _far_from_fit(group: Group, n: PerCurve) -> AnyArray:
     """A spike swells the noise that it is measured by, so this asks for little."""
-    points, width = group.fitted.points, group.rows.y.shape[1]
-    z = np.asarray(group.rows.y) - np.asarray(points.mean)
-    z /= np.asarray(points.noise_sd)
-    return np.any(np.abs(z, out=z) > min(4, width**0.5 / 2), axis=1)
+    points, xp = group.fitted.points, namespace(group)
+    z = group.rows.y - points.mean
+    z /= points.noise_sd
+    return (abs(z) > xp.minimum(4, n**0.5 / 2).astype(z.dtype)[:, None]).any(axis=1)
 
 
-def _a_few_at_a_time(chosen: np.ndarray, width: int) -> list[np.ndarray]:
-    curves, step = chosen.nonzero()[0], max(1, _POINTS_AT_ONCE // max(width, 1))
-    return [curves[i : i + step] for i in range(0, len(curves), step)]
-
-
-def _lone_points(
-    group: Group, context: Context, ends: np.ndarray, spiky: np.ndarray
-) -> DiagnosticValues:
+def _lone_points(context: Context, suspects: Group) -> dict[str, PerCurve]:
     """Both tests need the trend, which takes further sweeps where there is a season."""
-    p_values = {"lone_end": np.ones(len(ends)), "spike": np.ones(len(ends))}
-    for curves in _a_few_at_a_time(ends | spiky, group.rows.y.shape[1]):
-        suspects = some_curves(group, curves)
-        trend = trend_of(suspects, context)
-        for name, test, screen in (("lone_end", lone_end, ends), ("spike", spike, spiky)):
-            if (own := screen[curves]).any():
-                views = views_of(
-                    some_curves(suspects, own), trend[own], context.spec, test is spike
-                )
-                p_values[name][curves[own]] = np.min([test(view) for view in views], axis=0)
-    return p_values
-
-
-def run_diagnostics(group: Group, context: Context) -> DiagnosticValues:
-    """For a flat batch on the host. `code` holds the value, `covariate` counts from 1, and `skew`
-    is NaN unless it matters."""
-    model = model_of(context.spec)
-    given, group, wanted = group, on_y_scale(group, context.spec), model.checks
-    fitted, (count, width) = group.fitted, group.rows.y.shape
-    checks, sound = fitted.checks, ~np.isnan(fitted.edf)
-    testable, ones = sound & (width > 4), np.ones(count)
-    diagnostics: DiagnosticValues = {
-        name: np.asarray(p, float) for name, p in checks._asdict().items()
-    }
-
-    def where(
-        screen: np.ndarray | bool, test: Callable[[Sample], PerCurve], rest: float = 1
-    ) -> PerCurve:
-        p_values = ones * rest
-        if screen is not False:
-            for curves in _a_few_at_a_time(screen & testable, width):
-                p_values[curves] = test(sample_of(some_curves(group, curves)))
-        return p_values
-
-    with np.errstate(all="ignore"):
-        tied, seen = (
-            _has_ties(np.asarray(group.rows.t)),
-            without_repeats(is_observation(group.rows)),
+    trend, least = trend_of(suspects, context), namespace(suspects).minimum
+    return {
+        test.__name__: reduce(
+            least, map(test, views_of(suspects, trend, context.spec, test is spike))
         )
-        n = np.sum(seen, axis=1)
-        # Neighbours in phase are so in time only within one cycle, which cannot fail to repeat.
-        several = model.closed and width > 0 and _cycles(group, seen) > _ONE_CYCLE
-        diagnostics["correlation"] = np.where(several, 1, diagnostics["correlation"])
-        runs = where((diagnostics["correlation"] < SUSPECT) & ("runs" in wanted), runs_of_residuals)
-        noisy = (diagnostics["outliers"] < SUSPECT) | (diagnostics["changing_noise"] < SUSPECT)
-        ends, spiky = _followed(group, seen, model) if width > 4 else (False, False)
-        spiky |= width > 4 and _far_from_fit(group)
-        diagnostics |= {"code": ones * np.nan, "counts": ones, "positive": ones}
-        if width:
-            y = np.asarray(given.rows.y)
-            extremes = np.fmin.reduce(y, axis=1), np.fmax.reduce(y, axis=1)
-            diagnostics["code"] = _missing_codes(given, extremes)
-            if {"counts", "positive"} <= wanted:
-                counts, dips = _below_zero(group, extremes[0])
-                diagnostics |= {"counts": 1.0 - counts, "positive": where(dips, never_negative)}
-        diagnostics |= {
-            "repeated_rows": where(tied & ("repeated_rows" in wanted), repeated_rows),
-            "wrong_yerr": where("wrong_yerr" in wanted, wrong_yerr),
-            "overdispersed": where(
-                "overdispersed" in wanted, partial(wrong_yerr, either_way=False)
-            ),
-            "not_repeating": where(several & ("not_repeating" in wanted), drifts),
-            "too_smooth": np.minimum(
-                where(tied & ("lack_of_fit" in wanted), lack_of_fit),
-                np.fmax(runs, diagnostics["correlation"]),
-            ),
-            "interpolation": where(
-                ("interpolation" in wanted) & (fitted.edf > 0.85 * n), unseen_noise
-            ),
-            **_lone_points(
-                given,
-                context,
-                ends & testable & ("lone_end" in wanted),
-                spiky & testable & ("spike" in wanted),
-            ),
-            "skew": where(noisy, skew, np.nan),
-        }
-    of_parts = {
-        name: x
-        for part in model.parts
-        for name, x in part.faults(given.fitted.mixture.latent).items()
+        for test in (lone_end, spike)
     }
-    of_parts["never_positive"] = 1.0 - np.asarray(never_positive(given, context.spec))
-    diagnostics |= dict.fromkeys(_OF_PARTS, ones)
-    return diagnostics | {name: np.where(sound, p, 1) for name, p in of_parts.items()}
+
+
+def _on_suspects(group: Group, chosen: list[_Test]) -> dict[str, PerCurve]:
+    """The tests' values, with NaN for the curves that pass their screens."""
+    (count, width), xp = group.rows.y.shape, namespace(group)
+    screens = {name: screen for test in chosen for name, screen in test.screens.items()}
+    found = {name: xp.full(count, np.nan) for name in screens}
+    if is_traced(group):
+        # A card needs fixed shapes, so it gives a share of the suspects at a time to every test.
+        suspect, size = reduce(or_, screens.values()), max(int(count * _SUSPECTS_AT_ONCE), 1)
+        order = jnp.flatnonzero(suspect, size=count)
+
+        def some(turn: jax.Array, found: dict[str, jax.Array]) -> dict[str, jax.Array]:
+            curves = lax.dynamic_slice_in_dim(order, turn * size, size)
+            suspects = jax.tree.map(lambda x: x.at[curves].get(mode="clip"), group)
+            values = {name: x for test in chosen for name, x in test.run(suspects).items()}
+            return {name: x.at[curves].set(values[name]) for name, x in found.items()}
+
+        found = lax.fori_loop(0, -(-suspect.sum() // size), some, found)
+    else:
+        step = max(1, _POINTS_AT_ONCE // width)
+        for test in chosen:
+            curves = np.flatnonzero(reduce(or_, test.screens.values()))
+            for few in (curves[i : i + step] for i in range(0, len(curves), step)):
+                values = test.run(some_curves(group, few))
+                for name in test.screens:
+                    found[name][few] = values[name]
+    return {name: xp.where(screen, found[name], np.nan) for name, screen in screens.items()}
+
+
+def _test_points(given: Group, context: Context, may_tie: bool = True) -> dict[str, PerCurve]:
+    """The values of the tests that ran, and each curve's least and greatest y. A row of t, or of
+    any other array, may stand for all."""
+    model, group, xp = model_of(context.spec), on_y_scale(given, context.spec), namespace(given)
+    fitted, wanted, checks = group.fitted, model.checks, group.fitted.checks
+    found = dict(zip(("least", "most"), extremes(given.rows.y), strict=True))
+    found["never_positive"] = xp.ones(len(fitted.edf)) - never_positive(given, context.spec)
+    tied, seen = may_tie and _has_ties(group.rows.t), without_repeats(is_observation(group.rows))
+    n, testable = seen.sum(axis=1), ~xp.isnan(fitted.edf)
+    # Neighbours in phase are so in time only within one cycle, which cannot fail to repeat.
+    several = model.closed and _cycles(group.rows, seen) > _ONE_CYCLE
+    found["correlation"] = xp.where(several, 1, checks.correlation)
+    dips: AnyArray | bool = False
+    if {"counts", "positive"} <= wanted:
+        counts, dips = _below_zero(group, found["least"], found["most"])
+        found["counts"] = 1.0 - counts
+    if group.rows.y.shape[1] <= 4:
+        return found
+
+    def of_sample(
+        name: str, test: Callable[[Sample], PerCurve], some: Group
+    ) -> dict[str, PerCurve]:
+        return {name: test(sample_of(on_y_scale(some, context.spec)))}
+
+    noisy = (checks.outliers < SUSPECT) | (checks.changing_noise < SUSPECT)
+    screened: dict[str, tuple[AnyArray | bool, Callable[[Sample], PerCurve]]] = {
+        "runs": (found["correlation"] < SUSPECT, tests.runs_of_residuals),
+        "positive": (dips, tests.never_negative),
+        "repeated_rows": (tied, tests.repeated_rows),
+        "lack_of_fit": (tied, tests.lack_of_fit),
+        "wrong_yerr": (True, tests.wrong_yerr),
+        "overdispersed": (True, partial(tests.wrong_yerr, either_way=False)),
+        "not_repeating": (several, tests.drifts),
+        "interpolation": (fitted.edf > 0.85 * n, tests.unseen_noise),
+        "skew": (noisy, tests.skew),
+    }
+    chosen = [
+        _Test({name: testable & screen}, partial(of_sample, name, test))
+        for name, (screen, test) in screened.items()
+        if name in {"skew", *wanted} and screen is not False
+    ]
+    ends, spiky = _followed(group, seen, model)
+    lone = {"lone_end": ends, "spike": spiky | _far_from_fit(group, n)}
+    if screens := {name: testable & x for name, x in lone.items() if name in wanted}:
+        chosen.append(_Test(screens, partial(_lone_points, context)))
+    return found | _on_suspects(given, chosen)
+
+
+@dataclass(frozen=True)
+class PointTests:
+    """The `Check` that a card applies to each chunk of a fit."""
+
+    context: Context
+    may_tie: bool  # The tests of replicates take a third of the time to compile.
+
+    @classmethod
+    def for_rows(cls, context: Context, rows: Rows) -> "PointTests":
+        return cls(context, not is_shared(rows.t) or bool(_has_ties(rows.t).any()))
+
+    def __call__(self, rows: Rows, extras: FitExtras, fitted: Fitted) -> dict[str, AnyArray]:
+        return _test_points(Group(rows, fitted, extras.number), self.context, self.may_tie)
+
+
+def _missing_codes(rows: Rows, most: np.ndarray, least: np.ndarray) -> np.ndarray:
+    """A curve's least or greatest value, if it is a usual code and lies far from all the rest."""
+    codes = np.full(len(least), np.nan)
+    for extreme in (most, least):
+        if len(curves := np.flatnonzero(is_usual_code(extreme))):
+            some = on_host(some_curves(rows, curves))
+            apart = stands_alone(extreme[curves], np.where(is_observation(some), some.y, np.nan))
+            codes[curves[apart]] = [float(str(x)) for x in extreme[curves[apart]]]
+    return codes
+
+
+def run_diagnostics(
+    group: Group, context: Context, from_card: dict[str, PerCurve] | None = None
+) -> DiagnosticValues:
+    """For a flat batch. `code` holds the value, `covariate` counts from 1, and `skew` is NaN unless
+    it matters. With what `PointTests` found on a card, the host need not read the points."""
+    fitted, ones = group.fitted, np.ones(len(group.number))
+    with np.errstate(all="ignore"):
+        found = from_card or (_test_points(on_host(group), context) if group.rows.y.size else {})
+        values = {name: np.asarray(x) for name, x in (fitted.checks._asdict() | found).items()}
+        most, least = (values.pop(name, ones) for name in ("most", "least"))
+        code = _missing_codes(group.rows, most, least)
+    sound, latent = ~np.isnan(np.asarray(fitted.edf)), fitted.mixture.latent
+    of_parts = {
+        name: x for part in model_of(context.spec).parts for name, x in part.faults(latent).items()
+    }
+    of_parts["never_positive"] = values.get("never_positive", ones)
+
+    def p_of(name: str) -> np.ndarray:
+        return np.nan_to_num(values[name], nan=1) if name in values else ones
+
+    plain = ("counts", "positive", "repeated_rows", "wrong_yerr", "overdispersed", "not_repeating")
+    return {
+        **{name: values[name].astype(float) for name in fitted.checks._fields},
+        **{name: p_of(name) for name in (*plain, "interpolation", "lone_end", "spike")},
+        "too_smooth": np.minimum(p_of("lack_of_fit"), np.fmax(p_of("runs"), values["correlation"])),
+        "code": code,
+        "skew": values.get("skew", ones * np.nan),
+        **dict.fromkeys(_OF_PARTS, ones),
+        **{name: np.where(sound, p, 1) for name, p in of_parts.items()},
+    }

@@ -164,6 +164,8 @@ def _catalogue(spec: Spec, code: str = "", covariates: str = "") -> dict[str, Fa
 
 def diagnostics_of(fits: Fits) -> DiagnosticValues:
     """One value for each curve, flat."""
+    if fits.tested is not None:
+        return fits.tested
     flat = on_host(fits).flat()
     return flat.per_curve([run_diagnostics(group, fits.context) for group in flat.groups])
 
@@ -200,7 +202,7 @@ def describe(
     """A sentence for each fault that shows. `which` names the curves that a mask picks."""
     codes = diagnostics["code"][~np.isnan(diagnostics["code"])]
     p_values = [x for name, x in diagnostics.items() if name not in ("code", "skew")]
-    if not len(codes) and not (np.array(p_values) < SUSPECT).any():
+    if not len(codes) and not any((x < SUSPECT).any() for x in p_values):
         return []
     code = repr(float(codes[0])).removesuffix(".0") if len(codes) else ""
     unclear = np.unique(diagnostics["covariate"][diagnostics["confounded"] == 0]).astype(int)

@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from functools import partial
 from types import EllipsisType
 from typing import NamedTuple, TypeAlias, cast
 
 import jax
 import numpy as np
 
+from bassjax.backend.devices import Home
 from bassjax.batch.ragged import Ragged
 from bassjax.batch.standardise import Rows
 from bassjax.batch.time_axis import TimeAxis
@@ -17,9 +19,9 @@ from bassjax.model.spec import Spec
 from bassjax.options.declared import MethodName
 from bassjax.options.settings import Compute
 from bassjax.reading.labelling.labels import Labels, of_some
-from bassjax.runtime.devices import Home
 from bassjax.status import WITH_RESULTS
 from bassjax.support.arrays import AnyArray, Tree, is_traced, namespace, on_host, to_jax
+from bassjax.support.deferred import fetched
 
 PerPoint: TypeAlias = AnyArray | list[AnyArray]  # a list where the curves are ragged
 _AxisIndex: TypeAlias = int | np.integer | slice | EllipsisType | Sequence[int] | AnyArray | None
@@ -62,14 +64,21 @@ class Context:
     reading: tuple[str, ...] = ()  # what the reader said of the input, its warnings too
 
 
-@jax.tree_util.register_dataclass
+@partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["groups"],
+    meta_fields=["context", "ragged", "names", "labels"],
+    drop_fields=["tested"],
+)
 @dataclass(frozen=True, repr=False, eq=False)
 class Fits:
     groups: tuple[Group, ...]
-    context: Context = field(metadata={"static": True})
-    ragged: Ragged | None = field(metadata={"static": True})
-    names: tuple[str, ...] | None = field(default=None, metadata={"static": True})
-    labels: Labels = field(default=(), metadata={"static": True})
+    context: Context
+    ragged: Ragged | None
+    names: tuple[str, ...] | None = None
+    labels: Labels = ()
+    # What the tests behind the warnings found, if they ran with the fit. It is flat, and not saved.
+    tested: dict[str, np.ndarray] | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -79,7 +88,11 @@ class Fits:
         return to_jax(values, self.context.home and self.context.home.device)
 
     def _like_input(self, values: Tree) -> Tree:
-        return self._to_jax(values) if isinstance(self.groups[0].fitted.edf, jax.Array) else values
+        return (
+            self._to_jax(values)
+            if isinstance(self.groups[0].fitted.edf, jax.Array)
+            else fetched(values)
+        )
 
     def per_curve(self, trees: Sequence[Tree]) -> Tree:
         """Each group's values, of one shape for every curve, as the caller's curves were."""

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from bassjax.backend.kernel import Answer
 from bassjax.batch.inputs import Times
 from bassjax.kernels.queries import (
     AskDraws,
@@ -38,8 +39,8 @@ from bassjax.results.scales import (
     sizes_of,
     with_a_log,
 )
-from bassjax.runtime.kernel import Answer
 from bassjax.support.arrays import AnyArray, is_traced, key_bits, namespace, on_host
+from bassjax.support.deferred import register_fetching_dataclass
 
 _FEWEST_DRAWS, _MOST_DRAWS = 512, 1 << 15  # for a simultaneous band
 
@@ -203,7 +204,7 @@ def _value_limits(
     return xp.maximum(low, lower), xp.minimum(high, part.mean + half)
 
 
-@jax.tree_util.register_dataclass
+@register_fetching_dataclass
 @dataclass(frozen=True, repr=False, eq=False)
 class Prediction:
     """A curve or its derivative at chosen points, as `Result.predict` returns it.
@@ -320,9 +321,9 @@ class Prediction:
         self, level: float = 0.95, simultaneous: bool = False, *, library: Library = "polars"
     ) -> DataFrame:
         """A tidy dataframe, with the columns of `Result.to_frame` except `y` and `weight`."""
-        if is_traced(self):
+        if is_traced(self._parts):
             raise TypeError("A dataframe cannot be made under jit, vmap or grad. Return the fit.")
-        host = on_host(self)
+        host = replace(self, _parts=on_host(self._parts), _fits=on_host(self._fits))
         t = host._gather([x.group.rows.t if x.t is None else x.t for x in host._parts])
         values = {"mean": self.mean, "sd": self.sd} | self.band(level, simultaneous)._asdict()
         return points_frame(host._fits, t, values, library)

@@ -42,6 +42,7 @@ from bassjax.results.report.page import Batch, Reportable, write_report
 from bassjax.results.scales import ScaleName
 from bassjax.results.summary import summary_lines
 from bassjax.support.arrays import AnyArray, Tree, is_traced, on_host
+from bassjax.support.deferred import register_fetching_dataclass
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -63,7 +64,7 @@ class LeaveOneOut(NamedTuple):
     log_density: PerPoint
 
 
-@jax.tree_util.register_dataclass
+@register_fetching_dataclass
 @dataclass(frozen=True, repr=False, eq=False)
 class Result:
     """The fitted curves, as `fit` returns them, in the order and the units of the data.
@@ -178,7 +179,7 @@ class Result:
     @property
     def faults(self) -> dict[str, np.ndarray]:
         """For each problem that a `ResidualWarning` can name, whether each curve has it."""
-        if is_traced(self):
+        if is_traced(self._fits):
             raise TypeError("faults is not available under jit, vmap or grad. Use checks.")
         faults = diagnose(diagnostics_of(self._fits), self._fits.context.spec)
         return {name: flags.reshape(self.shape) for name, flags in faults.items()}
@@ -374,7 +375,7 @@ class Result:
             level: The probability of the bands and intervals.
             crossing: A value of y. The table then says where each curve first reaches it.
         """
-        if is_traced(self):
+        if is_traced(self._fits):
             raise TypeError("A report cannot be written under jit, vmap or grad. Return the fit.")
         listed = comparisons if isinstance(comparisons, Sequence) else [comparisons]
         if not all(isinstance(x, Reportable) for x in listed):
@@ -398,7 +399,7 @@ class Result:
         >>> result.to_frame().select("curve", "t", "y").row(4)
         (1, 0.0, 3.5)
         """
-        if is_traced(self):
+        if is_traced(self._fits):
             raise TypeError("A dataframe cannot be made under jit, vmap or grad. Return the fit.")
         fits = on_host(self._fits)
         values = {"y": self.y, "mean": self.mean, "sd": self.sd}
@@ -419,7 +420,7 @@ class Result:
         """
         from bassjax.results.piecewise import to_scipy
 
-        if is_traced(self):
+        if is_traced(self._fits):
             raise TypeError("to_scipy cannot run under jit, vmap or grad. Use predict.")
         return to_scipy(self._fits)
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from bassjax.support.deferred import Deferred, fetched
 from bassjax.support.forking import require_threads
 
 AnyArray: TypeAlias = np.ndarray | jax.Array  # tracers too
@@ -42,9 +43,12 @@ def known_true(condition: AnyArray) -> bool:
 
 
 def on_host(tree: Tree) -> Tree:
+    """Tracers stay as they are, and so do deferred arrays, which act as NumPy's."""
     if all(type(x) is np.ndarray for x in jax.tree.leaves(tree)):
         return tree
-    return jax.tree.map(lambda x: x if is_traced(x) else np.asarray(x), tree)
+    return jax.tree.map(
+        lambda x: x if isinstance(x, jax.core.Tracer | Deferred) else np.asarray(x), tree
+    )
 
 
 def to_jax(tree: Tree, device: Device | None = None) -> Tree:
@@ -56,7 +60,7 @@ def to_jax(tree: Tree, device: Device | None = None) -> Tree:
         with jax.enable_x64(x.dtype == np.float64 or jax.config.jax_enable_x64):  # type: ignore[attr-defined]
             return jnp.asarray(x) if device is None else jax.device_put(x, device)
 
-    return jax.tree.map(convert, tree)
+    return jax.tree.map(convert, fetched(tree))
 
 
 def take(values: AnyArray, index: AnyArray) -> AnyArray:
@@ -65,6 +69,13 @@ def take(values: AnyArray, index: AnyArray) -> AnyArray:
     if index.size == index.shape[-1]:
         return xp.take(values, index.reshape(-1), axis=-1)
     return xp.take_along_axis(values, index, axis=-1)
+
+
+def extremes(x: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """The least and the greatest of each row, without NaN unless it has nothing else."""
+    if is_traced(x):
+        return jnp.nanmin(x, axis=1), jnp.nanmax(x, axis=1)
+    return np.fmin.reduce(x, axis=1), np.fmax.reduce(x, axis=1)
 
 
 def running_max(x: AnyArray) -> AnyArray:

@@ -32,3 +32,12 @@ def test_lapack_gets_one_matrix_at_a_time_however_eigh_is_mapped():
     calls = [x for x in twice_mapped.lower(matrices).as_text().splitlines() if "lapack" in x]
     assert ['num_batch_dims = "0"' in x for x in calls] == [True]
     assert_allclose(twice_mapped(matrices)[0], np.linalg.eigvalsh(matrices))
+
+
+def test_a_cards_factor_is_the_inverse_of_the_cholesky_factor():
+    x = np.random.default_rng(0).normal(size=(3, 9, 5)).astype("float32")
+    matrices = x.swapaxes(1, 2) @ x
+    found = dense.by_library(np.moveaxis(matrices, 0, -1))
+    expected = np.linalg.inv(np.linalg.cholesky(matrices))
+    assert_allclose(np.moveaxis(found.inverse_root, -1, 0), expected, atol=1e-5)
+    assert_allclose(found.log_det, np.linalg.slogdet(matrices)[1], rtol=1e-5)

@@ -3,8 +3,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import isotonic_regression
 
+from bassjax.backend.loops.schedule import SEQUENTIAL
 from bassjax.linalg.isotonic import isotonic
-from bassjax.linalg.schedule import SEQUENTIAL
 from tests.helpers import in_numpy
 
 

@@ -24,7 +24,9 @@ _LOG_WEIGHT_LIMIT = 30.0
 def _rounding_variance(y: AnyArray, observed: AnyArray) -> AnyArray:
     """Δ²/12 for readings in steps of Δ, which show themselves by one value coming three times."""
     xp = namespace(y)
-    ordered = xp.sort(masked(lax.stop_gradient(y) if is_traced(y) else y, observed, np.nan), axis=1)
+    ordered = xp.sort(
+        masked(lax.stop_gradient(y) if is_traced(y) else y, observed, np.nan), axis=1, stable=False
+    )
     quantised = (ordered[:, 2:] == ordered[:, :-2]).any(axis=1)
     if known_true(~quantised):
         return xp.zeros(len(y), y.dtype)

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from bassjax.linalg.schedule import Schedule
+from bassjax.backend.loops.schedule import Schedule
 from bassjax.linalg.sums import running_total
 from bassjax.model.curve import Scalar
 from bassjax.model.priors import log_gamma

@@ -1,1 +1,0 @@
-"""How code runs: interpreted or compiled, in chunks, on threads and devices."""
