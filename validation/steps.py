@@ -21,6 +21,8 @@ def _count(jaxpr: Any) -> int:
             raise ValueError(f"A {name} makes the device wait for the host.")
         if name == "scan":
             total += equation.params["length"] * max(inner[0], 1)
+        elif name == "lane_scan":
+            total += equation.params["loop"].length
         else:
             total += max(inner, default=0)
     return total

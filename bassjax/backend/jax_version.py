@@ -1,5 +1,5 @@
 """All that depends on the version of JAX. To admit a new one, raise the limits here, and then run
-`make test-all`, `make bench` and `make bench-gpu` with it."""
+`make test-all` and `make bench` with it."""
 
 import os
 import warnings
@@ -30,12 +30,12 @@ def cpu_compiler_options(cores: int) -> dict[str, int | bool]:
     """They change the speed alone, and XLA may drop any of them."""
     options: dict[str, int | bool] = {
         "xla_cpu_prefer_vector_width": 512,
-        # Level 1 compiles faster, but does not vectorise what `backend/loops/fusing.py` joins.
+        # Level 1 compiles faster, but does not vectorise what `loops/fusing.py` joins.
         "xla_backend_optimization_level": 2 if OWN_PRIMITIVES else 1,
     }
     if cores == 1:
         options["xla_cpu_parallel_codegen_split_count"] = 1
-    if SLOW_CPU_LOOPS:
+    if _VERSION < (0, 11):
         options["xla_cpu_use_fusion_emitters"] = False  # half the time, for the same speed
     return options
 

@@ -99,7 +99,7 @@ def test_a_folder_that_others_can_write_to_is_not_used(folder):
 
 def test_on_windows_only_the_users_own_folders_are_used(folder, monkeypatch, tmp_path):
     monkeypatch.setattr(code_cache, "_HAS_OWNERS", False)
-    monkeypatch.setattr(code_cache, "user_cache_path", lambda: tmp_path / "local")
+    monkeypatch.setattr(code_cache, "_user_cache", lambda: tmp_path / "local")
     monkeypatch.setattr(Path, "home", lambda: tmp_path / "home")
     assert [compiles(), compiles()] == [True, True]
     monkeypatch.setenv("BASSJAX_CACHE", str(tmp_path / "home/cache"))

@@ -16,13 +16,13 @@ NOISE = np.random.default_rng(0).normal(size=(6, 48))
 @pytest.fixture
 def kernels(monkeypatch):
     """Whether each call searched in float32, and its number of curves."""
-    calls, map_curves = [], fitting.map_curves
+    calls, map_and_check = [], fitting.map_and_check
 
-    def noted(kernel, restore, rows, *rest):
+    def noted(kernel, rows, **rest):
         calls.append((kernel.searches_in_float32, len(rows.y)))
-        return map_curves(kernel, restore, rows, *rest)
+        return map_and_check(kernel, rows=rows, **rest)
 
-    monkeypatch.setattr(fitting, "map_curves", noted)
+    monkeypatch.setattr(fitting, "map_and_check", noted)
     return calls
 
 
@@ -59,10 +59,10 @@ def test_curves_that_need_float64_alone_are_fitted_again(kernels):
 
 
 def test_a_chunk_size_keeps_the_search_in_float64(monkeypatch):
-    def stop(kernel, *_):
+    def stop(kernel, **_):
         raise LookupError(kernel.searches_in_float32)
 
-    monkeypatch.setattr(fitting, "map_curves", stop)
+    monkeypatch.setattr(fitting, "map_and_check", stop)
     for compute, expected in ((None, "True"), (bassjax.Compute(chunk_size=64), "False")):
         with pytest.raises(LookupError, match=expected):
             bassjax.fit(T, np.zeros((8192, 48)), compute=compute)
