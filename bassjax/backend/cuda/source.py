@@ -31,6 +31,7 @@ OPERATIONS = {
     **dict.fromkeys(("convert_element_type", "stop_gradient", "copy"), "{0}"),
     "neg": "-{0}",
     "abs": "{0} <= 0 ? 0 - {0} : {0}",
+    "sign": "{0} > 0 ? 1 : {0} < 0 ? -1 : {0}",
     "square": "{0} * {0}",
     "is_finite": "isfinite({0})",
     # Unlike C's, XLA's maximum and minimum pass a NaN on, and its shifts take any count.

@@ -14,11 +14,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 import bassjax
 from bassjax import Compute
 from bassjax.backend import code_cache, compiling
-from bassjax.backend.cuda.source import OPERATIONS
+from bassjax.backend.cuda.source import OPERATIONS, source
+from bassjax.backend.loops.lane_loop import LaneLoop
 from bassjax.backend.loops.lane_scan import lane_scan
 from bassjax.datasets import simulate
 from validation.cuda_on_host import built, kernels_on_host
-from validation.gpu_cases import QUESTIONS, options_and_data
+from validation.gpu_cases import MODELS, QUESTIONS, options_and_data
 
 pytestmark = pytest.mark.skipif(not shutil.which("g++"), reason="it needs g++")
 FLOATS = [0.0, -0.0, 0.3, -2.5, 7.0, 1e-30, 1e30, np.inf, -np.inf, np.nan]
@@ -37,7 +38,17 @@ def on_host(monkeypatch):
 
 
 def of_floats(x, y):
-    unary = [lax.neg, lax.abs, lax.square, lax.sqrt, lax.rsqrt, lax.exp, lax.log, lax.log1p]
+    unary = [
+        lax.neg,
+        lax.sign,
+        lax.abs,
+        lax.square,
+        lax.sqrt,
+        lax.rsqrt,
+        lax.exp,
+        lax.log,
+        lax.log1p,
+    ]
     unary += [lax.expm1, lax.floor, lax.is_finite, lax.stop_gradient, jnp.copy, jax.nn.relu]
     binary = [lax.add, lax.sub, lax.mul, lax.div, lax.max, lax.min, *COMPARISONS]
     whole = f"int{8 * x.dtype.itemsize}"
@@ -94,6 +105,26 @@ def test_no_operation_goes_untested():
 
     traces = [jax.make_jaxpr(f)(x, x).jaxpr for f, x in ((of_floats, 1.0), (of_whole_numbers, 1))]
     assert set(OPERATIONS) <= {name for jaxpr in traces for name in names(jaxpr)}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [x for x in MODELS if x != "shared"])
+def test_every_step_of_every_model_and_question_has_a_form_in_c(name, monkeypatch):
+    loops = []
+    noted = lambda *x: loops.append(LaneLoop(*x)) or loops[-1]  # noqa: E731
+    monkeypatch.setattr("bassjax.backend.loops.lane_scan.LaneLoop", noted)
+    options, t, y = options_and_data(name, 2, 20)
+    asked = name in ("default", "correlated noise", "monotone", "log link")
+
+    def everything(y):
+        result = bassjax.fit(t, y, compute=Compute(kernel=True), **options)
+        return [ask(result) for x, ask in QUESTIONS.items() if asked and x != "hyperparameters"]
+
+    jax.eval_shape(everything, y)
+    assert all(
+        "NAME" in source(x, [np.ones(1, v.aval.dtype) for v in x.step.invars])[0] for x in loops
+    )
+    assert len(loops) >= 2
 
 
 def test_an_unknown_operation_is_named():
