@@ -7,11 +7,16 @@ from typing import Literal
 import jax
 from numpy.typing import ArrayLike, DTypeLike
 
-from bassjax.batch.inputs import Times, Values
 from bassjax.configure import configure
+from bassjax.data.inputs import Times, Values
+from bassjax.data.labels import from_arrays
+from bassjax.diagnostics.faults import warn_about
 from bassjax.fitting import fit_curves
+from bassjax.inference.sharing.learning import with_population
 from bassjax.options.declared import (
+    INPUTS,
     OPTIONS,
+    WEIGHTS,
     ErrorsName,
     Lengths,
     LinkName,
@@ -22,12 +27,8 @@ from bassjax.options.declared import (
     Seasons,
     ShapeName,
 )
-from bassjax.options.inputs import INPUTS, WEIGHTS
 from bassjax.options.settings import Compute, Laplace, Priors, Sampler
-from bassjax.population.from_batch import with_population
 from bassjax.reading.curves import Curves
-from bassjax.reading.labelling.labels import from_arrays
-from bassjax.results.faults import warn_about
 from bassjax.results.population import Population
 from bassjax.results.result import Result
 from bassjax.status import FitWarning

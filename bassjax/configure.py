@@ -7,15 +7,24 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from bassjax.batch.repeats import TimeUnit
-from bassjax.inference.method import SAMPLERS, Method
+from bassjax.data.repeats import TimeUnit
+from bassjax.data.times import UtcOffsets
+from bassjax.inference.dispatch import SAMPLERS, Method
 from bassjax.model.assembly import model_of
 from bassjax.model.spec import PARTS, SeasonSpec, Spec
 from bassjax.options.advice import OptionError, Use
-from bassjax.options.declared import COUNTS, OPTIONS, FitOptions, LinkName, MethodName, completed
-from bassjax.options.inputs import INPUTS, WEIGHTS, covariate_names
+from bassjax.options.declared import (
+    COUNTS,
+    INPUTS,
+    OPTIONS,
+    WEIGHTS,
+    FitOptions,
+    LinkName,
+    MethodName,
+    completed,
+    covariate_names,
+)
 from bassjax.options.settings import Compute, Laplace, Priors, Sampler
-from bassjax.options.zones import UtcOffsets
 from bassjax.results.population import Population, link_of
 
 DENSE_KNOTS = 10  # the default where the Hessian is dense
@@ -280,7 +289,7 @@ def _refuse_combinations(spec: Spec, has_lam: bool) -> None:
 
 @lru_cache(maxsize=256)
 def _refuse_unoffered(spec: Spec, method: MethodName) -> None:
-    limits = [(_SDE2, _SDE2_METHODS)] * (spec.model == "sde2")
+    limits = [(_SDE2, _SDE2_METHODS)] if spec.model == "sde2" else []
     for use, offered in sorted(limits + _limits(spec), key=lambda limit: len(limit[1])):
         if method not in offered:
             listed = ", ".join(map(repr, offered))

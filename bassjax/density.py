@@ -9,13 +9,14 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
-from bassjax.batch.inputs import Times, Values, read_inputs
-from bassjax.batch.standardise import Scaling, standardise
 from bassjax.configure import configure
-from bassjax.inference.start import starting_level
-from bassjax.model import conditional, whitening
+from bassjax.data.inputs import Times, Values, read_inputs
+from bassjax.data.standardise import Scaling, standardise
+from bassjax.inference import whitening
+from bassjax.inference.laplace import starting_level
+from bassjax.model.core.mixture import draw_given
+from bassjax.model.core.problem import Problem
 from bassjax.model.noise.interface import Position
-from bassjax.model.problem import Problem
 from bassjax.options.declared import ModelOptions, completed
 from bassjax.status import Status
 from bassjax.support.arrays import is_traced
@@ -43,7 +44,7 @@ class LogDensity:
         """An exact draw of the curve at the data's t, given a position, in y's units."""
         problem, scaling = self._problem, self._frame
         hyper = whitening.to_hyper(problem, position, problem.parts.start())
-        values, _ = conditional.draw_given(problem, hyper, key)
+        values, _ = draw_given(problem, hyper, key)
         values = values if scaling.unsort is None else values[scaling.unsort[0]]
         in_units = scaling.centre[0] + scaling.scale[0] * values
         return jnp.where(scaling.present[0], in_units, jnp.nan).astype(problem.dtype)

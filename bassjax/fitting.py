@@ -9,12 +9,12 @@ from functools import partial
 import jax
 import numpy as np
 
-from bassjax.backend.by_size import by_size
 from bassjax.backend.devices import at_home, home_of, is_tuned_for_cpu, stays_on_device
 from bassjax.backend.on_card import Checked
-from bassjax.backend.progress import Advance, progress_bar
-from bassjax.backend.run import map_and_check
-from bassjax.batch.inputs import (
+from bassjax.backend.run import by_size, map_and_check
+from bassjax.configure import Setup
+from bassjax.data.calendar import Calendar
+from bassjax.data.inputs import (
     Inputs,
     Times,
     Values,
@@ -22,18 +22,16 @@ from bassjax.batch.inputs import (
     refuse_all_impossible,
     result_dtype,
 )
-from bassjax.batch.repeats import TimeUnit, refuse_unresolved, with_lengths
-from bassjax.batch.standardise import Rows, is_observation
-from bassjax.batch.time_axis import TimeAxis
-from bassjax.configure import Setup
-from bassjax.inference.method import Method
-from bassjax.kernels.fit import FitExtras, FitKernel, Fitted, RestoreFit
+from bassjax.data.repeats import TimeUnit, refuse_unresolved, with_lengths
+from bassjax.data.standardise import Rows, is_observation
+from bassjax.data.time_axis import TimeAxis
+from bassjax.data.times import of_times
+from bassjax.diagnostics.screens import DiagnosticValues, PointTests, run_diagnostics
+from bassjax.inference.dispatch import Method
 from bassjax.model.assembly import model_of
-from bassjax.model.calendar import Calendar
 from bassjax.model.spec import Spec
-from bassjax.options import zones
 from bassjax.options.settings import Compute
-from bassjax.results.diagnostics import DiagnosticValues, PointTests, run_diagnostics
+from bassjax.posterior.fit import FitExtras, FitKernel, Fitted, RestoreFit
 from bassjax.results.fits import Context, Fits, Group
 from bassjax.results.population import Population, on_axis
 from bassjax.status import Status
@@ -47,6 +45,7 @@ from bassjax.support.arrays import (
     put_curves,
     some_curves,
 )
+from bassjax.support.progress import Advance, progress_bar
 
 _MANY_CURVES, _MANY_POINTS = 256, 1 << 18
 
@@ -84,7 +83,7 @@ def _with_extras(
 
 def _unit_of(setup: Setup, axis: TimeAxis, t: Times) -> TimeUnit:
     if axis.unit == "days":
-        return TimeUnit(86_400, Calendar(axis.start, setup.utc_offsets or zones.of_times(t)))
+        return TimeUnit(86_400, Calendar(axis.start, setup.utc_offsets or of_times(t)))
     return setup.unit or TimeUnit(1 if axis.unit else None)
 
 

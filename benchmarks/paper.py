@@ -10,10 +10,10 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import bassjax
-from bassjax.cli.config import read_config, to_options
-from bassjax.cli.startup import speed_up_start
+from bassjax.cli.commands import speed_up_start
+from bassjax.cli.request import read_config, to_options
 from bassjax.datasets import motorcycle, simulate
-from bassjax.results.plot import draw_curve
+from bassjax.output.plot import draw_curve
 from bassjax.results.result import fits_of
 from benchmarks.common import OUT, ROOT, announce, mse, table
 

@@ -15,10 +15,10 @@ import bassjax
 from bassjax import Compute
 from bassjax.backend.plan import make_plan
 from bassjax.datasets import simulate
-from bassjax.inference.method import Method
-from bassjax.kernels.fit import FitKernel
+from bassjax.inference.dispatch import Method
 from bassjax.linalg import Schedule, smooth
 from bassjax.model.spec import Spec
+from bassjax.posterior.fit import FitKernel
 from benchmarks import peers
 from benchmarks.common import (
     CONFIG,

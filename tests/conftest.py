@@ -36,4 +36,4 @@ def x64():
 @pytest.fixture(autouse=True)
 def as_in_a_new_process(monkeypatch):
     """Otherwise the small fits of all tests would add up, and have each model compiled."""
-    monkeypatch.setattr("bassjax.backend.code_reuse._slow_calls", Counter())
+    monkeypatch.setattr("bassjax.backend.plan._slow_calls", Counter())

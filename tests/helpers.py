@@ -1,28 +1,33 @@
 """Ways to keep the tests quick."""
 
+import warnings
 from unittest.mock import patch
 
 import jax
 import numpy as np
-import pytest
 
 import bassjax
-from bassjax.backend import code_reuse
+from bassjax.backend import plan
 from bassjax.backend.numpy.interpreter import interpret
 from bassjax.configure import configure
 from bassjax.fitting import fit_curves
-from bassjax.population.from_batch import with_population
 
 # Compiled, and the same bits every time. All batches share a lone curve's code.
 ONE_BY_ONE = bassjax.Compute(chunk_size=1, threads=1)
 
 
 def fit(t, y, *, numbers=None, **options):
-    """Without warnings. Even a few thousand curves are interpreted sooner than compiled."""
-    with patch.multiple(code_reuse, _SMALL=1 << 25, _COMPILING=1 << 40, _MOST_SLOW_CALLS=1 << 20):
-        setup = configure(options)
-        setup = with_population(setup, lambda: [(t, y, setup.input_at("weights")[1])], pytest.fail)
-        return bassjax.Result(fit_curves(setup, t, y, numbers))
+    """Without warnings. Even a few thousand curves are interpreted sooner than compiled.
+
+    `numbers` are the curves' places in a larger batch, as the command gives them.
+    """
+    with patch.multiple(plan, _SMALL=1 << 25, _COMPILING=1 << 40, _MOST_SLOW_CALLS=1 << 20):
+        if numbers is not None:
+            return bassjax.Result(fit_curves(configure(options), t, y, np.asarray(numbers)))
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", category=bassjax.ResidualWarning)
+            warnings.filterwarnings("ignore", "No sound fit")
+            return bassjax.fit(t, y, **options)
 
 
 def in_numpy(function, *arguments):

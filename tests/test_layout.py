@@ -9,31 +9,31 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
+# From the lowest. A module belongs to the longest name that starts its own.
 LAYERS = [
-    "version",
-    "status",
-    "support",
-    "options",
-    "datasets",
-    "reading",
-    "backend.loops",
-    "linalg",
-    "model",
-    "inference",
-    "posterior",
-    "batch",
-    "backend",
-    "kernels",
-    "results",
-    "configure",
-    "fitting",
-    "population",
-    "groups",
-    "density",
-    "api",
-    "adapters",
-    "cli",
-    "__main__",
+    ["version", "status", "support"],
+    ["options", "data.times", "data.labels", "data.dataframes"],
+    ["datasets", "reading"],
+    ["backend.jax_version", "backend.loops", "backend.cuda", "backend.numpy"],
+    ["linalg"],
+    ["data.calendar", "data.ragged", "data.time_axis", "data.spacing"],
+    ["model"],
+    ["inference", "diagnostics.checks"],
+    ["data"],
+    ["backend", "backend.cuda.self_test"],
+    ["posterior"],
+    ["results.fits", "results.asking", "results.scales"],
+    ["diagnostics", "output.tables"],
+    ["results.prediction", "results.marginals"],
+    ["output", "results.population"],
+    ["results"],
+    ["configure"],
+    ["fitting"],
+    ["inference.sharing.learning", "inference.sharing.sample", "inference.sharing.components"],
+    ["groups", "density"],
+    ["api"],
+    ["adapters"],
+    ["cli", "__main__"],
 ]
 NAMED_TUPLES_OWN = {"_replace", "_asdict", "_fields", "_make"}
 
@@ -90,9 +90,8 @@ def test_no_import_runs_in_a_circle():
 
 
 def layer_of(module):
-    """The loops, with what they need to become kernels, lie under the algebra."""
-    low = r"bassjax\.backend\.(loops|jax_version|cuda(?!\.self_test))|bassjax\.backend$"
-    return LAYERS.index("backend.loops" if re.match(low, module) else module.split(".")[1])
+    places = {f"bassjax.{name}.": i for i, layer in enumerate(LAYERS) for name in layer}
+    return places[max((x for x in places if f"{module}.".startswith(x)), key=len)]
 
 
 def test_imports_point_to_lower_layers():
@@ -104,22 +103,16 @@ def test_imports_point_to_lower_layers():
 def test_no_module_reads_anothers_private_names():
     found = {name: private_names_read(tree) for name, tree in MODULES.items()}
     assert {name: names for name, names in found.items() if names} == {
-        "bassjax.cli.entry": {"_exit"}
+        "bassjax.cli.commands": {"_exit"}
     }
     assert private_names_read(ast.parse("from a import _b\nx._c\nf(_d=1)")) == {"_b", "_c", "_d"}
 
 
-@pytest.mark.parametrize("layer", ["reading", "options"])
+@pytest.mark.parametrize("layer", ["reading", *LAYERS[1]])
 def test_what_must_start_quickly_needs_no_jax(layer):
-    allowed = (
-        "bassjax.support.forking",
-        "bassjax.support.limits",
-        "bassjax.support.missing_codes",
-        "bassjax.support.pipeline",
-        "bassjax.support.splitting",
-        "bassjax.options",
-        f"bassjax.{layer}",
-    )
+    allowed = ("limits", "missing_codes", "pipeline", "process")
+    allowed = [f"support.{x}" for x in allowed] + LAYERS[1] + [layer]
+    allowed = tuple(f"bassjax.{x}" for x in allowed)
     for name, tree in MODULES.items():
         if name.startswith(f"bassjax.{layer}"):
             at_top = [node for node in tree.body if isinstance(node, ast.Import | ast.ImportFrom)]
@@ -133,7 +126,7 @@ def modules_with(pattern):
 
 def test_only_the_model_and_the_option_checks_know_the_kind_of_data():
     options = r"spec\.(errors|df|noise|has_yerr|link|jumps|repeats|counts|robust)\b"
-    parts = r"model\.(likelihoods|noise|terms)\.(?!interface|phase|jump_search|shared)\w+ import"
+    parts = r"model\.(likelihoods|noise|terms)\.(?!interface|phase|jumps|shared)\w+ import"
     knowing = modules_with(f"{options}|{parts}")
     assert {name for name in knowing if not name.startswith("bassjax.model.")} == {
         "bassjax.configure",

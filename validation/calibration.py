@@ -10,9 +10,9 @@ import numpy as np
 from scipy import stats
 
 from bassjax import Priors, Sampler, linalg, model
-from bassjax.batch.standardise import Rows, standardise
+from bassjax.data.standardise import Rows, standardise
 from bassjax.inference import gibbs, nuts
-from bassjax.model.problem import Problem
+from bassjax.model.core.problem import Problem
 from bassjax.model.spec import Spec
 
 T = np.array([0.0, 0.1, 0.25, 0.3, 0.5, 0.65, 0.8, 1.0])

@@ -30,7 +30,7 @@ class Experiments(NamedTuple):
 
 def without_borrowing() -> AbstractContextManager[Any]:
     """Many comparisons in one call then give what each would give alone."""
-    return patch("bassjax.groups.moderation.FEWEST", np.inf)
+    return patch("bassjax.groups.statistics.FEWEST", np.inf)
 
 
 def bump(t: np.ndarray, deriv: int = 0) -> np.ndarray:

@@ -21,7 +21,7 @@ import jax
 import numpy as np
 from jax.experimental import topologies
 
-from bassjax.backend import devices, on_card, run, traced
+from bassjax.backend import devices, on_card, run
 from bassjax.backend.compiling import KernelCode
 from bassjax.backend.cuda import nvrtc, self_test
 from bassjax.backend.plan import ChunkShape
@@ -185,7 +185,7 @@ def _report(card: str, compile_all: Callable[[], list[_Code]]) -> Report:
     memory = int(0.75 * (CARDS[card].gigabytes << 30))  # JAX's own share
     with (
         patch.multiple(devices, memory_of=lambda _: memory, default_device=lambda: device_of(card)),
-        patch.object(traced, "default_device", lambda: device_of(card)),
+        patch.object(run, "default_device", lambda: device_of(card)),
         patch.object(on_card, "spare_bytes", lambda _: memory),
         patch.object(self_test, "compare_with_scan", lambda *_: None),
         patch.object(nvrtc, "to_ptx", to_ptx),

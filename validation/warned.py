@@ -3,7 +3,7 @@
 import numpy as np
 
 import bassjax
-from bassjax.results.faults import diagnose, diagnostics_of
+from bassjax.diagnostics.faults import diagnose, diagnostics_of
 from bassjax.results.result import fits_of
 
 

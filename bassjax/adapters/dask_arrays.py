@@ -1,29 +1,57 @@
 """Fit a Dask array block by block, on whatever scheduler is current."""
 
+import os
+import socket
+import sys
 import warnings
 from collections.abc import Iterator
+from functools import cache
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
-from bassjax.adapters.columns import as_columns, curve_results, point_results
-from bassjax.adapters.dask_workers import share_card_with_other_workers
-from bassjax.batch.inputs import Times, Values, arithmetic_dtype
-from bassjax.batch.time_axis import as_array
+from bassjax.backend.devices import share_card
 from bassjax.configure import Setup, configure
+from bassjax.data.inputs import Times, Values, arithmetic_dtype
+from bassjax.data.time_axis import as_array
+from bassjax.data.times import of_times
 from bassjax.fitting import fit_curves
-from bassjax.options import zones
-from bassjax.options.declared import FitOptions
-from bassjax.options.inputs import INPUTS, WEIGHTS
-from bassjax.population.from_batch import with_population
+from bassjax.inference.sharing.learning import with_population
+from bassjax.options.declared import INPUTS, WEIGHTS, FitOptions
+from bassjax.options.settings import tail_of
+from bassjax.output.tables import curve_results, named_arrays, point_results
 from bassjax.results.population import Population
-from bassjax.results.prediction import tail_of
-from bassjax.results.result import Result
+from bassjax.results.result import Result, fits_of
 from bassjax.status import FitWarning
 from bassjax.support.extras import import_extra
 
 if TYPE_CHECKING:
     import dask.array
+
+
+def _place() -> tuple[str, str, int]:
+    """The machine, the card that JAX would take there, and the process."""
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES", "0")
+    return socket.gethostname(), visible.split(",")[0].strip(), os.getpid()
+
+
+@cache
+def _count_neighbours() -> int:
+    from distributed import get_client
+
+    places = get_client().run(_place, on_error="ignore").values()
+    return len({place[2] for place in [*places, _place()] if place[:2] == _place()[:2]})
+
+
+def share_card_with_other_workers() -> None:
+    """Call it before a task touches JAX. Only a worker with a plugin for a card does anything."""
+    if (distributed := sys.modules.get("distributed")) and find_spec("jax_plugins"):
+        try:
+            distributed.get_worker()
+        except ValueError:
+            return
+        share_card(_count_neighbours())
 
 
 def _role(covariate: str) -> str:
@@ -40,7 +68,9 @@ def _fit_block(
     spec = setup.spec
     given["covariates"] = {name: given.pop(_role(name)) for name in spec.covariates}
     result = Result(fit_curves(setup.with_inputs(given), t, y, numbers))
-    columns = as_columns(result, level, point_results(spec) + curve_results(spec))
+    columns = named_arrays(
+        fits_of(result), result, point_results(spec) + curve_results(spec), level
+    )
     parts = [np.expand_dims(x, -1) if np.ndim(x) < y.ndim else x for x in columns.values()]
     return np.concatenate(parts, axis=-1, dtype=result_dtype)
 
@@ -128,7 +158,7 @@ def fit_dask(
     dtype = np.result_type(curves.dtype, arithmetic_dtype(setup.options["dtype"], curves.dtype))
     setup = _learnt(setup, inputs)
     if setup.lengths[1] is not None:
-        setup = setup._replace(utc_offsets=zones.of_times(t))
+        setup = setup._replace(utc_offsets=of_times(t))
     sizes = dict.fromkeys(point_results(setup.spec), n) | dict.fromkeys(
         curve_results(setup.spec), 1
     )

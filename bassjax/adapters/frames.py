@@ -7,19 +7,16 @@ import narwhals.stable.v2 as nw
 import numpy as np
 from narwhals.stable.v2.typing import IntoDataFrameT
 
-from bassjax.adapters.columns import as_columns, by_name, effect_names
 from bassjax.api import fit
-from bassjax.batch.time_axis import as_array
 from bassjax.configure import configure
-from bassjax.model.assembly import model_of
-from bassjax.options.declared import FitOptions
-from bassjax.options.durations import from_text
-from bassjax.options.inputs import INPUTS, WEIGHTS
-from bassjax.results.frames import join_curves
-from bassjax.results.prediction import tail_of
-from bassjax.support.splitting import split_curves
-
-_ADDED = ("mean", "sd", "lower", "upper")
+from bassjax.data.dataframes import with_index_as_columns
+from bassjax.data.time_axis import as_array
+from bassjax.data.times import from_text
+from bassjax.options.declared import INPUTS, WEIGHTS, FitOptions, by_name
+from bassjax.options.settings import tail_of
+from bassjax.output.tables import band_names, effect_names, points_table
+from bassjax.reading.curves import split_curves
+from bassjax.results.result import fits_of
 
 
 def _is_listed(names: object) -> bool:
@@ -31,21 +28,6 @@ def _as_list(names: Any) -> list[str]:
     if _is_listed(names):
         return [x.item() if isinstance(x, np.generic) else x for x in names]
     return [] if names is None else [names]
-
-
-def _with_index(
-    frame: nw.DataFrame[IntoDataFrameT], names: list[str]
-) -> nw.DataFrame[IntoDataFrameT]:
-    """With those of these names that belong to a pandas index as columns."""
-    table, levels = frame.to_native(), getattr(nw.maybe_get_index(frame), "names", [])
-    for name in names:
-        if name not in frame.columns and name not in levels:
-            offered = [*(x for x in levels if x is not None), *frame.columns][:20]
-            raise ValueError(f"The table has no column {name!r}. It has {offered}.")
-    wanted = [name for name in levels if name in names and name not in frame.columns]
-    if not wanted:
-        return frame
-    return nw.from_native(table.reset_index(wanted), eager_only=True)  # type: ignore[attr-defined]
 
 
 def _long(
@@ -149,7 +131,7 @@ def fit_frame(
     } | options
     tail_of(level)
     try:
-        frame = nw.from_native(table, eager_only=True)
+        frame, source = nw.from_native(table, eager_only=True), with_index_as_columns(table)
     except TypeError:
         raise TypeError(
             f"fit_frame takes a pandas or Polars DataFrame, not {type(table).__name__}. "
@@ -157,9 +139,8 @@ def fit_frame(
         ) from None
     # A column stands for numbers, whatever its name.
     columns_for = {x for x in INPUTS if isinstance(given.get(x), str) and given[x] != "gcv"}
-    known = [*frame.columns, *getattr(nw.maybe_get_index(frame), "names", [])]
     lengths_as_text = (x for x in ("period", "season") if x in columns_for and from_text(given[x]))
-    columns_for -= {x for x in lengths_as_text if given[x] not in known}
+    columns_for -= {x for x in lengths_as_text if given[x] not in source.columns}
     columns_for.discard("covariates")
     given["covariates"] = covariates = by_name(given.get("covariates"))
     setup = configure(given | dict.fromkeys(columns_for, 1.0))
@@ -167,14 +148,13 @@ def fit_frame(
     keys, wide = _as_list(by), _is_listed(y)
     used = dict.fromkeys([*(given[x] for x in columns_for), *covariates.values()])
     y_names, extra = _as_list(y), [x for x in used if x not in (t, *keys)]
-    source = _with_index(frame, [t, *y_names, *keys, *extra])
-    names = _ADDED + ("weight",) * ("weight" in model_of(setup.spec).per_point)
-    names += ("trend",) * bool(covariates)
-    added, kept = (
-        [*names, "status"] + ["unusual"] * setup.spec.share + list(effect_names(setup.spec)),
-        [t, *keys, *extra] if wide else frame.columns,
-    )
-    if clash := [prefix + x for x in added + ["curve", "y"] * wide if prefix + x in kept]:
+    if absent := [x for x in (t, *y_names, *keys, *extra) if x not in source.columns]:
+        raise ValueError(f"The table has no column {absent[0]!r}. It has {source.columns[:20]}.")
+    spec, kept = setup.spec, [t, *keys, *extra] if wide else frame.columns
+    names = (*band_names(spec), *(["trend"] if covariates else []), "status")
+    names += (*(["unusual"] if spec.share else []), *effect_names(spec))
+    added = (*names, "curve", "y") if wide else names
+    if clash := [prefix + x for x in added if prefix + x in kept]:
         raise ValueError(f"The table already has a column {clash[0]!r}. Pass prefix='fit_'.")
     if wide:
         frame = source = _long(source, y_names, kept, prefix)
@@ -200,13 +180,7 @@ def fit_frame(
             rows = zip(*(source.get_column(key)[first].to_list() for key in keys), strict=True)
             given[name] = _by_label(values, [x if len(x) > 1 else x[0] for x in rows], name)
     result = fit(curves(t), curves(*y_names), **given)
-    back = np.argsort(order)
-    columns = {name: join_curves(x)[back] for name, x in as_columns(result, level, names).items()}
-    columns["status"] = np.asarray(result.status)[numbers]
-    if result.unusual is not None:
-        columns["unusual"] = np.asarray(result.unusual)[numbers]
-    effects = as_columns(result, level, effect_names(setup.spec))
-    columns |= {name: np.asarray(x)[numbers] for name, x in effects.items()}
+    columns, back = points_table(fits_of(result), result, names, level), np.argsort(order)
     backend = frame.implementation
-    series = [nw.new_series(prefix + name, x, backend=backend) for name, x in columns.items()]
+    series = [nw.new_series(prefix + x, columns[x][back], backend=backend) for x in names]
     return frame.with_columns(series).to_native()

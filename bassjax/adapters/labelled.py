@@ -3,13 +3,13 @@
 from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING, Any, Unpack
 
-from bassjax.adapters.columns import as_columns, by_name, curve_results, point_results
 from bassjax.adapters.dask_arrays import fit_dask
 from bassjax.api import fit
-from bassjax.batch.inputs import Times, Values
 from bassjax.configure import configure
-from bassjax.options.declared import OPTIONS, FitOptions
-from bassjax.options.inputs import INPUTS, WEIGHTS
+from bassjax.data.inputs import Times, Values
+from bassjax.options.declared import INPUTS, OPTIONS, WEIGHTS, FitOptions, by_name
+from bassjax.output.tables import curve_results, named_arrays, point_results
+from bassjax.results.result import fits_of
 from bassjax.support.extras import import_extra
 
 if TYPE_CHECKING:
@@ -84,13 +84,15 @@ def fit_xarray(
     columns: Mapping[str, object]
     if curves.chunks is None:
         result = fit(times, curves.data, **given)
-        columns = as_columns(result, level, point_results(spec) + curve_results(spec))
+        columns = named_arrays(
+            fits_of(result), result, point_results(spec) + curve_results(spec), level
+        )
     else:
         columns = fit_dask(times, curves.data, level=level, **given)
     units, variables = {k: x for k, x in array.attrs.items() if k == "units"}, {}
     for name, values in columns.items():
         dims = curves.dims if name in point_results(spec) else curves.dims[:-1]
-        dims += ("component",) * (name == "scores")
+        dims += ("component",) if name == "scores" else ()
         attributes = units if name in ("mean", "sd", "lower", "upper", "noise_sd", "trend") else {}
         while name in curves.coords or name in curves.dims:
             name = f"fit_{name}"

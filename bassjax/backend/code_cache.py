@@ -1,6 +1,6 @@
 """Compiled code on disk, for later processes.
 
-An entry is a pickle of machine code, so it is read only from a file that nobody else could have
+An entry is a pickle of machine code, so it is read only from a store that nobody else could have
 written. Its name holds a digest of all that the code depends on, and its content a checksum that
 covers the name. Whatever goes wrong here costs a compilation and nothing else.
 """
@@ -10,8 +10,9 @@ import hashlib
 import os
 import pickle
 import platform
+import sqlite3
 import sys
-import tempfile
+from collections.abc import Callable
 from functools import cache, lru_cache
 from importlib.metadata import distributions
 from pathlib import Path
@@ -21,10 +22,16 @@ import jax
 from jax.experimental import serialize_executable
 from jax.stages import Compiled
 
-from bassjax.support.arrays import Device
+from bassjax.support.arrays import Device, Tree
 
 LARGEST_SIZE = 512 << 20
-_ENDING = ".code"
+# All entries lie in one file, whose owner is checked. Its journal also works on a network's disk.
+_STORE = {
+    "eviction_policy": "least-recently-used",
+    "cull_limit": 2,
+    "disk_min_file_size": 1 << 31,
+    "sqlite_journal_mode": "delete",
+}
 _HAS_OWNERS = os.name != "nt"
 _LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "blackjax", "optax")
 _SOURCE = Path(__file__).parents[1]
@@ -91,30 +98,36 @@ def _user_cache() -> Path:
     return platformdirs.user_cache_path("bassjax")
 
 
-def _is_private(path: Path, status: os.stat_result) -> bool:
+def _is_private(folder: Path) -> bool:
     if _HAS_OWNERS:
-        return status.st_uid == os.getuid() and not status.st_mode & 0o022
+        found = (path.stat() for path in (folder, *folder.glob("cache.db*")))
+        return all(x.st_uid == os.getuid() and not x.st_mode & 0o022 for x in found)
     # Windows has access lists in place of modes. Those of the user's own folders are private.
-    return any(path.resolve().is_relative_to(x.resolve()) for x in (Path.home(), _user_cache()))
+    return any(folder.resolve().is_relative_to(x.resolve()) for x in (Path.home(), _user_cache()))
 
 
-def _folder() -> Path | None:
+def _in_store(use: Callable[[Any], Tree]) -> Tree | None:
+    """What `use` returns for the store, or None if there is no sound one."""
     chosen = os.environ.get("BASSJAX_CACHE")
     if _IMPORTED_SOURCE is None or (chosen is not None and chosen.lower() in ("", "0", "off")):
         return None
-    try:
+    with contextlib.suppress(Exception):
+        from diskcache import Cache
+
         folder = Path(chosen or _user_cache()).expanduser() / "compiled"
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        return folder if _is_private(folder, folder.stat()) else None
-    except (OSError, RuntimeError, ImportError):
-        return None
+        if _is_private(folder):
+            try:
+                with Cache(folder, timeout=5, size_limit=LARGEST_SIZE, **_STORE) as store:
+                    return use(store)
+            except sqlite3.DatabaseError as error:
+                if type(error) is sqlite3.DatabaseError:  # It is damaged, and not merely busy.
+                    (folder / "cache.db").unlink()
+    return None
 
 
 def names(start: str) -> list[str]:
-    folder = _folder()
-    with contextlib.suppress(OSError):
-        return [path.stem for path in folder.glob(f"{start}*{_ENDING}")] if folder else []
-    return []
+    return _in_store(lambda store: [name for name in store if name.startswith(start)]) or []
 
 
 def _checksum(name: str, content: bytes) -> bytes:
@@ -130,64 +143,33 @@ def _load_lapack() -> None:
 
 
 def load(name: str, devices: tuple[Device, ...]) -> Any:
-    if (folder := _folder()) is None:
+    stored = _in_store(lambda store: store.get(name))
+    if not isinstance(stored, bytes) or stored[:32] != _checksum(name, stored[32:]):
         return None
-    path = folder / (name + _ENDING)
-    try:
-        with path.open("rb") as file:
-            private, checksum, content = (
-                _is_private(path, os.fstat(file.fileno())),
-                file.read(32),
-                file.read(),
-            )
-        if not private or checksum != _checksum(name, content):
-            return None
-        with contextlib.suppress(OSError):
-            path.touch()  # the least recently used go first
-        is_machine_code, entry = pickle.loads(content)
+    with contextlib.suppress(Exception):
+        is_machine_code, entry = pickle.loads(stored[32:])
         if not is_machine_code:
             return entry
-        code, takes, gives = entry
-        if b"lapack_" in code:
+        if b"lapack_" in entry[0]:
             _load_lapack()
+        code, takes, gives = entry
         return serialize_executable.deserialize_and_load(
             code, takes, gives, devices[0].client, devices
         )
-    except Exception:
-        return None
-
-
-def _make_room(folder: Path) -> None:
-    entries = sorted((path.stat().st_mtime, path.stat().st_size, path) for path in folder.iterdir())
-    excess = sum(size for _, size, _ in entries) - LARGEST_SIZE
-    for _, size, path in entries:
-        if excess > 0 and path.suffix in (_ENDING, ".draft"):
-            path.unlink(missing_ok=True)
-            excess -= size
+    return None
 
 
 def keep(name: str, entry: object) -> None:
     """Compiled code, or anything that can be pickled."""
-    is_machine_code = isinstance(entry, Compiled)
+
+    def write(store: Any) -> None:
+        plain = serialize_executable.serialize(entry) if isinstance(entry, Compiled) else entry
+        content = pickle.dumps((plain is not entry, plain))
+        store.set(name, _checksum(name, content) + content)
+
     # Code that came from JAX's own cache is written out incomplete, and would fail when called.
     flags = jax.config.values
-    if (
-        is_machine_code
-        and flags["jax_compilation_cache_dir"]
-        and flags["jax_enable_compilation_cache"]
-    ):
-        return
+    jax_caches = flags["jax_compilation_cache_dir"] and flags["jax_enable_compilation_cache"]
     # Source that changed since the import may or may not be what was compiled.
-    if (folder := _folder()) is None or _source_digest() != _IMPORTED_SOURCE:
-        return
-    with contextlib.suppress(Exception):
-        plain = serialize_executable.serialize(entry) if isinstance(entry, Compiled) else entry
-        content = pickle.dumps((is_machine_code, plain))
-        handle, draft = tempfile.mkstemp(".draft", dir=folder)
-        try:
-            with os.fdopen(handle, "wb") as file:
-                file.write(_checksum(name, content) + content)
-            os.replace(draft, folder / (name + _ENDING))
-        finally:
-            Path(draft).unlink(missing_ok=True)
-        _make_room(folder)
+    if not (jax_caches and isinstance(entry, Compiled)) and _source_digest() == _IMPORTED_SOURCE:
+        _in_store(write)

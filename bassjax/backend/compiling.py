@@ -31,11 +31,10 @@ from bassjax.backend.kernel import (
 from bassjax.backend.loops.schedule import Schedule
 from bassjax.backend.numpy.interpreter import interpret
 from bassjax.backend.plan import ChunkShape
-from bassjax.batch.standardise import Rows
-from bassjax.model.curve import Curve
+from bassjax.data.standardise import Rows
+from bassjax.model.core.curve import Curve
 from bassjax.support.arrays import AnyArray, Device, Tree
-from bassjax.support.forking import require_threads
-from bassjax.support.garbage import without_collection
+from bassjax.support.process import require_threads, without_collection
 
 # A compiled fit takes up to a thousand of the 65,530 memory mappings that Linux gives a process.
 MOST_LOADED = 32

@@ -17,8 +17,7 @@ from bassjax.backend.kernel import (
     split_shared,
 )
 from bassjax.backend.plan import ExecutionPlan
-from bassjax.backend.progress import Advance
-from bassjax.batch.standardise import Rows, standardise
+from bassjax.data.standardise import Rows, standardise
 from bassjax.support.arrays import (
     AnyArray,
     pad_curves,
@@ -27,6 +26,7 @@ from bassjax.support.arrays import (
     without_repeats,
 )
 from bassjax.support.pipeline import side_by_side
+from bassjax.support.progress import Advance
 
 _FEW_POINTS = 2048
 

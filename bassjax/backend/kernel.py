@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from bassjax.backend.loops.fusing import together
+from bassjax.backend.loops.fusing import fuse
 from bassjax.backend.loops.schedule import Schedule
-from bassjax.batch.standardise import Rows, Scaling, standardise
-from bassjax.model.curve import Curve
+from bassjax.data.standardise import Rows, Scaling, standardise
+from bassjax.model.core.curve import Curve
 from bassjax.model.spec import Spec
 from bassjax.support.arrays import AnyArray, namespace, pad_last, some_curves, without_repeats
 
@@ -114,7 +114,7 @@ def over_chunk(
     in_lanes, extras = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), (separate, extras))
     if not kernel.workload.broadcasts:
         return jax.vmap(one_curve, in_axes=-1)(in_lanes, extras)
-    results = together(one_curve(in_lanes, extras, jax.tree.map(lambda x: x[..., None], shared)))
+    results = fuse(one_curve(in_lanes, extras, jax.tree.map(lambda x: x[..., None], shared)))
     if schedule.whole_loops:  # fused with the transposition, the last gathers would be slow
         results = lax.optimization_barrier(results)
     return jax.tree.map(

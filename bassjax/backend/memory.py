@@ -4,11 +4,11 @@ Each term is a bound on what one part of a method keeps. `make bench-gpu` sets t
 the compiler's own figures.
 """
 
-from bassjax.inference.method import Method
-from bassjax.linalg.columns import few_enough_for_a_loop
-from bassjax.model import basis
+from bassjax.inference.dispatch import Method
+from bassjax.linalg.low_rank import few_enough_for_a_loop
 from bassjax.model.assembly import model_of
-from bassjax.model.problem import COMPONENTS_AT_ONCE, TRIALS_AT_ONCE
+from bassjax.model.core import basis
+from bassjax.model.core.problem import COMPONENTS_AT_ONCE, TRIALS_AT_ONCE
 from bassjax.model.spec import Spec
 
 SWEEPS = 96  # arrays of points: a pair of sweeps, with its data and results
@@ -53,11 +53,11 @@ def of_mixture(spec: Spec, width: int, components: int) -> int:
 
 
 def _of_modes(spec: Spec, method: Method, width: int) -> int:
-    from bassjax.inference import designs
+    from bassjax.inference import modes
 
     dimension = 1 + _knots(spec, width) * spec.adaptive
     if method.name == "inla":
-        points, at_once = len(designs.for_dimension(dimension).points), designs.POINTS_AT_ONCE
+        points, at_once = len(modes.for_dimension(dimension).points), modes.POINTS_AT_ONCE
     else:
         points, at_once = 4 * dimension, 0  # at most
     hessian = dimension * (_PER_DERIVATIVE * width + 16 * dimension)

@@ -16,12 +16,12 @@ from bassjax.backend.compiling import KernelCode
 from bassjax.backend.devices import CALLS_AT_ONCE, spare_bytes, turn_on
 from bassjax.backend.kernel import Answer, Check, Extras, PaddedRestore, Restore
 from bassjax.backend.plan import ExecutionPlan
-from bassjax.backend.progress import Advance
-from bassjax.batch.standardise import Rows
+from bassjax.data.standardise import Rows
 from bassjax.support.arrays import AnyArray, Tree, pad_curves, pad_last, without_repeats
 from bassjax.support.deferred import Deferred
-from bassjax.support.forking import require_threads
 from bassjax.support.pipeline import side_by_side
+from bassjax.support.process import require_threads
+from bassjax.support.progress import Advance
 
 Checked = dict[str, AnyArray]
 
@@ -107,7 +107,7 @@ def run_on_card(
         with jax.enable_x64(True), jax.default_device(device):
             some, their_extras = jax.tree.map(partial(_rows_from, start, size), (own, extras))
             chunk = jax.tree.map(lambda x: pad_last(x, width), some), their_extras
-            given = code.on_devices(shared, *chunk)
+            given: tuple[Rows, Rows, Extras] = code.on_devices(shared, *chunk)
             fit = code.for_rows(whole_restore, plan.shape, *given)
             with turn_on(device):
                 answer = fit(*given)

@@ -1,36 +1,116 @@
-"""Run a kernel written for one standardised curve on a whole batch, by whichever route suits."""
+"""Run a kernel written for one standardised curve on a whole batch, by one of three routes.
 
+Under a caller's trace it joins that trace. On a CPU, NumPy prepares chunks for compiled or
+interpreted code. On a card, compiled code does all the work.
+"""
+
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jaxtyping import Int
 
-from bassjax.backend import code_reuse, jax_version
-from bassjax.backend.code_reuse import Job
+from bassjax.backend import jax_version
 from bassjax.backend.compiling import KernelCode
 from bassjax.backend.cuda import self_test
-from bassjax.backend.devices import devices_of, is_out_of_memory, is_tuned_for_cpu
+from bassjax.backend.cuda.launch import SHARDED, warn_of_scan
+from bassjax.backend.cuda.self_test import uses_kernel
+from bassjax.backend.devices import default_device, devices_of, is_out_of_memory, is_tuned_for_cpu
 from bassjax.backend.from_host import run_from_host
-from bassjax.backend.kernel import Answer, Check, Extras, Kernel, Restore
+from bassjax.backend.kernel import Answer, Check, Extras, Kernel, Restore, from_rows
 from bassjax.backend.on_card import Checked, run_on_card
-from bassjax.backend.plan import ChunkShape, ExecutionPlan, make_plan, with_tasks
-from bassjax.backend.progress import Advance, Furthest
-from bassjax.backend.traced import run_traced, traced_plan
-from bassjax.batch.ragged import bucket
-from bassjax.batch.standardise import Rows, with_anchors
+from bassjax.backend.plan import (
+    ChunkShape,
+    ExecutionPlan,
+    Job,
+    choose_on_accelerator,
+    choose_on_cpu,
+    interpreted_shape,
+    make_plan,
+    with_tasks,
+)
+from bassjax.data.ragged import bucket
+from bassjax.data.standardise import Rows, with_anchors
 from bassjax.model.assembly import model_of
 from bassjax.model.spec import Spec
 from bassjax.options.settings import Compute
 from bassjax.support.arrays import (
     AnyArray,
+    Tree,
     is_shared,
     is_traced,
     local_device,
+    pad_curves,
     some_curves,
 )
 from bassjax.support.deferred import fetched
-from bassjax.support.forking import has_threads
+from bassjax.support.process import has_threads
+from bassjax.support.progress import Advance, Furthest
+
+
+def traced_plan(
+    kernel: Kernel[Extras, Answer], compute: Compute, count: int, length: int
+) -> ExecutionPlan:
+    """The caller decides later where the code runs, so this plans for the default device."""
+    device = default_device()
+    in_kernel = not is_tuned_for_cpu(compute) and uses_kernel(compute.kernel, device, kernel.dtype)
+    if in_kernel and not jax.sharding.get_abstract_mesh().empty:
+        warn_of_scan(SHARDED)
+        in_kernel = False
+    plan = make_plan(compute, count, length, kernel, in_kernel)
+    # The caller's shapes are compiled anyway, so nothing is gained by rounding them up.
+    lanes = 1 if plan.shape.lanes == 1 else -(-count // -(-count // plan.shape.lanes))
+    return plan._replace(shape=ChunkShape(max(length, 8), lanes))
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def run_traced(
+    kernel: Kernel[Extras, Answer],
+    restore: Restore[Answer],
+    plan: ExecutionPlan,
+    rows: Rows,
+    extras: Extras,
+) -> Answer:
+    count, (width, lanes, *_) = len(rows.y), plan.shape
+    padded = -(-count // lanes) * lanes
+    chunks = jax.tree.map(
+        lambda x: pad_curves(x, padded).reshape(padded // lanes, lanes, *x.shape[1:]),
+        (rows, extras),
+    )
+
+    def one_chunk(chunk: tuple[Rows, Extras]) -> Answer:
+        return from_rows(kernel, restore, plan.schedule, width, False, kernel.dtype, *chunk)
+
+    if padded == lanes:
+        return some_curves(one_chunk(some_curves(chunks, 0)), slice(count))
+    results = lax.map(jax.checkpoint(one_chunk, prevent_cse=False), chunks)
+    return jax.tree.map(lambda x: x.reshape(padded, *x.shape[2:])[:count], results)
+
+
+def by_size(
+    run: Callable[[Spec, Tree], Answer],
+    spec: Spec,
+    sizes: Int[np.ndarray, "curves seasons"] | None,
+    curves: Tree,
+) -> Answer:
+    """Under a trace, all get the largest."""
+    if sizes is None:
+        return run(spec, curves)
+    distinct, which = np.unique(sizes, axis=0, return_inverse=True)
+    if len(distinct) == 1 or is_traced(curves):
+        return run(spec.with_harmonics(sizes.max(axis=0)), curves)
+    members = [np.flatnonzero(which == i) for i in range(len(distinct))]
+    answers = [
+        run(spec.with_harmonics(size), some_curves(curves, places))
+        for size, places in zip(distinct, members, strict=True)
+    ]
+    back = np.argsort(np.concatenate(members))
+    return jax.tree.map(lambda *x: np.concatenate(x)[back], *answers)
+
 
 # By kernel, devices and width: the lanes that were left after running out of memory.
 _lanes_that_fit: dict[object, int] = {}
@@ -70,7 +150,7 @@ def _has_shared_design(rows: Rows, spec: Spec, on_cpu: bool) -> bool:
 
 def _interpreted_shape(kernel: Kernel[Extras, Answer], job: Job) -> ChunkShape | None:
     values = kernel.values_held(job.length)
-    return code_reuse.interpreted_shape(job, values) if jax_version.TESTED else None
+    return interpreted_shape(job, values) if jax_version.TESTED else None
 
 
 def _on_host_if_small(kernel: Kernel[Extras, Answer], compute: Compute, rows: Rows) -> Compute:
@@ -93,10 +173,10 @@ def _with_reused_code(
     if code.is_loaded(best) and has_threads("JAX"):
         shape = best
     elif not on_cpu:
-        shape = code_reuse.choose_on_accelerator(best, job, code.cached_shapes())
+        shape = choose_on_accelerator(best, job, code.cached_shapes())
     else:
         small = _interpreted_shape(code.kernel, job)
-        shape = code_reuse.choose_on_cpu(repr(code.kernel), best, small, job, code.cached_shapes())
+        shape = choose_on_cpu(repr(code.kernel), best, small, job, code.cached_shapes())
         can_compile = has_threads("JAX") and plan.devices[0].platform == "cpu"
         if small and not shape.interpreted and not can_compile:
             shape = small

@@ -1,12 +1,36 @@
-"""Run tasks on the workers of a Dask cluster."""
+"""Work on a Dask cluster, whose workers may read, fit and write a folder of Parquet by themselves.
 
+For those, the command decides how the table is read. Workers read it twice: first to check it and
+to list its curves, and only then, if no curve spans two tasks, to fit it.
+"""
+
+import os
+import tempfile
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, TypeVar
+from dataclasses import replace
+from functools import partial
+from itertools import accumulate, chain
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
+import numpy as np
+
+from bassjax.cli.chunk_work import Checkpoint, Work, fingerprint, keep, process
+from bassjax.cli.messages import Messages
+from bassjax.cli.request import Request
+from bassjax.configure import Setup
+from bassjax.data.labels import Cells, stacked
+from bassjax.data.times import UtcOffsets
+from bassjax.reading.account import Account
+from bassjax.reading.chunks import Dataset, Input, NoRows, doubt_short_curves, labels_for, tell
+from bassjax.reading.files.folders import parquet_files
+from bassjax.reading.instructions import ReadFlags
+from bassjax.reading.reader import Reader
 from bassjax.support.extras import import_extra
 from bassjax.support.limits import InputError
+from bassjax.support.progress import progress_bar
 
 if TYPE_CHECKING:
     from distributed import Client, Future
@@ -71,3 +95,169 @@ def connected(address: str) -> Iterator[Cluster]:
             yield Cluster(client)
         except (distributed.KilledWorker, distributed.client.FutureCancelledError) as error:
             raise OSError(f"the Dask cluster lost a chunk: {error}") from None
+
+
+# Small files are gathered into tasks of about a chunk, unless that would leave few tasks.
+_BYTES_PER_TASK, _FEWEST_TASKS = 8 << 20, 64
+
+
+class _Task(NamedTuple):
+    files: list[Path]
+    source: Input  # with a reader of those files alone
+
+
+class _Survey(NamedTuple):
+    """What a worker found in one task's files."""
+
+    names: list[str]
+    lengths: np.ndarray
+    labels: dict[str, Cells]
+    chunks: int
+    account: Account
+    types: object  # on which all tasks must agree, for their outputs to be one table
+    utc_offsets: UtcOffsets
+    fingerprint: str
+
+
+class _Declined(Exception):
+    """Its text says why the command must read and write by itself."""
+
+
+@contextmanager
+def _opened(task: _Task) -> Iterator[Dataset]:
+    reader = task.source.reader
+    assert reader is not None
+    with tempfile.TemporaryDirectory(prefix="bassjax-") as scratch:
+        flags = replace(reader.flags, samples=None)  # the command joins the sheet
+        yield Dataset([task.source], flags, Path(scratch), lambda _: None)
+
+
+def _survey(task: _Task) -> _Survey | None:
+    try:
+        with _opened(task) as data:
+            account, digest = data.accounts[0][1], fingerprint(task.files)
+            found = data.names, data.lengths, data.label_cells, len(data), account, data.types
+            return _Survey(*found, data.utc_offsets(), digest)
+    except NoRows:
+        return None
+    except InputError as error:  # as a plain one, which can be sent
+        raise InputError(str(error)) from None
+
+
+def _fit(work: Work, checkpoint: Checkpoint, placed: tuple[_Task, int, range]) -> None:
+    task, first_curve, numbers = placed
+    if all(map(checkpoint.is_done, numbers)):
+        return
+    with _opened(task) as data:
+        for number, chunk in zip(numbers, data.use_up(range(len(data))), strict=True):
+            if not checkpoint.is_done(number):
+                done = process(work, chunk._replace(first=first_curve + chunk.first))
+                with checkpoint.for_worker(number):
+                    keep(work, checkpoint, number, done)
+
+
+def _tasks(given: Input, reader: Reader) -> Iterator[_Task]:
+    files = parquet_files(given.path.resolve())
+    sizes = np.array([path.stat().st_size for path in files])
+    each = max(min(_BYTES_PER_TASK, sizes.sum() // _FEWEST_TASKS), 1)
+    starts = np.flatnonzero(np.diff((np.cumsum(sizes) - sizes) // each)) + 1
+    for places in np.split(np.arange(len(files)), starts):
+        own = slice(places[0], places[-1] + 1)
+        name = str(Path(given.name) / files[own][0].relative_to(given.path.resolve()))
+        yield _Task(files[own], Input(name, files[own][0], reader.of_partitions(own)))
+
+
+def _reaches(folder: Path, scratch: Path) -> bool:
+    return folder.is_dir() and os.access(scratch, os.W_OK)
+
+
+def _refuse_split_curves(names: list[str]) -> None:
+    if len(set(names)) < len(names):
+        seen = set[str]()
+        for name in names:
+            if name in seen:
+                raise _Declined(f"the curve {name!r} spans several partitions")
+            seen.add(name)
+
+
+class Partitions:
+    """All that the command itself needs to know of the curves. It stands in for a `Dataset`."""
+
+    def __init__(
+        self, cluster: Cluster, given: Input, flags: ReadFlags, scratch: Path, say: Messages
+    ) -> None:
+        reader = Reader(given.path.resolve(), flags, scratch)
+        tasks = list(_tasks(given, reader))
+        found = zip(tasks, cluster.map(_survey, tasks), strict=True)
+        self._cluster, self._found = cluster, [(task, x) for task, x in found if x is not None]
+        surveys = [survey for _, survey in self._found]
+        if not surveys:
+            raise NoRows
+        self.names = list(chain.from_iterable(x.names for x in surveys))
+        _refuse_split_curves(self.names)
+        if len({(x.types, x.utc_offsets) for x in surveys}) > 1:
+            raise _Declined("the partitions differ in their types or their time zones")
+        tell([(task.source.name, x.account) for task, x in self._found], say)
+        doubt_short_curves(np.concatenate([x.lengths for x in surveys]), say)
+        # A column is a label only if it is constant within every curve.
+        cells = stacked((len(x.names), x.labels) for x in surveys)
+        cells = {name: x for name, x in cells.items() if all(name in y.labels for y in surveys)}
+        self.labels = labels_for(self.names, cells, reader, flags, scratch, say)
+        self.inputs, self.times, self.covariates = (
+            [given],
+            reader.times,
+            reader.plan.covariate_names,
+        )
+        self.axis_labels = surveys[0].account.t_name, surveys[0].account.y_name
+        self.fingerprint = [[task.source.name, x.fingerprint] for task, x in self._found]
+
+    def __len__(self) -> int:
+        """The number of chunks."""
+        return sum(survey.chunks for _, survey in self._found)
+
+    def utc_offsets(self) -> UtcOffsets:
+        return self._found[0][1].utc_offsets
+
+    def fit(self, work: Work, checkpoint: Checkpoint, quiet: bool) -> None:
+        """Every chunk that is not yet in the checkpoint."""
+        work.setup.options["progress"] = False
+        curves = accumulate((len(x.names) for _, x in self._found), initial=0)
+        chunks = accumulate((x.chunks for _, x in self._found), initial=0)
+        placed = [
+            (task, curve, range(chunk, chunk + survey.chunks))
+            for (task, survey), curve, chunk in zip(self._found, curves, chunks, strict=False)
+        ]
+        done = self._cluster.map(partial(_fit, work, checkpoint), placed)
+        with progress_bar(len(self.names), False if quiet else None) as advance:
+            for (_, survey), _ in zip(self._found, done, strict=True):
+                advance(len(survey.names))
+
+
+def surveyed(
+    cluster: Cluster,
+    inputs: Sequence[Input],
+    flags: ReadFlags,
+    setup: Setup,
+    request: Request,
+    checkpoint: Checkpoint,
+    say: Messages,
+) -> Partitions | None:
+    """If the workers can take the input by themselves."""
+    (given, *others), scratch = inputs, checkpoint.scratch
+    if others or not given.path.is_dir() or not parquet_files(given.path):
+        return None
+    try:
+        if not request.to_folder:
+            raise _Declined("-o is not a folder, such as fitted/")
+        if setup.learns:
+            raise _Declined("--share learns from all the curves, where --share-from would not")
+        if flags.blank is not None:
+            raise _Declined("--blank needs all the curves")
+        if not cluster.on_every_worker(partial(_reaches, given.path.resolve(), scratch)):
+            raise _Declined("the workers cannot reach the input or the output")
+        return Partitions(cluster, given, flags, scratch, say)
+    except _Declined as reason:
+        say(f"this process reads and writes everything, which limits the speed, since {reason}")
+    except InputError:
+        pass  # reading the whole table gives the error its row, and flags that mend it
+    return None

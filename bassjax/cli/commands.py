@@ -1,16 +1,33 @@
-"""The commands `fit`, `compare`, `inspect` and `predict`."""
+"""The commands `fit`, `compare`, `inspect` and `predict`, and their exit codes."""
 
+import contextlib
+import gc
+import os
+import re
 import sys
 from pathlib import Path
 
 import click
 
-from bassjax.cli import flags, startup
-from bassjax.cli.help import CommandInSections
-from bassjax.cli.messages import Messages
+from bassjax.cli import flags
+from bassjax.cli.flags import CommandInSections
+from bassjax.cli.messages import Messages, as_flag, say
+from bassjax.options.advice import OptionError
 from bassjax.options.settings import Compute
 from bassjax.reading.instructions import ReadFlags
+from bassjax.support.limits import InputError
 from bassjax.version import __version__
+
+
+def speed_up_start() -> None:
+    # --help must not wait for JAX.
+    from bassjax.backend.jax_version import SLOW_CPU_LOOPS, WHOLE_LOOPS_FLAG
+
+    flags = os.environ.get("XLA_FLAGS", "")
+    if SLOW_CPU_LOOPS and "xla_backend_extra_options" not in flags:
+        # Later versions compile a CPU loop as one kernel by themselves.
+        os.environ["XLA_FLAGS"] = f"{flags} {WHOLE_LOOPS_FLAG}".strip()
+
 
 NOTHING_FITTED = 1
 
@@ -34,7 +51,7 @@ def _reading(given: dict[str, flags.Value]) -> ReadFlags:
 
 
 def _options(given: dict[str, flags.Value]) -> dict[str, object]:
-    from bassjax.cli.config import read_config, to_options
+    from bassjax.cli.request import read_config, to_options
 
     table = read_config(given["config"]) if given["config"] else {}
     return to_options(table | {x: given[x] for x in flags.FIT_OPTIONS if given[x] is not None})
@@ -90,7 +107,7 @@ def fit(
     Exit codes: 0 done (see the status column), 1 no curve could be fitted,
     2 a mistake in the flags or files, 3 the system failed, 130 interrupted.
     """
-    startup.speed_up_start()
+    speed_up_start()
     from bassjax.cli.fit_files import run_fit
     from bassjax.cli.request import Request
 
@@ -127,7 +144,7 @@ def compare(files: tuple[str, ...], quiet: bool, **given: flags.Value) -> int:
     \b
     Exit codes: 0 done, 1 no comparison has a p-value, and the others as for fit.
     """
-    startup.speed_up_start()
+    speed_up_start()
     from bassjax.cli.compare_files import run_compare
 
     fitting = [x for x in (*flags.FIT_OPTIONS, "share_from", "config") if given[x] is not None]
@@ -170,9 +187,59 @@ def predict(saved: Path, **given: flags.Value) -> int:
       bassjax predict plate.bassjax --grid 100 --deriv 1 -o slopes.csv
       bassjax predict plate.bassjax --report plate.html
     """
-    startup.speed_up_start()
+    speed_up_start()
     from bassjax.cli.predict_saved import run_predict
     from bassjax.cli.request import Request
 
     run_predict(saved, Request.from_flags(given))
     return 0
+
+
+BAD_INPUT, SYSTEM_FAILURE, INTERRUPTED, BROKEN_PIPE = 2, 3, 130, 141
+
+
+def run(arguments: list[str] | None = None) -> int:
+    """The exit code. A user's mistake or a failing system gets a message, not a traceback."""
+    try:
+        return int(
+            command.main(arguments, "bassjax", standalone_mode=False, windows_expand_args=False)
+        )
+    except click.ClickException as error:
+        error.show()
+        return BAD_INPUT
+    except OptionError as error:
+        say(f"error: {error.advice.worded(as_flag)}")
+        return BAD_INPUT
+    except (InputError, ImportError) as error:
+        say(f"error: {error}")
+        return BAD_INPUT
+    except (click.Abort, KeyboardInterrupt):
+        say("interrupted. With -o, the same command with --resume continues from here.")
+        return INTERRUPTED
+    except ReaderGone:
+        return BROKEN_PIPE
+    except RuntimeError as error:
+        # JAX has one class for all that a device reports.
+        if not re.search("RESOURCE_EXHAUSTED|out of memory", str(error), re.IGNORECASE):
+            raise
+        say(
+            f"error: the device ran out of memory ({str(error).splitlines()[0]}). Give a smaller "
+            "--chunk-size; --resume continues a run with -o."
+        )
+        return SYSTEM_FAILURE
+    except (OSError, MemoryError) as error:
+        say(
+            f"error: {str(error) or 'out of memory'}. Once that is fixed, --resume continues a "
+            "run with -o."
+        )
+        return SYSTEM_FAILURE
+
+
+def main() -> None:
+    # Loading JAX and tracing make many objects that stay: collecting so often wastes a second.
+    gc.set_threshold(200_000)
+    code = run()
+    with contextlib.suppress(OSError):
+        sys.stdout.flush()
+    # Every file is closed by now. A normal exit would wait for kernels that were interrupted.
+    os._exit(code)

@@ -9,29 +9,34 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from bassjax.batch.time_axis import TimeAxis
-from bassjax.cli import sharing
+from bassjax.cli import fit_files
 from bassjax.cli.chunk_work import fit_chunk
+from bassjax.cli.files import (
+    STDOUT,
+    check_destinations,
+    check_picture,
+    sources_of,
+    spool,
+    write_table,
+)
 from bassjax.cli.fit_files import setup_for, tell_outcome, with_data
 from bassjax.cli.flags import Value
 from bassjax.cli.messages import Messages, as_flag
-from bassjax.cli.pictures import write_figure
+from bassjax.cli.pictures import check_report, write_figure
 from bassjax.cli.predict_saved import named_flat, read_saved
-from bassjax.cli.reports import check_report
 from bassjax.cli.result_tables import dated, place_column, summary_table
-from bassjax.cli.spooling import spool
-from bassjax.cli.writers import STDOUT, check_destinations, check_picture, sources_of, write_table
+from bassjax.data.labels import Labels, as_arrays, label_named
+from bassjax.data.time_axis import TimeAxis
+from bassjax.diagnostics.faults import diagnostics_of
 from bassjax.groups.compare import compare_fits, design_for
 from bassjax.groups.comparison import Table, summary_of
 from bassjax.groups.design import GroupDesign
+from bassjax.output.report.page import Batch, write_report
 from bassjax.reading.chunks import Dataset
 from bassjax.reading.instructions import ReadFlags, flag
-from bassjax.reading.labelling.labels import Labels, as_arrays, label_named
 from bassjax.reading.labelling.samples import with_samples
 from bassjax.reading.notation.time_formats import TimeFormat
-from bassjax.results.faults import diagnostics_of
 from bassjax.results.fits import Fits, concatenate
-from bassjax.results.report.page import Batch, write_report
 from bassjax.results.saving import is_saved_fit, write_fit
 from bassjax.support.limits import InputError
 
@@ -75,7 +80,7 @@ def _from_data(
     # A slip in a label's name should not wait for the fit.
     _design(dataset.labels, np.ones(len(dataset.names), bool), given, lambda _: None)
     setup = with_data(setup, dataset, given["share_from"], saved_times)
-    setup = sharing.learnt_from(dataset, setup, tell)
+    setup = fit_files.learnt_from(dataset, setup, tell)
     setup.options["progress"] = False if say.quiet else None
     chunks = dataset.use_up(range(len(dataset)))
     fits = concatenate([fit_chunk(setup, chunk)[1] for chunk in chunks]).with_reading(reading)

@@ -13,38 +13,72 @@ import numpy as np
 import polars as pl
 
 from bassjax.backend.devices import CALLS_AT_ONCE, is_tuned_for_cpu
-from bassjax.backend.progress import progress_bar
-from bassjax.batch.repeats import TimeUnit
-from bassjax.cli import sharing
-from bassjax.cli.checkpoint import Checkpoint, checkpoint_in, fingerprint
-from bassjax.cli.chunk_work import Done, Work, fit_chunk, keep, outputs_of, process
-from bassjax.cli.cluster import Cluster, connected
+from bassjax.cli.chunk_work import (
+    Checkpoint,
+    Done,
+    Work,
+    checkpoint_in,
+    fingerprint,
+    fit_chunk,
+    keep,
+    outputs_of,
+    process,
+)
+from bassjax.cli.cluster import Cluster, Partitions, connected, surveyed
+from bassjax.cli.files import STDOUT, is_parquet, sources_of, spool, write_table
 from bassjax.cli.messages import Messages, as_flag
-from bassjax.cli.partitions import Partitions, surveyed
-from bassjax.cli.pictures import Choice, write_overview, write_plot, write_population
-from bassjax.cli.reports import selected
+from bassjax.cli.pictures import Choice, selected, write_overview, write_plot, write_population
+from bassjax.cli.predict_saved import read_saved
 from bassjax.cli.request import Request
 from bassjax.cli.result_tables import with_faults, with_labels
-from bassjax.cli.spooling import spool
-from bassjax.cli.writers import STDOUT, Add, is_parquet, sources_of, table_writer, write_table
 from bassjax.configure import Setup, configure
-from bassjax.model.calendar import Calendar
+from bassjax.data.calendar import Calendar
+from bassjax.data.repeats import TimeUnit
+from bassjax.diagnostics.faults import describe, diagnose
+from bassjax.diagnostics.screens import DiagnosticValues
+from bassjax.inference.sharing.learning import with_population
 from bassjax.model.spec import Spec
-from bassjax.options.inputs import covariate_names
+from bassjax.options.declared import covariate_names
+from bassjax.output.panels import Overview, outline_width, with_mixing
+from bassjax.output.report.page import Batch, write_report
 from bassjax.reading.chunks import Dataset
 from bassjax.reading.instructions import ReadFlags
 from bassjax.reading.notation.time_formats import TimeFormat
-from bassjax.results.diagnostics import DiagnosticValues
-from bassjax.results.faults import describe, diagnose
 from bassjax.results.fits import Fits, concatenate
-from bassjax.results.outlines import Overview, outline_width, with_mixing
-from bassjax.results.report.page import Batch, write_report
+from bassjax.results.population import Population
+from bassjax.results.result import Result
 from bassjax.results.saving import read_fit, write_fit
 from bassjax.status import WITH_RESULTS, Status
 from bassjax.support.atomic import replace_folder
 from bassjax.support.limits import InputError
 from bassjax.support.pipeline import ahead, side_by_side
+from bassjax.support.progress import progress_bar
 from bassjax.version import __version__
+
+
+def saved_population(path: Path) -> tuple[Population, TimeFormat]:
+    fits, times = read_saved(path)
+    if (population := Result(fits).population) is None:
+        raise InputError(f"{path} holds no population. Make it with --share --save.")
+    return population, times
+
+
+def refuse_other_times(path: Path, saved: TimeFormat, given: TimeFormat) -> None:
+    """Plain numbers may be in any unit, so they go with any but dates."""
+    units = {x.unit or "h" for x in (saved, given) if x.kind not in ("number", "date")}
+    if (saved.kind == "date", saved.log) != (given.kind == "date", given.log) or len(units) > 1:
+        raise InputError(f"The times in {path} are not of the kind in the input. Use --share.")
+
+
+def learnt_from(dataset: Dataset, setup: Setup, say: Messages) -> Setup:
+    def parts() -> Iterator[tuple[object, object, object]]:
+        for chunk in map(dataset.chunk, range(len(dataset))):
+            yield chunk.curves("t"), chunk.curves("y"), chunk.weights
+
+    setup = with_population(setup, parts, lambda text: say(f"warning: {text}"))
+    if isinstance(population := setup.options["share"], Population):
+        say(f"sharing a mean curve and {len(population.components)} component(s)")
+    return setup
 
 
 def _is_file(output: Path) -> bool:
@@ -66,7 +100,7 @@ def tell_outcome(
 ) -> None:
     def some(flags: np.ndarray) -> str:
         names = summary["curve"].filter(flags)
-        listed = ", ".join(map(repr, names[:3])) + ", ..." * (len(names) > 3)
+        listed = ", ".join(map(repr, names[:3])) + (", ..." if len(names) > 3 else "")
         return f"{len(names):,} curve(s) ({listed})"
 
     status = summary["status"].to_numpy()
@@ -74,19 +108,14 @@ def tell_outcome(
         name, message = summary.filter(status == code).select("curve", "message").row(0)
         if code == Status.IMPOSSIBLE and not np.isin(status, WITH_RESULTS).any():
             raise InputError(f"No curve can be fitted: in {name!r}, {message}.")
-        detail = f". In {name!r}, {message}" * (message != Status(code).message)
+        detail = f". In {name!r}, {message}" if message != Status(code).message else ""
         say(f"warning: {some(status == code)}: {Status(code).message}{detail}")
     for sentence in describe(diagnostics, spec, some, as_flag):
         say(f"warning: {sentence}")
 
 
 def _fit_chunks(
-    dataset: Dataset,
-    work: Work,
-    checkpoint: Checkpoint,
-    cluster: Cluster | None,
-    quiet: bool,
-    add_points: Add | None,
+    dataset: Dataset, work: Work, checkpoint: Checkpoint, cluster: Cluster | None, quiet: bool
 ) -> float:
     """Those that are not yet in the checkpoint. Returns the seconds of fitting."""
     fit_shows_bar = len(dataset) == 1 and cluster is None and not quiet
@@ -104,14 +133,10 @@ def _fit_chunks(
         done = cluster.map_sent(partial(process, work), chunks)
     total = sum(map(dataset.curves_in, todo))
     with progress_bar(total, False if fit_shows_bar or quiet else None) as advance:
-        for number in range(len(dataset)):
-            if number in todo:
-                keep(work, checkpoint, number, one := next(done))
-                seconds += one.seconds
-                advance(dataset.curves_in(number))
-            if add_points:
-                fresh = number in todo
-                add_points(one.tables["points"] if fresh else checkpoint.table(number, "points"))
+        for number, one in zip(todo, done, strict=True):
+            keep(work, checkpoint, number, one)
+            seconds += one.seconds
+            advance(dataset.curves_in(number))
     return seconds
 
 
@@ -180,7 +205,7 @@ def _write_outputs(
         write_table(parts("jump_table"), outputs["jump_table"])
     if request.to_folder:
         replace_folder(outputs["points"], checkpoint.partitions)
-    elif "points" in outputs and not _is_file(outputs["points"]):
+    elif "points" in outputs:
         write_table(parts("points"), outputs["points"])
     return int(has_results.sum())
 
@@ -192,7 +217,7 @@ def setup_for(
     given, saved_times = {**options, **flags.companions}, None
     given["covariates"] = dict.fromkeys(flags.covariates)
     if share_from:
-        given["share"], saved_times = sharing.saved_population(share_from)
+        given["share"], saved_times = saved_population(share_from)
     return configure(given), saved_times
 
 
@@ -205,7 +230,7 @@ def with_data(
     """Once the data shows how its times are written, and which covariates it has."""
     times = dataset.times
     if share_from and saved_times:
-        sharing.refuse_other_times(share_from, saved_times, times)
+        refuse_other_times(share_from, saved_times, times)
     repeats_by_date = times.kind == "date" and setup.lengths[1] is not None
     calendar = Calendar(0, dataset.utc_offsets()) if repeats_by_date else None
     spec = dataclasses.replace(
@@ -257,7 +282,7 @@ def run_fit(
         }
         checkpoint.begin(run, resume, say)
         if isinstance(dataset, Dataset):
-            setup = sharing.learnt_from(dataset, setup, tell)
+            setup = learnt_from(dataset, setup, tell)
         numeric_labels = times.kind == "number" and parquet
         plotted = Choice.of(request.plotted, dataset.names) if "plot" in outputs else None
         width = outline_width(len(dataset.names)) if "overview" in outputs else None
@@ -273,12 +298,8 @@ def run_fit(
             "population_plot" in outputs and setup.spec.share,
             request.to_folder,
         )
-        # A file of points is written while the fitting goes on, and takes its name last.
-        points = outputs.get("points", STDOUT)
-        streamed = _is_file(points) and not request.to_folder
-        add_points = stack.enter_context(table_writer(points)) if streamed else None
         if isinstance(dataset, Dataset):
-            fitting = _fit_chunks(dataset, work, checkpoint, cluster, say.quiet, add_points)
+            fitting = _fit_chunks(dataset, work, checkpoint, cluster, say.quiet)
         else:
             dataset.fit(work, checkpoint, say.quiet)
         fitted = _write_outputs(dataset, checkpoint, request, work, reading, say)

@@ -1,7 +1,8 @@
-"""The commands' flags. Those of the model follow from the declared options."""
+"""The commands' flags, by task. Those of the model follow from the declared options."""
 
 import glob
 import os
+from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -9,12 +10,28 @@ from typing import Any, TypeAlias, get_args
 
 import click
 
-from bassjax.cli.help import FlagInSection
 from bassjax.cli.messages import as_flag
 from bassjax.options.advice import Use
-from bassjax.options.declared import OPTIONS
-from bassjax.options.inputs import INPUTS, WEIGHTS
+from bassjax.options.declared import INPUTS, OPTIONS, WEIGHTS
 from bassjax.reading.instructions import Clock, DateOrder, LayoutName
+
+
+class FlagInSection(click.Option):
+    def __init__(self, *arguments: Any, section: str, **settings: Any) -> None:
+        super().__init__(*arguments, **settings)
+        self.section = section
+
+
+class CommandInSections(click.Command):
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        sections = defaultdict(list)
+        for flag in self.get_params(ctx):
+            if isinstance(flag, click.Option) and (record := flag.get_help_record(ctx)):
+                sections[flag.section if isinstance(flag, FlagInSection) else "Help"].append(record)
+        for title, records in sections.items():
+            with formatter.section(title):
+                formatter.write_dl(records, col_max=26)
+
 
 PATH = click.Path(path_type=Path, allow_dash=True)
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
@@ -54,13 +71,17 @@ def _choice(*words: str) -> click.Choice[str]:
 def _flag_for(name: str) -> Flag:
     """Of an option of `fit`. Its value is checked later, with those of a config file."""
     flag, declared = as_flag(Use(name)), FIT_OPTIONS[name]
-    meaning = declared.meaning + f" [default: {declared.default}]" * bool(declared.default)
+    meaning = declared.meaning + (f" [default: {declared.default}]" if declared.default else "")
     if declared.switch:
         return _flag(flag, name, is_flag=True, default=None, help=meaning)
     if declared.listed:
         return _flag(flag, name, metavar=declared.listed, help=meaning)
     if declared.whole or declared.positive:
-        forms = ["N" if declared.whole else "NUMBER", *declared.words, *["24h"] * declared.duration]
+        forms = [
+            "N" if declared.whole else "NUMBER",
+            *declared.words,
+            *(["24h"] if declared.duration else []),
+        ]
         return _flag(flag, name, metavar="|".join(forms), help=meaning)
     return _flag(flag, name, type=_choice(*declared.words), help=meaning)
 

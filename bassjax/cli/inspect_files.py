@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from bassjax.cli.spooling import spool
+from bassjax.cli.files import spool
 from bassjax.reading.chunks import Dataset
 from bassjax.reading.instructions import ReadFlags, spelt
 
@@ -20,7 +20,7 @@ def _row(name: str, points: pl.DataFrame) -> list[str]:
         return [name, "0", "0", "", ""]
     ends = [str(points["label"][int(i)]) for i in np.argsort(points["t"].to_numpy())[[0, -1]]]
     some = ", ".join("-" if x is None else f"{x:.6g}" for x in values[:_VALUES])
-    some += ", ..." * (len(values) > _VALUES)
+    some += ", ..." if len(values) > _VALUES else ""
     return [name, f"{len(values):,}", f"{values.null_count():,}", " to ".join(ends), some]
 
 
@@ -57,12 +57,14 @@ def inspect_files(files: Sequence[str], flags: ReadFlags) -> str:
     readings: dict[str, str] = {}
     for name, account in dataset.accounts:
         for block, settings in account.settings.items():
-            place = [name] * (len(dataset.accounts) > 1) + [block] * (len(account.settings) > 1)
+            place = ([name] if len(dataset.accounts) > 1 else []) + (
+                [block] if len(account.settings) > 1 else []
+            )
             readings.setdefault(spelt(**settings), ", ".join(place))
     stated = [
         f"  {place + ': ' if len(readings) > 1 else ''}{text}" for text, place in readings.items()
     ]
-    more = [f"  and {len(stated) - _SETTINGS:,} more"] * (len(stated) > _SETTINGS)
+    more = [f"  and {len(stated) - _SETTINGS:,} more"] if len(stated) > _SETTINGS else []
     return "\n".join(
         [
             *lines,

@@ -10,7 +10,9 @@ from bassjax.options.declared import OPTIONS
 
 def as_flag(use: Use) -> str:
     name = OPTIONS[use.option].flag if use.option in OPTIONS else None
-    return f"--{name or use.option}" + f" {use.value}" * isinstance(use.value, str | float)
+    return f"--{name or use.option}" + (
+        f" {use.value}" if isinstance(use.value, str | float) else ""
+    )
 
 
 def say(message: str) -> None:

@@ -1,4 +1,4 @@
-"""The pictures that the commands write. Matplotlib is imported only when one is asked for."""
+"""The commands' pictures and report. Matplotlib is imported only when it is needed."""
 
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from bassjax.results.choosing import matching
-from bassjax.results.fits import Fits, concatenate
-from bassjax.results.outlines import Overview
+from bassjax.output.panels import Overview
+from bassjax.output.report.page import plotting_script
+from bassjax.results.fits import Fits, concatenate, matching
 from bassjax.results.result import Result
 from bassjax.support.atomic import whole_file
+from bassjax.support.limits import InputError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -79,7 +80,7 @@ def write_plot(
     shown: Fits, choice: Choice, has_results: np.ndarray, level: float, path: Path
 ) -> None:
     _without_a_screen()
-    from bassjax.results.plot import plot_panels
+    from bassjax.output.plot import plot_panels
 
     chosen = has_results[choice.among(0, len(has_results))]
     _save(plot_panels(shown, level, list(shown.names or ()), int(chosen.sum()), len(chosen)), path)
@@ -87,7 +88,7 @@ def write_plot(
 
 def write_overview(overview: Overview, path: Path) -> None:
     _without_a_screen()
-    from bassjax.results.overview import plot_overview
+    from bassjax.output.overview import plot_overview
 
     _save(plot_overview(*overview), path)
 
@@ -97,3 +98,21 @@ def write_population(fits: Fits, level: float, path: Path) -> None:
     population = Result(fits).population
     assert population is not None
     _save(population.plot(level), path)
+
+
+def check_report(path: Path) -> None:
+    """Before any work."""
+    if path.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"--report {path} must end in .html.")
+    plotting_script()
+
+
+def selected(chunks: Iterable[Fits], places: np.ndarray) -> Fits:
+    """The curves in these places of the whole batch, with one chunk in memory at a time."""
+    parts, first = [], 0
+    for chunk in chunks:
+        stop = first + chunk.shape[0]
+        if len(own := places[(places >= first) & (places < stop)]):
+            parts.append(chunk.select(own - first))
+        first = stop
+    return concatenate(parts)

@@ -1,29 +1,23 @@
 """`bassjax predict`: write the same tables from a saved fit."""
 
-from collections.abc import Callable
 from pathlib import Path
 
-import polars as pl
-
+from bassjax.cli.files import write_table
 from bassjax.cli.messages import as_flag
 from bassjax.cli.pictures import Choice, write_overview, write_plot, write_population
 from bassjax.cli.request import Request
 from bassjax.cli.result_tables import (
-    coefficients_table,
     dated,
-    features_table,
-    jumps_table,
-    points_table,
     summary_table,
+    tables_of,
     with_faults,
     with_labels,
 )
-from bassjax.cli.writers import write_table
+from bassjax.diagnostics.faults import diagnostics_of
+from bassjax.output.panels import overview_of
+from bassjax.output.report.page import Batch, write_report
 from bassjax.reading.notation.time_formats import TimeFormat
-from bassjax.results.faults import diagnostics_of
 from bassjax.results.fits import Fits
-from bassjax.results.outlines import overview_of
-from bassjax.results.report.page import Batch, write_report
 from bassjax.results.saving import read_fit
 
 _POINTS_AT_ONCE = 1 << 20
@@ -68,14 +62,8 @@ def run_predict(path: Path, request: Request) -> None:
         write_table(with_labels([summary], fits.labels), request.outputs["summary"])
     points = wanted.grid or len(wanted.at or ()) or max(g.rows.y.shape[-1] for g in fits.groups)
     step = max(1, _POINTS_AT_ONCE // max(points, 1))
-    makers: dict[str, Callable[[Fits], pl.DataFrame]] = {
-        "features": lambda some: features_table(some, wanted, times),
-        "jump_table": lambda some: jumps_table(some, wanted, times),
-        "coefficients": lambda some: coefficients_table(some, wanted),
-        "points": lambda some: points_table(some, wanted, times, None),
-    }
-    for name, make in makers.items():
-        if name in request.outputs:
-            pieces = (fits.select(slice(i, i + step)) for i in range(0, len(names), step))
-            labels = fits.labels if name in ("features", "coefficients") else ()
-            write_table(with_labels(map(make, pieces), labels), request.outputs[name])
+    for name in wanted.tables:
+        pieces = (fits.select(slice(i, i + step)) for i in range(0, len(names), step))
+        tables = (tables_of(piece, wanted, times)[name]() for piece in pieces)
+        labels = fits.labels if name in ("features", "coefficients") else ()
+        write_table(with_labels(tables, labels), request.outputs[name])

@@ -1,6 +1,8 @@
-"""What the user asked to have written, and where."""
+"""What the user asked for: the options of `fit`, by flags or in TOML, and what to write."""
 
+import contextlib
 import os
+import tomllib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -8,15 +10,63 @@ from typing import Literal
 
 import numpy as np
 
+from bassjax.cli.files import STDOUT, check_destinations, check_picture
 from bassjax.cli.flags import BESIDE_NOTHING, Value
-from bassjax.cli.reports import check_report
-from bassjax.cli.writers import STDOUT, check_destinations, check_picture
+from bassjax.cli.pictures import check_report
+from bassjax.configure import settings_class
 from bassjax.model.assembly import model_of
 from bassjax.model.spec import PARTS, Spec
+from bassjax.options.declared import OPTIONS, Option
 from bassjax.reading.notation.time_formats import TimeFormat
 from bassjax.results.prediction import refuse_without_covariates
 from bassjax.support.limits import MOST_POINTS_PER_CURVE, InputError, check_limit
 
+_WRITTEN = {name: declared for name, declared in OPTIONS.items() if not declared.python_only}
+_KEYS = [name for name, declared in _WRITTEN.items() if not declared.classes]
+_TABLES = {kind.__name__.lower(): kind for option in _WRITTEN.values() for kind in option.classes}
+
+
+def _value(name: str, declared: Option, given: object) -> object:
+    if isinstance(given, str) and (declared.whole or declared.positive):
+        with contextlib.suppress(ValueError):
+            given = int(given) if declared.whole else float(given)
+    declared.check(name, given)
+    return given
+
+
+def _instance(kind: type, fields: object) -> object:
+    if not isinstance(fields, dict):
+        raise InputError(f"{kind.__name__.lower()} must be a table, as [{kind.__name__.lower()}].")
+    if unknown := [name for name in fields if name not in kind.__annotations__]:
+        names = ", ".join(kind.__annotations__)
+        raise InputError(f"{kind.__name__} has no {unknown[0]!r}. It has {names}.")
+    try:
+        return kind(**fields)
+    except ValueError as error:
+        raise InputError(str(error)) from None
+
+
+def to_options(table: Mapping[str, object]) -> dict[str, object]:
+    """Keyword arguments of `fit`. Of [laplace] and [sampler], the method takes its own."""
+    allowed = [*_KEYS, *_TABLES]
+    if unknown := [name for name in table if name not in allowed]:
+        raise InputError(f"There is no setting {unknown[0]!r}. There are {', '.join(allowed)}.")
+    options = {name: _value(name, OPTIONS[name], table[name]) for name in _KEYS if name in table}
+    objects = {kind: _instance(kind, table.get(name, {})) for name, kind in _TABLES.items()}
+    for name, declared in _WRITTEN.items():
+        if len(declared.classes) == 1:
+            options[name] = objects[declared.classes[0]]
+    return options | {"settings": objects[settings_class(table.get("method"))]}
+
+
+def read_config(path: Path) -> dict[str, object]:
+    try:
+        return tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}") from None
+
+
+_TABLES_OF_CURVES = ("features", "jump_table", "coefficients", "points")
 _FLAGS = {
     "points": "-o",
     "summary": "--summary",
@@ -40,11 +90,8 @@ class TableOptions:
     deriv: Literal[0, 1, 2] = 0
     grid: int | None = None  # points over each curve's own range
     at: tuple[float, ...] | None = None
-    points: bool = True
-    features: bool = False
+    tables: tuple[str, ...] = ("points",)  # by their names among the outputs
     crossing: float | None = None
-    jumps: bool = False
-    coefficients: bool = False
     scale: Literal["y", "link"] = "y"
     part: str = "whole"
 
@@ -111,10 +158,7 @@ class Request:
                 for name in ("level", "simultaneous", "deriv", "crossing", "scale")
             },
             part=part.lower() if (part := given["part"]).lower() in PARTS else part,
-            points="points" in outputs,
-            features="features" in outputs,
-            jumps="jump_table" in outputs,
-            coefficients="coefficients" in outputs,
+            tables=tuple(x for x in _TABLES_OF_CURVES if x in outputs),
         )
         to_folder = folders and _names_folder(paths["points"])
         return cls(outputs, wanted, given["grid"], given["at"], given["plot_curves"], to_folder)
@@ -128,14 +172,14 @@ class Request:
             check_report(self.outputs["report"])
 
     def check_against(self, spec: Spec) -> None:
-        if self.table_options.jumps and not spec.jumps:
+        if "jump_table" in self.outputs and not spec.jumps:
             raise InputError("--jump-table needs a fit with --jumps.")
         if "population_plot" in self.outputs and not spec.share:
             raise InputError("--population-plot needs a fit with --share or --share-from.")
-        if self.table_options.coefficients and not spec.covariates:
+        if "coefficients" in self.outputs and not spec.covariates:
             raise InputError("--coefficients needs a fit with --covariates.")
         model_of(spec).refuse_other_part(self.table_options.part)
-        if self.table_options.points and (self.grid or self.at):
+        if "points" in self.outputs and (self.grid or self.at):
             asked = replace(spec, part=self.table_options.part)
             refuse_without_covariates(asked, self.table_options.deriv, self.table_options.scale)
 

@@ -1,31 +1,32 @@
 """A result as the tables that the command writes."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import polars as pl
 
-from bassjax.adapters.columns import as_columns, effect_names
-from bassjax.batch.standardise import fitted_extent
-from bassjax.batch.time_axis import TimeAxis
 from bassjax.cli.messages import as_flag
 from bassjax.cli.request import TableOptions
+from bassjax.data.labels import Labels
+from bassjax.data.standardise import fitted_extent
+from bassjax.data.time_axis import TimeAxis
+from bassjax.diagnostics.faults import diagnose, impossible_messages
+from bassjax.diagnostics.screens import DiagnosticValues
 from bassjax.model.assembly import model_of
 from bassjax.model.spec import Spec
-from bassjax.reading.labelling.labels import Labels
+from bassjax.output import tables
+from bassjax.output.summary import observations_in
+from bassjax.output.tables import band_names, effect_names, join_curves, label_column, named_arrays
 from bassjax.reading.notation.time_formats import TimeFormat
-from bassjax.results.diagnostics import DiagnosticValues
-from bassjax.results.faults import diagnose
 from bassjax.results.fits import Fits, Group, PerPoint
-from bassjax.results.frames import join_curves
-from bassjax.results.impossible import impossible_messages
 from bassjax.results.marginals import marginals
 from bassjax.results.result import Result
-from bassjax.results.summary import observations_in
 from bassjax.status import Status
 from bassjax.support.arrays import AnyArray
+
+_OF_DATA = ("y", "weight")  # which a slope or a part does not have
 
 
 def dated(fits: Fits, times: TimeFormat) -> Fits:
@@ -57,24 +58,17 @@ def points_table(
         if as_fitted
         else result.predict(grid, wanted.deriv, scale=wanted.scale, part=wanted.part)
     )
-    mean, (lower, upper) = curve.mean, curve.band(wanted.level, wanted.simultaneous)
-    lengths = [len(x) for x in mean] if isinstance(mean, list) else [mean.shape[1]] * len(mean)
-    owner = np.repeat(np.arange(len(result), dtype=np.uint32), lengths)
+    names = ["mean", "sd", "lower", "upper", "status"]
+    if grid is None:
+        names = ["y", *names, *band_names(fits.context.spec)[4:]]
+    of_curve = tables.points_table(
+        fits, curve, [x for x in names if x not in _OF_DATA], wanted.level, wanted.simultaneous
+    )
+    columns = {x: _floats(getattr(result, x) if x in _OF_DATA else of_curve[x]) for x in names}
     if grid is not None or labels is None:
         labels = times.write(join_curves(result.t if grid is None else grid))
-    columns = {"curve": pl.Series(result.names).gather(owner), "t": labels}
-    if grid is None:
-        columns["y"] = _floats(result.y)
-    columns |= {
-        "mean": _floats(mean),
-        "sd": _floats(curve.sd),
-        "lower": _floats(lower),
-        "upper": _floats(upper),
-    }
-    columns["status"] = pl.Series(result.status.astype(np.int8)[owner])
-    if grid is None and "weight" in model_of(fits.context.spec).per_point:
-        columns["weight"] = _floats(result.weight)
-    return pl.DataFrame(columns)
+    leading = {"curve": pl.Series(result.names).gather(of_curve["curve"]), "t": labels}
+    return pl.DataFrame(leading | columns).cast({"status": pl.Int8})
 
 
 def _written(times: TimeFormat, t: float) -> str:
@@ -130,7 +124,7 @@ def with_labels(pieces: Iterable[pl.DataFrame], labels: Labels) -> Iterator[pl.D
     """Of a table with a row for each curve. They come last, so that no other column moves."""
     columns, start = [pl.Series(name, x, strict=False) for name, x in labels], 0
     for piece in pieces:
-        named = (x.alias("label_" * (x.name in piece.columns) + x.name) for x in columns)
+        named = (x.alias(label_column(x.name, piece.columns)) for x in columns)
         yield piece.with_columns(x.slice(start, piece.height) for x in named)
         start += piece.height
 
@@ -165,20 +159,18 @@ def jumps_table(fits: Fits, wanted: TableOptions, times: TimeFormat) -> pl.DataF
 def coefficients_table(fits: Fits, wanted: TableOptions) -> pl.DataFrame:
     result = Result(fits)
     columns = {"curve": pl.Series(result.names), "status": pl.Series(result.status.astype(np.int8))}
-    effects = as_columns(result, wanted.level, effect_names(fits.context.spec))
+    effects = named_arrays(fits, result, effect_names(fits.context.spec), wanted.level)
     return pl.DataFrame(columns | {name: _floats(x) for name, x in effects.items()})
 
 
 def tables_of(
     fits: Fits, wanted: TableOptions, times: TimeFormat, labels: pl.Series | None = None
-) -> dict[str, pl.DataFrame]:
-    tables = {"summary": summary_table(fits, times)}
-    if wanted.points:
-        tables["points"] = points_table(fits, wanted, times, labels)
-    if wanted.features:
-        tables["features"] = features_table(fits, wanted, times)
-    if wanted.jumps:
-        tables["jump_table"] = jumps_table(fits, wanted, times)
-    if wanted.coefficients:
-        tables["coefficients"] = coefficients_table(fits, wanted)
-    return tables
+) -> dict[str, Callable[[], pl.DataFrame]]:
+    """What makes each table that was asked for, by its name among the outputs."""
+    makers = {
+        "points": partial(points_table, fits, wanted, times, labels),
+        "features": partial(features_table, fits, wanted, times),
+        "jump_table": partial(jumps_table, fits, wanted, times),
+        "coefficients": partial(coefficients_table, fits, wanted),
+    }
+    return {name: make for name, make in makers.items() if name in wanted.tables}

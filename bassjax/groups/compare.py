@@ -6,14 +6,21 @@ from typing import Literal
 
 import numpy as np
 
-from bassjax.batch.inputs import encode_times
-from bassjax.batch.time_axis import TimeAxis
+from bassjax.data.inputs import encode_times
+from bassjax.data.labels import MEASURE, as_arrays
+from bassjax.data.time_axis import TimeAxis
 from bassjax.groups.comparison import Comparison
-from bassjax.groups.design import GroupDesign, make_design
-from bassjax.groups.factors import Categorical, Labelling, combinations, crossed, factors_of
+from bassjax.groups.design import (
+    Categorical,
+    GroupDesign,
+    Labelling,
+    combinations,
+    crossed,
+    factors_of,
+    make_design,
+)
 from bassjax.groups.study import Study
 from bassjax.options.advice import OptionError, Use
-from bassjax.reading.labelling.labels import MEASURE, as_arrays
 from bassjax.results.fits import Fits
 from bassjax.results.result import Result, fits_of
 from bassjax.results.scales import ScaleName, link_for

@@ -1,12 +1,17 @@
-"""The groups' mean curves, or their differences, as users hold them."""
+"""The groups' mean curves or their differences, as users hold them, and their axes' titles."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from bassjax.groups.design import GroupDesign
 from bassjax.groups.statistics import Statistics
-from bassjax.results.frames import DataFrame, Library, as_frame
-from bassjax.results.prediction import Band, tail_of
+from bassjax.options.settings import tail_of
+from bassjax.output.tables import DataFrame, Library, as_frame
+from bassjax.results.fits import Context
+from bassjax.results.prediction import Band
+from bassjax.results.scales import ScaleName, link_for
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -66,3 +71,22 @@ class GroupCurves:
 
     def __repr__(self) -> str:
         return f"GroupCurves({len(self):,} at {len(self.t):,} t), with mean, sd, band() and table()"
+
+
+class Titles(NamedTuple):
+    t: str
+    y: str
+    within: str
+    difference: str
+
+    @classmethod
+    def of(cls, context: Context, deriv: int, scale: ScaleName, design: GroupDesign) -> "Titles":
+        (t, y), link = context.axis_labels, link_for(context.spec)
+        y = f"{type(link).__name__.lower()} {y}" if link and scale == "link" else y
+        within, difference = (
+            design.factor_names[1],
+            ("adjusted " if design.adjustments else "") + "difference",
+        )
+        return cls(
+            t, f"slope of {y}" if deriv else y, "" if within == "within" else within, difference
+        )

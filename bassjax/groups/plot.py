@@ -10,10 +10,9 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 from matplotlib.figure import Figure
 
 from bassjax.groups.design import GroupDesign
-from bassjax.groups.estimates import GroupCurves
-from bassjax.groups.titles import Titles
+from bassjax.groups.estimates import GroupCurves, Titles
 from bassjax.options.settings import is_count
-from bassjax.results.plot import CURVE, DATA, SMOOTHING, shortened
+from bassjax.output.plot import CURVE, DATA, SMOOTHING, shortened
 
 _MOST_COLUMNS = 4
 _FONT = 9

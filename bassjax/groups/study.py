@@ -7,11 +7,10 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Int
 
-from bassjax.batch.time_axis import TimeAxis
+from bassjax.data.time_axis import TimeAxis
 from bassjax.groups.design import GroupDesign, arrange
-from bassjax.groups.moderation import no_prior, prior_of
 from bassjax.groups.regression import Effect, joined, regress
-from bassjax.groups.statistics import Statistics, statistics_of
+from bassjax.groups.statistics import Statistics, no_prior, prior_of, statistics_of
 from bassjax.groups.units import UnitCurves, unit_curves
 from bassjax.posterior.features import EXTREMES
 from bassjax.results.fits import Fits

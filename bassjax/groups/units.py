@@ -7,21 +7,156 @@ residuals. Each unit is credited with its own share of the outcome. Then the spr
 units holds the noise of the correction too.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from scipy import ndimage, sparse
 
-from bassjax.batch.binning import bins_of
-from bassjax.groups.design import GroupDesign
-from bassjax.groups.factors import combinations
-from bassjax.groups.residuals import Observations, observations_of, residuals_of
-from bassjax.groups.smoother import smoother_for
-from bassjax.results.fits import Fits
+from bassjax.backend.loops.schedule import Schedule
+from bassjax.backend.numpy.interpreter import small_call
+from bassjax.configure import configure
+from bassjax.data.ragged import bins_of
+from bassjax.data.standardise import is_observation
+from bassjax.fitting import fit_curves
+from bassjax.groups.design import GroupDesign, combinations
+from bassjax.linalg import sweeps
+from bassjax.model.core.curve import Points
+from bassjax.options.declared import INPUTS
+from bassjax.options.settings import Compute, Laplace
+from bassjax.posterior.leave_one_out import AskLeaveOneOut
+from bassjax.results.asking import ask
+from bassjax.results.fits import Fits, Group
 from bassjax.results.prediction import Prediction, at_data, predict
-from bassjax.results.scales import ScaleName, link_for
-from bassjax.support.arrays import without_repeats
+from bassjax.results.scales import ScaleName, link_for, on_y_scale
+from bassjax.support.arrays import pad_curves, without_repeats
+
+Flat = Float[np.ndarray, " observations"]
+
+
+class Observations(NamedTuple):
+    curve: Int[np.ndarray, " observations"]
+    t: Flat
+
+
+def _flat(fits: Fits, get: Callable[[Group], object]) -> Flat:
+    return np.concatenate(
+        [
+            np.broadcast_to(np.asarray(get(x), float), x.rows.y.shape)[
+                np.asarray(is_observation(x.rows))
+            ]
+            for x in fits.groups
+        ]
+    )
+
+
+def _curve_numbers(fits: Fits) -> Int[np.ndarray, " observations"]:
+    members = fits.ragged.members if fits.ragged else [np.arange(fits.shape[0])]
+    counts = (np.asarray(is_observation(x.rows)).sum(axis=1) for x in fits.groups)
+    return np.concatenate([np.repeat(*x) for x in zip(members, counts, strict=True)])
+
+
+def observations_of(fits: Fits) -> Observations:
+    return Observations(_curve_numbers(fits), _flat(fits, lambda x: x.rows.t))
+
+
+def residuals_of(fits: Fits, scale: ScaleName, unseen: Flat) -> tuple[Flat, Flat]:
+    """On this scale, with their weights, which average 1 in each curve.
+
+    `unseen` is the share of the group's curves that have no observation at this t. The bias of
+    their fits there is that of a fit without the point, so they are given such a residual.
+    """
+    spec, curve = fits.context.spec, _curve_numbers(fits)
+
+    def plain(group: Group) -> object:
+        rows, fitted, _ = on_y_scale(group, spec)
+        return rows.y - fitted.points.mean
+
+    def given_weight(group: Group) -> object:
+        given, robust = group.rows.weights, group.fitted.points.weight
+        precision = (
+            1 if given is None else np.asarray(given, float) ** INPUTS[spec.weights_name].power
+        )
+        return precision * (1 if robust is None else robust)
+
+    residual, weight = _flat(fits, plain), _flat(fits, given_weight)
+    if unseen.any():
+        left_out = _flat(fits, lambda x: ask(fits.context, x, None, AskLeaveOneOut())[0])
+        residual += unseen * np.where(np.isfinite(left_out), left_out - residual, 0)
+    if (link := link_for(spec)) is not None and scale == "link":
+        slope = np.maximum(_flat(fits, lambda x: link.slope(x.fitted.points.mean)), 1e-100)
+        residual, weight = residual / slope, weight * slope
+    return residual, weight / (np.bincount(curve, weight) / np.bincount(curve))[curve]
+
+
+Table = Float[np.ndarray, "groups t"]
+_QUICK = Laplace(nodes=2, cross_validate=False)
+# The best fit has a bias of the size of its standard error, and an interval needs less. So λ is
+# divided by this much for each replicate, since more of them narrow the band. At most, that cuts
+# the bandwidth, which goes as the fourth root of λ, to two fifths.
+_UNDERSMOOTHING, _MOST_UNDERSMOOTHING = 3.0, 2.5**4
+_CURVES_AT_ONCE = 2048
+_LEAST_NOISE = 1e-6  # over the pooled curve's range
+
+
+def _swept(h: Points, q: Points, precision: Points, y: Points) -> tuple[Points, Points]:
+    state = sweeps.marginals(h, q, precision, y, schedule=Schedule(in_numpy=True)).state
+    return state.w, state.s
+
+
+class Smoother(NamedTuple):
+    h: Float[np.ndarray, "t 1"]  # the gaps, over their span
+    span: float
+    rate: Table
+    precision: Table
+
+    def applied(
+        self, values: Float[np.ndarray, "rows t"], group: Int[np.ndarray, " rows"]
+    ) -> Float[np.ndarray, "2 rows t"]:
+        """The value and the slope of each row's smooth, by its group's smoother."""
+        step, swept = min(len(group), _CURVES_AT_ONCE), np.empty((2, *values.shape))
+        for some in (slice(i, i + step) for i in range(0, len(group), step)):
+            given = self.rate[group[some]], self.precision[group[some]], values[some]
+            rate, precision, y = (np.ascontiguousarray(pad_curves(x, step).T) for x in given)
+            value, slope = small_call(_swept, self.h, self.h * rate, precision, y)
+            swept[:, some] = np.stack([value.T, slope.T / self.span])[:, : len(given[0])]
+        return np.nan_to_num(swept, copy=False, posinf=0, neginf=0)
+
+
+def smoother_for(
+    t: np.ndarray,
+    pooled: Table,
+    precision: Table,
+    noise: Table,
+    family: Int[np.ndarray, " groups"],
+    units: Int[np.ndarray, " groups"],
+    compute: Compute,
+) -> Smoother:
+    """The pooled values have the variances `noise / precision`.
+
+    A λ of each group's own would follow that group's noise, and so add a difference that the
+    replicates do not show. So the groups of a `family` share theirs, unless one needs far less.
+    """
+    span = float(np.ptp(t)) or 1.0
+    y = np.where(precision > 0, pooled, np.nan)
+    y -= np.fmin.reduce(y, axis=1, keepdims=True)
+    noise = np.maximum(noise, (_LEAST_NOISE * np.fmax.reduce(y, axis=1, keepdims=True)) ** 2)
+    unit = noise.mean(axis=1, keepdims=True)
+    precision = np.where(unit > 0, precision * unit / noise, precision)
+    setup = configure(
+        {"yerr": precision**-0.5, "compute": compute, "progress": False, "settings": _QUICK}
+    )
+    fits = fit_curves(setup, (t - t[0]) / span, y / np.sqrt(np.where(unit > 0, unit, 1)))
+    own = -np.asarray(fits.groups[0].fitted.points.log_lambda)
+    # With too few times for a fit, nothing is smoothed.
+    own = np.where(np.isfinite(own), own, np.log(1e4 * len(t) ** 3))
+    first = np.flatnonzero(np.diff(family, prepend=-1))
+    shared = np.exp(np.add.reduceat(own, first) / np.bincount(family)[:, None])
+    factor = np.minimum(_UNDERSMOOTHING * np.maximum.reduceat(units, first), _MOST_UNDERSMOOTHING)
+    rate = np.maximum((factor[:, None] * shared)[family], np.exp(own))
+    return Smoother(np.diff(t, append=t[-1])[:, None] / span, span, rate, precision)
+
 
 Rows = Float[np.ndarray, "rows t"]
 _ORDINARY_GAP = 1.5  # times a curve's mean gap

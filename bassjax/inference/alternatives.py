@@ -11,10 +11,11 @@ from jaxtyping import Int
 from bassjax.backend.loops.scans import for_each
 from bassjax.inference import laplace
 from bassjax.linalg.sums import total
-from bassjax.model.curve import Scalar
-from bassjax.model.mixture import Mixture, average
+from bassjax.model import corrections
+from bassjax.model.core.curve import Scalar
+from bassjax.model.core.mixture import Mixture, average
+from bassjax.model.core.problem import Hyper, Problem
 from bassjax.model.parts import Alternatives, Latent
-from bassjax.model.problem import Hyper, Problem
 from bassjax.options.settings import Laplace
 
 # Which of `laplace`'s components each of five equally likely scenarios takes.
@@ -47,7 +48,7 @@ def infer(problem: Problem, settings: Laplace, given: Alternatives) -> tuple[Mix
     def one(own: tuple[Latent, Scalar | None]) -> tuple[Mixture, Scalar, tuple[Scalar, ...] | None]:
         level = start.level if own[1] is None else own[1]
         fit = laplace.infer(problem, settings, Hyper(level, start.field, start.latent | own[0]))
-        return *fit, _variances(problem, fit[0]) if given.caution else None
+        return *fit, _variances(problem, fit[0]) if given.noise_penalty else None
 
     fits, log_evidence, variances = for_each(one, (given.latent, levels), problem.schedule)
     log_mass = jnp.nan_to_num(log_evidence + given.log_prior, nan=-jnp.inf)
@@ -55,9 +56,9 @@ def infer(problem: Problem, settings: Laplace, given: Alternatives) -> tuple[Mix
     widening = jnp.ones_like(log_evidence)
     if variances is not None:
         noise, variance = (jnp.nan_to_num(x, posinf=0) for x in variances)
-        log_mass -= given.caution * noise
+        log_mass -= given.noise_penalty * noise
         wanted, posterior = average(posterior, variance), jax.nn.softmax(log_mass, axis=0)
-        widening = jnp.maximum(wanted / average(posterior, variance), 1)
+        widening = corrections.unpenalised_factor(wanted, average(posterior, variance))
     best, kept = (x.T for x in lax.top_k(log_mass.T, min(len(log_mass), tuning.most_alternatives)))
     # One that failed has no weight, but must not leave NaN in an average either.
     weight = jax.nn.softmax(best, axis=0, where=best > best[0] - tuning.negligible_log_odds)
@@ -73,8 +74,8 @@ def infer(problem: Problem, settings: Laplace, given: Alternatives) -> tuple[Mix
     phase = curve.per_lane(np.tile((np.arange(len(taken)) + 0.5) / len(taken), len(weight)))
     latent = problem.parts.settled({k: x[:, 0] for k, x in fits.latent.items()}, phase, posterior)
     probability = lax.collapse(weight[:, None] * probability, 0, 2)
-    inflation = widening * average(weight, fits.inflation)
+    variance_factor = widening * average(weight, fits.variance_factor)
     mixture = Mixture(
-        probability, level, log_range, field, latent, problem.segments, inflation, variance
+        probability, level, log_range, field, latent, problem.segments, variance_factor, variance
     )
     return mixture, log_evidence

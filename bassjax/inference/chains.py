@@ -11,10 +11,9 @@ from jaxtyping import Float, PRNGKeyArray
 
 from bassjax.backend.jax_version import SLOW_CPU_LOOPS
 from bassjax.inference.convergence import Diagnostics
-from bassjax.model import conditional
-from bassjax.model.curve import Scalar
-from bassjax.model.mixture import Mixture, mixture_of
-from bassjax.model.problem import Hyper, Problem
+from bassjax.model.core.curve import Scalar
+from bassjax.model.core.mixture import Mixture, draw_given, mixture_of
+from bassjax.model.core.problem import Hyper, Problem
 from bassjax.options.settings import Sampler
 
 _PROBES = 24
@@ -34,7 +33,7 @@ class Chain(NamedTuple, Generic[State]):
 
 def _watched(problem: Problem, hyper: Hyper, log_range: Scalar, key: PRNGKeyArray) -> Array:
     """A draw of the curve and of the hyperparameters, at a few places."""
-    values, variance = conditional.draw_given(problem, hyper, key)
+    values, variance = draw_given(problem, hyper, key)
     share = jnp.linspace(0, 1, _PROBES, dtype=problem.dtype)
     points = jnp.searchsorted(problem.curve.rank, jnp.round(1 + share * (problem.curve.n - 1)))
     knots = jnp.round(share * problem.segments).astype(jnp.int32)

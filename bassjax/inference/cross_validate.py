@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bassjax.backend.loops.fusing import together
+from bassjax.backend.loops.fusing import fuse
 from bassjax.backend.loops.scans import in_any_curve
 from bassjax.linalg.sums import total, totals
-from bassjax.model.curve import Scalar
-from bassjax.model.mixture import Mixture
-from bassjax.model.problem import LOG_RATE_LIMITS, TRIALS_AT_ONCE, Hyper, Problem
+from bassjax.model.core.curve import Scalar
+from bassjax.model.core.mixture import Mixture
+from bassjax.model.core.problem import LOG_RATE_LIMITS, TRIALS_AT_ONCE, Hyper, Problem
 
 
 def _flattened(hyper: Hyper, top: Scalar, share: Scalar) -> Array | None:
@@ -62,7 +62,7 @@ def _corrected(problem: Problem, mixture: Mixture, strength: Scalar, noise: Scal
     if field is not None and hyper.field is not None:
         field = field + share * (top - hyper.field)
     variance = jnp.where(weights[0] < 0.99, jnp.exp(log_variance), 0)
-    level, variance = together(jnp.broadcast_arrays(mixture.level + shift, variance))
+    level, variance = fuse(jnp.broadcast_arrays(mixture.level + shift, variance))
     return mixture._replace(level=level, field=field, variance=variance)
 
 

@@ -1,14 +1,33 @@
 """Choose the method. Each is imported when used: BlackJAX and Optax take seconds to load."""
 
+from dataclasses import dataclass
+from typing import Literal
+
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from bassjax.inference import alternatives, laplace, penalty, sharing
+from bassjax.inference import alternatives, laplace, penalty
 from bassjax.inference.convergence import Diagnostics
-from bassjax.inference.method import Method
-from bassjax.model.curve import Scalar
-from bassjax.model.mixture import Mixture
-from bassjax.model.problem import Problem
+from bassjax.inference.sharing import curve
+from bassjax.model.core.curve import Scalar
+from bassjax.model.core.mixture import Mixture
+from bassjax.model.core.problem import Problem
+from bassjax.options.declared import MethodName
+from bassjax.options.settings import Laplace, Sampler
+
+SAMPLERS: tuple[MethodName, ...] = ("nuts", "gibbs")
+
+
+@dataclass(frozen=True)
+class Method:
+    name: MethodName = "laplace"
+    laplace: Laplace = Laplace()
+    sampler: Sampler = Sampler()
+    penalty: Literal["fixed", "gcv"] | None = None  # for the ordinary spline
+
+    @property
+    def samples(self) -> bool:
+        return self.name in SAMPLERS
 
 
 def infer(
@@ -18,7 +37,7 @@ def infer(
     if method.penalty:
         return *penalty.infer(problem, log_lambda), None
     if problem.spec.population is not None:
-        return *sharing.infer(problem, method.laplace), None
+        return *curve.infer(problem, method.laplace), None
     if method.name == "inla":
         from bassjax.inference import inla
 

@@ -18,12 +18,11 @@ from jaxtyping import PRNGKeyArray
 from bassjax.inference.chains import Chain, run_chains
 from bassjax.inference.convergence import Diagnostics
 from bassjax.linalg import banded
-from bassjax.model import conditional
-from bassjax.model.curve import Points, Scalar
-from bassjax.model.field import Field, Knots
-from bassjax.model.mixture import Mixture
-from bassjax.model.priors import draw_log_gamma
-from bassjax.model.problem import Hyper, Problem
+from bassjax.model.core.curve import Points, Scalar
+from bassjax.model.core.field import Field, Knots
+from bassjax.model.core.mixture import Mixture, draw_stages
+from bassjax.model.core.priors import draw_log_gamma
+from bassjax.model.core.problem import Hyper, Problem
 from bassjax.options.settings import Sampler
 
 WARMUP, THIN = 2000, 20
@@ -152,7 +151,7 @@ def as_algorithm(problem: Problem) -> SamplingAlgorithm:
         hyper, log_range, log_tau = state
         log_delta = log_tau - hyper.level
 
-        drawn = conditional.draw_stages(problem, hyper, jnp.exp(-log_tau), next(keys))
+        drawn = draw_stages(problem, hyper, jnp.exp(-log_tau), next(keys))
         squared = (curve.y - drawn.level) ** 2 + curve.rounding
         relative = drawn.roughness * informative * jnp.exp(hyper.level)  # kick²/B̃, over exp(field)
 

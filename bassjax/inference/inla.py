@@ -11,12 +11,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from bassjax.inference import designs
+from bassjax.inference import modes
 from bassjax.inference.modes import Conditional, Mode, Vector, find_modes
 from bassjax.linalg import dense
-from bassjax.model.curve import Scalar
-from bassjax.model.mixture import Mixture, mixture_of
-from bassjax.model.problem import Hyper, Problem
+from bassjax.model.core.curve import Scalar
+from bassjax.model.core.mixture import Mixture, mixture_of
+from bassjax.model.core.problem import Hyper, Problem
 from bassjax.options.settings import Laplace
 
 _PROBE = 2.0  # standard deviations out, where the skewness is measured
@@ -30,10 +30,10 @@ def integration_points(
     dimension, dtype = len(mode.point), mode.point.dtype
     curvatures, directions = dense.eigh(mode.precision)
     axes = (directions / jnp.sqrt(curvatures)).T
-    design = designs.for_dimension(dimension)
+    design = modes.for_dimension(dimension)
 
     def evaluate(z: Array) -> Array:
-        values = lax.map(log_density, mode.point + z @ axes, batch_size=designs.POINTS_AT_ONCE)
+        values = lax.map(log_density, mode.point + z @ axes, batch_size=modes.POINTS_AT_ONCE)
         return jnp.where(jnp.isnan(values), -jnp.inf, values)
 
     z = jnp.asarray(design.points, dtype)

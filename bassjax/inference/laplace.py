@@ -10,27 +10,89 @@ in `model/search_settings.py`.
 """
 
 import math
+import operator
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bassjax.backend.loops.fusing import together
+from bassjax.backend.loops.fusing import fuse
 from bassjax.inference import cross_validate
-from bassjax.inference.fixed_point import iterate
-from bassjax.inference.start import starting_level
 from bassjax.linalg.sweeps import Smoothed
-from bassjax.model.curve import Points, Scalar
-from bassjax.model.field import Field, Knots
-from bassjax.model.mixture import Mixture, average, mixture_of
-from bassjax.model.newton import capped, newton_step
+from bassjax.model import corrections
+from bassjax.model.core.curve import Points, Scalar
+from bassjax.model.core.field import Field, Knots, capped, newton_step
+from bassjax.model.core.mixture import Mixture, average, mixture_of
+from bassjax.model.core.problem import TRIALS_AT_ONCE, Hyper, Problem
 from bassjax.model.parts import Latent, Residuals, Scores
-from bassjax.model.problem import Hyper, Problem
 from bassjax.model.search_settings import DEFAULT_SEARCH
 from bassjax.options.settings import Laplace
+
+State = TypeVar("State")
+
+# With this many steps the iterate is at the fixed point for practical purposes.
+IMPLICIT_FROM = 20
+
+
+def _repeat(function: Callable[[State], State], x: State, count: int) -> State:
+    return lax.scan(lambda x, _: (function(x), None), x, length=count)[0]
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(0,))
+def _at_fixed_point(count: int, x: State, pull_back: Callable[[State], tuple[State]]) -> State:
+    """The identity, whose cotangent g becomes the u that solves u = g + pull_back(u)."""
+    return x
+
+
+def _solve_adjoint(
+    count: int, pull_back: Callable[[State], tuple[State]], g: State
+) -> tuple[State, None]:
+    return _repeat(lambda u: jax.tree.map(operator.add, g, pull_back(u)[0]), g, count), None
+
+
+_at_fixed_point.defvjp(lambda count, x, pull_back: (x, pull_back), _solve_adjoint)
+
+
+def iterate(step: Callable[[State], State], start: State, count: int) -> State:
+    """Apply `step` `count` times.
+
+    A long iteration is differentiated implicitly: at x = step(x), dx = (I - ∂step)⁻¹ d(step),
+    and the same iteration solves that system. A short one has not reached the fixed point, so
+    that would not be the derivative of what it returns. Its few steps are differentiated as they
+    are, keeping only their inputs.
+    """
+
+    if count < IMPLICIT_FROM:
+        return _repeat(jax.checkpoint(step, prevent_cse=False), start, count)
+    nearly = lax.stop_gradient(_repeat(step, start, count - 1))
+    pull_back = lax.stop_gradient(jax.vjp(step, nearly)[1])
+    return _at_fixed_point(count, step(nearly), pull_back)
+
+
+def starting_level(problem: Problem, latent: Latent) -> Scalar:
+    """For a constant λ, and these latent variables."""
+    latent = problem.parts.for_first_scan(latent)
+    # The bandwidth is exp(-level/4) points, so -4 log n is a straight line.
+    count = max(math.floor(math.log(len(problem.curve.y))), 3) + 2
+    order = problem.curve.per_lane(jnp.arange(count))
+    levels = problem.search.roughest_start - problem.search.scan_spacing * order
+
+    @jax.checkpoint
+    def score(level: Scalar) -> Scalar:
+        hyper = Hyper(level, None, latent)
+        smoothed = problem.smooth(hyper)
+        return problem.log_joint_from(hyper, smoothed.log_det, smoothed.misfit)
+
+    # Padding must not change the answer, so each curve ignores levels beyond its own count's.
+    own_count = jnp.maximum(jnp.floor(jnp.log(problem.curve.n)), 3) + 2
+    scores = jnp.where(order < own_count, problem.for_each(score, levels, TRIALS_AT_ONCE), -jnp.inf)
+    best = jnp.sum(jax.nn.softmax(scores, axis=0) * levels, axis=0)
+    return jnp.maximum(best, problem.search.smoothest_start)
+
 
 _sum = partial(jnp.sum, axis=0)
 
@@ -41,7 +103,7 @@ class Search(NamedTuple):
     log_evidence: Scalar  # of the Gaussian at `hyper`, but for the field's prior there
     variance: Knots  # of level + field
     noise_variance: Scalar
-    inflation: Scalar
+    variance_factor: Scalar
 
 
 def update_latent(
@@ -56,9 +118,9 @@ def update_latent(
     residuals = Residuals(
         squared, leverage, smoothed.mean, smoothed.variance / tau, 1 / tau, scores
     )
-    latent, noise_shift, inflation = problem.parts.update(hyper.latent, residuals)
+    latent, noise_shift, variance_factor = problem.parts.update(hyper.latent, residuals)
     # The rate is relative to the noise.
-    return hyper._replace(level=hyper.level - noise_shift, latent=latent), zero + inflation
+    return hyper._replace(level=hyper.level - noise_shift, latent=latent), zero + variance_factor
 
 
 def _step(problem: Problem, prior: Field | None, search: Search) -> Search:
@@ -69,7 +131,7 @@ def _step(problem: Problem, prior: Field | None, search: Search) -> Search:
     (level_gradient, minus_half_tau), (bend, _) = jax.jvp(
         lambda level: slopes(level, misfit), (hyper.level,), (jnp.ones_like(hyper.level),)
     )
-    tau, level_gradient, level_curvature = together(
+    tau, level_gradient, level_curvature = fuse(
         (-2 * minus_half_tau, level_gradient, jnp.maximum(-bend, 1e-4))
     )
 
@@ -78,7 +140,7 @@ def _step(problem: Problem, prior: Field | None, search: Search) -> Search:
         return jnp.maximum(total, 0)
 
     roughness, dof = tau * at_knots(smoothed.roughness), at_knots(smoothed.dof)
-    gradient, curvature = together(
+    gradient, curvature = fuse(
         ((roughness - dof) / 2, tuning.dof_curvature * dof + tuning.roughness_curvature * roughness)
     )
     newton = newton_step(
@@ -96,10 +158,10 @@ def _step(problem: Problem, prior: Field | None, search: Search) -> Search:
         step * (gradient - curvature * step / 2)
     )
     log_joint += level_step * (level_gradient - level_curvature * level_step / 2)
-    hyper, inflation = update_latent(problem, hyper, smoothed, tau, scores)
+    hyper, variance_factor = update_latent(problem, hyper, smoothed, tau, scores)
     hyper = hyper._replace(level=hyper.level + level_step, field=field)
     log_evidence = log_joint + (math.log(2 * math.pi) - newton.log_det_ratio) / 2
-    return together(Search(hyper, step, log_evidence, newton.variance, 1 / tau, inflation))
+    return fuse(Search(hyper, step, log_evidence, newton.variance, 1 / tau, variance_factor))
 
 
 def latent_at_level(problem: Problem, level: Scalar, steps: int) -> Latent:
@@ -182,10 +244,10 @@ def infer(
     mode = jax.tree.map(mean, nodes.hyper)
     log_rates = jax.vmap(lambda hyper: hyper.log_rate)(nodes.hyper)
     variance = mean(nodes.variance + (log_rates - mode.log_rate) ** 2)
-    mode, variance = together((mode, variance))
+    mode, variance = fuse((mode, variance))
     sd = jnp.sqrt(jnp.clip(variance, 1e-12, tuning.largest_sd**2))
     moves = jnp.stack([offset * sd for offset in tuning.offsets])
-    moves -= tuning.skew * jnp.minimum(variance, tuning.largest_skewed_variance)
+    moves -= corrections.skew(variance) if tuning.corrects_skew else 0
     hypers = jax.tree.map(lambda x: x[None], mode)
     if mode.field is None:
         hypers = hypers._replace(level=mode.level + moves[:, 0])
@@ -195,7 +257,9 @@ def infer(
         )
 
     if tuning.settling_steps:
-        hypers = _with_link_settled(problem, hypers, mean(nodes.noise_variance * nodes.inflation))
+        hypers = _with_link_settled(
+            problem, hypers, mean(nodes.noise_variance * nodes.variance_factor)
+        )
 
     log_evidence = jax.nn.logsumexp(log_mass, axis=0) + problem.log_constant()
     log_evidence += problem.parts.log_volume()
@@ -204,7 +268,7 @@ def infer(
         problem.curve.per_lane(jnp.array(tuning.probabilities)),
         hypers,
         mean(problem.curve.per_lane(log_range)),
-        mean(nodes.inflation),
+        mean(nodes.variance_factor),
     )
     if settings.cross_validate and tuning.cross_validates and not spec.priors.delta:
         mixture = cross_validate.correct(problem, mixture, mean(nodes.noise_variance))

@@ -7,31 +7,31 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bassjax.inference import designs, laplace
+from bassjax.inference import laplace, modes
 from bassjax.inference.modes import Conditional, Mode, find_modes
 from bassjax.linalg import dense
-from bassjax.model.curve import Scalar
-from bassjax.model.mixture import Mixture, mixture_of
-from bassjax.model.problem import Hyper, Problem
+from bassjax.model.core.curve import Scalar
+from bassjax.model.core.mixture import Mixture, mixture_of
+from bassjax.model.core.problem import Hyper, Problem
 from bassjax.options.settings import Laplace
 
 
 def infer(problem: Problem, settings: Laplace) -> tuple[Mixture, Scalar]:
-    held, inflation, parts = None, jnp.ones((), problem.dtype), problem.parts
+    held, variance_factor, parts = None, jnp.ones((), problem.dtype), problem.parts
     log_constant = problem.log_constant()
     if parts.start():
         # The latent variables hardly depend on the kind of SDE: SDE I finds them.
         spec = dataclasses.replace(problem.spec, model="sde1")
         first = Problem(spec, problem.curve, problem.schedule)
         sde1, _ = laplace.infer(first, dataclasses.replace(settings, cross_validate=False))
-        held, inflation = sde1.mean_hyper(first), sde1.inflation
+        held, variance_factor = sde1.mean_hyper(first), sde1.variance_factor
         log_constant += parts.log_prior(held.latent) + parts.log_volume()
 
     log_range, log_weight = problem.prior.range_nodes(settings.nodes)
 
     def gaussian(node: Scalar, mode: Mode) -> tuple[Hyper, Array]:
         dimension, factor = len(mode.point), dense.factorise(mode.precision)
-        z = jnp.asarray(designs.antithetic(dimension), problem.dtype)
+        z = jnp.asarray(modes.antithetic(dimension), problem.dtype)
         points = mode.point + z @ factor.inverse_root
         volume = (dimension * math.log(2 * math.pi) - factor.log_det) / 2
         hypers = jax.vmap(Conditional(problem, node, None).hyper)(points)
@@ -43,5 +43,5 @@ def infer(problem: Problem, settings: Laplace) -> tuple[Mixture, Scalar]:
     hypers = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), hypers)
     if held is not None:
         hypers = hypers._replace(latent=jax.tree.map(lambda x: x[None], held.latent))
-    mixture = mixture_of(problem, jax.nn.softmax(log_mass), hypers, log_range, inflation)
+    mixture = mixture_of(problem, jax.nn.softmax(log_mass), hypers, log_range, variance_factor)
     return mixture, jax.nn.logsumexp(log_mass) + log_constant

@@ -1,20 +1,77 @@
-"""The mode and the exact Hessian in a few hyperparameters, at each node of the field's range."""
+"""The mode and the exact Hessian in a few hyperparameters, and integration points around it."""
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array, lax
 from jaxtyping import Float
+from scipy.linalg import hadamard
 
-from bassjax.inference.start import starting_level
+from bassjax.inference import whitening
+from bassjax.inference.laplace import starting_level
 from bassjax.linalg import dense
-from bassjax.model import whitening
-from bassjax.model.curve import Scalar
-from bassjax.model.priors import normal_log_density
-from bassjax.model.problem import Hyper, Problem
+from bassjax.model.core.curve import Scalar
+from bassjax.model.core.priors import normal_log_density
+from bassjax.model.core.problem import Hyper, Problem
+
+RADIUS_FACTOR = 1.1  # of the composite design: its points lie this far beyond the typical radius
+POINTS_AT_ONCE = 16
+
+
+class Design(NamedTuple):
+    """∫ g(z) dz is about Σ exp(log_volume) g(points), for g near a standard normal density."""
+
+    points: Float[np.ndarray, "k d"]
+    log_volume: Float[np.ndarray, " k"]
+
+
+def grid(dimension: int) -> Design:
+    """An even grid out to 4.5 standard deviations."""
+    step = 0.5 if dimension == 1 else 0.75
+    axis = np.arange(-4.5, 4.5 + step / 2, step)
+    points = np.array(list(itertools.product(axis, repeat=dimension)))
+    points = points[np.linalg.norm(points, axis=1) <= 4.5]
+    return Design(points, np.full(len(points), dimension * np.log(step)))
+
+
+def two_level(dimension: int) -> Float[np.ndarray, "runs d"]:
+    """A ±1 design of resolution V: no product of up to four columns is constant."""
+    columns: list[int] = []
+    while len(columns) < dimension:
+        taken = {
+            int(np.bitwise_xor.reduce(subset))
+            for size in (1, 2, 3)
+            for subset in itertools.combinations(columns, size)
+        }
+        columns.append(next(column for column in itertools.count(1) if column not in taken))
+    return hadamard(1 << max(columns).bit_length())[:, columns].astype(float)
+
+
+def central_composite(dimension: int) -> Design:
+    """The centre, the axes and a fractional factorial, weighted to get mass and variance right."""
+    axes = np.sqrt(dimension) * np.eye(dimension)
+    sphere = RADIUS_FACTOR * np.vstack([axes, -axes, two_level(dimension)])
+    points = np.vstack([np.zeros(dimension), sphere])
+    share = RADIUS_FACTOR**-2
+    mass = np.concatenate([[1 - share], np.full(len(sphere), share / len(sphere))])
+    log_normal = -(np.sum(points**2, axis=1) + dimension * np.log(2 * np.pi)) / 2
+    return Design(points, np.log(mass) - log_normal)
+
+
+def for_dimension(dimension: int) -> Design:
+    return grid(dimension) if dimension <= 2 else central_composite(dimension)
+
+
+def antithetic(dimension: int) -> Float[np.ndarray, "k d"]:
+    """Few equally likely ±1 points with the first three moments of a standard normal."""
+    half = hadamard(1 << (dimension - 1).bit_length())[:, :dimension].astype(float)
+    return np.vstack([half, -half])
+
 
 Vector = Float[Array, " d"]  # the level, then the whitened field
 _MOST_ITERATIONS = 60
@@ -36,7 +93,7 @@ class Conditional(NamedTuple):
     def hyper(self, point: Vector) -> Hyper:
         position = {"level": point[0]}
         if self.problem.spec.adaptive:
-            position |= {"outer": self.log_range, "field": point[1:]}
+            position |= {"log_range": self.log_range, "field": point[1:]}
         return whitening.with_latent(self.problem, position, self.held.latent if self.held else {})
 
     def log_density(self, point: Vector) -> Scalar:

@@ -12,12 +12,12 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jaxtyping import PRNGKeyArray
 
+from bassjax.inference import whitening
 from bassjax.inference.chains import Chain, run_chains
 from bassjax.inference.convergence import Diagnostics
-from bassjax.model import whitening
-from bassjax.model.curve import Scalar
-from bassjax.model.mixture import Mixture
-from bassjax.model.problem import Hyper, Problem
+from bassjax.model.core.curve import Scalar
+from bassjax.model.core.mixture import Mixture
+from bassjax.model.core.problem import Hyper, Problem
 from bassjax.options.settings import Sampler
 
 WARMUP = 500
@@ -37,7 +37,7 @@ def infer(
     def read(state: HMCState) -> tuple[Hyper, Scalar]:
         position = unravel(state.position)
         return whitening.to_hyper(problem, position, start.latent), position.get(
-            "outer", jnp.zeros_like(log_range)
+            "log_range", jnp.zeros_like(log_range)
         )
 
     def step(

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bassjax.inference.laplace import latent_at_level
-from bassjax.model.curve import Scalar
-from bassjax.model.mixture import Mixture, mixture_of
-from bassjax.model.problem import TRIALS_AT_ONCE, Hyper, Problem
+from bassjax.model.core.curve import Scalar
+from bassjax.model.core.mixture import Mixture, mixture_of
+from bassjax.model.core.problem import TRIALS_AT_ONCE, Hyper, Problem
 
 _GRID, _ZOOMS = 24, 3
 _ROUGHEST = 8.0

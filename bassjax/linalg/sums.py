@@ -1,13 +1,16 @@
-"""Sums and maxima along the points, in the forms that XLA runs fastest."""
+"""Sums, maxima and products along the points, in the forms that XLA runs fastest."""
 
+import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Bool, Float, Int
 
-from bassjax.backend.loops.scans import scan
-from bassjax.backend.loops.schedule import Schedule
+from bassjax.backend.loops.scans import plain_scan, scan
+from bassjax.backend.loops.schedule import SEQUENTIAL, Schedule
 
 
 def running_total(x: Array, schedule: Schedule) -> Array:
@@ -53,3 +56,55 @@ def largest(x: Array, schedule: Schedule) -> Array:
     if not (schedule.whole_loops and x.ndim > 1):
         return jnp.max(x, axis=0, initial=0)
     return _folded(jnp.maximum, lambda row: [row], [x], schedule)[0]
+
+
+Rows = Float[Array, "n *#lanes"]
+Marks = Bool[Array, "n *#lanes"]
+
+
+def run_starts(index: Int[Array, "n *#lanes"]) -> Marks:
+    return jnp.concatenate([jnp.ones_like(index[:1], bool), index[1:] != index[:-1]])
+
+
+def running_sums(values: Rows, starts: Marks, schedule: Schedule = SEQUENTIAL) -> Rows:
+    """Cumulative sums that begin afresh at each start.
+
+    A GPU's scatter adds in whatever order its threads arrive, and a sampler would turn that
+    rounding into other draws. If each run is summed first, a scatter has nothing left to reorder.
+    """
+
+    def step(total: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        total = jnp.where(row[1] > 0, row[0], total + row[0])
+        return total, total
+
+    def join(left: tuple[Rows, Marks], right: tuple[Rows, Marks]) -> tuple[Rows, Marks]:
+        return step(left[0], right)[0], left[1] | right[1]
+
+    if not schedule.kernel or schedule.blocked:
+        return lax.associative_scan(join, (values, starts))[0]
+    rows = (values, starts.astype(jnp.int32))
+    return plain_scan(step, jnp.zeros_like(values[0]), rows, schedule)[1]
+
+
+class Product(NamedTuple):
+    """mantissa × 2^exponent, which needs one logarithm in all. One at each point is a sixth of a
+    sweep. The exponent is a float, so that it can share a carry's array."""
+
+    mantissa: Array
+    exponent: Array
+
+    def times(self, factor: Array) -> "Product":
+        """For a factor that is positive."""
+        value, number = self.mantissa * factor, jnp.finfo(factor.dtype)
+        bias = number.maxexp - 1
+        biased = lax.bitcast_convert_type(value, jnp.dtype(f"int{number.bits}")) >> number.nmant
+        scale = lax.bitcast_convert_type((2 * bias - biased) << number.nmant, value.dtype)
+        # Through 32 bits, since vector units before AVX-512 cannot convert 64.
+        return Product(value * scale, self.exponent + (biased.astype(jnp.int32) - bias))
+
+    def log(self) -> Array:
+        return jnp.log(self.mantissa) + math.log(2) * self.exponent
+
+
+def empty_product(like: Array) -> Product:
+    return Product(jnp.ones_like(like), jnp.zeros_like(like))

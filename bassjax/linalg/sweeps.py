@@ -13,18 +13,18 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float
 
 from bassjax.backend.jax_version import SLOW_CPU_LOOPS
-from bassjax.backend.loops.fusing import together
+from bassjax.backend.loops.fusing import fuse
 from bassjax.backend.loops.scans import scan
 from bassjax.backend.loops.schedule import SEQUENTIAL, Schedule
 from bassjax.linalg import blocks, steps
-from bassjax.linalg.blocks import Swept
-from bassjax.linalg.products import Product, empty_product
+from bassjax.linalg.blocks import Passage, Swept, after_shift, kick_passage, shifted
 from bassjax.linalg.stages import CUBIC, Kept, Kicks, Stages, cross, forward_step
 from bassjax.linalg.steps import Information, State
+from bassjax.linalg.sums import Product, empty_product
 
 Points = Float[Array, "n *#curves"]
 _LEAST_PRECISION = 0.1  # a y with less may be far from the curve
@@ -109,7 +109,7 @@ def _smooth_run(
     )
     origin = None if origins is None else origins[0] * (start is None)
     if start is None:
-        start, log_det = together((steps.to_state(first), log_det + jnp.log(first.D)))
+        start, log_det = fuse((steps.to_state(first), log_det + jnp.log(first.D)))
 
     def step(
         carry: tuple[State, Array, Origin], inputs: _Ahead
@@ -291,3 +291,62 @@ def draw(
 
     start = (centre.w + value_noise, centre.s + slope_noise)
     return scan(step, start, (stages, kept, tuple(jnp.unstack(normals[1:], axis=1))), schedule)[1]
+
+
+class Transitions(NamedTuple):
+    """x ↦ Ax + (w, s) + N(0, LL'), into each point. Into the first, A is 0."""
+
+    A11: Points
+    A12: Points
+    A21: Points
+    A22: Points
+    w: Points
+    s: Points
+    L11: Points
+    L21: Points
+    L22: Points
+
+
+def transitions(stages: Stages, kicks: Kicks, schedule: Schedule = SEQUENTIAL) -> Transitions:
+    stages, nothing = as_stages(*stages)
+    first, _, kept, _ = backward(stages, kicks, schedule, nothing)
+    h, q = stages.h, stages.q
+    through = kick_passage(kept.at_kick, kept.gain, q, q * h * h * kicks.spread)
+    across = after_shift(shifted(through, h * kicks.position), h * (1 - kicks.position))
+    zero = jnp.zeros_like(first.z1)
+    into = jax.tree.map(
+        lambda start, x: jnp.concatenate(
+            [(start + zero)[None], jnp.broadcast_to(x[:-1], (len(x) - 1, *zero.shape))]
+        ),
+        Passage(zero, zero, zero, zero, steps.to_state(first)),
+        across,
+    )
+    noise = into.noise
+    root = jnp.sqrt(jnp.maximum(noise.ww, 0))
+    below = noise.ws / jnp.where(root > 0, root, 1)
+    rest = jnp.sqrt(jnp.maximum(noise.ss - below**2, 0))
+    return Transitions._make([*into[:4], noise.w, noise.s, root, below, rest])
+
+
+def slope_covariance(chain: Transitions, state: State, ahead: Array) -> Points:
+    """Of each point's slope with the slope `ahead` points later.
+
+    Products of 1, 2, 4, ... transitions cover any distance. Dividing running products instead
+    would fail, since they decay to 0.
+    """
+
+    def double(
+        carry: tuple[tuple[Array, ...], Array, Array, Array], reach: Array
+    ) -> tuple[tuple[tuple[Array, ...], Array, Array, Array], None]:
+        (a, b, c, d), place, w, s = carry
+        e, f, g, k = (jnp.take_along_axis(x, place, 0, mode="clip") for x in (a, b, c, d))
+        goes = ahead & reach > 0
+        moved = jnp.where(goes, e * w + f * s, w), jnp.where(goes, g * w + k * s, s)
+        e, f, g, k = (jnp.roll(x, -reach, 0) for x in (a, b, c, d))
+        doubled = e * a + f * c, e * b + f * d, g * a + k * c, g * b + k * d
+        return (doubled, place + goes * reach, *moved), None
+
+    n = len(ahead)
+    following = lax.broadcasted_iota(ahead.dtype, state.ss.shape, 0) + 1
+    reaches = 1 << jnp.arange(n.bit_length(), dtype=ahead.dtype)
+    return lax.scan(double, (tuple(chain[:4]), following, state.ws, state.ss), reaches)[0][3]

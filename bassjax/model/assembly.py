@@ -11,21 +11,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bassjax.model.curve import Scalar
+from bassjax.model.core.curve import Scalar
+from bassjax.model.core.priors import Prior
 from bassjax.model.likelihoods import LIKELIHOODS, Gaussian
-from bassjax.model.likelihoods.interface import Likelihood
-from bassjax.model.links import Link, Log
+from bassjax.model.likelihoods.interface import Likelihood, Link, Log
 from bassjax.model.noise import PATTERNS, TAILS
-from bassjax.model.noise.interface import Noise, Pattern, Tails
-from bassjax.model.noise.level import EstimatedLevel, KnownLevel, NoiseLevel
+from bassjax.model.noise.interface import (
+    EstimatedLevel,
+    KnownLevel,
+    Noise,
+    NoiseLevel,
+    Pattern,
+    Tails,
+)
 from bassjax.model.parts import Alternatives, Latent, Part, Reported, Residuals, Update
-from bassjax.model.priors import Prior
 from bassjax.model.search_settings import DEFAULT_SEARCH, SearchSettings
 from bassjax.model.spec import PARTS, Spec
 from bassjax.model.terms import TERMS
-from bassjax.model.terms.harmonics import LADDER, harmonics_needed
 from bassjax.model.terms.interface import Term
-from bassjax.model.terms.one_season import UNUSED, prefix
+from bassjax.model.terms.phase import LADDER, harmonics_needed
+from bassjax.model.terms.season import UNUSED, prefix
 from bassjax.options.advice import Advice, OptionError, Use
 from bassjax.support.arrays import AnyArray, is_traced, on_host
 
@@ -184,7 +189,7 @@ class Model:
         """Between the parts that were asked for, even those that another has displaced."""
         offered = (*LIKELIHOODS, *TAILS, *PATTERNS, *TERMS)
         asked = {part: use for part in offered if (use := part.asked_by(self.spec))}
-        uses = [*asked.values(), *[Use("yerr")] * self.spec.has_yerr]
+        uses = [*asked.values(), *([Use("yerr")] if self.spec.has_yerr else [])]
         for part, use in asked.items():
             if clash := [x for x in uses if {x, Use(x.option)} & set(part.refuses)]:
                 others = ", ".join(["{}"] * len(part.refuses))
@@ -251,7 +256,7 @@ class Parts(NamedTuple):
         return Update(
             latent | {name: x for update in updates for name, x in update.latent.items()},
             sum(update.noise_shift for update in updates),
-            math.prod(update.inflation for update in updates),  # type: ignore[arg-type,misc]
+            math.prod(update.variance_factor for update in updates),  # type: ignore[arg-type,misc]
         )
 
     def log_prior(self, latent: Latent) -> Scalar | float:
@@ -273,7 +278,7 @@ class Parts(NamedTuple):
         return Alternatives(
             {name: x[grid] for choice, grid in pairs for name, x in choice.latent.items()},
             reduce(jnp.add, (choice.log_prior[grid] for choice, grid in pairs)),
-            sum(choice.caution for choice in choices),
+            sum(choice.noise_penalty for choice in choices),
             reduce(jnp.minimum, limits) if limits else None,
         )
 

@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from bassjax.model.curve import Points, Scalar
-from bassjax.model.priors import Prior
+from bassjax.model.core.curve import Points, Scalar
+from bassjax.model.core.priors import Prior
 from bassjax.model.search_settings import SearchSettings
 from bassjax.model.spec import Spec
 from bassjax.options.advice import Advice, Use
@@ -44,7 +44,7 @@ class Residuals(NamedTuple):
 class Update(NamedTuple):
     latent: Latent  # those that changed
     noise_shift: Scalar | float = 0.0  # of the log noise variance, which τ takes up
-    inflation: Scalar | float = 1.0  # of the curve's variance, for holding these values fixed
+    variance_factor: Scalar | float = 1.0  # see `model/corrections.py`
 
 
 class Alternatives(NamedTuple):
@@ -52,9 +52,8 @@ class Alternatives(NamedTuple):
 
     latent: Latent
     log_prior: Float[Array, "count *#lanes"]
-    # Taking signal for noise costs far more than the reverse. So in the curve, though not in its
-    # band's width, each loses this many log odds per share of y's variance that it calls noise.
-    caution: float = 0.0
+    # In the curve, each loses this many log odds per share of y's variance that it calls noise.
+    noise_penalty: float = 0.0
     roughest_start: Float[Array, " count"] | None = None  # a limit on each one's first log rate
 
 

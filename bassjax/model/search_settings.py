@@ -43,11 +43,6 @@ class SearchSettings:
     # depends on λ nearby alone, so all knots can move together. [samplers: sds against NUTS]
     offsets: tuple[float, ...] = (0.0, 1.6, -1.6)
     probabilities: tuple[float, ...] = (0.6, 0.2, 0.2)
-    # The likelihood falls steeply towards rough curves and levels off towards smooth ones. So the
-    # posterior mean of the log rate lies this many variances below its mode, up to the largest
-    # variance below. [samplers: means against NUTS]
-    skew: float = 0.075
-    largest_skewed_variance: float = 12.0
     # Where the data says nothing of λ, a Gaussian's tail would reach interpolation. [atlas: n ≤ 12]
     largest_sd: float = 4.0
     # Steps that linearise a link again, for the whole mixture's variance. [kinds: counts]
@@ -59,8 +54,9 @@ class SearchSettings:
     most_alternatives: int = 4
     negligible_log_odds: float = 16.0
 
-    # Curves with almost no noise: see `inference/cross_validate.py` and `model/noise_floor.py`.
+    # Which of `model/corrections.py` apply, and the settings of `inference/cross_validate.py`.
 
+    corrects_skew: bool = True
     cross_validates: bool = True
     # The noise's sd over the curve's, between which the correction fades out. [accuracy: gaps]
     quiet: tuple[float, float] = (0.05, 0.08)

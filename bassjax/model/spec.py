@@ -4,8 +4,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
+from bassjax.data.calendar import Calendar
 from bassjax.linalg.stages import CUBIC, LINEAR, Kicks
-from bassjax.model.calendar import Calendar
 from bassjax.model.shared_curves import SharedCurves
 from bassjax.options.declared import (
     COUNTS,
@@ -39,12 +39,12 @@ class Spec:
     noise: NoiseName = "constant"
     has_yerr: bool = False
     priors: Priors = Priors()
-    revision: int = 2  # of the default priors. Fits saved in format 1 keep the first
+    spacing_prior: bool = True  # whether the default prior of λ allows for uneven spacing
     link: LinkName = "identity"
     jumps: bool = False
     repeats: Literal["period", "season"] | None = None
     seasons: tuple[SeasonSpec, ...] = ()
-    seasons_drift: bool = False  # and the level walks. Not so in fits that were saved in format 3
+    seasons_drift: bool = False  # whether their pattern may change, and the level walk
     calendar: Calendar | None = None  # where phases follow months or a local clock
     share: bool = False
     population: SharedCurves | None = None  # once it has been learnt
@@ -95,10 +95,10 @@ class Spec:
     @property
     def follows_spacing(self) -> bool:
         """Whether the prior expects a curve to change fastest where it was sampled most densely."""
-        return self.adaptive and self.revision > 1 and not (self.priors.delta or self.priors.kappa)
+        return self.adaptive and self.spacing_prior and not (self.priors.delta or self.priors.kappa)
 
     @property
-    def doubts_gaps(self) -> bool:
+    def widen_long_gaps(self) -> bool:
         """Whether a long gap is taken to be as lively as the whole curve, not as its own edges."""
         return self.follows_spacing and self.knots_by_rank
 

@@ -1,4 +1,7 @@
-"""The options of `fit`, each declared once.
+"""The options of `fit`, and the arrays that may come with t and y, each declared once.
+
+`fit`, the adapters, the command and saved fits all take them from this table. So each is aligned,
+chunked and stored alike, whichever way it came in.
 
 Their checks and defaults, the command's flags and the keys of its config files all follow from
 this file, as do the types that editors show for `log_density` and the adapters.
@@ -24,11 +27,59 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from bassjax.options.advice import OptionError, Use
-from bassjax.options.inputs import INPUTS
 from bassjax.options.settings import Compute, Laplace, Priors, Sampler, is_count, is_positive
 
 if TYPE_CHECKING:
     import jax
+
+
+class FitInput(NamedTuple):
+    per: Literal["point", "curve"]
+    # Where a fit holds it, which for a field of `Rows` is its saved name too. A fit takes one
+    # input for each place.
+    place: Literal["weights", "covariates", "repeat", "penalty"]
+    meaning: str
+    power: int = 1  # that takes it to a precision or a size
+
+    @property
+    def is_sd(self) -> bool:
+        return self.power == -2
+
+
+INPUTS = {
+    "yerr": FitInput(
+        "point", "weights", "The standard error of each value, if it is known.", power=-2
+    ),
+    "weights": FitInput("point", "weights", "Each value's weight, in proportion to 1/variance."),
+    "exposure": FitInput(
+        "point", "weights", "Each count's exposure, such as a population or a time."
+    ),
+    "trials": FitInput("point", "weights", "The number of trials behind each binomial count."),
+    "covariates": FitInput(
+        "point", "covariates", "Other variables that have a linear effect on y."
+    ),
+    "period": FitInput("curve", "repeat", "The curve repeats exactly after this long."),
+    "season": FitInput("curve", "repeat", "A pattern of this length repeats on top of a trend."),
+    "lam": FitInput("curve", "penalty", "The penalty of --model oss, or gcv to cross-validate it."),
+}
+WEIGHTS = tuple(name for name, given in INPUTS.items() if given.place == "weights")
+
+
+def covariate_names(covariates: Any) -> tuple[str, ...]:
+    """Of a dict or a dataframe."""
+    if covariates is None:
+        return ()
+    names = list(getattr(covariates, "columns", covariates if hasattr(covariates, "keys") else [0]))
+    if not all(isinstance(name, str) for name in names):
+        raise TypeError('covariates must give each a name, as in covariates={"price": price}.')
+    columns = [name + end for name in names for end in ("", "_lower", "_upper")]
+    if twice := [name for name in names if columns.count(name) > 1]:
+        raise OptionError(
+            f"In {{}}, {twice[0]!r} is also the name of another, or of another's limit. Rename it.",
+            Use("covariates"),
+        )
+    return tuple(names)
+
 
 ModelName = Literal["sde1", "sde2", "oss"]
 MethodName = Literal["laplace", "inla", "nuts", "gibbs"]
@@ -84,11 +135,17 @@ class Option:
         if self.whole:
             offers.append(f"a whole number from {self.whole.least} to {self.whole.most}")
         if self.positive:
-            offers.append("a positive number" + f" below {self.below:g}" * (self.below < math.inf))
-        offers += ["a duration"] * self.duration + ["True or False"] * self.switch
-        offers += [f"a list such as {self.listed}"] * bool(self.listed)
+            offers.append(
+                "a positive number" + (f" below {self.below:g}" if self.below < math.inf else "")
+            )
+        offers += (["a duration"] if self.duration else []) + (
+            ["True or False"] if self.switch else []
+        )
+        offers += [f"a list such as {self.listed}"] if self.listed else []
         if self.words:
-            offers.append("one of " * (len(self.words) > 1) + ", ".join(map(repr, self.words)))
+            offers.append(
+                ("one of " if len(self.words) > 1 else "") + ", ".join(map(repr, self.words))
+            )
         return " or ".join(offers)
 
     def check(self, name: str, value: object) -> None:
@@ -266,3 +323,10 @@ def completed(given: Mapping[str, object], offered: type = FitOptions) -> FitOpt
         if not OPTIONS[name].checked_in_use:
             OPTIONS[name].check(name, value)
     return cast(FitOptions, {name: option.default for name, option in OPTIONS.items()} | {**given})
+
+
+def by_name(covariates: Any) -> dict[str, Any]:
+    """Where a container has the values, their names are enough."""
+    if covariates is None or isinstance(covariates, Mapping):
+        return dict(covariates or {})
+    return {name: name for name in ([covariates] if isinstance(covariates, str) else covariates)}

@@ -170,3 +170,9 @@ class Compute:
 
             devices = tuple(local_device(*name) for name in state["devices"])
         vars(self).update(state, devices=devices if devices and all(devices) else None)
+
+
+def tail_of(level: float) -> float:
+    if not (isinstance(level, Real) and 0 < float(level) < 1):
+        raise ValueError(f"level is a probability between 0 and 1, such as 0.95, not {level!r}.")
+    return (1 - float(level)) / 2

@@ -1,1 +1,1 @@
-"""Pure functions of one standardised curve and its mixture."""
+"""The fit, and each question that can be put to it, as kernels on one curve."""

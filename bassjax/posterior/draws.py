@@ -1,5 +1,11 @@
-"""Joint draws of the curve and its slope."""
+"""Joint draws of the curve and its slope.
 
+In the extended sweeps the value and the slope are no Markov chain, so the draws are stored. Their
+factorisation is dear, so the mixture is cut into equal shares whose draws have one each.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
@@ -7,11 +13,64 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int, PRNGKeyArray
 
-from bassjax.model import conditional
-from bassjax.model.mixture import Mixture
-from bassjax.model.problem import Problem
-from bassjax.posterior.stored_draws import stored_draws
-from bassjax.support.arrays import AnyArray
+from bassjax.backend import memory
+from bassjax.backend.kernel import Workload
+from bassjax.data.standardise import Scaling
+from bassjax.model.core.curve import Scalar
+from bassjax.model.core.mixture import Mixture, draw_curve
+from bassjax.model.core.problem import Problem
+from bassjax.model.core.structured import StructuredProblem
+from bassjax.posterior.query import Query, QueryInputs, Selection
+from bassjax.support.arrays import AnyArray, curve_key
+
+SHARES, _STRIDE = 20, 7
+_FURTHER_LOADINGS = 2  # for closing a cycle, or for the error of a shared mean
+Variates = Callable[[Array, tuple[int, int]], Array]  # standard normal ones, for each number
+
+
+class Stored(NamedTuple):
+    value: Float[Array, "shares n each"]
+    slope: Float[Array, "shares n each"]
+    component: Int[Array, " shares"]
+    variance: Float[Array, "shares each"]  # of the noise
+
+
+def stored_draws(
+    problem: Problem,
+    mixture: Mixture,
+    count: int,
+    variates: Variates,
+    offset: Scalar | float,
+) -> Stored:
+    """At least `count`. Each share takes the component that lies `offset` of the way through it."""
+    assert isinstance(problem, StructuredProblem)
+    shares, n = min(count, SHARES), len(problem.curve.y)
+    each, (shift, spread) = -(-count // shares), problem.noise.level.log_variance_spread()
+    # Padding comes last, and must not renumber the variates of the gap that closes a cycle.
+    rows = jnp.arange(1, n + 2, dtype=jnp.int32)
+    rows = jnp.minimum(rows, jnp.sum(problem.curve.origin >= 0, dtype=jnp.int32) + 1)
+
+    def one(share: Array) -> Stored:
+        passed = jnp.cumsum(mixture.probability) < (share + offset) / shares
+        k = jnp.minimum(jnp.sum(passed, dtype=jnp.int32), jnp.max(used))
+        numbers = share + shares * rows
+        normals = jax.vmap(lambda x: variates(x, (3, each)))(numbers).astype(problem.dtype)
+        more = variates(share, (1 + problem.model.column_count + _FURTHER_LOADINGS, each)).astype(
+            problem.dtype
+        )
+        variance = mixture.variance[k] * jnp.exp(shift + spread * more[0])
+        sd = jnp.sqrt(variance * mixture.variance_factor)
+        hyper, other = mixture.component(problem, k), (_STRIDE * share % SHARES + 0.5) / SHARES
+        latent = problem.parts.for_draws(hyper.latent, other.astype(problem.dtype))
+        drawn = problem.draws(hyper._replace(latent=latent), sd * normals, sd * more[1:])
+        return Stored(*drawn, k, variance)
+
+    used = jnp.arange(len(mixture.probability), dtype=jnp.int32) * (mixture.probability > 0)
+    stored = lax.map(one, jnp.arange(shares, dtype=jnp.int32))
+    paths = (x.swapaxes(0, 1) for x in (stored.value, stored.slope))
+    value, slope = problem.projected_with_slope(mixture.mean_hyper(problem), *paths)
+    return stored._replace(value=value.swapaxes(0, 1), slope=slope.swapaxes(0, 1))
+
 
 DRAWS_AT_ONCE = 64
 _POINTS_AT_ONCE = 1 << 20
@@ -56,8 +115,33 @@ def draws(
             k = jnp.minimum(i * lanes + jnp.arange(lanes, dtype=k.dtype), count - 1)
         variance = problem.noise.level.draw_variance(noise_key, mixture.variance[k])
         hyper = in_lanes.combined(wide, lambda x: jnp.moveaxis(x[k, ..., 0], 0, -1))
-        value, slope = conditional.draw_curve(wide, hyper, variance * mixture.inflation, curve_key)
+        value, slope = draw_curve(wide, hyper, variance * mixture.variance_factor, curve_key)
         return Draws(value.T, slope.T, k, jnp.exp((jnp.log(variance) + curve.log_noise_unit) / 2))
 
     blocks = lax.map(block, jnp.arange(-(-count // lanes), dtype=jnp.int32))
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], blocks)
+
+
+@dataclass(frozen=True)
+class AskDraws(Query[Draws]):
+    """The argument holds the key's bits."""
+
+    count: int
+    in_order: bool = False  # one draw from each component
+
+    def workload(self, components: int) -> Workload:
+        return Workload(self.count, 1, work=0.1 * self.count, keyed=True)
+
+    def values_held(self, components: int, width: int) -> int:
+        return (DRAWS_AT_ONCE * memory.SWEEPS // 2 + 8 * self.count) * width
+
+    def answer(self, problem: Problem, given: QueryInputs) -> Draws:
+        key = curve_key(given.argument, given.number)
+        return draws(problem, given.mixture, key, self.count, self.in_order)
+
+    def restore(self, answer: Draws, scaling: Scaling, selection: Selection) -> Draws:
+        return answer._replace(
+            value=selection.of_curve(answer.value, scaling, 0),
+            slope=selection.of_curve(answer.slope, scaling, 1),
+            noise_sd=scaling.blank(answer.noise_sd),
+        )

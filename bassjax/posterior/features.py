@@ -1,18 +1,33 @@
 """Extremes, steepest slopes, area and crossings: of the mean curve, and of each of its draws."""
 
+from dataclasses import dataclass
 from functools import partial
+from statistics import NormalDist
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from bassjax.model.curve import Points, Scalar
-from bassjax.model.links import Link
-from bassjax.model.mixture import Mixture
-from bassjax.model.problem import Problem
+from bassjax.backend.kernel import Workload
+from bassjax.data.standardise import Scaling
+from bassjax.model.core.curve import Points, Scalar
+from bassjax.model.core.mixture import Mixture
+from bassjax.model.core.problem import Problem
+from bassjax.model.likelihoods.interface import Link
 from bassjax.posterior.moments import BOTH, moments
-from bassjax.posterior.paths import Deviations, Drawn, curve_by_curve, deviations, fold
+from bassjax.posterior.paths import (
+    Deviations,
+    Drawn,
+    components_drawn,
+    curve_by_curve,
+    deviations,
+    fold,
+    values_in_paths,
+)
+from bassjax.posterior.query import Query, QueryInputs, Selection
+from bassjax.support.arrays import AnyArray, namespace
 
 DRAWS = 512
 # Each extreme's derivative, and the sign that makes it a maximum.
@@ -165,3 +180,62 @@ def features(
         table["crossing_t"] = Feature(place, _crossing_place(t, *drawn.crossing[1:]))
         table["crossing_guessed"] = Feature((at(guess, point) & (point > 0)).astype(t.dtype), None)
     return table
+
+
+def _limits(name: str, feature: Feature, tail: float) -> tuple[AnyArray, AnyArray]:
+    """An interval that holds the estimate."""
+    xp, (estimate, drawn, sd) = namespace(feature), feature
+    ordered = xp.sort(drawn, axis=1, stable=False)
+    skipped = int(tail * (ordered.shape[1] - 1))
+    lower, upper = ordered[:, skipped], ordered[:, -1 - skipped]
+    if sd is not None:
+        # Rough draws overshoot the maximum of a smooth truth, so the lower limit is that of the
+        # value at the mean curve's peak: the maximum is at least that.
+        reach = -NormalDist().inv_cdf(tail) * sd
+        lower, upper = (
+            (estimate - reach, upper) if EXTREMES[name][1] > 0 else (lower, estimate + reach)
+        )
+    return xp.minimum(lower, estimate), xp.maximum(upper, estimate)
+
+
+@dataclass(frozen=True)
+class AskFeatures(Query[dict[str, Feature]]):
+    """The argument holds the height to cross. Restored, `drawn` holds the two limits."""
+
+    crosses: bool
+    link: Link | None = None  # to go through
+    stored = DRAWS
+
+    def workload(self, components: int) -> Workload:
+        copies = components_drawn(components)
+        return Workload(copies, broadcasts=True, work=components / 12 + 4)
+
+    def values_held(self, components: int, width: int) -> int:
+        return values_in_paths(components, width, DRAWS)
+
+    def prepare(self, argument: AnyArray, scaling: Scaling, dtype: str) -> AnyArray:
+        scaling = scaling.through_link() if self.link else scaling
+        return ((argument - scaling.centre) / scaling.scale).astype(dtype)
+
+    def answer(self, problem: Problem, given: QueryInputs) -> dict[str, Feature]:
+        return features(
+            problem, given.mixture, given.argument[0] if self.crosses else None, self.link
+        )
+
+    def restore(
+        self, answer: dict[str, Feature], scaling: Scaling, selection: Selection
+    ) -> dict[str, Feature]:
+        xp, table = namespace(answer), {}
+        scaling = scaling.through_link() if self.link else scaling
+        for name, feature in answer.items():
+            limits = () if feature.drawn is None else _limits(name, feature, selection.tail)
+            values = xp.stack([feature.estimate, *limits], axis=1)
+            if name.endswith("_t"):
+                values = scaling.first + values * scaling.spacing
+            elif name == "area":
+                values = values * scaling.scale * scaling.spacing + scaling.centre * scaling.span
+            elif name in EXTREMES:
+                values = scaling.to_data_units(values, EXTREMES[name][0], shift=True)
+            values = xp.where((scaling.status == 0) & xp.isfinite(values), values, np.nan)
+            table[name] = Feature(values[:, 0], values[:, 1:] if limits else None)
+        return table

@@ -1,6 +1,7 @@
 """The posterior mean and variance at each point, from the sweeps of each component."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple, TypeVar
 
@@ -10,16 +11,18 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from bassjax.backend.loops.fusing import together
+from bassjax.backend.kernel import Workload
+from bassjax.backend.loops.fusing import fuse
 from bassjax.backend.loops.scans import in_any_curve
+from bassjax.data.standardise import Scaling
 from bassjax.linalg import sweeps
 from bassjax.linalg.steps import State
-from bassjax.model import conditional
-from bassjax.model.curve import Points, Scalar
-from bassjax.model.mixture import Mixture, average
-from bassjax.model.noise_floor import excess_of, noise_floor
-from bassjax.model.problem import COMPONENTS_AT_ONCE, Problem
-from bassjax.support.arrays import AnyArray
+from bassjax.model import corrections
+from bassjax.model.core.curve import Points, Scalar
+from bassjax.model.core.mixture import Mixture, average, curve_state, mean_curvature
+from bassjax.model.core.problem import COMPONENTS_AT_ONCE, Problem
+from bassjax.posterior.query import Query, QueryInputs, Selection
+from bassjax.support.arrays import AnyArray, namespace, take
 
 BOTH = -1  # in place of a derivative: the value and the slope, stacked
 Averaged = TypeVar("Averaged")
@@ -30,7 +33,7 @@ class Component(NamedTuple):
     mean: Points
     variance: Points
     noise_and_edf: tuple[Array, Scalar]  # the noise variance at each point, or one for all
-    noise_variance: tuple[Scalar, Scalar]  # and its excess
+    noise_variance: tuple[Scalar, Scalar]  # and its `noise_floor_ratio`
 
 
 class Moments(NamedTuple):
@@ -39,7 +42,7 @@ class Moments(NamedTuple):
     local_noise: Array
     edf: Scalar
     noise_variances: Float[Array, " k"]
-    excess: Float[Array, " k"]
+    noise_floor_ratio: Float[Array, " k"]
 
 
 def component_moments(
@@ -47,32 +50,35 @@ def component_moments(
 ) -> Component:
     hyper = mixture.component(problem, k)
     marginals = problem.marginals(hyper)
-    state = conditional.curve_state(problem, hyper, marginals.state)
+    state = curve_state(problem, hyper, marginals.state)
     noise = problem.noise_variance(hyper, marginals.misfit, mixture.variance[k])
-    excess = jnp.ones_like(noise)
+    ratio = jnp.ones_like(noise)
     if floored:
         stages, estimate = problem.stages(hyper), noise
-        floor = noise_floor(stages.p, stages.y, marginals.left_out, problem.schedule)
+        floor = corrections.noise_floor(stages.p, stages.y, marginals.left_out, problem.schedule)
         noise = problem.noise_variance(hyper, marginals.misfit, jnp.maximum(estimate, floor))
-    if floored and problem.takes_excess:
-        noise, excess = together((noise, excess_of(noise / estimate)))
+    if floored and problem.takes_noise_floor:
+        noise, ratio = fuse((noise, corrections.noise_floor_ratio(noise / estimate)))
 
-        def variance_with_excess() -> Points:
-            smaller = stages._replace(q=stages.q / excess)
+        def variance_above_floor() -> Points:
+            smaller = stages._replace(q=stages.q / ratio)
             marginals = sweeps.marginals(*smaller, problem.spec.kicks, problem.schedule)
-            return conditional.curve_state(problem, hyper, marginals.state).ww
+            return curve_state(problem, hyper, marginals.state).ww
 
         state = state._replace(
-            ww=lax.cond(in_any_curve(excess > 1), variance_with_excess, lambda: state.ww)
+            ww=lax.cond(in_any_curve(ratio > 1), variance_above_floor, lambda: state.ww)
         )
     mean, variance = (state.s, state.ss) if deriv else (state.w, state.ww)
     if deriv == BOTH:
         mean, variance = jnp.stack([state.w, state.s]), jnp.stack([state.ww, state.ss])
     if deriv == 2:
-        mean = conditional.mean_curvature(problem, hyper, marginals)
+        mean = mean_curvature(problem, hyper, marginals)
     local_noise = noise * problem.noise.pattern.shape(hyper.latent)
     return Component(
-        mean, variance * noise * mixture.inflation, (local_noise, marginals.edf), (noise, excess)
+        mean,
+        variance * noise * mixture.variance_factor,
+        (local_noise, marginals.edf),
+        (noise, ratio),
     )
 
 
@@ -97,7 +103,7 @@ def blend(
         mean = mean + change * (weight / jnp.where(mass > 0, mass, 1))
         spread = spread + weight * (variance + change * (its_mean - mean))
         totals = jax.tree.map(lambda x, y: x + weight * y, totals, more)
-        return together(((mass, mean, spread, totals), listed))
+        return fuse(((mass, mean, spread, totals), listed))
 
     start = (jnp.zeros_like(probability[0]), zeros, zeros, averaged)
     last, listed = lax.scan(
@@ -152,10 +158,10 @@ def free_moments(
         return lax.cond(in_any_curve(mixture.probability[k] > 0), run, lambda: nothing)
 
     wide = problem.schedule.counts_launches and not problem.model.extended
-    mean, variance, (noise, edf), (noises, excess) = (_blend_in_groups if wide else blend)(
+    mean, variance, (noise, edf), (noises, ratio) = (_blend_in_groups if wide else blend)(
         mixture.probability, one, zeros, (no_noise, zero)
     )
-    return Moments(mean, variance, noise, edf, noises, jnp.maximum(excess, 1))
+    return Moments(mean, variance, noise, edf, noises, jnp.maximum(ratio, 1))
 
 
 def moments(problem: Problem, mixture: Mixture, deriv: int = 0, floored: bool = False) -> Moments:
@@ -177,7 +183,7 @@ def joint_state(problem: Problem, mixture: Mixture) -> State:
 
     def one(k: Array) -> tuple[Array, Array, Points, None]:
         state = problem.marginals(mixture.component(problem, k)).state
-        noise = mixture.variance[k] * mixture.inflation
+        noise = mixture.variance[k] * mixture.variance_factor
         variances = noise * jnp.stack([state.ww, state.ss])
         return jnp.stack([state.w, state.s]), variances, noise * state.ws + state.w * state.s, None
 
@@ -223,3 +229,56 @@ def summarise(
         None if weight is None else jnp.where(curve.observed, weight, jnp.nan),
     )
     return points, posterior
+
+
+def restore_points(
+    points: Pointwise, scaling: Scaling, deriv: int, keep: slice, dtype: str
+) -> Pointwise:
+    # Tied points share the λ of the gap that follows them.
+    log_lambda = points.log_lambda
+    scaled = Pointwise(
+        scaling.to_data_units(points.mean, deriv, shift=True),
+        scaling.to_data_units(points.sd, deriv, shift=False),
+        log_lambda if scaling.gap_after is None else take(log_lambda, scaling.gap_after),
+        namespace(points).broadcast_to(points.noise_sd * scaling.noise_unit, points.mean.shape),
+        points.weight,
+    )
+    return jax.tree.map(lambda x: scaling.restore(x, keep, dtype), scaled)
+
+
+class Local(NamedTuple):
+    points: Pointwise
+    bandwidth: AnyArray
+
+
+@dataclass(frozen=True)
+class AskMoments(Query[Local]):
+    deriv: int
+
+    def workload(self, components: int) -> Workload:
+        return Workload(broadcasts=True, work=components / 12)
+
+    def answer(self, problem: Problem, given: QueryInputs) -> Local:
+        points, _ = summarise(problem, given.mixture, self.deriv)
+        return Local(points._replace(weight=None), bandwidth(problem, given.mixture))
+
+    def restore(self, answer: Local, scaling: Scaling, selection: Selection) -> Local:
+        keep = slice(selection.start, selection.stop)
+        points = restore_points(answer.points, scaling, self.deriv, keep, selection.dtype)
+        return Local(points, selection.of(answer.bandwidth * scaling.spacing, scaling))
+
+
+@dataclass(frozen=True)
+class AskState(Query[State]):
+    """The value and the slope jointly, with a link."""
+
+    def workload(self, components: int) -> Workload:
+        return Workload(broadcasts=True, work=components / 12)
+
+    def answer(self, problem: Problem, given: QueryInputs) -> State:
+        return joint_state(problem, given.mixture)
+
+    def restore(self, answer: State, scaling: Scaling, selection: Selection) -> State:
+        slopes = zip(answer[1:], (1, 0, 1, 2), strict=True)
+        scaled = (selection.of(x / scaling.spacing**power, scaling) for x, power in slopes)
+        return State._make([selection.of_curve(answer.w, scaling, 0), *scaled])

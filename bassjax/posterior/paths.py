@@ -16,12 +16,11 @@ from jaxtyping import Float
 
 from bassjax.backend.loops.scans import in_stretches, plain_scan
 from bassjax.backend.loops.schedule import Schedule
-from bassjax.linalg.transitions import Transitions
-from bassjax.model import conditional
-from bassjax.model.curve import Points
-from bassjax.model.mixture import Mixture
-from bassjax.model.problem import TRIALS_AT_ONCE, Problem
-from bassjax.posterior.stored_draws import stored_draws
+from bassjax.linalg.sweeps import Transitions
+from bassjax.model.core.curve import Points
+from bassjax.model.core.mixture import Mixture, curve_transitions
+from bassjax.model.core.problem import TRIALS_AT_ONCE, Problem
+from bassjax.posterior.draws import stored_draws
 
 Drawn = Float[Array, "components draws"]
 Carry = TypeVar("Carry")
@@ -89,8 +88,8 @@ def _chains(problem: Problem, mixture: Mixture, value: Points, slope: Points) ->
         def pick(x: Array) -> Array:
             return jnp.take_along_axis(x, jnp.expand_dims(k, range(x.ndim - k.ndim)), 0)[0]
 
-        chain = conditional.curve_transitions(problem, mixture.combined(problem, pick))
-        sd = jnp.sqrt(pick(mixture.variance) * mixture.inflation)
+        chain = curve_transitions(problem, mixture.combined(problem, pick))
+        sd = jnp.sqrt(pick(mixture.variance) * mixture.variance_factor)
         chain = chain._replace(
             w=chain.w + chain.A11 * value_before + chain.A12 * slope_before - value,
             s=chain.s + chain.A21 * value_before + chain.A22 * slope_before - slope,
@@ -100,11 +99,10 @@ def _chains(problem: Problem, mixture: Mixture, value: Points, slope: Points) ->
         )
         return jax.tree.map(lambda x: x.astype(jnp.float32), chain)
 
-    spread = (problem.curve.zeros() + x for x in problem.noise.level.log_variance_spread())
+    zero, spread = problem.curve.zeros(), problem.noise.level.log_variance_spread()
+    mean, sd = ((zero + x).astype(jnp.float32) for x in spread)
     shares = (jnp.arange(count, dtype=problem.dtype) + 0.5) / count
-    return Chains(
-        problem.for_each(one, shares, TRIALS_AT_ONCE), tuple(x.astype(jnp.float32) for x in spread)
-    )  # type: ignore[arg-type]
+    return Chains(problem.for_each(one, shares, TRIALS_AT_ONCE), (mean, sd))
 
 
 def fold(
@@ -173,3 +171,8 @@ def curve_by_curve(
     )
     outputs = lax.map(function, first) if schedule.whole_loops else jax.vmap(function)(first)
     return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), outputs)
+
+
+def values_in_paths(components: int, width: int, count: int) -> int:
+    """The nine arrays of each chain in two layouts, and what each draw carries."""
+    return 24 * components_drawn(components) * width + 64 * count

@@ -1,25 +1,72 @@
-"""What sets a simultaneous band: each draw's largest deviation from the mean, in its own sds.
+"""Simultaneous bands, and the change of slope in a window, which stands for a second derivative.
 
-Such a band fails at the curve's worst place, which is where the inferred λ is too high for a
-feature that the data barely shows. So it is set by draws at one lower λ. Draws from the whole
-mixture would let its heavy tails in flat stretches widen the band everywhere.
+A simultaneous band is set by each draw's largest deviation from the mean, in its own sds.
+The draws are at one λ, since the mixture's heavy tails in flat stretches would widen it everywhere.
 """
 
+from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from bassjax.backend.kernel import Workload
 from bassjax.backend.loops.schedule import Schedule
-from bassjax.model.curve import Points
-from bassjax.model.mixture import Mixture, average
-from bassjax.model.problem import Problem
-from bassjax.posterior.moments import BOTH, moments
-from bassjax.posterior.paths import Deviations, Drawn, curve_by_curve, deviations, fold
-from bassjax.posterior.slope_change import change, slope_change
+from bassjax.data.standardise import Scaling
+from bassjax.linalg.sweeps import slope_covariance
+from bassjax.model import corrections
+from bassjax.model.core.curve import Points
+from bassjax.model.core.mixture import Mixture, average, curve_state, curve_transitions
+from bassjax.model.core.problem import Problem
+from bassjax.posterior.moments import BOTH, blend, moments
+from bassjax.posterior.paths import (
+    Deviations,
+    Drawn,
+    Paths,
+    curve_by_curve,
+    deviations,
+    fold,
+    values_in_paths,
+)
+from bassjax.posterior.query import Query, QueryInputs, Selection
+from bassjax.support.arrays import AnyArray, namespace
 
-_UNDERSMOOTHING = (1.8, 1.2, 1.2)  # in log λ, by derivative: those widen three times as fast
+SLOPE_DRAWS = 1000
+
+
+def _later(values: Array, ahead: Array) -> Array:
+    here = lax.broadcasted_iota(ahead.dtype, ahead.shape, 0)
+    return jnp.take_along_axis(values, here + ahead, 0, mode="clip")
+
+
+def change(values: Array, ahead: Array) -> Array:
+    return _later(values, ahead) - values
+
+
+def slope_change(problem: Problem, mixture: Mixture, ahead: Array) -> tuple[Points, Points]:
+    """Its posterior mean and variance, from each point to the one `ahead` points later."""
+    if not problem.is_markov:
+        value, slope = moments(problem, mixture, BOTH).mean
+        drawn = deviations(problem, mixture, value, slope, SLOPE_DRAWS)
+        assert isinstance(drawn, Paths)
+        squares = change(drawn.slope, ahead[:, None, None]) ** 2
+        return change(slope, ahead), jnp.mean(squares, axis=(1, 2)).astype(problem.dtype)
+
+    def one(k: Array) -> tuple[Points, Points, None, None]:
+        hyper = mixture.component(problem, k)
+        state = curve_state(problem, hyper, problem.marginals(hyper).state)
+        shared = slope_covariance(curve_transitions(problem, hyper), state, ahead)
+        variance = jnp.maximum(state.ss + _later(state.ss, ahead) - 2 * shared, 0)
+        return (
+            change(state.s, ahead),
+            variance * mixture.variance[k] * mixture.variance_factor,
+            None,
+            None,
+        )
+
+    return blend(mixture.probability, one, jnp.zeros_like(problem.curve.y), None)[:2]
 
 
 def _rougher(problem: Problem, mixture: Mixture, deriv: int) -> Mixture:
@@ -29,22 +76,23 @@ def _rougher(problem: Problem, mixture: Mixture, deriv: int) -> Mixture:
         each = problem.search.scenarios or len(problem.search.offsets)
         central = jnp.arange(len(mixture.level)) // each * each
         level, field = jax.tree.map(lambda x: x[central], (mixture.level, mixture.field))
-        return mixture._replace(level=level + _UNDERSMOOTHING[deriv], field=field)
+        return mixture._replace(level=level + corrections.UNDERSMOOTHING[deriv], field=field)
 
     def averaged(x: Array) -> Array:
         # A component far out in the tails may have overflowed.
         return x if len(x) == 1 else average(mixture.probability, jnp.nan_to_num(x))[None]
 
-    level, field, latent, variance, excess = jax.tree.map(
-        averaged, (mixture.level, mixture.field, mixture.latent, mixture.variance, mixture.excess)
+    level, field, latent, variance, ratio = jax.tree.map(
+        averaged,
+        (mixture.level, mixture.field, mixture.latent, mixture.variance, mixture.noise_floor_ratio),
     )
     return mixture._replace(
         probability=jnp.ones_like(level),
-        level=level + _UNDERSMOOTHING[deriv],
+        level=level + corrections.UNDERSMOOTHING[deriv],
         field=field,
         latent=latent,
         variance=variance,
-        excess=excess,
+        noise_floor_ratio=ratio,
     )
 
 
@@ -82,3 +130,73 @@ def widest_deviations(
     return scatter, curve_by_curve(
         problem, partial(_widest, deriv, count, problem.schedule), inputs
     )
+
+
+def _is_wanted(problem: Problem, given: QueryInputs) -> Array:
+    origin, (start, stop) = problem.curve.origin, given.argument
+    return (origin >= start) & (origin < stop)
+
+
+def _windows(problem: Problem, given: QueryInputs) -> tuple[Array, Array]:
+    """The new points are the windows' starts, and then their ends. Returns which points start a
+    window, and how many points later it ends."""
+    (start, stop), origin = given.argument, problem.curve.origin
+    half, here = (stop - start) // 2, lax.broadcasted_iota(jnp.int32, origin.shape, 0)
+    place = jnp.put_along_axis(
+        here, jnp.where(origin < 0, len(here), origin), here, 0, inplace=False, mode="drop"
+    )
+    starts = (origin >= start) & (origin < start + half)
+    ends = jnp.take_along_axis(place, origin + half, 0, mode="clip")
+    wraps = problem.curve.period is not None
+    return starts, jnp.where(starts & (wraps | (ends > here)), ends - here, 0)
+
+
+@dataclass(frozen=True)
+class AskSlopeChange(Query[AnyArray]):
+    """Its sd, at the start of each window. The argument holds the new points' range."""
+
+    stored = SLOPE_DRAWS
+
+    def workload(self, components: int) -> Workload:
+        return Workload(broadcasts=True, work=components / 3)
+
+    def answer(self, problem: Problem, given: QueryInputs) -> AnyArray:
+        return jnp.sqrt(slope_change(problem, given.mixture, _windows(problem, given)[1])[1])
+
+    def restore(self, answer: AnyArray, scaling: Scaling, selection: Selection) -> AnyArray:
+        return selection.of(scaling.to_data_units(answer, 1, shift=False), scaling)
+
+
+class Scatter(NamedTuple):
+    sd: AnyArray  # of the draws about the mean
+    widest: AnyArray  # each draw's largest deviation, in those sds; restored, its quantile
+
+
+@dataclass(frozen=True)
+class AskScatter(Query[Scatter]):
+    """For a simultaneous band. The argument holds the range of the points that it is for."""
+
+    deriv: int
+    count: int
+
+    @property
+    def stored(self) -> int:  # type: ignore[override]
+        return max(self.count, SLOPE_DRAWS * (self.deriv == 2))
+
+    def workload(self, components: int) -> Workload:
+        copies = self.count // 64 if self.deriv == 2 else 1
+        return Workload(copies, broadcasts=True, work=components / 12 + self.count / 200)
+
+    def values_held(self, components: int, width: int) -> int:
+        slopes = 4 * self.count * width if self.deriv == 2 else 0
+        return values_in_paths(1, width, self.count) + slopes
+
+    def answer(self, problem: Problem, given: QueryInputs) -> Scatter:
+        where = _windows(problem, given) if self.deriv == 2 else (_is_wanted(problem, given), None)
+        return Scatter(*widest_deviations(problem, given.mixture, self.deriv, self.count, *where))
+
+    def restore(self, answer: Scatter, scaling: Scaling, selection: Selection) -> Scatter:
+        sd = scaling.to_data_units(answer.sd, min(self.deriv, 1), shift=False)
+        place = round((1 - 2 * selection.tail) * (answer.widest.shape[1] - 1))
+        widest = namespace(answer).sort(answer.widest, axis=1)[:, place]
+        return Scatter(selection.of(sd, scaling), widest.astype(selection.dtype))

@@ -15,14 +15,14 @@ from typing import NamedTuple, cast
 import numpy as np
 import polars as pl
 
-from bassjax.options import zones
+from bassjax.data.labels import FILE, Cells, Labels, of_some, stacked, typed
+from bassjax.data.times import UtcOffsets, as_observed, of_zone
 from bassjax.reading.account import Account, account_of
-from bassjax.reading.curves import PerCurve
+from bassjax.reading.curves import PerCurve, split_curves
 from bassjax.reading.files.folders import parquet_files, table_files
 from bassjax.reading.headers.naming import SEPARATOR, distinct
 from bassjax.reading.instructions import ReadFlags, Unclear, flag, spelt
 from bassjax.reading.labelling.blanks import Baselines, find_blanks
-from bassjax.reading.labelling.labels import FILE, Cells, Labels, of_some, stacked, typed
 from bassjax.reading.labelling.samples import with_samples
 from bassjax.reading.notation.time_formats import TimeFormat, utc_offset_days
 from bassjax.reading.points.stream import COVARIATE
@@ -32,7 +32,6 @@ from bassjax.support import limits
 from bassjax.support.limits import InputError
 from bassjax.support.missing_codes import codes_by_curve
 from bassjax.support.pipeline import ahead
-from bassjax.support.splitting import split_curves
 
 POINTS_PER_CHUNK = 1 << 20
 _MOST_WARNINGS = 10
@@ -233,14 +232,14 @@ class Dataset:
         """Of t as written, and of y."""
         return frozenset(self._label_types), frozenset(self._y_types)
 
-    def utc_offsets(self) -> zones.UtcOffsets:
+    def utc_offsets(self) -> UtcOffsets:
         if named := [zone for x in self._label_types if (zone := getattr(x, "time_zone", None))]:
-            return zones.of_zone(named[0]) if len(named) == 1 else ()
+            return of_zone(named[0]) if len(named) == 1 else ()
         if not self.times.zoned:
             return ()
         parts = (self.chunk(i).points.select("label", "t").unique() for i in range(len(self)))
         written, t = pl.concat(parts).unique()
-        return zones.as_observed(t.to_numpy(), utc_offset_days(written))
+        return as_observed(t.to_numpy(), utc_offset_days(written))
 
     def _add(self, points: pl.DataFrame) -> None:
         if self._batches and _covariates_in(points) != self.covariates:

@@ -5,7 +5,15 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bassjax.options.zones import UtcOffsets
+from bassjax.data.times import UtcOffsets
+
+
+def split_curves(values: np.ndarray, lengths: np.ndarray) -> np.ndarray | list[np.ndarray]:
+    """As `fit` takes curves: a list only if their lengths differ."""
+    if len(lengths) == 0 or np.all(lengths == lengths[0]):
+        return values.reshape(len(lengths), lengths[0] if len(lengths) else 0)
+    return np.split(values, np.cumsum(lengths)[:-1])
+
 
 PerCurve = np.ndarray | list[np.ndarray]
 

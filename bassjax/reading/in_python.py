@@ -11,13 +11,12 @@ import numpy as np
 import polars as pl
 from narwhals.stable.v2.typing import IntoDataFrame
 
+from bassjax.data.labels import as_arrays
 from bassjax.reading.chunks import Chunk, Dataset, Input
-from bassjax.reading.curves import Curves
+from bassjax.reading.curves import Curves, split_curves
 from bassjax.reading.files.dataframes import store_dataframe
 from bassjax.reading.instructions import IN_PYTHON, LEAST, Clock, DateOrder, LayoutName, ReadFlags
-from bassjax.reading.labelling.labels import as_arrays
-from bassjax.support.forking import require_threads
-from bassjax.support.splitting import split_curves
+from bassjax.support.process import require_threads
 
 Column = str | int
 Columns = Column | Sequence[Column]

@@ -6,7 +6,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from bassjax.options.inputs import WEIGHTS
+from bassjax.options.declared import WEIGHTS
 from bassjax.support.limits import InputError
 
 LayoutName = Literal["wide", "rows", "long"]

@@ -9,12 +9,12 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
+from bassjax.data.labels import Cells
 from bassjax.reading.files.delimited import TextTable
 from bassjax.reading.files.file_formats import open_table
 from bassjax.reading.files.parquet import ParquetTable
 from bassjax.reading.headers.header import typed_header
 from bassjax.reading.instructions import ReadFlags, Unclear
-from bassjax.reading.labelling.labels import Cells
 from bassjax.reading.layouts.plan import Plan, make_plan, numbers_in
 from bassjax.reading.notation.time_formats import TimeFormat
 from bassjax.reading.points.along_rows import AlongRows

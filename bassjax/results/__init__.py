@@ -1,1 +1,1 @@
-"""What users hold: results, predictions, plots, exports and saved fits."""
+"""What users hold: results, predictions and populations, and their saved form."""

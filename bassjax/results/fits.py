@@ -1,5 +1,6 @@
 """What a `Result` holds, open to the rest of the package: the data and each curve's fit."""
 
+import fnmatch
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -11,17 +12,18 @@ import jax
 import numpy as np
 
 from bassjax.backend.devices import Home
-from bassjax.batch.ragged import Ragged
-from bassjax.batch.standardise import Rows
-from bassjax.batch.time_axis import TimeAxis
-from bassjax.kernels.fit import Fitted
+from bassjax.data.labels import Labels, of_some
+from bassjax.data.ragged import Ragged
+from bassjax.data.standardise import Rows
+from bassjax.data.time_axis import TimeAxis
 from bassjax.model.spec import Spec
 from bassjax.options.declared import MethodName
 from bassjax.options.settings import Compute
-from bassjax.reading.labelling.labels import Labels, of_some
+from bassjax.posterior.fit import Fitted
 from bassjax.status import WITH_RESULTS
 from bassjax.support.arrays import AnyArray, Tree, is_traced, namespace, on_host, to_jax
 from bassjax.support.deferred import fetched
+from bassjax.support.limits import InputError
 
 PerPoint: TypeAlias = AnyArray | list[AnyArray]  # a list where the curves are ragged
 _AxisIndex: TypeAlias = int | np.integer | slice | EllipsisType | Sequence[int] | AnyArray | None
@@ -213,3 +215,26 @@ def concatenate(batches: Sequence[Fits]) -> Fits:
         lengths.append(layout.lengths)
         start += count
     return Fits(groups, context, Ragged(tuple(members), np.concatenate(lengths)))
+
+
+def place_of(name: str, names: Sequence[str] | None) -> int:
+    if names is None:
+        raise KeyError(f"These curves have no names, so none is {name!r}. Index them by number.")
+    if name not in names:
+        raise KeyError(f"No curve is called {name!r}. The first are {list(names[:5])}.")
+    return names.index(name)
+
+
+def matching(wanted: Sequence[str], names: Sequence[str]) -> list[int]:
+    """The places of these names, or of patterns such as A*, or of lists of those with commas."""
+    places: list[int] = []
+    for text in wanted:
+        matches = [i for i, name in enumerate(names) if name == text]
+        matches = matches or [
+            i for i, x in enumerate(names) if fnmatch.fnmatchcase(x.lower(), text.lower())
+        ]
+        matches = matches or (matching(text.split(","), names) if "," in text else [])
+        if not matches:
+            raise InputError(f"No curve is called {text!r}. The first are {list(names[:5])}.")
+        places += matches
+    return list(dict.fromkeys(places))

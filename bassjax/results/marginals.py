@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bassjax.kernels.queries import AskHyperparameters
-from bassjax.posterior.hyperparameters import HERMITE, OWN_PROBABILITY
+from bassjax.posterior.parameters import HERMITE, OWN_PROBABILITY, AskHyperparameters
 from bassjax.results.asking import ask
 from bassjax.results.fits import Fits
 

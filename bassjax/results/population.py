@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
-from bassjax.batch.time_axis import TimeAxis
-from bassjax.model.links import Link
+from bassjax.data.time_axis import TimeAxis
+from bassjax.model.likelihoods.interface import Link
 from bassjax.model.shared_curves import SharedCurves
+from bassjax.options.settings import tail_of
 from bassjax.results.fits import Fits, Group
-from bassjax.results.prediction import Band, tail_of
+from bassjax.results.prediction import Band
 from bassjax.results.scales import link_for
 from bassjax.support.arrays import AnyArray, on_host
 
@@ -74,7 +75,7 @@ class Population:
 
     def plot(self, level: float = 0.95, most: int = 5) -> "Figure":
         """The mean with its band, and the `most` largest components as changes from it."""
-        from bassjax.results.population_plot import plot_population  # Matplotlib is slow to import
+        from bassjax.output.plot import plot_population  # Matplotlib is slow to import
 
         bands = self.band(level), self.component_bands(level)
         shown = self.t, self.mean, self.components, self.explained

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from numbers import Real
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -10,27 +9,20 @@ import jax
 import numpy as np
 
 from bassjax.backend.kernel import Answer
-from bassjax.batch.inputs import Times
-from bassjax.kernels.queries import (
-    AskDraws,
-    AskEnvelope,
-    AskMoments,
-    AskProjectedBand,
-    AskQuantiles,
-    AskState,
-    Query,
-)
-from bassjax.kernels.reductions import AskScatter, AskSlopeChange
+from bassjax.data.inputs import Times
 from bassjax.model.assembly import model_of
-from bassjax.model.likelihoods.interface import Predictive
-from bassjax.model.links import Link
+from bassjax.model.likelihoods.interface import Link, Predictive
 from bassjax.model.spec import Spec
 from bassjax.options.advice import OptionError, Use
-from bassjax.options.settings import is_count
-from bassjax.results.asking import ask, in_pieces
+from bassjax.options.settings import is_count, tail_of
+from bassjax.output.tables import DataFrame, Library, points_frame, points_table
+from bassjax.posterior.bands import AskEnvelope, AskProjectedBand, AskQuantiles
+from bassjax.posterior.draws import AskDraws
+from bassjax.posterior.moments import AskMoments, AskState
+from bassjax.posterior.query import Query
+from bassjax.posterior.simultaneous import AskScatter, AskSlopeChange
+from bassjax.results.asking import ask, in_pieces, new_points
 from bassjax.results.fits import Context, Fits, Group, PerPoint
-from bassjax.results.frames import DataFrame, Library, points_frame
-from bassjax.results.new_points import new_points
 from bassjax.results.scales import (
     ScaleName,
     allowed_slope,
@@ -76,12 +68,6 @@ class GroupPrediction(NamedTuple):
         tail: float = 0.025,
     ) -> Answer:
         return ask(context, self.group, self.t, query, argument, tail, self.covariates)
-
-
-def tail_of(level: float) -> float:
-    if not (isinstance(level, Real) and 0 < float(level) < 1):
-        raise ValueError(f"level is a probability between 0 and 1, such as 0.95, not {level!r}.")
-    return (1 - float(level)) / 2
 
 
 def _window_ends(part: GroupPrediction) -> GroupPrediction:
@@ -325,8 +311,9 @@ class Prediction:
             raise TypeError("A dataframe cannot be made under jit, vmap or grad. Return the fit.")
         host = replace(self, _parts=on_host(self._parts), _fits=on_host(self._fits))
         t = host._gather([x.group.rows.t if x.t is None else x.t for x in host._parts])
-        values = {"mean": self.mean, "sd": self.sd} | self.band(level, simultaneous)._asdict()
-        return points_frame(host._fits, t, values, library)
+        names = ("mean", "sd", "lower", "upper", "status")
+        table = points_table(host._fits, self, names, level, simultaneous)
+        return points_frame(host._fits, t, table, library)
 
     def __repr__(self) -> str:
         what = ("curve", "slope", "second derivative")[self.deriv]

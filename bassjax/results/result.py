@@ -10,24 +10,31 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bassjax.batch.inputs import Times, Values
+from bassjax.data.inputs import Times, Values
+from bassjax.data.labels import as_arrays
+from bassjax.diagnostics.checks import Checks
+from bassjax.diagnostics.faults import diagnose, diagnostics_of
 from bassjax.inference.convergence import Diagnostics
-from bassjax.kernels.queries import AskLeaveOneOut
-from bassjax.model.assembly import model_of
 from bassjax.options.advice import as_keyword
-from bassjax.posterior.checks import Checks
-from bassjax.reading.labelling.labels import as_arrays
+from bassjax.options.settings import tail_of
+from bassjax.output.panels import overview_of
+from bassjax.output.report.page import Batch, Reportable, write_report
+from bassjax.output.summary import summary_lines
+from bassjax.output.tables import (
+    DataFrame,
+    Library,
+    band_names,
+    coefficient_table,
+    feature_table,
+    jump_table,
+    points_frame,
+    points_table,
+)
+from bassjax.output.to_arviz import to_arviz
+from bassjax.posterior.leave_one_out import AskLeaveOneOut
 from bassjax.results.asking import ask
-from bassjax.results.choosing import place_of
-from bassjax.results.coefficient_table import coefficient_table
-from bassjax.results.export import to_arviz
-from bassjax.results.faults import diagnose, diagnostics_of
-from bassjax.results.feature_table import feature_table
-from bassjax.results.fits import Fits, Group, Index, PerPoint
-from bassjax.results.frames import DataFrame, Library, points_frame
-from bassjax.results.jump_table import jump_table
+from bassjax.results.fits import Fits, Group, Index, PerPoint, place_of
 from bassjax.results.marginals import Marginal, marginals
-from bassjax.results.outlines import overview_of
 from bassjax.results.population import Population, population_of, shared_values
 from bassjax.results.prediction import (
     Band,
@@ -36,11 +43,8 @@ from bassjax.results.prediction import (
     part_of,
     predict,
     refuse_without_covariates,
-    tail_of,
 )
-from bassjax.results.report.page import Batch, Reportable, write_report
 from bassjax.results.scales import ScaleName
-from bassjax.results.summary import summary_lines
 from bassjax.support.arrays import AnyArray, Tree, is_traced, on_host
 from bassjax.support.deferred import register_fetching_dataclass
 
@@ -344,13 +348,13 @@ class Result:
             most: How many curves to show, from the first that was fitted.
             curves: Which to show: by name, by a pattern such as `"A*"`, or by number.
         """
-        from bassjax.results.plot import plot_fits  # Matplotlib takes a second to import
+        from bassjax.output.plot import plot_fits  # Matplotlib takes a second to import
 
         return plot_fits(self._fits, level, titles, most, curves)
 
     def overview(self) -> "Figure":
         """One picture of all the curves, with those that have a warning in red."""
-        from bassjax.results.overview import plot_overview
+        from bassjax.output.overview import plot_overview
 
         return plot_overview(*overview_of(self._fits))
 
@@ -402,11 +406,9 @@ class Result:
         if is_traced(self._fits):
             raise TypeError("A dataframe cannot be made under jit, vmap or grad. Return the fit.")
         fits = on_host(self._fits)
-        values = {"y": self.y, "mean": self.mean, "sd": self.sd}
-        values |= self.band(level, simultaneous)._asdict()
-        if "weight" in model_of(fits.context.spec).per_point:
-            values["weight"] = self.weight
-        return points_frame(fits, fits.per_point([x.rows.t for x in fits.groups]), values, library)
+        names = ("y", *band_names(fits.context.spec), "status")
+        table = points_table(fits, self, names, level, simultaneous)
+        return points_frame(fits, fits.per_point([x.rows.t for x in fits.groups]), table, library)
 
     def to_scipy(self) -> "PPoly | list[PPoly | None] | None":
         """The fitted curve as SciPy's piecewise polynomial (`PPoly`), for roots and integrals.
@@ -418,7 +420,7 @@ class Result:
         and they agree to about 1e-6 of it, or less closely at a corner. The last three are NaN
         beyond the data.
         """
-        from bassjax.results.piecewise import to_scipy
+        from bassjax.output.to_scipy import to_scipy
 
         if is_traced(self._fits):
             raise TypeError("to_scipy cannot run under jit, vmap or grad. Use predict.")

@@ -11,19 +11,19 @@ from typing import IO, Any, TypeVar, cast
 import jax
 import numpy as np
 
-from bassjax.batch.ragged import Ragged
-from bassjax.batch.standardise import Rows
-from bassjax.batch.time_axis import TimeAxis
+from bassjax.data.calendar import Calendar
+from bassjax.data.ragged import Ragged
+from bassjax.data.standardise import Rows
+from bassjax.data.time_axis import TimeAxis
+from bassjax.diagnostics.checks import Checks
 from bassjax.inference.convergence import Diagnostics
-from bassjax.kernels.fit import Fitted
-from bassjax.model.calendar import Calendar
-from bassjax.model.mixture import Mixture
+from bassjax.model.core.mixture import Mixture
 from bassjax.model.parts import Latent
 from bassjax.model.shared_curves import SharedCurves
 from bassjax.model.spec import SeasonSpec, Spec
-from bassjax.options.inputs import INPUTS
+from bassjax.options.declared import INPUTS
 from bassjax.options.settings import Compute, Priors
-from bassjax.posterior.checks import Checks
+from bassjax.posterior.fit import Fitted
 from bassjax.posterior.moments import Pointwise
 from bassjax.results.fits import Context, Fits, Group
 from bassjax.results.result import Result, fits_of
@@ -32,16 +32,18 @@ from bassjax.support.atomic import whole_file
 from bassjax.support.limits import LARGEST_UNPACKED, InputError, check_packing
 from bassjax.version import __version__
 
-FORMAT = 4
+FORMAT = 5
 _MANIFEST = "bassjax.json"
 _PER_CURVE = ("edf", "log_evidence", "status")
 _INPUTS = {x.place for x in INPUTS.values()} & set(Rows._fields)
 _MAY_BE_SHARED = tuple(f"data/{name}" for name in ("t", *_INPUTS))
-# Arrays whose names in a file are not those in the code.
-_SAVED_AS = {
-    "mixture/log_range": "mixture/outer",
-    "mixture/correlated_share": "mixture/wandering",
-    "mixture/correlation_probability": "mixture/memory_probability",
+# Until format 4, these arrays of the mixture had other names.
+_RENAMED = {
+    "outer": "log_range",
+    "wandering": "correlated_share",
+    "memory_probability": "correlation_probability",
+    "inflation": "variance_factor",
+    "excess": "noise_floor_ratio",
 }
 Json = dict[str, Any]
 Record = TypeVar("Record", Rows, Pointwise, Checks, Diagnostics, Mixture)
@@ -60,7 +62,7 @@ def _arrays(group: Group) -> dict[str, np.ndarray]:
     arrays = {"number": group.number} | {name: getattr(fitted, name) for name in _PER_CURVE}
     for folder, members in folders.items():
         arrays |= {f"{folder}/{name}": x for name, x in members.items()}
-    return {_SAVED_AS.get(name, name): np.asarray(x) for name, x in arrays.items() if x is not None}
+    return {name: np.asarray(x) for name, x in arrays.items() if x is not None}
 
 
 def _inside(arrays: dict[str, np.ndarray], folder: str | int) -> dict[str, np.ndarray]:
@@ -69,9 +71,6 @@ def _inside(arrays: dict[str, np.ndarray], folder: str | int) -> dict[str, np.nd
 
 
 def _group(arrays: dict[str, np.ndarray]) -> Group:
-    in_code = {saved: name for name, saved in _SAVED_AS.items()}
-    arrays = {in_code.get(name, name): x for name, x in arrays.items()}
-
     def record(kind: type[Record], folder: str, *optional: str) -> Record:
         members = _inside(arrays, folder)
         return kind._make(
@@ -89,31 +88,38 @@ def _group(arrays: dict[str, np.ndarray]) -> Group:
         **{name: arrays[name] for name in _PER_CURVE},
         checks=record(Checks, "checks"),
         diagnostics=record(Diagnostics, "diagnostics") if "diagnostics/rhat" in arrays else None,
-        mixture=record(Mixture, "mixture", "field", "latent", "excess")._replace(
+        mixture=record(Mixture, "mixture", "field", "latent", "noise_floor_ratio")._replace(
             latent=cast(Latent, latent)
         ),
     )
     return Group(rows, fitted, arrays["number"])
 
 
-def _from_format_1(spec: Json) -> Json:
-    """Its arrays need no change. Its field means what it did under the first default priors."""
-    return {name: spec[name] for name in ("model", "mesh", "knots", "priors")} | {
-        "errors": "gaussian" if spec["df"] is None else "student",
-        "df": None if spec["infer_df"] else spec["df"],
-        "noise": "varying" if spec["varying_noise"] else "constant",
-        "has_yerr": spec["known_noise"],
-        "revision": 1,
-    }
+def _upgraded(arrays: dict[str, np.ndarray], manifest: Json) -> tuple[dict[str, np.ndarray], Json]:
+    """The arrays and the spec in today's format. Nothing else knows of the earlier ones."""
+    spec = dict(manifest["spec"])
+    if manifest["format"] == 1:
+        spec = {name: spec[name] for name in ("model", "mesh", "knots", "priors")} | {
+            "errors": "gaussian" if spec["df"] is None else "student",
+            "df": None if spec["infer_df"] else spec["df"],
+            "noise": "varying" if spec["varying_noise"] else "constant",
+            "has_yerr": spec["known_noise"],
+            "revision": 1,
+        }
+    if manifest["format"] <= 4:
+        # A season that is not described had the usual harmonics, and no drift.
+        spec = {"seasons": [()] if spec.get("repeats") == "season" else [], "covariates": []} | spec
+        spec["spacing_prior"] = spec.pop("revision") > 1
+        paths = ((name.rpartition("mixture/"), x) for name, x in arrays.items())
+        arrays = {folder + at + _RENAMED.get(name, name): x for (folder, at, name), x in paths}
+    return arrays, spec
 
 
 def _spec(saved: Json) -> Spec:
-    """A season of format 3 is the default one, with no drift."""
-    seasons = saved.get("seasons", [()] * (saved.get("repeats") == "season"))
     parts: Json = {
         "priors": Priors(**saved["priors"]),
-        "seasons": tuple(SeasonSpec(*x) for x in seasons),
-        "covariates": tuple(saved.get("covariates", ())),
+        "seasons": tuple(SeasonSpec(*x) for x in saved["seasons"]),
+        "covariates": tuple(saved["covariates"]),
     }
     if calendar := saved.get("calendar"):
         parts["calendar"] = Calendar(calendar["epoch"], tuple(map(tuple, calendar["utc_offsets"])))
@@ -191,12 +197,11 @@ def _arrays_in(archive: zipfile.ZipFile) -> dict[str, np.ndarray]:
 
 
 def _read(arrays: dict[str, np.ndarray], manifest: Json) -> Fits:
-    numbers = range(manifest["groups"])
+    (arrays, saved), numbers = _upgraded(arrays, manifest), range(manifest["groups"])
     groups = tuple(_group(_inside(arrays, i)) for i in numbers)
     ragged = None
     if "lengths" in arrays:
         ragged = Ragged(tuple(arrays[f"{i}/members"] for i in numbers), arrays["lengths"])
-    saved = _from_format_1(manifest["spec"]) if manifest["format"] == 1 else manifest["spec"]
     spec = _spec(saved)
     if spec.share:
         members: Json = {

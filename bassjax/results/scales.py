@@ -8,10 +8,10 @@ from typing import Literal, get_args
 
 import numpy as np
 
-from bassjax.batch.standardise import Rows, is_observation
+from bassjax.data.standardise import Rows, is_observation
 from bassjax.linalg.steps import State
 from bassjax.model.assembly import model_of
-from bassjax.model.links import Link
+from bassjax.model.likelihoods.interface import Link
 from bassjax.model.spec import Spec
 from bassjax.results.fits import Group
 from bassjax.support.arrays import AnyArray, is_traced, namespace, on_host

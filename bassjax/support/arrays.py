@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 
 from bassjax.support.deferred import Deferred, fetched
-from bassjax.support.forking import require_threads
+from bassjax.support.process import require_threads
 
 AnyArray: TypeAlias = np.ndarray | jax.Array  # tracers too
 Device: TypeAlias = jax.Device  # type: ignore[valid-type]

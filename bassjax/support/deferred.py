@@ -28,6 +28,9 @@ class Deferred(NDArrayOperatorsMixin):
                 self._source = self._source()  # This also frees the card's copy.
         return np.array(self._source, dtype, copy=copy)
 
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *given: Any, **options: Any) -> Any:
+        return getattr(ufunc, method)(*fetched(given), **fetched(options))
+
     def reshape(self, *shape: Any) -> "Deferred":
         new = np.broadcast_to(0, self.shape).reshape(*shape).shape
         return Deferred(lambda: np.reshape(np.asarray(self), new), new, self.dtype)
@@ -61,7 +64,7 @@ def register_fetching_dataclass(cls: type[Tree]) -> type[Tree]:
         leaves = [(jax.tree_util.GetAttrKey(name), fetched(getattr(x, name))) for name in data]
         return leaves, tuple(getattr(x, name) for name in static)
 
-    def unflatten(settings: tuple[Any, ...], leaves: Any) -> object:
+    def unflatten(settings: tuple[Any, ...], leaves: Any) -> Tree:
         return cls(**dict(zip([*static, *data], [*settings, *leaves], strict=True)))
 
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)

@@ -8,6 +8,7 @@ from collections import OrderedDict
 from dataclasses import dataclass
 from pathlib import Path
 
+import diskcache
 import jax
 import numpy as np
 import pytest
@@ -17,7 +18,7 @@ import bassjax
 from bassjax.backend import code_cache, compiling
 from bassjax.backend.kernel import Kernel, Workload
 from bassjax.backend.run import map_curves
-from bassjax.batch.standardise import Rows
+from bassjax.data.standardise import Rows
 from bassjax.model.spec import Spec
 from tests.helpers import ONE_BY_ONE
 
@@ -65,30 +66,34 @@ def test_code_is_kept_in_a_private_folder_whatever_the_umask(folder):
         assert [compiles(), compiles(), compiles(3)] == [True, False, True]
     finally:
         os.umask(before)
-    assert [stat.S_IMODE(x.stat().st_mode) for x in (folder, *folder.iterdir())] == [
-        0o700,
-        0o600,
-        0o600,
-    ]
+    assert stat.S_IMODE(folder.stat().st_mode) == 0o700
+    assert [x.stat().st_mode & 0o022 for x in folder.iterdir()] == [0]
 
 
-@pytest.mark.parametrize("harm", ["truncated", "empty", "flipped", "foreign", "writable"])
+@pytest.mark.parametrize("harm", ["truncated", "empty", "flipped", "foreign"])
 def test_an_entry_that_cannot_be_trusted_costs_one_compilation(folder, harm):
     compiles(3)
-    (other,) = folder.iterdir()
     compiles()
-    (entry,) = set(folder.iterdir()) - {other}
-    whole = entry.read_bytes()
-    flipped = whole[:900] + bytes([whole[900] ^ 1]) + whole[901:]
-    harmed = {
-        "truncated": whole[:-9],
-        "empty": b"",
-        "flipped": flipped,
-        "foreign": other.read_bytes(),
-    }
-    entry.write_bytes(harmed.get(harm, whole))
-    entry.chmod(0o666 if harm == "writable" else 0o600)
+    with diskcache.Cache(folder) as store:
+        other, name = store
+        whole = store[name]
+        flipped = whole[:900] + bytes([whole[900] ^ 1]) + whole[901:]
+        harmed = {
+            "truncated": whole[:-9],
+            "empty": b"",
+            "flipped": flipped,
+            "foreign": store[other],
+        }
+        store[name] = harmed[harm]
     assert [compiles(), compiles()] == [True, False]
+
+
+def test_a_damaged_store_is_made_again_and_one_that_others_can_write_to_is_not_used(folder):
+    compiles()
+    (folder / "cache.db").write_bytes(b"not a database" * 99)
+    assert [compiles(), compiles()] == [True, False]
+    (folder / "cache.db").chmod(0o664)
+    assert compiles()
 
 
 def test_a_folder_that_others_can_write_to_is_not_used(folder):
@@ -141,14 +146,7 @@ def test_an_option_that_xla_has_dropped_costs_one_warning(folder, monkeypatch):
     assert len(caught) == 1
 
 
-def test_a_read_only_or_impossible_folder_costs_only_compilations(folder, monkeypatch, tmp_path):
-    def refuse(*_, **__):
-        raise PermissionError("read-only")  # root is not bound by a folder's mode
-
-    compiles()
-    monkeypatch.setattr(code_cache.tempfile, "mkstemp", refuse)
-    monkeypatch.setattr(Path, "touch", refuse)
-    assert [compiles(), compiles(3), compiles(3)] == [False, True, True]
+def test_an_impossible_folder_costs_only_compilations(folder, monkeypatch, tmp_path):
     (tmp_path / "file").write_text("")
     monkeypatch.setenv("BASSJAX_CACHE", str(tmp_path / "file/below"))
     assert [compiles(), compiles()] == [True, True]
@@ -162,13 +160,12 @@ def test_it_can_be_turned_off(folder, monkeypatch, tmp_path):
 
 
 def test_the_least_recently_used_code_makes_room(folder, monkeypatch):
-    compiles(2)
-    monkeypatch.setattr(code_cache, "LARGEST_SIZE", 2.5 * next(folder.iterdir()).stat().st_size)
-    compiles(3)
-    for entry in folder.iterdir():
-        os.utime(entry, (0, 0))
-    assert [compiles(2), compiles(4), compiles(2), compiles(3)] == [False, True, False, True]
-    assert len(list(folder.iterdir())) == 2
+    monkeypatch.setattr(code_cache, "LARGEST_SIZE", 550_000)
+    for name in "abcde":
+        code_cache.keep(name, bytes(100_000))
+    assert code_cache.load("a", ()) == bytes(100_000)
+    code_cache.keep("f", bytes(100_000))
+    assert sorted(code_cache.names("")) == list("adef")
 
 
 @pytest.mark.parametrize(
@@ -206,7 +203,7 @@ def test_two_processes_at_once_then_a_third_then_changed_source(folder, tmp_path
     first, second = processes(2)
     assert first[1] == second[1]
     assert processes(1) == [["False", first[1]]]
-    assert len(list(folder.iterdir())) == 1
+    assert len(code_cache.names("")) == 1
     moments = source / "posterior/moments.py"
     moments.write_text(
         moments.read_text().replace(

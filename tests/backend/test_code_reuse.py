@@ -4,13 +4,12 @@ import numpy as np
 import pytest
 
 import bassjax
-from bassjax.backend import code_reuse, run
-from bassjax.backend.code_reuse import Job
+from bassjax.backend import run
 from bassjax.backend.compiling import KernelCode
-from bassjax.backend.plan import ChunkShape, make_plan
-from bassjax.inference.method import Method
-from bassjax.kernels.fit import FitKernel
+from bassjax.backend.plan import ChunkShape, Job, make_plan
+from bassjax.inference.dispatch import Method
 from bassjax.model.spec import Spec
+from bassjax.posterior.fit import FitKernel
 
 DEFAULT = FitKernel(Spec(), Method(), "float64")
 
@@ -25,7 +24,7 @@ def shapes_made(monkeypatch):
 
     def made(*jobs, kernel=DEFAULT, on_cpu=True):
         shapes, compute = [], bassjax.Compute(tuned_for="cpu" if on_cpu else "gpu")
-        monkeypatch.setattr(code_reuse, "_slow_calls", Counter())
+        monkeypatch.setattr("bassjax.backend.plan._slow_calls", Counter())
         monkeypatch.setattr(KernelCode, "cached_shapes", lambda _: shapes)
         monkeypatch.setattr(KernelCode, "is_loaded", lambda _, shape: shape in shapes)
         for one in jobs:

@@ -16,10 +16,10 @@ from numpy.testing import assert_allclose
 
 import bassjax
 from bassjax.backend import devices, run
-from bassjax.backend.progress import Furthest
 from bassjax.datasets import simulate
 from bassjax.results.result import fits_of
 from bassjax.support import arrays
+from bassjax.support.progress import Furthest
 from tests.helpers import fit
 
 T, Y, _ = simulate("example2", 4, n=30)

@@ -8,10 +8,10 @@ import bassjax
 from bassjax.backend import jax_version, run
 from bassjax.backend.compiling import KernelCode
 from bassjax.backend.plan import make_plan
-from bassjax.cli import startup
-from bassjax.inference.method import Method
-from bassjax.kernels.fit import FitKernel
+from bassjax.cli import commands
+from bassjax.inference.dispatch import Method
 from bassjax.model.spec import Spec
+from bassjax.posterior.fit import FitKernel
 from tests.helpers import fit
 
 
@@ -51,5 +51,5 @@ def test_an_older_version_gets_the_quicker_loops_only_with_its_flag(pretend, mon
     pretend(*version)
     monkeypatch.setenv("XLA_FLAGS", "")
     assert planned() == (False, 512)
-    startup.speed_up_start()
+    commands.speed_up_start()
     assert planned() == (True, 128)

@@ -17,14 +17,18 @@ def printed_by(program, *arguments):
 
 
 ALL_CORES = """
-import sys, numpy as np, bassjax
+import os, sys, numpy as np, bassjax
 from bassjax import Laplace, Sampler
 from bassjax.backend.devices import cores
 quick, short = Laplace(nodes=2, steps=1, cross_validate=False), Sampler(warmup=20, draws=10, thin=1)
 options = {"model": "oss", "settings": quick} | eval(sys.argv[1])
 y = np.random.default_rng(0).poisson(5, (128 * cores(), 32)).astype(float)
 result = bassjax.fit(np.arange(32), y, **options, compute=bassjax.Compute(chunk_size=64))
-print(np.isfinite(result.mean).all())
+os.environ["BASSJAX_CACHE"] = "off"
+bassjax.backend.compiling._loaded.clear()
+few = bassjax.fit(np.arange(32), y[:8], **options | dict(share=result.population or False))
+apart = np.r_[(result.mean[:8] - few.mean) / few.sd, result.sd[:8] / few.sd - 1]
+print(np.isfinite(result.mean).all(), np.abs(apart).max())
 """
 
 
@@ -40,10 +44,10 @@ print(np.isfinite(result.mean).all())
         "dict(quantile=0.8, shape='increasing')",
         "dict(jumps=True, model='sde1', settings=None)",
         "dict(model='sde2', knots=3)",
+        "dict(share=True, model='sde1')",
         *(
             pytest.param(x, marks=pytest.mark.exhaustive)
             for x in (
-                "dict(share=True, model='sde1')",
                 "dict(season=7, model='sde1', settings=None)",
                 "dict(model='sde1', method='inla')",
                 "dict(model='sde1', method='nuts', settings=short)",
@@ -52,8 +56,10 @@ print(np.isfinite(result.mean).all())
         ),
     ],
 )
-def test_every_model_returns_when_its_chunks_keep_all_cores_busy(options):
-    assert printed_by(ALL_CORES, options) == "True\n"
+def test_every_compiled_model_returns_on_all_cores_what_the_interpreter_does(options):
+    finite, sds_apart = printed_by(ALL_CORES, options).split()
+    assert finite == "True"
+    assert float(sds_apart) < 1e-5
 
 
 FORKED = """

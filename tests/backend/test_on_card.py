@@ -15,8 +15,8 @@ from bassjax import Compute
 from bassjax.backend import devices, from_host, on_card, run
 from bassjax.backend.cuda import self_test
 from bassjax.datasets import simulate
-from bassjax.results import diagnostics
-from bassjax.results.faults import diagnostics_of
+from bassjax.diagnostics import screens
+from bassjax.diagnostics.faults import diagnostics_of
 from bassjax.results.result import fits_of
 from bassjax.support.deferred import Deferred
 from tests.helpers import fit
@@ -53,14 +53,12 @@ def waiting(result):
 
 @pytest.mark.slow
 def test_the_host_only_copies_and_only_what_is_asked_for(monkeypatch):
-    (t, y), real = faulty_curves(), diagnostics._test_points
+    (t, y), real = faulty_curves(), screens._test_points
     expected = fit(t, y)
     expected_slope = expected.predict([0.2, 0.7], 1).mean
     with monkeypatch.context() as patch:
         patch.delattr(from_host, "standardise")
-        patch.setattr(
-            diagnostics, "_test_points", lambda x, *rest: x.rows.y.aval and real(x, *rest)
-        )
+        patch.setattr(screens, "_test_points", lambda x, *rest: x.rows.y.aval and real(x, *rest))
         result = bassjax.fit(t, y, compute=CARD)
         left = waiting(result)
         assert_allclose(result.band(), expected.band(), atol=1e-7)

@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose
 import bassjax
 from bassjax.backend import devices
 from bassjax.backend.plan import accelerator_lanes, make_plan
-from bassjax.inference.method import Method
-from bassjax.kernels.fit import FitKernel
+from bassjax.inference.dispatch import Method
 from bassjax.model.spec import Spec
+from bassjax.posterior.fit import FitKernel
 from tests.helpers import fit, noisy_curve
 
 T, Y = noisy_curve(30)

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bassjax
-from bassjax.backend import code_reuse, from_host
+from bassjax.backend import from_host, plan
 from bassjax.backend.plan import ChunkShape
 from bassjax.datasets import simulate
 from tests.helpers import ONE_BY_ONE, fit, noisy_curve
@@ -34,7 +34,7 @@ def test_no_answer_depends_on_the_shape_that_is_cached(monkeypatch):
 
     def answers(shape):
         monkeypatch.setattr(
-            code_reuse, "choose_on_cpu", lambda _, best, small, *__: shape if small else best
+            plan, "choose_on_cpu", lambda _, best, small, *__: shape if small else best
         )
         result = fit(t, y, errors="student", compute=None)
         knots = result.hyperparameters()["log_lambda"].mean
@@ -62,7 +62,7 @@ def test_a_lone_curves_own_code_gives_the_same_at_every_length(monkeypatch):
     y[7], order = np.nan, np.random.default_rng(0).permutation(60)
     cases = [(t, y), (1e9 + t[order][:41], y[order][:41]), (t[:50], np.full(50, np.nan))]
     expected = [fit(*case) for case in cases]
-    monkeypatch.setattr(code_reuse, "interpreted_shape", lambda *_: None)
+    monkeypatch.setattr(plan, "interpreted_shape", lambda *_: None)
     monkeypatch.setattr(from_host, "standardise", None)  # it is part of that code
     for case, interpreted in zip(cases, expected, strict=True):
         compiled = fit(*case)

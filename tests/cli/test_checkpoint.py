@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
-from bassjax.cli.checkpoint import Checkpoint
+from bassjax.cli.chunk_work import Checkpoint
 
 POINTS = pl.DataFrame(
     {

@@ -18,10 +18,10 @@ from polars.testing import assert_frame_equal
 
 import bassjax
 from bassjax import cli
-from bassjax.adapters import dask_workers
-from bassjax.cli import fit_files, partitions, startup
-from bassjax.cli.checkpoint import checkpoint_in
-from bassjax.cli.entry import BAD_INPUT, SYSTEM_FAILURE
+from bassjax.adapters import dask_arrays
+from bassjax.cli import cluster, commands, fit_files
+from bassjax.cli.chunk_work import checkpoint_in
+from bassjax.cli.commands import BAD_INPUT, SYSTEM_FAILURE
 from bassjax.datasets import simulate
 from bassjax.reading import chunks
 from tests.helpers import fit
@@ -56,7 +56,7 @@ def write_parts(pieces):
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(startup, "speed_up_start", lambda: None)
+    monkeypatch.setattr(commands, "speed_up_start", lambda: None)
     write_parts(TABLE.iter_slices(80))
 
 
@@ -126,7 +126,7 @@ def test_workers_need_not_reach_the_files(run, pretend, monkeypatch):
 
 
 def test_a_damaged_partition_stops_the_run_before_any_fit(run, pretend, monkeypatch):
-    monkeypatch.setattr(partitions, "process", None)
+    monkeypatch.setattr(cluster, "process", None)
     write_parts(TABLE.iter_slices(20))
     Path("parts/part.22.parquet").write_bytes(b"PAR1")
     assert "damaged" in run(f"{FIT} -o out/ --scheduler here", BAD_INPUT)
@@ -135,7 +135,7 @@ def test_a_damaged_partition_stops_the_run_before_any_fit(run, pretend, monkeypa
 
 def test_a_resumed_run_fits_only_what_is_missing_or_spoilt(run, pretend, monkeypatch):
     run(f"{FIT} -o local.parquet")
-    process, firsts = partitions.process, []
+    process, firsts = cluster.process, []
 
     def fill_up_once(work, chunk):
         firsts.append(chunk.first)
@@ -143,7 +143,7 @@ def test_a_resumed_run_fits_only_what_is_missing_or_spoilt(run, pretend, monkeyp
             raise OSError("No space left")
         return process(work, chunk)
 
-    monkeypatch.setattr(partitions, "process", fill_up_once)
+    monkeypatch.setattr(cluster, "process", fill_up_once)
     run(f"{FIT} -o out/ --scheduler here", SYSTEM_FAILURE)
     assert not Path("out").exists()
     Path("out.partial/chunks/points/part-000001.parquet").write_bytes(b"")
@@ -210,7 +210,7 @@ def test_a_lost_worker_or_a_killed_command_loses_nothing(run, monkeypatch):
         assert not [x for x in caught if "large graph" in str(x.message)]
 
         client.wait_for_workers(2)
-        assert client.submit(dask_workers._count_neighbours).result() == 2
+        assert client.submit(dask_arrays._count_neighbours).result() == 2
         lazy = bassjax.fit_dask(T, da.from_array(Y[:3], chunks=(2, 7)))
         assert_allclose(client.compute(lazy["mean"]).result(), fit(T, Y[:3]).mean, atol=1e-10)
     assert_same_points("lost")

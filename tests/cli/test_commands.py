@@ -19,9 +19,8 @@ from numpy.testing import assert_allclose
 
 import bassjax
 from bassjax import cli
-from bassjax.cli import chunk_work, fit_files, flags, startup
-from bassjax.cli.commands import NOTHING_FITTED
-from bassjax.cli.entry import BAD_INPUT, SYSTEM_FAILURE
+from bassjax.cli import chunk_work, commands, fit_files, flags
+from bassjax.cli.commands import BAD_INPUT, NOTHING_FITTED, SYSTEM_FAILURE
 from bassjax.datasets import simulate
 from bassjax.reading import chunks
 from tests.helpers import fit
@@ -34,7 +33,7 @@ NAMES = ["=1+1", "007", "b"]
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(startup, "speed_up_start", lambda: None)
+    monkeypatch.setattr(commands, "speed_up_start", lambda: None)
     (tmp_path / "in.csv").write_text(as_text(rows_of("wide", NAMES, [f"{x:.4f}" for x in T], Y)))
     return tmp_path
 

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bassjax
-from bassjax.cli.entry import run
+from bassjax.cli.commands import run
 
 DESIGN = "--group strain --control wt --within dose --replicate strain,culture"
 LABELLED = "plate.csv --samples map.csv --blank strain=blank"

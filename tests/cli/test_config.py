@@ -4,7 +4,7 @@ import pytest
 
 import bassjax
 from bassjax.cli.commands import fit
-from bassjax.cli.config import read_config, to_options
+from bassjax.cli.request import read_config, to_options
 from bassjax.options.declared import OPTIONS
 
 ROOT = Path(__file__).parents[2]

@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from bassjax import cli
-from bassjax.cli import startup
-from bassjax.cli.entry import BAD_INPUT
+from bassjax.cli import commands
+from bassjax.cli.commands import BAD_INPUT
 
 DAYS = np.arange(100)
 RATE = 0.01 * np.exp(0.5 * np.sin(2 * np.pi * DAYS / 7) + (DAYS >= 60))
@@ -16,7 +16,7 @@ RATE = 0.01 * np.exp(0.5 * np.sin(2 * np.pi * DAYS / 7) + (DAYS >= 60))
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(startup, "speed_up_start", lambda: None)
+    monkeypatch.setattr(commands, "speed_up_start", lambda: None)
     rng = np.random.default_rng(0)
     people = rng.integers(5000, 20_000, 100)
     dates, cases = np.datetime64("2024-01-01") + DAYS, rng.poisson(people * RATE)

@@ -4,8 +4,8 @@ from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
 import bassjax
-from bassjax.groups import moderation
-from bassjax.groups.maximum import Null
+from bassjax.groups import statistics
+from bassjax.groups.statistics import Null
 
 FIRST_8 = np.where(np.arange(24) < 8, "a", "b")
 
@@ -106,5 +106,5 @@ def test_the_prior_of_the_variances_is_recovered():
     rng = np.random.default_rng(0)
     truth = 3 * 8 / rng.chisquare(8, (2, 20_000, 1))
     estimates = truth * rng.chisquare(4, truth.shape) / 4
-    found = moderation._fit_prior(estimates, np.full(truth.shape, 4), np.ones(truth.shape))
+    found = statistics._fit_prior(estimates, np.full(truth.shape, 4), np.ones(truth.shape))
     assert_allclose(found.ravel(), [3, 8], rtol=0.08)

@@ -5,13 +5,13 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
-from bassjax.inference import designs, inla
+from bassjax.inference import inla, modes
 from bassjax.inference.modes import Mode
 
 
 @pytest.mark.parametrize("dimension", [1, 2, 3, 11])
 def test_designs_integrate_a_standard_normal(dimension):
-    points, log_volume = (designs.grid if dimension <= 2 else designs.central_composite)(dimension)
+    points, log_volume = (modes.grid if dimension <= 2 else modes.central_composite)(dimension)
     weight = np.exp(log_volume + stats.norm.logpdf(points).sum(axis=1))
     assert_allclose(weight.sum(), 1, atol=1e-3)
     assert_allclose(points.T @ (points * weight[:, None]), np.eye(dimension), atol=2e-3)

@@ -9,9 +9,14 @@ from tests.helpers import fit
 from validation import calibration
 
 
-@pytest.mark.exhaustive
 @pytest.mark.parametrize(
-    ("method", "model", "count"), [("gibbs", "sde1", 500), ("nuts", "sde2", 150)]
+    ("method", "model", "count"),
+    [
+        pytest.param("gibbs", "sde1", 120, marks=pytest.mark.slow),
+        pytest.param("nuts", "sde2", 40, marks=pytest.mark.slow),
+        pytest.param("gibbs", "sde1", 500, marks=pytest.mark.exhaustive),
+        pytest.param("nuts", "sde2", 150, marks=pytest.mark.exhaustive),
+    ],
 )
 def test_samplers_are_calibrated_unless_broken_on_purpose(method, model, count):
     sound, broken = calibration.p_values(method, model, count, seed=0)
@@ -45,6 +50,16 @@ def test_nuts_mixes_agrees_with_laplace_repeats_and_exports():
     assert_allclose(noise.mean, exported.posterior["noise_sd"].mean(("chain", "draw")), rtol=0.02)
     assert_allclose(noise.sd, exported.posterior["noise_sd"].std(("chain", "draw")), rtol=0.1)
     assert (noise.quantile(0.001) < noise.mean).all()
+
+
+@pytest.mark.slow
+def test_short_chains_say_that_they_have_not_mixed():
+    t, y, _ = simulate("example2", n=12)
+    short = bassjax.Sampler(chains=2, warmup=20, draws=10, thin=1)
+    with pytest.warns(bassjax.FitWarning, match="not mixed"):
+        result = bassjax.fit(t, y[0], "oss", "gibbs", settings=short)
+    assert result.status == bassjax.Status.NOT_MIXED
+    assert np.isfinite(result.mean).all()
 
 
 @pytest.mark.exhaustive

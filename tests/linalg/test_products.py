@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from bassjax.linalg.products import empty_product
+from bassjax.linalg.sums import empty_product
 
 
 def log_product(factors):

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 from bassjax import linalg
 from bassjax.linalg.stages import Stages
-from bassjax.linalg.transitions import slope_covariance, transitions
+from bassjax.linalg.sweeps import slope_covariance, transitions
 from tests.linalg.test_sweeps import N, awkward_curve
 from validation.references import dense_posterior
 

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from bassjax.posterior.quantiles import mixture_quantile
+from bassjax.posterior.bands import mixture_quantile
 
 
 @pytest.mark.usefixtures("x64")

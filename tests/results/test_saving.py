@@ -1,5 +1,6 @@
 import contextlib
 import json
+import re
 import zipfile
 from pathlib import Path
 
@@ -58,6 +59,15 @@ def test_uneven_fits_of_each_format_keep_their_answers_when_saved_again(tmp_path
         prediction = result.predict(answers["t"])
         assert_allclose([prediction.mean, prediction.sd], answers["predicted"], rtol=1e-8)
         assert_allclose(result.hyperparameters()["spread"].mean, answers["spread"])
+
+
+@pytest.mark.parametrize("path", sorted(KEPT.glob("*.bassjax")), ids=lambda path: path.stem)
+def test_an_old_fit_is_saved_whole_under_todays_names(path, tmp_path):
+    bassjax.save(old := bassjax.load(path), tmp_path / "again")
+    assert contents(bassjax.load(tmp_path / "again")) == contents(old)
+    with zipfile.ZipFile(tmp_path / "again") as archive:
+        written = " ".join([*archive.namelist(), archive.read("bassjax.json").decode()])
+    assert not re.search("outer|wandering|memory_|inflation|/excess|revision", written)
 
 
 def test_damaged_and_newer_files_are_refused_by_name(tmp_path):

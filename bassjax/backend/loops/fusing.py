@@ -30,7 +30,7 @@ def new_primitive(name: str) -> Primitive:
     return primitive
 
 
-def together(tree: Tree, apart: object = ()) -> Tree:
+def fuse(tree: Tree, apart: object = ()) -> Tree:
     """The identity. Vectors of one shape are computed together, and unused ones not at all.
 
     Leaves that are also in `apart` exist already, and are not copied.
@@ -40,7 +40,7 @@ def together(tree: Tree, apart: object = ()) -> Tree:
     traced = {id(x): x for x in leaves if isinstance(x, jax.core.Tracer) and id(x) not in old}
     if not OWN_PRIMITIVES or len(traced) < 2:
         return tree
-    fused = dict(zip(traced, _together.bind(*traced.values()), strict=True))
+    fused = dict(zip(traced, _fuse.bind(*traced.values()), strict=True))
     return jax.tree.unflatten(structure, [fused.get(id(x), x) for x in leaves])
 
 
@@ -72,15 +72,15 @@ def _without_unused(
     return list(used), eqn.replace(invars=inputs, outvars=outputs) if outputs else None
 
 
-_together = new_primitive("together")
+_fuse = new_primitive("fuse")
 if OWN_PRIMITIVES:
-    _together.def_impl(lambda *arrays: list(arrays))
-    _together.def_abstract_eval(lambda *arrays: list(arrays))
-    ad.primitive_jvps[_together] = lambda primals, tangents: (
-        _together.bind(*primals),
+    _fuse.def_impl(lambda *arrays: list(arrays))
+    _fuse.def_abstract_eval(lambda *arrays: list(arrays))
+    ad.primitive_jvps[_fuse] = lambda primals, tangents: (
+        _fuse.bind(*primals),
         list(tangents),
     )
-    batching.primitive_batchers[_together] = lambda arrays, axes: (_together.bind(*arrays), axes)
-    partial_eval.dce_rules[_together] = _without_unused  # type: ignore[assignment]
-    mlir.register_lowering(_together, lambda _, *arrays: list(arrays))
-    mlir.register_lowering(_together, mlir.lower_fun(_through_reductions), platform="cpu")
+    batching.primitive_batchers[_fuse] = lambda arrays, axes: (_fuse.bind(*arrays), axes)
+    partial_eval.dce_rules[_fuse] = _without_unused  # type: ignore[assignment]
+    mlir.register_lowering(_fuse, lambda _, *arrays: list(arrays))
+    mlir.register_lowering(_fuse, mlir.lower_fun(_through_reductions), platform="cpu")

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.core import ShapedArray
 
-from bassjax.backend.loops.fusing import together
+from bassjax.backend.loops.fusing import fuse
 
 if TYPE_CHECKING:
     from jax.extend.core import Jaxpr
@@ -77,7 +77,7 @@ class LaneLoop:
 
         def step(carry: Row, row: Row) -> Row:
             values = [jnp.squeeze(x) for x in (*carry, *row)]
-            return list(map(jnp.reshape, together(apply(*values), apart=values), shapes))
+            return list(map(jnp.reshape, fuse(apply(*values), apart=values), shapes))
 
         starts = zip(operands[: self.carried], shapes, strict=False)
         return step, [jnp.broadcast_to(x[0], shape) for x, shape in starts]
@@ -103,7 +103,7 @@ def by_ordered_loop(*operands: Array, loop: LaneLoop) -> list[Array]:
     before it, through a test that LLVM knows to be false.
     """
     shapes = {x.shape[1:] for x in loop.results(operands)}
-    in_one_kernel = len(shapes) == 1 and operands[0].ndim <= 2  # as `together` fuses them
+    in_one_kernel = len(shapes) == 1 and operands[0].ndim <= 2  # as `fuse` fuses them
     itemsize = max(x.dtype.itemsize for x in operands)
     if in_one_kernel and loop.length * math.prod(*shapes) * itemsize < _LARGE_ARRAY:
         return by_scan(*operands, loop=loop)

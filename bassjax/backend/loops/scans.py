@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 
 from bassjax.backend.jax_version import SLOW_CPU_LOOPS, SPREADS_LOOPS
-from bassjax.backend.loops.fusing import together
+from bassjax.backend.loops.fusing import fuse
 from bassjax.backend.loops.lane_scan import lane_scan
 from bassjax.backend.loops.schedule import Schedule
 
@@ -20,7 +20,7 @@ Y = TypeVar("Y")
 
 
 def _fused(step: Callable[[Carry, X], tuple[Carry, Y]], carry: Carry, x: X) -> tuple[Carry, Y]:
-    return together(step(carry, x), apart=(carry, x))
+    return fuse(step(carry, x), apart=(carry, x))
 
 
 def _is_one_operation(schedule: Schedule) -> bool:

@@ -6,21 +6,21 @@ job runs this way, from the same trace. An operation that has no rule is given t
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from operator import itemgetter
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax.interpreters import partial_eval
 
+from bassjax.backend import jax_version
 from bassjax.backend.numpy.rules import rule_for
-from bassjax.support.forking import require_threads
-from bassjax.support.garbage import without_collection
+from bassjax.support.process import require_threads, without_collection
 
 _CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "custom_vmap_call": "call"}
 _CALLS |= dict.fromkeys(("custom_jvp_call", "custom_vjp_call", "closed_call"), "call_jaxpr")
-_IDENTITIES = ("together", "stop_gradient", "copy", "optimization_barrier")
+_IDENTITIES = ("fuse", "stop_gradient", "copy", "optimization_barrier")
 _LARGEST_VECTORISED = 1 << 22  # elements of an array
 _FEW = 3  # rows, which are sooner run in turn than traced again
 Step = tuple[Callable[..., Any], Sequence[int], int]  # a function, its operands' places, its own
@@ -219,3 +219,21 @@ def interpret(function: Callable[..., Any], *arguments: Any) -> Program:
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     needed, _ = partial_eval.dce_jaxpr(traced.jaxpr, [True] * len(traced.out_avals), True)
     return Program(_translated(type(traced)(needed, traced.consts)), jax.tree.structure(shapes))
+
+
+Output = TypeVar("Output")
+_LONGEST_INTERPRETED = 600
+
+
+@lru_cache(maxsize=8)
+def _code(function: Callable[..., Any], shapes: tuple[tuple[int, ...], ...]) -> Callable[..., Any]:
+    if jax_version.TESTED and shapes[0][0] <= _LONGEST_INTERPRETED:
+        return interpret(function, *map(np.zeros, shapes))
+    require_threads("JAX")
+    return jax.jit(lambda *arrays: function(*arrays))
+
+
+def small_call(function: Callable[..., Output], *arrays: np.ndarray) -> Output:
+    """In float64, and apart from any trace that the caller is in."""
+    with jax.core.eval_context(), jax.enable_x64(True):
+        return jax.tree.map(np.asarray, _code(function, tuple(x.shape for x in arrays))(*arrays))

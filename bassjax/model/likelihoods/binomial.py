@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 
 from bassjax.linalg.sums import totals
-from bassjax.model.curve import Points, Scalar
+from bassjax.model.core.curve import Points, Scalar
 from bassjax.model.likelihoods.counts import Counts, log_binomial
+from bassjax.model.likelihoods.interface import Logit
 from bassjax.model.likelihoods.linked import Expansion
-from bassjax.model.links import Logit
 from bassjax.model.parts import Latent
 from bassjax.model.spec import Spec
 from bassjax.options.advice import Advice, Use

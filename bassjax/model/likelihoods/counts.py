@@ -15,12 +15,13 @@ from jax import Array
 from jax.scipy.special import logsumexp
 
 from bassjax.linalg.sums import total
-from bassjax.model.curve import Points, Scalar
+from bassjax.model import corrections
+from bassjax.model.core.curve import Points, Scalar
+from bassjax.model.core.priors import default_level_log_density, log_gamma, normal_log_density
 from bassjax.model.likelihoods.interface import Predicted, Predictive, Scaled, Unscaled, Working
 from bassjax.model.likelihoods.linked import LEAST_CURVATURE, PRIOR_EVENTS, Expansion, Linked
 from bassjax.model.noise.interface import Tails
 from bassjax.model.parts import Latent, Residuals, Update
-from bassjax.model.priors import default_level_log_density, log_gamma, normal_log_density
 from bassjax.model.search_settings import SearchSettings
 from bassjax.model.spec import Spec
 from bassjax.options.advice import MISSING, Advice, Use
@@ -29,8 +30,6 @@ from bassjax.support.arrays import AnyArray, is_traced, masked, namespace, on_ho
 _NODES = np.polynomial.hermite_e.hermegauss(24)
 _BISECTIONS = 32
 _SCREENING_EVENTS = 10.0  # a first fit that spans fewer would follow single events
-_EVENTS_IN_A_POINT = 4.0  # which measure the spline to ±0.5, less than it tends to vary by
-_FEW_EVENTS = 300.0  # in a whole curve. `make bench-kinds` would show it wrong
 
 
 def log_poisson(y: Points, log_mean: Points) -> Points:
@@ -70,7 +69,7 @@ class Counts(Linked):
     def tuned(search: SearchSettings) -> SearchSettings:
         """The variational bound falls further short of the evidence the rougher the spline is, so
         its mode has already moved as far as the skew would take it."""
-        return replace(Linked.tuned(search), skew=0.0, floors_noise=False)
+        return replace(Linked.tuned(search), corrects_skew=False, floors_noise=False)
 
     @staticmethod
     def possible_size(size: AnyArray, least: AnyArray | float) -> AnyArray:
@@ -212,22 +211,16 @@ class Counts(Linked):
         """Low counts carry little information, so the prior treats them as fewer observations:
         those that merging neighbours would give, whose level is 4 log(merged) higher."""
         n, information = self.curve.n, self.pooled_information()
-        points = jnp.minimum(information / _EVENTS_IN_A_POINT, n)
+        points = jnp.minimum(information / corrections.EVENTS_IN_A_POINT, n)
         overstated = jnp.maximum(self.curve.log_noise_unit - jnp.log(information / n), 0)
         return default_level_log_density(level + 4 * jnp.log(n / points) - overstated, points)
 
     def update(self, latent: Latent, residuals: Residuals) -> Update:
-        return super().update(latent, residuals)._replace(inflation=self._unseen_detail())
-
-    def _unseen_detail(self) -> Scalar | float:
-        """A factor of up to 2 on the spline's variance, where events are both sparse and few, for
-        detail that they can neither show nor rule out. A batch that shares does show it."""
-        if self.spec.share:
-            return 1.0
-        information = self.pooled_information()
-        sparse = jnp.maximum(1 - information / (_EVENTS_IN_A_POINT * self.curve.n), 0)
-        some = information / (information + _EVENTS_IN_A_POINT)  # zeros alone hide nothing
-        return 1 + 1.2 * sparse * some / (1 + information / _FEW_EVENTS)
+        update = super().update(latent, residuals)
+        if self.spec.share:  # The batch shows the detail that one curve's events cannot.
+            return update
+        factor = corrections.sparse_counts_factor(self.pooled_information(), self.curve.n)
+        return update._replace(variance_factor=factor)
 
     def first_guess(self) -> Points:
         return jnp.log((self.curve.y + self._prior_events * self.curve.n) / self.size)

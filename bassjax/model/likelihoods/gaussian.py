@@ -3,7 +3,7 @@
 import numpy as np
 from jax import lax
 
-from bassjax.model.curve import Points
+from bassjax.model.core.curve import Points
 from bassjax.model.likelihoods.interface import Likelihood, Predicted, Predictive, Scaled, Unscaled
 from bassjax.model.noise.interface import Tails
 from bassjax.model.parts import EVERY_METHOD, Latent

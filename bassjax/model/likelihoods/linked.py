@@ -17,12 +17,13 @@ from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 
-from bassjax.model.curve import Points
+from bassjax.model.core.curve import Points
 from bassjax.model.likelihoods.interface import (
     Likelihood,
+    Link,
+    Log,
     Predictive,
 )
-from bassjax.model.links import Link, Log
 from bassjax.model.parts import (
     Latent,
     Residuals,

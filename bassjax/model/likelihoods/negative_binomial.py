@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array
 
 from bassjax.linalg.sums import total
-from bassjax.model.curve import Points, Scalar
+from bassjax.model.core.curve import Points, Scalar
+from bassjax.model.core.field import capped
+from bassjax.model.core.priors import normal_log_density
 from bassjax.model.likelihoods.counts import Counts, log_binomial
 from bassjax.model.likelihoods.linked import Expansion
-from bassjax.model.newton import capped
 from bassjax.model.parts import Latent, Reported, Residuals, Update
-from bassjax.model.priors import normal_log_density
 from bassjax.model.spec import Spec
 from bassjax.options.advice import Use
 from bassjax.support.arrays import AnyArray, namespace
@@ -85,11 +85,12 @@ class NegativeBinomial(Counts):
         return slope - (now - mean) / sd**2, curvature + sd**-2
 
     def update(self, latent: Latent, residuals: Residuals) -> Update:
-        moved, _, inflation = super().update(latent, residuals)
+        moved, _, variance_factor = super().update(latent, residuals)
         slope, curvature = self._slope_and_curvature(latent | moved, residuals.leverage)
         stepped = latent["log_dispersion"] + capped(slope / curvature)
         return Update(
-            moved | {"log_dispersion": jnp.clip(stepped, *_DISPERSION_LIMITS)}, inflation=inflation
+            moved | {"log_dispersion": jnp.clip(stepped, *_DISPERSION_LIMITS)},
+            variance_factor=variance_factor,
         )
 
     def log_prior(self, latent: Latent) -> Scalar:

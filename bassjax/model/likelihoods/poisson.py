@@ -5,7 +5,7 @@ from types import ModuleType
 
 import jax.numpy as jnp
 
-from bassjax.model.curve import Points
+from bassjax.model.core.curve import Points
 from bassjax.model.likelihoods.counts import Counts, log_poisson
 from bassjax.model.likelihoods.linked import Expansion
 from bassjax.model.parts import Latent

@@ -5,7 +5,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 
 from bassjax.linalg.sums import total
-from bassjax.model.curve import Points
+from bassjax.model.core.curve import Points
 from bassjax.model.likelihoods.gaussian import Gaussian
 from bassjax.model.likelihoods.interface import Predicted, Predictive, Working
 from bassjax.model.likelihoods.linked import LEAST_CURVATURE, PRIOR_EVENTS, Expansion, Linked

@@ -17,7 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from bassjax.linalg.sums import total
-from bassjax.model.curve import Points, Scalar
+from bassjax.model import corrections
+from bassjax.model.core.curve import Points, Scalar
 from bassjax.model.likelihoods.gaussian import Gaussian
 from bassjax.model.likelihoods.interface import Predicted, Predictive, Working
 from bassjax.model.noise.interface import Tails
@@ -117,13 +118,12 @@ class Quantile(Gaussian):
         size *= self._mean(free) / self._mean(size)
         return residuals._replace(squared=size / 2, leverage=1 - free / 2)
 
-    def _shift_inflation(self, latent: Latent, residuals: Residuals) -> Scalar:
-        """The shift is as noisy as a sample quantile, and stands for one degree of freedom."""
+    def _shift_factor(self, latent: Latent, residuals: Residuals) -> Scalar:
         sharp = _SHARPER * latent["width"]
         height = (latent["linear"] - self.curve.y) / (sharp * self._relative_sd(latent))
         variance = self._share * (1 - self._share) * (sharp / self._below(height)[2]) ** 2
-        more = (variance / residuals.noise - 1) / total(residuals.leverage)
-        return 1 + jnp.clip(more, 0, 1)
+        edf = total(residuals.leverage)
+        return corrections.quantile_shift_factor(variance / residuals.noise, edf)
 
     def update(self, latent: Latent, residuals: Residuals) -> Update:
         """The width shrinks with n as a kernel's does. It is wider where the curve has many degrees
@@ -137,7 +137,7 @@ class Quantile(Gaussian):
                 "width": jnp.sqrt(variance) * (self.curve.n / 100) ** -0.2,
                 "widening": jnp.maximum(_COOLING * latent["widening"], clinging),
             },
-            inflation=self._shift_inflation(latent, residuals),
+            variance_factor=self._shift_factor(latent, residuals),
         )
 
     def predicted(self, latent: Latent, mean: Points, variance: Points, noise: Points) -> Predicted:

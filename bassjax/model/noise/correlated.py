@@ -13,7 +13,8 @@ import numpy as np
 from jax import Array
 
 from bassjax.linalg.correlated_noise import CorrelatedNoise
-from bassjax.model.curve import Scalar
+from bassjax.model import corrections
+from bassjax.model.core.curve import Scalar
 from bassjax.model.noise.interface import Pattern
 from bassjax.model.parts import Alternatives, Latent, Reported
 from bassjax.model.search_settings import SearchSettings
@@ -29,7 +30,6 @@ GRID = np.array(
 )
 _INDEPENDENT = 0.2  # the prior's probability of no correlation. The rest is uniform in log scale
 _FEWEST_TIME_SCALES = 3  # in a curve's span: the prior falls off for slower noise
-_CAUTION = 30.0
 
 
 class Correlated(Pattern):
@@ -70,7 +70,11 @@ class Correlated(Pattern):
         penalty = -_FEWEST_TIME_SCALES * scale / self.curve.extent
         rest = (1 - _INDEPENDENT) * jax.nn.softmax(penalty[1:], axis=0)
         log_prior = jnp.log(jnp.concatenate([jnp.full_like(rest[:1], _INDEPENDENT), rest + 1e-30]))
-        return Alternatives({"time_scale": scale, "correlated_share": share}, log_prior, _CAUTION)
+        return Alternatives(
+            {"time_scale": scale, "correlated_share": share},
+            log_prior,
+            corrections.NOISE_VARIANCE_PENALTY,
+        )
 
     def correlation(self, latent: Latent) -> CorrelatedNoise:
         curve, passed = self.curve, self.curve.h / latent["time_scale"]

@@ -10,10 +10,11 @@ from jax import Array
 from jax.scipy.special import digamma, gammaln, logsumexp, ndtr
 from jaxtyping import PRNGKeyArray
 
-from bassjax.model.curve import Points, Scalar
+from bassjax.model import corrections
+from bassjax.model.core.curve import Points, Scalar
+from bassjax.model.core.priors import draw_log_gamma, normal_log_density
 from bassjax.model.noise.interface import Position, Tails
 from bassjax.model.parts import Latent, Reported, Residuals, Update
-from bassjax.model.priors import draw_log_gamma, normal_log_density
 from bassjax.model.search_settings import SearchSettings
 from bassjax.model.spec import Spec
 from bassjax.options.advice import Advice, Use
@@ -95,13 +96,13 @@ class Student(Tails):
         squared = residuals.squared / latent["weight"]
         error = (residuals.squared + residuals.leverage) / latent["weight"]
         weight = (df + 1) / (df + error)
-        # The log likelihood's true curvature is below the weight, and the variance of a spline
-        # goes as the precision to the power -3/4.
-        kept = weight * (df - squared) / (df + squared)
-        share = jnp.sum(kept * observed, axis=0) / jnp.sum(weight * observed, axis=0)
+        curvature = weight * (df - squared) / (df + squared)
+        share = jnp.sum(curvature * observed, axis=0) / jnp.sum(weight * observed, axis=0)
         if _fixed_df(self.spec) is None:
             df = _improved_df(df, error, observed)
-        return Update({"weight": weight, "df": df}, inflation=jnp.clip(share, 0.25, 1) ** -0.75)
+        return Update(
+            {"weight": weight, "df": df}, variance_factor=corrections.robust_weights_factor(share)
+        )
 
     def log_prior(self, latent: Latent) -> Scalar:
         """The variational bound, with each ρ replaced by its mean."""

@@ -3,13 +3,13 @@
 import jax.numpy as jnp
 from jax import Array
 
-from bassjax.model import basis
-from bassjax.model.curve import Points, Scalar
-from bassjax.model.field import matern
-from bassjax.model.newton import capped, newton_step
+from bassjax.model import corrections
+from bassjax.model.core import basis
+from bassjax.model.core.curve import Points, Scalar
+from bassjax.model.core.field import capped, matern, newton_step
+from bassjax.model.core.priors import Prior, normal_log_density
 from bassjax.model.noise.interface import Pattern, Position
 from bassjax.model.parts import Latent, Residuals, Update
-from bassjax.model.priors import Prior, normal_log_density
 from bassjax.model.search_settings import SearchSettings
 from bassjax.model.spec import Spec
 from bassjax.options.advice import Use
@@ -25,7 +25,8 @@ class Varying(Pattern):
     def __init__(self, prior: Prior) -> None:
         super().__init__(prior)
         self._basis = basis.linear(self.curve.position, prior.segments, prior.size, prior.schedule)
-        self._field = matern(prior.size, prior.segments, RANGE, SD * prior.trust)
+        sd = SD * corrections.small_sample_factor(self.curve.n)
+        self._field = matern(prior.size, prior.segments, RANGE, sd)
 
     @staticmethod
     def asked_by(spec: Spec) -> Use | None:

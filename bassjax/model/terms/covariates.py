@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from bassjax.linalg import sweeps
 from bassjax.linalg.sums import total
-from bassjax.model.curve import Scalar
+from bassjax.model.core.curve import Scalar
 from bassjax.model.parts import Latent, Residuals, Update
 from bassjax.model.search_settings import SearchSettings
 from bassjax.model.spec import Spec

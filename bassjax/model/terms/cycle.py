@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from bassjax.model.curve import Scalar
+from bassjax.model.core.curve import Scalar
 from bassjax.model.spec import Spec
 from bassjax.model.terms.interface import Term
 from bassjax.options.advice import Use

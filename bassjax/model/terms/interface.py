@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from bassjax.model.curve import Points, Scalar
-from bassjax.model.links import Link
+from bassjax.model.core.curve import Points, Scalar
+from bassjax.model.core.priors import Prior
+from bassjax.model.likelihoods.interface import Link
 from bassjax.model.parts import Latent, Part
-from bassjax.model.priors import Prior
 from bassjax.model.spec import Spec
 from bassjax.support.arrays import AnyArray
 

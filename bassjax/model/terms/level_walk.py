@@ -1,8 +1,6 @@
 """A random walk of the trend's level, as in a structural time series.
 
-Without it, every passing rise would bend the spline, and a forecast would extend that slope. For
-the same reason it takes more evidence to bend the spline in the last season, where nothing yet
-shows whether a rise will pass.
+Without it, every passing rise would bend the spline, and a forecast would extend that slope.
 """
 
 from functools import reduce
@@ -11,12 +9,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from bassjax.linalg.sums import totals
-from bassjax.model.curve import Points, Scalar
-from bassjax.model.newton import sparse_variance_step
+from bassjax.model import corrections
+from bassjax.model.core.curve import Points, Scalar
+from bassjax.model.core.field import sparse_variance_step
 from bassjax.model.parts import Latent, Residuals, Update
 from bassjax.model.spec import Spec
 from bassjax.model.terms.interface import Term
-from bassjax.model.terms.one_season import prefix
+from bassjax.model.terms.season import prefix
 from bassjax.options.advice import Use
 
 # How hard the prior pulls its variance to zero, and that variance's first log: in a typical gap,
@@ -36,8 +35,8 @@ class LevelWalk(Term):
         return {"walk_log_variance": zero + _FIRST, "walk_evidence": zero}
 
     def limited(self, rate: Array) -> Array:
-        """Its log rises half as far beyond its earlier mean, or beyond a bandwidth of a season.
-        After the data it is free again, so that a lively end still widens the forecast's band."""
+        """In the last season, damp any rise of the log rate above its earlier mean, or above a
+        bandwidth of a season. After the data it is free, so a lively end widens a forecast."""
         curve, seasons = self.curve, range(len(self.spec.seasons))
         length = reduce(jnp.minimum, (self.prepared_array(f"{prefix(i)}_length") for i in seasons))
         early = curve.observed & (
@@ -46,7 +45,11 @@ class LevelWalk(Term):
         log_rate = jnp.log(rate)
         count, summed = totals(early.astype(rate.dtype), early * log_rate)
         excess = jnp.maximum(log_rate - jnp.maximum(summed / count, -4 * jnp.log(length)), 0)
-        return rate * jnp.exp(-excess / 2 * ((curve.rank >= count) & (curve.rank < curve.n)))
+        return rate * jnp.exp(
+            -corrections.LAST_SEASON_DAMPING
+            * excess
+            * ((curve.rank >= count) & (curve.rank < curve.n))
+        )
 
     def jump_variance(self, latent: Latent) -> Points:
         return jnp.exp(latent["walk_log_variance"]) * self.curve.h

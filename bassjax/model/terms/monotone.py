@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from bassjax.linalg.isotonic import isotonic, running_max, running_min_from_right
-from bassjax.model.curve import Points
+from bassjax.model.core.curve import Points
 from bassjax.model.parts import Latent, Residuals, Update
 from bassjax.model.search_settings import SearchSettings
 from bassjax.model.spec import Spec
@@ -35,7 +35,7 @@ class Monotone(Term):
     @staticmethod
     def tuned(search: SearchSettings) -> SearchSettings:
         """Projection removes some of a rougher curve's noise, but none of a smoother one's bias."""
-        return replace(search, skew=0.0)
+        return replace(search, corrects_skew=False)
 
     def projected(self, values: Array, weight: Points) -> Array:
         """By isotonic regression at the observations. Other points keep their values as far as

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bassjax.model.curve import Scalar
+from bassjax.model import corrections
+from bassjax.model.core.curve import Scalar
 from bassjax.model.parts import Alternatives, Latent, Residuals, Update
 from bassjax.model.search_settings import SearchSettings
 from bassjax.model.shared_curves import hermite
@@ -53,13 +54,15 @@ class Shared(Term):
         t = xp.where(xp.isfinite(sampling.t), sampling.t, shared.t[0])
         spacing = sampling.spacing[..., None]
         splines = [x * spacing**k for k, x in enumerate(hermite(shared.t, *rows, t))]
-        settings = [
-            shared.log_noise_variance,
-            shared.noise_df,
-            *shared.departure,
-            *shared.log_prior,
-            (shared.count + shared.components) / (shared.count - shared.components),
-        ]
+        settings = {
+            "log_noise_variance": shared.log_noise_variance,
+            "noise_df": shared.noise_df,
+            "usual_departure": shared.departure,
+            "log_prior": shared.log_prior,
+            "learning_factor": corrections.learnt_population_factor(
+                shared.count, shared.components
+            ),
+        }
         first, last = xp.asarray(shared.anchors, t.dtype)
         is_new = xp.diff(t, axis=1, prepend=xp.full_like(t[:, :1], -np.inf)) > 0
         return {
@@ -67,26 +70,19 @@ class Shared(Term):
             "shared_value": splines[0],
             "shared_slope": splines[1],
             "shared_curvature": splines[2],
-            "shared_settings": xp.asarray([settings], t.dtype),
+            **{f"shared_{name}": xp.asarray([x], t.dtype) for name, x in settings.items()},
             "y_shared_centre": ((centre - sampling.centre) / sampling.scale)[:, 0],
             "y_shared_unit": (unit / sampling.scale)[:, 0],
         }
 
+    def setting(self, name: str) -> Array:
+        return self.prepared_array(f"shared_{name}")
+
     @property
     def noise_prior(self) -> tuple[Scalar, Scalar]:
-        """The scale and the degrees of freedom of the standardised variance's."""
-        log_variance, df = self.prepared_array("shared_settings")[:2]
-        return jnp.exp(log_variance - self.curve.log_noise_unit), df
-
-    @property
-    def usual_departure(self) -> Array:
-        return self.prepared_array("shared_settings")[2:4]
-
-    @property
-    def learning_inflation(self) -> Scalar:
-        """A regression on k scores that was learnt from N curves predicts with (N + k)/(N - k)
-        times the variance that it shows."""
-        return self.prepared_array("shared_settings")[7]
+        """The scale and the degrees of freedom of the standardised variance's prior."""
+        log_variance = self.setting("log_noise_variance") - self.curve.log_noise_unit
+        return jnp.exp(log_variance), self.setting("noise_df")
 
     def _splines(self, columns: slice) -> Regressors:
         return Regressors._make(
@@ -98,9 +94,9 @@ class Shared(Term):
         return {"shared_scale": one, "own_spline": one, "anchor_sd": one}
 
     def alternatives(self) -> Alternatives:
-        """`inference/sharing.py` fits each in a way of its own."""
+        """`inference/sharing/curve.py` fits each in a way of its own."""
         scale, spline = self.curve.per_lane(np.array([[0, 1, 1], [1, 0, 1]]))
-        log_prior = self.prepared_array("shared_settings")[4:7]
+        log_prior = self.setting("log_prior")
         return Alternatives({"shared_scale": scale, "own_spline": spline}, log_prior)
 
     def columns(self, latent: Latent) -> Regressors:

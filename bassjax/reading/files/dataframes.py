@@ -6,6 +6,8 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import polars as pl
 
+from bassjax.data.dataframes import with_index_as_columns
+
 
 def _series(name: object, column: "nw.Series[Any]") -> pl.Series:
     """Through NumPy or a list, since pandas and Polars exchange anything else only with PyArrow."""
@@ -17,13 +19,7 @@ def _series(name: object, column: "nw.Series[Any]") -> pl.Series:
 
 
 def store_dataframe(table: object, path: Path) -> None:
-    """The named levels of a pandas index become columns, and so does an index of dates."""
     if not isinstance(table, pl.DataFrame):
-        frame: nw.DataFrame[Any] = nw.from_native(table, eager_only=True)  # type: ignore[call-overload]
-        index = nw.maybe_get_index(frame)
-        if index is not None:
-            levels = [x for x in index.names if x is not None and x not in frame.columns]
-            if levels or (index.dtype.kind in "Mm" and index.name is None):
-                frame = nw.from_native(frame.to_native().reset_index(levels or None))
+        frame = with_index_as_columns(table)
         table = pl.DataFrame([_series(name, frame.get_column(name)) for name in frame.columns])
     table.write_parquet(path)

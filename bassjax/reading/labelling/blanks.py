@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from bassjax.data.labels import BLOCK, MEASURE, Labels, label_named
 from bassjax.reading.headers.naming import some
 from bassjax.reading.instructions import ReadFlags, flag
-from bassjax.reading.labelling.labels import BLOCK, MEASURE, Labels, label_named
 from bassjax.reading.layouts.filters import Filter
 from bassjax.reading.notation.cells import cell_text
 from bassjax.reading.notation.number_formats import Numbers

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 import polars as pl
 
-from bassjax.reading.labelling.labels import NO_LABEL
+from bassjax.data.labels import NO_LABEL
 from bassjax.reading.notation.cells import tidy
 
 

@@ -7,11 +7,11 @@ from itertools import takewhile
 from pathlib import Path
 from typing import NamedTuple
 
+from bassjax.data.labels import NO_LABEL
 from bassjax.reading.files.delimited import TextTable, split_line
 from bassjax.reading.files.file_formats import is_workbook, open_table
 from bassjax.reading.files.workbooks import sheets_of
 from bassjax.reading.instructions import ReadFlags
-from bassjax.reading.labelling.labels import NO_LABEL
 from bassjax.reading.notation.cells import Row, cell_at, cell_text, tidy
 from bassjax.support.limits import InputError
 

@@ -5,8 +5,8 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
+from bassjax.data.labels import Labels, typed
 from bassjax.reading.headers.naming import SEPARATOR, some
-from bassjax.reading.labelling.labels import Labels, typed
 from bassjax.reading.labelling.sample_sheet import Sheet, read_sheet
 from bassjax.reading.notation.cells import cell_at, cell_text
 from bassjax.support.limits import InputError

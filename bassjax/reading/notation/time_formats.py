@@ -9,7 +9,7 @@ from typing import get_args
 import numpy as np
 import polars as pl
 
-from bassjax.options.durations import SECONDS_IN
+from bassjax.data.times import SECONDS_IN
 from bassjax.reading.instructions import DateOrder, flag
 from bassjax.reading.notation.number_formats import Numbers, is_number, is_plain_number
 from bassjax.support.limits import InputError

@@ -7,9 +7,9 @@ from itertools import islice
 import numpy as np
 import polars as pl
 
+from bassjax.data.labels import BLOCK, MEASURE, NO_LABEL, Cells, stacked
 from bassjax.reading.headers.naming import SEPARATOR, block_names
 from bassjax.reading.labelling.label_columns import LabelColumns
-from bassjax.reading.labelling.labels import BLOCK, MEASURE, NO_LABEL, Cells, stacked
 from bassjax.reading.layouts.plan import Plan
 
 

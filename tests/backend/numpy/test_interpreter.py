@@ -9,7 +9,7 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import bassjax
-from bassjax.backend import code_reuse, compiling
+from bassjax.backend import compiling, plan, run
 from bassjax.backend.compiling import KernelCode
 from bassjax.backend.numpy import interpreter
 from bassjax.backend.numpy.interpreter import Program, interpret
@@ -111,7 +111,7 @@ def test_a_fit_in_numpy_is_the_compiled_fit(monkeypatch, options):
         t[3, ::2],
     )
     monkeypatch.setattr(compiling, "_loaded", OrderedDict())
-    monkeypatch.setattr(code_reuse, "choose_on_cpu", lambda _, best, interpreted, *__: interpreted)
+    monkeypatch.setattr(run, "choose_on_cpu", lambda _, best, interpreted, *__: interpreted)
     found = fit(t, y, compute=None, **options)
     assert [type(x) for x in compiling._loaded.values()] == [Program]
     expected, tolerance = (
@@ -141,7 +141,7 @@ def test_a_fit_in_numpy_is_the_compiled_fit(monkeypatch, options):
 def test_a_small_job_needs_no_compiler_whatever_its_model_or_question(monkeypatch, options):
     t, y, _ = simulate("growth", 3, n=16)
     monkeypatch.setattr(KernelCode, "cached_shapes", lambda _: [])
-    monkeypatch.setattr(code_reuse, "_slow_calls", Counter())
+    monkeypatch.setattr(plan, "_slow_calls", Counter())
     monkeypatch.delattr(KernelCode, "_compile")
     monkeypatch.delattr(interpreter, "_by_jax")
     result = fit(t, np.abs(5 * y).round(), **options)

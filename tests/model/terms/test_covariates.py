@@ -8,7 +8,7 @@ from scipy import linalg
 
 import bassjax
 from bassjax import cli
-from bassjax.cli import startup
+from bassjax.cli import commands
 from tests.helpers import covers, fit
 from validation import regression
 
@@ -112,7 +112,7 @@ def test_they_combine(options):
 
 def test_dataframes_and_the_command(result, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(startup, "speed_up_start", lambda: None)
+    monkeypatch.setattr(commands, "speed_up_start", lambda: None)
     frame = pd.concat(pd.DataFrame({"shop": f"s{i}", "t": T, "sales": Y[i], **X}) for i in range(4))
     fitted, effect = (
         bassjax.fit_frame(frame, "t", "sales", "shop", covariates=list(X)),

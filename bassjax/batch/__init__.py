@@ -1,1 +1,0 @@
-"""A batch of curves as data: checked, sorted, scaled and padded."""

@@ -1,0 +1,1 @@
+"""The input: checking, sorting, scaling and padding it, its labels and its calendar."""

@@ -1,0 +1,1 @@
+"""Tests on the residuals, and the warnings that follow from them."""

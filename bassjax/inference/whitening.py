@@ -1,0 +1,50 @@
+"""The hyperparameters in unconstrained, whitened coordinates, and their log posterior there."""
+
+import jax.numpy as jnp
+
+from bassjax.model.core.curve import Scalar
+from bassjax.model.core.priors import normal_log_density
+from bassjax.model.core.problem import Hyper, Problem
+from bassjax.model.noise.interface import Position
+from bassjax.model.parts import Latent
+
+
+def with_latent(problem: Problem, position: Position, latent: Latent) -> Hyper:
+    """The field's mean and the level only act as a sum, so that sum is the coordinate "level"."""
+    if not problem.spec.adaptive:
+        return Hyper(position["level"], None, latent)
+    field, mean = problem.prior.field(position["log_range"]).colour(position["field"])
+    return Hyper(position["level"] - mean, field, latent)
+
+
+def to_hyper(problem: Problem, position: Position, held: Latent) -> Hyper:
+    """What has no coordinate keeps its value in `held`."""
+    weights, _ = problem.noise.tails.from_position(position)
+    shape, noise_mean = problem.noise.pattern.from_position(position)
+    hyper = with_latent(problem, position, held | weights | shape)
+    # The rate is relative to the noise, so it moves with the noise's mean.
+    return hyper._replace(level=hyper.level + noise_mean)
+
+
+def to_position(problem: Problem, hyper: Hyper, log_range: Scalar) -> Position:
+    """The inverse of `to_hyper`."""
+    position, noise_mean = problem.noise.pattern.to_position(hyper.latent)
+    position |= problem.noise.tails.to_position(hyper.latent)[0]
+    if hyper.field is None:
+        return position | {"level": hyper.level - noise_mean}
+    white, mean = problem.prior.field(log_range).whiten(hyper.field)
+    return position | {
+        "log_range": log_range,
+        "field": white,
+        "level": hyper.level + mean - noise_mean,
+    }
+
+
+def log_density(problem: Problem, position: Position, held: Latent) -> Scalar:
+    """With the curve and τ integrated out."""
+    total = problem.log_joint(to_hyper(problem, position, held))
+    if problem.spec.adaptive:
+        total += problem.prior.range_log_density(position["log_range"])
+        total += jnp.sum(normal_log_density(position["field"]))
+    total += problem.noise.tails.position_log_prior(position, held)
+    return total + problem.noise.pattern.position_log_prior(position, held)

@@ -1,1 +1,0 @@
-"""What is compiled: the fit and each query, with the way back to the data's units."""

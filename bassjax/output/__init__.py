@@ -1,0 +1,1 @@
+"""What is made of a result: tables, pictures, the report and other libraries' objects."""

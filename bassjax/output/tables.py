@@ -1,0 +1,226 @@
+"""The tables of points, features, coefficients and jumps. Each is built here and nowhere else."""
+
+import math
+from collections.abc import Container, Iterator, Mapping, Sequence
+from statistics import NormalDist
+from typing import Any, Literal, TypeAlias, get_args
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bassjax.data.labels import as_arrays
+from bassjax.data.standardise import fitted_extent
+from bassjax.model.assembly import model_of
+from bassjax.model.spec import Spec
+from bassjax.model.terms.jumps import REACH
+from bassjax.options.advice import OptionError, Use
+from bassjax.options.settings import tail_of
+from bassjax.posterior.features import EXTREMES, AskFeatures
+from bassjax.posterior.parameters import AskCoefficients, AskJumps
+from bassjax.results.asking import ask
+from bassjax.results.fits import Context, Fits, PerPoint
+from bassjax.results.scales import ScaleName, allowed_slope, link_for, with_a_log
+from bassjax.support.arrays import AnyArray, is_traced, namespace, on_host
+from bassjax.support.process import require_threads
+
+Library = Literal["polars", "pandas"]
+DataFrame: TypeAlias = Any  # of that library
+
+
+def as_frame(columns: Mapping[str, np.ndarray], library: Library) -> DataFrame:
+    if library not in get_args(Library):
+        raise ValueError(f"library must be 'polars' or 'pandas', not {library!r}.")
+    if library == "pandas":
+        import pandas
+
+        return pandas.DataFrame(dict(columns))
+    require_threads("Polars")
+    import polars as pl
+
+    def series(name: str, x: np.ndarray) -> pl.Series:
+        if x.dtype.kind == "O":
+            return pl.Series(name, x.tolist(), strict=False)
+        return pl.Series(name, x, nan_to_null=True)
+
+    return pl.DataFrame([series(name, x) for name, x in columns.items()])
+
+
+def join_curves(values: PerPoint) -> np.ndarray:
+    """One curve after another."""
+    return np.concatenate(values) if isinstance(values, list) else np.ravel(np.asarray(values))
+
+
+def band_names(spec: Spec) -> tuple[str, ...]:
+    """What every table of the data's points has."""
+    names = ("mean", "sd", "lower", "upper")
+    return (*names, "weight") if "weight" in model_of(spec).per_point else names
+
+
+def effect_names(spec: Spec) -> tuple[str, ...]:
+    """Of the coefficients, which must differ from those of the covariates themselves."""
+    return tuple(f"{x}_effect{end}" for x in spec.covariates for end in ("", "_lower", "_upper"))
+
+
+def point_results(spec: Spec) -> tuple[str, ...]:
+    names = ("mean", "sd", "lower", "upper", "log_lambda", "noise_sd", "weight")
+    return (*names, "trend") if spec.covariates else names
+
+
+def curve_results(spec: Spec) -> tuple[str, ...]:
+    of_sharing = ("unusual", "scores") if spec.share else ()
+    return ("edf", "log_evidence", "status", *of_sharing, *effect_names(spec))
+
+
+def named_arrays(
+    fits: Fits, answer: Any, names: Sequence[str], level: float, simultaneous: bool = False
+) -> dict[str, PerPoint]:
+    """`answer` is the fits' `Result`, or a `Prediction` from them."""
+    made, effects = dict[str, PerPoint](status=fits.status), effect_names(fits.context.spec)
+    if "lower" in names:
+        made |= answer.band(level, simultaneous)._asdict()
+    if "trend" in names:
+        made["trend"] = answer.predict(part="trend").mean
+    if set(effects) & set(names):
+        made |= zip(effects, coefficient_table(fits, level).values(), strict=True)
+    return {name: made[name] if name in made else getattr(answer, name) for name in names}
+
+
+def points_table(
+    fits: Fits, answer: Any, names: Sequence[str], level: float, simultaneous: bool = False
+) -> dict[str, np.ndarray]:
+    """A row for each point, curve after curve: its curve's number, and the `named_arrays`."""
+    arrays = named_arrays(fits, answer, names, level, simultaneous)
+    mean, of_curves = arrays["mean"], curve_results(fits.context.spec)
+    lengths = [len(x) for x in mean] if isinstance(mean, list) else mean.shape[-1]
+    curve = np.repeat(np.arange(math.prod(fits.shape)), lengths)
+    return {"curve": curve} | {
+        name: np.ravel(x)[curve] if name in of_curves else join_curves(x)
+        for name, x in arrays.items()
+    }
+
+
+def label_column(name: str, taken: Container[str]) -> str:
+    """A label never displaces one of a table's own columns."""
+    return label_column(f"label_{name}", taken) if name in taken else name
+
+
+def points_frame(
+    fits: Fits, t: PerPoint, table: dict[str, np.ndarray], library: Library
+) -> DataFrame:
+    """A `points_table` without its padding, and with names, times and labels."""
+    given = ~np.isnan(times := join_curves(t))
+    columns = {name: x[given] for name, x in ({"curve": times, "t": times} | table).items()}
+    curve = columns["curve"]
+    columns["curve"] = curve if fits.names is None else np.array(fits.names, object)[curve]
+    columns["t"] = np.asarray(fits.context.axis.decode(columns["t"]))
+    columns["status"] = columns["status"].astype(np.int8)
+    for name, x in as_arrays(fits.labels).items():
+        columns[label_column(name, columns)] = (x.astype(object) if x.dtype.kind == "U" else x)[
+            curve
+        ]
+    return as_frame(columns, library)
+
+
+_EVEN_POINTS = 256  # join the data's own t, where sharp features can be
+_ORDER = [*(name + end for name in EXTREMES for end in ("", "_t")), "area", "crossing_t"]
+
+
+def _shown(context: Context, name: str, values: AnyArray) -> AnyArray:
+    if name.endswith("_slope"):
+        return allowed_slope(context.spec, values)
+    return context.axis.decode(values) if name.endswith("_t") else values
+
+
+def feature_table(
+    fits: Fits, level: float, crossing: ArrayLike | None, scale: ScaleName
+) -> dict[str, AnyArray]:
+    tail, context, xp = tail_of(level), fits.context, namespace(crossing)
+    if context.axis.unit and is_traced(fits, crossing):
+        raise TypeError("Under jit, features cannot be dated. Give t as numbers.")
+    try:
+        heights = xp.broadcast_to(
+            xp.asarray(0 if crossing is None else crossing, float), fits.shape
+        )
+    except ValueError:
+        raise ValueError(
+            f"crossing is one value of y, or one per curve, shaped {fits.shape}."
+        ) from None
+
+    tables, query = [], AskFeatures(crossing is not None, link_for(context.spec, scale))
+    for i, group in enumerate(on_host(fits.groups)):
+        first, last = fitted_extent(group.rows, context.spec)
+        grid = first + (last - first) * np.linspace(0, 1, _EVEN_POINTS)[1:-1]
+        height = heights[fits.ragged.members[i]] if fits.ragged else heights
+        asked = with_a_log(group, context.spec) if scale == "link" else group
+        features = ask(context, asked, grid, query, height[..., None], tail)
+        table = {}
+        for name in (x for x in [*_ORDER, "guessed", "crossing_guessed"] if x in features):
+            (estimate, limits, _), columns = features[name], {}
+            if limits is not None:
+                columns = {f"{name}_lower": limits[..., 0], f"{name}_upper": limits[..., 1]}
+            for column, values in ({name: estimate} | columns).items():
+                table[column] = _shown(context, name, values)
+        tables.append(table)
+    return {name: fits.per_curve([table[name] for table in tables]) for name in tables[0]}
+
+
+def coefficient_table(fits: Fits, level: float) -> dict[str, AnyArray]:
+    sds, names = -NormalDist().inv_cdf(tail_of(level)), fits.context.spec.covariates
+    if not names:
+        raise OptionError("This fit has no coefficients: fit with {}.", Use("covariates"))
+    answers = [ask(fits.context, group, None, AskCoefficients()) for group in fits.groups]
+    return {
+        name + end: fits.per_curve([x[..., 0, k] + side * sds * x[..., 1, k] for x in answers])
+        for k, name in enumerate(names)
+        for end, side in (("", 0), ("_lower", -1), ("_upper", 1))
+    }
+
+
+LEAST_LISTED = 0.05
+_NEGLIGIBLE = 1e-3
+_PLACES = ("t", "t_lower", "t_upper")
+
+
+def _jumps(
+    edges: np.ndarray, probability: np.ndarray, mean: np.ndarray, tail: float
+) -> Iterator[list[float]]:
+    """Of one curve, whose gaps lie between these edges."""
+    gaps = np.flatnonzero(probability > _NEGLIGIBLE)
+    apart = (np.diff(gaps) > REACH) | (np.diff(np.sign(mean[gaps])) != 0)
+    for near in np.split(gaps, np.flatnonzero(apart) + 1):
+        so_far = np.append(0, np.cumsum(probability[near]))
+        if so_far[-1] < LEAST_LISTED:
+            continue
+        # A jump is as likely anywhere in its gap. A stretch may hold several.
+        count, sizes = max(round(so_far[-1]), 1), np.append(0, np.cumsum(mean[near]))
+        ends = np.column_stack([edges[near], edges[near + 1]]).ravel()
+        each = so_far[-1] / count
+        for start in each * np.arange(count):
+            shares = start + each * np.array([0.5, tail, 1 - tail])
+            places = np.interp(shares, np.repeat(so_far, 2)[1:-1], ends)
+            places[1] = edges[max(np.searchsorted(edges, places[1], "right") - 1, 0)]
+            places[2] = edges[min(np.searchsorted(edges, places[2]), len(edges) - 1)]
+            size = np.diff(np.interp([start, start + each], so_far, sizes))[0] / each
+            yield [*places, size, min(each, 1)]
+
+
+def jump_table(fits: Fits, level: float) -> dict[str, np.ndarray]:
+    tail, context = tail_of(level), fits.context
+    model_of(context.spec).refuse_without_jumps()
+    if is_traced(fits):
+        raise TypeError("jumps cannot run under jit, vmap or grad. Return the fit first.")
+    flat, rows = on_host(fits).flat(), []
+    for i, group in enumerate(flat.groups):
+        t, probability, mean = map(np.asarray, ask(context, group, None, AskJumps()))
+        last = fitted_extent(group.rows, context.spec)[1]
+        for j in np.flatnonzero(np.nansum(probability, axis=1) >= LEAST_LISTED):
+            seen = ~np.isnan(t[j])
+            edges, in_gaps = np.append(t[j, seen], last[j]), (probability[j, seen], mean[j, seen])
+            opens = np.diff(edges) > 0
+            edges = np.append(edges[:-1][opens], edges[-1])
+            curve = flat.ragged.members[i][j] if flat.ragged else j
+            rows += [[curve, *x] for x in _jumps(edges, in_gaps[0][opens], in_gaps[1][opens], tail)]
+    columns = np.array(sorted(rows), float).reshape(-1, 6).T
+    table = dict(zip(("curve", *_PLACES, "size", "probability"), columns, strict=True))
+    places = {name: np.asarray(context.axis.decode(table[name])) for name in _PLACES}
+    return table | places | {"curve": table["curve"].astype(int)}

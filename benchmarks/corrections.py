@@ -1,0 +1,176 @@
+"""Turn each of the model's corrections off, on the case that it exists for."""
+
+import os
+import sys
+from collections.abc import Callable, Iterator
+from functools import cache, partial
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+
+import bassjax
+from bassjax import Laplace
+from bassjax.backend import compiling, plan
+from bassjax.datasets import simulate
+from bassjax.model import corrections
+from benchmarks.common import SEED, announce, inside, mse, table
+from validation import families, hard_cases, kinds, regression
+
+CURVES = 200
+Figures = dict[str, float]
+
+
+def _band(t: Any, y: Any, truth: np.ndarray, where: Any = True, **options: Any) -> Figures:
+    result = bassjax.fit(t, y, **options)
+    covered = np.mean(inside(result.band(), truth), where=where)
+    return {"MSE": np.mean((result.mean - truth) ** 2, where=where), "coverage": covered}
+
+
+def _short_curves() -> Figures:
+    return _band(*simulate("growth", CURVES, n=10, noise_sd=0.03, seed=SEED))
+
+
+def _gaps_of_precise_curves(**options: Any) -> Figures:
+    t, y, truth = simulate("sine", CURVES // 4, n=100, noise_sd=1e-3, seed=SEED)
+    hidden = np.random.default_rng(SEED).random(y.shape) < 0.15
+    return _band(t, np.where(hidden, np.nan, y), truth, hidden, **options)
+
+
+def _between_points() -> Figures:
+    t, y, _ = simulate("example2", CURVES, n=8, noise_sd=0.01, seed=SEED)
+    grid, _, truth = simulate("example2", n=57)
+    band = bassjax.fit(t, y).predict(grid).band()
+    return {"score": np.mean(hard_cases.interval_score(*band, truth))}
+
+
+def _long_gap() -> Figures:
+    case = hard_cases.with_gaps(CURVES, SEED)
+    return _band(case.t, case.y, case.truth, np.isnan(case.y))
+
+
+@cache
+def _by_nuts() -> bassjax.Result:
+    return bassjax.fit(*simulate("example2", 6, seed=SEED)[:2], method="nuts")
+
+
+def _against_nuts() -> Figures:
+    exact = _by_nuts()
+    distance = (bassjax.fit(exact.t, exact.y).mean - exact.mean) / exact.sd
+    return {"sds from NUTS": np.sqrt(np.mean(distance**2))}
+
+
+def _heavy_tails() -> Figures:
+    t, _, truth = simulate("example2", CURVES)
+    noise = 0.3 * np.random.default_rng(SEED).standard_t(2, truth.shape)
+    return _band(t, truth + noise, truth, errors="student")
+
+
+def _shared(name: str, curves: int) -> Figures:
+    family = families.families(curves, SEED)[name]
+    return _band(family.t, family.observed(SEED), family.truth, share=True)
+
+
+def _simultaneous() -> Figures:
+    t, y, truth = simulate("example3", CURVES // 2, seed=SEED)
+    return {
+        "coverage": np.mean(inside(bassjax.fit(t, y).band(simultaneous=True), truth).all(axis=1))
+    }
+
+
+def _covariate() -> Figures:
+    t, y, truth = simulate("example2", CURVES, seed=SEED)
+    x = regression.covariate(truth[0], 0.9, 0, CURVES, np.random.default_rng(SEED))
+    effect = bassjax.fit(t, y + x, covariates={"x": x}).coefficients()
+    return {"coverage": np.mean(inside((effect["x_lower"], effect["x_upper"]), 1))}
+
+
+def _forecast_after_a_passing_rise() -> Figures:
+    t, rng = np.arange(84.0), np.random.default_rng(SEED)
+    truth = t / 40 + np.sin(np.pi * t / 6)
+    y = truth + kinds.peak(t, 71, 2.5) + rng.normal(0, 0.15, (CURVES // 4, len(t)))
+    ahead = bassjax.fit(t[:72], y[:, :72], season=12).predict(t[78:]).mean
+    return {"MSE": np.mean(mse(ahead, truth[None, 78:]))}
+
+
+def _one(*_: object) -> float:
+    return 1.0
+
+
+def _correlated(name: str, rho: float) -> Figures:
+    return _band(*kinds.correlated(name, rho, CURVES // 4, SEED, n=100), noise="correlated")
+
+
+# For each name in `corrections`: what turns it off, its case in words, and that case.
+ABLATIONS: dict[str, tuple[object, str, Callable[[], Figures]]] = {
+    "noise_floor": (lambda p, y, *_: 0 * y[0], "10 points", _short_curves),
+    "noise_floor_ratio": (lambda x: 1 + 0 * x, "between 8 precise points", _between_points),
+    "skew": (lambda x: 0 * x, "example 2", _against_nuts),
+    "rate_in_long_gaps": (lambda rate, _: rate, "inside a long gap", _long_gap),
+    "small_sample_factor": (
+        _one,
+        "varying noise, 12 points",
+        lambda: _band(*simulate("sine", CURVES, n=12, seed=SEED), noise="varying"),
+    ),
+    "robust_weights_factor": (_one, "Student's t on 2 df", _heavy_tails),
+    "sparse_counts_factor": (
+        _one,
+        "counts of mean 0.2",
+        lambda: _band(
+            *kinds.counts("epidemic", "poisson", 0.2, CURVES, seed=SEED), errors="poisson"
+        ),
+    ),
+    "quantile_shift_factor": (
+        _one,
+        "the 0.9 quantile",
+        lambda: _band(
+            *regression.scattered("sine", "skewed", 0.9, 150, CURVES, SEED), quantile=0.9
+        ),
+    ),
+    "learnt_population_factor": (_one, "12 shared curves", partial(_shared, "vegetation", 12)),
+    "estimated_noise_factor": (
+        _one,
+        "shared curves of 6 points",
+        partial(_shared, "growth, 6 points", 48),
+    ),
+    "EVIDENCE_POWER": (
+        1.0,
+        "shared curves of 12 points",
+        partial(_shared, "growth, 12 points", 96),
+    ),
+    "NOISE_VARIANCE_PENALTY": (
+        1e-9,
+        "a quick wave in AR(0.6)",
+        partial(_correlated, "example3", 0.6),
+    ),
+    "unpenalised_factor": (_one, "AR(0.8)", partial(_correlated, "example1", 0.8)),
+    "UNDERSMOOTHING": ((0.0, 0.0, 0.0), "example 3, whole curves", _simultaneous),
+    "ROUGHER_FOR_COVARIATES": (0.0, "a covariate that follows the trend", _covariate),
+    "LAST_SEASON_DAMPING": (0.0, "a forecast after a passing rise", _forecast_after_a_passing_rise),
+}
+
+
+def _words(figures: Figures) -> str:
+    return ", ".join(f"{name} {x:.3g}" for name, x in figures.items())
+
+
+def rows(names: list[str]) -> Iterator[list[str]]:
+    for name in names or ABLATIONS:
+        off, words, case = ABLATIONS[name]
+        with_it = case()
+        with patch.object(corrections, name, off), patch.dict(compiling._loaded, clear=True):
+            yield [f"`{name}`", words, _words(with_it), _words(case())]
+    if not names:
+        both = (_gaps_of_precise_curves(settings=Laplace(cross_validate=x)) for x in (True, False))
+        yield ["Cross-validation", "missing points of precise curves", *map(_words, both)]
+
+
+def main() -> None:
+    os.environ["BASSJAX_CACHE"] = "off"  # Code is named for the source, and not for a patch.
+    announce("Corrections")
+    with patch.multiple(plan, _SMALL=1 << 25, _COMPILING=1 << 40, _MOST_SLOW_CALLS=1 << 20):
+        table("Ablations", ["Correction", "Case", "With it", "Without"], rows(sys.argv[1:]))
+
+
+if __name__ == "__main__":
+    main()
