@@ -131,8 +131,8 @@ class Compute:
         tuned_for: "cpu" or "gpu": use that back end's settings, wherever the work runs.
         blocked: Whether a curve is cut into blocks that are solved in parallel. By default only a
             very long one is.
-        kernel: Whether to use the custom GPU kernel. Without a GPU, True runs it in
-            Pallas's interpreter, which is slow.
+        kernel: Whether each sweep is one GPU kernel, and not a scan. By default it is, if the
+            card passes a test. Without a GPU, True takes a card's route, with the scan.
     """
 
     chunk_size: int | None = None

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bassjax
-from bassjax.backend import from_host, plan
+from bassjax.backend import from_host, plan, run
 from bassjax.backend.plan import ChunkShape
 from bassjax.datasets import simulate
 from tests.helpers import ONE_BY_ONE, fit, noisy_curve
@@ -34,7 +34,7 @@ def test_no_answer_depends_on_the_shape_that_is_cached(monkeypatch):
 
     def answers(shape):
         monkeypatch.setattr(
-            plan, "choose_on_cpu", lambda _, best, small, *__: shape if small else best
+            run, "choose_on_cpu", lambda _, best, small, *__: shape if small else best
         )
         result = fit(t, y, errors="student", compute=None)
         knots = result.hyperparameters()["log_lambda"].mean
