@@ -11,7 +11,7 @@ from bassjax.configure import configure
 from bassjax.data.inputs import Times, Values
 from bassjax.data.labels import from_arrays
 from bassjax.diagnostics.faults import warn_about
-from bassjax.fitting import fit_curves
+from bassjax.fitting.curves import fit_curves
 from bassjax.inference.sharing.learning import with_population
 from bassjax.options.declared import (
     INPUTS,
@@ -42,8 +42,8 @@ def fit(
     y: Values | None = None,
     model: ModelName = "sde1",
     method: MethodName = "laplace",
-    errors: ErrorsName = "gaussian",
-    noise: NoiseName = "constant",
+    errors: ErrorsName = "auto",
+    noise: NoiseName = "auto",
     weights: Values | None = None,
     yerr: Values | None = None,
     knots: int | None = None,
@@ -72,11 +72,11 @@ def fit(
     """Fit a smooth curve, with its uncertainty, to each series of points.
 
     Each curve is smoothed hard where it is flat and lightly where it is sharp. Start with `t` and
-    `y` alone: a warning says when the data needs another option. A curve that cannot be fitted gets
-    a `Status` and NaN, and does not affect the others.
+    `y` alone: the kind of noise is chosen from the data, once for the batch, and a warning says
+    when it needs another option. A curve that cannot be fitted gets a `Status` and NaN.
 
     NumPy arrays, lists and dataframe columns give NumPy results. JAX arrays give JAX results, and
-    the call works under `jit`, `vmap` and `grad`.
+    the call works under `jit`, `vmap` and `grad`. There, state `errors` and `noise`.
 
     Args:
         t: The times, or any other predictor, shaped (n,) or like y. They may be numbers, dates or
@@ -89,11 +89,12 @@ def fit(
             equally smooth everywhere. "sde2" adapts to a changing amplitude.
         method: "laplace" is fast. "nuts" and "gibbs" are MCMC samplers, and "inla" integrates
             numerically over a few knots.
-        errors: How y scatters about the curve: "gaussian", or "student" or "cauchy" to resist
-            outliers. For counts, "poisson" or "negative_binomial", and for successes out of
-            `trials`, "binomial".
+        errors: How y scatters about the curve: "gaussian"; "trimmed", which is that without
+            any clear outliers; or "student" or "cauchy", with heavy tails. "auto" chooses among
+            the first three, and `Result.options` says which. For counts, "poisson" or
+            "negative_binomial", and for successes out of `trials`, "binomial".
         noise: "constant", "varying" if its variance changes along t, or "correlated" if
-            neighbouring errors are alike (autocorrelation).
+            neighbouring errors are alike (autocorrelation). "auto" chooses among them.
         weights: Each point's weight, in proportion to 1/variance. The noise level is still
             estimated. 0 or NaN leaves a point out.
         yerr: Each point's standard error, if it is known. NaN or infinity leaves a point out.

@@ -1,8 +1,10 @@
 """Check that the options go together, and turn them into a model and a method."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
+from itertools import islice, product, starmap
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -11,7 +13,7 @@ from bassjax.data.repeats import TimeUnit
 from bassjax.data.times import UtcOffsets
 from bassjax.inference.dispatch import SAMPLERS, Method
 from bassjax.model.assembly import model_of
-from bassjax.model.spec import PARTS, SeasonSpec, Spec
+from bassjax.model.spec import PARTS, NoiseModel, SeasonSpec, Spec
 from bassjax.options.advice import OptionError, Use
 from bassjax.options.declared import (
     COUNTS,
@@ -21,12 +23,14 @@ from bassjax.options.declared import (
     FitOptions,
     LinkName,
     MethodName,
+    NoiseName,
     completed,
     covariate_names,
 )
 from bassjax.options.settings import Compute, Laplace, Priors, Sampler
-from bassjax.results.population import Population, link_of
+from bassjax.results.population import Population, link_of, noise_varies
 
+PLAIN: dict[str, object] = {"errors": "gaussian", "noise": "constant"}
 DENSE_KNOTS = 10  # the default where the Hessian is dense
 MOST_INLA_KNOTS, MOST_SDE2_KNOTS = 14, 63
 _SDE2_METHODS: tuple[MethodName, ...] = ("laplace", "inla", "nuts")
@@ -42,10 +46,20 @@ class Setup(NamedTuple):
     inputs: Mapping[str, Any]  # those of `INPUTS` that were given
     unit: TimeUnit | None = None  # where t has already become numbers
     utc_offsets: UtcOffsets = ()  # where zoned dates have already become UTC
+    candidates: tuple[NoiseModel, ...] = ()  # that may yet be chosen in place of the spec's
+    trims: bool = False  # whether clear outliers are left out
+
+    def choosing(self, model: NoiseModel) -> "Setup":
+        spec = replace(self.spec, errors=model.errors, noise=model.noise)
+        return self._replace(spec=spec, candidates=(), trims=self.trims and not model.robust)
 
     def with_inputs(self, inputs: Mapping[str, object]) -> "Setup":
         """With other values for some of them, such as those of one block of the curves."""
         return self._replace(inputs={**self.inputs, **inputs})
+
+    @property
+    def asked(self) -> tuple[str, str]:
+        return self.options["errors"], self.options["noise"]
 
     @property
     def learns(self) -> bool:
@@ -53,7 +67,13 @@ class Setup(NamedTuple):
 
     def sharing(self, population: Population | None) -> "Setup":
         options = cast(FitOptions, {**self.options, "share": population or False})
-        return self._replace(spec=replace(self.spec, share=population is not None), options=options)
+        setup = self._replace(
+            spec=replace(self.spec, share=population is not None), options=options
+        )
+        if population is None:
+            return setup
+        noise: NoiseName = "varying" if noise_varies(population) else "constant"
+        return setup.choosing(NoiseModel(self.spec.errors, noise))
 
     def input_at(self, place: str) -> tuple[str, Any]:
         """The name and the value of the input that goes there, which may be None."""
@@ -158,14 +178,14 @@ def _shares(options: FitOptions) -> bool:
     unoffered = {
         Use("errors", errors): errors == "binomial",
         Use("link", "log"): _link(options) == "log" and errors not in COUNTS,
-        Use("noise", options["noise"]): options["noise"] != "constant",
+        Use("noise", "correlated"): options["noise"] == "correlated",
         Use("jumps", True): options["jumps"],
         **{Use(name): True for name in _repeats(options)},
     }
     if clash := [use for use, given in unoffered.items() if given]:
         raise OptionError(
-            "{} is not offered with {}, but is with constant noise and Gaussian, Student, Cauchy, "
-            "Poisson or negative binomial errors.",
+            "{} is not offered with {}, but is with independent noise and Gaussian, Student, "
+            "Cauchy, Poisson or negative binomial errors.",
             Use("share", True),
             clash[0],
         )
@@ -174,6 +194,9 @@ def _shares(options: FitOptions) -> bool:
         raise OptionError(
             f"This population is of {kind}, so it cannot fit {{}}.", Use("errors", errors)
         )
+    if isinstance(share, Population) and options["noise"] == "varying" and not noise_varies(share):
+        text = "This population was learnt with constant noise. Learn it again with {}."
+        raise OptionError(text, Use("noise", "varying"))
     return True
 
 
@@ -259,7 +282,7 @@ def _refuse_combinations(spec: Spec, has_lam: bool) -> None:
             noise,
             Use("errors", "negative_binomial"),
         )
-    others = {errors: spec.robust, Use("link", "log"): spec.link != "identity"}
+    others = {errors: spec.noise_model.robust, Use("link", "log"): spec.link != "identity"}
     if spec.noise == "correlated" and (clash := [use for use, given in others.items() if given]):
         raise OptionError(
             "{} is not offered with {}, but is with Gaussian errors, {}, {} and {}.",
@@ -339,14 +362,50 @@ def _method(spec: Spec, options: FitOptions) -> Method:
     return Method(name, settings, penalty="gcv" if isinstance(lam, str) else "fixed")
 
 
+def _stated(options: FitOptions, arrays: list[str], model: NoiseModel) -> tuple[Spec, Method]:
+    options = options | {"errors": model.errors, "noise": model.noise}
+    spec = _spec(options, arrays)
+    return spec, _method(spec, options)
+
+
+def _may_choose(options: FitOptions) -> bool:
+    """The other methods, a given λ and the paper's priors are for studying the plain model."""
+    studied = options["lam"] is not None or options["priors"] not in (None, _DEFAULT_PRIORS)
+    return options["method"] == "laplace" and not studied and options["quantile"] is None
+
+
+def _candidates(options: FitOptions, arrays: list[str], spec: Spec) -> Iterator[NoiseModel]:
+    """The other noise models that go with the options, and leave the rest of the model as it is."""
+    tails = [spec.errors, *(["student"] if options["errors"] == "auto" else [])]
+    chooses_noise = options["noise"] == "auto" and not isinstance(options["share"], Population)
+    patterns = [spec.noise, *(["varying", "correlated"] if chooses_noise else [])]
+    for model in islice(starmap(NoiseModel, product(tails, patterns)), 1, None):
+        with suppress(OptionError):
+            other = _stated(options, arrays, model)[0]
+            if replace(other, errors=spec.errors, noise=spec.noise) == spec:
+                yield model
+
+
 def configure(given: Mapping[str, object]) -> Setup:
     """What the options and inputs ask for. It raises what `fit` would, without any data: of an
     input, it only matters that it is not None."""
     options = completed({name: x for name, x in given.items() if name not in WEIGHTS})
-    spec = _spec(options, [name for name in WEIGHTS if given.get(name) is not None])
-    method = _method(spec, options)
+    arrays = [name for name in WEIGHTS if given.get(name) is not None]
+    errors, noise, share = options["errors"], options["noise"], options["share"]
+    if noise == "auto":
+        noise = "varying" if isinstance(share, Population) and noise_varies(share) else "constant"
+        noise = "constant" if "yerr" in arrays else noise
+    trims = errors in ("auto", "trimmed")
+    spec, method = _stated(options, arrays, NoiseModel("gaussian" if trims else errors, noise))
+    may_choose = _may_choose(options)
+    if errors == "trimmed" and not may_choose:
+        text = "{} needs {}, the default priors, an inferred λ and no {}."
+        raise OptionError(text, Use("errors", errors), _LAPLACE, Use("quantile"))
     inputs = {name: given[name] for name in INPUTS if given.get(name) is not None}
     if method.penalty == "gcv":
         del inputs["lam"]
+    candidates = tuple(_candidates(options, arrays, spec)) if may_choose else ()
+    if not may_choose or (spec.counts and noise == "constant"):
+        options = options | {"errors": spec.errors, "noise": spec.noise}
     rest = cast(FitOptions, {name: x for name, x in options.items() if name not in INPUTS})
-    return Setup(spec, method, rest, inputs)
+    return Setup(spec, method, rest, inputs, candidates=candidates, trims=trims and may_choose)

@@ -11,6 +11,7 @@ import time
 import tomllib
 import warnings
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +29,10 @@ ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "RAYON_NUM_TH
 
 warnings.simplefilter("ignore", bassjax.ResidualWarning)
 warnings.simplefilter("ignore", bassjax.FitWarning)
+
+
+# For what studies one model, and not the choice among them.
+plain_fit = partial(bassjax.fit, errors="gaussian", noise="constant")
 
 
 def announce(title: str) -> None:

@@ -15,7 +15,7 @@ from bassjax import Laplace
 from bassjax.backend import compiling, plan
 from bassjax.datasets import simulate
 from bassjax.model import corrections
-from benchmarks.common import CONFIG, SEED, announce, inside, mse, table
+from benchmarks.common import CONFIG, SEED, announce, inside, mse, plain_fit, table
 from validation import families, hard_cases, kinds, regression
 
 CURVES = 200
@@ -23,7 +23,7 @@ Figures = dict[str, float]
 
 
 def _band(t: Any, y: Any, truth: np.ndarray, where: Any = True, **options: Any) -> Figures:
-    result = bassjax.fit(t, y, **options)
+    result = plain_fit(t, y, **options)
     covered = np.mean(inside(result.band(), truth), where=where)
     return {"MSE": np.mean((result.mean - truth) ** 2, where=where), "coverage": covered}
 
@@ -41,7 +41,7 @@ def _gaps_of_precise_curves(**options: Any) -> Figures:
 def _between_points() -> Figures:
     t, between = np.arange(100.0), np.arange(10, 90) + 0.5
     y = np.sin(1.1 * t) + np.random.default_rng(SEED).normal(0, 0.1, (CURVES // 4, len(t)))
-    band = bassjax.fit(t, y).predict(between).band()
+    band = plain_fit(t, y).predict(between).band()
     return {"score": np.mean(hard_cases.interval_score(*band, np.sin(1.1 * between)))}
 
 
@@ -53,12 +53,12 @@ def _long_gap() -> Figures:
 @cache
 def _by_nuts() -> bassjax.Result:
     curves = [simulate(name, 6, n=30, seed=SEED) for name in ("example1", "example2", "growth")]
-    return bassjax.fit(curves[0].t, np.vstack([x.y for x in curves]), method="nuts")
+    return plain_fit(curves[0].t, np.vstack([x.y for x in curves]), method="nuts")
 
 
 def _against_nuts() -> Figures:
     exact = _by_nuts()
-    fast = bassjax.fit(exact.t, exact.y, settings=Laplace(cross_validate=False))
+    fast = plain_fit(exact.t, exact.y, settings=Laplace(cross_validate=False))
     errors = {"means": (fast.mean - exact.mean) / exact.sd, "sds": fast.sd / exact.sd - 1}
     return {f"{name} off by": np.sqrt(np.mean(x**2)) for name, x in errors.items()}
 
@@ -76,15 +76,13 @@ def _shared(name: str, curves: int) -> Figures:
 
 def _simultaneous() -> Figures:
     t, y, truth = simulate("example3", CURVES // 2, seed=SEED)
-    return {
-        "coverage": np.mean(inside(bassjax.fit(t, y).band(simultaneous=True), truth).all(axis=1))
-    }
+    return {"coverage": np.mean(inside(plain_fit(t, y).band(simultaneous=True), truth).all(axis=1))}
 
 
 def _covariate() -> Figures:
     t, y, truth = simulate("example2", CURVES, seed=SEED)
     x = regression.covariate(truth[0], 0.9, 0, CURVES, np.random.default_rng(SEED + 1))
-    effect = bassjax.fit(t, y + x, covariates={"x": x}).coefficients()
+    effect = plain_fit(t, y + x, covariates={"x": x}).coefficients()
     return {"coverage": np.mean(inside((effect["x_lower"], effect["x_upper"]), 1))}
 
 
@@ -92,7 +90,7 @@ def _forecasts() -> Figures:
     names = [name for name, length in CONFIG["seasons"]["series"].items() if length == 12]
     series = [data(*name.split("/")).iloc[-144:, -1].to_numpy(float) for name in names]
     y = np.array([x[end - 60 : end] for x in series for end in range(60, len(x) + 1, 3)])
-    ahead = bassjax.fit(np.arange(48), y[:, :48], season=12).predict(np.arange(48, 60)).mean
+    ahead = plain_fit(np.arange(48), y[:, :48], season=12).predict(np.arange(48, 60)).mean
     return {
         "MSE over the last season's": np.mean(mse(ahead, y[:, 48:]) / mse(y[:, 36:48], y[:, 48:]))
     }
@@ -137,11 +135,6 @@ ABLATIONS: dict[str, tuple[object, str, Callable[[], Figures]]] = {
         ),
     ),
     "learnt_population_factor": (_one, "12 shared curves", partial(_shared, "vegetation", 12)),
-    "estimated_noise_factor": (
-        _one,
-        "shared curves of 6 points",
-        partial(_shared, "growth, 6 points", 48),
-    ),
     "EVIDENCE_POWER": (
         1.0,
         "shared curves of 12 points",

@@ -23,7 +23,7 @@ from bassjax import Compute
 from bassjax.backend.compiling import KernelCode
 from bassjax.backend.cuda.launch import launch
 from benchmarks import gpu_peers
-from benchmarks.common import announce, mse, seconds, table
+from benchmarks.common import announce, mse, plain_fit, seconds, table
 from validation.gpu_cases import MODELS, QUESTIONS, options_and_data
 from validation.gpu_compiler import without_a_card_use_the_cpu
 
@@ -50,7 +50,7 @@ def first_and_warm(work: Callable[[], Any], repeats: int = 5) -> Timed:
 
 
 def _mean_and_sd(t: np.ndarray, y: Any, compute: Compute | None = None) -> tuple[Any, Any]:
-    result = bassjax.fit(t, y, compute=compute)
+    result = plain_fit(t, y, compute=compute)
     return result.mean, result.sd
 
 
@@ -92,7 +92,7 @@ def other_rows(curves: int, cpu: Compute) -> Iterator[list[object]]:
 
     def fitting(name: str, count: int, compute: Compute | None) -> Callable[[], Any]:
         options, t, y = options_and_data(name, count, POINTS)
-        fit = partial(bassjax.fit, t, y.astype(np.float32), compute=compute, **options)
+        fit = partial(plain_fit, t, y.astype(np.float32), compute=compute, **options)
         return lambda: fit().mean
 
     for name, options in MODELS.items():

@@ -15,12 +15,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-import bassjax
 from bassjax import Compute, Result
 from bassjax.backend.devices import cores
 from bassjax.options.declared import COUNTS
 from bassjax.results.result import fits_of
-from benchmarks.common import announce, table
+from benchmarks.common import announce, plain_fit, table
 from validation import gpu_compiler
 from validation.gpu_compiler import Report
 
@@ -98,7 +97,7 @@ MORE = [
 
 def _unfitted(t: np.ndarray, y: np.ndarray, options: dict[str, Any], compute: Compute) -> Result:
     """A result of the right shapes, which is all that the compiler sees."""
-    shapes = fits_of(jax.eval_shape(partial(bassjax.fit, t, **options), y))
+    shapes = fits_of(jax.eval_shape(partial(plain_fit, t, **options), y))
     fits = jax.tree.map(lambda x: np.broadcast_to(np.ones((), x.dtype), x.shape), shapes)
     fits = fits.changed(
         lambda x: x._replace(rows=x.rows._replace(t=np.broadcast_to(t, y.shape), y=y))
@@ -115,10 +114,10 @@ def report_of(case: Case) -> Report:
         y[::2, ::7] = np.nan
     if case.options.get("share"):
         sample = np.random.default_rng(0).normal(size=(64, 12)) @ np.cos(np.outer(range(12), 3 * t))
-        population = bassjax.fit(t, sample + y[:64], share=True).population
+        population = plain_fit(t, sample + y[:64], share=True).population
         case = case._replace(options=case.options | {"share": population})
     compute = Compute(kernel=None if case.kernel else False, threads=1)
-    fit = partial(bassjax.fit, t, compute=compute, **case.options)
+    fit = partial(plain_fit, t, compute=compute, **case.options)
     if case.under_jit:
         return gpu_compiler.under_jit(case.card, fit, case.shape, case.dtype)
     if case.title in QUESTIONS:

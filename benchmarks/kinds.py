@@ -10,7 +10,7 @@ from scipy.stats import gmean
 
 import bassjax
 from benchmarks import peers
-from benchmarks.common import CONFIG, announce, inside, mse, seconds, table
+from benchmarks.common import CONFIG, announce, inside, mse, plain_fit, seconds, table
 from validation import kinds
 
 SETTINGS = CONFIG["kinds"]
@@ -27,11 +27,11 @@ class Cell(NamedTuple):
 
 
 def seconds_each(t: np.ndarray, y: np.ndarray, **options: Any) -> float:
-    return seconds(lambda: bassjax.fit(t, y, compute=ONE_THREAD, **options).band()) / len(y)
+    return seconds(lambda: plain_fit(t, y, compute=ONE_THREAD, **options).band()) / len(y)
 
 
 def cell(t: np.ndarray, y: np.ndarray, truth: np.ndarray, **options: Any) -> Cell:
-    result = bassjax.fit(t, y, compute=ONE_THREAD, **options)
+    result = plain_fit(t, y, compute=ONE_THREAD, **options)
     coverage = inside(result.band(), truth).mean()
     cost = seconds_each(t, y, **options)
     return Cell(result, mse(result.mean, np.broadcast_to(truth, y.shape)), coverage, cost)

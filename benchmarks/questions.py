@@ -12,10 +12,9 @@ from typing import Any
 import numpy as np
 from scipy.stats import norm
 
-import bassjax
 from bassjax.datasets import motorcycle, simulate
 from benchmarks import peers
-from benchmarks.common import CONFIG, SEED, announce, inside, mse, table
+from benchmarks.common import CONFIG, SEED, announce, inside, mse, plain_fit, table
 from validation.warned import warned_alone
 
 SETTINGS = CONFIG["questions"]
@@ -34,7 +33,7 @@ def coverage_rows() -> Iterator[list[Any]]:
     for name, uneven in CASES:
         label, t, y, truth = _simulated(name, uneven)
         fine, _, (curve,) = simulate(name, n=100_001)
-        slope, result = np.gradient(curve, fine), bassjax.fit(t, y)
+        slope, result = np.gradient(curve, fine), plain_fit(t, y)
         slopes, true_slopes = result.predict(deriv=1), np.interp(t, fine, slope)
         row = [label, inside(slopes.band(), true_slopes).mean()]
         row += [
@@ -59,14 +58,14 @@ def noise_rows() -> Iterator[list[Any]]:
         gross = rng.choice([-1, 1], y.shape) * rng.uniform(5, 15, y.shape) * np.std(y - truth)
         dirty = y + gross * (rng.uniform(size=y.shape) < 0.05)
         fits = [
-            bassjax.fit(t, y),
-            bassjax.fit(t, dirty),
-            *(bassjax.fit(t, x, errors="student") for x in (dirty, y)),
+            plain_fit(t, y),
+            plain_fit(t, dirty),
+            *(plain_fit(t, x, errors="student") for x in (dirty, y)),
         ]
         base, *errors = (np.median(mse(fit.mean, truth)) for fit in fits)
         peak = np.median(fits[3].mean.max(axis=1) / fits[0].mean.max(axis=1))
         covered = inside(
-            bassjax.fit(t, truth + (y - truth) * 15 ** (t - 0.7), noise="varying").band(), truth
+            plain_fit(t, truth + (y - truth) * 15 ** (t - 0.7), noise="varying").band(), truth
         )
         yield [
             label,
@@ -80,7 +79,7 @@ def noise_rows() -> Iterator[list[Any]]:
 def warning_rows() -> Iterator[list[Any]]:
     for name in [*SETTINGS["curves"], "heavisine", "bumps", "blocks"]:
         t, y, truth = simulate(name, 10 * REPLICATES, seed=SEED)
-        clean, noise = bassjax.fit(t, y), y - truth
+        clean, noise = plain_fit(t, y), y - truth
         spiked, drifting = y.copy(), noise.copy()
         spiked[:, len(t) // 3] += 10 * noise.std()
         for i in range(1, len(t)):
@@ -90,7 +89,7 @@ def warning_rows() -> Iterator[list[Any]]:
             name,
             warned_alone(clean).mean(),
             sum(flags.any() for flags in clean.faults.values()),
-            *(warned_alone(bassjax.fit(t, x)).mean() for x in faulty),
+            *(warned_alone(plain_fit(t, x)).mean() for x in faulty),
         ]
 
 
@@ -102,7 +101,7 @@ def held_out_rows(files: list[str]) -> Iterator[list[Any]]:
         fold = np.random.default_rng(SEED).permutation(len(y)) % SETTINGS["folds"]
         held = fold == np.arange(SETTINGS["folds"])[:, None]
         training = np.where(held, np.nan, y)
-        fits = [bassjax.fit(t, training, noise=noise) for noise in ("constant", "varying")]
+        fits = [plain_fit(t, training, noise=noise) for noise in ("constant", "varying")]
         predictions = [(fit.mean, np.hypot(fit.sd, fit.noise_sd)) for fit in fits]
         if peers.has_r():
             predictions.append(tuple(np.split(peers.in_r("gaulss", t, training)[0], 2, axis=1)))

@@ -9,7 +9,7 @@ import numpy as np
 
 import bassjax
 from bassjax.datasets import simulate
-from benchmarks.common import CONFIG, SEED, announce, table
+from benchmarks.common import CONFIG, SEED, announce, plain_fit, table
 from validation.references import padded
 
 SETTINGS = CONFIG["samplers"]
@@ -30,9 +30,9 @@ def _sampled(method: str, name: str, uneven: bool, count: int) -> tuple[bassjax.
     """The result, and the seconds per curve on one thread once compiled."""
     t, y = _curves(name, uneven, count)
     compute = bassjax.Compute(chunk_size=1, threads=1)
-    bassjax.fit(t[:1], y[:1], method=method, compute=compute)
+    plain_fit(t[:1], y[:1], method=method, compute=compute)
     start = time.perf_counter()
-    return bassjax.fit(t, y, method=method, compute=compute), (time.perf_counter() - start) / count
+    return plain_fit(t, y, method=method, compute=compute), (time.perf_counter() - start) / count
 
 
 def mixing_rows() -> Iterator[list[Any]]:
@@ -69,17 +69,17 @@ def agreement_rows() -> Iterator[list[Any]]:
         t, y = _curves(*case, count)
         nuts = _sampled("nuts", *case, count if case[1] else SETTINGS["replicates"])[0][:count]
         row = [
-            distance(bassjax.fit(t, y), nuts),
+            distance(plain_fit(t, y), nuts),
             distance(_sampled("gibbs", *case, count)[0], nuts),
         ]
         t, y = padded(t, 201), padded(y, 201)
-        few = bassjax.fit(t, y, method="nuts", knots=10)
-        row.append(distance(bassjax.fit(t, y, method="inla"), few))
-        nuts = bassjax.fit(t, y, "sde2", "nuts")
+        few = plain_fit(t, y, method="nuts", knots=10)
+        row.append(distance(plain_fit(t, y, method="inla"), few))
+        nuts = plain_fit(t, y, "sde2", "nuts")
         yield [
             _label(*case),
             *row,
-            *(distance(bassjax.fit(t, y, "sde2", method), nuts) for method in ("laplace", "inla")),
+            *(distance(plain_fit(t, y, "sde2", method), nuts) for method in ("laplace", "inla")),
         ]
 
 
@@ -99,7 +99,7 @@ def noise_rows() -> Iterator[list[Any]]:
                 ("errors" in options) & (rng.uniform(size=y.shape) < 0.05), 10, 1
             )
             row.append(
-                distance(bassjax.fit(t, y, **options), bassjax.fit(t, y, method="nuts", **options))
+                distance(plain_fit(t, y, **options), plain_fit(t, y, method="nuts", **options))
             )
         yield row
 

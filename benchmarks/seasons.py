@@ -12,7 +12,7 @@ from statsmodels.tsa.seasonal import STL
 
 import bassjax
 from bassjax.configure import configure
-from bassjax.fitting import fit_curves
+from bassjax.fitting.curves import fit_curves
 from benchmarks.common import CONFIG, announce, inside, table
 from validation import kinds
 from validation.warned import warned_alone

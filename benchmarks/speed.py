@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 
 import bassjax
+from bassjax.configure import PLAIN
 from benchmarks import peers
 from benchmarks.common import CONFIG, SEED, Worker, announce, peak_gigabytes, seconds, table
 
 SETTINGS = CONFIG["speed"]
 CASES: dict[str, dict[str, Any]] = {
     "float64": {},
+    "the plain model, stated": PLAIN,
     "float32": {"dtype": "float32"},
     "float64, each curve on its own t": {"uneven": True},
     "float64, 10% missing": {"missing": 0.1},

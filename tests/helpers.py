@@ -1,6 +1,7 @@
 """Ways to keep the tests quick."""
 
 import warnings
+from functools import partial
 from unittest.mock import patch
 
 import jax
@@ -9,18 +10,20 @@ import numpy as np
 import bassjax
 from bassjax.backend import plan
 from bassjax.backend.numpy.interpreter import interpret
-from bassjax.configure import configure
-from bassjax.fitting import fit_curves
+from bassjax.configure import PLAIN, configure
+from bassjax.fitting.curves import fit_curves
 
 # Compiled, and the same bits every time. All batches share a lone curve's code.
 ONE_BY_ONE = bassjax.Compute(chunk_size=1, threads=1)
+AUTO = {"errors": "auto", "noise": "auto"}
 
 
 def fit(t, y, *, numbers=None, **options):
-    """Without warnings. Even a few thousand curves are interpreted sooner than compiled.
+    """Of the plain model unless told, without warnings, and interpreted, which is sooner done.
 
     `numbers` are the curves' places in a larger batch, as the command gives them.
     """
+    options = PLAIN | options
     with patch.multiple(plan, _SMALL=1 << 25, _COMPILING=1 << 40, _MOST_SLOW_CALLS=1 << 20):
         if numbers is not None:
             return bassjax.Result(fit_curves(configure(options), t, y, np.asarray(numbers)))
@@ -28,6 +31,9 @@ def fit(t, y, *, numbers=None, **options):
             warnings.filterwarnings("ignore", category=bassjax.ResidualWarning)
             warnings.filterwarnings("ignore", "No sound fit")
             return bassjax.fit(t, y, **options)
+
+
+fit_by_default = partial(fit, **AUTO)
 
 
 def in_numpy(function, *arguments):

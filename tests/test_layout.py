@@ -29,7 +29,7 @@ LAYERS = [
     ["results"],
     ["configure"],
     ["fitting"],
-    ["inference.sharing.learning", "inference.sharing.sample", "inference.sharing.components"],
+    [f"inference.sharing.{x}" for x in ("learning", "sample", "components", "noise")],
     ["groups", "density"],
     ["api"],
     ["adapters"],
@@ -131,6 +131,7 @@ def test_only_the_model_and_the_option_checks_know_the_kind_of_data():
     assert {name for name in knowing if not name.startswith("bassjax.model.")} == {
         "bassjax.configure",
         "bassjax.cli.request",
+        "bassjax.fitting.trimming",
     }
 
 

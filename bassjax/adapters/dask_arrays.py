@@ -5,7 +5,7 @@ import socket
 import sys
 import warnings
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, reduce
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any, Unpack
 
@@ -16,7 +16,10 @@ from bassjax.configure import Setup, configure
 from bassjax.data.inputs import Times, Values, arithmetic_dtype
 from bassjax.data.time_axis import as_array
 from bassjax.data.times import of_times
-from bassjax.fitting import fit_curves
+from bassjax.fitting.batch import prepare
+from bassjax.fitting.curves import fit_curves
+from bassjax.fitting.noise_choice import with_choice
+from bassjax.fitting.sample import merged, sample_from
 from bassjax.inference.sharing.learning import with_population
 from bassjax.options.declared import INPUTS, WEIGHTS, FitOptions
 from bassjax.options.settings import tail_of
@@ -58,16 +61,24 @@ def _role(covariate: str) -> str:
     return f"covariates[{covariate!r}]"
 
 
+def _arguments(setup: Setup, blocks: dict[str, Any]) -> tuple[Setup, Any, Any, np.ndarray]:
+    share_card_with_other_workers()
+    given = dict(blocks)
+    t, y, numbers = given.pop("t"), given.pop("y"), given.pop("numbers")
+    given["covariates"] = {name: given.pop(_role(name)) for name in setup.spec.covariates}
+    return setup.with_inputs(given), t, y, numbers
+
+
 def _fit_block(
-    *blocks: np.ndarray, roles: tuple[str, ...], level: float, setup: Setup, result_dtype: np.dtype
+    setup: np.ndarray,
+    *blocks: np.ndarray,
+    roles: tuple[str, ...],
+    level: float,
+    result_dtype: np.dtype,
 ) -> np.ndarray:
     """All of a block's results side by side, so that one task makes them."""
-    share_card_with_other_workers()
-    given: dict[str, Any] = dict(zip(roles, blocks, strict=True))
-    t, y, numbers = given.pop("t"), given.pop("y"), given.pop("numbers")
-    spec = setup.spec
-    given["covariates"] = {name: given.pop(_role(name)) for name in spec.covariates}
-    result = Result(fit_curves(setup.with_inputs(given), t, y, numbers))
+    given = _arguments(setup.item(), dict(zip(roles, blocks, strict=True)))
+    result, spec, y = Result(fit_curves(*given)), given[0].spec, given[2]
     columns = named_arrays(
         fits_of(result), result, point_results(spec) + curve_results(spec), level
     )
@@ -100,6 +111,46 @@ def _learnt(setup: Setup, inputs: dict[str, tuple[Any, tuple[int, ...]]]) -> Set
     return with_population(setup, parts, lambda text: warnings.warn(text, FitWarning, stacklevel=5))
 
 
+def _boxed(value: object, ndim: int) -> np.ndarray:
+    """As a block of one element, since Dask would take a named tuple apart."""
+    box = np.empty((1,) * ndim, object)
+    box[(0,) * ndim] = value
+    return box
+
+
+def _sample_of_block(*blocks: np.ndarray, roles: tuple[str, ...], setup: Setup) -> np.ndarray:
+    given = _arguments(setup, dict(zip(roles, blocks, strict=True)))
+    return _boxed(sample_from(prepare(*given)), given[2].ndim)
+
+
+def _chosen_lazily(
+    setup: Setup, inputs: dict[str, tuple[Any, tuple[int, ...]]]
+) -> "dask.array.Array":
+    """The setup with its noise chosen, in an array of no axes."""
+    da, graphs = (import_extra(f"dask.{x}", "dask") for x in ("array", "graph_manipulation"))
+    if not setup.candidates:
+        return da.from_array(_boxed(setup, 0), name=False)
+    axes = inputs["y"][1]
+    samples = da.blockwise(
+        _sample_of_block,
+        axes,
+        *(item for pair in inputs.values() for item in pair),
+        adjust_chunks=dict.fromkeys(axes, 1),
+        meta=np.empty((0,) * len(axes), object),
+        roles=tuple(inputs),
+        setup=setup,
+    )
+
+    def joined(boxes: np.ndarray, axis: object, keepdims: bool) -> np.ndarray:
+        sample = reduce(merged, boxes.flat)
+        return _boxed(sample, boxes.ndim) if keepdims else _boxed(with_choice(setup, sample), 0)
+
+    # The clone reads y by itself. Otherwise all of y would wait in memory for the choice.
+    return da.reduction(
+        graphs.clone(samples), joined, joined, dtype=object, meta=np.empty((), object)
+    )
+
+
 def fit_dask(
     t: Times,
     y: Values,
@@ -116,7 +167,8 @@ def fit_dask(
     Returns Dask arrays by name: `mean`, `sd`, `lower`, `upper`, `log_lambda`, `noise_sd` and
     `weight` in y's shape, and `edf`, `log_evidence` and `status` per curve. Compute them together,
     so that each block is fitted once. No warnings are given: look at `status`. Other options are
-    those of `fit`, and the answers do not depend on the blocks.
+    those of `fit`, and the answers do not depend on the blocks. Unless `errors` and `noise` are
+    stated, y is read once more, to choose them.
 
     `weights` and the like are numbers or arrays, lazy or not. Results are float32 only if neither y
     nor `dtype` is wider. `covariates`, a dict of arrays,
@@ -164,15 +216,17 @@ def fit_dask(
     )
     if isinstance(population := setup.options["share"], Population):
         sizes["scores"] = len(population.components)
+    without_arrays = setup.with_inputs({x: None for x in (*inputs, "covariates") if x in INPUTS})
     packed = da.blockwise(
         _fit_block,
         axes,
+        _chosen_lazily(without_arrays, inputs),
+        (),
         *(item for pair in inputs.values() for item in pair),
         adjust_chunks={axes[-1]: sum(sizes.values())},
         meta=np.empty((0,) * len(shape), dtype),
         roles=tuple(inputs),
         level=level,
-        setup=setup.with_inputs({name: None for name in (*inputs, "covariates") if name in INPUTS}),
         result_dtype=dtype,
     )
     columns, start = {}, 0

@@ -107,9 +107,9 @@ def fit_frame(
     """Fit the curves of a table, and return the same kind of table.
 
     With one column `y`, the rows keep their order and index, and gain `mean`, `sd`, `lower`,
-    `upper` and `status`, with robust errors `weight`, and with `share` `unusual`. `by` names the
-    columns that tell curves apart. With a list for `y`, each of those columns is a curve, and the
-    table comes back long, with the columns `curve` and `y` in their place.
+    `upper` and `status`, with stated robust errors `weight`, and with `share` `unusual`. `by` names
+    the columns that tell curves apart. With a list for `y`, each of those columns is a curve, and
+    the table comes back long, with the columns `curve` and `y` in their place.
 
     `weights`, `yerr`, `exposure`, `trials`, `period`, `season` and `lam` are names of columns, or
     numbers. The last three may also be a dict or a pandas Series by the curves' labels, or a list
@@ -151,7 +151,7 @@ def fit_frame(
     if absent := [x for x in (t, *y_names, *keys, *extra) if x not in source.columns]:
         raise ValueError(f"The table has no column {absent[0]!r}. It has {source.columns[:20]}.")
     spec, kept = setup.spec, [t, *keys, *extra] if wide else frame.columns
-    names = (*band_names(spec), *(["trend"] if covariates else []), "status")
+    names = (*band_names(setup.options["errors"]), *(["trend"] if covariates else []), "status")
     names += (*(["unusual"] if spec.share else []), *effect_names(spec))
     added = (*names, "curve", "y") if wide else names
     if clash := [prefix + x for x in added if prefix + x in kept]:

@@ -5,8 +5,10 @@ import json
 import shutil
 import time
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
+from functools import reduce
 from itertools import takewhile
 from pathlib import Path
 from typing import NamedTuple
@@ -22,10 +24,17 @@ from bassjax.cli.pictures import Choice
 from bassjax.cli.request import TableOptions
 from bassjax.cli.result_tables import dated, summary_table, tables_of
 from bassjax.configure import Setup
+from bassjax.data.calendar import Calendar
+from bassjax.data.repeats import TimeUnit
+from bassjax.data.times import UtcOffsets
 from bassjax.diagnostics.faults import diagnostics_of
-from bassjax.fitting import fit_curves
+from bassjax.fitting.batch import prepare
+from bassjax.fitting.curves import fit_curves
+from bassjax.fitting.sample import NoiseSample, merged, sample_from
+from bassjax.options.declared import covariate_names
 from bassjax.output.panels import outlines_of
-from bassjax.reading.chunks import Chunk
+from bassjax.reading.chunks import Chunk, Dataset
+from bassjax.reading.curves import PerCurve
 from bassjax.reading.files.folders import parquet_files
 from bassjax.reading.notation.number_formats import Numbers
 from bassjax.reading.notation.time_formats import TimeFormat
@@ -33,6 +42,7 @@ from bassjax.results.fits import Fits
 from bassjax.results.saving import write_fit
 from bassjax.support.atomic import whole_file
 from bassjax.support.limits import InputError
+from bassjax.support.pipeline import ahead
 
 _MANIFEST, _LOCK = "job.json", "lock"
 
@@ -189,16 +199,33 @@ class Done(NamedTuple):
     seconds: float  # of fitting
 
 
-def fit_chunk(setup: Setup, chunk: Chunk) -> tuple[Chunk, Fits, float]:
-    start = time.perf_counter()
-    numbers = chunk.first + np.arange(len(chunk.names))
+def with_data(
+    setup: Setup, times: TimeFormat, covariates: Iterable[str], offsets: Callable[[], UtcOffsets]
+) -> Setup:
+    """Once the data shows how its times are written, and which covariates it has."""
+    repeats_by_date = times.kind == "date" and setup.lengths[1] is not None
+    calendar = Calendar(0, offsets()) if repeats_by_date else None
+    spec = replace(setup.spec, covariates=covariate_names(dict.fromkeys(covariates)))
+    return setup._replace(spec=spec, unit=TimeUnit(times.unit_seconds, calendar))
+
+
+def _arguments(setup: Setup, chunk: Chunk) -> tuple[Setup, PerCurve, PerCurve, np.ndarray]:
     setup = setup.with_inputs({"covariates": chunk.covariates})
     if (weights := chunk.weights) is not None:
         setup = setup.with_inputs({setup.input_at("weights")[0]: weights})
+    return setup, chunk.curves("t"), chunk.curves("y"), chunk.first + np.arange(len(chunk.names))
+
+
+def sample_of_dataset(setup: Setup, dataset: Dataset) -> NoiseSample:
+    chunks = ahead(map(dataset.chunk, range(len(dataset))))
+    return reduce(merged, (sample_from(prepare(*_arguments(setup, chunk))) for chunk in chunks))
+
+
+def fit_chunk(setup: Setup, chunk: Chunk) -> tuple[Chunk, Fits, float]:
+    start = time.perf_counter()
     # A CPU tests the curves later, while its other cores fit the next chunk.
     on_card = not is_tuned_for_cpu(setup.compute)
-    fits = fit_curves(setup, chunk.curves("t"), chunk.curves("y"), numbers, on_card)
-    fits = fits.named(chunk.names)
+    fits = fit_curves(*_arguments(setup, chunk), on_card).named(chunk.names)
     return chunk, fits, time.perf_counter() - start
 
 

@@ -1,7 +1,7 @@
 """Work on a Dask cluster, whose workers may read, fit and write a folder of Parquet by themselves.
 
-For those, the command decides how the table is read. Workers read it twice: first to check it and
-to list its curves, and only then, if no curve spans two tasks, to fit it.
+For those, the command decides how the table is read. Workers read it twice: first to check it, list
+its curves and sample them, and only then, if no curve spans two tasks, to fit it.
 """
 
 import os
@@ -17,12 +17,21 @@ from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
 
-from bassjax.cli.chunk_work import Checkpoint, Work, fingerprint, keep, process
+from bassjax.cli.chunk_work import (
+    Checkpoint,
+    Work,
+    fingerprint,
+    keep,
+    process,
+    sample_of_dataset,
+    with_data,
+)
 from bassjax.cli.messages import Messages
 from bassjax.cli.request import Request
 from bassjax.configure import Setup
 from bassjax.data.labels import Cells, stacked
 from bassjax.data.times import UtcOffsets
+from bassjax.fitting.sample import NoiseSample, merged
 from bassjax.reading.account import Account
 from bassjax.reading.chunks import Dataset, Input, NoRows, doubt_short_curves, labels_for, tell
 from bassjax.reading.files.folders import parquet_files
@@ -132,12 +141,14 @@ def _opened(task: _Task) -> Iterator[Dataset]:
         yield Dataset([task.source], flags, Path(scratch), lambda _: None)
 
 
-def _survey(task: _Task) -> _Survey | None:
+def _survey(setup: Setup, task: _Task) -> tuple[_Survey, NoiseSample | None] | None:
     try:
         with _opened(task) as data:
+            setup = with_data(setup, data.times, data.covariates, data.utc_offsets)
+            sample = sample_of_dataset(setup, data) if setup.candidates else None
             account, digest = data.accounts[0][1], fingerprint(task.files)
             found = data.names, data.lengths, data.label_cells, len(data), account, data.types
-            return _Survey(*found, data.utc_offsets(), digest)
+            return _Survey(*found, data.utc_offsets(), digest), sample
     except NoRows:
         return None
     except InputError as error:  # as a plain one, which can be sent
@@ -184,12 +195,24 @@ class Partitions:
     """All that the command itself needs to know of the curves. It stands in for a `Dataset`."""
 
     def __init__(
-        self, cluster: Cluster, given: Input, flags: ReadFlags, scratch: Path, say: Messages
+        self,
+        cluster: Cluster,
+        given: Input,
+        flags: ReadFlags,
+        setup: Setup,
+        scratch: Path,
+        say: Messages,
     ) -> None:
         reader = Reader(given.path.resolve(), flags, scratch)
         tasks = list(_tasks(given, reader))
-        found = zip(tasks, cluster.map(_survey, tasks), strict=True)
-        self._cluster, self._found = cluster, [(task, x) for task, x in found if x is not None]
+        self._cluster, self._found = cluster, list[tuple[_Task, _Survey]]()
+        self.sample: NoiseSample | None = None  # if the noise is to be chosen
+        for task, found in zip(tasks, cluster.map(partial(_survey, setup), tasks), strict=True):
+            if found is not None:
+                self._found.append((task, found[0]))
+                self.sample = (
+                    found[1] and merged(self.sample, found[1]) if self.sample else found[1]
+                )
         surveys = [survey for _, survey in self._found]
         if not surveys:
             raise NoRows
@@ -255,7 +278,7 @@ def surveyed(
             raise _Declined("--blank needs all the curves")
         if not cluster.on_every_worker(partial(_reaches, given.path.resolve(), scratch)):
             raise _Declined("the workers cannot reach the input or the output")
-        return Partitions(cluster, given, flags, scratch, say)
+        return Partitions(cluster, given, flags, setup, scratch, say)
     except _Declined as reason:
         say(f"this process reads and writes everything, which limits the speed, since {reason}")
     except InputError:

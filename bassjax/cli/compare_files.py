@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from bassjax.cli import fit_files
-from bassjax.cli.chunk_work import fit_chunk
+from bassjax.cli.chunk_work import fit_chunk, with_data
 from bassjax.cli.files import (
     STDOUT,
     check_destinations,
@@ -19,7 +19,7 @@ from bassjax.cli.files import (
     spool,
     write_table,
 )
-from bassjax.cli.fit_files import setup_for, tell_outcome, with_data
+from bassjax.cli.fit_files import setup_for, tell_outcome
 from bassjax.cli.flags import Value
 from bassjax.cli.messages import Messages, as_flag
 from bassjax.cli.pictures import check_report, write_figure
@@ -79,7 +79,8 @@ def _from_data(
     dataset = Dataset([spool(x, scratch, i) for i, x in enumerate(files)], flags, scratch, tell)
     # A slip in a label's name should not wait for the fit.
     _design(dataset.labels, np.ones(len(dataset.names), bool), given, lambda _: None)
-    setup = with_data(setup, dataset, given["share_from"], saved_times)
+    fit_files.refuse_other_times(given["share_from"], saved_times, dataset.times)
+    setup = with_data(setup, dataset.times, dataset.covariates, dataset.utc_offsets)
     setup = fit_files.learnt_from(dataset, setup, tell)
     setup.options["progress"] = False if say.quiet else None
     chunks = dataset.use_up(range(len(dataset)))
@@ -87,7 +88,7 @@ def _from_data(
     fits = (
         fits.named(dataset.names).with_labels(dataset.labels).with_axis_labels(dataset.axis_labels)
     )
-    tell_outcome(summary_table(fits, dataset.times), diagnostics_of(fits), fits.context.spec, say)
+    tell_outcome(summary_table(fits, dataset.times), diagnostics_of(fits), setup, say)
     return fits, dataset.times
 
 

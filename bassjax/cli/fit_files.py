@@ -23,6 +23,8 @@ from bassjax.cli.chunk_work import (
     keep,
     outputs_of,
     process,
+    sample_of_dataset,
+    with_data,
 )
 from bassjax.cli.cluster import Cluster, Partitions, connected, surveyed
 from bassjax.cli.files import STDOUT, is_parquet, sources_of, spool, write_table
@@ -32,15 +34,13 @@ from bassjax.cli.predict_saved import read_saved
 from bassjax.cli.request import Request
 from bassjax.cli.result_tables import with_faults, with_labels
 from bassjax.configure import Setup, configure
-from bassjax.data.calendar import Calendar
-from bassjax.data.repeats import TimeUnit
 from bassjax.diagnostics.faults import describe, diagnose
 from bassjax.diagnostics.screens import DiagnosticValues
+from bassjax.fitting.noise_choice import with_choice
 from bassjax.inference.sharing.learning import with_population
-from bassjax.model.spec import Spec
-from bassjax.options.declared import covariate_names
 from bassjax.output.panels import Overview, outline_width, with_mixing
 from bassjax.output.report.page import Batch, write_report
+from bassjax.output.summary import choice_in_words
 from bassjax.reading.chunks import Dataset
 from bassjax.reading.instructions import ReadFlags
 from bassjax.reading.notation.time_formats import TimeFormat
@@ -63,14 +63,18 @@ def saved_population(path: Path) -> tuple[Population, TimeFormat]:
     return population, times
 
 
-def refuse_other_times(path: Path, saved: TimeFormat, given: TimeFormat) -> None:
-    """Plain numbers may be in any unit, so they go with any but dates."""
+def refuse_other_times(path: Path | None, saved: TimeFormat | None, given: TimeFormat) -> None:
+    """Of any saved population. Plain numbers may be in any unit, so they go with any but dates."""
+    if saved is None:
+        return
     units = {x.unit or "h" for x in (saved, given) if x.kind not in ("number", "date")}
     if (saved.kind == "date", saved.log) != (given.kind == "date", given.log) or len(units) > 1:
         raise InputError(f"The times in {path} are not of the kind in the input. Use --share.")
 
 
 def learnt_from(dataset: Dataset, setup: Setup, say: Messages) -> Setup:
+    """With any population, and with its noise chosen."""
+
     def parts() -> Iterator[tuple[object, object, object]]:
         for chunk in map(dataset.chunk, range(len(dataset))):
             yield chunk.curves("t"), chunk.curves("y"), chunk.weights
@@ -78,7 +82,7 @@ def learnt_from(dataset: Dataset, setup: Setup, say: Messages) -> Setup:
     setup = with_population(setup, parts, lambda text: say(f"warning: {text}"))
     if isinstance(population := setup.options["share"], Population):
         say(f"sharing a mean curve and {len(population.components)} component(s)")
-    return setup
+    return with_choice(setup, sample_of_dataset(setup, dataset)) if setup.candidates else setup
 
 
 def _is_file(output: Path) -> bool:
@@ -96,7 +100,7 @@ def _working_folder(request: Request, resume: bool, stack: ExitStack) -> Path:
 
 
 def tell_outcome(
-    summary: pl.DataFrame, diagnostics: DiagnosticValues, spec: Spec, say: Messages
+    summary: pl.DataFrame, diagnostics: DiagnosticValues, setup: Setup, say: Messages
 ) -> None:
     def some(flags: np.ndarray) -> str:
         names = summary["curve"].filter(flags)
@@ -110,7 +114,9 @@ def tell_outcome(
             raise InputError(f"No curve can be fitted: in {name!r}, {message}.")
         detail = f". In {name!r}, {message}" if message != Status(code).message else ""
         say(f"warning: {some(status == code)}: {Status(code).message}{detail}")
-    for sentence in describe(diagnostics, spec, some, as_flag):
+    if chosen := choice_in_words(setup.spec, setup.asked, diagnostics["left_out"], some, as_flag):
+        say(f"chose {chosen}")
+    for sentence in describe(diagnostics, setup.spec, some, as_flag):
         say(f"warning: {sentence}")
 
 
@@ -160,7 +166,7 @@ def _write_outputs(
     diagnostics = {x.name: x.to_numpy() for x in pl.concat(parts("diagnostics"))}
     spec, status, outputs = work.setup.spec, summary["status"].to_numpy(), request.outputs
     has_results = np.isin(status, WITH_RESULTS)
-    tell_outcome(summary, diagnostics, spec, say)
+    tell_outcome(summary, diagnostics, work.setup, say)
     if "fit" in outputs:
         whole = concatenate(list(fits("fit"))).with_reading(reading)
         write_fit(
@@ -221,24 +227,6 @@ def setup_for(
     return configure(given), saved_times
 
 
-def with_data(
-    setup: Setup,
-    dataset: Dataset | Partitions,
-    share_from: Path | None,
-    saved_times: TimeFormat | None,
-) -> Setup:
-    """Once the data shows how its times are written, and which covariates it has."""
-    times = dataset.times
-    if share_from and saved_times:
-        refuse_other_times(share_from, saved_times, times)
-    repeats_by_date = times.kind == "date" and setup.lengths[1] is not None
-    calendar = Calendar(0, dataset.utc_offsets()) if repeats_by_date else None
-    spec = dataclasses.replace(
-        setup.spec, covariates=covariate_names(dict.fromkeys(dataset.covariates))
-    )
-    return setup._replace(spec=spec, unit=TimeUnit(times.unit_seconds, calendar))
-
-
 def run_fit(
     files: Sequence[str],
     flags: ReadFlags,
@@ -263,7 +251,8 @@ def run_fit(
         partitions = cluster and surveyed(cluster, inputs, flags, setup, request, checkpoint, tell)
         dataset = partitions or Dataset(inputs, flags, checkpoint.scratch, tell)
         wanted, times = request.table_options_for(dataset.times), dataset.times
-        setup = with_data(setup, dataset, share_from, saved_times)
+        refuse_other_times(share_from, saved_times, times)
+        setup = with_data(setup, dataset.times, dataset.covariates, dataset.utc_offsets)
         parquet = request.to_folder or is_parquet(outputs.get("points", STDOUT))
         # The chunk size may change, as it must after a device has run out of memory.
         settings = sorted(x for x in options.items() if x[0] != "compute")
@@ -283,6 +272,8 @@ def run_fit(
         checkpoint.begin(run, resume, say)
         if isinstance(dataset, Dataset):
             setup = learnt_from(dataset, setup, tell)
+        elif dataset.sample is not None:
+            setup = with_choice(setup, dataset.sample)
         numeric_labels = times.kind == "number" and parquet
         plotted = Choice.of(request.plotted, dataset.names) if "plot" in outputs else None
         width = outline_width(len(dataset.names)) if "overview" in outputs else None

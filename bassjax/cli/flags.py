@@ -175,7 +175,7 @@ reading_flags = _section(
     _flag("--join-months", is_flag=True, help="Read a table of years by months as one series."),
 )
 model_flags = _section(
-    "Describe the data (a warning says when one is needed)",
+    "Describe the data",
     *(_flag_for(name) for name in FIT_OPTIONS if name not in _ADVANCED),
     _flag(
         "--share-from",

@@ -60,7 +60,7 @@ def points_table(
     )
     names = ["mean", "sd", "lower", "upper", "status"]
     if grid is None:
-        names = ["y", *names, *band_names(fits.context.spec)[4:]]
+        names = ["y", *names, *band_names(fits.context.asked[0])[4:]]
     of_curve = tables.points_table(
         fits, curve, [x for x in names if x not in _OF_DATA], wanted.level, wanted.simultaneous
     )
@@ -117,7 +117,8 @@ def with_faults(summary: pl.DataFrame, diagnostics: DiagnosticValues, spec: Spec
     names = [
         pl.when(pl.Series(x)).then(pl.lit(name)) for name, x in diagnose(diagnostics, spec).items()
     ]
-    return summary.with_columns(faults=pl.concat_str(names, separator=" ", ignore_nulls=True))
+    faults = pl.concat_str(names, separator=" ", ignore_nulls=True)
+    return summary.with_columns(faults=faults, left_out=diagnostics["left_out"].astype(int))
 
 
 def with_labels(pieces: Iterable[pl.DataFrame], labels: Labels) -> Iterator[pl.DataFrame]:

@@ -217,7 +217,7 @@ def describe(
 ) -> list[str]:
     """A sentence for each fault that shows. `which` names the curves that a mask picks."""
     codes = diagnostics["code"][~np.isnan(diagnostics["code"])]
-    p_values = [x for name, x in diagnostics.items() if name not in ("code", "skew")]
+    p_values = [x for name, x in diagnostics.items() if name not in ("code", "left_out", "skew")]
     if not len(codes) and not any((x < SUSPECT).any() for x in p_values):
         return []
     code = repr(float(codes[0])).removesuffix(".0") if len(codes) else ""

@@ -184,6 +184,8 @@ def skew(sample: Sample) -> PerCurve:
 
 _HUGE = 9.0  # times the size that a tenth of the points exceed, which is 2 sds of Gaussian noise
 _SHOULDER = 0.2  # a true peak lifts its two neighbours by more than this share of its height
+# In the units of `_HUGE`: a point that is worth a robust fit, and shoulders that noise could give.
+_LARGE, _NOISY_SHOULDER = 2.0, 1.5
 _LINE_POINTS = (4, 8)  # the longer line is surer, where the curve is straight for that far
 END_POINTS = _LINE_POINTS[-1] + 1
 _LEAST_SUSPECT = 3.0  # no smaller z score can end in a warning
@@ -192,7 +194,9 @@ _DOUBT = (0.7, 4.0)
 _GAUSSIAN_FAR = 2.33  # the size that 2% of normal variates exceed
 
 
-def spike(sample: Sample) -> PerCurve:
+def likeliest_spike(sample: Sample) -> tuple[AnyArray, PerCurve, PerCurve]:
+    """The place of the point that stands furthest clear of both neighbours, and how far, over the
+    size that a tenth of the points exceed; and the share of that by which it lifts them."""
     xp = namespace(sample)
     t, y, curves = sample.t, sample.y, xp.arange(len(sample.t))
     before, after = t[:, 1:-1] - t[:, :-2], t[:, 2:] - t[:, 1:-1]
@@ -215,8 +219,16 @@ def spike(sample: Sample) -> PerCurve:
     shoulders = xp.sign(off[curves, place]) * (rises[curves, place] - rises[curves, place + 3])
     # A peak in a long gap has no neighbours to lift.
     near = xp.minimum(before, after)[curves, place] <= 1.5 * (xp.nanmax(t, 1) - t[:, 0]) / sample.n
-    huge = (height > _HUGE * usual) & (shoulders < _SHOULDER * height)
-    return 1.0 - (huge & near & (sample.n >= 12))
+    stands_out = near & (sample.n >= 12) & (height > 0)
+    return place + 1, xp.where(stands_out, height / usual, 0), shoulders / height
+
+
+def spike(sample: Sample) -> PerCurve:
+    """0 for a huge one, and a half for a smaller one that the fit has followed."""
+    xp, (place, size, shoulders) = namespace(sample), likeliest_spike(sample)
+    followed = sample.leverage[xp.arange(len(place)), place] > 0.5
+    doubtful = followed & (size > _LARGE) & (shoulders * size < _NOISY_SHOULDER)
+    return xp.where((size > _HUGE) & (shoulders < _SHOULDER), 0, xp.where(doubtful, 0.5, 1.0))
 
 
 def _off_line(t: Table, y: Table, sd: Table) -> tuple[PerCurve, PerCurve]:

@@ -320,14 +320,20 @@ def _missing_codes(rows: Rows, most: np.ndarray, least: np.ndarray) -> np.ndarra
 def run_diagnostics(
     group: Group, context: Context, from_card: dict[str, PerCurve] | None = None
 ) -> DiagnosticValues:
-    """For a flat batch. `code` holds the value, `covariate` counts from 1, and `skew` is NaN unless
-    it matters. With what `PointTests` found on a card, the host need not read the points."""
-    fitted, ones = group.fitted, np.ones(len(group.number))
+    """For a flat batch. `code` holds the value, `left_out` counts outliers, `covariate` counts from
+    1, and `skew` is NaN unless it matters. With what `PointTests` found on a card, the host need
+    not read the points."""
+    fitted, ones, given = group.fitted, np.ones(len(group.number)), group.rows
+    group = group.without_outliers(context.spec)
     with np.errstate(all="ignore"):
         found = from_card or (_test_points(on_host(group), context) if group.rows.y.size else {})
         values = {name: np.asarray(x) for name, x in (fitted.checks._asdict() | found).items()}
         most, least = (values.pop(name, ones) for name in ("most", "least"))
-        code = _missing_codes(group.rows, most, least)
+        left_out = 0 * ones
+        if group.rows is not given:
+            least, most = map(np.asarray, extremes(np.asarray(given.y)))
+            left_out += np.sum(fitted.points.weight == 0, axis=1)
+        code = _missing_codes(given, most, least)
     sound, latent = ~np.isnan(np.asarray(fitted.edf)), fitted.mixture.latent
     of_parts = {
         name: x for part in model_of(context.spec).parts for name, x in part.faults(latent).items()
@@ -343,6 +349,7 @@ def run_diagnostics(
         **{name: p_of(name) for name in (*plain, "interpolation", "lone_end", "spike")},
         "too_smooth": np.minimum(p_of("lack_of_fit"), np.fmax(p_of("runs"), values["correlation"])),
         "code": code,
+        "left_out": left_out,
         "skew": values.get("skew", ones * np.nan),
         **dict.fromkeys(_OF_PARTS, ones),
         **{name: np.where(sound, p, 1) for name, p in of_parts.items()},

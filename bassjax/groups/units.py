@@ -16,10 +16,10 @@ from scipy import ndimage, sparse
 
 from bassjax.backend.loops.schedule import Schedule
 from bassjax.backend.numpy.interpreter import small_call
-from bassjax.configure import configure
+from bassjax.configure import PLAIN, configure
 from bassjax.data.ragged import bins_of
 from bassjax.data.standardise import is_observation
-from bassjax.fitting import fit_curves
+from bassjax.fitting.curves import fit_curves
 from bassjax.groups.design import GroupDesign, combinations
 from bassjax.linalg import sweeps
 from bassjax.model.core.curve import Points
@@ -145,7 +145,7 @@ def smoother_for(
     unit = noise.mean(axis=1, keepdims=True)
     precision = np.where(unit > 0, precision * unit / noise, precision)
     setup = configure(
-        {"yerr": precision**-0.5, "compute": compute, "progress": False, "settings": _QUICK}
+        PLAIN | {"yerr": precision**-0.5, "compute": compute, "progress": False, "settings": _QUICK}
     )
     fits = fit_curves(setup, (t - t[0]) / span, y / np.sqrt(np.where(unit > 0, unit, 1)))
     own = -np.asarray(fits.groups[0].fitted.points.log_lambda)

@@ -51,6 +51,10 @@ def _corrected(problem: Problem, mixture: Mixture, strength: Scalar, noise: Scal
     gain = curve.n / 2 * (scores[0] - scores) + unchanged * (
         problem.search.clear_gain + math.log(len(candidates))
     )
+    if problem.noise.level.known:
+        # A smoother fit cannot leave larger residuals than the stated errors allow.
+        ratio = jnp.maximum(variances / jnp.maximum(noise, variances[0]), 1)
+        gain -= curve.n / 2 * (ratio - 1 - jnp.log(ratio))
     weights = strength * jax.nn.softmax(gain, axis=0) + unchanged * (1 - strength)
     # The likelihood would take the roughness that the new λ penalises for noise.
     log_variances = jnp.log(jnp.maximum(jnp.where(unchanged > 0, 0, variances), noise))

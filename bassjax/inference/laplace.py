@@ -212,6 +212,20 @@ def _search_nodes(problem: Problem, log_range: Array, steps: int, hyper: Hyper) 
     return jax.tree.map(lambda x: jnp.stack([x[i] for i in last.tolist()]), visited)
 
 
+def evidence_near(problem: Problem, start: Hyper, log_range: Scalar, steps: int) -> Scalar:
+    """The log evidence at one node, up to a constant, after so many steps from this start."""
+    zero, rest, prior = (
+        problem.curve.zeros(),
+        jnp.zeros_like(start.log_rate),
+        problem.prior.field(log_range),
+    )
+    search = _repeat(
+        partial(_step, problem, prior), Search(start, rest, zero, rest, zero, zero), steps
+    )
+    assert search.hyper.field is not None
+    return search.log_evidence - prior.energy(search.hyper.field) / 2
+
+
 def _with_link_settled(problem: Problem, hypers: Hyper, noise: Scalar) -> Hyper:
     """The working observations must allow for the whole mixture's variance, not just the mode's."""
     probability = problem.curve.per_lane(jnp.array(problem.search.probabilities))

@@ -107,11 +107,6 @@ def learnt_population_factor(curves: int, components: int) -> float:
     return (curves + components) / (curves - components)
 
 
-def estimated_noise_factor(df: Scalar) -> Scalar:
-    """The variance of Student's t, for a fit by components alone whose noise is estimated."""
-    return 1 + 2 / df
-
-
 def unpenalised_factor(without_penalty: Scalar, with_penalty: Scalar) -> Scalar:
     """`NOISE_VARIANCE_PENALTY` is for the curve, and must not narrow its band."""
     return jnp.maximum(without_penalty / with_penalty, 1)

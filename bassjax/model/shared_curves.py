@@ -1,7 +1,7 @@
 """What a batch of curves shares, as a fit receives it."""
 
 import hashlib
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -36,6 +36,11 @@ class SharedCurves:
     log_prior: Float[np.ndarray, " 3"]  # of the three fits
     # The median and the spread of how far curves depart from the components.
     departure: Float[np.ndarray, " 2"]
+    # The knots and the log variances of broken lines, in the share of the range of t and in the
+    # curve's level. It has no knots if the noise is constant.
+    noise_pattern: Float[np.ndarray, "2 2 knots"] = field(
+        default_factory=lambda: np.zeros((2, 2, 0))
+    )
 
     @property
     def components(self) -> int:
@@ -56,7 +61,7 @@ class SharedCurves:
 
     @cached_property
     def digest(self) -> str:
-        arrays = (np.asarray(getattr(self, field.name), float) for field in fields(self))
+        arrays = (np.asarray(getattr(self, x.name), float) for x in fields(self))
         return hashlib.sha256(b"".join(x.tobytes() for x in arrays)).hexdigest()
 
     def __eq__(self, other: object) -> bool:

@@ -29,6 +29,15 @@ class SeasonSpec(NamedTuple):
     harmonics: int = USUAL_HARMONICS  # the most that any of the curves has
 
 
+class NoiseModel(NamedTuple):
+    errors: ErrorsName
+    noise: NoiseName
+
+    @property
+    def robust(self) -> bool:
+        return self.errors in ("student", "cauchy")
+
+
 @dataclass(frozen=True, kw_only=True)
 class Spec:
     model: ModelName = "sde1"
@@ -64,8 +73,8 @@ class Spec:
         return self.errors in COUNTS
 
     @property
-    def robust(self) -> bool:
-        return self.errors in ("student", "cauchy")
+    def noise_model(self) -> NoiseModel:
+        return NoiseModel(self.errors, self.noise)
 
     @property
     def direction(self) -> int:

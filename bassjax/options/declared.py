@@ -83,8 +83,10 @@ def covariate_names(covariates: Any) -> tuple[str, ...]:
 
 ModelName = Literal["sde1", "sde2", "oss"]
 MethodName = Literal["laplace", "inla", "nuts", "gibbs"]
-ErrorsName = Literal["gaussian", "student", "cauchy", "poisson", "negative_binomial", "binomial"]
-NoiseName = Literal["constant", "varying", "correlated"]
+ErrorsName = Literal[
+    "auto", "gaussian", "trimmed", "student", "cauchy", "poisson", "negative_binomial", "binomial"
+]
+NoiseName = Literal["auto", "constant", "varying", "correlated"]
 LinkName = Literal["identity", "log", "logit"]
 MeshName = Literal["cubic", "linear"]
 ShapeName = Literal["increasing", "decreasing"]
@@ -171,9 +173,10 @@ class ModelOptions(TypedDict, total=False):
     errors: Annotated[
         ErrorsName,
         Option(
-            "How y scatters about the curve. student and cauchy resist outliers. poisson and "
+            "How y scatters about the curve. auto chooses among gaussian, trimmed, which leaves "
+            "out clear outliers, and student. cauchy has heavier tails still. poisson and "
             "negative_binomial are for counts, and binomial for successes out of --trials.",
-            "gaussian",
+            "auto",
             get_args(ErrorsName),
         ),
     ]
@@ -188,8 +191,8 @@ class ModelOptions(TypedDict, total=False):
         NoiseName,
         Option(
             "varying: the noise's variance changes along t. correlated: neighbouring errors are "
-            "alike (autocorrelation).",
-            "constant",
+            "alike (autocorrelation). auto chooses among those and constant.",
+            "auto",
             get_args(NoiseName),
         ),
     ]

@@ -2,12 +2,14 @@
 
 import math
 import textwrap
+from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
 
 from bassjax.diagnostics.faults import describe, diagnostics_of, naming, status_sentences
 from bassjax.model.assembly import model_of
+from bassjax.model.spec import Spec
 from bassjax.options.advice import Use, Wording, as_keyword
 from bassjax.results.fits import Context, Fits
 from bassjax.support.arrays import is_traced, on_host
@@ -44,6 +46,30 @@ def model_in_words(context: Context, wording: Wording) -> str:
     return spline + (f" with {', '.join(words.values())}" if words else "")
 
 
+def options_of(spec: Spec, asked: Sequence[str], trims: bool) -> dict[str, str]:
+    """`trims` says that outliers were left out."""
+    model = spec.noise_model
+    trims = asked[0] == "trimmed" or (trims and not model.robust)
+    return {"errors": "trimmed" if trims else model.errors, "noise": model.noise}
+
+
+def choice_in_words(
+    spec: Spec,
+    asked: Sequence[str],
+    left_out: np.ndarray,
+    which: Callable[[np.ndarray], str],
+    wording: Wording,
+) -> str:
+    """The options that were chosen, and the outliers that were left out of each curve."""
+    options = zip(options_of(spec, asked, bool(left_out.any())).items(), asked, strict=True)
+    chosen = [wording(Use(*option)) for option, given in options if given == "auto"]
+    if left_out.any():
+        chosen.append(
+            f"leaving out {counted(int(left_out.sum()), 'outlier')} in {which(left_out > 0)}"
+        )
+    return ", ".join(chosen)
+
+
 def observations_in(fits: Fits) -> np.ndarray:
     """The number in each curve."""
     return np.ravel(fits.per_curve([np.sum(~np.isnan(x.rows.y), axis=-1) for x in fits.groups]))
@@ -61,16 +87,25 @@ def summary_lines(fits: Fits) -> list[str]:
     if not _holds_values(fits):
         return [f"Result of an {lines['model']}"]
     fits, warnings = on_host(fits), list[str]()
+    which, tested = (
+        naming(fits.names, fits.shape),
+        diagnostics_of(fits) if math.prod(fits.shape) else {},
+    )
+    if tested and (
+        chosen := choice_in_words(
+            fits.context.spec, fits.context.asked, tested["left_out"], which, as_keyword
+        )
+    ):
+        lines["chose"] = chosen
     if fits.labels:
         lines["labels"] = ", ".join(name for name, _ in fits.labels)
     if fits.has_results.any():
         edf = np.asarray(fits.per_curve([x.fitted.edf for x in fits.groups]))[fits.has_results]
         lines["edf"] = f"{np.median(edf):.3g} effective parameters"
         lines["edf"] += " in the median curve" if edf.size > 1 else ""
-    if math.prod(fits.shape):
-        which = naming(fits.names, fits.shape)
+    if tested:
         warnings += [f"no sound fit for {x}" for x in status_sentences(fits.status, which)]
-        warnings += describe(diagnostics_of(fits), fits.context.spec, which, as_keyword)
+        warnings += describe(tested, fits.context.spec, which, as_keyword)
     rows = [*lines.items(), *(("warning", x) for x in warnings or ["none"])]
     return [f"Result: {sizes_in_words(observations_in(fits))}"] + [
         textwrap.fill(text, _WIDTH, initial_indent=f"  {name + ':':9}", subsequent_indent=" " * 11)

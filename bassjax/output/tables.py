@@ -50,10 +50,10 @@ def join_curves(values: PerPoint) -> np.ndarray:
     return np.concatenate(values) if isinstance(values, list) else np.ravel(np.asarray(values))
 
 
-def band_names(spec: Spec) -> tuple[str, ...]:
-    """What every table of the data's points has."""
+def band_names(errors: str) -> tuple[str, ...]:
+    """What every table of the data's points has. No column depends on what was chosen."""
     names = ("mean", "sd", "lower", "upper")
-    return (*names, "weight") if "weight" in model_of(spec).per_point else names
+    return (*names, "weight") if errors in ("student", "cauchy", "trimmed") else names
 
 
 def effect_names(spec: Spec) -> tuple[str, ...]:

@@ -73,7 +73,7 @@ def component_moments(
         mean, variance = jnp.stack([state.w, state.s]), jnp.stack([state.ww, state.ss])
     if deriv == 2:
         mean = mean_curvature(problem, hyper, marginals)
-    local_noise = noise * problem.noise.pattern.shape(hyper.latent)
+    local_noise = noise * problem.noise.pattern.shape_at(hyper.latent, state.w)
     return Component(
         mean,
         variance * noise * mixture.variance_factor,

@@ -73,7 +73,8 @@ def ask(
         sizes = model_of(context.spec).sizes_in(fitted.mixture.latent)
         return by_size(run, context.spec, sizes, (rows, given))
 
-    return over_flat_batch(answer, on_host((group, t, vectors, covariates)), group.batch)
+    group = on_host(group).without_outliers(context.spec)
+    return over_flat_batch(answer, (group, *on_host((t, vectors, covariates))), group.batch)
 
 
 def in_pieces(

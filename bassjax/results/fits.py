@@ -50,6 +50,22 @@ class Group(NamedTuple):
 
         return jax.tree.map(pick, self)
 
+    def with_weights(self) -> "Group":
+        """With a weight of 1 for each observation, if it has no robust ones."""
+        points = self.fitted.points
+        if points.weight is None:
+            mean, y = on_host((points.mean, self.rows.y))
+            with np.errstate(invalid="ignore"):
+                points = points._replace(weight=1 + 0 * mean * y.astype(mean.dtype))
+        return self._replace(fitted=self.fitted._replace(points=points))
+
+    def without_outliers(self, spec: Spec) -> "Group":
+        """With the data that was fitted: NaN in place of any y that was left out."""
+        if (weight := self.fitted.points.weight) is None or spec.noise_model.robust:
+            return self
+        y = namespace(weight, self.rows).where(weight == 0, np.nan, self.rows.y)
+        return self._replace(rows=self.rows._replace(y=y))
+
 
 @dataclass(frozen=True)
 class Context:
@@ -64,6 +80,7 @@ class Context:
     axis_labels: tuple[str, str] = ("t", "y")
     home: Home | None = None  # where JAX results belong, if not on the default device
     reading: tuple[str, ...] = ()  # what the reader said of the input, its warnings too
+    asked: tuple[str, ...] = ("auto", "auto")  # `errors` and `noise`, as they were given
 
 
 @partial(
@@ -204,6 +221,8 @@ def concatenate(batches: Sequence[Fits]) -> Fits:
     groups, context = tuple(group for fits in batches for group in fits.groups), batches[0].context
     counts = [[x.harmonics for x in fits.context.spec.seasons] for fits in batches]
     context = replace(context, spec=context.spec.with_harmonics(np.max(counts, axis=0)))
+    if any(group.fitted.points.weight is not None for group in groups):
+        groups = tuple(group.with_weights() for group in groups)
     shapes = {tuple(x.shape[1:] for x in jax.tree.leaves(group)) for group in groups}
     if len(shapes) == 1 and not any(fits.ragged for fits in batches):
         return Fits((jax.tree.map(lambda *x: np.concatenate(x), *groups),), context, None)

@@ -114,6 +114,10 @@ def link_of(population: Population) -> Link | None:
     return population._link
 
 
+def noise_varies(population: Population) -> bool:
+    return population._shared.noise_pattern.size > 0
+
+
 def on_axis(population: Population, axis: TimeAxis) -> SharedCurves:
     """With t counted as it is for other curves."""
     population._axis.refuse_other_kind(axis, "The population's")

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ from bassjax.output.tables import DataFrame, Library, points_frame, points_table
 from bassjax.posterior.bands import AskEnvelope, AskProjectedBand, AskQuantiles
 from bassjax.posterior.draws import AskDraws
 from bassjax.posterior.moments import AskMoments, AskState
+from bassjax.posterior.new_observation import AskNewObservation
 from bassjax.posterior.query import Query
 from bassjax.posterior.simultaneous import AskScatter, AskSlopeChange
 from bassjax.results.asking import ask, in_pieces, new_points
@@ -264,7 +266,10 @@ class Prediction:
         return self._band(bounds)
 
     def interval(self, level: float = 0.95) -> Band:
-        """The lower and upper limits for a new observation: the band, widened by the noise."""
+        """The lower and upper limits for a new observation: the band, widened by the noise.
+
+        At a time that was not observed, they allow for what its neighbours say of correlated noise.
+        """
         tail = tail_of(level)
         if self.deriv:
             raise ValueError("A derivative is never observed, so it has no interval. Use band().")
@@ -277,9 +282,15 @@ class Prediction:
 
         def bounds(part: GroupPrediction) -> tuple[AnyArray, AnyArray]:
             group, size = part.group, sizes_of(part.group.rows, at_data=part.t is None)
+            moments = part.mean, part.sd, part.noise_sd
+            if model.pattern.extends_sweeps:
+                given = part.ask(self._fits.context, AskNewObservation())
+                xp = namespace(given, moments)
+                unused = xp.isnan(given[0] + part.mean)
+                moments = tuple(map(partial(xp.where, unused), moments, given))
             lower, upper = in_pieces(
                 lambda new: model.likelihood.interval(new, model.tails, tail),
-                Predictive(part.mean, part.sd, part.noise_sd, size, group.fitted.mixture.latent),
+                Predictive(*moments, size, group.fitted.mixture.latent),
                 group.batch,
                 64 * part.sd.shape[-1],
             )

@@ -19,7 +19,7 @@ from bassjax.options.advice import as_keyword
 from bassjax.options.settings import tail_of
 from bassjax.output.panels import overview_of
 from bassjax.output.report.page import Batch, Reportable, write_report
-from bassjax.output.summary import summary_lines
+from bassjax.output.summary import options_of, summary_lines
 from bassjax.output.tables import (
     DataFrame,
     Library,
@@ -79,10 +79,11 @@ class Result:
     pytree.
 
     >>> import bassjax
-    >>> result = bassjax.fit(*bassjax.datasets.motorcycle(), noise="varying")
+    >>> result = bassjax.fit(*bassjax.datasets.motorcycle())
     >>> print(result)
     Result: 1 curve of 133 points
       model:   adaptive spline with noise="varying"
+      chose:   errors="gaussian", noise="varying"
       edf:     13.3 effective parameters
       warning: none
     >>> lower, upper = result.band(0.95)
@@ -145,17 +146,16 @@ class Result:
     @property
     def weight(self) -> PerPoint:
         """Each observation's robustness weight: about 1, or near 0 for an outlier."""
+        return self._per_point(lambda group: group.with_weights().fitted.points.weight)  # type: ignore[arg-type,return-value]
 
-        def weight(group: Group) -> AnyArray:
-            points, y = on_host((group.fitted.points, group.rows.y))
-            return (
-                1 + 0 * points.mean * y.astype(points.mean.dtype)
-                if points.weight is None
-                else points.weight
-            )
+    @property
+    def options(self) -> dict[str, str]:
+        """The `errors` and the `noise` of this fit, whether they were chosen or stated.
 
-        with np.errstate(invalid="ignore"):
-            return self._per_point(weight)
+        `fit(t, y, **result.options)` fits other curves in the same way, and spares the choice.
+        """
+        trims = any(x.fitted.points.weight is not None for x in self._fits.groups)
+        return options_of(self._fits.context.spec, self._fits.context.asked, trims)
 
     @property
     def edf(self) -> AnyArray:
@@ -394,9 +394,9 @@ class Result:
     ) -> DataFrame:
         """A tidy dataframe, with a row for each point of each curve.
 
-        The columns are `curve`, `t`, `y`, `mean`, `sd`, the band's `lower` and `upper`, with robust
-        errors `weight`, then `status` and the labels. `curve` is the name, or else the curve's
-        number in the flattened batch. `library` may be "pandas".
+        The columns are `curve`, `t`, `y`, `mean`, `sd`, the band's `lower` and `upper`, then `weight`
+        if robust errors were stated, `status` and the labels. `curve` is the name, or else the
+        curve's number in the flattened batch. `library` may be "pandas".
 
         >>> import bassjax
         >>> result = bassjax.fit([0, 1, 2, 3], [[0.5, 2.5, 4.5, 6.5], [3.5, 2.5, 1.5, 0.5]])
@@ -406,7 +406,7 @@ class Result:
         if is_traced(self._fits):
             raise TypeError("A dataframe cannot be made under jit, vmap or grad. Return the fit.")
         fits = on_host(self._fits)
-        names = ("y", *band_names(fits.context.spec), "status")
+        names = ("y", *band_names(fits.context.asked[0]), "status")
         table = points_table(fits, self, names, level, simultaneous)
         return points_frame(fits, fits.per_point([x.rows.t for x in fits.groups]), table, library)
 

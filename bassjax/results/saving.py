@@ -148,6 +148,7 @@ def write_fit(fits: Fits, path: Path, times: Json | None = None) -> None:
         "times": times,
         "axis_labels": context.axis_labels,
         "reading": context.reading,
+        "asked": context.asked,
     }
     arrays = {} if fits.ragged is None else {"lengths": fits.ragged.lengths}
     arrays |= {f"population/{name}": np.asarray(x) for name, x in population.items()}
@@ -213,6 +214,7 @@ def _read(arrays: dict[str, np.ndarray], manifest: Json) -> Fits:
     context = Context(
         spec, manifest["method"], manifest["chains"], axis, Compute(), ragged is not None, labels
     )
+    context = dataclasses.replace(context, asked=tuple(manifest.get("asked", spec.noise_model)))
     names = None if manifest["names"] is None else tuple(manifest["names"])
     of_curves = tuple((name, tuple(x)) for name, x in manifest.get("labels", {}).items())
     fits = Fits(groups, context, ragged, names).with_labels(of_curves)

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import bassjax
 from bassjax.datasets import simulate
-from tests.helpers import fit
+from tests.helpers import fit_by_default as fit
 
 T, Y, _ = simulate("example2", 4, n=20)
 

@@ -86,7 +86,7 @@ def test_threads_take_turns_on_an_accelerator():
 @pytest.mark.parametrize("method", ["laplace", pytest.param("nuts", marks=pytest.mark.slow)])
 def test_every_product_keeps_full_precision_whatever_the_caller_set(method):
     with jax.default_matmul_precision("bfloat16"):
-        program = jax.jit(partial(bassjax.fit, T, method=method)).lower(Y).as_text()
+        program = jax.jit(partial(fit, T, method=method)).lower(Y).as_text()
     precisions = [
         re.search(r"precision = \[(.*?)\]|$", line)[1]
         for line in program.splitlines()

@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bassjax
-from bassjax import fitting
 from bassjax.datasets import simulate
+from bassjax.fitting import batch as fitting
 from tests.helpers import fit
 
 T, _, TRUTH = simulate("growth", n=48)

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bassjax
+from bassjax.configure import PLAIN
 from tests.helpers import fit, noisy_curve
 from validation.steps import sequential_steps
 
@@ -105,7 +106,9 @@ def test_other_methods_refuse_a_gradient():
 
 def test_the_default_method_has_no_open_loop_and_no_callback():
     batch = jax.ShapeDtypeStruct((8192, 201), "float32")
-    assert sequential_steps(partial(bassjax.fit, np.arange(201), compute=GPU), batch) < 10_000
+    assert (
+        sequential_steps(partial(bassjax.fit, np.arange(201), compute=GPU, **PLAIN), batch) < 10_000
+    )
     with pytest.raises(ValueError, match="wait for the host"):
         sequential_steps(lambda x: jax.lax.while_loop(lambda x: x < 1, jnp.exp, x), 0.0)
 

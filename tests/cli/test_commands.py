@@ -53,7 +53,7 @@ def test_the_table_goes_to_stdout_with_names_and_times_as_written(run):
     assert table.columns == ["curve", "t", "y", "mean", "sd", "lower", "upper", "status"]
     assert table["curve"].unique(maintain_order=True).to_list() == ["'=1+1", "007", "b"]
     assert table["t"][0] == "0.0000"
-    expected = fit(T.round(4), Y)
+    expected = bassjax.fit(T.round(4), Y)
     assert_allclose(
         table.select("mean", "upper").to_numpy().T,
         [expected.mean.ravel(), expected.band()[1].ravel()],
@@ -105,7 +105,10 @@ def test_grid_features_plot_save_and_predict(run, folder):
 def test_a_remedy_is_worded_as_a_flag(run, folder):
     t, y, _ = simulate("example1", seed=2)
     (folder / "spike.csv").write_text(as_text(rows_of("wide", ["a"], t, y + 12 * (t == t[60]))))
-    assert "outliers: --errors student resists them" in run("fit spike.csv").err
+    assert "outliers: --errors student resists" in run("fit spike.csv --errors gaussian").err
+    said = run("fit spike.csv").err
+    assert "chose --errors student, --noise constant" in said
+    assert "warning" not in said
     (folder / "code.csv").write_text(
         as_text(rows_of("wide", "ab", t, np.vstack([y, np.where(t == t[60], -999, y)])))
     )

@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bassjax
+from bassjax.configure import PLAIN
 from bassjax.datasets import simulate
 from tests.helpers import ONE_BY_ONE, covers, fit
 from validation.hard_cases import hard_cases, interval_score
@@ -22,7 +23,7 @@ def test_warnings_name_the_remedy_and_leave_clean_curves_alone():
         (y[:50] + np.roll(noise[:50], 1, axis=1), 'noise="correlated"'),
     ]:
         with pytest.warns(bassjax.ResidualWarning, match=remedy):
-            bassjax.fit(t, faulty, compute=ONE_BY_ONE)
+            bassjax.fit(t, faulty, compute=ONE_BY_ONE, **PLAIN)
 
 
 CASES = hard_cases(40, seed=2)

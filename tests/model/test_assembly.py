@@ -11,7 +11,7 @@ from scipy import special, stats
 
 import bassjax
 from bassjax.configure import configure
-from bassjax.fitting import fit_curves
+from bassjax.fitting.curves import fit_curves
 from bassjax.model import assembly
 from bassjax.model.likelihoods.counts import Counts
 from bassjax.model.noise import correlated

@@ -13,6 +13,7 @@ from jaxtyping import Float
 
 from bassjax.backend.loops.schedule import Schedule
 from bassjax.backend.numpy.interpreter import small_call
+from bassjax.inference.sharing.noise import NoisePattern
 from bassjax.inference.sharing.sample import Binned, Table
 from bassjax.linalg import sweeps
 from bassjax.linalg.steps import State
@@ -46,6 +47,7 @@ class Learner:
     model: Model
     find_lambda: FindLambda
     common_noise: bool = False
+    pattern: NoisePattern | None = None  # to start from, if the noise varies
 
     def __post_init__(self) -> None:
         data, self.seen = self.data, self.data.weight > 0
@@ -65,13 +67,17 @@ class Learner:
         if not self.model.level.known:
             squares = np.sum(data.weight * residuals**2) + data.scatter.sum()
             self.noise_scale = max(squares / data.n.sum() / 10, _LEAST_NOISE)
-        self.noise = np.full(len(y), self.noise_scale)
+        self.noise, self.noise_shape = np.full(len(y), self.noise_scale), self._noise_shape()
+
+    def _noise_shape(self) -> Table | float:
+        return 1.0 if self.pattern is None else np.exp(self.pattern.at(self.data.t, self.fitted))
 
     def _working(self) -> tuple[Table, Table]:
         """The Gaussian observations that stand in for the data, and their weights."""
         y, weight = self.model.likelihood.linearised(
             self.data.y, self.data.weight, self.fitted, self.fitted_variance
         )
+        weight = weight / self.noise_shape
         squared = weight * ((y - self.fitted) ** 2 + self.fitted_variance) / self.noise[:, None]
         return y, weight * self.model.tails.expected_weight(self.model.spec, squared)
 
@@ -85,12 +91,22 @@ class Learner:
         self.fitted = self.value[0] + self.scores @ shapes
         self.fitted_variance = self.covariance.reshape(len(y), -1) @ _outer(shapes.T).T
 
+    def _squares(self, y: Table, weight: Table) -> Table:
+        return weight * (y - self.fitted) ** 2 + self.data.scatter / self.noise_shape
+
+    def improved_pattern(self) -> tuple[NoisePattern, float]:
+        """After one step, with the log odds that it gains."""
+        (y, weight), noise = self._working(), self.noise[:, None]
+        doubt = self.variance[0] + self.scores**2 @ self.variance[1:]
+        squares = (self._squares(y, weight) + weight * doubt) / noise
+        expected = np.maximum(self.data.n - weight * self.fitted_variance / noise, 0)
+        t, level = (np.broadcast_to(x, y.shape)[self.seen] for x in (self.data.t, self.fitted))
+        pattern = self.pattern or NoisePattern.constant(t, level)
+        return pattern.improved(t, level, squares[self.seen], expected[self.seen])
+
     def _update_noise(self, y: Table, weight: Table) -> None:
         """Each curve's variance is drawn towards the batch's, as in limma (Smyth, 2004)."""
-        n, squares = (
-            self.data.n,
-            np.sum(weight * (y - self.fitted) ** 2, axis=1) + self.data.scatter,
-        )
+        n, squares = self.data.n.sum(axis=1), np.sum(self._squares(y, weight), axis=1)
         in_shapes = (weight @ self.variance.T) * np.column_stack([1 + 0 * n, self.scores**2])
         used = len(self.value) - 1 - np.trace(self.covariance, axis1=1, axis2=2)
         squares, df = squares + in_shapes.sum(axis=1), np.maximum(n - used, 1e-3)
@@ -167,5 +183,9 @@ class Learner:
             self._update_scores(y, weight / self.noise[:, None])
             if not self.model.level.known:
                 self._update_noise(y, weight)
+            if self.pattern is not None and step:
+                self.pattern = self.improved_pattern()[0]
+                self.noise_shape = self._noise_shape()
+                y, weight = self._working()
             self._standardise_scores(new_round)
             self._update_shapes(y, weight / self.noise[:, None], new_round)

@@ -93,10 +93,7 @@ def _by_components(problem: Problem, term: Shared, start: Hyper) -> _ByComponent
             used = len(scores) - jnp.sum(factor.inverse_root**2, axis=(0, 1))
             ratio, df = prior_variance / variance, prior_df + curve.n - used
             log_evidence += (prior_df * (jnp.log(ratio) + 1 - ratio) + jnp.log(prior_df / df)) / 2
-            variance, variance_factor = (
-                (prior_df * prior_variance + squares) / df,
-                variance_factor * corrections.estimated_noise_factor(df),
-            )
+            variance = (prior_df * prior_variance + squares) / df
         residual = jnp.maximum(squares / curve.n, variance)
         return _ByComponents(
             hyper.latent, variance, log_evidence, fitted, scores, variance_factor, residual
@@ -170,9 +167,7 @@ def _joined(mixtures: list[Mixture], weight: Array, latent: Latent) -> Mixture:
 
 
 def _separately(problem: Problem, settings: Laplace) -> tuple[_Fit, Hyper]:
-    alone = Problem(
-        replace(problem.spec, share=False, population=None), problem.curve, problem.schedule
-    )
+    alone = Problem(replace(problem.spec, share=False), problem.curve, problem.schedule)
     mixture, log_evidence = laplace.infer(alone, settings)
     hyper = mixture.mean_hyper(alone)
     marginals = alone.marginals(hyper)
@@ -193,7 +188,7 @@ def _with_own_spline(problem: Problem, settings: Laplace, start: Hyper) -> _Fit:
 
 
 def infer(problem: Problem, settings: Laplace) -> tuple[Mixture, Scalar]:
-    (term,), curve, known = problem.terms, problem.curve, problem.noise.level.known
+    term, curve, known = problem.terms[0], problem.curve, problem.noise.level.known
     assert isinstance(term, Shared)
     spread = jnp.max(curve.position * curve.observed, axis=0) > 0
     enough = (curve.n >= Term.fewest_points) & spread

@@ -8,12 +8,16 @@ from typing import cast
 import jax
 import numpy as np
 
-from bassjax.configure import Setup, configure
+from bassjax.configure import PLAIN, Setup, configure
 from bassjax.data.inputs import Inputs, read_inputs
 from bassjax.data.standardise import Rows
 from bassjax.data.time_axis import TimeAxis
-from bassjax.fitting import fit_curves
+from bassjax.fitting.batch import prepare
+from bassjax.fitting.curves import fit_curves
+from bassjax.fitting.noise_choice import with_choice
+from bassjax.fitting.sample import sample_from
 from bassjax.inference.sharing.components import MOST_COMPONENTS, Learner, Shapes
+from bassjax.inference.sharing.noise import NoisePattern
 from bassjax.inference.sharing.sample import (
     Binned,
     NothingToShare,
@@ -34,6 +38,8 @@ _ROUNDS = 3
 _QUICK = Laplace(nodes=2, cross_validate=False)  # for the shapes' λ, which is sought in every round
 _MOST_LEFT_OUT = 0.06
 _PILOT_CURVES = 128
+# What a changing noise level must gain: in all, and at each point, where it is an sd of a tenth.
+_CLEAR_LOG_ODDS, _LEAST_GAIN = 3.0, 0.01
 # Where a curve was not observed, no evidence can show that it keeps to the components. So a typical
 # one has at least these odds for a spline of its own, and one that needs it more than most gets it.
 _LEAST_ODDS = 0.2
@@ -52,7 +58,7 @@ def _influential(learner: Learner) -> np.ndarray:
 
 def _learner(setup: Setup, data: Binned) -> Learner:
     of_shapes = configure(
-        {"yerr": 1, "compute": setup.compute, "progress": False, "settings": _QUICK}
+        PLAIN | {"yerr": 1, "compute": setup.compute, "progress": False, "settings": _QUICK}
     )
 
     def find_lambda(values: Shapes, sd: Shapes) -> Shapes:
@@ -62,12 +68,22 @@ def _learner(setup: Setup, data: Binned) -> Learner:
         fits = fit_curves(of_shapes.with_inputs({"yerr": yerr}), data.t, y)
         return np.nan_to_num(fits.groups[0].fitted.points.log_lambda[: len(values)])
 
-    # With one noise level, a feature cannot pass for noise, and so shows in its curve's scores.
-    screen = Learner(data, model_of(setup.spec), find_lambda, common_noise=True)
-    screen.run(1)
-    learner = Learner(data.of(~_influential(screen)), screen.model, find_lambda)
-    learner.run(_ROUNDS)
-    return learner
+    def learnt(pattern: NoisePattern | None) -> Learner:
+        # With one noise level, a feature cannot pass for noise, and so shows in its curve's scores.
+        screen = Learner(data, model_of(setup.spec), find_lambda, True, pattern)
+        screen.run(1)
+        learner = Learner(
+            data.of(~_influential(screen)), screen.model, find_lambda, False, screen.pattern
+        )
+        learner.run(_ROUNDS)
+        return learner
+
+    learner, noises = learnt(None), [x.noise for x in (setup.spec.noise_model, *setup.candidates)]
+    if "varying" not in noises:
+        return learner
+    pattern, log_odds = learner.improved_pattern()
+    clear = log_odds > _CLEAR_LOG_ODDS + _LEAST_GAIN * learner.data.n.sum()
+    return learnt(pattern) if clear or noises[0] == "varying" else learner
 
 
 def _shared_curves(learner: Learner) -> tuple[SharedCurves, float]:
@@ -110,7 +126,7 @@ def _calibrated(setup: Setup, rows: Rows, shared: SharedCurves, optimism: float)
     shapes' λ and their number were chosen on the same curves."""
     t, y, weights, *_ = some_curves(rows, evenly(len(rows.y), _PILOT_CURVES))
     pilot = setup.sharing(Population(shared, TimeAxis(), model_of(setup.spec).link))
-    pilot.options["progress"] = False
+    pilot.options["progress"], pilot = False, pilot._replace(trims=False)
     inputs = {} if weights is None else {setup.input_at("weights")[0]: weights}
     fitted = fit_curves(pilot.with_inputs(inputs), t, y).groups[0].fitted
     evidence, departure = (
@@ -159,6 +175,10 @@ def learn(setup: Setup, rows: Rows) -> SharedCurves:
         error=shared.error * np.array([[unit, unit / span], [1, 1 / span]])[..., None],
         log_noise_variance=cast(float, shared.log_noise_variance + 2 * np.log(unit) + per_weight),
     )
+    if learner.pattern is not None:
+        (shares, levels), log_variance = learner.pattern
+        pattern = np.array([[shares, centre + unit * levels], log_variance])
+        shared = replace(shared, noise_pattern=pattern)
     return _calibrated(setup, rows, shared, optimism)
 
 
@@ -198,6 +218,19 @@ def _numbered(setup: Setup, parts: ReadParts) -> Iterator[tuple[Rows, np.ndarray
         first += count
 
 
+def _with_tails_chosen(setup: Setup, rows: Rows) -> Setup:
+    """From separate fits. How the noise changes is left for the whole batch to tell."""
+    plain = setup.spec.noise_model
+    if all(x.errors == plain.errors for x in setup.candidates):
+        return setup
+    inputs = {} if rows.weights is None else {setup.input_at("weights")[0]: rows.weights}
+    separate = setup.sharing(None).with_inputs(inputs)
+    found = with_choice(separate, sample_from(prepare(separate, rows.t, rows.y)))
+    chosen = plain._replace(errors=found.spec.noise_model.errors)
+    others = tuple(x for x in setup.candidates if x.errors == chosen.errors and x != chosen)
+    return setup.choosing(chosen)._replace(candidates=others, trims=found.trims)
+
+
 def with_population(setup: Setup, parts: ReadParts, warn: Callable[[str], object]) -> Setup:
     """The setup with what it has learnt, if it asks to learn."""
     if not setup.learns:
@@ -214,7 +247,8 @@ def with_population(setup: Setup, parts: ReadParts, warn: Callable[[str], object
         for rows, places, _ in _numbered(setup, parts)
     ]
     try:
-        shared = learn(setup, gathered(sample, chosen))
+        rows = gathered(sample, chosen)
+        shared = learn(setup := _with_tails_chosen(setup, rows), rows)
     except NothingToShare as reason:
         warn(f"each curve was fitted by itself, since nothing can be shared: {reason}")
         return setup.sharing(None)

@@ -28,8 +28,8 @@ class Binned(NamedTuple):
     t: Float[np.ndarray, " grid"]
     y: Table  # the weighted mean in each bin, and 0 in an empty one
     weight: Table
-    n: Float[np.ndarray, " curves"]
-    scatter: Float[np.ndarray, " curves"]  # the weighted sum of squares within the bins
+    n: Table  # observations
+    scatter: Table  # their weighted sum of squares about that mean
 
     def of(self, curves: np.ndarray) -> "Binned":
         return Binned(self.t, *(x[curves] for x in self[1:]))
@@ -126,5 +126,5 @@ def on_grid(rows: Rows, spec: Spec) -> Binned:
     y, weight, total = y[seen], weight[seen], summed(weight[seen])
     mean = summed(weight * y) / np.where(total > 0, total, 1)
     grid = low + np.bincount(place, t[seen] - low) / np.bincount(place)
-    scatter = np.bincount(curve, weight * (y - mean[curve, place]) ** 2, count)
-    return Binned(grid, mean, total, seen.sum(axis=1) * 1.0, scatter)
+    scatter = summed(weight * (y - mean[curve, place]) ** 2)
+    return Binned(grid, mean, total, summed(np.ones_like(y)), scatter)

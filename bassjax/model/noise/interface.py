@@ -173,6 +173,10 @@ class Pattern(Sampled):
         """Each point's noise variance over 1/τ, at a weight of 1. New observations share it."""
         return 1.0
 
+    def shape_at(self, latent: Latent, mean: Points) -> Points | float:
+        """The same, where the curve is known to have this mean."""
+        return self.shape(latent)
+
     def log_shape_at(self, latent: Latent, knots: Array) -> Array:
         """For a sampler to check its mixing."""
         return self.curve.zeros(1)

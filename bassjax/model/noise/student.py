@@ -72,7 +72,7 @@ class Student(Tails):
 
     @staticmethod
     def asked_by(spec: Spec) -> Use | None:
-        return Use("errors", spec.errors) if spec.robust else None
+        return Use("errors", spec.errors) if spec.noise_model.robust else None
 
     @staticmethod
     def tuned(search: SearchSettings) -> SearchSettings:

@@ -228,8 +228,8 @@ class Jumps(Term):
         return latent | {"jump_place": uniform}
 
     def update(self, latent: Latent, residuals: Residuals) -> Update:
-        if (scores := residuals.scores) is None:
-            return Update({})
+        if (scores := residuals.scores) is None or "jump_variance" not in latent:
+            return Update({})  # Those of a finished fit stay where they are.
         before = {
             name: latent[name]
             for name in (*self.per_point, "jump_noise", "jump_evidence", "jump_full")

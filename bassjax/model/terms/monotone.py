@@ -25,7 +25,7 @@ _CHANCES = 10.0  # about how many independent falls a curve could show
 
 class Monotone(Term):
     broadcasts = constrains = True
-    refuses = tuple(map(Use, ("period", "season", "seasons", "jumps", "covariates", "share")))
+    refuses = tuple(map(Use, ("period", "season", "seasons", "jumps", "covariates")))
     skips_checks = ("positive",)
 
     @staticmethod

@@ -65,7 +65,15 @@ class Shared(Term):
         }
         first, last = xp.asarray(shared.anchors, t.dtype)
         is_new = xp.diff(t, axis=1, prepend=xp.full_like(t[:, :1], -np.inf)) > 0
-        return {
+        noise = {}
+        if sampling.spec.noise == "varying":
+            (shares, levels), (along, up) = shared.noise_pattern
+            times, levels = np.interp(shares, (0, 1), shared.t[[1, -2]]), (levels - centre) / unit
+            noise["shared_log_noise"] = xp.interp(
+                t, times.astype(t.dtype), (along + up[0]).astype(t.dtype)
+            )
+            settings["noise_ramps"] = np.column_stack([levels[:-1], levels[1:], np.diff(up)])
+        return noise | {
             "shared_anchor": (is_new & ((t == first) | (t == last))).astype(t.dtype),
             "shared_value": splines[0],
             "shared_slope": splines[1],

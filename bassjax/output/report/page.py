@@ -25,7 +25,13 @@ from bassjax.output.report.sections import (
     Section,
     chosen_curves,
 )
-from bassjax.output.summary import counted, model_in_words, observations_in, sizes_in_words
+from bassjax.output.summary import (
+    choice_in_words,
+    counted,
+    model_in_words,
+    observations_in,
+    sizes_in_words,
+)
 from bassjax.results.fits import Context, Fits
 from bassjax.results.population import population_of, shared_values
 from bassjax.status import Status
@@ -156,10 +162,14 @@ def write_report(
         sections = _sections(batch, level, crossing) + [x._section(level) for x in comparisons]
         data = json.dumps([x.as_json() for x in sections], separators=(",", ":"), allow_nan=False)
         reading = [x for x in batch.context.reading if not x.startswith("warning: ")]
-        warnings = _warnings(batch, wording)
+        warnings, model = _warnings(batch, wording), model_in_words(batch.context, wording)
+        which = naming(batch.names, batch.status.shape)
+        chosen = choice_in_words(
+            batch.context.spec, batch.context.asked, batch.diagnostics["left_out"], which, wording
+        )
         page = Template(_packaged("page.html")).substitute(
             title=html.escape(sizes_in_words(batch.points)),
-            model=html.escape(model_in_words(batch.context, wording)),
+            model=html.escape(model + (f". It chose {chosen}" if chosen else "")),
             version=__version__,
             reading=_items(reading or ["The curves were given in Python, or by a saved fit."]),
             warnings_title=counted(len(warnings), "warning") if warnings else "No warnings",

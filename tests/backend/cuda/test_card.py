@@ -16,6 +16,7 @@ import bassjax
 from bassjax import Compute
 from bassjax.backend import devices, run
 from bassjax.backend.cuda.self_test import compare_with_scan
+from bassjax.configure import PLAIN
 from bassjax.datasets import simulate
 from bassjax.results.result import fits_of
 from validation.gpu_cases import MODELS, QUESTIONS, options_and_data
@@ -109,7 +110,7 @@ def test_under_jit_and_grad(transform):
 
     def value_on(compute, device):
         def loss(y):
-            return jnp.sum(bassjax.fit(t, y, compute=compute).mean ** 2)
+            return jnp.sum(bassjax.fit(t, y, compute=compute, **PLAIN).mean ** 2)
 
         with jax.default_device(device), jax.enable_x64(True):
             return np.asarray(jax.jit(transform(loss))(y))

@@ -17,6 +17,7 @@ from bassjax.backend import code_cache, compiling
 from bassjax.backend.cuda.source import OPERATIONS, source
 from bassjax.backend.loops.lane_loop import LaneLoop
 from bassjax.backend.loops.lane_scan import lane_scan
+from bassjax.configure import PLAIN
 from bassjax.datasets import simulate
 from validation.cuda_on_host import built, kernels_on_host
 from validation.gpu_cases import MODELS, QUESTIONS, options_and_data
@@ -117,7 +118,7 @@ def test_every_step_of_every_model_and_question_has_a_form_in_c(name, monkeypatc
     asked = name in ("default", "correlated noise", "monotone", "log link")
 
     def everything(y):
-        result = bassjax.fit(t, y, compute=Compute(kernel=True), **options)
+        result = bassjax.fit(t, y, compute=Compute(kernel=True), **PLAIN | options)
         return [ask(result) for x, ask in QUESTIONS.items() if asked and x != "hyperparameters"]
 
     jax.eval_shape(everything, y)
@@ -165,7 +166,7 @@ def both_ways(t, y, blocked=None, **options):
     before = built.cache_info()
     with warnings.catch_warnings(action="ignore", category=bassjax.ResidualWarning):
         compute = Compute(kernel=True, chunk_size=len(y), blocked=blocked)
-        results = bassjax.fit(t, y, compute=compute, **options), bassjax.fit(t, y, **options)
+        results = [bassjax.fit(t, y, compute=x, **PLAIN | options) for x in (compute, None)]
     assert built.cache_info() != before
     return results
 

@@ -149,7 +149,7 @@ def test_a_batch_with_nothing_to_share_gets_separate_fits_and_a_warning(plate, c
     [
         ({"errors": "binomial"}, 'not offered with errors="binomial", but is with'),
         ({"link": "log"}, 'not offered with link="log"'),
-        ({"noise": "varying"}, 'not offered with noise="varying"'),
+        ({"noise": "correlated"}, 'not offered with noise="correlated"'),
         ({"season": 3}, "not offered with season"),
         ({"method": "nuts"}, "but is with 'laplace'"),
         ({"model": "sde2"}, 'not offered with model="sde2"'),

@@ -1,15 +1,16 @@
-"""The work behind `fit`, without its warnings: for callers that fit one batch in parts."""
+"""Read a batch, and fit it with one stated model."""
 
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from bassjax.backend.devices import at_home, home_of, is_tuned_for_cpu, stays_on_device
+from bassjax.backend.devices import Home, at_home, home_of, is_tuned_for_cpu, stays_on_device
 from bassjax.backend.on_card import Checked
 from bassjax.backend.run import by_size, map_and_check
 from bassjax.configure import Setup
@@ -61,7 +62,7 @@ def _log_lambda(given: object, batch: tuple[int, ...], dtype: str) -> AnyArray:
 
 
 @contextmanager
-def _as_they_are() -> Iterator[None]:
+def as_they_are() -> Iterator[None]:
     """Work on concrete JAX arrays would otherwise join a caller's trace, or lose their float64."""
     with jax.core.eval_context(), jax.enable_x64(True):
         yield
@@ -126,97 +127,131 @@ def _fit_precisely_enough(
     return put_curves(fitted, failed, run(precise, rows=rows, extras=extras)[0]), checked
 
 
-def fit_curves(
-    setup: Setup, t: Times, y: Values, numbers: np.ndarray | None = None, diagnose: bool = False
-) -> Fits:
-    """If these curves are part of a batch, `numbers` are their places, which seed their draws.
-    With `diagnose`, the tests behind the warnings run too, on the card if the curves are there."""
+class Prepared(NamedTuple):
+    """Curves that have been checked, with a model whose lengths are in the unit of their t."""
+
+    setup: Setup
+    inputs: Inputs
+    extras: list[FitExtras]  # for each group
+    curves: int  # in the whole batch, of which these may be a part
+    result_dtype: str
+    home: Home | None = None
+    traced: bool = False
+    in_jax: bool = False
+    stays_on_device: bool = False
+
+    def with_rows(self, rows: Rows, spec: Spec, compute: Compute) -> "Prepared":
+        """Some of its curves, flat and on the host, for a fit that the user does not see."""
+        options = self.setup.options | {"compute": compute, "progress": False}
+        setup = self.setup._replace(spec=spec, options=options, inputs={})
+        inputs = self.inputs._replace(groups=[rows], ragged=None)
+        extras = FitExtras(None, np.arange(len(rows.y), dtype=np.uint32), None)
+        return Prepared(setup, inputs, [extras], self.curves, self.result_dtype)
+
+
+def prepare(setup: Setup, t: Times, y: Values, numbers: np.ndarray | None = None) -> Prepared:
+    """If these curves are part of a batch, `numbers` are their places, which seed their draws."""
     spec, method, options, *_ = setup
     weights_name, weights = setup.input_at("weights")
     (repeat_name, repeat), (_, lam) = setup.lengths, setup.input_at("penalty")
     first_curve = y[0] if isinstance(y, list | tuple) and y else y
     home = home_of(first_curve, t)
-    compute = at_home(setup.compute, home)
     key = options["key"]
     bits = key_bits(0 if key is None else key) if method.samples else None
     covariates = setup.covariates
     traced = is_traced(t, y, weights, lam, bits, repeat, list(covariates.values()))
 
     def stays(values: object) -> bool:
-        return not (traced or spec.share or spec.seasons or covariates) and stays_on_device(
-            compute, values
-        )
+        needs_host = traced or spec.share or spec.seasons or covariates
+        return not needs_host and stays_on_device(at_home(setup.compute, home), values)
 
-    untraced = _as_they_are if stays(y) else nullcontext
-    with untraced():
+    with as_they_are() if stays(y) else nullcontext():
         inputs = read_inputs(
             t, y, weights, weights_name, options["dtype"], traced, stays, covariates
         )
+        if isinstance(population := options["share"], Population):
+            spec = replace(spec, population=on_axis(population, inputs.axis))
+        batch = (len(inputs.ragged.lengths),) if inputs.ragged else inputs.groups[0].y.shape[:-1]
+        if numbers is None:
+            refuse_all_impossible(inputs, spec)
+        unit = None if repeat is None else _unit_of(setup, inputs.axis, t)
+        if unit is not None:
+            spec, repeat = with_lengths(spec, repeat_name, repeat, unit, batch, numbers is None)
+        places = np.arange(math.prod(batch)) if numbers is None else numbers
+        extras = FitExtras(
+            None if bits is None else namespace(bits).broadcast_to(bits, (*batch, 2)),
+            np.asarray(places, np.uint32).reshape(batch),
+            _log_lambda(lam, batch, inputs.dtype) if method.penalty == "fixed" else None,
+        )
+        groups, each = map(list, zip(*_with_extras(inputs, extras, repeat), strict=True))
+        if unit is not None and (numbers is None or 0 in numbers):
+            refuse_unresolved(groups, spec, repeat_name, unit)
+        return Prepared(
+            setup._replace(spec=spec),
+            inputs._replace(groups=groups),
+            each,
+            int(np.max(places, initial=0)) + 1,
+            result_dtype(inputs),
+            None if traced else home,
+            traced,
+            isinstance(t, jax.Array) or isinstance(first_curve, jax.Array),
+            stays(y),
+        )
 
-    if isinstance(population := options["share"], Population):
-        spec = replace(spec, population=on_axis(population, inputs.axis))
-    batch = (len(inputs.ragged.lengths),) if inputs.ragged else inputs.groups[0].y.shape[:-1]
-    in_groups = inputs.ragged is not None
-    if numbers is None:
-        refuse_all_impossible(inputs, spec)
-    unit = None if repeat is None else _unit_of(setup, inputs.axis, t)
-    if unit is not None:
-        spec, repeat = with_lengths(spec, repeat_name, repeat, unit, batch, whole=numbers is None)
-    total = math.prod(batch)
-    extras = FitExtras(
-        None if bits is None else namespace(bits).broadcast_to(bits, (*batch, 2)),
-        np.asarray(np.arange(total) if numbers is None else numbers, np.uint32).reshape(batch),
-        _log_lambda(lam, batch, inputs.dtype) if method.penalty == "fixed" else None,
+
+def fit_prepared(prepared: Prepared, diagnose: bool = False) -> Fits:
+    """With `diagnose`, the tests behind the warnings run too, on the card if the curves do."""
+    setup, inputs, traced = prepared.setup, prepared.inputs, prepared.traced
+    (spec, method, options, *_), compute = setup, at_home(setup.compute, prepared.home)
+    in_float32 = not traced and _searches_in_float32(spec, method, compute, inputs, prepared.curves)
+    context = Context(
+        spec,
+        method.name,
+        method.sampler.chains if method.samples else None,
+        inputs.axis,
+        setup.compute,
+        inputs.ragged is not None,
+        home=prepared.home,
+        asked=setup.asked,
     )
-    out_dtype, groups, used, tested = result_dtype(inputs), [], [], []
-    count = total if numbers is None else int(np.max(numbers, initial=0)) + 1
-    in_float32 = not traced and _searches_in_float32(spec, method, compute, inputs, count)
-
-    chains, diagnose = method.sampler.chains if method.samples else None, diagnose and not traced
     # The tests' own sweeps are traced, where a kernel cannot be split over devices.
     in_tests = replace(compute, kernel=False) if len(compute.devices or ()) > 1 else compute
+    groups, used, tested, diagnose = [], [], [], diagnose and not traced
 
     def fit_alike(spec: Spec, flat: tuple[Rows, FitExtras]) -> tuple[Fitted, DiagnosticValues]:
         used.append([season.harmonics for season in spec.seasons])
-        context = Context(spec, method.name, chains, TimeAxis(), in_tests, in_groups)
+        of_tests = Context(
+            spec, method.name, context.chains, TimeAxis(), in_tests, context.in_groups
+        )
         fitted, from_card = _fit_precisely_enough(
             FitKernel(spec, method, inputs.dtype, in_float32),
             partial(
                 map_and_check,
-                restore=RestoreFit(spec, flat[0].y.shape[-1], out_dtype),
+                restore=RestoreFit(spec, flat[0].y.shape[-1], prepared.result_dtype),
                 compute=compute,
-                in_groups=in_groups,
-                check=PointTests.for_rows(context, flat[0]) if diagnose else None,
+                in_groups=context.in_groups,
+                check=PointTests.for_rows(of_tests, flat[0]) if diagnose else None,
             ),
             flat,
             advance,
         )
         group = Group(flat[0], fitted, flat[1].number)
-        return fitted, run_diagnostics(group, context, from_card) if diagnose else {}
+        return fitted, run_diagnostics(group, of_tests, from_card) if diagnose else {}
 
     def fit_flat(flat: tuple[Rows, FitExtras]) -> tuple[Fitted, DiagnosticValues]:
         return by_size(fit_alike, spec, _sizes(spec, flat[0]), flat)
 
-    with untraced(), progress_bar(total, False if traced else options["progress"]) as advance:
-        given = list(_with_extras(inputs, extras, repeat))
-        if unit is not None and (numbers is None or 0 in numbers):
-            refuse_unresolved([rows for rows, _ in given], spec, repeat_name, unit)
-        flats = given if stays(y) else on_host(given)
-        for (rows, its_extras), flat in zip(given, flats, strict=True):
-            fitted, found = over_flat_batch(fit_flat, flat, rows.y.shape[:-1])
+    total = sum(extras.number.size for extras in prepared.extras)
+    with (
+        as_they_are() if prepared.stays_on_device else nullcontext(),
+        progress_bar(total, False if traced else options["progress"]) as advance,
+    ):
+        for given in zip(inputs.groups, prepared.extras, strict=True):
+            flat = given if prepared.stays_on_device else on_host(given)
+            fitted, found = over_flat_batch(fit_flat, flat, given[0].y.shape[:-1])
             tested.append(jax.tree.map(np.ravel, found))
-            groups.append(Group(rows, fitted, its_extras.number))
-
-    context = Context(
-        spec.with_harmonics(map(max, zip(*used, strict=True))),
-        method.name,
-        chains,
-        inputs.axis,
-        setup.compute,
-        in_groups,
-        home=None if traced else home,
-    )
+            groups.append(Group(given[0], fitted, given[1].number))
+    context = replace(context, spec=spec.with_harmonics(map(max, zip(*used, strict=True))))
     if ragged := inputs.ragged:
         tested = [jax.tree.map(lambda *x: ragged.to_array(x), *tested)]
-    fits = Fits(tuple(groups), context, ragged, tested=tested[0] or None)
-    return fits.in_jax() if isinstance(t, jax.Array) or isinstance(first_curve, jax.Array) else fits
+    return Fits(tuple(groups), context, ragged, tested=tested[0] or None)
