@@ -16,7 +16,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 import bassjax
-from benchmarks.common import ROOT, SEED, Worker, announce, inside, table
+from benchmarks.common import ROOT, SEED, Worker, announce, inside, plain_fit, table
 
 ROUNDS, WARMING = 23, 2  # a loop of small calls compiles only in its second round
 JOBS = ("complete", "15% missing", "a monthly season", "correlated noise", "a loop")
@@ -41,7 +41,7 @@ def measure(job: str) -> list[float]:
     """Milliseconds a curve for the fit and its band, the MSE, and the coverage."""
     t, y, truth, options = _data(job)
     start = time.perf_counter()
-    results = [bassjax.fit(t, x, **options) for x in (y if job == "a loop" else [y])]
+    results = [plain_fit(t, x, **options) for x in (y if job == "a loop" else [y])]
     bands = [result.band() for result in results]
     cost = 1e3 * (time.perf_counter() - start) / len(y)
     mean, lower, upper = map(np.vstack, ([x.mean for x in results], *zip(*bands, strict=True)))

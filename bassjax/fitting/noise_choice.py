@@ -93,8 +93,6 @@ def with_choice_from(setup: Setup, context: Context, group: Group) -> Setup:
         evidence = cache(partial(noise_odds.log_evidence, sample))
 
         def odds(model: NoiseModel) -> float:
-            if model.noise == "correlated":
-                return _correlation_odds(context, group, sample)
             heavy, changing = model.errors != plain.errors, model.noise != plain.noise
             if skewed or (heavy and keeps_spikes):
                 return -np.inf
@@ -104,7 +102,11 @@ def with_choice_from(setup: Setup, context: Context, group: Group) -> Setup:
             gain = evidence(model.robust, changing) - evidence(plain.robust, False)
             return _total(gain, heavy * _HEAVY + changing * _CHANGING)
 
-        scores = {plain: 0.0} | {model: odds(model) for model in setup.candidates}
+        correlated = NoiseModel(plain.errors, "correlated")
+        scores = {plain: 0.0} | {x: odds(x) for x in setup.candidates if x != correlated}
+        # Correlation is dear to score, and seldom predicts better than a model with such odds.
+        if correlated in setup.candidates and max(scores.values()) < _FULL_ODDS * len(skew):
+            scores[correlated] = _correlation_odds(context, group, sample)
     chosen = setup.choosing(max(scores, key=scores.__getitem__))
     may_trim = setup.options["errors"] == "trimmed" or not (skewed or keeps_spikes)
     return chosen._replace(trims=chosen.trims and may_trim)

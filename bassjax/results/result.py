@@ -394,7 +394,7 @@ class Result:
     ) -> DataFrame:
         """A tidy dataframe, with a row for each point of each curve.
 
-        The columns are `curve`, `t`, `y`, `mean`, `sd`, the band's `lower` and `upper`, then `weight`
+        The columns are `curve`, `t`, `y`, `mean`, `sd`, the band's `lower` and `upper`, `weight`
         if robust errors were stated, `status` and the labels. `curve` is the name, or else the
         curve's number in the flattened batch. `library` may be "pandas".
 
