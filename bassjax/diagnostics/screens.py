@@ -341,7 +341,7 @@ def run_diagnostics(
     of_parts["never_positive"] = values.get("never_positive", ones)
 
     def p_of(name: str) -> np.ndarray:
-        return np.nan_to_num(values[name], nan=1) if name in values else ones
+        return np.fmin(values.get(name, ones), 1)
 
     plain = ("counts", "positive", "repeated_rows", "wrong_yerr", "overdispersed", "not_repeating")
     return {

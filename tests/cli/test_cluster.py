@@ -25,6 +25,7 @@ from bassjax.cli.commands import BAD_INPUT, SYSTEM_FAILURE
 from bassjax.datasets import simulate
 from bassjax.reading import chunks
 from tests.helpers import fit
+from validation import noises
 from validation.local_cluster import local_cluster
 
 T, Y, _ = simulate("example2", 24, n=20)
@@ -216,3 +217,23 @@ def test_a_lost_worker_or_a_killed_command_loses_nothing(run, monkeypatch):
     assert_same_points("lost")
     assert_same_points("killed")
     assert_frame_equal(pl.read_parquet("sent.parquet"), pl.read_parquet("local.parquet"))
+
+
+@pytest.mark.parametrize("noise", ["3% outliers", "clean"])
+def test_chunks_and_workers_choose_the_noise_as_one_call_does(run, pretend, monkeypatch, noise):
+    t, (truth, sd) = np.linspace(0, 1, 60), noises.shapes(60)["growth"]
+    y = truth + sd * noises.noise(noise, (24, 60), np.random.default_rng(0))
+    y[:8] = truth + sd * np.random.default_rng(1).normal(size=(8, 60))
+    y[20, 30] += 2
+    table = pl.DataFrame({"id": np.repeat(np.arange(24), 60), "t": np.tile(t, 24), "y": y.ravel()})
+    write_parts(table.iter_slices(240))
+    monkeypatch.setattr(chunks, "POINTS_PER_CHUNK", 240)
+    expected = bassjax.fit(t, y)
+    assert expected.options["errors"] == ("trimmed" if noise == "clean" else "student")
+    for more in ("", " --scheduler x"):
+        said = run(f"{FIT} -o fitted/ --save fit.bassjax --summary summary.csv{more}")
+        assert f"chose --errors {expected.options['errors']}, --noise constant" in said
+        assert BY_ITSELF not in said
+        assert_allclose(pl.read_parquet("fitted")["mean"], expected.mean.ravel(), atol=1e-8)
+        assert_allclose(bassjax.load("fit.bassjax").weight, expected.weight, atol=1e-6)
+        assert pl.read_csv("summary.csv")["left_out"].sum() == (noise == "clean")

@@ -61,7 +61,7 @@ class Student(Tails):
     methods = ("laplace", "nuts", "gibbs")
     per_point = ("weight",)
     efficiency = 0.5
-    skips_checks = ("outliers", "lone_end")
+    skips_checks = ("outliers", "lone_end", "spike")
     remedies: ClassVar = {
         "correlation": Advice(
             "the fit may follow the noise and its bands be too narrow, so use {} in the default "
