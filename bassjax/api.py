@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from bassjax.configure import configure
 from bassjax.data.inputs import Times, Values
 from bassjax.data.labels import from_arrays
+from bassjax.data.series import by_curve, refuse_unlike_orders
 from bassjax.diagnostics.faults import warn_about
 from bassjax.fitting.curves import fit_curves
 from bassjax.inference.sharing.learning import with_population
@@ -160,8 +161,13 @@ def fit(
     if y is None:
         raise TypeError("fit needs t and y, or the curves from bassjax.read.")
     setup, notes = configure(given), list[str]()
+    per_curve = [x for x in setup.inputs if INPUTS[x].per == "curve"]
+    names = None if curves is None else curves.names
+    setup = setup.with_inputs({x: by_curve(x, setup.inputs[x], names) for x in per_curve})
+    weights_name, weights = setup.input_at("weights")
+    refuse_unlike_orders({"y": y, "t": t, weights_name: weights} | setup.covariates)
     setup = setup._replace(utc_offsets=curves.utc_offsets if curves else ())
-    setup = with_population(setup, lambda: [(t, y, setup.input_at("weights")[1])], notes.append)
+    setup = with_population(setup, lambda: [(t, y, weights)], notes.append)
     for note in notes:
         warnings.warn(f"{note[0].upper()}{note[1:]}.", FitWarning, stacklevel=2)
     fits = fit_curves(setup, t, y, diagnose=True)

@@ -107,3 +107,36 @@ def screen(genes: int, replicates: int, seed: int) -> tuple[Experiments, np.ndar
     y = y + differs[:, None, None] * group[:, None] * effect
     y += size * (normal(len(group), 1) + normal(len(group), 1) * (t - 0.5)) / 2
     return Experiments(t, y + size * normal(len(group), len(t)), group, {}, {}), differs
+
+
+def observed_unlike(count: int, seed: int) -> dict[str, Experiments]:
+    """Two groups of six whose curves are alike, and which differ only in how they were observed."""
+    rng, group = np.random.default_rng(seed), np.repeat([0, 1], 6)
+    hours, second = np.arange(25.0), group[:, None] > 0
+
+    def normal(points: int = 1) -> np.ndarray:
+        return rng.normal(size=(count, len(group), points))
+
+    def drug(t: np.ndarray) -> np.ndarray:
+        y = 1.4 * (1 + normal() / 10) * (np.exp(-0.15 * t) - np.exp(-1.5 * (1 + normal() / 10) * t))
+        y = y * (1 + 0.05 * normal(25)) + 0.005 * normal(25)
+        return np.where(second & (hours % 3 > 0), np.nan, y)
+
+    late = hours + second * (hours > 0) * 0.05 * normal(25)
+    exposure = np.broadcast_to(np.where(second, 10.0, 1), late.shape)
+    counts = rng.poisson(exposure * 30 * np.exp(normal() / 10 - ((hours - 10) / 3) ** 2))
+    noisy = np.tanh(hours / 4 - 3) * (1 + normal() / 30) + np.where(second, 0.1, 0.02) * normal(25)
+    return {
+        name: Experiments(t, y, group, {}, options)
+        for name, t, y, options in [
+            ("hourly and 3-hourly", hours, drug(hours), {}),
+            ("hourly and about 3-hourly", late, drug(late), {}),
+            (
+                "counts near 0, exposures 1 and 10",
+                hours,
+                counts,
+                {"errors": "poisson", "exposure": exposure},
+            ),
+            ("one with five times the noise", hours, noisy, {}),
+        ]
+    }

@@ -32,7 +32,7 @@ from bassjax.cli.messages import Messages, as_flag
 from bassjax.cli.pictures import Choice, selected, write_overview, write_plot, write_population
 from bassjax.cli.predict_saved import read_saved
 from bassjax.cli.request import Request
-from bassjax.cli.result_tables import with_faults, with_labels
+from bassjax.cli.result_tables import with_faults, with_labels, with_q
 from bassjax.configure import Setup, configure
 from bassjax.diagnostics.faults import describe, diagnose
 from bassjax.diagnostics.screens import DiagnosticValues
@@ -207,6 +207,8 @@ def _write_outputs(
     for name in ("features", "coefficients"):
         if name in outputs:
             write_table(with_labels(parts(name), dataset.labels), outputs[name])
+    if "test" in outputs:
+        write_table(with_labels(with_q(parts("test")), dataset.labels), outputs["test"])
     if "jump_table" in outputs:
         write_table(parts("jump_table"), outputs["jump_table"])
     if request.to_folder:

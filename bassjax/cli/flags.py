@@ -230,6 +230,9 @@ _outputs = (
         metavar="Y",
         help="Add a feature: where each curve first reaches this value.",
     ),
+    _output(
+        "--test", "Whether each curve changes at all: its p-value and false discovery rate (q)."
+    ),
     _output("--jump-table", "With --jumps, each jump's place, size and probability."),
     _output("--coefficients", "With --covariates, their effects in each curve."),
     _output("--plot", "A picture of the first 24 fitted curves, as .png, .pdf or .svg."),

@@ -12,6 +12,7 @@ from bassjax.cli.result_tables import (
     tables_of,
     with_faults,
     with_labels,
+    with_q,
 )
 from bassjax.diagnostics.faults import diagnostics_of
 from bassjax.output.panels import overview_of
@@ -65,5 +66,6 @@ def run_predict(path: Path, request: Request) -> None:
     for name in wanted.tables:
         pieces = (fits.select(slice(i, i + step)) for i in range(0, len(names), step))
         tables = (tables_of(piece, wanted, times)[name]() for piece in pieces)
-        labels = fits.labels if name in ("features", "coefficients") else ()
-        write_table(with_labels(tables, labels), request.outputs[name])
+        labels = fits.labels if name in ("features", "test", "coefficients") else ()
+        labelled = with_labels(with_q(tables) if name == "test" else tables, labels)
+        write_table(labelled, request.outputs[name])

@@ -66,11 +66,12 @@ def read_config(path: Path) -> dict[str, object]:
         raise InputError(f"{path} is not valid TOML: {error}") from None
 
 
-_TABLES_OF_CURVES = ("features", "jump_table", "coefficients", "points")
+_TABLES_OF_CURVES = ("features", "test", "jump_table", "coefficients", "points")
 _FLAGS = {
     "points": "-o",
     "summary": "--summary",
     "features": "--features",
+    "test": "--test",
     "jump_table": "--jump-table",
     "coefficients": "--coefficients",
     "fit": "--save",
@@ -148,7 +149,7 @@ class Request:
         if paths["features"] == BESIDE_NOTHING:
             paths |= {"features": paths["points"] or STDOUT, "points": None}
         elif paths["points"] is paths["report"] is None and "-" not in (
-            str(paths[x]) for x in ("features", "summary", "jump_table", "coefficients")
+            str(paths[x]) for x in ("features", "summary", "test", "jump_table", "coefficients")
         ):
             paths["points"] = STDOUT
         outputs = {name: Path(path) for name, path in paths.items() if path is not None}
@@ -178,6 +179,8 @@ class Request:
             raise InputError("--population-plot needs a fit with --share or --share-from.")
         if "coefficients" in self.outputs and not spec.covariates:
             raise InputError("--coefficients needs a fit with --covariates.")
+        if "test" in self.outputs and spec.quantile is not None:
+            raise InputError("--test is of a curve's mean, so it takes no --quantile.")
         model_of(spec).refuse_other_part(self.table_options.part)
         if "points" in self.outputs and (self.grid or self.at):
             asked = replace(spec, part=self.table_options.part)

@@ -21,10 +21,12 @@ from bassjax.output.summary import observations_in
 from bassjax.output.tables import band_names, effect_names, join_curves, label_column, named_arrays
 from bassjax.reading.notation.time_formats import TimeFormat
 from bassjax.results.fits import Fits, Group, PerPoint
+from bassjax.results.flat_test import flat_p_values
 from bassjax.results.marginals import marginals
 from bassjax.results.result import Result
 from bassjax.status import Status
 from bassjax.support.arrays import AnyArray
+from bassjax.support.combining import false_discovery_rates
 
 _OF_DATA = ("y", "weight")  # which a slope or a part does not have
 
@@ -164,6 +166,19 @@ def coefficients_table(fits: Fits, wanted: TableOptions) -> pl.DataFrame:
     return pl.DataFrame(columns | {name: _floats(x) for name, x in effects.items()})
 
 
+def p_values_table(fits: Fits) -> pl.DataFrame:
+    status = pl.Series(fits.status.astype(np.int8))
+    return pl.DataFrame(
+        {"curve": pl.Series(fits.names), "status": status, "p": _floats(flat_p_values(fits))}
+    )
+
+
+def with_q(pieces: Iterable[pl.DataFrame]) -> list[pl.DataFrame]:
+    """The pieces of that table as one, since q depends on the whole batch."""
+    table = pl.concat(pieces)
+    return [table.with_columns(q=_floats(false_discovery_rates(table["p"].to_numpy())))]
+
+
 def tables_of(
     fits: Fits, wanted: TableOptions, times: TimeFormat, labels: pl.Series | None = None
 ) -> dict[str, Callable[[], pl.DataFrame]]:
@@ -171,6 +186,7 @@ def tables_of(
     makers = {
         "points": partial(points_table, fits, wanted, times, labels),
         "features": partial(features_table, fits, wanted, times),
+        "test": partial(p_values_table, fits),
         "jump_table": partial(jumps_table, fits, wanted, times),
         "coefficients": partial(coefficients_table, fits, wanted),
     }

@@ -8,6 +8,7 @@ import numpy as np
 
 from bassjax.data.inputs import encode_times
 from bassjax.data.labels import MEASURE, as_arrays
+from bassjax.data.ragged import LARGEST_GRID
 from bassjax.data.time_axis import TimeAxis
 from bassjax.groups.comparison import Comparison
 from bassjax.groups.design import (
@@ -25,7 +26,9 @@ from bassjax.results.fits import Fits
 from bassjax.results.result import Result, fits_of
 from bassjax.results.scales import ScaleName, link_for
 from bassjax.support.arrays import is_traced, on_host
-from bassjax.support.limits import InputError
+from bassjax.support.limits import InputError, check_limit
+
+_MOST_DIFFERENCES = 1_000_000  # They take about 1 GB.
 
 
 def _range(t_range: Sequence[object] | None, axis: TimeAxis) -> tuple[float, float]:
@@ -53,10 +56,11 @@ def design_for(
     within: Labelling | None,
     adjust: Labelling | None,
     warn: Callable[[str], object],
+    names: Sequence[str] | None = None,
 ) -> GroupDesign:
     """`fitted` has the batch's shape, and says which curves can be used."""
     given = {"groups": groups, "replicate": replicate, "within": within, "adjust": adjust}
-    factors = {name: factors_of(name, x, labels, fitted.shape) for name, x in given.items()}
+    factors = {name: factors_of(name, x, labels, fitted.shape, names) for name, x in given.items()}
     if not factors["groups"]:
         raise InputError("groups must give each curve's group, or name a label.")
     each = np.arange(fitted.size)
@@ -89,8 +93,12 @@ def compare_fits(
         raise OptionError("Groups are compared by their means, so fit without {}.", Use("quantile"))
     flat = on_host(fits.flat())
     used = flat if len(design.curves) == flat.shape[0] else flat.select(design.curves)
+    points = min(max(group.rows.y.shape[-1] for group in used.groups), LARGEST_GRID)
+    if len(design.pairs) > 2 * len(design.group_names):  # More than that are all the pairs.
+        what = f"{len(design.pairs):,} pairs of groups, times {points:,} points,"
+        check_limit(what, len(design.pairs) * points, _MOST_DIFFERENCES, "Name a control.")
     study = Study(used.with_axis(TimeAxis()), design, fits.context.axis, deriv, scale, t_range)
-    study.differences  # noqa: B018  # so that any error is raised here
+    study.differences, study.p  # noqa: B018  # so that any error is raised here
     return Comparison(study)
 
 
@@ -109,7 +117,8 @@ def compare(
     """Test whether groups of fitted curves have different means, and find where.
 
     `groups`, `replicate`, `within` and `adjust` each take a value for every curve, the name of one
-    of `result.labels`, or a list of several of those. A curve whose group is None is left out.
+    of `result.labels`, or a list of several of those. A pandas Series goes by its index, if that
+    holds the curves' names. A curve whose group is None is left out.
 
     Args:
         result: A fit of all the curves, by any model.
@@ -143,7 +152,15 @@ def compare(
     link_for(fits.context.spec, scale)
     labels, limits = as_arrays(fits.labels), _range(t_range, fits.context.axis)
     design = design_for(
-        labels, fits.has_results, groups, control, replicate, within, adjust, notes.append
+        labels,
+        fits.has_results,
+        groups,
+        control,
+        replicate,
+        within,
+        adjust,
+        notes.append,
+        fits.names,
     )
     for note in notes:
         warnings.warn(f"{note[0].upper()}{note[1:]}.", stacklevel=2)

@@ -16,6 +16,7 @@ from bassjax.output.report.curves import FEATURE_MEANINGS, with_limits
 from bassjax.output.report.page import Reportable
 from bassjax.output.report.sections import Column, Layer, Section, drawing
 from bassjax.output.tables import DataFrame, Library, as_frame
+from bassjax.support.combining import false_discovery_rates
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -135,12 +136,7 @@ class Comparison(Reportable):
 
     @cached_property
     def _p_and_q(self) -> np.ndarray:
-        from scipy.stats import false_discovery_control  # which is slow to import
-
-        p = self._study.differences.whole_curve_p()
-        q = p.copy()
-        q[~np.isnan(p)] = false_discovery_control(p[~np.isnan(p)])
-        return np.stack([p, q])
+        return np.stack([self._study.p, false_discovery_rates(self._study.p)])
 
     def _reasons(self) -> np.ndarray:
         """Why a comparison has no p-value: the first cause that holds."""
@@ -151,9 +147,7 @@ class Comparison(Reportable):
         )
         causes = {
             "": ~np.isnan(self._p_and_q[0]),
-            "the groups have no t in common": ~study.curves.covered[study.design.pairs]
-            .all(1)
-            .any(1),
+            "the groups have no t in common": ~study.have_common_times,
             f"the groups are confounded with {adjusted}": np.isnan(effect.estimate).all(axis=1),
             "the group has only one replicate": count[COMPARED] + count[PAIRED] < 2,
             "the control has only one replicate": count[CONTROL] + count[PAIRED] < 2,
@@ -188,7 +182,8 @@ class Comparison(Reportable):
         }
 
     def stretches(self, level: float = 0.95) -> Table:
-        """A row for each stretch of t in which the simultaneous band leaves out 0.
+        """A row for each stretch of t in which the simultaneous band leaves out 0, in the
+        comparisons whose `p` is under 1 - `level`.
 
         `start_t` and `end_t` are its ends, `sign` is 1 where the group is higher and -1 where it is
         lower, and `largest` is at `largest_t`. `comparison` is its row in `table`, whose `q` it
@@ -198,6 +193,7 @@ class Comparison(Reportable):
             self._study.differences.estimate,
             self._study.differences.half_width(tail_of(level), True),
         )
+        half = np.where(self._study.p[:, None] < 1 - level, half, np.inf)
         sign = np.pad(
             np.where(np.abs(estimate) > half, np.sign(estimate), 0).astype(int), ((0, 0), (1, 1))
         )
@@ -221,16 +217,25 @@ class Comparison(Reportable):
 
         These are `max`, `min`, `max_slope` and `min_slope`, each also with `_t` for its place, and
         `area`. Each has a `_lower`, an `_upper` and a `_p`. They are the curve's, whatever `deriv`.
+        The limits and p allow for the bias that unlike noise could give. If the groups were not
+        sampled alike there are none, and `reason` says so.
         """
-        tail, found, table = tail_of(level), self._study.features, self._labels()
-        half = found.half_width(tail, False)
+        tail, (found, bias) = tail_of(level), self._study.features
+        half = found.half_width(tail, False) + bias
+        beyond_bias = found._replace(estimate=np.maximum(np.abs(found.estimate) - bias, 0))
         columns = {"": found.estimate, "_lower": found.estimate - half}
-        columns |= {"_upper": found.estimate + half, "_p": found.pointwise_p()}
-        return table | {
-            name + end: x[:, k].copy()
-            for k, name in enumerate(FEATURES)
-            for end, x in columns.items()
-        }
+        columns |= {"_upper": found.estimate + half, "_p": beyond_bias.pointwise_p()}
+        reasons = self._reasons()
+        unlike = "the groups were sampled differently, which biases their features"
+        return (
+            self._labels()
+            | {
+                name + end: x[:, k].copy()
+                for k, name in enumerate(FEATURES)
+                for end, x in columns.items()
+            }
+            | {"reason": np.where(self._study.sampled_alike | (reasons != ""), reasons, unlike)}
+        )
 
     def plot(
         self, level: float = 0.95, *, most: int = 12, comparisons: Sequence[int] | None = None
@@ -281,4 +286,8 @@ def summary_of(comparison: Comparison) -> str:
         f"adjusted for {x.name} as {'categories' if x.is_category else 'a number'}"
         for x in design.adjustments
     ]
-    return ", ".join([*phrases, f"{np.count_nonzero(table['q'] < 0.05):,} with q < 0.05"])
+    found = np.flatnonzero(table["q"] < _FOUND)
+    phrases.append(f"{len(found):,} with q < {_FOUND}")
+    if len(found) and (spread := len(np.setdiff1d(found, comparison.stretches()["comparison"]))):
+        phrases.append(f"of which {spread:,} differ overall, with no stretch that stands out")
+    return ", ".join(phrases)

@@ -5,6 +5,7 @@ curves that share a group, a replicate and the values to adjust for. A replicate
 if it is in both groups, or in several batches.
 """
 
+import datetime
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
@@ -13,6 +14,8 @@ from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from bassjax.data.labels import label_named
+from bassjax.data.series import by_curve
+from bassjax.data.time_axis import as_array
 from bassjax.reading.headers.naming import SEPARATOR
 from bassjax.support.limits import InputError, check_limit
 
@@ -37,7 +40,13 @@ def _factor(name: str, values: np.ndarray) -> Categorical:
     else:
         known = values != "" if values.dtype.kind == "U" else values == values
         present = values[known]
+    if present.dtype.kind == "O" and all(isinstance(x, datetime.date) for x in present):
+        present = as_array(present.tolist(), name)
     levels, code = np.unique(present, return_inverse=True)
+    if levels.dtype.kind == "M":  # As text, they sort, cross, match and export alike.
+        levels = np.datetime_as_string(
+            levels, "D" if np.all(levels == levels.astype("M8[D]")) else "auto"
+        )
     if levels.dtype.kind == "f" and np.all((levels == np.round(levels)) & (np.abs(levels) < 2**53)):
         levels = levels.astype(np.int64)
     codes = np.full(len(values), MISSING)
@@ -45,7 +54,10 @@ def _factor(name: str, values: np.ndarray) -> Categorical:
     return Categorical(name, levels, codes)
 
 
-def _per_curve(argument: str, given: object, shape: tuple[int, ...]) -> np.ndarray:
+def _per_curve(
+    argument: str, given: object, shape: tuple[int, ...], names: Sequence[str] | None
+) -> np.ndarray:
+    given = by_curve(argument, given, names)
     # In a list with text, NumPy would spell out a NaN.
     values = np.asarray(given, object if isinstance(given, list | tuple) else None)
     count = int(np.prod(shape))
@@ -70,20 +82,25 @@ def _is_several(given: Sequence[Any], labels: Mapping[str, np.ndarray], count: i
 
 
 def factors_of(
-    argument: str, given: Labelling | None, labels: Mapping[str, np.ndarray], shape: tuple[int, ...]
+    argument: str,
+    given: Labelling | None,
+    labels: Mapping[str, np.ndarray],
+    shape: tuple[int, ...],
+    names: Sequence[str] | None = None,
 ) -> list[Categorical]:
     if given is None:
         return []
     if isinstance(given, str):
         return [_factor(label := label_named(argument, given, list(labels)), labels[label])]
     if isinstance(given, Mapping):
-        return [_factor(name, _per_curve(name, x, shape)) for name, x in given.items()]
+        return [_factor(name, _per_curve(name, x, shape, names)) for name, x in given.items()]
     if isinstance(given, list | tuple) and _is_several(given, labels, int(np.prod(shape))):
-        return [x for each in given for x in factors_of(argument, each, labels, shape)]
+        return [x for each in given for x in factors_of(argument, each, labels, shape, names)]
     name = getattr(given, "name", None)
     return [
         _factor(
-            name if isinstance(name, str) and name else argument, _per_curve(argument, given, shape)
+            name if isinstance(name, str) and name else argument,
+            _per_curve(argument, given, shape, names),
         )
     ]
 
@@ -112,6 +129,10 @@ def crossed(factors: Sequence[Categorical]) -> Categorical:
 def level_of(wanted: object, factor: Categorical) -> int:
     """As a value, as its text, or as the number that a text spells."""
     parts = wanted if isinstance(wanted, tuple | list) else [wanted]
+    parts = [
+        _factor("", np.array([x])).levels[0] if isinstance(x, datetime.date | np.datetime64) else x
+        for x in parts
+    ]
     text, levels = SEPARATOR.join(map(str, parts)), factor.levels.tolist()
 
     def spelt(level: object) -> list[object]:
@@ -199,11 +220,11 @@ def _adjustment(factor: Categorical, code: np.ndarray, within: np.ndarray) -> Ad
     return Adjustment(factor.name, code, True)
 
 
-def _doubt_spellings(names: list[object], warn: Callable[[str], object]) -> None:
+def _doubt_spellings(what: str, levels: np.ndarray, warn: Callable[[str], object]) -> None:
     spellings: dict[str, object] = {}
-    for name in names:
+    for name in levels.tolist() if levels.dtype.kind in "UO" else ():
         if (first := spellings.setdefault(str(name).strip(" .").casefold(), name)) is not name:
-            warn(f"the groups {first!r} and {name!r} are spelt almost alike, but are kept apart")
+            warn(f"the {what} {first!r} and {name!r} are spelt almost alike, but are kept apart")
             return
 
 
@@ -224,7 +245,8 @@ def make_design(
         used = used & ~left_out
     if not used.any():
         raise InputError("No fitted curve has all its labels, so there is nothing to compare.")
-    _doubt_spellings(groups.levels.tolist(), warn)
+    for what, factor in {"groups": groups, "replicates": replicate, "values": within}.items():
+        _doubt_spellings(what, factor.levels, warn)
     curves = np.flatnonzero(used)
     group, in_group = combinations(within.code[used], groups.code[used])
     unit, in_unit = combinations(group, replicate.code[used], *(x.code[used] for x in adjust))

@@ -54,6 +54,11 @@ def _orthonormal(columns: list[Values]) -> tuple[list[Values], Along]:
     return basis, inverse
 
 
+def without_nuisance(arranged: Arrangement, values: Values, seen: Values) -> Values:
+    """The residuals of the units that are `seen`, from a mean that both groups share."""
+    return _without(seen * values, _orthonormal([seen * x for x in arranged.nuisance])[0])
+
+
 def _degrees_of_freedom(
     size: np.ndarray,
     leverage: np.ndarray,

@@ -111,11 +111,15 @@ def _fit_prior(
     return np.where(enough, [np.exp(mean(logs) + _log_bias(prior_df)), prior_df], 0)[:, None]
 
 
+def borrows(pairs: np.ndarray) -> bool:
+    return len(pairs) >= FEWEST
+
+
 @np.errstate(all="ignore")
 def prior_of(effect: Effect, pairs: Int[np.ndarray, "comparisons 2"]) -> VariancePrior:
     """The controls, the other groups and the differences within pairs each get their own. Where
     there are too few of the first or the second, those take the prior of both together."""
-    if len(pairs) < FEWEST:
+    if not borrows(pairs):
         return no_prior(effect)
     variance = effect.variance / effect.size
     once = (
@@ -141,15 +145,11 @@ class Statistics(NamedTuple):
     local_df: Along
     usual_df: Float[np.ndarray, "comparisons 1"]
     null: Null
+    cautious_df: Along  # under the least favourable guess at the parts' shares
 
     @np.errstate(all="ignore")
     def pointwise_p(self) -> Along:
         return 2 * special.stdtr(self.df, -np.abs(self.estimate / self.sd))
-
-    @np.errstate(all="ignore")
-    def whole_curve_p(self) -> Each:
-        statistic = with_other_df(self.estimate / self.sd, self.local_df, self.usual_df)
-        return self.null.tail(np.minimum(np.fmax.reduce(statistic, axis=1), 1e100))
 
     @np.errstate(all="ignore")
     def half_width(self, tail: float, simultaneous: bool) -> Along:
@@ -199,4 +199,5 @@ def statistics_of(effect: Effect, prior: VariancePrior) -> Statistics:
         _satterthwaite(shares[0], df),
         _satterthwaite(shares[0], usual),
         Null(shares[..., 0], usual[..., 0], length, points),
+        np.min([_satterthwaite(x, df) for x in shares], axis=0),
     )

@@ -21,6 +21,7 @@ from bassjax.data.ragged import bins_of
 from bassjax.data.standardise import is_observation
 from bassjax.fitting.curves import fit_curves
 from bassjax.groups.design import GroupDesign, combinations
+from bassjax.groups.drop_out import completed
 from bassjax.linalg import sweeps
 from bassjax.model.core.curve import Points
 from bassjax.options.declared import INPUTS
@@ -40,7 +41,7 @@ class Observations(NamedTuple):
     t: Flat
 
 
-def _flat(fits: Fits, get: Callable[[Group], object]) -> Flat:
+def at_observations(fits: Fits, get: Callable[[Group], object]) -> Flat:
     return np.concatenate(
         [
             np.broadcast_to(np.asarray(get(x), float), x.rows.y.shape)[
@@ -58,7 +59,7 @@ def _curve_numbers(fits: Fits) -> Int[np.ndarray, " observations"]:
 
 
 def observations_of(fits: Fits) -> Observations:
-    return Observations(_curve_numbers(fits), _flat(fits, lambda x: x.rows.t))
+    return Observations(_curve_numbers(fits), at_observations(fits, lambda x: x.rows.t))
 
 
 def residuals_of(fits: Fits, scale: ScaleName, unseen: Flat) -> tuple[Flat, Flat]:
@@ -80,12 +81,14 @@ def residuals_of(fits: Fits, scale: ScaleName, unseen: Flat) -> tuple[Flat, Flat
         )
         return precision * (1 if robust is None else robust)
 
-    residual, weight = _flat(fits, plain), _flat(fits, given_weight)
+    residual, weight = at_observations(fits, plain), at_observations(fits, given_weight)
     if unseen.any():
-        left_out = _flat(fits, lambda x: ask(fits.context, x, None, AskLeaveOneOut())[0])
+        left_out = at_observations(fits, lambda x: ask(fits.context, x, None, AskLeaveOneOut())[0])
         residual += unseen * np.where(np.isfinite(left_out), left_out - residual, 0)
     if (link := link_for(spec)) is not None and scale == "link":
-        slope = np.maximum(_flat(fits, lambda x: link.slope(x.fitted.points.mean)), 1e-100)
+        slope = np.maximum(
+            at_observations(fits, lambda x: link.slope(x.fitted.points.mean)), 1e-100
+        )
         residual, weight = residual / slope, weight * slope
     return residual, weight / (np.bincount(curve, weight) / np.bincount(curve))[curve]
 
@@ -167,6 +170,7 @@ class UnitCurves(NamedTuple):
     t: Float[np.ndarray, " t"]
     fitted: dict[int, Rows]  # for each derivative
     corrected: dict[int, Rows]
+    sd: dict[int, Rows]  # of the fits
     weight: Rows  # one column if there is no gap: 1 where observed, and less where a guess
     spanned: Bool[np.ndarray, "groups t"]  # two of its units have begun, and two have not ended
     covered: Bool[np.ndarray, "groups t"]  # and one was observed there, or most are no guess
@@ -263,10 +267,12 @@ def unit_curves(
         # Each batch may have its own t, and is compared within itself.
         stratum = combinations(stratum, *(x.value for x in design.adjustments if x.is_category))[0]
         weight = _weights(spline, _ordinary(t, present), stratum[unit])
-    fitted, in_unit = {}, by_unit @ weight
+    fitted, sd, in_unit = {}, {}, by_unit @ weight
     for k in {0, deriv}:
-        mean = np.asarray((_on_grid(fits, t, k, scale) if k else value).mean, float)
-        fitted[k] = by_unit @ (weight * mean) / in_unit
+        found = _on_grid(fits, t, k, scale) if k else value
+        fitted[k], sd[k] = (
+            by_unit @ (weight * np.asarray(x, float)) / in_unit for x in (found.mean, found.sd)
+        )
 
     # The units of a stratum count alike, however many curves each has.
     curves, pooled = np.bincount(unit), _summing(stratum)
@@ -280,16 +286,24 @@ def unit_curves(
     )
     credit = np.nan_to_num(by_unit @ binned(shared * residual) / total[stratum])
 
+    families = np.unique(design.within_names, return_inverse=True)[1][design.group_of_unit]
+    in_units = by_unit @ present > 0
+    if not in_units[:, -1].all():
+        change, carried = completed(fitted[0], in_units, stratum, families)
+        fitted = {
+            k: x + (np.gradient(change, t, axis=1) if k else change) for k, x in fitted.items()
+        }
+        unit_weight = np.where(carried, 1, unit_weight)
+        in_stratum = pooled @ unit_weight
     data = pooled @ (unit_weight * fitted[0]) / in_stratum + pooled @ credit
     effective = np.nan_to_num(total**2 / squares)
-    its_group = design.group_of_unit[np.unique(stratum, return_index=True)[1]]
-    family = np.unique(design.within_names, return_inverse=True)[1][its_group]
+    family = families[np.unique(stratum, return_index=True)[1]]
     noise = _local_mean(scatter, count)
     smoother = smoother_for(
         t, data, effective, noise, family, np.bincount(stratum), fits.context.compute
     )
     smoothed = smoother.applied(credit, stratum) * (in_stratum[stratum] / unit_weight)
-    coverage = _coverage(design.group_of_unit, by_unit @ present > 0, unit_weight)
+    coverage = _coverage(design.group_of_unit, in_units, unit_weight)
     return UnitCurves(
-        t, fitted, {k: x + smoothed[k] for k, x in fitted.items()}, unit_weight, *coverage
+        t, fitted, {k: x + smoothed[k] for k, x in fitted.items()}, sd, unit_weight, *coverage
     )

@@ -34,6 +34,7 @@ from bassjax.output.to_arviz import to_arviz
 from bassjax.posterior.leave_one_out import AskLeaveOneOut
 from bassjax.results.asking import ask
 from bassjax.results.fits import Fits, Group, Index, PerPoint, place_of
+from bassjax.results.flat_test import flat_p_values
 from bassjax.results.marginals import Marginal, marginals
 from bassjax.results.population import Population, population_of, shared_values
 from bassjax.results.prediction import (
@@ -46,6 +47,7 @@ from bassjax.results.prediction import (
 )
 from bassjax.results.scales import ScaleName
 from bassjax.support.arrays import AnyArray, Tree, is_traced, on_host
+from bassjax.support.combining import false_discovery_rates
 from bassjax.support.deferred import register_fetching_dataclass
 
 if TYPE_CHECKING:
@@ -312,6 +314,17 @@ class Result:
             part: As for `predict`.
         """
         return feature_table(part_of(self._fits, part), level, crossing, scale)
+
+    def test(self) -> dict[str, np.ndarray]:
+        """Whether each curve changes at all: its `p` against a flat line, and its `q`.
+
+        `q` is the false discovery rate over the batch. With a season or covariates, the test is of
+        the trend. It allows for the fit's kind of noise, and finds more with `share`.
+        """
+        if is_traced(self._fits):
+            raise TypeError("test cannot run under jit, vmap or grad. Return the fit first.")
+        p = flat_p_values(self._fits)
+        return {"p": p, "q": false_discovery_rates(p)}
 
     def jumps(self, level: float = 0.95) -> dict[str, np.ndarray]:
         """A row for each jump whose probability is at least 0.05, as a dict of columns.

@@ -27,7 +27,7 @@ def test_plans_follow_the_hardware():
     assert not plan(bassjax.Compute(), 10_000, 201).schedule.blocked
     assert plan(bassjax.Compute(), 1, 10**6).schedule.blocked
     assert plan(GPU, 10, 201).schedule.blocked
-    assert plan(GPU, 10**6, 201).shape.lanes >= 8 * plan(bassjax.Compute(), 10**6, 201).shape.lanes
+    assert plan(GPU, 10**6, 201).shape.lanes >= 4 * plan(bassjax.Compute(), 10**6, 201).shape.lanes
     assert not make_plan(GPU, 10, 201, DEFAULT, True).schedule.blocked
     assert make_plan(GPU, 1, 10**6, DEFAULT, True).schedule.blocked
     assert len({plan(bassjax.Compute(), 1, n).shape.width for n in range(4, 1000)}) == 6

@@ -117,6 +117,16 @@ def test_a_remedy_is_worded_as_a_flag(run, folder):
     assert "warning" not in run("fit code.csv --missing -999").err
 
 
+def test_the_test_of_change_takes_its_q_from_all_the_chunks(run, monkeypatch):
+    monkeypatch.setattr(chunks, "POINTS_PER_CHUNK", 20)
+    run("fit in.csv --test now.csv --save fit.bassjax")
+    run("predict fit.bassjax --test later.csv")
+    for table in map(pl.read_csv, ("now.csv", "later.csv")):
+        assert table.columns == ["curve", "status", "p", "q"]
+        expected = bassjax.fit(T.round(4), Y).test()
+        assert_allclose([table["p"], table["q"]], [expected["p"], expected["q"]], rtol=1e-6)
+
+
 def test_flags_win_over_the_config(run, folder):
     (folder / "config.toml").write_text('model = "oss"\nlam = 5.0\nmesh = "linear"\n')
     table = pl.read_csv(io.StringIO(run("fit in.csv --config config.toml --lam 0.01").out))

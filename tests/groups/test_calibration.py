@@ -41,7 +41,6 @@ def held(found, truth):
     ],
 )
 def test_the_simultaneous_band_holds_the_true_difference(count, sizes, options):
-    """That is also the test's size: the band leaves out just what the test rejects."""
     experiments = growth_experiments(count, sizes, 0, differ=True, **options)
     result, least = fitted(experiments), 0.95 - 2.5 * np.sqrt(0.05 * 0.95 / count)
     found = experiments.compare(result).differences

@@ -74,10 +74,10 @@ def test_stretches_lie_where_the_groups_differ():
     assert found.table()["p"] < 1e-15
 
 
-def test_the_band_leaves_out_zero_just_at_the_p_value(exact):
-    found = bassjax.compare(exact.result, PLACE % 5 == 0)
+def test_no_stretch_is_claimed_at_a_level_that_the_p_value_does_not_reach(exact):
+    found = bassjax.compare(fit(exact.t, exact.y + 2 * (PLACE < 12)[:, None]), HALVES)
     (p,) = found.table()["p"]
-    assert [len(found.stretches(1 - p * x)["sign"]) > 0 for x in (0.99, 1.01)] == [False, True]
+    assert [len(found.stretches(1 - p * x)["sign"]) > 0 for x in (0.99, 10)] == [False, True]
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,62 @@
+"""Curves that end early because of their values, as when an animal leaves a study once it is ill.
+
+The survivors' mean is then biased. So each curve that has ended goes on by the survivors'
+increments, given its own first and latest values (Diggle, Farewell and Henderson, 2007).
+"""
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+Rows = Float[np.ndarray, "units t"]
+Marks = Bool[np.ndarray, "units t"]
+Owners = Int[np.ndarray, " units"]
+_CLEAR, _FEWEST = 2.0, 3  # the z score of the values at which curves end, and those curves
+_RIDGE = 0.05  # on the regression, as a share of each predictor's sum of squares
+
+
+def _sums(owner: Owners, values: np.ndarray) -> np.ndarray:
+    """For each unit, over those that have the same owner."""
+    sums = np.zeros((owner.max() + 1, *values.shape[1:]))
+    np.add.at(sums, owner, values)
+    return sums[owner]
+
+
+def _depends_on_values(value: Rows, going: Marks, group: Owners, family: Owners) -> np.ndarray:
+    """For each unit, whether in its family the curves end at unusually high or low values."""
+    count = _sums(group, going)
+    deviation = going * (value - _sums(group, going * value) / count)
+    z = np.nan_to_num(deviation / np.sqrt(_sums(group, deviation**2) / count))
+    ends = going[:, :-1] & ~going[:, 1:] & (count[:, 1:] > 1)
+    total, number = (_sums(family, x.sum(axis=1)) for x in (z[:, :-1] * ends, ends))
+    return (number >= _FEWEST) & (abs(total) > _CLEAR * np.sqrt(number))
+
+
+@np.errstate(all="ignore")
+def completed(value: Rows, present: Marks, group: Owners, family: Owners) -> tuple[Rows, Marks]:
+    """The change to each unit's values, and where it is carried on. A survivor's change is its
+    influence on those that it stands in for, so that the spread between units holds their doubt."""
+    going = np.maximum.accumulate(present[:, ::-1], axis=1)[:, ::-1]
+    carried = (
+        ~going
+        & (_sums(group, going) > 1)
+        & _depends_on_values(value, going, group, family)[:, None]
+    )
+    state, influence = value.copy(), np.zeros_like(value)
+    for j in np.flatnonzero(carried.any(axis=0)):
+        alive = going[:, j, None]
+        columns = np.column_stack([state[:, j - 1], state[:, 0], value[:, j] - state[:, j - 1]])
+        survivors = _sums(group, alive * 1.0)
+        means = np.nan_to_num(_sums(group, alive * columns) / survivors)
+        x, increment = (columns - means)[:, :2], (columns - means)[:, 2:]
+        squares = _sums(family, alive[..., None] * x[:, :, None] * x[:, None])
+        inverse = np.linalg.pinv(squares * (1 + _RIDGE * np.eye(2)), hermitian=True)
+        slopes = np.einsum("uij,uj->ui", inverse, _sums(family, alive * x * increment))
+        expected = np.vecdot(x, slopes)
+        state[:, j] = np.where(carried[:, j], state[:, j - 1] + means[:, 2] + expected, value[:, j])
+        gone = carried[:, j, None]
+        share = (_sums(group, gone * 1.0) / survivors)[:, 0]
+        share += np.einsum("ui,uij,uj->u", _sums(group, gone * x), inverse, x)
+        own = np.where(alive[:, 0], np.nan_to_num(share) * (increment[:, 0] - expected), 0)
+        own -= _sums(group, own) / _sums(group, np.ones_like(own))
+        influence[:, j] = (1 + slopes[:, 0]) * influence[:, j - 1] + own
+    return state + influence - value, carried

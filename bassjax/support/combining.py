@@ -1,0 +1,26 @@
+"""Many p-values as one, and as false discovery rates."""
+
+import numpy as np
+from jaxtyping import Float
+
+
+def cauchy_combination(
+    p: Float[np.ndarray, "rows tests"], weights: np.ndarray
+) -> Float[np.ndarray, " rows"]:
+    """Its small values are valid however the tests depend on each other (Liu and Xie, 2020). A NaN
+    is left out. A p near 1 counts as 0.99, or it would cancel the others' evidence."""
+    weights = np.where(np.isnan(p), 0, weights)
+    with np.errstate(all="ignore"):
+        mean = np.nansum(weights / np.tan(np.pi * np.clip(p, 1e-300, 0.99)), axis=1) / weights.sum(
+            axis=1
+        )
+    return np.arctan2(1, mean) / np.pi
+
+
+def false_discovery_rates(p: np.ndarray) -> np.ndarray:
+    """Benjamini and Hochberg's, over the p-values that are not NaN."""
+    from scipy.stats import false_discovery_control  # which is slow to import
+
+    q, known = p.copy(), ~np.isnan(p)
+    q[known] = false_discovery_control(p[known]) if known.any() else ()
+    return q
