@@ -46,7 +46,7 @@ lint: $(VENV)/installed-dev
 
 bench: bench-jobs bench-accuracy bench-speed bench-scaling
 
-bench-all: bench bench-atlas bench-noise bench-corrections bench-questions bench-kinds bench-regression bench-seasons bench-sharing bench-groups bench-samplers bench-calibration bench-files bench-cluster bench-report bench-reading
+bench-all: bench bench-atlas bench-noise bench-corrections bench-questions bench-answers bench-kinds bench-regression bench-seasons bench-sharing bench-groups bench-samplers bench-calibration bench-files bench-cluster bench-report bench-reading
 
 # CUDA's plugin gets an environment of its own, since without a card it complains at each start.
 check-gpu: $(VENV_GPU)/installed-gpu

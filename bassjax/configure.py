@@ -222,7 +222,7 @@ def _spec(options: FitOptions, arrays: Collection[str]) -> Spec:
     if repeats == ["season"] or (repeats == ["period"] and options["noise"] == "correlated"):
         seasons = [SeasonSpec()]
     errors, df, priors = options["errors"], options["df"], options["priors"] or _DEFAULT_PRIORS
-    weights, yerr = Use("weights"), Use("yerr")
+    weights, yerr, drifts = Use("weights"), Use("yerr"), repeats in (["season"], ["seasons"])
     if has_weights and has_yerr:
         raise OptionError(
             "Give {} or {}, not both: the second if the standard errors are known, the first if "
@@ -259,7 +259,9 @@ def _spec(options: FitOptions, arrays: Collection[str]) -> Spec:
         share=_shares(options),
         repeats=None if not repeats else "period" if repeats == ["period"] else "season",
         seasons=tuple(seasons),
-        seasons_drift=repeats in (["season"], ["seasons"]),
+        seasons_drift=drifts,
+        season_delay=drifts,
+        typical_rate_in_gaps=drifts,
         covariates=covariate_names(options["covariates"]),
         shape=options["shape"],
         quantile=options["quantile"] and float(options["quantile"]),

@@ -23,7 +23,7 @@ LAYERS = [
     ["backend", "backend.cuda.self_test"],
     ["posterior"],
     ["results.fits", "results.asking", "results.scales"],
-    ["diagnostics", "output.tables"],
+    ["diagnostics", "output.tables", "output.feature_table"],
     ["results.prediction", "results.marginals"],
     ["output", "results.population"],
     ["results"],

@@ -82,6 +82,7 @@ def command() -> None:
 @flags.column_flags
 @flags.label_flags
 @flags.prediction_flags
+@flags.fit_feature_flags
 @flags.reading_flags
 @flags.job_flags
 @flags.method_flags
@@ -111,7 +112,9 @@ def fit(
     from bassjax.cli.fit_files import run_fit
     from bassjax.cli.request import Request
 
-    options, request = _options(given), Request.from_flags(given, folders=True)
+    # The reader keeps to --t-range, so the features need it only to start their windows.
+    asked = given | {"t_range": given["every"] and given["t_range"]}
+    options, request = _options(given), Request.from_flags(asked, folders=True)
     options["compute"] = Compute(chunk_size=given["chunk_size"])
     job = files, _reading(given), options, request, Messages(quiet)
     fitted = run_fit(*job, resume, scheduler, given["share_from"])
@@ -179,6 +182,7 @@ def inspect(files: tuple[str, ...], **given: flags.Value) -> int:
 @click.argument("saved", type=click.Path(exists=True, dir_okay=False, path_type=Path))
 @flags.output_flags
 @flags.prediction_flags
+@flags.feature_flags
 def predict(saved: Path, **given: flags.Value) -> int:
     """Write tables and pictures from a SAVED fit.
 

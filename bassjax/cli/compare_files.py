@@ -24,6 +24,7 @@ from bassjax.cli.flags import Value
 from bassjax.cli.messages import Messages, as_flag
 from bassjax.cli.pictures import check_report, write_figure
 from bassjax.cli.predict_saved import named_flat, read_saved
+from bassjax.cli.request import range_in
 from bassjax.cli.result_tables import dated, place_column, summary_table
 from bassjax.data.labels import Labels, as_arrays, label_named
 from bassjax.data.time_axis import TimeAxis
@@ -31,6 +32,8 @@ from bassjax.diagnostics.faults import diagnostics_of
 from bassjax.groups.compare import compare_fits, design_for
 from bassjax.groups.comparison import Table, summary_of
 from bassjax.groups.design import GroupDesign
+from bassjax.output.feature_table import WantedFeatures
+from bassjax.output.report.curves import Shown
 from bassjax.output.report.page import Batch, write_report
 from bassjax.reading.chunks import Dataset
 from bassjax.reading.instructions import ReadFlags, flag
@@ -143,9 +146,7 @@ def run_compare(
     with tempfile.TemporaryDirectory(prefix="bassjax-") as scratch:
         if len(files) == 1 and is_saved_fit(path := Path(files[0])):
             fits, times = _from_saved(path, flags, fitting, Path(scratch), say)
-            t_range = times.limits(flags.t_range)
-            with np.errstate(all="ignore"):
-                t_range = tuple(np.log10(np.maximum(t_range, 0))) if times.log else t_range
+            t_range = range_in(times, flags.t_range)
         else:
             fits, times = _from_data(files, flags, options, given, Path(scratch), say)
             t_range = _ALL_T
@@ -158,7 +159,7 @@ def run_compare(
     tables: dict[str, Callable[[], Table]] = {
         "output": found.table,
         "stretches": partial(found.stretches, level),
-        "features": partial(found.features, level),
+        "features": partial(found.features, level, given["crossing"], above=given["above"]),
         "differences": lambda: found.differences.table(level),
         "means": lambda: found.means.table(level),
     }
@@ -170,7 +171,8 @@ def run_compare(
             say(f"the figure has the {given['plot_most']} lowest p-values: see --plot-most")
     if "report" in outputs:
         batch = Batch.of(dated(fits, times).with_reading(notes))
-        write_report(outputs["report"], batch, [found], level, None, as_flag)
+        wanted = WantedFeatures(given["crossing"], given["scale"], given["above"])
+        write_report(outputs["report"], batch, [found], Shown(level, wanted), as_flag)
     reasons = found.table()["reason"]
     for reason, count in zip(*np.unique(reasons[reasons != ""], return_counts=True), strict=True):
         say(f"warning: {count:,} comparison(s) have no p-value: {reason}")

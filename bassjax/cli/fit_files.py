@@ -32,7 +32,7 @@ from bassjax.cli.messages import Messages, as_flag
 from bassjax.cli.pictures import Choice, selected, write_overview, write_plot, write_population
 from bassjax.cli.predict_saved import read_saved
 from bassjax.cli.request import Request
-from bassjax.cli.result_tables import with_faults, with_labels, with_q
+from bassjax.cli.result_tables import finished, with_faults, with_labels
 from bassjax.configure import Setup, configure
 from bassjax.diagnostics.faults import describe, diagnose
 from bassjax.diagnostics.screens import DiagnosticValues
@@ -185,8 +185,7 @@ def _write_outputs(
             summary["unusual"].to_numpy() if "unusual" in summary else None,
             partial(selected, fits("fit")),
         )
-        wanted = request.table_options
-        write_report(outputs["report"], batch, (), wanted.level, wanted.crossing, as_flag)
+        write_report(outputs["report"], batch, (), request.table_options.in_report, as_flag)
     if work.plotted is not None:
         shown = work.plotted.joined(fits("plot"), has_results, dataset.names)
         write_plot(shown, work.plotted, has_results, request.table_options.level, outputs["plot"])
@@ -198,23 +197,17 @@ def _write_outputs(
         outlines = pl.concat(parts("outlines"))["mean"].to_numpy()
         warned = with_mixing(diagnose(diagnostics, spec), status)
         overview = Overview(outlines, dataset.names, warned, work.axis_labels[1])
-        write_overview(overview, outputs["overview"])
+        write_overview(overview, request.one_scale, outputs["overview"])
     if "summary" in outputs:
         write_table(
-            with_labels([with_faults(summary, diagnostics, spec)], dataset.labels),
+            with_labels([with_faults(summary, diagnostics, spec)], dataset.labels, dataset.names),
             outputs["summary"],
         )
-    for name in ("features", "coefficients"):
-        if name in outputs:
-            write_table(with_labels(parts(name), dataset.labels), outputs[name])
-    if "test" in outputs:
-        write_table(with_labels(with_q(parts("test")), dataset.labels), outputs["test"])
-    if "jump_table" in outputs:
-        write_table(parts("jump_table"), outputs["jump_table"])
-    if request.to_folder:
-        replace_folder(outputs["points"], checkpoint.partitions)
-    elif "points" in outputs:
-        write_table(parts("points"), outputs["points"])
+    for name in request.table_options.tables:
+        if name == "points" and request.to_folder:
+            replace_folder(outputs[name], checkpoint.partitions)
+        else:
+            write_table(finished(name, parts(name), dataset.labels, dataset.names), outputs[name])
     return int(has_results.sum())
 
 

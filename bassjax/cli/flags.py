@@ -222,14 +222,9 @@ _outputs = (
         metavar="[PATH]",
         is_flag=False,
         flag_value=BESIDE_NOTHING,
-        help="Each curve's peak, steepest slope and area. With no path, in place of -o's table.",
+        help="Each curve's maximum, top slope, lag and area. With no path, in place of -o's table.",
     ),
-    _flag(
-        "--crossing",
-        type=float,
-        metavar="Y",
-        help="Add a feature: where each curve first reaches this value.",
-    ),
+    _output("--peaks", "Every real peak's time, height, prominence, width and area."),
     _output(
         "--test", "Whether each curve changes at all: its p-value and false discovery rate (q)."
     ),
@@ -238,10 +233,30 @@ _outputs = (
     _output("--plot", "A picture of the first 24 fitted curves, as .png, .pdf or .svg."),
     _several("--plot-curves", "NAME", "The curves for --plot, such as 'A1,B*'."),
     _output("--overview", "One picture of all the curves. Those with a warning are red."),
+    _flag(
+        "--one-scale/--own-scales",
+        default=None,
+        help="For the curves of --overview. [default: one for a plate, or if it flattens few]",
+    ),
     _output("--population-plot", "With --share, a picture of the mean and the components."),
 )
 fit_output_flags = _section("Write the results", *_outputs, _save)
 output_flags = _section("Write the results", *_outputs)
+_crossing = _flag(
+    "--crossing",
+    metavar="Y|50%",
+    help="Add where each curve first and last passes this value, or this share of its range.",
+)
+_above = _flag(
+    "--above",
+    type=float,
+    metavar="Y",
+    help="Read slopes only above this value. [default for growth rates: clear of the noise]",
+)
+_every = _flag("--every", metavar="LENGTH", help="A row for each window this long, such as 1y.")
+_window = _flag("--t-range", metavar="[FIRST],[LAST]", help="Look only at this range of t.")
+fit_feature_flags = _section("Choose the features", _crossing, _above, _every)
+feature_flags = _section("Choose the features", _crossing, _above, _every, _window)
 prediction_flags = _section(
     "Choose what -o holds",
     _flag("--grid", metavar="[FIRST,LAST,]COUNT", help="Evenly spaced times, not the data's."),
@@ -302,7 +317,9 @@ comparison_output_flags = _section(
     ),
     _report,
     _output("--stretches", "The ranges of t in which the groups differ, and which is higher."),
-    _output("--features", "The differences in peaks, steepest slopes and areas."),
+    _output("--features", "The differences in peaks, steepest slopes, lags and areas."),
+    _crossing,
+    _above,
     _output("--differences", "The differences at each t, with their bands."),
     _output("--means", "The groups' mean curves, with their bands."),
     _output("--plot", "A picture of the groups and their difference, as .png, .pdf or .svg."),

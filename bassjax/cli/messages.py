@@ -10,7 +10,7 @@ from bassjax.options.declared import OPTIONS
 
 def as_flag(use: Use) -> str:
     name = OPTIONS[use.option].flag if use.option in OPTIONS else None
-    return f"--{name or use.option}" + (
+    return f"--{name or use.option.replace('_', '-')}" + (
         f" {use.value}" if isinstance(use.value, str | float) else ""
     )
 

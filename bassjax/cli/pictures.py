@@ -86,11 +86,11 @@ def write_plot(
     _save(plot_panels(shown, level, list(shown.names or ()), int(chosen.sum()), len(chosen)), path)
 
 
-def write_overview(overview: Overview, path: Path) -> None:
+def write_overview(overview: Overview, one_scale: bool | None, path: Path) -> None:
     _without_a_screen()
     from bassjax.output.overview import plot_overview
 
-    _save(plot_overview(*overview), path)
+    _save(plot_overview(*overview, one_scale), path)
 
 
 def write_population(fits: Fits, level: float, path: Path) -> None:

@@ -8,11 +8,11 @@ from bassjax.cli.pictures import Choice, write_overview, write_plot, write_popul
 from bassjax.cli.request import Request
 from bassjax.cli.result_tables import (
     dated,
+    finished,
     summary_table,
     tables_of,
     with_faults,
     with_labels,
-    with_q,
 )
 from bassjax.diagnostics.faults import diagnostics_of
 from bassjax.output.panels import overview_of
@@ -49,7 +49,7 @@ def run_predict(path: Path, request: Request) -> None:
 
     if "report" in request.outputs:
         batch = Batch.of(dated(fits, times))
-        write_report(request.outputs["report"], batch, (), wanted.level, wanted.crossing, as_flag)
+        write_report(request.outputs["report"], batch, (), wanted.in_report, as_flag)
     if "plot" in request.outputs:
         choice = Choice.of(request.plotted, names)
         shown = dated(choice.shown(fits, 0), times)
@@ -57,15 +57,13 @@ def run_predict(path: Path, request: Request) -> None:
     if "population_plot" in request.outputs:
         write_population(dated(fits, times), wanted.level, request.outputs["population_plot"])
     if "overview" in request.outputs:
-        write_overview(overview_of(fits), request.outputs["overview"])
+        write_overview(overview_of(fits), request.one_scale, request.outputs["overview"])
     if "summary" in request.outputs:
         summary = with_faults(summary_table(fits, times), diagnostics_of(fits), fits.context.spec)
-        write_table(with_labels([summary], fits.labels), request.outputs["summary"])
+        write_table(with_labels([summary], fits.labels, names), request.outputs["summary"])
     points = wanted.grid or len(wanted.at or ()) or max(g.rows.y.shape[-1] for g in fits.groups)
     step = max(1, _POINTS_AT_ONCE // max(points, 1))
     for name in wanted.tables:
         pieces = (fits.select(slice(i, i + step)) for i in range(0, len(names), step))
         tables = (tables_of(piece, wanted, times)[name]() for piece in pieces)
-        labels = fits.labels if name in ("features", "test", "coefficients") else ()
-        labelled = with_labels(with_q(tables) if name == "test" else tables, labels)
-        write_table(labelled, request.outputs[name])
+        write_table(finished(name, tables, fits.labels, names), request.outputs[name])

@@ -14,9 +14,13 @@ from bassjax.cli.files import STDOUT, check_destinations, check_picture
 from bassjax.cli.flags import BESIDE_NOTHING, Value
 from bassjax.cli.pictures import check_report
 from bassjax.configure import settings_class
+from bassjax.data.calendar import Calendar
+from bassjax.data.repeats import TimeUnit
 from bassjax.model.assembly import model_of
 from bassjax.model.spec import PARTS, Spec
 from bassjax.options.declared import OPTIONS, Option
+from bassjax.output.feature_table import WantedFeatures, Windows, level_to_cross
+from bassjax.output.report.curves import Shown
 from bassjax.reading.notation.time_formats import TimeFormat
 from bassjax.results.prediction import refuse_without_covariates
 from bassjax.support.limits import MOST_POINTS_PER_CURVE, InputError, check_limit
@@ -66,11 +70,12 @@ def read_config(path: Path) -> dict[str, object]:
         raise InputError(f"{path} is not valid TOML: {error}") from None
 
 
-_TABLES_OF_CURVES = ("features", "test", "jump_table", "coefficients", "points")
+_TABLES_OF_CURVES = ("features", "peaks", "test", "jump_table", "coefficients", "points")
 _FLAGS = {
     "points": "-o",
     "summary": "--summary",
     "features": "--features",
+    "peaks": "--peaks",
     "test": "--test",
     "jump_table": "--jump-table",
     "coefficients": "--coefficients",
@@ -92,9 +97,26 @@ class TableOptions:
     grid: int | None = None  # points over each curve's own range
     at: tuple[float, ...] | None = None
     tables: tuple[str, ...] = ("points",)  # by their names among the outputs
-    crossing: float | None = None
+    crossing: str | None = None
     scale: Literal["y", "link"] = "y"
     part: str = "whole"
+    above: float | None = None
+    windows: Windows | None = None
+
+    @property
+    def features(self) -> WantedFeatures:
+        return WantedFeatures(self.crossing, self.scale, self.above, self.windows)
+
+    @property
+    def in_report(self) -> Shown:
+        return Shown(self.level, self.features._replace(windows=None), self.deriv)
+
+
+def range_in(times: TimeFormat, t_range: str | None) -> tuple[float, float]:
+    """In the numbers that the curves were fitted against."""
+    with np.errstate(all="ignore"):
+        limits = times.limits(t_range)
+        return tuple(np.log10(np.maximum(limits, 0)).tolist()) if times.log else limits
 
 
 def _with_grid(
@@ -138,31 +160,41 @@ class Request:
     at: str | None
     plotted: tuple[str, ...]  # names and patterns
     to_folder: bool = False  # the points go to a folder of Parquet files
+    t_range: str | None = None
+    every: str | None = None
+    one_scale: bool | None = None
 
     @classmethod
     def from_flags(cls, given: Mapping[str, Value], folders: bool = False) -> "Request":
-        if given["crossing"] is not None and given["features"] is given["report"] is None:
-            raise InputError("--crossing adds to --features and --report: give one of those too.")
+        for name in ("crossing", "above"):
+            if given[name] is not None and given["features"] is given["report"] is None:
+                raise InputError(
+                    f"--{name} adds to --features and --report: give one of those too."
+                )
+        if (given["every"] or given["t_range"]) and given["features"] is None:
+            raise InputError("--every and --t-range set the windows of --features: give that too.")
+        level_to_cross(given["crossing"])
         if given["plot_curves"] and given["plot"] is None:
             raise InputError("--plot-curves chooses the curves of --plot: give that too.")
         paths = {name: given.get(name) for name in _FLAGS} | {"fit": given.get("save")}
         if paths["features"] == BESIDE_NOTHING:
             paths |= {"features": paths["points"] or STDOUT, "points": None}
         elif paths["points"] is paths["report"] is None and "-" not in (
-            str(paths[x]) for x in ("features", "summary", "test", "jump_table", "coefficients")
+            str(paths[x]) for x in ("summary", *_TABLES_OF_CURVES)
         ):
             paths["points"] = STDOUT
         outputs = {name: Path(path) for name, path in paths.items() if path is not None}
         wanted = TableOptions(
             **{
                 name: given[name]
-                for name in ("level", "simultaneous", "deriv", "crossing", "scale")
+                for name in ("level", "simultaneous", "deriv", "crossing", "scale", "above")
             },
             part=part.lower() if (part := given["part"]).lower() in PARTS else part,
             tables=tuple(x for x in _TABLES_OF_CURVES if x in outputs),
         )
         to_folder = folders and _names_folder(paths["points"])
-        return cls(outputs, wanted, given["grid"], given["at"], given["plot_curves"], to_folder)
+        later = {name: given[name] for name in ("grid", "at", "t_range", "every", "one_scale")}
+        return cls(outputs, wanted, plotted=given["plot_curves"], to_folder=to_folder, **later)
 
     def check(self, inputs: Sequence[Path]) -> None:
         by_flag = {_FLAGS[name]: path for name, path in self.outputs.items()}
@@ -187,4 +219,6 @@ class Request:
             refuse_without_covariates(asked, self.table_options.deriv, self.table_options.scale)
 
     def table_options_for(self, times: TimeFormat) -> TableOptions:
-        return _with_grid(self.table_options, self.grid, self.at, times)
+        unit = TimeUnit(times.unit_seconds, Calendar(0) if times.kind == "date" else None)
+        windows = Windows.of(range_in(times, self.t_range), self.every, unit)
+        return _with_grid(replace(self.table_options, windows=windows), self.grid, self.at, times)

@@ -1,6 +1,6 @@
 """A result as the tables that the command writes."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -17,12 +17,14 @@ from bassjax.diagnostics.screens import DiagnosticValues
 from bassjax.model.assembly import model_of
 from bassjax.model.spec import Spec
 from bassjax.output import tables
+from bassjax.output.feature_table import feature_table
 from bassjax.output.summary import observations_in
 from bassjax.output.tables import band_names, effect_names, join_curves, label_column, named_arrays
 from bassjax.reading.notation.time_formats import TimeFormat
 from bassjax.results.fits import Fits, Group, PerPoint
 from bassjax.results.flat_test import flat_p_values
 from bassjax.results.marginals import marginals
+from bassjax.results.prediction import part_of
 from bassjax.results.result import Result
 from bassjax.status import Status
 from bassjax.support.arrays import AnyArray
@@ -123,13 +125,28 @@ def with_faults(summary: pl.DataFrame, diagnostics: DiagnosticValues, spec: Spec
     return summary.with_columns(faults=faults, left_out=diagnostics["left_out"].astype(int))
 
 
-def with_labels(pieces: Iterable[pl.DataFrame], labels: Labels) -> Iterator[pl.DataFrame]:
-    """Of a table with a row for each curve. They come last, so that no other column moves."""
-    columns, start = [pl.Series(name, x, strict=False) for name, x in labels], 0
+def with_labels(
+    pieces: Iterable[pl.DataFrame], labels: Labels, names: Sequence[str]
+) -> Iterator[pl.DataFrame]:
+    """They come last, so that no other column moves."""
+    columns = [pl.Series(name, x, strict=False) for name, x in labels]
+    place = {name: i for i, name in enumerate(names if labels else [])}
+    curves, row = pl.Enum(list(place)), pl.Series(place.values())
     for piece in pieces:
-        named = (x.alias(label_column(x.name, piece.columns)) for x in columns)
-        yield piece.with_columns(x.slice(start, piece.height) for x in named)
-        start += piece.height
+        places = row.gather(piece["curve"].cast(curves).to_physical()) if labels else []
+        yield piece.with_columns(
+            x.gather(places).alias(label_column(x.name, piece.columns)) for x in columns
+        )
+
+
+def finished(
+    name: str, pieces: Iterable[pl.DataFrame], labels: Labels, names: Sequence[str]
+) -> Iterable[pl.DataFrame]:
+    """One of the `tables_of` each piece of a batch, with what needs the whole batch."""
+    if name == "test":
+        table = pl.concat(pieces)
+        pieces = [table.with_columns(q=_floats(false_discovery_rates(table["p"].to_numpy())))]
+    return pieces if name in ("points", "jump_table") else with_labels(pieces, labels, names)
 
 
 def place_column(values: AnyArray, times: TimeFormat) -> pl.Series:
@@ -147,14 +164,19 @@ def _with_places(table: Mapping[str, AnyArray], times: TimeFormat) -> dict[str, 
 
 
 def features_table(fits: Fits, wanted: TableOptions, times: TimeFormat) -> pl.DataFrame:
-    result = Result(fits)
-    columns = {"curve": pl.Series(result.names), "status": pl.Series(result.status.astype(np.int8))}
-    table = result.features(wanted.level, wanted.crossing, scale=wanted.scale, part=wanted.part)
-    return pl.DataFrame(columns | _with_places(table, times))
+    """In windows, with a row for each that a curve reaches into, and at least one."""
+    table = feature_table(part_of(fits, wanted.part), wanted.level, wanted.features)
+    curve, leading = np.arange(fits.shape[0]), {}
+    if table["area"].ndim > 1:
+        reached = ~np.isnan(table["start_t"])
+        reached[:, 0] |= ~reached.any(axis=1)
+        (curve, window), table = np.nonzero(reached), {k: x[reached] for k, x in table.items()}
+        leading = {"window": pl.Series(window)}
+    own = {"curve": pl.Series(fits.names), "status": pl.Series(fits.status.astype(np.int8))}
+    return pl.DataFrame(own)[curve].with_columns(**leading, **_with_places(table, times))
 
 
-def jumps_table(fits: Fits, wanted: TableOptions, times: TimeFormat) -> pl.DataFrame:
-    table = Result(fits).jumps(wanted.level)
+def _by_name(fits: Fits, table: dict[str, np.ndarray], times: TimeFormat) -> pl.DataFrame:
     names = pl.Series(fits.names).gather(table.pop("curve"))
     return pl.DataFrame({"curve": names} | _with_places(table, times))
 
@@ -173,12 +195,6 @@ def p_values_table(fits: Fits) -> pl.DataFrame:
     )
 
 
-def with_q(pieces: Iterable[pl.DataFrame]) -> list[pl.DataFrame]:
-    """The pieces of that table as one, since q depends on the whole batch."""
-    table = pl.concat(pieces)
-    return [table.with_columns(q=_floats(false_discovery_rates(table["p"].to_numpy())))]
-
-
 def tables_of(
     fits: Fits, wanted: TableOptions, times: TimeFormat, labels: pl.Series | None = None
 ) -> dict[str, Callable[[], pl.DataFrame]]:
@@ -187,7 +203,10 @@ def tables_of(
         "points": partial(points_table, fits, wanted, times, labels),
         "features": partial(features_table, fits, wanted, times),
         "test": partial(p_values_table, fits),
-        "jump_table": partial(jumps_table, fits, wanted, times),
+        "peaks": lambda: _by_name(
+            fits, Result(fits).peaks(wanted.level, scale=wanted.scale, part=wanted.part), times
+        ),
+        "jump_table": lambda: _by_name(fits, Result(fits).jumps(wanted.level), times),
         "coefficients": partial(coefficients_table, fits, wanted),
     }
     return {name: make for name, make in makers.items() if name in wanted.tables}

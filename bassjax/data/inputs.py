@@ -68,6 +68,22 @@ def encode_times(t: object, axis: TimeAxis, name: str = "t") -> AnyArray:
     return np.array(axis.encode(np.asarray(array)))
 
 
+def encode_range(t_range: Sequence[object] | None, axis: TimeAxis) -> tuple[float, float]:
+    if t_range is None:
+        return -np.inf, np.inf
+    if isinstance(t_range, str) or not hasattr(t_range, "__len__") or len(t_range) != 2:
+        raise ValueError(
+            f"t_range is a pair of times, either of which may be None, not {t_range!r}."
+        )
+    first, last = (
+        default if x is None else float(encode_times([x], axis, "t_range")[0])
+        for x, default in zip(t_range, (-np.inf, np.inf), strict=True)
+    )
+    if not first <= last:
+        raise ValueError(f"t_range must not end before it starts, as {t_range!r} does.")
+    return first, last
+
+
 def _choose_axis(t: AnyArray, shift: bool) -> TimeAxis:
     if is_traced(t):
         return TimeAxis()

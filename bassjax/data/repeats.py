@@ -11,7 +11,7 @@ import numpy as np
 from bassjax.data import times
 from bassjax.data.calendar import Calendar
 from bassjax.data.standardise import Rows
-from bassjax.data.time_axis import as_array
+from bassjax.data.time_axis import TimeAxis, as_array
 from bassjax.data.times import Duration
 from bassjax.model.spec import Spec
 from bassjax.options.advice import OptionError, Use
@@ -26,6 +26,12 @@ _FEWEST_GAPS = 1.8  # of the shortest kind, in a length that can be resolved
 class TimeUnit(NamedTuple):
     seconds: float | None  # None for plain numbers
     calendar: Calendar | None = None  # for dates
+
+    @classmethod
+    def of(cls, axis: TimeAxis) -> "TimeUnit":
+        if axis.unit == "days":
+            return cls(86_400, Calendar(axis.start))
+        return cls(1 if axis.unit else None)
 
 
 def _duration(given: Any, name: str) -> Duration | None:
@@ -86,7 +92,7 @@ def _lengths(
             raise OptionError(f"{{}} must be a positive length of time, not {given!r}.", Use(name))
         values = values.astype(float)
     if values.shape not in ((), batch):
-        each = f"Give one, or one per curve: {batch}." if name != "seasons" else "Give one each."
+        each = f"Give one, or one per curve: {batch}." if batch else "Give one length."
         several = " For several seasons at once, use {}." if name == "season" else ""
         uses = [Use("seasons")] if several else []
         raise OptionError(f"{name} has shape {values.shape}. {each}{several}", *uses)
@@ -124,6 +130,13 @@ def with_lengths(
 
 def _counted(given: Any, name: str) -> Duration | None:
     return times.from_text(given) if isinstance(given, str) else _duration(given, name)
+
+
+def window_length(given: object, unit: TimeUnit) -> tuple[float, int]:
+    """In t's unit, and in the calendar's months if it is a whole number of those."""
+    length = float(_lengths(given, "every", unit, (), whole=True))
+    duration = _counted(given, "every") if unit.calendar else None
+    return length, round(length / times.DAYS_IN_A_MONTH) if duration and duration.in_months else 0
 
 
 def _shortest_even_gap(t: np.ndarray) -> float:

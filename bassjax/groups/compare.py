@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from bassjax.data.inputs import encode_times
+from bassjax.data.inputs import encode_range
 from bassjax.data.labels import MEASURE, as_arrays
 from bassjax.data.ragged import LARGEST_GRID
 from bassjax.data.time_axis import TimeAxis
@@ -29,22 +29,6 @@ from bassjax.support.arrays import is_traced, on_host
 from bassjax.support.limits import InputError, check_limit
 
 _MOST_DIFFERENCES = 1_000_000  # They take about 1 GB.
-
-
-def _range(t_range: Sequence[object] | None, axis: TimeAxis) -> tuple[float, float]:
-    if t_range is None:
-        return -np.inf, np.inf
-    if isinstance(t_range, str) or not hasattr(t_range, "__len__") or len(t_range) != 2:
-        raise ValueError(
-            f"t_range is a pair of times, either of which may be None, not {t_range!r}."
-        )
-    first, last = (
-        default if x is None else float(encode_times([x], axis, "t_range")[0])
-        for x, default in zip(t_range, (-np.inf, np.inf), strict=True)
-    )
-    if not first <= last:
-        raise ValueError(f"t_range must not end before it starts, as {t_range!r} does.")
-    return first, last
 
 
 def design_for(
@@ -150,7 +134,7 @@ def compare(
         raise ValueError(f"deriv must be 0 or 1, not {deriv!r}.")
     fits, notes = fits_of(result), list[str]()
     link_for(fits.context.spec, scale)
-    labels, limits = as_arrays(fits.labels), _range(t_range, fits.context.axis)
+    labels, limits = as_arrays(fits.labels), encode_range(t_range, fits.context.axis)
     design = design_for(
         labels,
         fits.has_results,

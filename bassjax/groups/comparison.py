@@ -10,7 +10,7 @@ import numpy as np
 from bassjax.groups.design import GroupDesign
 from bassjax.groups.estimates import GroupCurves, Titles
 from bassjax.groups.regression import COMPARED, CONTROL, PAIRED
-from bassjax.groups.study import FEATURES, Study
+from bassjax.groups.study import Study
 from bassjax.options.settings import tail_of
 from bassjax.output.report.curves import FEATURE_MEANINGS, with_limits
 from bassjax.output.report.page import Reportable
@@ -212,15 +212,22 @@ class Comparison(Reportable):
             "comparison": row,
         }
 
-    def features(self, level: float = 0.95) -> Table:
+    def features(
+        self,
+        level: float = 0.95,
+        crossing: float | str | None = None,
+        *,
+        above: float | None = None,
+    ) -> Table:
         """A row for each comparison, with the differences in the replicates' mean features.
 
-        These are `max`, `min`, `max_slope` and `min_slope`, each also with `_t` for its place, and
-        `area`. Each has a `_lower`, an `_upper` and a `_p`. They are the curve's, whatever `deriv`.
+        These are `max`, `min`, `max_slope` and `min_slope`, each also with `_t` for its place;
+        `area`; `onset_t`; and any crossings. The arguments are those of `Result.features`. Each has
+        a `_lower`, an `_upper` and a `_p`, and is NaN if a replicate lacks that feature.
         The limits and p allow for the bias that unlike noise could give. If the groups were not
         sampled alike there are none, and `reason` says so.
         """
-        tail, (found, bias) = tail_of(level), self._study.features
+        tail, (names, found, bias) = tail_of(level), self._study.features(crossing, above)
         half = found.half_width(tail, False) + bias
         beyond_bias = found._replace(estimate=np.maximum(np.abs(found.estimate) - bias, 0))
         columns = {"": found.estimate, "_lower": found.estimate - half}
@@ -231,7 +238,7 @@ class Comparison(Reportable):
             self._labels()
             | {
                 name + end: x[:, k].copy()
-                for k, name in enumerate(FEATURES)
+                for k, name in enumerate(names)
                 for end, x in columns.items()
             }
             | {"reason": np.where(self._study.sampled_alike | (reasons != ""), reasons, unlike)}

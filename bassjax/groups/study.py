@@ -8,20 +8,19 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from bassjax.data.time_axis import TimeAxis
-from bassjax.groups.design import Arrangement, GroupDesign, arrange
+from bassjax.groups.design import GroupDesign, arrange
 from bassjax.groups.observed import Observed, observed_units
 from bassjax.groups.regression import Effect, joined, regress
 from bassjax.groups.statistics import Statistics, no_prior, prior_of, statistics_of
+from bassjax.groups.unit_features import ALIKE, possible_bias, unit_features
 from bassjax.groups.units import UnitCurves, unit_curves
 from bassjax.groups.whole_curve import whole_curve_p
-from bassjax.posterior.features import EXTREMES
+from bassjax.output.feature_table import level_to_cross, slope_floors
 from bassjax.results.fits import Fits
 from bassjax.results.scales import ScaleName, link_for
 from bassjax.support.limits import InputError
 
-FEATURES = [*(name + end for name in EXTREMES for end in ("", "_t")), "area"]
 _FEATURE_POINTS = 128
-_BIAS_IN_SDS, _ALIKE = 2.0, 1.25  # The second is a ratio of two groups' sds, or of their points.
 
 
 def _only_where(effect: Effect, known: np.ndarray) -> Effect:
@@ -29,35 +28,6 @@ def _only_where(effect: Effect, known: np.ndarray) -> Effect:
         estimate=np.where(known, effect.estimate, np.nan),
         variance=np.where(known, effect.variance, np.nan),
     )
-
-
-def _features(
-    curves: UnitCurves, unit: np.ndarray, inside: Bool[np.ndarray, "comparisons t"]
-) -> tuple[np.ndarray, np.ndarray]:
-    """Of each unit, in the last axis, and how uncertain its extremes are. An extreme is placed
-    by the unit's smooth fit, and measured there with the correction."""
-    columns, sds = [], []
-    for deriv, sign in EXTREMES.values():
-        place = np.argmax(np.where(inside, sign * curves.fitted[deriv][unit], -np.inf), axis=-1)
-        columns += [curves.corrected[deriv][unit, place], curves.t[place] - curves.t[0]]
-        correction = columns[-2] - curves.fitted[deriv][unit, place]
-        sds += [np.hypot(curves.sd[deriv][unit, place], correction), 0 * place]
-    value, gaps = curves.corrected[0][unit], np.diff(curves.t) * (inside[:, 1:] & inside[:, :-1])
-    area = np.sum(gaps * (value[..., 1:] + value[..., :-1]), axis=-1) / 2
-    return np.stack([*columns, area], axis=-1), np.stack([*sds, 0 * area], axis=-1)
-
-
-def _possible_bias(x: Arrangement, features: np.ndarray, sds: np.ndarray) -> np.ndarray:
-    """Noise raises a maximum and smoothing lowers it, by up to a few of the fit's sds, and a place
-    drifts by up to its own scatter. Where the groups are alike in those, the two biases cancel."""
-    sides = np.stack([x.filled * (1 - x.compared), x.compared])
-
-    def means(values: np.ndarray) -> np.ndarray:
-        return np.sum(sides * values, (1, 2), keepdims=True) / sides.sum((1, 2), keepdims=True)
-
-    scatter = np.sqrt(means((features - means(features)) ** 2))
-    doubt = np.where([name.endswith("_t") for name in FEATURES], scatter, _BIAS_IN_SDS * means(sds))
-    return np.maximum(doubt.max(axis=0) - _ALIKE * doubt.min(axis=0), 0)[0, 0]
 
 
 @dataclass(frozen=True)
@@ -154,26 +124,34 @@ class Study:
         ]
         points = np.sum(self._seen[pairs] * at_observed[:, None], axis=2)
         gap_in_one = np.sum(common & (curves.covered[pairs].sum(axis=1) == 1), axis=1)
-        return (points.max(axis=1) <= _ALIKE * points.min(axis=1)) & (
+        return (points.max(axis=1) <= ALIKE * points.min(axis=1)) & (
             10 * gap_in_one <= common.sum(axis=1)
         )
 
-    @cached_property
-    def features(self) -> tuple[Statistics, np.ndarray]:
-        """With a column for each of `FEATURES`, over the t that both groups span, and the bias
-        that each may have. That is NaN if the groups were not sampled alike."""
-        curves, pieces = self._feature_curves, []
-        common = curves.spanned[self.design.pairs].all(axis=1)
-        bias = np.empty((len(common), len(FEATURES)))
+    def _readable(self, above: float | None) -> Bool[np.ndarray, "units t"]:
+        unit, value = self.design.unit_of_curve, self._feature_curves.fitted[0]
+        floors = np.bincount(unit, slope_floors(self.fits, self.scale, above)) / np.bincount(unit)
+        link = link_for(self.fits.context.spec) if self.scale == "link" else None
+        return np.asarray(link.inverse(value) if link else value) > floors[:, None]
+
+    def features(
+        self, crossing: float | str | None, above: float | None
+    ) -> tuple[list[str], Statistics, np.ndarray]:
+        """Their names, their differences over the t that both groups span, and the bias that each
+        may have. That is NaN if the groups were not sampled alike."""
+        curves, pieces, biases, readable = self._feature_curves, [], [], self._readable(above)
+        common, level = curves.spanned[self.design.pairs].all(axis=1), level_to_cross(crossing)
         for x in arrange(self.design, self.design.pairs, len(curves.t)):
             inside = common[x.comparisons]
             # A unit that is a guess over part of the range counts for little.
             doubt = np.sum(inside / curves.weight[x.unit], axis=-1, keepdims=True)
             weight = (1 + inside.sum(axis=-1, keepdims=True)) / (1 + doubt)
-            features, sds = _features(curves, x.unit, inside)
-            pieces.append((x.comparisons, regress(x, features, weight)))
-            bias[x.comparisons] = _possible_bias(x, features, sds)
+            features, sds = unit_features(curves, x.unit, inside, readable, level)  # type: ignore[arg-type]
+            values = np.where(x.filled, np.stack([*features.values()], axis=-1), 0)
+            effect = regress(x, np.nan_to_num(values), weight)
+            pieces.append((x.comparisons, _only_where(effect, ~np.isnan(values).any(axis=(0, 1)))))
+            biases.append(possible_bias(x, features, sds))
         effect = _only_where(joined(pieces), common.any(axis=1, keepdims=True))
-        return statistics_of(effect, no_prior(effect)), np.where(
-            self.sampled_alike[:, None], bias, np.nan
-        )
+        bias = np.vstack(biases)[np.argsort(np.concatenate([x for x, _ in pieces]))]
+        bias = np.where(self.sampled_alike[:, None], bias, np.nan)
+        return list(features), statistics_of(effect, no_prior(effect)), bias

@@ -47,7 +47,7 @@ def _with_own_levels(value: Values, seen: Values, link: Link | None) -> tuple[Va
         own = own + step((3,))
     if link is None:
         return along + own, np.ones_like(own)
-    return link.inverse(along + own), np.mean(link.slope(along + own), 3, keepdims=True)
+    return np.asarray(link.inverse(along + own)), np.mean(link.slope(along + own), 3, keepdims=True)
 
 
 def _ways_to_add_up(common: np.ndarray) -> Float[np.ndarray, "comparisons t scores"]:
@@ -145,7 +145,7 @@ def _summed(statistic: Along, df: Along) -> np.ndarray:
     known = ~np.isnan(statistic)
     usual = np.max(df, axis=1, where=known, initial=1, keepdims=True)
     squares, count = np.nancumsum(with_other_df(statistic, df, usual) ** 2, 1), np.cumsum(known, 1)
-    return cauchy_combination(special.fdtrc(count, usual, squares / count)[:, _SUMS], np.ones(1))
+    return cauchy_combination(special.fdtrc(count, usual, squares / count)[:, _SUMS])
 
 
 def _effect(x: Arrangement, scores: Values, least: Along | None) -> Effect:
@@ -174,7 +174,7 @@ def whole_curve_p(
                 scores, least = scores @ turn, None
             return _effect(x, scores, least)
 
-        return joined([(x.comparisons, one(x, *rest)) for x, *rest in scored])
+        return joined([(x.comparisons, one(x, y, least)) for x, y, least in scored])
 
     waves, windows = slice(_WAVES), slice(_WAVES, None)
     turn = None

@@ -4,14 +4,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bassjax.inference.laplace import latent_at_level
-from bassjax.model.core.curve import Scalar
+from bassjax.linalg import sweeps
+from bassjax.model.core.curve import Points, Scalar
 from bassjax.model.core.mixture import Mixture, mixture_of
 from bassjax.model.core.problem import TRIALS_AT_ONCE, Hyper, Problem
 
 _GRID, _ZOOMS = 24, 3
 _ROUGHEST = 8.0
-_LATENT_STEPS = 60
 
 
 def _residuals(problem: Problem, hyper: Hyper) -> tuple[Scalar, Scalar]:
@@ -47,8 +46,14 @@ def infer(problem: Problem, log_lambda: Scalar | None) -> tuple[Mixture, Scalar]
     curve = problem.curve
     level = _gcv_level(problem) if log_lambda is None else curve.log_lambda_unit - log_lambda
     one = jnp.ones(1, problem.dtype)
-    steps = _LATENT_STEPS * bool(problem.parts.start())
-    hyper = Hyper(level, None, latent_at_level(problem, level, steps))
+
+    def smooth(factor: Points, y: Points) -> Points:
+        q = problem.mass * problem.rate(Hyper(level, None, {}))
+        return sweeps.smooth(
+            curve.h, q, curve.p * factor, y, problem.spec.kicks, problem.schedule
+        ).mean
+
+    hyper = Hyper(level, None, problem.likelihood.at_fixed_penalty(problem.parts.start(), smooth))
     mixture = mixture_of(problem, one, jax.tree.map(lambda x: x[None], hyper), 0 * one)
     # This λ need not suit the likelihood, whose estimate of the noise would then be biased.
     squares, dof = _residuals(problem, hyper)

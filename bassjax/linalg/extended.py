@@ -122,6 +122,7 @@ class Means(NamedTuple):
     scores: Vector  # each state's mean kick, over its variance
     last_value: Float[Array, "1 columns"]  # after the last gap
     first_noise: Float[Array, "1 columns"]
+    third: Vector  # the third state, if there is one
 
 
 class Spread(NamedTuple):
@@ -130,6 +131,7 @@ class Spread(NamedTuple):
     ss: Shared
     seen: Shared  # the variance of what an observation sees
     curvatures: Vector  # of minus the log likelihood in the value's and the slope's mean kicks
+    with_third: Vector  # each state's covariance with the third
 
 
 class Solved(NamedTuple):
@@ -220,9 +222,11 @@ def _forward_step(
     kicked = _Gaussian(plus([mean], [kick.mean])[0], plus(covariance, kick.covariance))
     seen = (1, 0) if stage.correlated is None else (1, 0, stage.correlated.load)
     C, residual = state.covariance, stage.y - dot(seen, state.mean)
-    spread = Spread(C[0][0], C[0][1], C[1][1], dot(seen, times(C, seen)), curvatures)
+    spread = Spread(
+        C[0][0], C[0][1], C[1][1], dot(seen, times(C, seen)), curvatures, sum(C[2:], ())
+    )
     following = _moved(_half_gap(stage, decays=False), kicked)
-    return following, ((*state.mean[:2], residual), scores, spread)
+    return following, ((residual, *state.mean), scores, spread)
 
 
 @partial(jax.jit, static_argnames=("schedule", "flat"), inline=True)  # so that it is traced once
@@ -248,9 +252,11 @@ def solve(
     log_det = log_det - math.log(_CERTAIN) if flat else log_det
     outputs: tuple[Vector, Vector, Spread]
     last, outputs = scan(_forward_step, first, (system, kept), schedule)  # type: ignore[arg-type]
-    (value, slope, residual), scores, spread = outputs
+    (residual, value, slope, *third), scores, spread = outputs
     first_noise = zeros if row is None else first.mean[2]
-    means = Means(value, slope, residual, scores, last.mean[0][None], first_noise[None])
+    means = Means(
+        value, slope, residual, scores, last.mean[0][None], first_noise[None], tuple(third)
+    )
     return Solved(means, spread, (log_det - gains.log())[0], first, kept)
 
 
@@ -259,16 +265,16 @@ def _draw_step(state: Vector, inputs: tuple[System, _Kept, Vector]) -> tuple[Vec
     A, kick = _kick(stage, kept)
     mean = times(A, times(_half_gap(stage, decays=True), state))
     kicked = plus([mean], [times(root(kick.covariance), normals)])[0]
-    return times(_half_gap(stage, decays=False), kicked), state[:2]
+    return times(_half_gap(stage, decays=False), kicked), state
 
 
 def deviations(
     system: System, solved: Solved, normals: Float[Array, "n+1 3 draws"], schedule: Schedule
 ) -> tuple[Vector, Vector]:
-    """Draws of the value and the slope about their means: at the points, and after the last gap."""
+    """Draws of the states about their means: at the points, and after the last gap."""
     one_column = partial(jax.tree.map, lambda x: x[..., :1])
     system, kept, covariance = one_column((system, solved.kept, solved.first.covariance))
     by_state = tuple(normals[:, k] for k in range(len(covariance)))
     start = times(root(covariance), [x[0] for x in by_state])
     last, drawn = scan(_draw_step, start, (system, kept, tuple(x[1:] for x in by_state)), schedule)
-    return drawn, last[:2]
+    return drawn, last

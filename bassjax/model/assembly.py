@@ -26,11 +26,12 @@ from bassjax.model.noise.interface import (
 )
 from bassjax.model.parts import Alternatives, Latent, Part, Reported, Residuals, Update
 from bassjax.model.search_settings import DEFAULT_SEARCH, SearchSettings
-from bassjax.model.spec import PARTS, Spec
+from bassjax.model.spec import PARTS, USUAL_HARMONICS, Spec
 from bassjax.model.terms import TERMS
 from bassjax.model.terms.interface import Term
 from bassjax.model.terms.phase import LADDER, harmonics_needed
 from bassjax.model.terms.season import UNUSED, prefix
+from bassjax.model.terms.season_delay import SeasonDelay
 from bassjax.options.advice import Advice, OptionError, Use
 from bassjax.support.arrays import AnyArray, is_traced, on_host
 
@@ -85,6 +86,11 @@ class Model:
     def extended(self) -> bool:
         """Whether it needs the extended sweeps."""
         return bool(self.terms) or self.pattern.extends_sweeps
+
+    @property
+    def third_state(self) -> bool:
+        delayed = SeasonDelay in self.terms and self.spec.seasons[0].harmonics >= USUAL_HARMONICS
+        return delayed or self.pattern.extends_sweeps
 
     @property
     def heavy(self) -> bool:

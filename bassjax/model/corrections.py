@@ -69,9 +69,11 @@ def skew(variance: Array) -> Array:
     return 0.075 * jnp.minimum(variance, 12)
 
 
-def rate_in_long_gaps(rate: Points, curve: Curve) -> Points:
-    """The data says nothing of λ inside a long gap, so it is taken to be as lively as the curve."""
-    return rate + curve.unseen * (total(rate * curve.observed) / curve.n)
+def rate_in_long_gaps(rate: Points, curve: Curve, typical: bool) -> Points:
+    """The data says nothing of λ inside a long gap, so it is taken to be as lively as the curve.
+    Under a season the trend is slow, and one odd point would rule the mean of its rates."""
+    mean = total((jnp.log(rate) if typical else rate) * curve.observed) / curve.n
+    return rate + curve.unseen * (jnp.exp(mean) if typical else mean)
 
 
 def small_sample_factor(n: Scalar) -> Scalar:

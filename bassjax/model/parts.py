@@ -28,6 +28,7 @@ class Scores(NamedTuple):
 
     jumps: tuple[Points, Points]  # the score and the curvature of a jump in each gap
     coefficients: tuple[Array, Array] | None  # each column's mean and variance
+    delay: tuple[Scalar, Scalar] | None  # its roughness and its degrees of freedom
 
 
 class Residuals(NamedTuple):

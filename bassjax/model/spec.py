@@ -54,6 +54,8 @@ class Spec:
     repeats: Literal["period", "season"] | None = None
     seasons: tuple[SeasonSpec, ...] = ()
     seasons_drift: bool = False  # whether their pattern may change, and the level walk
+    season_delay: bool = False  # whether it may come early or late
+    typical_rate_in_gaps: bool = False  # in long ones, in place of the mean rate
     calendar: Calendar | None = None  # where phases follow months or a local clock
     share: bool = False
     population: SharedCurves | None = None  # once it has been learnt

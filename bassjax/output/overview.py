@@ -26,14 +26,18 @@ def _places(names: Sequence[str]) -> tuple[np.ndarray, bool]:
     return np.stack([columns, rows], axis=1), False
 
 
-def _scaled(outlines: np.ndarray) -> tuple[np.ndarray, str]:
-    """From 0 to 1. On one scale, unless that would flatten curves that are far from constant."""
+def _scaled(outlines: np.ndarray, one_scale: bool | None) -> tuple[np.ndarray, str]:
+    """From 0 to 1. By default on one scale, unless that would flatten curves that do change."""
     low, high = (f(outlines, axis=1, keepdims=True) for f in (np.fmin.reduce, np.fmax.reduce))
     known = ~np.isnan(low)
     bottom, top = low.min(initial=np.inf, where=known), high.max(initial=-np.inf, where=known)
     change = (high - low)[known]
     flattened, lively = change < (top - bottom) / 15, change > np.abs(high[known]) / 4
-    if top > bottom and np.mean(flattened & lively) < 0.1 and np.mean(flattened) < 0.8:
+    if one_scale is None:
+        one_scale = bool(
+            known.any() and np.mean(flattened & lively) < 0.1 and np.mean(flattened) < 0.8
+        )
+    if one_scale and top > bottom:
         return (outlines - bottom) / (top - bottom), f"on one scale, from {bottom:.4g} to {top:.4g}"
     return (outlines - low) / np.where(high > low, high - low, 1), "each on its own scale"
 
@@ -82,12 +86,17 @@ def _heat_map(heights: np.ndarray, warned: np.ndarray, y_label: str) -> Figure:
 
 
 def plot_overview(
-    outlines: np.ndarray, names: Sequence[str], faults: Mapping[str, np.ndarray], y_label: str
+    outlines: np.ndarray,
+    names: Sequence[str],
+    faults: Mapping[str, np.ndarray],
+    y_label: str,
+    one_scale: bool | None = None,
 ) -> Figure:
     """`outlines` holds each mean at even steps over its own span, or NaN if there is none."""
     if not len(names):
         raise ValueError("There is nothing to plot: the batch has no curves.")
-    warned, (heights, scale) = np.any(list(faults.values()), axis=0), _scaled(outlines)
+    one_scale = True if one_scale is None and _places(names)[1] else one_scale
+    warned, (heights, scale) = np.any(list(faults.values()), axis=0), _scaled(outlines, one_scale)
     if len(names) <= _MOST_DRAWN:
         figure = _small_curves(heights, names, warned)
     else:

@@ -13,7 +13,7 @@ from bassjax.model.assembly import model_of
 from bassjax.options.declared import INPUTS
 from bassjax.results.fits import Fits
 from bassjax.results.prediction import part_of, predict
-from bassjax.results.scales import on_y_scale
+from bassjax.results.scales import ScaleName, on_y_scale
 from bassjax.status import Status
 from bassjax.support.arrays import on_host
 
@@ -34,6 +34,7 @@ class Panel(NamedTuple):
     lower: np.ndarray
     upper: np.ndarray
     trend: np.ndarray | None
+    derivative: np.ndarray | None  # and its two limits
 
 
 def axis_titles(fits: Fits) -> tuple[str, str]:
@@ -76,7 +77,9 @@ def _trend(fits: Fits, grid: np.ndarray) -> np.ndarray | None:
     return None
 
 
-def _of_group(fits: Fits, level: float, even_points: int) -> Iterator[Panel]:
+def _of_group(
+    fits: Fits, level: float, even_points: int, deriv: int, scale: ScaleName
+) -> Iterator[Panel]:
     spec = fits.context.spec
     rows, fitted, _ = on_y_scale(fits.groups[0], spec)
     rows = rows._replace(t=np.where(np.isfinite(rows.t), rows.t, np.nan))
@@ -85,6 +88,8 @@ def _of_group(fits: Fits, level: float, even_points: int) -> Iterator[Panel]:
     grid = _filled(t, first, last, even_points)
     curve, trend = predict(fits, grid, 0), _trend(fits, grid)
     mean, lower, upper = map(np.asarray, (curve.mean, *curve.band(level)))
+    slope = predict(fits, grid, deriv, scale) if deriv else None
+    slopes = slope and np.array([slope.mean, *slope.band(level)])
     weight = np.ones_like(t) if fitted.points.weight is None else np.asarray(fitted.points.weight)
     yerr = np.asarray(rows.weights) if INPUTS[spec.weights_name].is_sd else None
     for i in range(len(t)):
@@ -100,10 +105,13 @@ def _of_group(fits: Fits, level: float, even_points: int) -> Iterator[Panel]:
             lower[i, drawn],
             upper[i, drawn],
             None if trend is None else trend[i, drawn],
+            None if slopes is None else slopes[:, i, drawn],
         )
 
 
-def panels_of(fits: Fits, level: float, even_points: int) -> list[Panel]:
+def panels_of(
+    fits: Fits, level: float, even_points: int, deriv: int = 0, scale: ScaleName = "y"
+) -> list[Panel]:
     """One for each curve. A curve that was not fitted has its data, and NaN for the rest."""
     flat = on_host(fits).flat().with_axis(TimeAxis())
     members = flat.ragged.members if flat.ragged else (np.arange(flat.shape[0]),)
@@ -111,7 +119,9 @@ def panels_of(fits: Fits, level: float, even_points: int) -> list[Panel]:
     with np.errstate(invalid="ignore", divide="ignore"):
         for group, places in zip(flat.groups, members, strict=True):
             alone = replace(flat, groups=(group,), ragged=None)
-            panels |= zip(places.tolist(), _of_group(alone, level, even_points), strict=True)
+            panels |= zip(
+                places.tolist(), _of_group(alone, level, even_points, deriv, scale), strict=True
+            )
     return [panels[i] for i in range(len(panels))]
 
 

@@ -1,4 +1,4 @@
-"""The tables of points, features, coefficients and jumps. Each is built here and nowhere else."""
+"""The tables of points, coefficients and jumps. Each is built here and nowhere else."""
 
 import math
 from collections.abc import Container, Iterator, Mapping, Sequence
@@ -15,12 +15,10 @@ from bassjax.model.spec import Spec
 from bassjax.model.terms.jumps import REACH
 from bassjax.options.advice import OptionError, Use
 from bassjax.options.settings import tail_of
-from bassjax.posterior.features import EXTREMES, AskFeatures
 from bassjax.posterior.parameters import AskCoefficients, AskJumps
 from bassjax.results.asking import ask
-from bassjax.results.fits import Context, Fits, PerPoint
-from bassjax.results.scales import ScaleName, allowed_slope, link_for, with_a_log
-from bassjax.support.arrays import AnyArray, is_traced, namespace, on_host
+from bassjax.results.fits import Fits, PerPoint
+from bassjax.support.arrays import AnyArray, is_traced, on_host
 from bassjax.support.process import require_threads
 
 Library = Literal["polars", "pandas"]
@@ -104,64 +102,37 @@ def label_column(name: str, taken: Container[str]) -> str:
     return label_column(f"label_{name}", taken) if name in taken else name
 
 
+def _named_and_labelled(fits: Fits, columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    curve = columns["curve"]
+    columns["curve"] = curve if fits.names is None else np.array(fits.names, object)[curve]
+    for name, x in as_arrays(fits.labels).items():
+        values = x.astype(object) if x.dtype.kind == "U" else x
+        columns[label_column(name, columns)] = values[curve]
+    return columns
+
+
 def points_frame(
     fits: Fits, t: PerPoint, table: dict[str, np.ndarray], library: Library
 ) -> DataFrame:
     """A `points_table` without its padding, and with names, times and labels."""
     given = ~np.isnan(times := join_curves(t))
     columns = {name: x[given] for name, x in ({"curve": times, "t": times} | table).items()}
-    curve = columns["curve"]
-    columns["curve"] = curve if fits.names is None else np.array(fits.names, object)[curve]
     columns["t"] = np.asarray(fits.context.axis.decode(columns["t"]))
     columns["status"] = columns["status"].astype(np.int8)
-    for name, x in as_arrays(fits.labels).items():
-        columns[label_column(name, columns)] = (x.astype(object) if x.dtype.kind == "U" else x)[
-            curve
-        ]
-    return as_frame(columns, library)
+    return as_frame(_named_and_labelled(fits, columns), library)
 
 
-_EVEN_POINTS = 256  # join the data's own t, where sharp features can be
-_ORDER = [*(name + end for name in EXTREMES for end in ("", "_t")), "area", "crossing_t"]
-
-
-def _shown(context: Context, name: str, values: AnyArray) -> AnyArray:
-    if name.endswith("_slope"):
-        return allowed_slope(context.spec, values)
-    return context.axis.decode(values) if name.endswith("_t") else values
-
-
-def feature_table(
-    fits: Fits, level: float, crossing: ArrayLike | None, scale: ScaleName
-) -> dict[str, AnyArray]:
-    tail, context, xp = tail_of(level), fits.context, namespace(crossing)
-    if context.axis.unit and is_traced(fits, crossing):
-        raise TypeError("Under jit, features cannot be dated. Give t as numbers.")
-    try:
-        heights = xp.broadcast_to(
-            xp.asarray(0 if crossing is None else crossing, float), fits.shape
-        )
-    except ValueError:
-        raise ValueError(
-            f"crossing is one value of y, or one per curve, shaped {fits.shape}."
-        ) from None
-
-    tables, query = [], AskFeatures(crossing is not None, link_for(context.spec, scale))
-    for i, group in enumerate(on_host(fits.groups)):
-        first, last = fitted_extent(group.rows, context.spec)
-        grid = first + (last - first) * np.linspace(0, 1, _EVEN_POINTS)[1:-1]
-        height = heights[fits.ragged.members[i]] if fits.ragged else heights
-        asked = with_a_log(group, context.spec) if scale == "link" else group
-        features = ask(context, asked, grid, query, height[..., None], tail)
-        table = {}
-        for name in (x for x in [*_ORDER, "guessed", "crossing_guessed"] if x in features):
-            (estimate, limits, _), columns = features[name], {}
-            if limits is not None:
-                columns = {f"{name}_lower": limits[..., 0], f"{name}_upper": limits[..., 1]}
-            for column, values in ({name: estimate} | columns).items():
-                table[column] = _shown(context, name, values)
-        tables.append(table)
-    return {name: fits.per_curve([table[name] for table in tables]) for name in tables[0]}
+def tidy_frame(fits: Fits, table: Mapping[str, ArrayLike], library: Library) -> DataFrame:
+    """Of a table with a column `curve`, or with a value for each curve, or for each window."""
+    columns, count = {name: np.asarray(x) for name, x in table.items()}, math.prod(fits.shape)
+    if "curve" not in columns:
+        shapes, rank = {x.shape for x in columns.values()}, len(fits.shape)
+        if len(shapes) != 1 or (shape := shapes.pop())[:rank] != fits.shape:
+            raise ValueError(f"Every column needs a value for each curve, shaped {fits.shape}.")
+        curve, window = np.indices((count, math.prod(shape[rank:]))).reshape(2, -1)
+        leading = {"curve": curve} | ({"window": window} if shape[rank:] else {})
+        columns = leading | {name: x.ravel() for name, x in columns.items()}
+    return as_frame(_named_and_labelled(fits, columns), library)
 
 
 def coefficient_table(fits: Fits, level: float) -> dict[str, AnyArray]:

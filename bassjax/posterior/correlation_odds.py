@@ -49,7 +49,10 @@ class AskCorrelationOdds(Query[AnyArray]):
 
         evidence = for_each(one, curve.per_lane(_STARTS), problem.schedule)
         evidence = jnp.nan_to_num(evidence, nan=-jnp.inf)
-        return evidence[len(_SHIFTS) :].max(axis=0) - evidence[: len(_SHIFTS)].max(axis=0)
+        independent = evidence[: len(_SHIFTS)].max(axis=0)
+        if problem.model.third_state:  # Correlated noise would displace a season's delay.
+            independent = jnp.fmax(independent, evidence_near(problem, fitted, log_range, _STEPS))
+        return evidence[len(_SHIFTS) :].max(axis=0) - independent
 
     def restore(self, answer: AnyArray, scaling: Scaling, selection: Selection) -> AnyArray:
         return scaling.blank(answer)

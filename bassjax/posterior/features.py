@@ -1,9 +1,11 @@
-"""Extremes, steepest slopes, area and crossings: of the mean curve, and of each of its draws."""
+"""Extremes, steepest slopes, area, onset and crossings: of the mean curve, and of each draw.
 
-from dataclasses import dataclass
-from functools import partial
+Arrays are shaped (points, windows, *lanes). The whole curve is one window.
+"""
+
+from dataclasses import dataclass, replace
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,92 +14,85 @@ from jax import Array
 
 from bassjax.backend.kernel import Workload
 from bassjax.data.standardise import Scaling
-from bassjax.model.core.curve import Points, Scalar
+from bassjax.model.core.curve import Curve
 from bassjax.model.core.mixture import Mixture
 from bassjax.model.core.problem import Problem
 from bassjax.model.likelihoods.interface import Link
+from bassjax.posterior.drawn_features import (
+    DRAWS,
+    EXTREMES,
+    Along,
+    Reduced,
+    reduce_draws,
+    share_after,
+    turning_point,
+)
 from bassjax.posterior.moments import BOTH, moments
 from bassjax.posterior.paths import (
     Deviations,
-    Drawn,
     components_drawn,
     curve_by_curve,
     deviations,
-    fold,
     values_in_paths,
 )
 from bassjax.posterior.query import Query, QueryInputs, Selection
 from bassjax.support.arrays import AnyArray, namespace
 
-DRAWS = 512
-# Each extreme's derivative, and the sign that makes it a maximum.
-EXTREMES = {"max": (0, 1), "min": (0, -1), "max_slope": (1, 1), "min_slope": (1, -1)}
+_TIED = 1e-3  # in typical gaps
 
 
 class Feature(NamedTuple):
     estimate: Array  # the mean curve's
-    drawn: Array | None  # each draw's, in the first axis
+    drawn: Array | None = None  # each draw's, in the first axis
     sd: Array | None = None  # of the curve at an extreme's place
 
 
-class _Along(NamedTuple):
-    """What the draws need of the mean curve at a point."""
+class WindowLayout(NamedTuple):
+    """The new points are the windows' even ones, and then the last one's end."""
 
-    number: Array
-    below_peak: dict[str, Array]  # -inf outside the data
-    area_weight: Array
-    above: Array | None  # the height to cross; NaN outside the data
-    linear: tuple[Array, Array] | None  # the value and the slope before a link's inverse
+    count: int
+    even_points: int
+    most_points: int  # in any window, with the data's
 
 
-class _SoFar(NamedTuple):
-    peak: dict[str, Drawn]
-    place: dict[str, Drawn]
-    area: Drawn
-    crossing: tuple[Drawn, Drawn, Drawn] | None  # the last height, the point, the share before it
+class _Mean(NamedTuple):
+    """Each pair is of the value and the slope."""
+
+    t: Array  # in typical gaps from the first observation
+    inside: Array
+    guess: Array
+    readable: Array  # whether a slope counts there
+    linear: tuple[Array, Array]  # before a link's inverse
+    curve: tuple[Array, Array]
+    spread: dict[int, tuple[Array, Array]]  # below a maximum (1), and above a minimum (-1)
 
 
-def _inward_spread(link: Link, mean: Array, sd: Array, sign: int) -> Array:
+def _at(values: Array, point: Array) -> Array:
+    return jnp.take_along_axis(values, point[None], 0, mode="clip")[0]
+
+
+def _before(values: Array) -> Array:
+    return jnp.concatenate([values[:1], values[:-1]])
+
+
+def _time_of(t: Array, place: Array) -> Array:
+    """`place` counts points, and may lie between two. An infinite one stays so."""
+    whole = jnp.floor(jnp.clip(place, 0, len(t) - 1))
+    low, high = (
+        jnp.take_along_axis(t, whole.astype(jnp.int32) + k, 0, mode="clip") for k in (0, 1)
+    )
+    return jnp.where(jnp.isfinite(place), low + jnp.clip(place - whole, 0, 1) * (high - low), place)
+
+
+def _inward_spread(link: Link, mean: Array, sd: Array, sign: int) -> tuple[Array, Array]:
     """On y's scale, what stands for the sds of the value and the slope below a maximum, or above a
     minimum. The value's is half the way to two sds off on the link's scale."""
     value = sign * (link.inverse(mean[0]) - link.inverse(mean[0] - 2 * sign * sd[0])) / 2
     slope = jnp.hypot(link.slope(mean[0]) * sd[1], link.bend(mean[0])[0] * mean[1] * value)
-    return jnp.stack([value, slope])
+    return jnp.asarray(value), slope
 
 
-def _step(link: Link | None, so_far: _SoFar, w: Drawn, s: Drawn, at: _Along) -> tuple[_SoFar, None]:
-    if link is not None and at.linear is not None:
-        value, slope = at.linear
-        s = link.slope(value + w) * (slope + s) - link.slope(value) * slope
-        w = jnp.asarray(link.inverse(value + w) - link.inverse(value))
-    peak, place, crossing = {}, {}, None
-    for name, (deriv, sign) in EXTREMES.items():
-        height = at.below_peak[name] + sign * (w, s)[deriv]
-        place[name] = jnp.where(height > so_far.peak[name], at.number, so_far.place[name])
-        peak[name] = jnp.maximum(height, so_far.peak[name])
-    if so_far.crossing is not None and at.above is not None:
-        (before, point, share), now = so_far.crossing, at.above + w
-        first = (point < 0) & (jnp.sign(before) * jnp.sign(now) <= 0)
-        crossing = (
-            now,
-            jnp.where(first, at.number, point),
-            jnp.where(first, _share(before, now), share),
-        )
-    return _SoFar(peak, place, so_far.area + at.area_weight * w, crossing), None
-
-
-def _share(before: Array, now: Array) -> Array:
-    """Of the last gap, that lies after the crossing."""
-    return now / jnp.where(now != before, now - before, 1)
-
-
-def _crossing_place(t: Points, point: Array, share: Array) -> Array:
-    """Infinite for a path that never crosses."""
-    before, after = (jnp.take_along_axis(t, point - k, 0, mode="clip") for k in (1, 0))
-    return jnp.where(point > 0, after - share * (after - before), jnp.inf)
-
-
-def _is_guess(observed: Array, value: Points, sd: Points) -> Array:
+def _is_guess(observed: Array, value: Array, sd: Array) -> Array:
     """Where the band is far wider than at any observation, and spans much of the curve's height."""
     highest, depth, widest = (
         jnp.max(x, axis=0, where=observed, initial=-jnp.inf) for x in (value, -value, sd)
@@ -105,81 +100,116 @@ def _is_guess(observed: Array, value: Points, sd: Points) -> Array:
     return sd > jnp.maximum(2 * widest, (highest + depth) / 10)
 
 
-def features(
-    problem: Problem, mixture: Mixture, crossing: Scalar | None, link: Link | None = None
-) -> dict[str, Feature]:
-    """Over the points within the observations' range, with places in typical gaps from the first.
-
-    Estimates keep out of where the curve is only a guess. The draws allow for it.
-    """
-    curve, posterior = problem.curve, moments(problem, mixture, BOTH)
-    mean, sd, shape = posterior.mean, jnp.sqrt(posterior.variance), curve.y.shape
-    closed, extent = (
-        curve.period is not None,
-        curve.extent if curve.period is None else curve.period,
-    )
-    inside = (curve.position >= 0) & (
-        curve.position * curve.extent <= extent if closed else curve.position <= 1
-    )
-    t = jnp.broadcast_to(jnp.clip(curve.position * curve.extent, 0, extent), shape)
-    gaps = jnp.diff(t, axis=0, append=extent[None] if closed else t[-1:])
-    weight, guess = (gaps + jnp.roll(gaps, 1, 0)) / 2, _is_guess(curve.observed, mean[0], sd[0])
-    if closed and not problem.model.closed:  # later periods lie unfolded beyond the first
-        start = inside & (jnp.cumsum(inside, axis=0) == 1)
-        weight = inside * weight + start * (extent - jnp.sum(inside * weight, axis=0))
-
-    linear, spreads = mean, dict.fromkeys((1, -1), sd)
+def _mean_curve(problem: Problem, mean: Array, sd: Array, link: Link | None, above: Array) -> _Mean:
+    """Still without an axis of windows."""
+    curve, to_y = problem.curve, problem.model.link
+    extent = curve.extent if curve.period is None else curve.period
+    t = curve.position * curve.extent
+    inside = (t >= 0) & (curve.position <= 1 if curve.period is None else t <= extent)
+    shown, spread = (mean[0], mean[1]), dict.fromkeys((1, -1), (sd[0], sd[1]))
     if link is not None:
-        mean = jnp.stack([link.inverse(linear[0]), link.slope(linear[0]) * linear[1]])
-        spreads = {sign: _inward_spread(link, linear, sd, sign) for sign in spreads}
-
-    def at(values: Array, point: Array) -> Array:
-        return jnp.take_along_axis(values, point[None], 0)[0]
-
-    peaks, below_peak = {}, {}
-    for name, (deriv, sign) in EXTREMES.items():
-        peaks[name] = jnp.argmax(jnp.where(inside & ~guess, sign * mean[deriv], -jnp.inf), axis=0)
-        below = sign * (mean[deriv] - at(mean[deriv], peaks[name]))
-        below_peak[name] = jnp.where(inside, below, -jnp.inf)
-    above = None if crossing is None else jnp.where(inside, mean[0] - crossing, jnp.nan)
-
-    def reduce(inputs: tuple[Deviations, _Along]) -> _SoFar:
-        def start(zero: Drawn) -> _SoFar:
-            nowhere = zero.astype(jnp.int32) - 1
-            never = None if crossing is None else (zero + jnp.nan, nowhere, zero)
-            lowest = dict.fromkeys(EXTREMES, zero - jnp.inf)
-            return _SoFar(lowest, dict.fromkeys(EXTREMES, nowhere), zero, never)
-
-        return jax.tree.map(
-            jnp.ravel,
-            fold(inputs[0], DRAWS, partial(_step, link), start, inputs[1], problem.schedule)[0],
-        )
-
-    narrow = jax.tree.map(
-        lambda x: x.astype(jnp.float32),
-        (below_peak, weight, above, None if link is None else (linear[0], linear[1])),
+        shown = jnp.asarray(link.inverse(mean[0])), link.slope(mean[0]) * mean[1]
+        spread = {sign: _inward_spread(link, mean, sd, sign) for sign in spread}
+    readable = jnp.asarray(to_y.inverse(mean[0]) if to_y else mean[0]) > above
+    guess = _is_guess(curve.observed, mean[0], sd[0])
+    found = _Mean(
+        jnp.clip(t, 0, extent), inside, guess, readable, (mean[0], mean[1]), shown, spread
     )
-    along = _Along(jax.lax.broadcasted_iota(jnp.int32, shape, 0), *narrow)
-    drawn = curve_by_curve(
-        problem, reduce, (deviations(problem, mixture, linear[0], linear[1], DRAWS), along)
-    )
+    return jax.tree.map(lambda x: jnp.broadcast_to(x, curve.y.shape), found)
 
-    table = {}
+
+def _window_points(curve: Curve, layout: WindowLayout, first_new: Array) -> tuple[Array, Array]:
+    """Their places among the sorted points, and which are not mere padding."""
+    shape, lanes = curve.y.shape, range(1, curve.y.ndim)
+    origin = jnp.broadcast_to(jnp.where(curve.origin < 0, shape[0], curve.origin), shape)
+    number = jax.lax.broadcasted_iota(jnp.int32, shape, 0)
+    place = jnp.put_along_axis(0 * number, origin, number, 0, inplace=False, mode="drop")
+    starts = layout.even_points * np.arange(layout.count + 1, dtype=np.int32)
+    edges = jnp.take_along_axis(place, np.expand_dims(starts, tuple(lanes)) + first_new, 0)
+    step = jax.lax.broadcasted_iota(jnp.int32, (layout.most_points, *edges[1:].shape), 0)
+    return jnp.minimum(edges[:-1] + step, edges[1:]), edges[:-1] + step <= edges[1:]
+
+
+def _area_weights(problem: Problem, mean: _Mean) -> Array:
+    t, period = mean.t, problem.curve.period
+    gaps = jnp.diff(t, axis=0, append=t[-1:] if period is None else period + 0 * t[:1])
+    weight = (gaps + jnp.roll(gaps, 1, 0)) / 2
+    if period is None or problem.model.closed:
+        return weight
+    start = mean.inside & (jnp.cumsum(mean.inside, axis=0) == 1)  # later periods lie unfolded
+    return mean.inside * weight + start * (period - jnp.sum(mean.inside * weight, axis=0))
+
+
+def _vertex(t: Array, height: Array, point: Array) -> Array:
+    """The t of the top of a parabola through the highest point and its neighbours."""
+    middle, slopes, halves = _at(t, point), [], []
+    for other in (jnp.sum(t < middle - _TIED, 0) - 1, jnp.sum(t <= middle + _TIED, 0)):
+        halves.append((_at(t, other) - middle) / 2)
+        slopes.append((_at(height, other) - _at(height, point)) / halves[-1])
+    turns = jnp.isfinite(slopes[0] - slopes[1]) & (slopes[0] > 0) & (slopes[1] < 0)
+    return middle + jnp.where(turns, halves[1] - (halves[1] - halves[0]) * share_after(*slopes), 0)
+
+
+def _extremes(mean: _Mean) -> tuple[dict[str, Feature], dict[str, Array], Array]:
+    """Their estimates, how far below each the points lie, and the point of the steepest rise."""
+    slope, table, below, points = mean.curve[1], {}, {}, {}
+    gap = mean.t - _before(mean.t)
+    share, rise = turning_point(_before(slope), slope, gap)
     for name, (deriv, sign) in EXTREMES.items():
-        peak, peak_sd = (at(x[deriv], peaks[name]) for x in (mean, spreads[sign]))
-        table[name] = Feature(peak, peak + sign * drawn.peak[name], peak_sd)
-        places = jnp.take_along_axis(t, drawn.place[name], 0, mode="clip")
-        table[f"{name}_t"] = Feature(at(t, peaks[name]), places)
-    area = jnp.sum(weight * jnp.where(inside, mean[0], 0), axis=0)
-    table["area"] = Feature(area, area + drawn.area)
-    table["guessed"] = Feature(jnp.sum(weight * guess, axis=0) / extent, None)
-    if above is not None and drawn.crossing is not None:
-        before = jnp.concatenate([above[:1] * jnp.nan, above[:-1]])
-        point = jnp.argmax(jnp.sign(before) * jnp.sign(above) <= 0, axis=0)
-        place = _crossing_place(t, point[None], at(_share(before, above), point))[0]
-        table["crossing_t"] = Feature(place, _crossing_place(t, *drawn.crossing[1:]))
-        table["crossing_guessed"] = Feature((at(guess, point) & (point > 0)).astype(t.dtype), None)
-    return table
+        counts = mean.inside & mean.readable if deriv else mean.inside
+        height = jnp.where(counts, sign * mean.curve[deriv], -jnp.inf)
+        sure = jnp.where(mean.guess, -jnp.inf, height if deriv else height + (sign * rise).clip(0))
+        point = points[name] = jnp.argmax(sure, axis=0)
+        peak = jnp.where(jnp.any(counts & ~mean.guess, axis=0), _at(sure, point), jnp.nan)
+        back = jnp.where(sign * rise > 0, share * gap, 0)
+        place = _vertex(mean.t, sure, point) if deriv else _at(mean.t - back, point)
+        table[name] = Feature(sign * peak, None, _at(mean.spread[sign][deriv], point))
+        table[f"{name}_t"], below[name] = Feature(place + 0 * peak), height - peak
+    return table, below, points["max_slope"]
+
+
+def _onset(mean: _Mean, steepest: Array, number: Array) -> tuple[Array, tuple[Array, Array]]:
+    """And its gradient in the values and the slopes. To first order the tangent's place does not
+    matter, since the slope is level there."""
+    (value, slope), first = mean.curve, jnp.argmax(mean.inside, axis=0)
+    rate, rise = _at(slope, steepest), _at(value, steepest) - _at(value, first)
+    rate, there = jnp.where(rate > 0, rate, jnp.nan), number == steepest
+    gradient = ((number == first) * 1.0 - there) / rate, there * rise / rate**2
+    return _at(mean.t, steepest) - rise / rate, gradient
+
+
+def _crossings(
+    mean: _Mean, above: Array, drawn: Reduced, stays_above: Array, monotone: bool
+) -> dict[str, Feature]:
+    """`above` is the mean's height over the level. `stays_above` is for draws that never cross."""
+    assert drawn.crossing is not None
+    before = _before(above).at[0].set(jnp.nan)
+    crossed = jnp.sign(before) * jnp.sign(above) <= 0
+    ever, table = crossed.any(axis=0), {}
+    trend = jnp.sum(jnp.nan_to_num(above - before), axis=0)
+    places = drawn.crossing.first, drawn.crossing.last
+    places = ((places[0] + places[1]) / 2,) * 2 if monotone else places
+    points = jnp.argmax(crossed, axis=0), len(above) - 1 - jnp.argmax(crossed[::-1], axis=0)
+    for name, point, place in zip(("crossing_t", "last_crossing_t"), points, places, strict=True):
+        own = jnp.where(ever, point - _at(share_after(before, above), point), jnp.nan)
+        # A draw that is always on the side that the curve crosses to has crossed before the start.
+        early = stays_above == (jnp.where(ever, _at(above - before, point), trend) > 0)
+        place = jnp.where(jnp.isfinite(place), place, jnp.where(early, -jnp.inf, jnp.inf))
+        table[name] = Feature(_time_of(mean.t, own[None])[0], _time_of(mean.t, place))
+    side = jnp.sign(_at(above, jnp.argmax(mean.inside, axis=0)))
+    return table | {
+        "crossing_guessed": Feature((_at(mean.guess, points[0]) & ever).astype(side.dtype)),
+        "crossing_side": Feature(jnp.where(ever, 0, side)),
+    }
+
+
+def _deviations(problem: Problem, mixture: Mixture, mean: Array) -> Deviations:
+    """For a shape they are the free curve's, since projecting each draw costs 70 times more."""
+    if problem.model.constrained:
+        free = replace(problem.spec, shape=None)
+        problem = mixture.problem_on(free, problem.curve, problem.schedule)
+        mean = moments(problem, mixture, BOTH).mean
+    return deviations(problem, mixture, mean[0], mean[1], DRAWS)
 
 
 def _limits(name: str, feature: Feature, tail: float) -> tuple[AnyArray, AnyArray]:
@@ -195,47 +225,120 @@ def _limits(name: str, feature: Feature, tail: float) -> tuple[AnyArray, AnyArra
         lower, upper = (
             (estimate - reach, upper) if EXTREMES[name][1] > 0 else (lower, estimate + reach)
         )
+    if "crossing" in name:  # It may cross though its mean does not.
+        return xp.fmin(lower, estimate), xp.fmax(upper, estimate)
     return xp.minimum(lower, estimate), xp.maximum(upper, estimate)
 
 
 @dataclass(frozen=True)
 class AskFeatures(Query[dict[str, Feature]]):
-    """The argument holds the height to cross. Restored, `drawn` holds the two limits."""
+    """The argument holds the height or the share to cross, the value of y above which slopes count,
+    and the number of the first new point. Restored, `drawn` holds the two limits."""
 
-    crosses: bool
+    crosses: Literal["height", "share"] | None = None
     link: Link | None = None  # to go through
-    stored = DRAWS
+    linked: bool = False  # whether the fit has one
+    windows: WindowLayout | None = None
+    stored: int = DRAWS
 
     def workload(self, components: int) -> Workload:
         copies = components_drawn(components)
         return Workload(copies, broadcasts=True, work=components / 12 + 4)
 
     def values_held(self, components: int, width: int) -> int:
-        return values_in_paths(components, width, DRAWS)
+        count, _, most = self.windows or (0, 0, 0)
+        in_windows = bool(count) * 2 * DRAWS * (width + (most + 32) * count)
+        return values_in_paths(components, width, DRAWS) + in_windows
 
     def prepare(self, argument: AnyArray, scaling: Scaling, dtype: str) -> AnyArray:
-        scaling = scaling.through_link() if self.link else scaling
-        return ((argument - scaling.centre) / scaling.scale).astype(dtype)
+        def standardised(x: AnyArray, on_y_scale: bool) -> AnyArray:
+            unit = scaling.through_link() if on_y_scale else scaling
+            return (x - unit.centre) / unit.scale
+
+        height, above, first_new = (argument[:, k : k + 1] for k in range(3))
+        height = height if self.crosses == "share" else standardised(height, bool(self.link))
+        parts = [height, standardised(above, self.linked), first_new]
+        return namespace(parts).concatenate(parts, axis=1).astype(dtype)
 
     def answer(self, problem: Problem, given: QueryInputs) -> dict[str, Feature]:
-        return features(
-            problem, given.mixture, given.argument[0] if self.crosses else None, self.link
+        """Estimates keep out of where the curve is only a guess. The draws allow for it."""
+        (level, above, first_new), curve = given.argument, problem.curve
+        posterior, points = moments(problem, given.mixture, BOTH), None
+        mean = _mean_curve(problem, posterior.mean, jnp.sqrt(posterior.variance), self.link, above)
+        mean = jax.tree.map(lambda x: x[:, None], mean)
+        if self.windows is not None:
+            points, own = _window_points(curve, self.windows, first_new.astype(jnp.int32))
+            mean = jax.tree.map(lambda x: jnp.take_along_axis(x, points, 0, mode="clip"), mean)
+            mean = mean._replace(inside=own & (mean.t[-1] > mean.t[0]))
+        number, weight = (
+            jax.lax.broadcasted_iota(jnp.int32, mean.t.shape, 0),
+            _area_weights(problem, mean),
         )
+        table, below, steepest = _extremes(mean)
+        onset, gradient = _onset(mean, steepest, number)
+        lowest, highest = table["min"].estimate, table["max"].estimate
+        height = lowest + level * (highest - lowest) if self.crosses == "share" else level
+        over = jnp.where(mean.inside, mean.curve[0] - height, jnp.nan)
+
+        along = Along(
+            number,
+            mean.t - _before(mean.t),
+            mean.curve[1],
+            below,
+            weight,
+            gradient,
+            over if self.crosses else None,
+            mean.linear if self.link else None,
+        )
+        drawn = curve_by_curve(
+            problem,
+            lambda x: reduce_draws(*x, self.link, problem.schedule),
+            (
+                _deviations(problem, given.mixture, posterior.mean),
+                jax.tree.map(lambda x: x.astype(jnp.float32), along),
+                points,
+                level.astype(jnp.float32) if self.crosses == "share" else None,
+            ),
+        )
+
+        for name, (_, sign) in EXTREMES.items():
+            table[name] = table[name]._replace(drawn=table[name].estimate + sign * drawn.peak[name])
+            places = _time_of(mean.t, drawn.place[name])
+            table[f"{name}_t"] = table[f"{name}_t"]._replace(drawn=places)
+        area = jnp.sum(weight * jnp.where(mean.inside, mean.curve[0], 0), axis=0)
+        start, span = mean.t.min(axis=0), weight.sum(axis=0)
+        onset += 0 * table["max_slope"].estimate
+        table |= {
+            "area": Feature(area, area + drawn.area),
+            "guessed": Feature(jnp.sum(weight * mean.guess, axis=0) / span),
+            "onset_t": Feature(jnp.maximum(onset, start), jnp.maximum(onset + drawn.onset, start)),
+            "start_t": Feature(start),
+            "end_t": Feature(start + span),
+        }
+        if self.crosses:
+            stays_above = highest + drawn.peak["max"] > height
+            table |= _crossings(mean, over, drawn, stays_above, problem.model.constrained)
+        return jax.tree.map(lambda x: jnp.where(span > 0, x, jnp.nan), table)
 
     def restore(
         self, answer: dict[str, Feature], scaling: Scaling, selection: Selection
     ) -> dict[str, Feature]:
         xp, table = namespace(answer), {}
         scaling = scaling.through_link() if self.link else scaling
+        first, spacing, centre, scale, status = (
+            x[..., None]
+            for x in (scaling.first, scaling.spacing, scaling.centre, scaling.scale, scaling.status)
+        )
+        span = (answer["end_t"].estimate - answer["start_t"].estimate)[:, None]
         for name, feature in answer.items():
             limits = () if feature.drawn is None else _limits(name, feature, selection.tail)
             values = xp.stack([feature.estimate, *limits], axis=1)
             if name.endswith("_t"):
-                values = scaling.first + values * scaling.spacing
+                values = first + values * spacing
             elif name == "area":
-                values = values * scaling.scale * scaling.spacing + scaling.centre * scaling.span
+                values = (values * scale + centre * span) * spacing
             elif name in EXTREMES:
                 values = scaling.to_data_units(values, EXTREMES[name][0], shift=True)
-            values = xp.where((scaling.status == 0) & xp.isfinite(values), values, np.nan)
+            values = xp.where((status == 0) & xp.isfinite(values), values, np.nan)
             table[name] = Feature(values[:, 0], values[:, 1:] if limits else None)
         return table

@@ -5,7 +5,7 @@ and Cauchy's rule joins them. A fit chooses its own smoothness, and so has no su
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -20,14 +20,16 @@ from bassjax.posterior.moments import AskMoments
 from bassjax.results.asking import ask, in_pieces
 from bassjax.results.fits import Context, Fits, Group
 from bassjax.results.scales import on_y_scale
-from bassjax.support.arrays import on_host, take
+from bassjax.support.arrays import on_host
 from bassjax.support.combining import cauchy_combination
 
 Table = Float[np.ndarray, "curves n"]
 Columns = Float[np.ndarray, "curves n columns"]
 _SIZES = np.array([1, 2, 3, 5, 8, 16, 32])
-_LIBERAL = 1.1  # Cauchy's rule is exact in the far tail, but at 0.05 can be too low by this much.
+_LIBERAL = 1.15  # Cauchy's rule is exact in the far tail, but at 0.05 can be too low by this much.
 _CORRELATIONS = (0.0, 0.2, 0.4, 0.55, 0.7, 0.8, 0.88, 0.94)  # of neighbours at a typical gap
+_FEW = 16  # On fewer points, neither ranks nor sandwich variances have an F distribution.
+_KNOWN = 1e9  # degrees of freedom
 _LEADING = 2  # components of a population that are tried
 
 
@@ -44,7 +46,8 @@ def _observations(context: Context, group: Group) -> _Observations:
     spec, model = context.spec, model_of(context.spec)
     group = group.without_outliers(spec)
     (rows, fitted, _), seen = on_y_scale(group, spec), is_observation(group.rows)
-    y, root = rows.y, np.ones(1)
+    y: Any = rows.y
+    root: Any = np.ones(1)
     if rows.weights is not None:
         root = rows.weights ** (INPUTS[spec.weights_name].power / 2)
     if model.separable:
@@ -60,7 +63,9 @@ def _observations(context: Context, group: Group) -> _Observations:
         root = 1 / fitted.points.noise_sd
     t = folded(group.rows, spec)
     order = np.argsort(np.where(seen, t, np.inf), axis=1, kind="stable")
-    return _Observations(*(take(np.where(seen, x, 0.0), order) for x in (t, y, root)))
+    return _Observations(
+        *(np.take_along_axis(np.where(seen, x, 0.0), order, 1) for x in (t, y, root))
+    )
 
 
 def _waves(t: Table, seen: np.ndarray) -> Columns:
@@ -87,12 +92,12 @@ def _squares(y: Table, level: Table, columns: Columns) -> tuple[Table, Table, Ta
     return np.maximum(left, 1e-12 * left[:, :1]), np.cumsum(counts, axis=1) - 1, log_det
 
 
-def _noise_prior(spec: Spec) -> tuple[float, float]:
+def _noise_prior(spec: Spec) -> tuple[Any, float]:
     """The degrees of freedom and the variance that the noise is known to have, at a weight of 1."""
     if spec.noise_model[:2] != ("gaussian", "constant"):
         return 0, 0
     if model_of(spec).level.known:
-        return 1e9, 1
+        return _KNOWN, 1
     shared = spec.population
     return (shared.noise_df, np.exp(shared.log_noise_variance)) if shared else (0, 0)
 
@@ -110,8 +115,12 @@ def _p_values(
     if spec.noise_model.robust:  # Normal scores keep outliers from hiding a change.
         ranks = np.argsort(np.argsort(np.where(seen, y, np.inf), axis=1), axis=1)
         ranks = np.where(seen, ranks + 1, 0) / (seen.sum(axis=1, keepdims=True) + 1)
-        y = np.where(seen, special.ndtri(ranks), 0)
+        y = np.where(n < _FEW, y, np.where(seen, special.ndtri(ranks), 0))
     every = np.concatenate([y[..., None], root[..., None], columns * root[..., None]], axis=2)
+    if noise == "varying":
+        # The weights are only estimates. Regressing 1 on the scores is valid whatever they are.
+        every = np.concatenate([seen[..., None], y[..., None] * every[..., 1:]], axis=2)
+        prior_df, variance = _KNOWN * (n < _FEW), 1
     gaps = np.maximum(np.diff(t, axis=1, prepend=-np.inf), 0) * seen
     gaps /= (t.max(1, initial=-np.inf, where=seen) - t[:, 0])[:, None] / (n + spent - 1)
     p, log_weight = [], []
@@ -139,15 +148,12 @@ def _of_curves(context: Context, group: Group) -> Float[np.ndarray, " curves"]:
     spec, data = context.spec, _observations(context, group)
     seen, harmonics = data.root > 0, sum(x.harmonics for x in spec.seasons)
     spent = np.minimum(len(spec.covariates) + 2 * harmonics, seen.sum(axis=1, keepdims=True) // 2)
-    p = [cauchy_combination(_p_values(spec, data, _waves(data.t, seen), _SIZES, spent), np.ones(1))]
+    p = [cauchy_combination(_p_values(spec, data, _waves(data.t, seen), _SIZES, spent))]
     if (shared := spec.population) is not None and shared.components:
         shapes = hermite(shared.t, shared.value[1:], shared.slope[1:], data.t)[0][..., :_LEADING]
-        p.append(
-            cauchy_combination(
-                _p_values(spec, data, shapes, np.arange(_LEADING) + 1, spent), np.ones(1)
-            )
-        )
-    found = np.minimum(_LIBERAL * cauchy_combination(np.column_stack(p), np.ones(1)), 1)
+        along = _p_values(spec, data, np.asarray(shapes), np.arange(_LEADING) + 1, spent)
+        p.append(cauchy_combination(along))
+    found = np.minimum(_LIBERAL * cauchy_combination(np.column_stack(p)), 1)
     constant = np.all((data.y == data.y[:, :1]) | ~seen, axis=1)
     return np.where(np.isnan(group.fitted.edf), np.nan, np.where(constant, 1, found))
 

@@ -10,14 +10,18 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bassjax.data.inputs import Times, Values
+from bassjax.data.inputs import Times, Values, encode_range
 from bassjax.data.labels import as_arrays
+from bassjax.data.repeats import TimeUnit
 from bassjax.diagnostics.checks import Checks
 from bassjax.diagnostics.faults import diagnose, diagnostics_of
 from bassjax.inference.convergence import Diagnostics
 from bassjax.options.advice import as_keyword
 from bassjax.options.settings import tail_of
+from bassjax.output.feature_table import WantedFeatures, Windows, feature_table
 from bassjax.output.panels import overview_of
+from bassjax.output.peaks import peak_table
+from bassjax.output.report.curves import Shown
 from bassjax.output.report.page import Batch, Reportable, write_report
 from bassjax.output.summary import options_of, summary_lines
 from bassjax.output.tables import (
@@ -25,10 +29,10 @@ from bassjax.output.tables import (
     Library,
     band_names,
     coefficient_table,
-    feature_table,
     jump_table,
     points_frame,
     points_table,
+    tidy_frame,
 )
 from bassjax.output.to_arviz import to_arviz
 from bassjax.posterior.leave_one_out import AskLeaveOneOut
@@ -294,12 +298,15 @@ class Result:
         *,
         scale: ScaleName = "y",
         part: str = "whole",
+        t_range: Sequence[object] | None = None,
+        every: object = None,
+        above: ArrayLike | None = None,
     ) -> dict[str, AnyArray]:
-        """Each curve's peak, trough, steepest slopes and area, with intervals: a dict of columns.
+        """Each curve's extremes, steepest slopes, lag and area, with intervals: a dict of columns.
 
         The columns are `max`, `min`, `max_slope` and `min_slope`; each of those with `_t`, for
-        where it lies; and `area`. Each also has a `_lower` and an `_upper` limit. They cover the
-        range of the observations, and are searched for at the data and at 256 even points.
+        where it lies; `area`; and `onset_t`, the lag, where the steepest tangent meets the starting
+        level. Each also has a `_lower` and an `_upper` limit.
 
         In a long gap the curve may be only a guess: its sd is over twice that at any observation,
         and over a tenth of the curve's height. No extreme is placed there, though the limits
@@ -307,13 +314,45 @@ class Result:
 
         Args:
             level: The probability of the intervals.
-            crossing: A value of y, for all curves or for each. `crossing_t` is then where the curve
-                first reaches it. NaN means never, so a NaN upper limit means perhaps never.
-                `crossing_guessed` is 1 if it lies where the curve is a guess.
-            scale: As for `predict`.
+            crossing: A value of y, for all curves or for each, or a share of the way from the
+                lowest value to the highest, such as "50%". `crossing_t` and `last_crossing_t` are
+                then where the curve first and last passes it. They are NaN if it never does, and
+                `crossing_side` is then 1 if it stays above and -1 if below. A NaN limit means
+                perhaps never. `crossing_guessed` is 1 if the first lies where the curve is a guess.
+            scale: As for `predict`. With "link", `max_y` is the maximum on y's scale.
             part: As for `predict`.
+            t_range: The first and the last t to look at. Either may be None.
+            every: A length, such as 12 or "1y". The columns are then shaped `(*curves, windows)`,
+                with a window of that length from each curve's first observation, or from the start
+                of `t_range`. `start_t` and `end_t` say how much of it was observed.
+            above: Slopes count only where the curve is above this value of y. For the growth rates
+                of `link="log"`, it is by default 5% of the maximum, and well clear of the noise. A
+                curve that never gets there, or never changes, has NaN.
         """
-        return feature_table(part_of(self._fits, part), level, crossing, scale)
+        axis = self._fits.context.axis
+        windows = Windows.of(encode_range(t_range, axis), every, TimeUnit.of(axis))
+        wanted = WantedFeatures(crossing, scale, above, windows)
+        return feature_table(part_of(self._fits, part), level, wanted)
+
+    def peaks(
+        self, level: float = 0.95, *, scale: ScaleName = "y", part: str = "whole"
+    ) -> dict[str, np.ndarray]:
+        """A row for each peak that stands clear of the fit's uncertainty, as a dict of columns.
+
+        `curve` is its curve's number in the flattened batch, and `t` and `height` are its top. The
+        `prominence` is how far the curve falls before it rises higher, or ends, on the side where
+        that is less. The `width` is at half the prominence, and for dates in days. The `area` lies
+        above a straight line between the peak's feet. Each has a `_lower` and an `_upper` limit.
+        """
+        return peak_table(part_of(self._fits, part), level, scale)
+
+    def tidy(self, table: Mapping[str, ArrayLike], *, library: Library = "polars") -> DataFrame:
+        """One of this result's tables as a dataframe, with the curves' names and labels.
+
+        It takes those of `features`, `peaks`, `jumps`, `test` and `coefficients`. Features in
+        windows get a row for each `window` of each curve. `library` may be "pandas".
+        """
+        return tidy_frame(self._fits, table, library)
 
     def test(self) -> dict[str, np.ndarray]:
         """Whether each curve changes at all: its `p` against a flat line, and its `q`.
@@ -365,11 +404,14 @@ class Result:
 
         return plot_fits(self._fits, level, titles, most, curves)
 
-    def overview(self) -> "Figure":
-        """One picture of all the curves, with those that have a warning in red."""
+    def overview(self, one_scale: bool | None = None) -> "Figure":
+        """One picture of all the curves, with those that have a warning in red.
+
+        By default they are on `one_scale` if they are a plate's wells, or if that flattens few.
+        """
         from bassjax.output.overview import plot_overview
 
-        return plot_overview(*overview_of(self._fits))
+        return plot_overview(*overview_of(self._fits), one_scale)
 
     def report(
         self,
@@ -377,7 +419,10 @@ class Result:
         comparisons: Reportable | Sequence[Reportable] = (),
         *,
         level: float = 0.95,
-        crossing: float | None = None,
+        crossing: float | str | None = None,
+        scale: ScaleName = "y",
+        above: float | None = None,
+        deriv: Literal[0, 1, 2] = 0,
     ) -> None:
         """Write one HTML file in which to browse the curves. It needs no network or server.
 
@@ -390,17 +435,21 @@ class Result:
             path: The file to write, such as "fit.html".
             comparisons: One or several results of `compare`. Each gets a section.
             level: The probability of the bands and intervals.
-            crossing: A value of y. The table then says where each curve first reaches it.
+            crossing: As for `features`, but one value for all the curves.
+            scale: Of the features and the slope. With "link", the drawing starts on a log axis.
+            above: As for `features`.
+            deriv: 1 draws the slope below each curve, and 2 the second derivative.
         """
         if is_traced(self._fits):
             raise TypeError("A report cannot be written under jit, vmap or grad. Return the fit.")
         listed = comparisons if isinstance(comparisons, Sequence) else [comparisons]
         if not all(isinstance(x, Reportable) for x in listed):
             raise TypeError("comparisons must be a result of bassjax.compare, or a list of those.")
-        if crossing is not None and np.ndim(crossing):
-            raise ValueError("In a report, crossing is one value of y for all the curves.")
+        if np.ndim(crossing) or np.ndim(above):  # type: ignore[arg-type]
+            raise ValueError("In a report, crossing is one value of y for all, and so is above.")
         tail_of(level)
-        write_report(Path(path), Batch.of(self._fits), listed, level, crossing, as_keyword)
+        shown = Shown(level, WantedFeatures(crossing, scale, above), deriv)
+        write_report(Path(path), Batch.of(self._fits), listed, shown, as_keyword)
 
     def to_frame(
         self, level: float = 0.95, simultaneous: bool = False, *, library: Library = "polars"

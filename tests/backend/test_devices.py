@@ -98,18 +98,19 @@ def test_every_product_keeps_full_precision_whatever_the_caller_set(method):
 @pytest.mark.slow
 def test_arrays_stay_on_their_own_device():
     program = """
-import pickle, jax, numpy as np, bassjax
+import functools, pickle, jax, numpy as np, bassjax
 from bassjax.backend.compiling import KernelCode
 t, y, _ = bassjax.datasets.simulate("example2", 5, n=30)
 t, y[1, 4:9], y[2, 3:] = t + 1.7e9, np.nan, np.nan  # neither survives careless float32
 y, own, used = y.astype("float32"), jax.devices()[1], set()
 start = KernelCode.__init__
-expected = bassjax.fit(t, y)
+fit = functools.partial(bassjax.fit, errors="gaussian", noise="constant")
+expected = fit(t, y)
 KernelCode.__init__ = lambda self, *x: (used.update(x[2]), start(self, *x))[1]
 
 given = jax.device_put(y, own)
-kept = bassjax.fit(t, given, compute=bassjax.Compute(tuned_for="gpu", chunk_size=2, blocked=False))
-plain = bassjax.fit(t, given)
+kept = fit(t, given, compute=bassjax.Compute(tuned_for="gpu", chunk_size=2, blocked=False))
+plain = fit(t, given)
 given.delete()
 for result in (kept, plain):
     np.testing.assert_allclose(result.mean, expected.mean, atol=1e-3)
@@ -119,7 +120,7 @@ for result in (kept, plain):
     assert all(x.devices() == {own} for x in answers)
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(result)).y, y)
 assert used == {own}
-chosen = bassjax.fit(t, y, compute=bassjax.Compute(devices=[own]))
+chosen = fit(t, y, compute=bassjax.Compute(devices=[own]))
 pickle.loads(pickle.dumps(chosen)).predict(t[:3])
 assert used == {own}
 """

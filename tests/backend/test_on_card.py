@@ -14,6 +14,7 @@ import bassjax
 from bassjax import Compute
 from bassjax.backend import devices, from_host, on_card, run
 from bassjax.backend.cuda import self_test
+from bassjax.configure import PLAIN
 from bassjax.datasets import simulate
 from bassjax.diagnostics import screens
 from bassjax.diagnostics.faults import diagnostics_of
@@ -59,7 +60,7 @@ def test_the_host_only_copies_and_only_what_is_asked_for(monkeypatch):
     with monkeypatch.context() as patch:
         patch.delattr(from_host, "standardise")
         patch.setattr(screens, "_test_points", lambda x, *rest: x.rows.y.aval and real(x, *rest))
-        result = bassjax.fit(t, y, compute=CARD)
+        result = bassjax.fit(t, y, compute=CARD, **PLAIN)
         left = waiting(result)
         assert_allclose(result.band(), expected.band(), atol=1e-7)
         assert result.faults["missing_code"].nonzero()[0].tolist() == [3]
@@ -78,7 +79,7 @@ def test_a_result_with_parts_on_the_card_can_be_saved_pickled_and_traced(tmp_pat
     expected = fit(t, y.reshape(7, 10, -1)).noise_sd
 
     def fresh():
-        return bassjax.fit(t, y.reshape(7, 10, -1), compute=CARD)
+        return bassjax.fit(t, y.reshape(7, 10, -1), compute=CARD, **PLAIN)
 
     bassjax.save(fresh(), tmp_path / "fit.bassjax")
     assert_allclose(bassjax.load(tmp_path / "fit.bassjax").noise_sd, expected)
@@ -96,7 +97,7 @@ def test_ragged_tied_and_broken_curves_get_the_hosts_answers_and_warnings():
     t[30:40, 1::2], y[30:35, 1::2] = t[30:40, ::2], y[30:35, ::2]
     t[40], y[41, :20], y[42], y[43, 7] = t[40, ::-1], np.nan, np.nan, np.inf
     t, y = ([x[: 64 - i % 9] for i, x in enumerate(rows)] for rows in (t, y))
-    found, expected = (bassjax.fit(t, y, yerr=0.3, compute=x) for x in (CARD, None))
+    found, expected = (bassjax.fit(t, y, yerr=0.3, compute=x, **PLAIN) for x in (CARD, None))
     assert_array_equal(found.status, expected.status)
     assert_allclose(np.concatenate(found.sd), np.concatenate(expected.sd), rtol=1e-7)
     assert {"repeated_rows", "wrong_yerr"} <= assert_same_diagnostics(found)

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bassjax
-from bassjax.backend import from_host, plan, run
+from bassjax.backend import plan, run
 from bassjax.backend.plan import ChunkShape
 from bassjax.datasets import simulate
 from tests.helpers import ONE_BY_ONE, fit, noisy_curve
@@ -57,13 +57,12 @@ def test_a_chunk_taken_in_turns_gives_each_curve_its_own_answer():
 
 
 @pytest.mark.slow
-def test_a_lone_curves_own_code_gives_the_same_at_every_length(monkeypatch):
+def test_a_lone_curves_compiled_code_gives_the_same_at_every_length(monkeypatch):
     t, y = noisy_curve(60)
     y[7], order = np.nan, np.random.default_rng(0).permutation(60)
     cases = [(t, y), (1e9 + t[order][:41], y[order][:41]), (t[:50], np.full(50, np.nan))]
     expected = [fit(*case) for case in cases]
     monkeypatch.setattr(plan, "interpreted_shape", lambda *_: None)
-    monkeypatch.setattr(from_host, "standardise", None)  # it is part of that code
     for case, interpreted in zip(cases, expected, strict=True):
         compiled = fit(*case)
         assert compiled.status == interpreted.status

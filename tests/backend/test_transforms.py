@@ -23,7 +23,7 @@ def test_jit_and_vmap_in_float32_keep_unix_times_and_give_statuses():
     @jax.vmap
     def fitted(y, weights):
         traces.append(y)
-        return bassjax.fit(1.7e9 + 100 * T, y, weights=weights)
+        return bassjax.fit(1.7e9 + 100 * T, y, weights=weights, **PLAIN)
 
     ys, weights = jnp.array([Y, -Y, Y]), jnp.ones((3, 30)).at[2, 0].set(-1)
     fitted(2 * ys, weights)
@@ -49,7 +49,7 @@ def test_a_second_call_compiles_nothing_and_jax_arrays_stay_jax():
 
 
 def scalar_summary(y, weights, **options):
-    result = bassjax.fit(np.append(T, [np.nan, np.nan]), y, weights=weights, **options)
+    result = bassjax.fit(np.append(T, [np.nan, np.nan]), y, weights=weights, **PLAIN | options)
     return jnp.sum((result.mean + 3 * result.sd)[:30] * np.cos(np.arange(30))) + result.log_evidence
 
 

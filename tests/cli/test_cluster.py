@@ -22,6 +22,7 @@ from bassjax.adapters import dask_arrays
 from bassjax.cli import cluster, commands, fit_files
 from bassjax.cli.chunk_work import checkpoint_in
 from bassjax.cli.commands import BAD_INPUT, SYSTEM_FAILURE
+from bassjax.configure import PLAIN
 from bassjax.datasets import simulate
 from bassjax.reading import chunks
 from tests.helpers import fit
@@ -212,7 +213,7 @@ def test_a_lost_worker_or_a_killed_command_loses_nothing(run, monkeypatch):
 
         client.wait_for_workers(2)
         assert client.submit(dask_arrays._count_neighbours).result() == 2
-        lazy = bassjax.fit_dask(T, da.from_array(Y[:3], chunks=(2, 7)))
+        lazy = bassjax.fit_dask(T, da.from_array(Y[:3], chunks=(2, 7)), **PLAIN)
         assert_allclose(client.compute(lazy["mean"]).result(), fit(T, Y[:3]).mean, atol=1e-10)
     assert_same_points("lost")
     assert_same_points("killed")

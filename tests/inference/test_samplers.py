@@ -12,7 +12,7 @@ from validation import calibration
 @pytest.mark.parametrize(
     ("method", "model", "count"),
     [
-        pytest.param("gibbs", "sde1", 120, marks=pytest.mark.slow),
+        pytest.param("gibbs", "sde1", 300, marks=pytest.mark.slow),
         pytest.param("nuts", "sde2", 40, marks=pytest.mark.slow),
         pytest.param("gibbs", "sde1", 500, marks=pytest.mark.exhaustive),
         pytest.param("nuts", "sde2", 150, marks=pytest.mark.exhaustive),

@@ -10,10 +10,9 @@ import pytest
 from scipy import special, stats
 
 import bassjax
-from bassjax.configure import configure
+from bassjax.configure import PLAIN, configure
 from bassjax.fitting.curves import fit_curves
-from bassjax.model import assembly
-from bassjax.model.likelihoods.counts import Counts
+from bassjax.model import assembly, corrections
 from bassjax.model.noise import correlated
 from bassjax.model.spec import Spec
 from tests.helpers import covers, fit
@@ -71,7 +70,9 @@ def count_levels(y, errors, unit):
 
 @pytest.mark.parametrize("errors", ["poisson", "binomial", "negative_binomial", "gaussian"])
 def test_links(errors, monkeypatch):
-    monkeypatch.setattr(Counts, "_unseen_detail", lambda _: 1.0)  # which the model lacks
+    monkeypatch.setattr(
+        corrections, "sparse_counts_factor", lambda *_: 1.0
+    )  # which the model lacks
     y, options, log_likelihood, precision = linked(errors, np.random.default_rng(1))
     others = np.arange(-9.0, 1.5) if errors == "negative_binomial" else np.array([-3.0])
     start, unit = np.log(np.abs(y) + 0.5) * (errors != "binomial"), stats.gmean(np.ravel(precision))
@@ -179,7 +180,7 @@ def test_a_likelihood_is_one_class(examples, monkeypatch):
     t, rng = np.linspace(0, 1, 200), np.random.default_rng(0)
     truth = 40 * np.exp(1.5 * np.sin(6 * t))
     y, later = rng.exponential(truth, (2, 16, 200))
-    setup = configure({})._replace(spec=Spec(errors="exponential", link="log"))
+    setup = configure(PLAIN)._replace(spec=Spec(errors="exponential", link="log"))
     monkeypatch.setattr(assembly, "LIKELIHOODS", (examples["Exponential"],))
     result = bassjax.Result(fit_curves(setup, t, y))
     assert 0.9 < covers(result.band(), truth).mean() < 0.995
@@ -191,7 +192,7 @@ def test_a_term_is_one_class_and_combines_with_another(examples, monkeypatch):
     with_option = make_dataclass("Spec", [("alternating", bool, True)], bases=(Spec,), frozen=True)
     t = np.arange(40.0)
     trend, pattern = t / 10 + 3 * (-1) ** t, 2 * np.sin(2 * np.pi * t / 5)
-    setup = configure({"season": 5})
+    setup = configure(PLAIN | {"season": 5})
     setup = setup._replace(spec=with_option(**vars(setup.spec)))
     monkeypatch.setattr(assembly, "TERMS", (examples["Alternating"], *assembly.TERMS))
     result = bassjax.Result(fit_curves(setup, t, trend + pattern + 0.1 * NOISE))

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bassjax
+from bassjax.configure import PLAIN
 from tests.helpers import fit, noisy_curve
 
 T, Y = noisy_curve()
@@ -54,7 +55,7 @@ def test_at_a_fixed_penalty_a_simultaneous_band_holds_its_share_of_draws(deriv):
 @pytest.mark.slow
 def test_they_work_under_jit():
     def answers(y):
-        result = bassjax.fit(T, y)
+        result = bassjax.fit(T, y, **PLAIN)
         table = result.features(crossing=y.max(axis=1) / 2)
         named = [table[name] for name in ("max_slope", "area_upper", "crossing_t", "max_upper")]
         return *named, result.band(simultaneous=True).upper, result.predict(T[:9], 2).sd

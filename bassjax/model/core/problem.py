@@ -142,7 +142,7 @@ class Problem:
             high += self.curve.densest
         rate = jnp.exp(jnp.clip(hyper.level if constant else self.log_rate(hyper), low, high))
         if self._widen_long_gaps:
-            rate = corrections.rate_in_long_gaps(rate, self.curve)
+            rate = corrections.rate_in_long_gaps(rate, self.curve, self.spec.typical_rate_in_gaps)
         return rate * self._spacing_factor
 
     def stages(self, hyper: Hyper) -> Stages:

@@ -21,7 +21,7 @@ from bassjax.model.core.curve import Points, Scalar
 from bassjax.model.core.problem import Hyper, Problem
 from bassjax.model.parts import Latent, Scores
 from bassjax.model.spec import Spec
-from bassjax.model.terms.interface import Regressors
+from bassjax.model.terms.interface import Delay, Regressors
 
 
 class Structure(NamedTuple):
@@ -35,6 +35,7 @@ class Structure(NamedTuple):
     known: Regressors | None  # a curve that is added as it is, and then the loadings of its error
     spline: Array | bool  # whether there is one
     anchors: Points | None
+    delay: Delay | None  # It takes the third state, in place of correlated noise.
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,7 @@ class Posterior:
     with_spline: bool
     in_part: Regressors | None  # the columns, as they enter the part in question
     offset: Regressors | None = None  # of that part
+    with_delay: bool = True
 
     @property
     def means(self) -> Means:
@@ -56,7 +58,10 @@ class Posterior:
     def of_part(self, deriv: int, spline: Columns) -> Columns:
         """The columns of the part in question, given those of the spline. Its known curve and its
         offset count with y's."""
-        first, others = spline[:, :1] * self.with_spline, spline[:, 1:] * self.with_spline
+        spline = spline * self.with_spline
+        if self.loads:
+            spline += self.loads[deriv][:, None] * self.means.third[0]
+        first, others = spline[:, :1], spline[:, 1:]
         if self.in_part is not None:
             others -= self.in_part[deriv]
         if self.offset is not None:
@@ -64,6 +69,12 @@ class Posterior:
         if self.known is not None:
             first += self.known[deriv][:, :1]
         return side_by_side(first, others)
+
+    @property
+    def loads(self) -> tuple[Points, ...]:
+        """Of the third state, in the part in question and its derivatives."""
+        delay = self.structure.delay
+        return delay.loads if delay is not None and self.with_delay else ()
 
     @property
     def known(self) -> Regressors | None:
@@ -76,6 +87,10 @@ class Posterior:
 
         def covariance(of_sweeps: Shared, i: int, j: int) -> Points:
             both = of_sweeps[:, 0] * self.with_spline + joined.covariance(columns[i], columns[j])
+            if loads := self.loads:
+                cross = [x[:, 0] * self.with_spline for x in spread.with_third[:2]]
+                both += loads[i] * (cross[j] + loads[j] * spread.with_third[2][:, 0])
+                both += loads[j] * cross[i]
             if self.known is None:
                 return both
             return both + jnp.sum(self.known[i][:, 1:] * self.known[j][:, 1:], axis=1)
@@ -115,6 +130,16 @@ class Posterior:
         value = self.means.value
         return self.joined.solved.spread.ww[:, 0] + self.joined.covariance(value, value)
 
+    def delay_scores(self) -> tuple[Scalar, Scalar] | None:
+        """Its roughness and its degrees of freedom."""
+        if self.structure.delay is None:
+            return None
+        joined, load, (third,) = self.joined, self.structure.delay.loads[0], self.means.third
+        with_value, _, variance = (x[:, 0] for x in joined.solved.spread.with_third)
+        with_fit = with_value + load * variance - joined.covariance(third, self.means.residual)
+        weight, pull = self.system.p[:, 0] * load, joined.mean(self.means.residual)
+        return total(weight * pull * joined.mean(third)), total(weight * with_fit)
+
     def column_dof(self) -> Scalar | float:
         coefficients = self.coefficients()
         return 0.0 if coefficients is None else jnp.sum(1 - coefficients[1], axis=0)
@@ -152,15 +177,17 @@ class StructuredProblem(Problem):
         known = [curve for term in self.terms if (curve := term.known_curve(latent)) is not None]
         kept = [flag for term in self.terms if (flag := term.keeps_spline(latent)) is not None]
         anchors = [held for term in self.terms if (held := term.anchors(latent)) is not None]
+        delays = [each for term in self.terms if (each := term.delay(latent)) is not None]
         return Structure(
             reduce(jnp.add, jumps) if jumps else None,
-            self.noise.pattern.correlation(latent),
+            delays[0].state if delays else self.noise.pattern.correlation(latent),
             self.noise.pattern.independent_share(latent),
             jax.tree.map(side_by_side, *columns) if columns else None,
             self.model.closed,
             known[0] if known else None,
             kept[0] if kept else True,
             anchors[0] if anchors else None,
+            delays[0] if delays else None,
         )
 
     def posterior(self, hyper: Hyper, has_spline: bool = False) -> Posterior:
@@ -203,7 +230,8 @@ class StructuredProblem(Problem):
         ]
         columns, offsets = jax.tree.map(side_by_side, *each)
         offset = Regressors._make(x.sum(axis=1, keepdims=True) for x in offsets)
-        return replace(posterior, in_part=columns, offset=offset)
+        delayed = self.spec.part not in ("trend", "covariates")
+        return replace(posterior, in_part=columns, offset=offset, with_delay=delayed)
 
     def smooth_with_scores(self, hyper: Hyper) -> tuple[sweeps.Smoothed, Scores]:
         posterior = self.posterior(hyper, has_spline=True)
@@ -214,7 +242,11 @@ class StructuredProblem(Problem):
             ends = jnp.where(anchors > 0, self.curve.position * self.curve.extent, jnp.nan)
             between = jnp.nanmax(ends, axis=0) - jnp.nanmin(ends, axis=0)
             log_det -= total(jnp.log(jnp.where(anchors > 0, anchors, 1))) + 2 * jnp.log(between)
-        scores = Scores((posterior.scores[0], posterior.curvatures[0]), posterior.coefficients())
+        scores = Scores(
+            (posterior.scores[0], posterior.curvatures[0]),
+            posterior.coefficients(),
+            posterior.delay_scores(),
+        )
         return smoothed._replace(log_det=log_det), scores
 
     def smooth(self, hyper: Hyper) -> sweeps.Smoothed:
@@ -229,7 +261,7 @@ class StructuredProblem(Problem):
             edf += 2 * posterior.structure.spline - total(anchors * posterior.spline_variance())
         if system.jump is not None:
             edf += total(system.jump[:, 0] * posterior.curvatures[0])
-        edf += posterior.column_dof()
+        edf += posterior.column_dof() + (posterior.delay_scores() or (0, 0))[1]
         left_out = posterior.left_out(self.as_gaussian(hyper)[1])
         curvature = posterior.joined.mean(posterior.of_part(2, bend))
         return sweeps.Marginals(posterior.state(), left_out, curvature, posterior.misfit(), edf)
@@ -255,6 +287,8 @@ class StructuredProblem(Problem):
             if posterior.known is not None:
                 loadings = jnp.hstack([loadings, posterior.known[deriv][:, 1:]])
             deviations = loadings @ more[: loadings.shape[1]] + drawn[deriv] * posterior.with_spline
+            if posterior.loads:
+                deviations += posterior.loads[deriv][:, None] * drawn[2]
             return joined.mean(columns)[:, None] + deviations
 
         return whole(0, posterior.means.value), whole(1, posterior.means.slope)

@@ -1,7 +1,7 @@
 """What a likelihood provides, and the links between the spline and y's scale."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
@@ -194,6 +194,10 @@ class Likelihood(Part, ABC):
     def for_noise(self, latent: Latent, residuals: Residuals) -> Residuals:
         """Those from which the noise model learns."""
         return residuals
+
+    def at_fixed_penalty(self, start: Latent, smooth: Callable[[Points, Points], Points]) -> Latent:
+        """`smooth` gives the spline, from factors on the precisions and from observations."""
+        return start
 
     def screening_shift(self, latent: Latent) -> Scalar | float:
         """Of the level of the first, flexible fit, where the precisions are not about 1."""

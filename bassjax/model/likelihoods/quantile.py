@@ -8,7 +8,7 @@ The noise's level is that of the working observations, whatever y's distribution
 sandwich variance, which makes both λ and the band right.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import ClassVar
 
@@ -34,6 +34,7 @@ _SHARPER = 0.25  # the points below are counted with this share of the width
 _FIRST_WIDENING, _COOLING = 300.0, 0.6
 _DAMPING = 0.8  # of a step, which overshoots where the density is above its average
 _LARGEST_RESIDUAL = 20.0  # in working sds, so that an outlier cannot set the noise's pattern
+_REWEIGHTINGS = 100  # They suffice under a peak of a billion noise sds.
 _FEWEST_BEYOND = 5.0  # points that are expected on the quantile's far side
 
 
@@ -105,6 +106,31 @@ class Quantile(Gaussian):
         shift = jnp.clip(_SHARPER * (self._share - share) / density, -furthest, furthest)
         response = latent["linear"] + width * (wider * (mean - below) / slope + shift)
         return Working(jnp.where(self.curve.observed, response, 0), jnp.ones_like(response), None)
+
+    def at_fixed_penalty(self, start: Latent, smooth: Callable[[Points, Points], Points]) -> Latent:
+        """A stiff curve meets the data in few places, where Fisher's steps would overshoot and
+        cycle. So this reweights each point by its distance, which has the same fixed point.
+        The noise keeps one size, since peaks would pass for more of it."""
+        share, y = self._share, self.curve.y
+        relative_sd, kernel = self._relative_sd(start), (self.curve.n / 100) ** -0.2
+
+        def step(so_far: tuple[Points, Scalar], _: None) -> tuple[tuple[Points, Scalar], None]:
+            linear, width = so_far
+            height = (linear - y) / (width * relative_sd)
+            below, mean, slope = self._below(height)
+            pull = share + mean - self._below(height / _SHARPER)[1] - below
+            weight = below * (1 - below) + (jnp.abs(pull) + 1e-3) / (1 + jnp.abs(height))
+            response = jnp.where(
+                self.curve.observed, linear + width * relative_sd * pull / weight, 0
+            )
+            change = jnp.sqrt(share * (1 - share) * self._mean(pull**2)) / slope * kernel
+            width = jnp.maximum(width * jnp.clip(change, 0.25, 2) ** _DAMPING, start["width"])
+            return (smooth(weight / slope, response), width), None
+
+        linear = smooth(jnp.ones_like(y), y)
+        first = linear, self._mean(jnp.abs(y - linear)) + start["width"]
+        linear, width = jax.lax.scan(jax.checkpoint(step), first, length=_REWEIGHTINGS)[0]
+        return start | {"linear": linear, "width": width, "widening": 0 * width}
 
     def for_noise(self, latent: Latent, residuals: Residuals) -> Residuals:
         """The pattern follows the absolute size of y's own residuals. Working ones are bounded, and

@@ -7,6 +7,7 @@ from bassjax.model.terms.jumps import Jumps
 from bassjax.model.terms.level_walk import LevelWalk
 from bassjax.model.terms.monotone import Monotone
 from bassjax.model.terms.season import Season
+from bassjax.model.terms.season_delay import SeasonDelay
 from bassjax.model.terms.shared import Shared
 
 TERMS: tuple[type[Term], ...] = (
@@ -15,6 +16,7 @@ TERMS: tuple[type[Term], ...] = (
     NoTrend,
     Season,
     LevelWalk,
+    SeasonDelay,
     Shared,
     Covariates,
     Monotone,

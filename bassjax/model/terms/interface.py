@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from bassjax.linalg.correlated_noise import CorrelatedNoise
 from bassjax.model.core.curve import Points, Scalar
 from bassjax.model.core.priors import Prior
 from bassjax.model.likelihoods.interface import Link
@@ -32,6 +33,13 @@ class Regressors(NamedTuple):
 
         (value, slope), (_, curvature) = jax.jvp(with_slope, (zero,), (jnp.ones_like(zero),))
         return cls(value, slope, curvature)
+
+
+class Delay(NamedTuple):
+    """A third state in the sweeps that is part of the curve."""
+
+    state: CorrelatedNoise
+    loads: tuple[Points, Points, Points]  # in the curve, its slope and its second derivative
 
 
 class InPart(NamedTuple):
@@ -123,6 +131,9 @@ class Term(Part):
 
     def jump_variance(self, latent: Latent) -> Points | None:
         """Of the value's change in each gap, over the noise's."""
+        return None
+
+    def delay(self, latent: Latent) -> Delay | None:
         return None
 
     def for_draws(self, latent: Latent, uniform: Array) -> Latent:

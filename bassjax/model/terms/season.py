@@ -8,6 +8,7 @@ first harmonics. The envelopes are a straight line, and the first terms of a ran
 series, which keep their last value beyond the data.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import reduce
 from itertools import accumulate, pairwise
@@ -20,7 +21,7 @@ from jaxtyping import Float
 
 from bassjax.linalg.extended import Columns
 from bassjax.linalg.low_rank import combined, side_by_side
-from bassjax.model.core.curve import Curve, Scalar
+from bassjax.model.core.curve import Curve, Points, Scalar
 from bassjax.model.core.field import sparse_variance_step, variance_step
 from bassjax.model.core.priors import Prior
 from bassjax.model.likelihoods.interface import Link
@@ -138,6 +139,13 @@ class OneSeason:
         size = jnp.hstack([12**0.5 * (place - 0.5), walk]) * slow
         shape = jnp.repeat(size[:, 1 : 1 + _SHAPE_TERMS], 2 * _SHAPE_HARMONICS, axis=1)
         return side_by_side(jnp.ones_like(place).repeat(2 * self.count, axis=1), size, shape)
+
+    def pattern_derivatives(self, latent: Latent) -> Iterator[Points]:
+        """Of the latest estimate of the pattern, in t: the first, the second, and so on."""
+        pattern = latent[f"{self.prefix}_pattern"][None, :, : self.count]
+        while True:
+            pattern = self._frequency * jnp.stack([pattern[:, 1], -pattern[:, 0]], axis=1)
+            yield jnp.sum(pattern * self._waves, axis=(1, 2))
 
     def columns(self, latent: Latent, step: Array) -> Columns:
         """A vanishing `step` after each point. Two terms of the series give both derivatives, and

@@ -3,6 +3,14 @@
 
 const ROWS_PER_PAGE = 200;
 const COLOURS = { curve: "31,95,168", data: "77,77,77", accent: "200,55,45" };
+const MARKS = {
+  max_t: "circle-open",
+  max_slope_t: "diamond-open",
+  onset_t: "square-open",
+  crossing_t: "triangle-right-open",
+  last_crossing_t: "triangle-left-open",
+  peaks: "triangle-down",
+};
 const collator = new Intl.Collator("en", { numeric: true, sensitivity: "base" }); // A2 before A10
 
 function element(tag, properties = {}, ...children) {
@@ -94,6 +102,10 @@ function trace(layer, name, [x, y, third]) {
       ...errors,
     }),
     crosses: () => ({ mode: "markers", marker: { color: colour(1), size: 8, symbol: "x" } }),
+    marks: () => ({
+      mode: "markers",
+      marker: { color: colour(1), size: 11, symbol: MARKS[name], line: { width: 1.5 } },
+    }),
     line: () => ({ mode: "lines", line: { color: colour(1), width: 2 } }),
     dashes: () => ({ mode: "lines", line: { color: colour(1), width: 2, dash: "dash" } }),
     band: () => ({
@@ -108,7 +120,7 @@ function trace(layer, name, [x, y, third]) {
   return { ...common, yaxis: layer.panel ? "y2" : "y", ...styles[layer.kind]() };
 }
 
-function draw(figure, section, row, arrays) {
+function draw(figure, section, row, arrays, logAxis) {
   const traces = section.layers
     .filter((layer) => arrays[layer.arrays[1]]?.some((value) => value !== null))
     .map((layer) => {
@@ -129,7 +141,12 @@ function draw(figure, section, row, arrays) {
       type: section.dated ? "date" : "linear",
       anchor: lower ? "y2" : "y",
     },
-    yaxis: { ...axis(upper), exponentformat: "e", domain: [lower ? 0.44 : 0, 1] },
+    yaxis: {
+      ...axis(upper),
+      type: logAxis ? "log" : "linear",
+      exponentformat: "e",
+      domain: [lower ? 0.44 : 0, 1],
+    },
     ...(lower && {
       yaxis2: { ...axis(lower), exponentformat: "e", domain: [0, 0.38], zeroline: true },
     }),
@@ -153,6 +170,8 @@ class Browser {
     this.find("label span").textContent = section.flag_title;
     this.find("label").hidden = !section.flagged;
     this.find("label input").onchange = () => this.arrange();
+    this.find(".log").checked = section.log_axis;
+    this.find(".log").onchange = () => this.choose(this.place);
     this.find(".previous").onclick = () => this.choose(this.first - ROWS_PER_PAGE);
     this.find(".next").onclick = () => this.choose(this.first + ROWS_PER_PAGE);
     this.find(".scroller").onkeydown = (event) => this.onKey(event);
@@ -249,7 +268,7 @@ class Browser {
     });
     this.find("h3").textContent = `${first.title}: ${shown(first.cells[row])}`;
     this.find("dl").replaceChildren(...entries);
-    await draw(this.find(".figure"), this.section, row, arrays);
+    await draw(this.find(".figure"), this.section, row, arrays, this.find(".log").checked);
     this.find(".figure").dataset.row = row;
   }
 }

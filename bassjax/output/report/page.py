@@ -16,7 +16,7 @@ from bassjax.data.labels import Labels, as_arrays, of_some
 from bassjax.diagnostics.faults import describe, diagnose, diagnostics_of, naming, status_sentences
 from bassjax.diagnostics.screens import DiagnosticValues
 from bassjax.options.advice import Wording
-from bassjax.output.report.curves import curves_section, population_section
+from bassjax.output.report.curves import Shown, curves_section, population_section
 from bassjax.output.report.sections import (
     MOST_CURVES,
     MOST_POINTS,
@@ -121,7 +121,7 @@ def _what_is_shown(batch: Batch, places: np.ndarray, flagged: np.ndarray) -> str
     return text
 
 
-def _sections(batch: Batch, level: float, crossing: float | None) -> list[Section]:
+def _sections(batch: Batch, shown: Shown) -> list[Section]:
     flags = _flags(batch)
     places, flagged = chosen_curves(batch.points, flags), np.any([*flags.values()], 0)
     warned = [", ".join(name for name, x in flags.items() if x[i]) for i in places]
@@ -134,9 +134,9 @@ def _sections(batch: Batch, level: float, crossing: float | None) -> list[Sectio
         meaning = "The probability that the population does not describe this curve"
         columns.append(Column("unusual", batch.unusual[places].round(3), meaning))
     fits, text = batch.fits_at(places), _what_is_shown(batch, places, flagged)
-    sections = [curves_section(fits, columns, flagged[places], text, level, crossing)]
+    sections = [curves_section(fits, columns, flagged[places], text, shown)]
     if (population := population_of(fits)) is not None:
-        sections.append(population_section(population, fits, level))
+        sections.append(population_section(population, fits, shown.level))
     return sections
 
 
@@ -152,14 +152,13 @@ def write_report(
     path: Path,
     batch: Batch,
     comparisons: Sequence[Reportable],
-    level: float,
-    crossing: float | None,
+    shown: Shown,
     wording: Wording,
 ) -> None:
     # Inside a script, the HTML parser acts on these two even where they stand in a string.
     plotting = re.sub(r"<(?=/script|!--)", r"\\x3C", plotting_script(), flags=re.IGNORECASE)
     with whole_file(path) as draft:
-        sections = _sections(batch, level, crossing) + [x._section(level) for x in comparisons]
+        sections = _sections(batch, shown) + [x._section(shown.level) for x in comparisons]
         data = json.dumps([x.as_json() for x in sections], separators=(",", ":"), allow_nan=False)
         reading = [x for x in batch.context.reading if not x.startswith("warning: ")]
         warnings, model = _warnings(batch, wording), model_in_words(batch.context, wording)

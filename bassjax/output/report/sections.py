@@ -15,7 +15,7 @@ _DIGITS_OF_T, _DIGITS_OF_Y, _MOST_DIGITS = 6, 3, 9
 class Layer(NamedTuple):
     """One thing that a section draws. A drawing that lacks its arrays goes without it."""
 
-    kind: Literal["points", "crosses", "line", "dashes", "band"]
+    kind: Literal["points", "crosses", "line", "dashes", "band", "marks"]
     title: str  # in the legend
     colour: Literal["curve", "data", "accent"]
     arrays: tuple[str, ...]  # t and y, with any errors; for a band, t and its two limits
@@ -55,6 +55,7 @@ class Section(NamedTuple):
     dated: bool
     flagged: np.ndarray | None = None
     flag_title: str = ""
+    log_axis: bool = False  # at first
 
     def as_json(self) -> Json:
         return self._asdict() | {

@@ -15,6 +15,7 @@ from scipy.interpolate import CubicHermiteSpline
 import bassjax
 from bassjax.cli import commands, fit_files
 from bassjax.cli.commands import run
+from bassjax.configure import PLAIN
 from bassjax.data.standardise import Rows, standardise, with_anchors
 from bassjax.model.core.structured import StructuredProblem
 from bassjax.reading import chunks
@@ -117,11 +118,11 @@ def test_draws_features_and_jit(plate):
     assert_allclose(drawn.std(axis=0), some.sd, rtol=0.2)
     table, area = some.features(), np.trapezoid(plate.truth[:4], plate.t)
     assert_allclose(table["area"], area, atol=2 * np.max(table["area_upper"] - table["area"]))
-    traced = jax.jit(lambda y: bassjax.fit(plate.t, y, share=population))(plate.y[:4])
+    traced = jax.jit(lambda y: bassjax.fit(plate.t, y, share=population, **PLAIN))(plate.y[:4])
     assert_allclose(traced.mean, some.mean, atol=1e-4)
     assert_allclose(traced.scores, some.scores, atol=1e-3)
     with pytest.raises(TypeError, match=r"Learn first, and pass share=result\.population"):
-        jax.jit(lambda y: bassjax.fit(plate.t, y, share=True))(plate.y)
+        jax.jit(lambda y: bassjax.fit(plate.t, y, share=True, **PLAIN))(plate.y)
 
 
 def long_table(plate):

@@ -145,7 +145,7 @@ def test_ragged_curves_labelled_arrays_and_jit(result):
     array = xr.DataArray(Y, coords, ("shop", "t"))
     for given in (array, array.chunk({"shop": 2})):
         assert_allclose(bassjax.fit_xarray(given, "t", covariates=list(X))["price_effect"], effect)
-    traced = jax.jit(lambda x: bassjax.fit(T, Y[0], covariates=x).coefficients()["price"])
+    traced = jax.jit(lambda x: fit(T, Y[0], covariates=x).coefficients()["price"])
     assert traced(X) == pytest.approx(effect[0], rel=1e-3)
 
 

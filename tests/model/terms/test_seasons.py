@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import bassjax
+from bassjax.configure import PLAIN
 from bassjax.results.result import fits_of
 from tests.helpers import covers, fit
 from validation.kinds import with_memory
@@ -152,7 +153,7 @@ def test_a_cycle_with_correlated_noise():
 @pytest.mark.slow
 def test_under_jit_a_season_gives_the_same(months):
     *_, y, result = months
-    mean = jax.jit(lambda y: bassjax.fit(MONTHS[:60], y, season=12).mean)(y[:2, :60])
+    mean = jax.jit(lambda y: bassjax.fit(MONTHS[:60], y, season=12, **PLAIN).mean)(y[:2, :60])
     assert np.abs((mean - result.mean[:2]) / result.sd[:2]).max() < 0.1
 
 
@@ -161,6 +162,6 @@ def test_a_season_can_be_traced_as_the_64_bit_mode_changes():
     traces = []  # kept, as a compiled function keeps its own
     for wide in (True, False):
         with jax.enable_x64(wide):
-            mean = jax.make_jaxpr(lambda y: bassjax.fit(DAYS[:21], y, season=7).mean)
+            mean = jax.make_jaxpr(lambda y: bassjax.fit(DAYS[:21], y, season=7, **PLAIN).mean)
             traces.append(mean(NOISE[0, :21]))
     assert [trace.out_avals[0].dtype for trace in traces] == [np.float64, np.float32]

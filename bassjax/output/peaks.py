@@ -1,0 +1,175 @@
+"""Every real peak: a maximum of the fit whose prominence is clear of the posterior's sd.
+
+The fit fixes a few places on each peak. To first order every measure of it is then linear in the
+curve at those places, so a few draws there give its sd.
+"""
+
+from itertools import pairwise
+from statistics import NormalDist
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from bassjax.data.standardise import fitted_extent, folded
+from bassjax.data.time_axis import TimeAxis
+from bassjax.model.assembly import model_of
+from bassjax.options.settings import tail_of
+from bassjax.results.fits import Fits
+from bassjax.results.prediction import predict
+from bassjax.results.scales import ScaleName
+from bassjax.support.arrays import is_traced, on_host
+
+MEASURES = ("t", "height", "prominence", "width", "area")
+_FALSE_PEAKS = 0.05  # The chance is shared out over the fit's degrees of freedom.
+_REACH = 6  # in half-widths, beyond which a foot is not looked for
+_AROUND_TOP = 0.1  # of the width, over which the top's slope and curvature are taken
+_EVEN_POINTS, _AREA_POINTS, _DRAWS = 256, 9, 128
+_VALUES_AT_ONCE = 1 << 19
+Line = Float[np.ndarray, " points"]
+
+
+class _Outline(NamedTuple):
+    """Each but the last is a time."""
+
+    top: float
+    base: float  # the higher of the lowest points on the way to a higher peak, or to an end
+    rise: float  # where the curve passes half the prominence
+    fall: float
+    left: float  # the feet
+    right: float
+    area: float
+
+
+def _feet(t: Line, mean: Line, sd: Line, top: int) -> tuple[int, int]:
+    """Where the curve comes within its sd of the straight line that touches it on both sides."""
+    above = mean
+    for _ in range(3):
+        left, right = np.argmin(above[:top]), top + 1 + np.argmin(above[top + 1 :])
+        above = (
+            mean - mean[left] - (t - t[left]) * (mean[right] - mean[left]) / (t[right] - t[left])
+        )
+    near = np.flatnonzero(above <= sd)
+    return near[near < top].max(initial=left), near[near > top].min(initial=right)
+
+
+def _outlines(t: Line, mean: Line, sd: Line, edf: float) -> list[_Outline]:
+    from scipy import signal  # which is slow to import
+
+    tops, found = signal.find_peaks(mean, prominence=0)
+    sides = found["left_bases"], found["right_bases"]
+    bases = np.where(mean[sides[0]] > mean[sides[1]], *sides)
+    clear = -NormalDist().inv_cdf(_FALSE_PEAKS / max(edf, 1)) * np.hypot(sd[tops], sd[bases])
+    if not (real := found["prominences"] > clear).any():
+        return []
+    tops, bases = tops[real], bases[real]
+    given = found["prominences"][real], sides[0][real], sides[1][real]
+    rises, falls = np.interp(signal.peak_widths(mean, tops, 0.5, given)[2:], np.arange(len(t)), t)
+    valleys = [a + np.argmin(mean[a:b]) for a, b in pairwise(tops)]
+    starts = np.searchsorted(t, t[tops] + _REACH * (rises - t[tops])) - 1
+    stops = np.searchsorted(t, t[tops] + _REACH * (falls - t[tops]))
+    starts, stops = np.maximum(starts, [0, *valleys]), np.minimum(stops, [*valleys, len(t) - 1])
+    outlines = []
+    for top, base, rise, fall, a, b in zip(tops, bases, rises, falls, starts, stops, strict=True):
+        left, right = a + np.array(_feet(t[a : b + 1], mean[a : b + 1], sd[a : b + 1], top - a))
+        chord = (mean[left] + mean[right]) / 2
+        area = np.trapezoid(mean[left : right + 1] - chord, t[left : right + 1])
+        outlines.append(_Outline(t[top], t[base], rise, fall, t[left], t[right], area))
+    return outlines
+
+
+def _found(fits: Fits, scale: ScaleName) -> tuple[np.ndarray, _Outline]:
+    """Each peak's curve, and the outlines as columns."""
+    (rows, fitted, _), spec = fits.groups[0], fits.context.spec
+    first, last = map(np.asarray, fitted_extent(rows, spec))
+    even = first + (last - first) * np.linspace(0, 1, _EVEN_POINTS)
+    grid = np.sort(np.hstack([np.asarray(folded(rows, spec)), even]))
+    curve, numbers, outlines = predict(fits, grid, 0, scale), [], []
+    known = (grid >= first) & (grid <= last) & np.isfinite(curve.mean + curve.sd)  # type: ignore[operator]
+    known &= np.diff(grid, prepend=-np.inf) > 1e-9 * (last - first)
+    for i, line in enumerate(np.stack([grid, curve.mean, curve.sd], axis=1, dtype=float)):
+        line = line[:, known[i]]
+        if model_of(spec).periodic and line.size:  # A peak may lie across the start.
+            later, lowest = line + np.eye(3, 1) * (last[i] - first[i]), np.argmin(line[1, :-1])
+            line = np.hstack([line[:, lowest:-1], later[:, : lowest + 1]])
+        own = _outlines(*line, float(fitted.edf[i])) if line.size else []
+        numbers, outlines = numbers + [i] * len(own), outlines + own
+    return np.array(numbers, int), _Outline._make(np.reshape(outlines, (-1, 7)).T)
+
+
+def _measured(
+    fits: Fits, scale: ScaleName, curve: np.ndarray, peak: _Outline
+) -> Float[np.ndarray, "2 measures peaks"]:
+    """The estimates and their sds."""
+    having, row, counts = np.unique(curve, return_inverse=True, return_counts=True)
+    fits, column = fits.select(having), np.arange(len(curve)) - np.searchsorted(curve, curve)
+    slots = 1 << int(counts.max() - 1).bit_length()  # Few sizes, so that compiled code is shared.
+
+    def at(places: list[Any], deriv: int = 0, draws: int = 0) -> np.ndarray:
+        """Shaped (places, draws, peaks), or (places, peaks) for the mean."""
+        grid = np.full((len(having), slots, len(places)), np.nan)
+        grid[row, column] = np.transpose(places)
+        asked = predict(fits, grid.reshape(len(having), -1), deriv, scale)
+        values = np.asarray(asked.sample(0, draws) if draws else asked.mean, float)
+        return np.moveaxis(
+            values.reshape(*values.shape[:-1], slots, -1)[..., row, column, :], -1, 0
+        )
+
+    near = _AROUND_TOP * (peak.fall - peak.rise)
+    slopes = at([peak.top - near, peak.top, peak.top + near, peak.rise, peak.fall], deriv=1)
+    bend = np.maximum(slopes[0] - slopes[2], 1e-300) / (2 * near)
+    top = peak.top + np.clip(slopes[1] / bend, -near, near)
+    height, base, _, *sides = at([top, peak.base, top, peak.rise, peak.fall])  # the same shape
+    lateness = (np.array(sides) - (height + base) / 2) / slopes[3:]
+    width = peak.fall - peak.rise + np.clip(lateness[0] - lateness[1], -near, near)
+
+    under = np.linspace(peak.left, peak.right, _AREA_POINTS)
+    near /= 3  # Over less, the change of a draw is nearly its slope.
+    drawn = at([top, top - near, top + near, peak.base, peak.rise, peak.fall, *under], draws=_DRAWS)
+    half = (drawn[0] + drawn[3]) / 2
+    changes = [
+        (drawn[2] - drawn[1]) / (2 * near * bend),
+        drawn[0],
+        drawn[0] - drawn[3],
+        (drawn[4] - half) / slopes[3] - (drawn[5] - half) / slopes[4],
+        np.trapezoid(drawn[6:] - (drawn[6] + drawn[-1]) / 2, under[:, None], axis=0),
+    ]
+    return np.array([[top, height, height - base, width, peak.area], np.std(changes, axis=1)])
+
+
+@np.errstate(all="ignore")
+def _of_curves(
+    fits: Fits, scale: ScaleName, sds: float | None
+) -> Float[np.ndarray, "peaks columns"]:
+    curve, peak = _found(fits, scale)
+    table = np.full((len(MEASURES), 3, len(curve)), np.nan)
+    table[0] = peak.top
+    if sds is not None and len(curve):
+        estimate, sd = _measured(fits, scale, curve, peak)
+        table = estimate[:, None] + sds * sd[:, None] * np.array([[0], [-1], [1]])
+    table[0], table[2:] = np.fmin(np.fmax(table[0], peak.rise), peak.fall), np.maximum(table[2:], 0)
+    if model_of(fits.context.spec).periodic:
+        first, last = (x[curve, 0] for x in fitted_extent(fits.groups[0].rows, fits.context.spec))
+        table[0] -= (table[0, 0] >= last) * (last - first)
+    return np.column_stack([curve, table.reshape(3 * len(MEASURES), len(curve)).T])
+
+
+def peak_table(fits: Fits, level: float | None, scale: ScaleName) -> dict[str, np.ndarray]:
+    """Without a level, the peaks are only found, and not measured."""
+    if is_traced(fits):
+        raise TypeError("peaks cannot run under jit, vmap or grad. Return the fit first.")
+    flat = on_host(fits).flat().with_axis(TimeAxis())
+    sds = None if level is None else -NormalDist().inv_cdf(tail_of(level))
+    members = flat.ragged.members if flat.ragged else (np.arange(flat.shape[0]),)
+    pieces = [np.empty((0, 1 + 3 * len(MEASURES)))]
+    for group, places in zip(flat.groups, members, strict=True):
+        step = max(_VALUES_AT_ONCE // (group.rows.y.shape[-1] + _EVEN_POINTS), 1)
+        for start in range(0, len(places), step):
+            some = Fits((group.select(slice(start, start + step)),), flat.context, None)
+            pieces.append(piece := _of_curves(some, scale, sds))
+            piece[:, 0] = places[start + piece[:, 0].astype(int)]
+    rows = np.vstack(pieces)
+    curve, *columns = rows[np.lexsort((rows[:, 1], rows[:, 0]))].T
+    columns[:3] = [np.asarray(fits.context.axis.decode(x)) for x in columns[:3]]
+    names = (name + end for name in MEASURES for end in ("", "_lower", "_upper"))
+    return {"curve": curve.astype(int)} | dict(zip(names, columns, strict=True))
