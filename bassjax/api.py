@@ -27,6 +27,7 @@ from bassjax.options.declared import (
     NoiseName,
     Seasons,
     ShapeName,
+    covariate_names,
 )
 from bassjax.options.settings import Compute, Laplace, Priors, Sampler
 from bassjax.reading.curves import Curves
@@ -117,7 +118,8 @@ def fit(
             is given as `period` is.
         seasons: Several such patterns, as in `{"week": "7d", "year": "1y"}`.
         covariates: Other variables with a linear effect on y, as in `{"price": price}`. Each is
-            shaped (n,) or like y, and NaN leaves a point out. See `Result.coefficients`.
+            shaped (n,) or like y, and NaN leaves a point out. Text or a category gets an effect
+            for each level, against the first. See `Result.coefficients`.
         shape: "increasing" or "decreasing", for a monotone curve.
         quantile: Between 0 and 1: fit this quantile of y in place of its mean. The noise may have
             any distribution, and may change along t.
@@ -165,7 +167,10 @@ def fit(
     names = None if curves is None else curves.names
     setup = setup.with_inputs({x: by_curve(x, setup.inputs[x], names) for x in per_curve})
     weights_name, weights = setup.input_at("weights")
-    refuse_unlike_orders({"y": y, "t": t, weights_name: weights} | setup.covariates)
+    refuse_unlike_orders(
+        {"y": y, "t": t, weights_name: weights}
+        | {x: given["covariates"][x] for x in covariate_names(given["covariates"])}
+    )
     setup = setup._replace(utc_offsets=curves.utc_offsets if curves else ())
     setup = with_population(setup, lambda: [(t, y, weights)], notes.append)
     for note in notes:

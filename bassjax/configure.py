@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
+from bassjax.data.categories import Levels, as_numbers, column_names, levels_of
 from bassjax.data.repeats import TimeUnit
 from bassjax.data.times import UtcOffsets
 from bassjax.inference.dispatch import SAMPLERS, Method
@@ -89,7 +90,9 @@ class Setup(NamedTuple):
     @property
     def covariates(self) -> dict[str, Any]:
         """By name, in the order of the spec."""
-        return {name: self.inputs["covariates"][name] for name in self.spec.covariates}
+        given = self.inputs.get("covariates")
+        columns = as_numbers({x: given[x] for x in covariate_names(given)}, self.spec.levels)  # type: ignore[index]
+        return {name: columns[name] for name in self.spec.covariates}
 
     @property
     def compute(self) -> Compute:
@@ -210,7 +213,7 @@ def _check_arrays(errors: str, arrays: Collection[str]) -> None:
             raise OptionError(text, Use(name), *takers, Use("errors", errors))
 
 
-def _spec(options: FitOptions, arrays: Collection[str]) -> Spec:
+def _spec(options: FitOptions, levels: Levels, arrays: Collection[str]) -> Spec:
     _check_arrays(options["errors"], arrays)
     has_weights, has_yerr = "weights" in arrays, "yerr" in arrays
     repeats = _repeats(options)
@@ -245,6 +248,7 @@ def _spec(options: FitOptions, arrays: Collection[str]) -> Spec:
             Use("errors", "student"),
             Use("errors", errors),
         )
+    covariates = covariate_names(options["covariates"])
     return Spec(
         model=options["model"],
         mesh=options["mesh"],
@@ -262,9 +266,11 @@ def _spec(options: FitOptions, arrays: Collection[str]) -> Spec:
         seasons_drift=drifts,
         season_delay=drifts,
         typical_rate_in_gaps=drifts,
-        covariates=covariate_names(options["covariates"]),
+        covariates=column_names(covariates, levels),
+        levels=levels,
         shape=options["shape"],
         quantile=options["quantile"] and float(options["quantile"]),
+        spreads_ties=options["quantile"] is not None,
     )
 
 
@@ -364,9 +370,11 @@ def _method(spec: Spec, options: FitOptions) -> Method:
     return Method(name, settings, penalty="gcv" if isinstance(lam, str) else "fixed")
 
 
-def _stated(options: FitOptions, arrays: list[str], model: NoiseModel) -> tuple[Spec, Method]:
+def _stated(
+    options: FitOptions, levels: Levels, arrays: list[str], model: NoiseModel
+) -> tuple[Spec, Method]:
     options = options | {"errors": model.errors, "noise": model.noise}
-    spec = _spec(options, arrays)
+    spec = _spec(options, levels, arrays)
     return spec, _method(spec, options)
 
 
@@ -383,7 +391,7 @@ def _candidates(options: FitOptions, arrays: list[str], spec: Spec) -> Iterator[
     patterns = [spec.noise, *(["varying", "correlated"] if chooses_noise else [])]
     for model in islice(starmap(NoiseModel, product(tails, patterns)), 1, None):
         with suppress(OptionError):
-            other = _stated(options, arrays, model)[0]
+            other = _stated(options, spec.levels, arrays, model)[0]
             if replace(other, errors=spec.errors, noise=spec.noise) == spec:
                 yield model
 
@@ -398,7 +406,10 @@ def configure(given: Mapping[str, object]) -> Setup:
         noise = "varying" if isinstance(share, Population) and noise_varies(share) else "constant"
         noise = "constant" if "yerr" in arrays else noise
     trims = errors in ("auto", "trimmed")
-    spec, method = _stated(options, arrays, NoiseModel("gaussian" if trims else errors, noise))
+    levels = levels_of(options["covariates"], covariate_names(options["covariates"]))
+    spec, method = _stated(
+        options, levels, arrays, NoiseModel("gaussian" if trims else errors, noise)
+    )
     may_choose = _may_choose(options)
     if errors == "trimmed" and not may_choose:
         text = "{} needs {}, the default priors, an inferred λ and no {}."

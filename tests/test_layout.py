@@ -12,7 +12,7 @@ ROOT = Path(__file__).parents[1]
 # From the lowest. A module belongs to the longest name that starts its own.
 LAYERS = [
     ["version", "status", "support"],
-    ["options", "data.times", "data.labels", "data.dataframes"],
+    ["options", "data.times", "data.labels", "data.dataframes", "data.categories"],
     ["datasets", "reading"],
     ["backend.jax_version", "backend.loops", "backend.cuda", "backend.numpy"],
     ["linalg"],

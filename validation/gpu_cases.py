@@ -37,6 +37,8 @@ QUESTIONS: dict[str, Callable[[Result], object]] = {
     "second derivative": lambda result: result.predict(deriv=2).band(),
     "simultaneous band": lambda result: result.band(simultaneous=True),
     "features": lambda result: result.features(crossing=1.5),
+    "windows": lambda result: result.features(crossing="50%", every=0.4),
+    "peaks": lambda result: result.peaks(),
     "draws": lambda result: result.sample(0, 64),
     "leave-one-out": lambda result: result.loo(),
     "hyperparameters": lambda result: result.hyperparameters()["noise_sd"].mean,

@@ -142,7 +142,11 @@ def fit_frame(
     lengths_as_text = (x for x in ("period", "season") if x in columns_for and from_text(given[x]))
     columns_for -= {x for x in lengths_as_text if given[x] not in source.columns}
     columns_for.discard("covariates")
-    given["covariates"] = covariates = by_name(given.get("covariates"))
+    covariates = by_name(given.get("covariates"))
+    given["covariates"] = {
+        name: source.get_column(x).to_native() if x in source.columns else None
+        for name, x in covariates.items()
+    }
     setup = configure(given | dict.fromkeys(columns_for, 1.0))
     columns_for |= {x for x in WEIGHTS if isinstance(given[x], int) and given[x] in frame.columns}
     keys, wide = _as_list(by), _is_listed(y)
@@ -170,7 +174,11 @@ def fit_frame(
     for name in setup.inputs:
         values = given[name]
         if name == "covariates":
-            given[name] = {x: curves(column) for x, column in covariates.items()}
+            columns = {x: source.get_column(column).to_native() for x, column in covariates.items()}
+            numeric = setup.with_inputs({name: columns}).covariates
+            given[name] = {
+                x: split_curves(as_array(v, x)[order], lengths) for x, v in numeric.items()
+            }
         elif name in columns_for and name in WEIGHTS:
             given[name] = curves(values)
         elif name in columns_for:
@@ -180,7 +188,7 @@ def fit_frame(
             rows = zip(*(source.get_column(key)[first].to_list() for key in keys), strict=True)
             given[name] = _by_label(values, [x if len(x) > 1 else x[0] for x in rows], name)
     result = fit(curves(t), curves(*y_names), **given)
-    columns, back = points_table(fits_of(result), result, names, level), np.argsort(order)
+    points, back = points_table(fits_of(result), result, names, level), np.argsort(order)
     backend = frame.implementation
-    series = [nw.new_series(prefix + x, columns[x][back], backend=backend) for x in names]
+    series = [nw.new_series(prefix + x, points[x][back], backend=backend) for x in names]
     return frame.with_columns(series).to_native()

@@ -25,6 +25,7 @@ from bassjax.cli.request import TableOptions
 from bassjax.cli.result_tables import dated, summary_table, tables_of
 from bassjax.configure import Setup
 from bassjax.data.calendar import Calendar
+from bassjax.data.categories import Levels, column_names
 from bassjax.data.repeats import TimeUnit
 from bassjax.data.times import UtcOffsets
 from bassjax.diagnostics.faults import diagnostics_of
@@ -200,12 +201,17 @@ class Done(NamedTuple):
 
 
 def with_data(
-    setup: Setup, times: TimeFormat, covariates: Iterable[str], offsets: Callable[[], UtcOffsets]
+    setup: Setup,
+    times: TimeFormat,
+    covariates: Iterable[str],
+    levels: Levels,
+    offsets: Callable[[], UtcOffsets],
 ) -> Setup:
     """Once the data shows how its times are written, and which covariates it has."""
     repeats_by_date = times.kind == "date" and setup.lengths[1] is not None
     calendar = Calendar(0, offsets()) if repeats_by_date else None
-    spec = replace(setup.spec, covariates=covariate_names(dict.fromkeys(covariates)))
+    columns = column_names(covariate_names(dict.fromkeys(covariates)), levels)
+    spec = replace(setup.spec, covariates=columns, levels=levels)
     return setup._replace(spec=spec, unit=TimeUnit(times.unit_seconds, calendar))
 
 

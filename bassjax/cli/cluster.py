@@ -56,9 +56,10 @@ class Cluster:
         self._client = client
 
     def on_every_worker(self, test: Callable[[], bool]) -> bool:
-        """Those that are there now. Others may join later."""
-        answers = self._client.run(test, on_error="ignore")
-        return all(answers.values())
+        """Those that are there now, once there is one. Others may join later."""
+        self._client.wait_for_workers(1)
+        answers = self._client.run(test, on_error="return")
+        return bool(answers) and all(x is True for x in answers.values())
 
     def map(self, work: Callable[[Item], Done], items: Iterable[Item]) -> Iterator[Done]:
         """In order, for items and results that are small. All are handed out at once."""
@@ -144,7 +145,7 @@ def _opened(task: _Task) -> Iterator[Dataset]:
 def _survey(setup: Setup, task: _Task) -> tuple[_Survey, NoiseSample | None] | None:
     try:
         with _opened(task) as data:
-            setup = with_data(setup, data.times, data.covariates, data.utc_offsets)
+            setup = with_data(setup, data.times, data.covariates, data.levels, data.utc_offsets)
             sample = sample_of_dataset(setup, data) if setup.candidates else None
             account, digest = data.accounts[0][1], fingerprint(task.files)
             found = data.names, data.lengths, data.label_cells, len(data), account, data.types
@@ -204,6 +205,8 @@ class Partitions:
         say: Messages,
     ) -> None:
         reader = Reader(given.path.resolve(), flags, scratch)
+        if reader.plan.layout.categories:
+            raise _Declined("a covariate's levels are those of all the curves")
         tasks = list(_tasks(given, reader))
         self._cluster, self._found = cluster, list[tuple[_Task, _Survey]]()
         self.sample: NoiseSample | None = None  # if the noise is to be chosen
@@ -231,6 +234,7 @@ class Partitions:
             reader.times,
             reader.plan.covariate_names,
         )
+        self.levels = ()
         self.axis_labels = surveys[0].account.t_name, surveys[0].account.y_name
         self.fingerprint = [[task.source.name, x.fingerprint] for task, x in self._found]
 

@@ -117,7 +117,7 @@ def fit(
     options, request = _options(given), Request.from_flags(asked, folders=True)
     options["compute"] = Compute(chunk_size=given["chunk_size"])
     job = files, _reading(given), options, request, Messages(quiet)
-    fitted = run_fit(*job, resume, scheduler, given["share_from"])
+    fitted = run_fit(*job, resume, scheduler, given["share_from"], given["config"])
     return 0 if fitted else NOTHING_FITTED
 
 

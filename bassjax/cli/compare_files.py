@@ -83,7 +83,7 @@ def _from_data(
     # A slip in a label's name should not wait for the fit.
     _design(dataset.labels, np.ones(len(dataset.names), bool), given, lambda _: None)
     fit_files.refuse_other_times(given["share_from"], saved_times, dataset.times)
-    setup = with_data(setup, dataset.times, dataset.covariates, dataset.utc_offsets)
+    setup = with_data(setup, dataset.times, dataset.covariates, dataset.levels, dataset.utc_offsets)
     setup = fit_files.learnt_from(dataset, setup, tell)
     setup.options["progress"] = False if say.quiet else None
     chunks = dataset.use_up(range(len(dataset)))
@@ -136,7 +136,7 @@ def run_compare(
     outputs = {name: given[name] for name in _OUTPUTS if given[name] is not None}
     if STDOUT not in outputs.values():
         outputs.setdefault("output", STDOUT)
-    sources = sources_of(*files, flags.samples, given["share_from"])
+    sources = sources_of(*files, flags.samples, given["share_from"], given["config"])
     check_destinations({flag(name): path for name, path in outputs.items()}, sources)
     if "plot" in outputs:
         check_picture("--plot", outputs["plot"])

@@ -115,7 +115,10 @@ def _write_csv(file: IO[bytes], tables: Iterable[pl.DataFrame], separator: str) 
             j for j, (name, x) in enumerate(table.schema.items()) if x == pl.String and name != "t"
         ]
         # Through Python's own write, so that a full disk or a closed pipe raises as usual.
-        for rows in table.with_columns(map(_as_text, texts)).iter_slices(1 << 18):
+        names = pl.DataFrame([table.columns]).select(_as_text(0)).to_series()
+        table = table.with_columns(map(_as_text, texts))
+        table.columns = names.to_list()
+        for rows in table.iter_slices(1 << 18):
             text = rows.write_csv(include_header=header, separator=separator, datetime_format=stamp)
             file.write(text.encode())
             header = False

@@ -231,12 +231,13 @@ def run_fit(
     resume: bool,
     scheduler: str | None,
     share_from: Path | None,
+    config: Path | None,
 ) -> int:
     """Returns how many curves have results."""
     started, outputs = time.perf_counter(), request.outputs
     setup, saved_times = setup_for(options, flags, share_from)
     request.check_against(setup.spec)
-    request.check(sources_of(*files, flags.samples, share_from))
+    request.check(sources_of(*files, flags.samples, share_from, config))
 
     with ExitStack() as stack:
         checkpoint = stack.enter_context(checkpoint_in(_working_folder(request, resume, stack)))
@@ -247,7 +248,9 @@ def run_fit(
         dataset = partitions or Dataset(inputs, flags, checkpoint.scratch, tell)
         wanted, times = request.table_options_for(dataset.times), dataset.times
         refuse_other_times(share_from, saved_times, times)
-        setup = with_data(setup, dataset.times, dataset.covariates, dataset.utc_offsets)
+        setup = with_data(
+            setup, dataset.times, dataset.covariates, dataset.levels, dataset.utc_offsets
+        )
         parquet = request.to_folder or is_parquet(outputs.get("points", STDOUT))
         # The chunk size may change, as it must after a device has run out of memory.
         settings = sorted(x for x in options.items() if x[0] != "compute")

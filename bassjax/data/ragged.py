@@ -78,10 +78,19 @@ class Ragged:
 _LEAST_GRID, LARGEST_GRID = 128, 2048  # where the curves have more distinct t than that
 
 
+_ROUNDING = 3e-7  # of the range
+
+
 def bins_of(t: Float[np.ndarray, " points"], longest: int) -> Int[np.ndarray, " points"]:
     """Each t's bin. Distinct t keep their own, unless there are too many for the longest curve."""
     distinct = np.unique(t)
-    place, size = np.searchsorted(distinct, t), np.clip(2 * longest, _LEAST_GRID, LARGEST_GRID)
+    # Times that differ only by rounding, even in float32, are the same time.
+    gaps = np.diff(distinct, prepend=-np.inf)
+    distinct = distinct[gaps > _ROUNDING * np.ptp(distinct)] if len(t) else distinct
+    place, size = (
+        np.searchsorted(distinct, t, "right") - 1,
+        np.clip(2 * longest, _LEAST_GRID, LARGEST_GRID),
+    )
     if len(distinct) <= size:
         return place
     # Half of the bins are even in rank and half in t, so that none is crowded and none is wide.

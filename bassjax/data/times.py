@@ -84,10 +84,9 @@ _MOST_CHANGES_A_YEAR = 4
 
 
 def of_zone(zone: datetime.tzinfo | str) -> UtcOffsets:
-    try:
-        rules = zoneinfo.ZoneInfo(zone) if isinstance(zone, str) else zone
-    except zoneinfo.ZoneInfoNotFoundError:  # such as +02:00, which never changes
+    if isinstance(zone, str) and re.match("[-+]|UTC$", zone):  # It never changes.
         return ()
+    rules = zoneinfo.ZoneInfo(zone) if isinstance(zone, str) else zone
 
     def offset(step: int) -> float:
         local = (_EPOCH + step * _DAY / _STEPS_A_DAY).astimezone(rules)
@@ -114,6 +113,7 @@ def as_observed(days: np.ndarray, offsets: np.ndarray) -> UtcOffsets:
 def of_times(t: Any) -> UtcOffsets:
     """Of a pandas or Polars column, of datetimes, or of a list of any of those."""
     dtype = getattr(t, "dtype", None)
+    dtype = getattr(dtype, "pyarrow_dtype", dtype)
     if zone := getattr(dtype, "tz", None) or getattr(dtype, "time_zone", None):
         return of_zone(zone)
     if dtype is not None and str(dtype).lower() != "object":

@@ -35,6 +35,7 @@ def impossible_messages(
 _FALSE_ALARMS = 0.003  # per test and call, however many curves there are
 _COMMON_SHARE, _FEWEST_SUSPECTS = 0.1, 5
 _SKEWED = 0.2
+_FEWEST_FOR_NOISE, _FALLS = 20, 10  # The second is how many a curve could show by chance.
 _STUDENT, _YERR = Use("errors", "student"), Use("yerr")
 
 
@@ -194,9 +195,21 @@ def _flagged(p_values: np.ndarray) -> np.ndarray:
     return p_values < _FALSE_ALARMS / max(p_values.size, 1)
 
 
+def _wrong_shape(diagnostics: DiagnosticValues) -> np.ndarray:
+    """A fall is also clear if it would be so in one of the batch's noisiest curves."""
+    noise = diagnostics["noise"][~np.isnan(diagnostics["noise"])]
+    if len(noise) < _FEWEST_FOR_NOISE:
+        return diagnostics["wrong_shape"]
+    from scipy.special import ndtr  # half a second to import
+
+    z = diagnostics["fall"] / np.maximum(np.quantile(noise, 0.95), diagnostics["noise"])
+    return np.fmin(diagnostics["wrong_shape"], _FALLS * ndtr(-z))
+
+
 def diagnose(diagnostics: DiagnosticValues, spec: Spec) -> dict[str, np.ndarray]:
     """For each fault, which curves have it."""
     p_values, faults = diagnostics | {"missing_code": 1.0 * np.isnan(diagnostics["code"])}, {}
+    p_values["wrong_shape"] = _wrong_shape(diagnostics)
     skew = diagnostics["skew"][~np.isnan(diagnostics["skew"])]
     # Both remedies would pull a sound fit of skewed data away from its mean. One curve's skew is
     # uncertain, so the batch's counts too.
@@ -217,7 +230,10 @@ def describe(
 ) -> list[str]:
     """A sentence for each fault that shows. `which` names the curves that a mask picks."""
     codes = diagnostics["code"][~np.isnan(diagnostics["code"])]
-    p_values = [x for name, x in diagnostics.items() if name not in ("code", "left_out", "skew")]
+    others = ("code", "left_out", "skew", "fall", "noise")
+    p_values = [_wrong_shape(diagnostics)] + [
+        x for name, x in diagnostics.items() if name not in others
+    ]
     if not len(codes) and not any((x < SUSPECT).any() for x in p_values):
         return []
     code = repr(float(codes[0])).removesuffix(".0") if len(codes) else ""

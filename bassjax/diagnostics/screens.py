@@ -115,6 +115,7 @@ SUSPECT = 0.003
 _HIGH_LEVERAGE = 0.7
 _ONE_CYCLE = 1.25
 _OF_PARTS = ("too_many_jumps", "wrong_shape", "extreme_quantile", "confounded", "covariate")
+_SIZES = ("fall", "noise")  # in y's unit, for a fit with a shape
 _POINTS_AT_ONCE = 1 << 18
 _SUSPECTS_AT_ONCE = 1 / 16  # of a card's chunk. A clean one has fewer, and so takes one turn.
 
@@ -334,6 +335,9 @@ def run_diagnostics(
             least, most = map(np.asarray, extremes(np.asarray(given.y)))
             left_out += np.sum(fitted.points.weight == 0, axis=1)
         code = _missing_codes(given, most, least)
+        for x in map(np.asarray, given.covariates if given.y.size else ()):
+            low, high = map(np.asarray, extremes(np.broadcast_to(x, given.y.shape)))
+            code = np.where(np.isnan(code), _missing_codes(given._replace(y=x), high, low), code)
     sound, latent = ~np.isnan(np.asarray(fitted.edf)), fitted.mixture.latent
     of_parts = {
         name: x for part in model_of(context.spec).parts for name, x in part.faults(latent).items()
@@ -352,5 +356,9 @@ def run_diagnostics(
         "left_out": left_out,
         "skew": values.get("skew", ones * np.nan),
         **dict.fromkeys(_OF_PARTS, ones),
-        **{name: np.where(sound, p, 1) for name, p in of_parts.items()},
+        **dict.fromkeys(_SIZES, ones * np.nan),
+        **{
+            name: np.where(sound, x, np.nan if name in _SIZES else 1)
+            for name, x in of_parts.items()
+        },
     }

@@ -135,7 +135,8 @@ class Model:
 
     @property
     def constrained(self) -> bool:
-        return any(term.constrains for term in self.terms)
+        clipped = self.spec.spreads_ties and self.spec.part == "whole"
+        return clipped or any(term.constrains for term in self.terms)
 
     @property
     def flat(self) -> bool:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 from bassjax.data.calendar import Calendar
+from bassjax.data.categories import Levels
 from bassjax.linalg.stages import CUBIC, LINEAR, Kicks
 from bassjax.model.shared_curves import SharedCurves
 from bassjax.options.declared import (
@@ -59,9 +60,11 @@ class Spec:
     calendar: Calendar | None = None  # where phases follow months or a local clock
     share: bool = False
     population: SharedCurves | None = None  # once it has been learnt
-    covariates: tuple[str, ...] = ()
+    covariates: tuple[str, ...] = ()  # with a column for each level of a category but the first
+    levels: Levels = ()
     shape: ShapeName | None = None
     quantile: float | None = None
+    spreads_ties: bool = False  # whether a quantile allows for equal values of y
     part: str = "whole"  # that a query is about. A fit is always of the whole
 
     def with_harmonics(self, counts: Iterable[int]) -> "Spec":

@@ -28,7 +28,7 @@ _ORDER = [
     *("area", "crossing_t", "guessed", "crossing_guessed", "onset_t"),
     *("last_crossing_t", "crossing_side"),
 ]
-_NOISE_SDS, _SHARE_OF_MAXIMUM, _BLANK_ERRORS = 5, 0.05, 4
+_NOISE_SDS, _SHARE_OF_MAXIMUM = 5, 0.05
 _OUTLIER_WEIGHT = 0.2
 
 
@@ -105,13 +105,14 @@ def _least_readable(group: Group) -> AnyArray:
     rows, points = on_host((group.rows, group.with_weights().fitted.points))
     xp = namespace(rows, points)
     seen = is_observation(rows) & (points.weight > _OUTLIER_WEIGHT)  # type: ignore[operator]
-    lowest, depth, noise, least_y = (
+    lowest, depth, least_y = (
         xp.min(xp.where(seen, x, np.inf), axis=-1, initial=np.inf)
-        for x in (xp.exp(points.mean), -xp.exp(points.mean), points.noise_sd, rows.y)
+        for x in (xp.exp(points.mean), -xp.exp(points.mean), rows.y)
     )
-    floor = xp.maximum(-_SHARE_OF_MAXIMUM * depth, -_BLANK_ERRORS * least_y)
-    changes = -depth - lowest > _NOISE_SDS * noise
-    return xp.where(changes, xp.maximum(floor, _NOISE_SDS * noise), np.inf)
+    ordered = xp.sort(xp.where(seen, points.noise_sd, np.inf), axis=-1)
+    median = xp.take_along_axis(ordered, seen.sum(axis=-1, keepdims=True) // 2, -1)[..., 0]
+    floor = xp.maximum(xp.maximum(-_SHARE_OF_MAXIMUM * depth, -least_y), _NOISE_SDS * median)
+    return xp.where(-depth - lowest > _NOISE_SDS * median, floor, np.inf)
 
 
 def _for_each_curve(fits: Fits, name: str, values: ArrayLike) -> AnyArray:
@@ -125,8 +126,9 @@ def _for_each_curve(fits: Fits, name: str, values: ArrayLike) -> AnyArray:
 
 def slope_floors(fits: Fits, scale: ScaleName, above: ArrayLike | None) -> AnyArray:
     """For each curve, the value of y above which its slopes count. Counts have no blank."""
-    spec = fits.context.spec
-    if above is None and scale == "link" and spec.link == "log" and spec.with_spline:
+    model = model_of(fits.context.spec)
+    has_blank = model.likelihood.link is not None and not model.likelihood.per_unit_size
+    if above is None and scale == "link" and has_blank and model.spec.with_spline:
         return on_host(fits.per_curve([_least_readable(group) for group in fits.groups]))
     return _for_each_curve(fits, "above", -np.inf if above is None else above)
 

@@ -15,16 +15,18 @@ from bassjax.data.standardise import fitted_extent, folded
 from bassjax.data.time_axis import TimeAxis
 from bassjax.model.assembly import model_of
 from bassjax.options.settings import tail_of
+from bassjax.posterior.paths import AskDeviations
+from bassjax.results.asking import ask
 from bassjax.results.fits import Fits
 from bassjax.results.prediction import predict
-from bassjax.results.scales import ScaleName
+from bassjax.results.scales import ScaleName, link_for
 from bassjax.support.arrays import is_traced, on_host
 
 MEASURES = ("t", "height", "prominence", "width", "area")
 _FALSE_PEAKS = 0.05  # The chance is shared out over the fit's degrees of freedom.
 _REACH = 6  # in half-widths, beyond which a foot is not looked for
 _AROUND_TOP = 0.1  # of the width, over which the top's slope and curvature are taken
-_EVEN_POINTS, _AREA_POINTS, _DRAWS = 256, 9, 128
+_EVEN_POINTS, _AREA_POINTS = 256, 9
 _VALUES_AT_ONCE = 1 << 19
 Line = Float[np.ndarray, " points"]
 
@@ -105,15 +107,20 @@ def _measured(
     fits, column = fits.select(having), np.arange(len(curve)) - np.searchsorted(curve, curve)
     slots = 1 << int(counts.max() - 1).bit_length()  # Few sizes, so that compiled code is shared.
 
-    def at(places: list[Any], deriv: int = 0, draws: int = 0) -> np.ndarray:
-        """Shaped (places, draws, peaks), or (places, peaks) for the mean."""
+    def at(places: list[Any], deriv: int | None = 0) -> np.ndarray:
+        """The mean, shaped (places, peaks), or with None the deviations: (places, draws, peaks)."""
         grid = np.full((len(having), slots, len(places)), np.nan)
         grid[row, column] = np.transpose(places)
-        asked = predict(fits, grid.reshape(len(having), -1), deriv, scale)
-        values = np.asarray(asked.sample(0, draws) if draws else asked.mean, float)
-        return np.moveaxis(
-            values.reshape(*values.shape[:-1], slots, -1)[..., row, column, :], -1, 0
+        grid, query = (
+            grid.reshape(len(having), -1),
+            AskDeviations(link_for(fits.context.spec, scale)),
         )
+        if deriv is None:
+            values = np.asarray(ask(fits.context, fits.groups[0], grid, query)).swapaxes(0, 1)
+        else:
+            values = np.asarray(predict(fits, grid, deriv, scale).mean)
+        values = values.reshape(*values.shape[:-1], slots, -1)[..., row, column, :]
+        return np.moveaxis(values.astype(float), -1, 0)
 
     near = _AROUND_TOP * (peak.fall - peak.rise)
     slopes = at([peak.top - near, peak.top, peak.top + near, peak.rise, peak.fall], deriv=1)
@@ -124,8 +131,8 @@ def _measured(
     width = peak.fall - peak.rise + np.clip(lateness[0] - lateness[1], -near, near)
 
     under = np.linspace(peak.left, peak.right, _AREA_POINTS)
-    near /= 3  # Over less, the change of a draw is nearly its slope.
-    drawn = at([top, top - near, top + near, peak.base, peak.rise, peak.fall, *under], draws=_DRAWS)
+    near /= 2  # Over less, the change of a draw is nearly its slope.
+    drawn = at([top, top - near, top + near, peak.base, peak.rise, peak.fall, *under], None)
     half = (drawn[0] + drawn[3]) / 2
     changes = [
         (drawn[2] - drawn[1]) / (2 * near * bend),

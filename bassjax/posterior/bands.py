@@ -72,7 +72,9 @@ def projected_band(problem: Problem, mixture: Mixture, sds: Scalar) -> Float[Arr
     free = free_moments(problem, mixture)
     half = sds * jnp.sqrt(free.variance)
     limits = jnp.stack([free.mean - half, free.mean + half], axis=-1)
-    return jnp.moveaxis(problem.projected(mixture.mean_hyper(problem), limits), -1, 0)
+    limits = jnp.moveaxis(problem.projected(mixture.mean_hyper(problem), limits), -1, 0)
+    ties = problem.likelihood.ties if problem.spec.part == "whole" else None
+    return limits if ties is None else jnp.stack(ties.widened(*limits))
 
 
 def envelope(problem: Problem, mixture: Mixture, sds: Scalar) -> Float[Array, "2 n"]:

@@ -23,6 +23,9 @@ _NOISES = ((1e-3, 1e-4), (0.75, 0.98), (5, 0.98), (4, 0.55))
 _SHIFTS = (4, 0, -6)
 _STARTS = np.array([(*noise, shift) for noise in _NOISES for shift in _SHIFTS])
 _STEPS = 2
+# Correlated noise would erase a season's timing. So where that varies, it must win by a few times
+# what the evidence pays for a delay.
+_FOR_DELAY = 3
 
 
 @dataclass(frozen=True)
@@ -50,8 +53,11 @@ class AskCorrelationOdds(Query[AnyArray]):
         evidence = for_each(one, curve.per_lane(_STARTS), problem.schedule)
         evidence = jnp.nan_to_num(evidence, nan=-jnp.inf)
         independent = evidence[: len(_SHIFTS)].max(axis=0)
-        if problem.model.third_state:  # Correlated noise would displace a season's delay.
-            independent = jnp.fmax(independent, evidence_near(problem, fitted, log_range, _STEPS))
+        if problem.model.third_state:
+            delayed = evidence_near(problem, fitted, log_range, _STEPS)
+            independent = jnp.fmax(
+                independent, delayed - _FOR_DELAY * fitted.latent["delay_evidence"]
+            )
         return evidence[len(_SHIFTS) :].max(axis=0) - independent
 
     def restore(self, answer: AnyArray, scaling: Scaling, selection: Selection) -> AnyArray:

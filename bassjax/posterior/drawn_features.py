@@ -10,7 +10,7 @@ from jax import Array
 
 from bassjax.backend.loops.schedule import Schedule
 from bassjax.model.likelihoods.interface import Link
-from bassjax.posterior.paths import Deviations, Drawn, Paths, fold
+from bassjax.posterior.paths import Deviations, Drawn, Paths, fold, stored
 
 DRAWS = 512
 # Each extreme's derivative, and the sign that makes it a maximum.
@@ -98,10 +98,9 @@ def _step(
 
 def _in_windows(drawn: Deviations, points: Array, schedule: Schedule) -> Paths:
     """With the windows in the place of the components."""
-    if not isinstance(drawn, Paths):
-        kept = fold(drawn, DRAWS, lambda _, w, s, __: (None, (w, s)), lambda _: None, (), schedule)
-        drawn = Paths(*kept[1])
-    return Paths(*(x.reshape(len(x), -1).at[points].get(mode="clip") for x in drawn))
+    return Paths(
+        *(x.reshape(len(x), -1).at[points].get(mode="clip") for x in stored(drawn, DRAWS, schedule))
+    )
 
 
 def reduce_draws(
@@ -128,6 +127,8 @@ def reduce_draws(
     found = fold(drawn, DRAWS, partial(_step, link), start, along, schedule)[0]
     if share is not None:
         level = share * found.peak["max"] - (1 - share) * found.peak["min"]
+        # A draw's range overshoots the mean's as that does the truth's, so half go the other way.
+        level -= 2 * level.mean(axis=-1, keepdims=True) * np.resize(np.float32([0, 1]), level.shape)
         again = partial(_cross, link), lambda zero: never(zero)._replace(level=level)
         found = found._replace(crossing=fold(drawn, DRAWS, *again, along, schedule)[0])
     found = jax.tree.map(lambda x: x.reshape(along.number.shape[1], -1).T, found)

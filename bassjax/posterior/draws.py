@@ -116,6 +116,8 @@ def draws(
         variance = problem.noise.level.draw_variance(noise_key, mixture.variance[k])
         hyper = in_lanes.combined(wide, lambda x: jnp.moveaxis(x[k, ..., 0], 0, -1))
         value, slope = draw_curve(wide, hyper, variance * mixture.variance_factor, curve_key)
+        if wide.model.constrained:
+            value, slope = wide.projected_with_slope(hyper, value, slope)
         return Draws(value.T, slope.T, k, jnp.exp((jnp.log(variance) + curve.log_noise_unit) / 2))
 
     blocks = lax.map(block, jnp.arange(-(-count // lanes), dtype=jnp.int32))

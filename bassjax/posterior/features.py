@@ -27,7 +27,7 @@ from bassjax.posterior.drawn_features import (
     share_after,
     turning_point,
 )
-from bassjax.posterior.moments import BOTH, moments
+from bassjax.posterior.moments import BOTH, free_moments, moments
 from bassjax.posterior.paths import (
     Deviations,
     components_drawn,
@@ -204,11 +204,11 @@ def _crossings(
 
 
 def _deviations(problem: Problem, mixture: Mixture, mean: Array) -> Deviations:
-    """For a shape they are the free curve's, since projecting each draw costs 70 times more."""
+    """They are the free curve's, since projecting each draw on a shape costs 70 times more."""
     if problem.model.constrained:
         free = replace(problem.spec, shape=None)
         problem = mixture.problem_on(free, problem.curve, problem.schedule)
-        mean = moments(problem, mixture, BOTH).mean
+        mean = free_moments(problem, mixture, BOTH).mean
     return deviations(problem, mixture, mean[0], mean[1], DRAWS)
 
 
@@ -317,7 +317,7 @@ class AskFeatures(Query[dict[str, Feature]]):
         }
         if self.crosses:
             stays_above = highest + drawn.peak["max"] > height
-            table |= _crossings(mean, over, drawn, stays_above, problem.model.constrained)
+            table |= _crossings(mean, over, drawn, stays_above, problem.spec.shape is not None)
         return jax.tree.map(lambda x: jnp.where(span > 0, x, jnp.nan), table)
 
     def restore(

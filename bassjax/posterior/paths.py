@@ -5,6 +5,7 @@ Every curve reads the same pool of normal variates: that is free, and makes the 
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple, TypeVar
 
@@ -14,13 +15,19 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from bassjax.backend.kernel import Workload
 from bassjax.backend.loops.scans import in_stretches, plain_scan
 from bassjax.backend.loops.schedule import Schedule
+from bassjax.data.standardise import Scaling
 from bassjax.linalg.sweeps import Transitions
 from bassjax.model.core.curve import Points
 from bassjax.model.core.mixture import Mixture, curve_transitions
 from bassjax.model.core.problem import TRIALS_AT_ONCE, Problem
+from bassjax.model.likelihoods.interface import Link
 from bassjax.posterior.draws import stored_draws
+from bassjax.posterior.moments import BOTH, free_moments
+from bassjax.posterior.query import Query, QueryInputs, Selection
+from bassjax.support.arrays import AnyArray
 
 Drawn = Float[Array, "components draws"]
 Carry = TypeVar("Carry")
@@ -72,8 +79,8 @@ def deviations(
     """Of `count` draws, from the curve that has this `value` and `slope`."""
     if problem.is_markov:
         return _chains(problem, mixture, value, slope)
-    stored = stored_draws(problem, mixture, count, _variates, 0.5)
-    pairs = ((stored.value, value), (stored.slope, slope))
+    whole = stored_draws(problem, mixture, count, _variates, 0.5)
+    pairs = ((whole.value, value), (whole.slope, slope))
     return Paths(*((x - mean[:, None]).astype(jnp.float32).swapaxes(0, 1) for x, mean in pairs))
 
 
@@ -159,6 +166,13 @@ def fold(
     return last[3], outputs
 
 
+def stored(drawn: Deviations, count: int, schedule: Schedule) -> Paths:
+    if isinstance(drawn, Paths):
+        return drawn
+    kept = fold(drawn, count, lambda _, w, s, __: (None, (w, s)), lambda _: None, (), schedule)
+    return Paths(*kept[1])
+
+
 def curve_by_curve(
     problem: Problem, function: Callable[[Inputs], Output], inputs: Inputs
 ) -> Output:
@@ -176,3 +190,30 @@ def curve_by_curve(
 def values_in_paths(components: int, width: int, count: int) -> int:
     """The nine arrays of each chain in two layouts, and what each draw carries."""
     return 24 * components_drawn(components) * width + 64 * count
+
+
+@dataclass(frozen=True)
+class AskDeviations(Query[AnyArray]):
+    """Of some draws' values, shaped (draws, points). It costs a tenth of what `sample` does."""
+
+    link: Link | None  # to go through
+    stored = 120
+
+    def workload(self, components: int) -> Workload:
+        return Workload(components_drawn(components), broadcasts=True, work=components / 12 + 2)
+
+    def values_held(self, components: int, width: int) -> int:
+        return values_in_paths(components, width, self.stored) + 8 * self.stored * width
+
+    def answer(self, problem: Problem, given: QueryInputs) -> AnyArray:
+        value, slope = free_moments(problem, given.mixture, BOTH).mean
+        drawn = curve_by_curve(
+            problem,
+            lambda x: stored(x, self.stored, problem.schedule).value.reshape(len(value), -1).T,
+            deviations(problem, given.mixture, value, slope, self.stored),
+        )
+        return self.link.inverse(value + drawn) - self.link.inverse(value) if self.link else drawn
+
+    def restore(self, answer: AnyArray, scaling: Scaling, selection: Selection) -> AnyArray:
+        unit = (scaling.through_link() if self.link else scaling).scale
+        return selection.of(answer, scaling) * unit[..., None]

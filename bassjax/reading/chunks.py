@@ -15,6 +15,7 @@ from typing import NamedTuple, cast
 import numpy as np
 import polars as pl
 
+from bassjax.data.categories import Levels, sorted_levels
 from bassjax.data.labels import FILE, Cells, Labels, of_some, stacked, typed
 from bassjax.data.times import UtcOffsets, as_observed, of_zone
 from bassjax.reading.account import Account, account_of
@@ -151,6 +152,7 @@ class Dataset:
         self._label_types: set[pl.DataType] = set()
         self._y_types: set[pl.DataType] = set()
         self._codes: dict[str, int] = {}  # for missing values, each with a curve that has it
+        self._levels: defaultdict[str, set[str]] = defaultdict(set)
         self.lengths = np.zeros(0, np.int64)
         self.accounts: list[tuple[str, Account]] = []
         self.inputs = [member for given in inputs for member in _members(given, say)]
@@ -191,6 +193,9 @@ class Dataset:
     def _take_blanks(self, flags: ReadFlags, say: Callable[[str], None]) -> None:
         blanks = find_blanks(flags, self.names, self.labels)
         self._baselines = Baselines(blanks, starmap(self._points, pairwise(self._bounds.tolist())))
+        for i, why in self._baselines.doubts:
+            say(f"warning: the blank {self.names[i]!r} {why}")
+        used = blanks.is_blank.sum() - len(self._baselines.left_out)
         self._ids = kept = np.flatnonzero(~blanks.is_blank)
         self.names, self.lengths = [self.names[i] for i in kept], self.lengths[kept]
         self.labels = of_some(self.labels, kept.tolist())
@@ -198,7 +203,7 @@ class Dataset:
             raise InputError(f"Only the curves that {flag('blank')} names have any points.")
         self._divide()
         each = f", for each {' and '.join(blanks.by)}" * bool(blanks.by)
-        say(f"subtracted the mean of {blanks.is_blank.sum():,} blank(s){each}, and left them out")
+        say(f"subtracted the mean of {used:,} blank(s){each}, and left them out")
 
     def _divide(self) -> None:
         # Chunks of equal size share their compiled code.
@@ -228,6 +233,11 @@ class Dataset:
         return t_names[0], y_names[0] if len(set(y_names)) == 1 else "y"
 
     @property
+    def levels(self) -> Levels:
+        """Of the covariates that are categories."""
+        return tuple((name, sorted_levels(name, x)) for name, x in self._levels.items())
+
+    @property
     def types(self) -> tuple[frozenset[pl.DataType], ...]:
         """Of t as written, and of y."""
         return frozenset(self._label_types), frozenset(self._y_types)
@@ -247,6 +257,8 @@ class Dataset:
                 f"Its covariates are {_covariates_in(points)}, but those before {self.covariates}."
             )
         self.covariates: list[str] = _covariates_in(points)
+        for name in (x for x in self.covariates if points[COVARIATE + x].dtype == pl.String):
+            self._levels[name].update(points[COVARIATE + name].drop_nulls().unique())
         if np.any(np.diff(points["id"].to_numpy()) < 0):
             points = points.sort("id", maintain_order=True)
         ids = points["id"].to_numpy()

@@ -11,6 +11,7 @@ import numpy as np
 from bassjax.backend.devices import at_home
 from bassjax.backend.kernel import Answer
 from bassjax.backend.run import by_size, map_curves
+from bassjax.data.categories import as_numbers
 from bassjax.data.inputs import Times, covariates_at, encode_times
 from bassjax.data.ragged import Ragged, is_ragged
 from bassjax.data.standardise import Rows, with_points
@@ -30,6 +31,7 @@ from bassjax.support.arrays import (
     over_flat_batch,
     some_curves,
 )
+from bassjax.support.limits import refuse_too_many_points
 
 _VALUES_PER_PIECE = 1 << 22
 
@@ -104,8 +106,9 @@ class NewPoints(NamedTuple):
 def _in_order(fits: Fits, covariates: Mapping[str, object] | None) -> dict[str, object]:
     if covariates is None:
         return {}
-    wanted = fits.context.spec.covariates
-    if set(given := covariate_names(covariates)) != set(wanted):
+    wanted, levels = fits.context.spec.covariates, fits.context.spec.levels
+    covariates = as_numbers({x: covariates[x] for x in covariate_names(covariates)}, levels)
+    if set(given := covariates) != set(wanted):
         raise OptionError(
             f"{{}} has {list(given)}, but this fit's are {list(wanted)}.", Use("covariates")
         )
@@ -129,6 +132,7 @@ def new_points(
         return NewPoints(times, covariates_at(given, ragged, times), ragged, True)
     t = encode_times(t_new, axis, "t_new")
     t = t.reshape(1) if t.ndim == 0 else t
+    refuse_too_many_points(int(np.prod(fits.shape)), t.shape[-1])
     try:
         t = namespace(t).broadcast_to(t, (*fits.shape, t.shape[-1]))
     except ValueError:

@@ -120,6 +120,7 @@ def _spec(saved: Json) -> Spec:
         "priors": Priors(**saved["priors"]),
         "seasons": tuple(SeasonSpec(*x) for x in saved["seasons"]),
         "covariates": tuple(saved["covariates"]),
+        "levels": tuple((name, tuple(own)) for name, own in saved.get("levels", ())),
     }
     if calendar := saved.get("calendar"):
         parts["calendar"] = Calendar(calendar["epoch"], tuple(map(tuple, calendar["utc_offsets"])))

@@ -9,6 +9,7 @@ import time
 import warnings
 from contextlib import nullcontext
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import polars as pl
@@ -21,6 +22,7 @@ from bassjax import cli
 from bassjax.adapters import dask_arrays
 from bassjax.cli import cluster, commands, fit_files
 from bassjax.cli.chunk_work import checkpoint_in
+from bassjax.cli.cluster import Cluster
 from bassjax.cli.commands import BAD_INPUT, SYSTEM_FAILURE
 from bassjax.configure import PLAIN
 from bassjax.datasets import simulate
@@ -238,3 +240,9 @@ def test_chunks_and_workers_choose_the_noise_as_one_call_does(run, pretend, monk
         assert_allclose(pl.read_parquet("fitted")["mean"], expected.mean.ravel(), atol=1e-8)
         assert_allclose(bassjax.load("fit.bassjax").weight, expected.weight, atol=1e-6)
         assert pl.read_csv("summary.csv")["left_out"].sum() == (noise == "clean")
+
+
+@pytest.mark.parametrize("answers", [{}, {"a": True, "b": OSError()}, {"a": False}])
+def test_workers_that_fail_or_are_absent_do_not_reach_the_files(answers):
+    client = SimpleNamespace(wait_for_workers=lambda _: None, run=lambda *_, **__: answers)
+    assert not Cluster(client).on_every_worker(bool)

@@ -21,6 +21,7 @@ import bassjax
 from bassjax import cli
 from bassjax.cli import chunk_work, commands, fit_files, flags
 from bassjax.cli.commands import BAD_INPUT, NOTHING_FITTED, SYSTEM_FAILURE
+from bassjax.cli.commands import run as cli_run
 from bassjax.datasets import simulate
 from bassjax.reading import chunks
 from tests.helpers import fit
@@ -125,6 +126,31 @@ def test_the_test_of_change_takes_its_q_from_all_the_chunks(run, monkeypatch):
         assert table.columns == ["curve", "status", "p", "q"]
         expected = bassjax.fit(T.round(4), Y).test()
         assert_allclose([table["p"], table["q"]], [expected["p"], expected["q"]], rtol=1e-6)
+
+
+def test_windows_and_peaks_are_written_with_each_curves_labels(run, folder):
+    t = np.arange(60.0)
+    y = np.outer([1, 2], 1 - np.cos(2 * np.pi * t / 20)) + np.random.default_rng(0).normal(
+        0, 0.02, 60
+    )
+    pl.DataFrame({"t": t, "a": y[0], "b": np.where(t < 40, y[1], np.nan)}).write_csv("waves.csv")
+    (folder / "map.csv").write_text("well,kind\na,low\nb,high\n")
+    wanted = "--every 20 --crossing 50% --peaks peaks.csv --features"
+    run(f"fit waves.csv --samples map.csv --save fit.bassjax {wanted} now.csv")
+    run(f"predict fit.bassjax {wanted} later.csv")
+    for table in map(pl.read_csv, ("now.csv", "later.csv")):
+        assert table["kind"].to_list() == 3 * ["low"] + 2 * ["high"]
+        assert_allclose(table["crossing_t"] - 20 * table["window"], 5, atol=0.2)
+    peaks = pl.read_csv("peaks.csv")
+    assert_allclose(peaks.filter(kind="high").select("t", "height"), [[10, 4], [30, 4]], atol=0.2)
+
+
+def test_no_output_replaces_the_config_and_no_header_is_a_formula(run, folder):
+    (folder / "c.toml").write_text('model = "oss"\n')
+    assert cli_run(["fit", "in.csv", "--config", "c.toml", "-o", "c.toml"]) == 2
+    (folder / "map.csv").write_text("well,=1+1\na,x\nb,y\n")
+    run("fit in.csv --samples map.csv --summary s.csv -o o.csv")
+    assert pl.read_csv("s.csv").columns[-1] == "'=1+1"
 
 
 def test_flags_win_over_the_config(run, folder):

@@ -187,3 +187,14 @@ def test_what_is_left_out_is_told(exact):
         )
     with pytest.warns(UserWarning, match="'WT' and 'wt' are spelt almost alike"):
         bassjax.compare(exact.result, ["WT", *HALVES[1:]])
+
+
+def test_lags_and_half_way_points_are_compared():
+    t, rng = np.linspace(0, 40, 41), np.random.default_rng(0)
+    middle = np.repeat([15, 19], 6)[:, None] + rng.normal(0, 0.3, (12, 1))
+    result = fit(t, 1 / (1 + np.exp((middle - t) / 2)) + rng.normal(0, 0.01, (12, 41)))
+    found = bassjax.compare(result, np.repeat(["a", "b"], 6))
+    table = found.features(crossing="50%")
+    for name in ("onset_t", "crossing_t"):
+        assert table[f"{name}_lower"] < 4 < table[f"{name}_upper"] < 5
+    assert np.isnan(found.features(crossing=2.0)["crossing_t"])

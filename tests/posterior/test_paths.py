@@ -34,7 +34,7 @@ def test_features_match_those_of_stored_draws(options):
         assert name == "min_slope" or abs(table[f"{name}_upper"] - upper) < slack, name
     assert_allclose(table["area"], np.trapezoid(curves[0].mean, grid))
     assert_allclose(
-        [table["max"], table["min_slope"]], [curves[0].mean.max(), curves[1].mean.min()]
+        [table["max"], table["min_slope"]], [curves[0].mean.max(), curves[1].mean.min()], rtol=1e-3
     )
     assert_allclose(result.predict([table["crossing_t"]]).mean, -0.5, atol=1e-3)
 

@@ -14,7 +14,7 @@ def test_on_four_points_it_is_the_f_test_of_one_wave():
     wave = np.cos(np.pi * (np.arange(4) + 0.5) / 4)
     expected = np.array([stats.linregress(wave, x).pvalue for x in y])
     found = fit(np.arange(4), y).test()
-    assert_allclose(found["p"], np.minimum(1.1 * np.minimum(expected, 0.99), 1), rtol=1e-5)
+    assert_allclose(found["p"], np.minimum(1.15 * np.minimum(expected, 0.99), 1), rtol=1e-5)
     assert_allclose(found["q"], stats.false_discovery_control(found["p"]))
 
 

@@ -76,3 +76,12 @@ def test_mistaken_questions_raise():
     ]:
         with pytest.raises(ValueError, match=message):
             question()
+
+
+def test_a_grid_too_large_for_memory_is_refused_at_once(monkeypatch):
+    result = fit(np.arange(5), np.ones((96, 5)))
+    with pytest.raises(ValueError, match="fewer points"):
+        result.predict(np.zeros(10_000_001, "float32"))
+    monkeypatch.setattr("os.sysconf", lambda _: 4096, raising=False)
+    with pytest.raises(ValueError, match="For this memory"):
+        result.predict(np.zeros(10_000))

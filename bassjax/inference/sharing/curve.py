@@ -7,6 +7,7 @@ searched for with the components in the model.
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -30,6 +31,7 @@ from bassjax.options.settings import Laplace
 
 _NEGLIGIBLE = 0.005  # a fit's weight
 _ANCHOR_SDS = 2.0  # of the residuals from the components
+_CLEARLY_UNUSUAL = 0.9
 _LEADING = 3  # components
 # The spline fits have Jeffreys's prior for the noise. To compare their evidence, it is spread over
 # this range of the log variance, and the separate fit's line over so many of the population's sds.
@@ -187,6 +189,21 @@ def _with_own_spline(problem: Problem, settings: Laplace, start: Hyper) -> _Fit:
     )
 
 
+def _following(problem: Problem, fit: _Fit, start: Hyper, misfit: Scalar, noise: Scalar) -> _Fit:
+    """For a curve too short to search for its own λ: a spline as lively as its misfit."""
+    latent = start.latent | {"shared_scale": noise**-0.5}
+    hyper = jax.tree.map(lambda x: x[None], start._replace(latent=latent))
+    level = jnp.log(misfit / noise) + jnp.zeros_like(fit.mixture.level)
+    mixture = fit.mixture._replace(
+        probability=problem.curve.per_lane(np.array(problem.search.probabilities)),
+        level=level,
+        field=jax.tree.map(jnp.zeros_like, fit.mixture.field),
+        latent=mixture_of(problem, level[:1], hyper, hyper.level).latent,
+        variance_factor=jnp.ones_like(misfit),
+    )
+    return fit._replace(mixture=mixture, variance=noise)
+
+
 def infer(problem: Problem, settings: Laplace) -> tuple[Mixture, Scalar]:
     term, curve, known = problem.terms[0], problem.curve, problem.noise.level.known
     assert isinstance(term, Shared)
@@ -223,10 +240,20 @@ def infer(problem: Problem, settings: Laplace) -> tuple[Mixture, Scalar]:
     noise = (prior_df * prior_variance + curve.n * both.variance) / (prior_df + curve.n)
     squares = total(problem.as_gaussian(start)[0] * (both.mean - ridge.mean) ** 2)
     squares /= both.variance if known else noise
+    squares = jnp.where(
+        enough, squares, known * curve.n * (ridge.residual_variance / ridge.variance - 1)
+    )
     if not known:  # misfit can also pass for a noise level that no other curve has
         ratio = jnp.maximum(ridge.variance / prior_variance, 1)
         squares += prior_df * (jnp.log(ratio) + 1 / ratio - 1)
-    departure = _departure(jnp.where(enough, squares, 0), ridge.scores)
+    departure = _departure(squares, ridge.scores)
+    unusual, usual_noise = _unusual(term, departure), ridge.variance if known else prior_variance
+    short = _following(
+        problem, both, start._replace(latent=latent), ridge.residual_variance, usual_noise
+    )
+    both = jax.tree.map(partial(jnp.where, enough), both, short)
+    odd = jnp.where(unusual > _CLEARLY_UNUSUAL, 1.0, 0.0)
+    weight = jnp.where(enough, weight, jnp.stack([0 * odd, 1 - odd, odd]))
 
     def in_mixture(fit: _Fit, variance_factor: Scalar | float) -> Mixture:
         mixture = fit.mixture
@@ -258,7 +285,7 @@ def infer(problem: Problem, settings: Laplace) -> tuple[Mixture, Scalar]:
         "shared_scale": jnp.nan_to_num(scales),
         "shared_scores": ridge.scores[None],
         "shared_departure": departure[None],
-        "shared_unusual": _unusual(term, departure)[None],
+        "shared_unusual": unusual[None],
         "shared_evidence": evidence[None],
     }
     log_prior = jax.nn.log_softmax(choices.log_prior, axis=0)

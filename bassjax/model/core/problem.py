@@ -174,18 +174,19 @@ class Problem:
         return sweeps.marginals(*self.stages(hyper), self.spec.kicks, self.schedule)
 
     def projected(self, hyper: Hyper, values: Array) -> Array:
-        """Curves, or draws in further axes, as near as the terms' constraints allow."""
+        """Curves, or draws in further axes, as near as the model's constraints allow."""
         for term in self.terms:
             if term.constrains:
                 values = term.projected(values, self.as_gaussian(hyper)[0])
-        return values
+        ties = self.likelihood.ties if self.spec.part == "whole" else None
+        return values if ties is None else ties.clipped(values)
 
     def projected_with_slope(self, hyper: Hyper, value: Array, slope: Array) -> tuple[Array, Array]:
         """A curve that had to be moved is level there."""
         if not self.model.constrained:
             return value, slope
         allowed, sign = self.projected(hyper, value), self.spec.direction
-        return allowed, jnp.where((allowed == value) & (sign * slope > 0), slope, 0)
+        return allowed, jnp.where((allowed == value) & (sign * slope >= 0), slope, 0)
 
     def with_rounding(self, hyper: Hyper, misfit: Scalar) -> Scalar:
         """Without this, a run of equal readings would drive the noise level to zero."""

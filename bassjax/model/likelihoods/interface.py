@@ -12,6 +12,7 @@ from jax import Array
 
 from bassjax.model.core.curve import Points, Scalar
 from bassjax.model.core.priors import Prior
+from bassjax.model.likelihoods.ties import Ties
 from bassjax.model.noise.interface import Noise, Tails
 from bassjax.model.parts import Latent, Part, Residuals
 from bassjax.model.spec import Spec
@@ -131,6 +132,8 @@ class Likelihood(Part, ABC):
     link: ClassVar[Link | None] = None
     has_noise_level: ClassVar[bool] = True  # or else the mean sets each observation's variance
     per_unit_size: ClassVar[bool] = False  # the curve is y over its exposure or its trials
+
+    ties: Ties | None = None  # if answers are moved onto the values that y takes
 
     def __init__(self, prior: Prior, noise: Noise) -> None:
         super().__init__(prior)

@@ -19,9 +19,11 @@ import numpy as np
 from bassjax.linalg.sums import total
 from bassjax.model import corrections
 from bassjax.model.core.curve import Points, Scalar
+from bassjax.model.core.priors import Prior
 from bassjax.model.likelihoods.gaussian import Gaussian
 from bassjax.model.likelihoods.interface import Predicted, Predictive, Working
-from bassjax.model.noise.interface import Tails
+from bassjax.model.likelihoods.ties import ties_of
+from bassjax.model.noise.interface import Noise, Tails
 from bassjax.model.parts import Latent, Residuals, Update
 from bassjax.model.search_settings import SearchSettings
 from bassjax.model.spec import Spec
@@ -52,6 +54,11 @@ class Quantile(Gaussian):
         )
     }
 
+    def __init__(self, prior: Prior, noise: Noise) -> None:
+        super().__init__(prior, noise)
+        self.ties = ties_of(self.curve) if self.spec.spreads_ties else None
+        self._y = self.curve.y if self.ties is None else self.ties.spread
+
     @staticmethod
     def asked_by(spec: Spec) -> Use | None:
         return None if spec.quantile is None else Use("quantile", spec.quantile)
@@ -78,7 +85,7 @@ class Quantile(Gaussian):
     def start(self) -> Latent:
         zero = self.curve.zeros()
         return {
-            "linear": self.curve.y,  # the curve, around which the loss is expanded
+            "linear": self._y,  # the curve, around which the loss is expanded
             "width": zero + jnp.sqrt(self.curve.rounding),  # of the logistic, at a weight of 1
             "widening": zero + _FIRST_WIDENING,  # the loss is softer by so many widths
             "points_beyond": zero + self.curve.n * min(self._share, 1 - self._share),
@@ -98,7 +105,7 @@ class Quantile(Gaussian):
 
     def working(self, latent: Latent) -> Working:
         width, wider = latent["width"] * self._relative_sd(latent), 1 + latent["widening"]
-        height = (latent["linear"] - self.curve.y) / width
+        height = (latent["linear"] - self._y) / width
         below, mean, slope = self._below(height / wider)
         _, share, density = self._below(height / _SHARPER)
         # Newton's shift overshoots where few points are near, so it goes half the way to them.
@@ -111,7 +118,7 @@ class Quantile(Gaussian):
         """A stiff curve meets the data in few places, where Fisher's steps would overshoot and
         cycle. So this reweights each point by its distance, which has the same fixed point.
         The noise keeps one size, since peaks would pass for more of it."""
-        share, y = self._share, self.curve.y
+        share, y = self._share, self._y
         relative_sd, kernel = self._relative_sd(start), (self.curve.n / 100) ** -0.2
 
         def step(so_far: tuple[Points, Scalar], _: None) -> tuple[tuple[Points, Scalar], None]:
@@ -137,7 +144,7 @@ class Quantile(Gaussian):
         would never show that the curve has strayed from the data. A size grows half as fast as a
         square, so it counts half."""
         free, sd = self.curve.observed * (1 - residuals.leverage), jnp.sqrt(residuals.noise)
-        error = (self.curve.y - residuals.mean) / (sd * self._relative_sd(latent))
+        error = (self._y - residuals.mean) / (sd * self._relative_sd(latent))
         error = jnp.clip(error, -_LARGEST_RESIDUAL, _LARGEST_RESIDUAL)
         size = jnp.abs(error - self._mean(error)) * jnp.sqrt(free + 1e-9)
         size = jnp.where(self.curve.observed, size + 1e-9, 0)
@@ -146,7 +153,7 @@ class Quantile(Gaussian):
 
     def _shift_factor(self, latent: Latent, residuals: Residuals) -> Scalar:
         sharp = _SHARPER * latent["width"]
-        height = (latent["linear"] - self.curve.y) / (sharp * self._relative_sd(latent))
+        height = (latent["linear"] - self._y) / (sharp * self._relative_sd(latent))
         variance = self._share * (1 - self._share) * (sharp / self._below(height)[2]) ** 2
         edf = total(residuals.leverage)
         return corrections.quantile_shift_factor(variance / residuals.noise, edf)

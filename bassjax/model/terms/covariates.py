@@ -27,6 +27,7 @@ _FIRST_NOISE_SD = 0.01
 # A covariate is as smooth as a trend if a spline of this bandwidth, as a share of the points,
 # leaves so little of its variance. That is a wave of two cycles or fewer.
 _BANDWIDTH, _LEAST_LEFT = 1 / 40, 0.01
+_FEW = 16  # points, on which any covariate may look smooth by chance
 _LEAST_INFORMATION = 0.5  # about an effect, in observations of it alone
 
 
@@ -93,7 +94,25 @@ class Covariates(Term):
         def left(x: Array) -> Scalar:
             return sweeps.smooth(h, q, p, p * x, self.spec.kicks, self.prior.schedule).misfit
 
-        return lax.map(left, values.swapaxes(0, 1)) < _LEAST_LEFT * total(p)
+        least = _LEAST_LEFT * total(p) * jnp.minimum(curve.n / _FEW, 1) ** 3
+        return lax.map(left, values.swapaxes(0, 1)) < least
+
+    def _separates(self) -> Array | bool:
+        """Whether counts are all 0, or all successes, wherever a covariate is on. Its effect then
+        has a limit on one side alone, but is not confounded."""
+        if not self.spec.counts:
+            return False
+        curve, values = self.curve, self.prepared_array("covariates")
+        seen, y = curve.observed[:, None], curve.y[:, None]
+        ends = [
+            y == 0,
+            *([y == jnp.asarray(curve.size)[:, None]] if self.spec.errors == "binomial" else []),
+        ]
+        ons = [
+            seen & (x > jnp.min(x, 0, where=seen, initial=jnp.inf))
+            for x in jnp.broadcast_arrays(values, -values, seen)[:2]
+        ]
+        return jnp.any(jnp.stack([on.any(0) & (end | ~on).all(0) for on in ons for end in ends]), 0)
 
     def start(self) -> Latent:
         zeros = self.curve.zeros(len(self.spec.covariates))
@@ -125,7 +144,11 @@ class Covariates(Term):
         changed = {"covariate_scale": _PRIOR_SD / jnp.sqrt(residuals.noise)}
         if residuals.scores is not None and residuals.scores.coefficients is not None:
             variance = residuals.scores.coefficients[1] * latent["covariate_scale"] ** 2
-            changed["covariate_information"] = lax.stop_gradient(1 / variance)
+            information = lax.stop_gradient(1 / variance)
+            # A spline through a few points absorbs much of any covariate, and its interval says so.
+            exempt = (self.curve.n < _FEW) & (residuals.scores.coefficients[1] < 1 / 4)
+            exempt |= self._separates()
+            changed["covariate_information"] = information + _LEAST_INFORMATION * exempt
         return Update(changed)
 
     def log_prior(self, latent: Latent) -> Scalar:

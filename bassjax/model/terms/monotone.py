@@ -21,6 +21,7 @@ from bassjax.options.advice import Use
 
 _MARGIN = 3.0  # in sds: a high point counts from this far below it
 _CHANCES = 10.0  # about how many independent falls a curve could show
+_SPENT, _KNOWN = 3, 1e6  # degrees of freedom: those that the curve takes, and of a known noise
 
 
 class Monotone(Term):
@@ -54,7 +55,7 @@ class Monotone(Term):
         return sign * jnp.where(rank == 0, low, inside)
 
     def start(self) -> Latent:
-        return {"largest_fall": self.curve.zeros()}
+        return dict.fromkeys(("largest_fall", "fall_df", "fall_log_noise"), self.curve.zeros())
 
     def update(self, latent: Latent, residuals: Residuals) -> Update:
         """The free curve's, over the sum of the sds at its two ends, which errs towards silence."""
@@ -62,11 +63,24 @@ class Monotone(Term):
         rising, sd, seen = self.spec.direction * mean, jnp.sqrt(variance), self.curve.observed
         high = running_max(jnp.where(seen, rising - _MARGIN * sd, -jnp.inf), self.prior.schedule)
         fall = jnp.max((high - rising) / sd, axis=0, where=seen & (sd > 0), initial=-_MARGIN)
-        return Update({"largest_fall": (fall + _MARGIN) / 2})
+        known = self.spec.has_yerr or self.spec.counts
+        log_noise = (jnp.log(lax.stop_gradient(residuals.noise)) + self.curve.log_noise_unit) / 2
+        return Update(
+            {
+                "largest_fall": (fall + _MARGIN) / 2,
+                "fall_df": jnp.zeros_like(fall) + (_KNOWN if known else self.curve.n - _SPENT),
+                "fall_log_noise": log_noise,
+            }
+        )
 
     @staticmethod
     def faults(latent: Latent) -> dict[str, np.ndarray]:
-        from scipy.special import ndtr  # half a second to import
+        """A few points hardly show their noise, so the `fall` is also given in y's unit, for a
+        batch to judge by the `noise` of all its curves."""
+        from scipy.special import stdtr  # half a second to import
 
         z = np.asarray(latent["largest_fall"], float)[:, 0]
-        return {"wrong_shape": np.minimum(_CHANCES * ndtr(-z), 1)}
+        df = np.asarray(latent.get("fall_df", [[_KNOWN]]), float)[:, 0]
+        noise = np.exp(np.asarray(latent.get("fall_log_noise", [[np.nan]]), float)[:, 0])
+        p = np.minimum(_CHANCES * stdtr(np.maximum(df, 1), -z), 1)
+        return {"wrong_shape": p, "fall": z * noise, "noise": noise + 0 * z}

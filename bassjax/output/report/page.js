@@ -76,6 +76,11 @@ function escaped(text) {
   return text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
 }
 
+// Plotly would draw a number of milliseconds in the browser's zone.
+function inUtc(time) {
+  return time === null ? null : new Date(time).toISOString().slice(0, -1);
+}
+
 // A closed outline for each run of points at which a band has both limits.
 function outline(t, lower, upper) {
   const [x, y] = [[], []];
@@ -126,7 +131,8 @@ function draw(figure, section, row, arrays, logAxis) {
     .map((layer) => {
       const column = section.columns.find(({ title }) => title === layer.titled_by);
       const name = column ? shown(column.cells[row]) : layer.title;
-      return trace(layer, name, layer.arrays.map((key) => arrays[key]));
+      const [t, ...values] = layer.arrays.map((key) => arrays[key]);
+      return trace(layer, name, [section.dated ? t.map(inUtc) : t, ...values]);
     });
   const axis = (title) => ({ title: { text: escaped(title) }, automargin: true, zeroline: false });
   const [upper, lower] = section.y_titles;

@@ -31,6 +31,10 @@ class Column(NamedTuple):
     exact: bool = False  # as a label is. Estimates are rounded
 
     def as_json(self) -> Json:
+        if self.values.dtype.kind in "iu" and np.abs(self.values).max(initial=0) > 1 << 53:
+            return self._replace(
+                values=self.values.astype(str)
+            ).as_json()  # JavaScript rounds such.
         digits = (
             15 if self.exact else _digits_for(np.concatenate([self.values, *(self.limits or ())]))
         )

@@ -13,9 +13,20 @@ def _series(name: object, column: "nw.Series[Any]") -> pl.Series:
     """Through NumPy or a list, since pandas and Polars exchange anything else only with PyArrow."""
     if column.dtype.is_float():
         return pl.Series(str(name), column.to_numpy(), nan_to_null=True)
+    if column.dtype == nw.Duration or (
+        column.dtype == nw.Datetime and not getattr(column.dtype, "time_zone", None)
+    ):
+        given = column.to_numpy()  # A list would lose nanoseconds.
+        return pl.Series(
+            str(name),
+            given if "ns" in given.dtype.name else given.astype(f"{given.dtype.kind}8[us]"),
+        )
     cells = zip(column.to_list(), column.is_null().to_list(), strict=True)
     values = [None if missing else getattr(x, "start_time", x) for x, missing in cells]
-    return pl.Series(str(name), values, strict=False)
+    series = pl.Series(str(name), values, strict=False)
+    if column.dtype in (nw.Categorical, nw.Enum) and not series.dtype.is_temporal():
+        return series.cast(pl.String).cast(pl.Categorical)
+    return series
 
 
 def store_dataframe(table: object, path: Path) -> None:

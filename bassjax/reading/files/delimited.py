@@ -199,6 +199,7 @@ class Window(NamedTuple):
 class TextTable:
     named = False
     partition_keys: ClassVar[set[int]] = set()
+    categories: ClassVar[set[int]] = set()
 
     def __init__(self, path: Path, flags: ReadFlags, origin: str | None = None) -> None:
         csv.field_size_limit(max(csv.field_size_limit(), limits.LONGEST_LINE))

@@ -18,7 +18,12 @@ def _in_natural_order(paths: Iterable[Path]) -> list[Path]:
 
 
 def parquet_files(folder: Path) -> list[Path]:
-    return _in_natural_order(folder.rglob("*.parquet"))
+    """Without hidden ones, such as those in Spark's _temporary. A key may start with _."""
+
+    def is_hidden(path: Path) -> bool:
+        return any(x[0] in "._" and "=" not in x for x in path.relative_to(folder).parts)
+
+    return _in_natural_order(x for x in folder.rglob("*.parquet") if not is_hidden(x))
 
 
 def table_files(folder: Path) -> tuple[list[Path], list[Path]]:

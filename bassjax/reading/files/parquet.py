@@ -1,6 +1,9 @@
 """A Parquet file, or a folder of partitions, as one table."""
 
 import copy
+import json
+import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -17,6 +20,19 @@ from bassjax.support.pipeline import ahead
 
 CELLS_PER_BATCH = 3 << 20
 _SAMPLED_FILES, _SAMPLED_CELLS = 8, 60_000
+_NO_KEY = "__HIVE_DEFAULT_PARTITION__"
+_UNNAMED_INDEX = re.compile(r"__(index_level_\d+|null_dask_index)__")
+_YEARS = range(1000, 3000)
+# How pandas numbers its periods: each one's length, and where that of 1970 starts.
+_PERIODS = {
+    "Y-DEC": (12, "mo", 0),
+    "Q-DEC": (3, "mo", 0),
+    "M": (1, "mo", 0),
+    "W-SUN": (7, "d", -10),
+}
+_PERIODS |= {"D": (1, "d", 0), "h": (1, "h", 0), "min": (1, "m", 0), "s": (1, "s", 0)}
+# Without this, a zone such as +05:30 makes Polars panic.
+os.environ.setdefault("POLARS_IGNORE_TIMEZONE_PARSE_ERROR", "1")
 
 
 @contextmanager
@@ -29,10 +45,43 @@ def _checked() -> Iterator[None]:
         ) from None
 
 
-def _keys(file: Path, folder: Path) -> dict[str, str]:
+def _plain(column: pl.Expr, dtype: pl.DataType) -> pl.Expr:
+    if isinstance(dtype, pl.Categorical | pl.Enum):
+        return column.cast(pl.String)
+    if isinstance(dtype, pl.Datetime) and re.match("[-+]", dtype.time_zone or ""):
+        return column.dt.convert_time_zone("UTC")
+    if not isinstance(dtype, pl.Extension):
+        return column
+    if dtype.ext_name() != "pandas.period":
+        return column.ext.storage()
+    if (frequency := json.loads(dtype.ext_metadata() or "")["freq"]) not in _PERIODS:
+        raise InputError(f"Periods of {frequency} are not read. Convert them with to_timestamp().")
+    (size, unit, start), number = _PERIODS[frequency], column.ext.storage()
+    steps = (size * pl.when(number > -(1 << 63)).then(number) + start).cast(pl.String) + unit
+    return pl.datetime(1970, 1, 1).dt.offset_by(steps)
+
+
+def _counts_rows(scan: pl.LazyFrame, name: str) -> bool:
+    """Whether pandas or Dask stored this column only to number the rows. Years are times."""
+    if not (_UNNAMED_INDEX.fullmatch(name) and scan.collect_schema()[name].is_integer()):
+        return False
+    return not all(x in _YEARS for x in scan.select(name).head(1).collect()[name])
+
+
+def _stated_categories(file: Path) -> set[str]:
+    """pandas stores one of numbers as plain numbers, and says so only here."""
+    stated = json.loads(pl.read_parquet_metadata(file).get("pandas", "{}")).get("columns", [])
+    return {x.get("field_name") for x in stated if x.get("pandas_type") == "categorical"}
+
+
+def _keys(file: Path, folder: Path) -> dict[str, str | None]:
     """From folders named key=value, below the given one alone. Values stay as written."""
     pairs = (part.partition("=") for part in file.relative_to(folder).parts[:-1])
-    return {unquote(key): unquote(value) for key, equals, value in pairs if equals}
+    return {
+        unquote(key): None if value == _NO_KEY else unquote(value)
+        for key, equals, value in pairs
+        if equals
+    }
 
 
 class ParquetTable:
@@ -46,15 +95,17 @@ class ParquetTable:
         self.settings: dict[str, object] = {}
         files = parquet_files(path) if path.is_dir() else [path]
         with _checked():
-            self._schema = pl.scan_parquet(
-                files[0], hive_partitioning=False, glob=False
-            ).collect_schema()
-        limits.check_limit(
-            "The number of columns", len(self._schema), limits.MOST_COLUMNS, "Use a long table."
-        )
-        self._kept = [
-            i for i, x in enumerate(self._schema.dtypes()) if not x.is_nested() and x != pl.Binary
-        ]
+            first = pl.scan_parquet(files[0], hive_partitioning=False, glob=False)
+            self._schema, stated = first.collect_schema(), _stated_categories(files[0])
+            limits.check_limit(
+                "The number of columns", len(self._schema), limits.MOST_COLUMNS, "Use a long table."
+            )
+            kept = {
+                i: name in stated or isinstance(x, pl.Categorical | pl.Enum)
+                for i, (name, x) in enumerate(self._schema.items())
+                if not (x.is_nested() or x == pl.Binary or _counts_rows(first, name))
+            }
+        self._kept, self.categories = list(kept), {j for j, x in enumerate(kept.values()) if x}
         keys = [_keys(file, path) for file in files] if path.is_dir() else [{}]
         added = list(
             dict.fromkeys(x for file_keys in keys for x in file_keys if x not in self._schema)
@@ -79,12 +130,7 @@ class ParquetTable:
         if set(schema) != set(names):
             raise InputError(f"{file.name} has other columns than the first file.")
         scan = scan.rename({name: str(i) for i, name in enumerate(names)})
-        columns = [
-            pl.col(str(i)).cast(pl.String)
-            if isinstance(schema[names[i]], pl.Categorical | pl.Enum)
-            else pl.col(str(i))
-            for i in self._kept
-        ]
+        columns = [_plain(pl.col(str(i)), schema[names[i]]) for i in self._kept]
         columns += [pl.lit(key, pl.String) for key in keys]
         return scan.select(column.alias(str(j)) for j, column in enumerate(columns))
 

@@ -2,6 +2,7 @@
 
 import csv
 import dataclasses
+import datetime
 import re
 import tempfile
 import zipfile
@@ -24,6 +25,13 @@ _ERROR_CELL = re.compile(rb'<c r="([A-Z]+)(\d+)"[^>]* t="e"[^>/]*>.*?<v>(.*?)</v
 
 def _column_number(letters: bytes) -> int:
     return sum((c - 64) * 26**i for i, c in enumerate(reversed(letters)))
+
+
+def _text(cell: object) -> str:
+    """Excel keeps a time past 24 hours as a date at the start of its calendar."""
+    if isinstance(cell, datetime.date) and "1899-12-31" <= cell.isoformat() < "1900-03-01":
+        cell = datetime.datetime.fromisoformat(cell.isoformat()) - datetime.datetime(1899, 12, 31)
+    return cell_text(cell)
 
 
 def _check_workbook_size(path: Path) -> None:
@@ -93,7 +101,7 @@ def open_workbook(path: Path, flags: ReadFlags, scratch: Path) -> TextTable:
     with tempfile.NamedTemporaryFile(
         "w", dir=scratch, encoding="utf-8", newline="", delete=False
     ) as text:
-        csv.writer(text).writerows([cell_text(cell) for cell in row] for row in sheets[name])
+        csv.writer(text).writerows(map(_text, row) for row in sheets[name])
     flags = dataclasses.replace(flags, delimiter=",", encoding="utf-8")
     table = TextTable(Path(text.name), flags, f"sheet {name!r}{others}")
     table.settings = {"sheet": name}

@@ -1,20 +1,25 @@
 """Blank curves, whose mean is subtracted from the others."""
 
 from collections.abc import Iterable
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from bassjax.data.labels import BLOCK, MEASURE, Labels, label_named
+from bassjax.data.labels import BLOCK, FILE, MEASURE, Labels, label_named
 from bassjax.reading.headers.naming import some
 from bassjax.reading.instructions import ReadFlags, flag
 from bassjax.reading.layouts.filters import Filter
 from bassjax.reading.notation.cells import cell_text
 from bassjax.reading.notation.number_formats import Numbers
 from bassjax.support.limits import InputError
+from bassjax.support.missing_codes import codes_by_curve
 
 _MOST_TIMES = 20_000  # of a mean curve
+# A blank is odd if it is so many times as far from the middle one as is usual. Wells may always
+# differ by a share of their level.
+_ODD, _USUAL_SHARE = 5, 0.05
 
 
 class Blanks(NamedTuple):
@@ -49,8 +54,10 @@ def find_blanks(flags: ReadFlags, names: list[str], labels: Labels) -> Blanks:
         for text in flags.blank_by
         for x in text.split(",")
     ]
-    # A file's columns or blocks are other measures or plates, if each has its blanks.
-    by += [x for x in (MEASURE, BLOCK) if x in cells and x not in by and not plates([*by, x])[1]]
+    # Files, and a file's columns or blocks, are other measures or plates, if each has its blanks.
+    by += [
+        x for x in (FILE, MEASURE, BLOCK) if x in cells and x not in by and not plates([*by, x])[1]
+    ]
     keys, bare = plates(by)
     if bare:
         which = " and ".join(f"{name} {x!r}" for name, x in zip(by, min(bare), strict=True))
@@ -61,6 +68,20 @@ def find_blanks(flags: ReadFlags, names: list[str], labels: Labels) -> Blanks:
     return Blanks(is_blank, np.array([number[key] for key in keys]), by)
 
 
+def _robust_mean(blanks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of rows at the same times, without odd rows or points. Also returns which rows are odd.
+    Of two, the lower is trusted, since contamination only adds."""
+    middle = np.quantile(blanks, 0.5, axis=0, method="lower")
+    off, noise = np.abs(blanks - middle), np.median(np.abs(np.diff(blanks, prepend=middle[0])))
+    apart = np.quantile(off, 0.9, axis=1)
+    usual = max(
+        np.quantile(apart, 0.5, method="lower"), noise, _USUAL_SHARE * abs(np.median(middle))
+    )
+    odd = apart > _ODD * usual
+    near = off[~odd] <= 2 * _ODD * usual
+    return np.where(near, blanks[~odd], middle).mean(axis=0), odd
+
+
 class Baselines:
     """Each plate's mean blank. A blank is joined by straight lines, and held beyond its ends."""
 
@@ -68,12 +89,24 @@ class Baselines:
         self._plate, self._means = blanks.plate, dict[int, tuple[np.ndarray, np.ndarray]]()
         chosen = (x.filter(blanks.is_blank[x["id"].to_numpy()]).drop("label") for x in pieces)
         points = pl.concat(chosen, how="vertical_relaxed").filter(pl.col("y").is_finite())
+        points, self.left_out = points.sort("id"), list[int]()
+        self.doubts = list[tuple[int, str]]()  # each with its blank
+        while len(points) and (
+            codes := codes_by_curve(points["id"].to_numpy(), points["y"].to_numpy())
+        ):
+            self.doubts += [(i, f"holds {x}, which was taken as missing") for x, i in codes.items()]
+            points = points.filter(
+                ~pl.col("y").is_in(pl.Series(list(codes)).cast(points["y"].dtype).implode())
+            )
         points = points.group_by("id", "t").agg(pl.col("y").cast(pl.Float64).mean()).sort("id", "t")
         for plate, rows in self._by_plate(points):
             t = np.unique(points["t"].to_numpy()[rows])
             t = t[:: 1 + len(t) // _MOST_TIMES]
             curves = points[rows].partition_by("id")
-            self._means[plate] = t, np.mean([np.interp(t, x["t"], x["y"]) for x in curves], axis=0)
+            mean, odd = _robust_mean(np.array([np.interp(t, x["t"], x["y"]) for x in curves]))
+            self._means[plate] = t, mean
+            self.left_out += [x["id"][0] for x in compress(curves, odd)]
+        self.doubts += [(i, "is far from the others, and was not used") for i in self.left_out]
         if len(self._means) <= blanks.plate.max():
             raise InputError(
                 f"The curves that {flag('blank')} names have no values, on some plate."

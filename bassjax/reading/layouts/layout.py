@@ -33,6 +33,7 @@ class Layout:
     by: list[int] = field(default_factory=list)
     precision: list[int] = field(default_factory=list)  # one for all of y, or one for each
     covariates: list[int] = field(default_factory=list)
+    categories: list[int] = field(default_factory=list)  # among those
     left_out: dict[int, str] = field(default_factory=dict)  # with the reason
     labels: list[int] = field(default_factory=list)  # if they prove constant within each curve
     across: bool = False
@@ -90,7 +91,7 @@ def _rows_layout(columns: Columns, flags: ReadFlags, free: list[int], by: list[i
         if j > y[0] and j not in columns.text
     ]
     y = [j for j in y if j in free]
-    layout = Layout("rows", {}, y, by, [], [], left_out, list(left_out), across, doubts=doubts)
+    layout = Layout("rows", {}, y, by, [], [], [], left_out, list(left_out), across, doubts=doubts)
     if across and evidence.counts_replicates([columns.names[j] for j in y]):
         layout.replicated = True
         doubts.append(f"in {columns.label(y[1])}, what follows the point is taken for a replicate")
@@ -208,11 +209,6 @@ def detect_layout(columns: Columns, flags: ReadFlags, filters: list[int]) -> Lay
     setting = flags.companion
     precision, y = columns.find(setting, flags.companions[setting]), columns.find("y", flags.y)
     covariates = columns.find("covariates", flags.covariates)
-    if words := [j for j in covariates if j in columns.text]:
-        raise InputError(
-            f"{flag('covariates')} takes numbers, but {columns.listed(words)} holds text. Give "
-            "each category but one a column of 0 and 1."
-        )
     free = [j for j in free if j not in precision + covariates]
     others = [j for j in free if j not in y and j not in columns.text]
     if flags.t or flags.interval is not None:

@@ -181,6 +181,7 @@ def make_plan(table: Table, header: Header, numbers: Numbers, flags: ReadFlags) 
         if keep.any():
             columns.keep_rows(keep)
     layout = detect_layout(columns, flags, [one.column for one in filters])
+    layout.categories = [j for j in layout.covariates if j in columns.text | table.categories]
     if not flags.y and (labels := _numeric_labels(table, columns, layout)):
         layout.y = [j for j in layout.y if j not in labels]
         layout.labels = sorted(layout.labels + labels)

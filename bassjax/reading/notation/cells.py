@@ -87,19 +87,8 @@ def cell_text(cell: object) -> str:
     """A typed cell as a text file would hold it."""
     if isinstance(cell, float):
         return repr(cell).removesuffix(".0")
-    # Excel keeps a time past 24 hours as a date at the start of its calendar.
-    if isinstance(cell, datetime.date) and datetime.date(1899, 12, 30) < _date(
-        cell
-    ) < datetime.date(1900, 3, 1):
-        cell = datetime.datetime.fromisoformat(cell.isoformat()).replace(
-            tzinfo=None
-        ) - datetime.datetime(1899, 12, 31)
     if isinstance(cell, datetime.timedelta):
         minutes, seconds = divmod(round(abs(cell.total_seconds()), 6), 60)
         text = f"{'-' * (cell.days < 0)}{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
         return text.rstrip("0").removesuffix(".")
     return "" if cell is None else " ".join(str(cell).splitlines()).strip()
-
-
-def _date(cell: datetime.date) -> datetime.date:
-    return cell.date() if isinstance(cell, datetime.datetime) else cell

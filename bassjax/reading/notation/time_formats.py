@@ -131,7 +131,12 @@ class TimeFormat:
     def parse(self, cells: pl.Series, numbers: Numbers) -> pl.Series:
         """Floats, with null for what is missing or unreadable."""
         if cells.dtype in (pl.Date, pl.Datetime):
+            fine = cells.dtype == pl.Datetime("ns") and (cells.dt.nanosecond() % 1000 > 0).any()
+            if fine and cells.dt.round("10us").n_unique() < cells.n_unique():
+                raise InputError("Some dates are under 10 µs apart. Give them as durations.")
             return cells.dt.epoch("us") / _MICROSECONDS_PER_DAY
+        if cells.dtype == pl.Duration("ns"):
+            return cells.dt.total_nanoseconds() / 3.6e12
         if cells.dtype in (pl.Duration, pl.Time):
             return cells.cast(pl.Duration("us")).dt.total_microseconds() / 3.6e9
         if self.kind == "date" and cells.dtype.is_numeric():

@@ -298,6 +298,10 @@ class DownColumns(Stream):
                 )
             columns["w"] = w
         for name, j in zip(self.plan.covariate_names, self.layout.covariates, strict=True):
-            columns[COVARIATE + name] = pl.concat([self.values(lines, batch, [j])] * copies)
+            if j in self.layout.categories:
+                values = batch.to_series(j).cast(pl.String).str.strip_chars()
+            else:
+                values = self.values(lines, batch, [j])
+            columns[COVARIATE + name] = pl.concat([values] * copies)
         frame = pl.DataFrame(columns)
         return frame.sort("id", "t") if self.flags.join_months else frame

@@ -119,7 +119,8 @@ def test_every_step_of_every_model_and_question_has_a_form_in_c(name, monkeypatc
 
     def everything(y):
         result = bassjax.fit(t, y, compute=Compute(kernel=True), **PLAIN | options)
-        return [ask(result) for x, ask in QUESTIONS.items() if asked and x != "hyperparameters"]
+        eager = ("hyperparameters", "windows", "peaks")
+        return [ask(result) for x, ask in QUESTIONS.items() if asked and x not in eager]
 
     jax.eval_shape(everything, y)
     assert all(
@@ -208,3 +209,13 @@ def test_every_question_is_answered_as_by_the_scan():
     for ask in QUESTIONS.values():
         for ours, theirs in zip(*(jax.tree.leaves(ask(x)) for x in results), strict=True):
             assert_allclose(ours, theirs, rtol=1e-4, atol=1e-5)  # The draws are in float32.
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("name", ["windows", "peaks"])
+def test_the_questions_that_store_their_draws_get_the_answers_of_the_scan(name):
+    t, y, _ = simulate("example2", 3, n=40)
+    results = (bassjax.fit(t, y, compute=Compute(kernel=x), **PLAIN) for x in (True, False))
+    found, expected = map(QUESTIONS[name], results)
+    for column, values in expected.items():
+        assert_allclose(found[column], values, atol=0.02, err_msg=column)

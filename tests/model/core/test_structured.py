@@ -108,3 +108,38 @@ def test_moments_likelihood_gradient_and_draws(name, x64):
         density = -(np.log(variance) + (curve.y[i] - found.left_out.w[i]) ** 2 / variance) / 2
         without = dense(problem, hyper, without=i).log_likelihood
         assert density == pytest.approx(own - without, abs=1e-3)
+
+
+def test_a_seasons_delay_is_so_many_more_regressors(x64):
+    spec = Spec(repeats="season", seasons=(SeasonSpec(),), seasons_drift=True, season_delay=True)
+    problem, hyper = example(spec)
+    curve, structure, count = problem.curve, problem.structure(hyper.latent), 3 * (N + 1) + 48
+    h, p, y = map(np.array, (curve.h, curve.p, jnp.where(curve.observed, curve.y, np.nan)))
+    t, length = np.append(0, np.cumsum(h[:-1])), curve.terms["season_length"]
+    values, vectors = np.linalg.eigh(np.exp(-4 * np.abs(t - t[:, None]) / length))
+    delays = np.vstack(
+        [x[:, None] * vectors * np.sqrt(abs(values)) for x in structure.delay.loads[:2]]
+    )
+
+    def right(factor):
+        columns = np.hstack([np.vstack(structure.columns[:2]), np.exp(factor / 2) * delays])
+        noise, q = np.diag(1 / np.where(p > 0, p, 1)), np.array(h * problem.rate(hyper))
+        return posterior(h, q, y, noise, np.array(structure.jump), columns)
+
+    def everything(hyper):
+        normals = jnp.eye(count, count + 1, 1)
+        drawn = problem.draws(hyper, normals[:-48].reshape(N + 1, 3, -1), normals[-48:])
+        return (
+            problem.smooth_with_scores(hyper)[1],
+            problem.marginals(hyper).state,
+            jnp.vstack(drawn),
+        )
+
+    (scores, state, drawn), expected = in_numpy(everything, hyper), right(0)
+    spread, close = drawn[:, 1:] - drawn[:, :1], {"rtol": 1e-4, "atol": 1e-3}
+    np.testing.assert_allclose(np.append(state.w, state.s), expected.mean, **close)
+    np.testing.assert_allclose(np.append(state.ww, state.ss), np.diag(expected.covariance), **close)
+    np.testing.assert_allclose(spread @ spread.T, expected.covariance, **close)
+    up, down = right(0.01), right(-0.01)
+    slopes = np.array([down.misfit - up.misfit, up.log_det - down.log_det]) / 0.02
+    np.testing.assert_allclose(scores.delay, slopes, rtol=1e-2, atol=1e-4)

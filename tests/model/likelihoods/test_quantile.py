@@ -64,3 +64,43 @@ def test_too_few_points_get_a_warning():
 def test_mistakes(options, message):
     with pytest.raises(ValueError, match=message):
         bassjax.fit(T, T, **{"quantile": 0.9} | options)
+
+
+def test_a_stiff_baseline_is_the_quantile_under_tall_tailing_and_crowded_peaks():
+    t, rng = np.arange(300.0), np.random.default_rng(0)
+    peak = lambda at: np.exp(-(((t - at) / 4) ** 2) / 2)  # noqa: E731
+    tailing = 2e4 * peak(100) + 400 * (t > 100) * np.exp((100 - t) / 25)
+    peaks = [1e3 * peak(100), 1e8 * peak(100), tailing, sum(1e3 * peak(x) for x in t[30::60])]
+    y = 50 + t / 10 + np.array(peaks) + rng.normal(size=(4, 300))
+    baseline = fit(t, y, quantile=0.1, model="oss", lam=80.0**4).mean
+    assert np.abs(np.mean(y < baseline, axis=1) - 0.1).max() < 0.025
+    assert np.abs(baseline - 50 - t / 10).max() < 2.5
+
+
+@pytest.mark.parametrize(
+    "share",
+    [
+        pytest.param(0.1, marks=pytest.mark.exhaustive),
+        0.5,
+        pytest.param(0.9, marks=pytest.mark.exhaustive),
+    ],
+)
+def test_bands_cover_where_values_are_tied(share):
+    t, rng = np.linspace(0, 1, 365), np.random.default_rng(0)
+    wet, rate, level = 0.35 + 0.3 * np.cos(2 * np.pi * t), np.exp(4 * t - 1.5), np.sin(6 * t)
+    cases = [
+        (
+            np.round((rng.random((8, 365)) < wet) * rng.exponential(6, (8, 365)), 1),
+            6 * np.log(np.maximum(wet / (1 - share), 1)),
+        ),
+        (rng.poisson(rate, (8, 365)), stats.poisson.ppf(share, rate)),
+        (
+            np.maximum(rng.normal(level, 0.5, (8, 365)), 0.1),
+            np.maximum(stats.norm.ppf(share, level, 0.5), 0.1),
+        ),
+    ]
+    y, truth = map(np.array, zip(*cases, strict=True))
+    result = fit(t, y, quantile=share)
+    assert covers(result.band(), truth[:, None]).mean(axis=(1, 2)).min() > 0.88
+    assert np.all(result.mean >= y.min(axis=2, keepdims=True) - 1e-9)
+    assert result[2, 0].sample(0, 8).min() > 0.1 - 1e-9

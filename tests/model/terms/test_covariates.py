@@ -161,3 +161,36 @@ def test_ragged_curves_labelled_arrays_and_jit(result):
 def test_mistakes(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         bassjax.fit(T, Y, **options)
+
+
+def test_a_category_has_an_effect_for_each_level_wherever_it_comes_from(run):
+    rng, t = np.random.default_rng(0), np.arange(60.0)
+    site = rng.choice([1, 2, 3], 60)
+    y = np.sin(t / 10) + np.array([0, 1, -0.5])[site - 1] + rng.normal(0, 0.05, 60)
+    table = pd.DataFrame({"t": t, "y": y, "site": pd.Categorical(site)})
+    result = fit(t, y, covariates=table[["site"]])
+    effects = [result.coefficients()[f"site={k}"] for k in (2, 3)]
+    assert_allclose(effects, [1, -0.5], atol=0.06)
+    for other in (
+        fit(t, y, covariates={"site": site.astype(str)}),
+        fit(bassjax.read(table, t="t", y="y", covariates="site"), None)[0],
+    ):
+        assert_allclose(other.mean, result.mean)
+    rows = bassjax.fit_frame(table, "t", "y", covariates=["site"], **PLAIN)
+    assert_allclose(rows["site=3_effect"], effects[1])
+    table.assign(site=np.array(list("xyz"))[site - 1]).to_csv("sites.csv", index=False)
+    run("fit sites.csv --t t --y y --covariates site --coefficients c.csv --save fit.bassjax")
+    assert_allclose(pd.read_csv("c.csv")["site=y_effect"], 1, atol=0.06)
+    saved = bassjax.load("fit.bassjax")
+    new = saved.predict([5, 5], covariates={"site": ["x", "y"]}).mean
+    assert_allclose(np.diff(new), 1, atol=0.06)
+    with pytest.raises(ValueError, match="and not 'w'"):
+        saved.predict([5], covariates={"site": ["w"]})
+
+
+def test_a_code_in_a_covariate_is_named_and_closed_days_are_not_confounded():
+    rng, t = np.random.default_rng(0), np.arange(60.0)
+    x, closed = rng.normal(size=60), 1.0 * (t % 20 == 9)
+    assert fit(t, x, covariates={"x": np.where(t == 7, -999, x)}).faults["missing_code"]
+    counts = fit(t, rng.poisson(50 * (1 - closed)), errors="poisson", covariates={"x": closed})
+    assert not counts.faults["confounded"]

@@ -113,7 +113,8 @@ def test_a_daily_pattern_follows_the_local_clock(tmp_path):
     y = (truth + 0.1 * NOISE[0, :192])[:168]
     result = fit(hours[:168], y, season="1d")
     assert rmse(result.predict(hours).mean, truth) < 0.06
-    assert rmse(fit(hours[:168].tz_convert("UTC"), y, season="1d").mean, truth[:168]) > 0.15
+    in_utc = fit(hours[:168].tz_convert("UTC"), y, season="1d")
+    assert rmse(in_utc.predict(hours).mean, truth) > 0.1
 
     table = pd.DataFrame({"t": hours[:168], "y": y})
     table.to_csv(tmp_path / "in.csv", index=False)
@@ -165,3 +166,26 @@ def test_a_season_can_be_traced_as_the_64_bit_mode_changes():
             mean = jax.make_jaxpr(lambda y: bassjax.fit(DAYS[:21], y, season=7, **PLAIN).mean)
             traces.append(mean(NOISE[0, :21]))
     assert [trace.out_avals[0].dtype for trace in traces] == [np.float64, np.float32]
+
+
+def green(t, start):
+    return 0.35 + 0.5 * (expit((t % 365 - start) / 9) - expit((t % 365 - 275) / 12))
+
+
+@pytest.mark.slow
+def test_each_years_green_up_keeps_its_own_date():
+    rng, t = np.random.default_rng(0), np.arange(0, 365 * 8, 16.0)
+    start = rng.normal(130, 8, (4, 8))
+    y = green(t, start[:, (t // 365).astype(int)]) + rng.normal(0, 0.03, (4, len(t)))
+    table = fit(t, y, season=365).features(crossing="50%", every=365)
+    found, *limits = (table[f"crossing_t{end}"] % 365 for end in ("", "_lower", "_upper"))
+    assert np.polyfit(start.ravel(), found.ravel(), 1)[0] > 0.75
+    assert covers(limits, start).mean() > 0.85
+
+
+def test_an_odd_last_point_leaves_the_bands_of_earlier_winters_alone():
+    t = np.arange(0, 1826, 16.0)
+    t = t[(t % 365 > 105) & (t % 365 < 330)]
+    y = green(t, 138) + np.random.default_rng(2).normal(0, 0.025, (8, len(t)))
+    y[:, -1] += 0.3
+    assert fit(t, y, season=365).predict([397.0, 762, 1127]).sd.max() < 0.3

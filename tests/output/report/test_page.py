@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose
 import bassjax
 from bassjax.cli.commands import run
 from bassjax.output.report import sections
+from bassjax.output.report.sections import Column
 from tests.helpers import fit, noisy_curve
 
 
@@ -122,3 +123,8 @@ def test_ten_thousand_curves_would_be_under_30_megabytes(tmp_path, monkeypatch):
         result[:count].report(tmp_path / "r.html")
         sizes.append((tmp_path / "r.html").stat().st_size)
     assert sizes[0] + 10_000 / 90 * (sizes[1] - sizes[0]) < 30e6
+
+
+def test_labels_too_large_for_javascript_stay_apart():
+    cells = Column("id", 2**53 + np.array([0, 1]), exact=True).as_json()["cells"]
+    assert cells == ["9007199254740992", "9007199254740993"]
