@@ -133,7 +133,7 @@ def with_labels(
     place = {name: i for i, name in enumerate(names if labels else [])}
     curves, row = pl.Enum(list(place)), pl.Series(place.values())
     for piece in pieces:
-        places = row.gather(piece["curve"].cast(curves).to_physical()) if labels else []
+        places = row.gather(piece["curve"].cast(curves).to_physical()) if labels else row
         yield piece.with_columns(
             x.gather(places).alias(label_column(x.name, piece.columns)) for x in columns
         )
@@ -199,7 +199,7 @@ def tables_of(
     fits: Fits, wanted: TableOptions, times: TimeFormat, labels: pl.Series | None = None
 ) -> dict[str, Callable[[], pl.DataFrame]]:
     """What makes each table that was asked for, by its name among the outputs."""
-    makers = {
+    makers: dict[str, Callable[[], pl.DataFrame]] = {
         "points": partial(points_table, fits, wanted, times, labels),
         "features": partial(features_table, fits, wanted, times),
         "test": partial(p_values_table, fits),

@@ -52,7 +52,7 @@ def _levels(name: str, values: Any) -> tuple[str, ...]:
     """Those that occur, in the order of a pandas category or a Polars Enum."""
     rows = values if _is_listed(values) else [values]
     found = sorted_levels(name, (_text(x) for row in rows for x in np.asarray(row, object).flat))
-    order = getattr(getattr(rows[0], "dtype", None), "categories", None)
+    order = getattr(getattr(rows[0], "dtype", None), "categories", ())
     stated = list(map(_text, order)) if hasattr(order, "to_list") else []
     return tuple(dict.fromkeys([*(x for x in stated if x in found), *found]))
 

@@ -149,7 +149,9 @@ class Study:
             features, sds = unit_features(curves, x.unit, inside, readable, level)  # type: ignore[arg-type]
             values = np.where(x.filled, np.stack([*features.values()], axis=-1), 0)
             effect = regress(x, np.nan_to_num(values), weight)
-            pieces.append((x.comparisons, _only_where(effect, ~np.isnan(values).any(axis=(0, 1)))))
+            pieces.append(
+                (x.comparisons, _only_where(effect, np.isnan(values).sum(axis=(0, 1)) == 0))
+            )
             biases.append(possible_bias(x, features, sds))
         effect = _only_where(joined(pieces), common.any(axis=1, keepdims=True))
         bias = np.vstack(biases)[np.argsort(np.concatenate([x for x, _ in pieces]))]

@@ -1,7 +1,7 @@
 """The table of features: which windows they are of, what is crossed, and where slopes count."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -191,9 +191,10 @@ def feature_table(fits: Fits, level: float, wanted: WantedFeatures) -> dict[str,
     count = _window_count(fits, windows) if windows else 1
     names = [*(("start_t", "end_t") if windows else ()), *_ORDER]
 
-    def of_piece(piece: tuple[Group, AnyArray, AnyArray]) -> dict[str, AnyArray]:
+    def of_piece(piece: tuple[Any, ...]) -> dict[str, AnyArray]:
         group, height, floor = piece
         (first, last), layout = fitted_extent(group.rows, spec), None
+        grid: AnyArray
         if windows:
             edges = windows.edges(np.asarray(first), np.asarray(last), count, context.axis)
             grid, layout = _in_windows(np.asarray(group.rows.t), edges)
@@ -202,7 +203,8 @@ def feature_table(fits: Fits, level: float, wanted: WantedFeatures) -> dict[str,
         asked = with_a_log(group, spec) if wanted.scale == "link" else group
         first_new = np.full(height.shape, group.rows.y.shape[-1])
         argument = namespace(height, floor).stack([height, floor, first_new], axis=-1)
-        found, table = ask(context, asked, grid, replace(query, windows=layout), argument, tail), {}
+        found = ask(context, asked, grid, replace(query, windows=layout), argument, tail)
+        table: dict[str, AnyArray] = {}
         for name in (x for x in names if x in found):
             table[name], limits, _ = found[name]
             if limits is not None:

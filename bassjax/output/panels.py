@@ -89,7 +89,7 @@ def _of_group(
     curve, trend = predict(fits, grid, 0), _trend(fits, grid)
     mean, lower, upper = map(np.asarray, (curve.mean, *curve.band(level)))
     slope = predict(fits, grid, deriv, scale) if deriv else None
-    slopes = slope and np.array([slope.mean, *slope.band(level)])
+    slopes = np.array([slope.mean, *slope.band(level)]) if slope else None
     weight = np.ones_like(t) if fitted.points.weight is None else np.asarray(fitted.points.weight)
     yerr = np.asarray(rows.weights) if INPUTS[spec.weights_name].is_sd else None
     for i in range(len(t)):

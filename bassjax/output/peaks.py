@@ -86,7 +86,7 @@ def _found(fits: Fits, scale: ScaleName) -> tuple[np.ndarray, _Outline]:
     first, last = map(np.asarray, fitted_extent(rows, spec))
     even = first + (last - first) * np.linspace(0, 1, _EVEN_POINTS)
     grid = np.sort(np.hstack([np.asarray(folded(rows, spec)), even]))
-    curve, numbers, outlines = predict(fits, grid, 0, scale), [], []
+    curve, numbers, outlines = predict(fits, grid, 0, scale), list[int](), list[_Outline]()
     known = (grid >= first) & (grid <= last) & np.isfinite(curve.mean + curve.sd)  # type: ignore[operator]
     known &= np.diff(grid, prepend=-np.inf) > 1e-9 * (last - first)
     for i, line in enumerate(np.stack([grid, curve.mean, curve.sd], axis=1, dtype=float)):
@@ -94,8 +94,9 @@ def _found(fits: Fits, scale: ScaleName) -> tuple[np.ndarray, _Outline]:
         if model_of(spec).periodic and line.size:  # A peak may lie across the start.
             later, lowest = line + np.eye(3, 1) * (last[i] - first[i]), np.argmin(line[1, :-1])
             line = np.hstack([line[:, lowest:-1], later[:, : lowest + 1]])
-        own = _outlines(*line, float(fitted.edf[i])) if line.size else []
-        numbers, outlines = numbers + [i] * len(own), outlines + own
+        own = _outlines(line[0], line[1], line[2], float(fitted.edf[i])) if line.size else []
+        numbers += [i] * len(own)
+        outlines += own
     return np.array(numbers, int), _Outline._make(np.reshape(outlines, (-1, 7)).T)
 
 
@@ -109,7 +110,7 @@ def _measured(
 
     def at(places: list[Any], deriv: int | None = 0) -> np.ndarray:
         """The mean, shaped (places, peaks), or with None the deviations: (places, draws, peaks)."""
-        grid = np.full((len(having), slots, len(places)), np.nan)
+        grid: np.ndarray = np.full((len(having), slots, len(places)), np.nan)
         grid[row, column] = np.transpose(places)
         grid, query = (
             grid.reshape(len(having), -1),

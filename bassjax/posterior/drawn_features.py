@@ -128,7 +128,11 @@ def reduce_draws(
     if share is not None:
         level = share * found.peak["max"] - (1 - share) * found.peak["min"]
         # A draw's range overshoots the mean's as that does the truth's, so half go the other way.
-        level -= 2 * level.mean(axis=-1, keepdims=True) * np.resize(np.float32([0, 1]), level.shape)
+        level -= (
+            2
+            * level.mean(axis=-1, keepdims=True)
+            * (np.arange(level.shape[-1], dtype=np.float32) % 2)
+        )
         again = partial(_cross, link), lambda zero: never(zero)._replace(level=level)
         found = found._replace(crossing=fold(drawn, DRAWS, *again, along, schedule)[0])
     found = jax.tree.map(lambda x: x.reshape(along.number.shape[1], -1).T, found)

@@ -50,7 +50,7 @@ class Feature(NamedTuple):
 class WindowLayout(NamedTuple):
     """The new points are the windows' even ones, and then the last one's end."""
 
-    count: int
+    number: int
     even_points: int
     most_points: int  # in any window, with the data's
 
@@ -108,7 +108,7 @@ def _mean_curve(problem: Problem, mean: Array, sd: Array, link: Link | None, abo
     inside = (t >= 0) & (curve.position <= 1 if curve.period is None else t <= extent)
     shown, spread = (mean[0], mean[1]), dict.fromkeys((1, -1), (sd[0], sd[1]))
     if link is not None:
-        shown = jnp.asarray(link.inverse(mean[0])), link.slope(mean[0]) * mean[1]
+        shown = jnp.asarray(link.inverse(mean[0])), mean[1] * link.slope(mean[0])
         spread = {sign: _inward_spread(link, mean, sd, sign) for sign in spread}
     readable = jnp.asarray(to_y.inverse(mean[0]) if to_y else mean[0]) > above
     guess = _is_guess(curve.observed, mean[0], sd[0])
@@ -124,7 +124,7 @@ def _window_points(curve: Curve, layout: WindowLayout, first_new: Array) -> tupl
     origin = jnp.broadcast_to(jnp.where(curve.origin < 0, shape[0], curve.origin), shape)
     number = jax.lax.broadcasted_iota(jnp.int32, shape, 0)
     place = jnp.put_along_axis(0 * number, origin, number, 0, inplace=False, mode="drop")
-    starts = layout.even_points * np.arange(layout.count + 1, dtype=np.int32)
+    starts = layout.even_points * np.arange(layout.number + 1, dtype=np.int32)
     edges = jnp.take_along_axis(place, np.expand_dims(starts, tuple(lanes)) + first_new, 0)
     step = jax.lax.broadcasted_iota(jnp.int32, (layout.most_points, *edges[1:].shape), 0)
     return jnp.minimum(edges[:-1] + step, edges[1:]), edges[:-1] + step <= edges[1:]

@@ -48,6 +48,7 @@ def _roles(plan: Plan, flags: ReadFlags) -> list[str]:
         words += [] if flags.interval else [f"{flag('interval')} sets the step"]
     words += {"mdy": ["month first"], "ymd": ["year first"]}.get(times.order, [])
     words += [f"years from {times.first_year}"] * bool(times.first_year) + ["log scale"] * times.log
+    source = "each curve's own " * bool(layout.own_times) + source
     phrases = [f"t is {source}" + f" ({', '.join(words)})" * bool(words)]
     phrases += [f"y is {_listed(plan, layout.y)}"] * (layout.kind != "rows")
     if layout.precision:
@@ -104,13 +105,22 @@ def _left_out(reader: Reader) -> list[str]:
 def _warnings(reader: Reader) -> list[str]:
     tallies = {
         "cell(s) hold no number and count as missing": reader.notes.unreadable,
+        "cell(s) have a letter after the value, which was dropped": reader.notes.flagged,
         "row(s) have values but no time, and were skipped": reader.notes.timeless,
     }
     doubts = reader.table.doubts + reader.plan.layout.doubts + _dropped(reader)
     doubts += [f"{tally.count:,} {what}: {tally}" for what, tally in tallies.items() if tally.count]
     if unread := reader.tables and reader.tables.unread:
-        spans = some([f"{first} to {last}" for first, last in (x.lines for x in unread)])
-        doubts.append(f"the numbers in lines {spans} are no part of the curves, and were not read")
+        spans = some([f"{first} to {last}" for first, last in unread])
+        doubts.append(
+            f"the numbers in lines {spans} are no part of the curves, and were not read: "
+            f"{flag('header_line')} and {flag('last_line')} choose a table"
+        )
+    if others := [x for x in reader.table.other_sheets if x not in reader.further_sheets]:
+        names = some(list(map(repr, others)))
+        doubts.append(
+            f"the sheet(s) {names} hold data too, and were not read: {flag('sheet')} chooses"
+        )
     if (
         (year := reader.times.first_year)
         and not reader.flags.first_year
@@ -137,6 +147,9 @@ def account_of(reader: Reader) -> Account:
     """Once it has been read."""
     plan, blocks = reader.plan, reader.blocks
     layout, lines, form = plan.layout, plan.header.lines, [reader.table.words]
+    form += [f"continued in {len(reader.further_sheets)} more sheet(s)"] * bool(
+        reader.further_sheets
+    )
     form += ["decimal commas"] * (plan.numbers.decimal == ",")
     if lines != range(1, 2):
         span = (

@@ -7,7 +7,6 @@ each batch, so memory does not grow with the input.
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
-from functools import partial
 from itertools import pairwise, starmap
 from pathlib import Path
 from typing import NamedTuple, cast
@@ -22,13 +21,13 @@ from bassjax.reading.account import Account, account_of
 from bassjax.reading.curves import PerCurve, split_curves
 from bassjax.reading.files.folders import parquet_files, table_files
 from bassjax.reading.headers.naming import SEPARATOR, distinct
-from bassjax.reading.instructions import ReadFlags, Unclear, flag, spelt
+from bassjax.reading.instructions import ReadFlags, flag, spelt
 from bassjax.reading.labelling.blanks import Baselines, find_blanks
 from bassjax.reading.labelling.samples import with_samples
 from bassjax.reading.notation.time_formats import TimeFormat, utc_offset_days
 from bassjax.reading.points.stream import COVARIATE
-from bassjax.reading.reader import Reader, attempt
-from bassjax.reading.suggestions import tried
+from bassjax.reading.reader import Reader
+from bassjax.reading.sheet_runs import over_sheets
 from bassjax.support import limits
 from bassjax.support.limits import InputError
 from bassjax.support.missing_codes import codes_by_curve
@@ -127,7 +126,14 @@ def tell(accounts: list[tuple[str, Account]], say: Callable[[str], None]) -> Non
 
 def doubt_short_curves(lengths: np.ndarray, say: Callable[[str], None]) -> None:
     if 2 * np.sum(lengths > 3) + 2 < np.sum(lengths > 0):
-        say("warning: most curves have under four points. Is this reading the right one?")
+        say("warning: most curves have under four times. Is this reading the right one?")
+
+
+def _doubt_near_alike(names: list[str], say: Callable[[str], None]) -> None:
+    plain = pl.Series(names, dtype=pl.String).str.to_lowercase().str.replace_all(r"\s", "")
+    if len(alike := plain.is_duplicated().arg_true()):
+        first, second, *_ = (names[i] for i in alike if plain[i] == plain[alike[0]])
+        say(f"warning: {first!r} and {second!r} differ only in case or spacing, and are two curves")
 
 
 def labels_for(
@@ -161,8 +167,6 @@ class Dataset:
             try:
                 reader = self._read(given, flags, len(names))
             except InputError as error:
-                if isinstance(error, Unclear) and not given.reader:
-                    error = tried(error, flags, partial(attempt, given.path, scratch))
                 error.args = (f"{given.name}: {error}",)
                 raise error from None
             several, its_names = len(self.inputs) > 1, reader.names
@@ -174,7 +178,8 @@ class Dataset:
             raise NoRows(f"No row is left by {flag('where' if flags.where else 't_range')}.")
         self.names = distinct(names)
         self.lengths = np.pad(self.lengths, (0, len(names) - len(self.lengths)))
-        doubt_short_curves(self.lengths, say)
+        doubt_short_curves(self._distinct_times(), say)
+        _doubt_near_alike(self.names, say)
         # A fit says so itself.
         self.code_warnings = [
             f"warning: {code} in {self.names[i]!r} looks like a code for missing: if it is one, "
@@ -189,6 +194,12 @@ class Dataset:
             self._take_blanks(flags, say)
         elif flags.blank_by:
             raise InputError(f"{flag('blank_by')} needs {flag('blank')} to say which are blanks.")
+
+    def _distinct_times(self) -> np.ndarray:
+        """Of each curve. In a large input, every point is taken to have its own."""
+        if self.lengths.sum() > POINTS_PER_CHUNK // 16:
+            return self.lengths
+        return np.bincount(self._points(0, len(self.lengths)).unique(["id", "t"])["id"])
 
     def _take_blanks(self, flags: ReadFlags, say: Callable[[str], None]) -> None:
         blanks = find_blanks(flags, self.names, self.labels)
@@ -219,7 +230,10 @@ class Dataset:
             raise InputError(
                 f"Its times are not of the kind in {self.accounts[0][0]}. Fit them separately."
             )
-        for points in reader if reader.table.head.whole else ahead(reader):
+        frames: Iterable[pl.DataFrame] = reader if reader.table.head.whole else ahead(reader)
+        for points in (
+            over_sheets(reader, given.path, self._scratch) if reader.table.other_sheets else frames
+        ):
             self._add(points.replace_column(0, points["id"] + first_id))
         if not (reader.names or reader.notes.filtered):
             raise NoRows("It has no rows of data.")

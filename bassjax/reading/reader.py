@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Iterator
 from functools import cached_property
-from itertools import accumulate, chain, takewhile
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -25,8 +25,6 @@ from bassjax.reading.points.stream import Stream
 from bassjax.reading.points.tables import Tables
 from bassjax.support.limits import InputError
 
-_TRIED_POINTS = 1 << 20
-
 
 class Reader:
     """Iterating gives frames as `Stream` does. The names, labels and notes are complete then."""
@@ -35,6 +33,7 @@ class Reader:
         self.flags, self.table = flags, open_table(path, flags, scratch)
         self.blocks: list[Block] = []
         self.notes, self.earliest = Notes(), np.inf
+        self.further_sheets: list[str] = []  # in which its curves go on
         self.tables = Tables(self.table, flags) if isinstance(self.table, TextTable) else None
         if self.tables:
             self.plan = self.tables.plan
@@ -100,12 +99,14 @@ class Reader:
             if block.end == stream.plan.header.start:
                 raise no_time(tables.table.window(block.end), 0)
             if (following := tables.next_plan(block)) is None:
-                return
+                break
             plan, headed = following
             goes_on = continues(tables.table, plan, block, headed, self.flags)
             if goes_on and not headed and plan.header.titles:
                 self.notes.remarks.add(1, [f"line {plan.header.start}"])
             yield (stream := self._stream(plan, goes_on))
+        if tables:
+            tables.account_for_the_rest(self.blocks)
 
     def __iter__(self) -> Iterator[pl.DataFrame]:
         for points in map(self._in_range, chain.from_iterable(self._streams())):
@@ -113,14 +114,3 @@ class Reader:
                 if self.times.first_year:
                     self.earliest = min(self.earliest, points["t"].to_numpy().min())
                 yield points
-
-
-def attempt(path: Path, scratch: Path, flags: ReadFlags) -> str:
-    """The reading that these flags give. It raises unless the first points are read in no doubt."""
-    reader = Reader(path, flags, scratch)
-    if (doubt := reader.plan.layout.refusal) is not None:
-        raise doubt
-    counts = takewhile(lambda count: count < _TRIED_POINTS, accumulate(map(len, reader)))
-    if not (list(counts) or reader.names):
-        raise InputError("It has no rows of data.")
-    return repr((reader.plan.header.start, reader.plan.settings()))

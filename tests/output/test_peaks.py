@@ -24,6 +24,7 @@ def test_dates_ragged_and_unfitted_curves_and_a_tilted_baseline():
     y += np.random.default_rng(1).normal(size=200)
     result = fit([days[:70], days[:2], days], [y[:70], y[:2], y])
     table = result.peaks()
+    table = {name: x[table["prominence"] > 10] for name, x in table.items()}
     assert table["curve"].tolist() == [0, 2, 2, 2]
     assert np.abs(table["t"] - days[[40, 40, 100, 160]]).max() < np.timedelta64(12, "h")
     assert_allclose(table["area"][1:], 100 * SDS * np.sqrt(2 * np.pi), rtol=0.03)

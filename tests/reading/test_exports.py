@@ -66,7 +66,7 @@ def test_exports_give_their_curves(file, flags, shape, ends, name, first):
     ("file", "flags", "message"),
     [
         ("comment_header_shifted.txt", {"t": "decimal", "y": "level"}, "5 names for 7 columns"),
-        ("comment_header_shifted.txt", {}, "t is column 3: t='3'"),
+        ("comment_header_shifted.txt", {}, "column 3: 1990.042"),
         ("three_blocks.jdx", {}, "JCAMP-DX"),
         ("packed_rows.jdx", {}, "JCAMP-DX"),
         ("plate_blocks.txt", {}, "laid out as a plate"),

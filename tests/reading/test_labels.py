@@ -104,7 +104,7 @@ def test_each_plate_can_have_its_own_labels_and_blanks(tmp_path, monkeypatch, po
     files = [write_plate(tmp_path / "p1.csv"), write_plate(tmp_path / "p2.csv", Y + 1)]
     kept, own = Y[[0, 1, 3, 4]], Y[[2, 5]].mean(axis=0)
     options = {"samples": write(tmp_path / "map.csv", GRIDS), "blank": "strain=blank"}
-    assert_allclose(bassjax.read(files, **options).y, np.vstack([kept - 0.5, kept + 0.5]) - own)
+    assert_allclose(bassjax.read(files, **options).y, np.vstack([kept, kept]) - own)
     curves = bassjax.read(files, **options, blank_by="file")
     assert_allclose(curves.y, np.vstack([kept, kept]) - own)
     assert curves.names[3:5] == ["p1/B2", "p2/A1"]

@@ -56,6 +56,13 @@ def write(tmp_path):
         ("dose_row_in_header.txt", {"header_rows": 3}, (5, 12), "wt/0", ""),
         ("wells_above_content.csv", {}, (3, 12), "A01", ""),
         ("format_row_under_header.txt", {}, (1, 14), "00112233", ""),
+        ("months_in_header.tsv", {}, (16, 12), "X,PC,AA", "7 cell(s) have a letter"),
+        ("flagged_values.tsv", {}, (16, 12), "X,PC,AA", "30 cell(s) have a letter"),
+        ("run_over_sheets.xlsx", {}, (6, 64), "A1", ""),
+        ("numbers_as_text_sheet.xlsx", {}, (2, 40), "W1", "'melt' hold data too"),
+        ("xy_pairs.csv", {}, (3, 50), "blank", ""),
+        ("limits_first.csv", {"layout": "wide"}, (1, 60), "column 2", "15 cell(s)"),
+        ("block_per_day.xlsx", {"t": "date", "y": "weight (g)", "by": 1}, (6, 6), "M1", ""),
         ("month_columns.csv", {}, (12, 12), "Jan", "join_months"),
         ("month_columns.csv", {"join_months": True}, (1, 144), "monthly", ""),
     ],
@@ -67,18 +74,61 @@ def test_each_gives_its_curves_and_only_its_warning(file, flags, shape, name, wa
 
 
 @pytest.mark.parametrize(
-    ("file", "flags", "first"),
+    ("file", "flags", "shown"),
     [
-        ("two_endpoints_dvid.csv", {"y": "DV"}, {"by": "ID,DVID"}),
-        ("drug_screen_long.tsv", {}, {"t": "concentration", "by": "1:4"}),
-        ("comment_words_as_header.txt", {}, {"t": "3"}),
-        ("semicolon_three_decimals.txt", {}, {"decimal": "."}),
+        ("two_endpoints_dvid.csv", {"y": "DV"}, "'DVID': 1, 2"),
+        ("drug_screen_long.tsv", {}, "'concentration': 0.01, 0.1, 1, 3"),
+        ("comment_words_as_header.txt", {}, "column 3: 1990.042"),
+        ("iso_durations.csv", {}, "'PCELTM': PT1H, PT2H"),
+        ("lab_results.csv", {}, "'LBTESTCD': AAA, BBB"),
+        ("many_observers.csv", {}, "'Band': V, B"),
     ],
 )
-def test_the_first_offer_is_the_right_one_and_none_pools(file, flags, first):
-    found = offers(file, **flags)
-    assert found[0] == first
-    assert not any("would explain" in read(file, **flags | x)[1] for x in found)
+def test_where_the_roles_are_unclear_the_columns_are_shown(file, flags, shown):
+    with pytest.raises(ValueError, match="Name the times with t") as refusal:
+        read(file, **flags)
+    assert shown in str(refusal.value)
+
+
+def test_each_frequency_of_a_series_is_offered():
+    found = [read("three_frequencies.csv", **x)[0].t for x in offers("three_frequencies.csv")]
+    assert found[0].tolist() == list(range(2011, 2019))
+    for t, months in zip(found[1:], (3, 1), strict=True):
+        assert np.array_equal(t, np.arange("2011-01", "2019-01", months, dtype="M8[M]"))
+
+
+def test_rows_with_unknown_times_are_never_a_silent_footer(write):
+    def lines(count):
+        return "t,y", *(f"{k},{k % 3}" for k in range(40)), *(f"wk{k}x,1.5" for k in range(count))
+
+    assert "lines 42 to 46 are no part" in read(write(*lines(5)))[1]
+    assert offers(write(*lines(30)))[0]["last_line"] == 41
+
+
+def test_each_trace_has_its_own_times_and_length(write):
+    rows = (f"{k if k < 5 else ''},{k % 2 if k < 5 else ''},{10 + 2 * k},{k % 3}" for k in range(8))
+    curves = read(write("x1,a,x2,b", *rows))[0]
+    assert curves.names == ["a", "b"]
+    assert [x.tolist() for x in curves.t] == [list(range(5)), list(range(10, 26, 2))]
+
+
+def test_a_run_over_sheets_counts_from_each_start_and_durations_are_hours(write):
+    assert np.array_equal(read("run_over_sheets.xlsx")[0].t, 900 * np.arange(64))
+    durations = ("-PT30M", "PT0S", "PT1H30M", "P1D", "P1DT2H")
+    path = write("time,y", *(f"{x},{k % 3}" for k, x in enumerate(durations)))
+    assert read(path)[0].t.tolist() == [-0.5, 0, 1.5, 24, 26]
+
+
+@pytest.mark.parametrize(
+    ("sheet", "label", "values"),
+    [
+        ("map_row_col.csv", "Strain", ["wt", "mut"]),
+        ("map_name_in_first_column.csv", "protein", ["P1", "none"]),
+        ("map_with_preamble.csv", "Sample Name", ["s0", "s5"]),
+    ],
+)
+def test_maps_as_instruments_write_them(sheet, label, values):
+    assert read("plate.csv", samples=EXPORTS / sheet)[0].labels[label][[0, -1]].tolist() == values
 
 
 def test_every_table_is_offered_even_far_down(write):
@@ -142,7 +192,9 @@ def test_a_column_with_a_few_numbers_is_not_left_out_silently(write):
 
 def test_short_curves_are_doubted(write):
     path = write("id,t,y", *(f"p{k // 2},{k},{k % 5}" for k in range(12)))
-    assert "under four points" in read(path)[1]
+    assert "under four times" in read(path)[1]
+    assert "under four times" in read("block_per_day.xlsx")[1]
+    assert "differ only in case" in read("near_alike_names.csv")[1]
 
 
 def test_error_cells_of_a_workbook_warn(tmp_path):

@@ -177,7 +177,7 @@ class StructuredProblem(Problem):
         known = [curve for term in self.terms if (curve := term.known_curve(latent)) is not None]
         kept = [flag for term in self.terms if (flag := term.keeps_spline(latent)) is not None]
         anchors = [held for term in self.terms if (held := term.anchors(latent)) is not None]
-        delays = [each for term in self.terms if (each := term.delay(latent)) is not None]
+        delays = [late for term in self.terms if (late := term.delay(latent)) is not None]
         return Structure(
             reduce(jnp.add, jumps) if jumps else None,
             delays[0].state if delays else self.noise.pattern.correlation(latent),

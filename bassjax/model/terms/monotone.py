@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from bassjax.linalg.isotonic import isotonic, running_max, running_min_from_right
+from bassjax.linalg.sums import total
 from bassjax.model.core.curve import Points
 from bassjax.model.parts import Latent, Residuals, Update
 from bassjax.model.search_settings import SearchSettings
@@ -21,7 +22,7 @@ from bassjax.options.advice import Use
 
 _MARGIN = 3.0  # in sds: a high point counts from this far below it
 _CHANCES = 10.0  # about how many independent falls a curve could show
-_SPENT, _KNOWN = 3, 1e6  # degrees of freedom: those that the curve takes, and of a known noise
+_KNOWN = 1e6  # degrees of freedom
 
 
 class Monotone(Term):
@@ -55,7 +56,9 @@ class Monotone(Term):
         return sign * jnp.where(rank == 0, low, inside)
 
     def start(self) -> Latent:
-        return dict.fromkeys(("largest_fall", "fall_df", "fall_log_noise"), self.curve.zeros())
+        return dict.fromkeys(
+            ("largest_fall", "fall_doubt", "fall_df", "fall_log_noise"), self.curve.zeros()
+        )
 
     def update(self, latent: Latent, residuals: Residuals) -> Update:
         """The free curve's, over the sum of the sds at its two ends, which errs towards silence."""
@@ -63,12 +66,19 @@ class Monotone(Term):
         rising, sd, seen = self.spec.direction * mean, jnp.sqrt(variance), self.curve.observed
         high = running_max(jnp.where(seen, rising - _MARGIN * sd, -jnp.inf), self.prior.schedule)
         fall = jnp.max((high - rising) / sd, axis=0, where=seen & (sd > 0), initial=-_MARGIN)
+        # A fit that passes through a few points understates their noise. Half the squared error of
+        # predicting each from the others does not, though it has heavier tails than a normal's.
+        free = jnp.maximum(1 - residuals.leverage, 1e-6)
+        left_out = total(jnp.where(seen, residuals.squared / free**2, 0)) / self.curve.n
         known = self.spec.has_yerr or self.spec.counts
         log_noise = (jnp.log(lax.stop_gradient(residuals.noise)) + self.curve.log_noise_unit) / 2
         return Update(
             {
                 "largest_fall": (fall + _MARGIN) / 2,
-                "fall_df": jnp.zeros_like(fall) + (_KNOWN if known else self.curve.n - _SPENT),
+                "fall_df": jnp.zeros_like(fall) + (_KNOWN if known else 2 * self.curve.n),
+                "fall_doubt": lax.stop_gradient(
+                    jnp.sqrt(jnp.maximum((not known) * left_out / 2, 1))
+                ),
                 "fall_log_noise": log_noise,
             }
         )
@@ -79,8 +89,10 @@ class Monotone(Term):
         batch to judge by the `noise` of all its curves."""
         from scipy.special import stdtr  # half a second to import
 
-        z = np.asarray(latent["largest_fall"], float)[:, 0]
-        df = np.asarray(latent.get("fall_df", [[_KNOWN]]), float)[:, 0]
-        noise = np.exp(np.asarray(latent.get("fall_log_noise", [[np.nan]]), float)[:, 0])
-        p = np.minimum(_CHANCES * stdtr(np.maximum(df, 1), -z), 1)
+        # A saved fit may lack the later three.
+        usual = {"largest_fall": 0, "fall_doubt": 1, "fall_df": _KNOWN, "fall_log_noise": np.nan}
+        z, doubt, df, log_noise = (
+            np.asarray(latent.get(name, [[x]]), float)[:, 0] for name, x in usual.items()
+        )
+        p, noise = np.minimum(_CHANCES * stdtr(df, -z / doubt), 1), np.exp(log_noise)
         return {"wrong_shape": p, "fall": z * noise, "noise": noise + 0 * z}

@@ -8,7 +8,7 @@ import itertools
 import re
 import zlib
 from collections import Counter, deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import IO, ClassVar, NamedTuple
 
@@ -200,6 +200,7 @@ class TextTable:
     named = False
     partition_keys: ClassVar[set[int]] = set()
     categories: ClassVar[set[int]] = set()
+    other_sheets: Sequence[str] = ()  # of its workbook, that hold numbers
 
     def __init__(self, path: Path, flags: ReadFlags, origin: str | None = None) -> None:
         csv.field_size_limit(max(csv.field_size_limit(), limits.LONGEST_LINE))

@@ -88,7 +88,7 @@ class ParquetTable:
     """The first row of `head` is the columns' names. Batches have their numbers for names, since
     Polars takes some names for patterns."""
 
-    named, delimiter, words = True, None, "Parquet"
+    named, delimiter, words, other_sheets = True, None, "Parquet", ()
 
     def __init__(self, path: Path) -> None:
         self.doubts: list[str] = []

@@ -15,9 +15,11 @@ from xml.etree.ElementTree import fromstring
 from bassjax.reading.files.delimited import TextTable
 from bassjax.reading.instructions import ReadFlags, flag
 from bassjax.reading.notation.cells import cell_text
+from bassjax.reading.notation.number_formats import is_number
 from bassjax.support import limits
 from bassjax.support.limits import InputError
 
+_FEWEST_NUMBERS = 8  # in a sheet that is more than notes
 _WORKBOOK_PARTS = ("workbook.xml", "_rels/workbook.xml.rels")
 _LINK = "{http://schemas.openxmlformats.org/officeDocument/2006/relationships}id"
 _ERROR_CELL = re.compile(rb'<c r="([A-Z]+)(\d+)"[^>]* t="e"[^>/]*>.*?<v>(.*?)</v>', re.DOTALL)
@@ -90,7 +92,7 @@ def _error_cells(path: Path, sheet: str) -> Iterator[tuple[int, int, str]]:
 def open_workbook(path: Path, flags: ReadFlags, scratch: Path) -> TextTable:
     sheets, names = sheets_of(path, flags.sheet)
     sizes = {
-        name: sum(not isinstance(cell, str) for row in rows for cell in row)
+        name: sum(not isinstance(cell, str) or is_number(cell) for row in rows for cell in row)
         for name, rows in sheets.items()
     }
     # The first sheet that is more than a cover page.
@@ -105,6 +107,5 @@ def open_workbook(path: Path, flags: ReadFlags, scratch: Path) -> TextTable:
     flags = dataclasses.replace(flags, delimiter=",", encoding="utf-8")
     table = TextTable(Path(text.name), flags, f"sheet {name!r}{others}")
     table.settings = {"sheet": name}
-    if unread := [x for x, size in sizes.items() if x != name and size >= max(sizes[name] / 4, 8)]:
-        table.doubts.append(f"the sheet {unread[0]!r} holds data too, and was not read")
+    table.other_sheets = [x for x, size in sizes.items() if x != name and size >= _FEWEST_NUMBERS]
     return table

@@ -131,7 +131,7 @@ class Surroundings:
         for above in reversed(range(i)):
             if not any(row := self.rows[above]) or is_comment(row):
                 continue
-            timed = not self.body.labels and is_value(row[0]) and len(row) == self.width
+            timed = 0 not in self.body.labels and is_value(row[0]) and len(row) == self.width
             label = self.body.label(row)
             empty = not any(is_value(cell_at(row, j)) for j in self.body.valued)
             alike = len(row) >= self.width and family(label) in map(family, labels) and row[0]

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterator
-from itertools import takewhile
+from itertools import groupby, takewhile
 from pathlib import Path
 from typing import NamedTuple
 
@@ -49,7 +49,7 @@ def _pages(path: Path, scratch: Path) -> tuple[dict[str, list[Row]], str]:
 
 def _grids(rows: list[Row], page: str) -> Iterator[tuple[str, dict[str, str]]]:
     """A grid has counting numbers to the right of its corner, and letters below it. Its name is in
-    the corner, or above that, or is the sheet's."""
+    the corner, or beside or above that, or is the sheet's."""
     for i, row in enumerate(rows):
         for j in (j for j in range(len(row) - 2) if not row[j].isdecimal()):
             numbers = [int(x) for x in takewhile(str.isdecimal, row[j + 1 :])]
@@ -63,6 +63,7 @@ def _grids(rows: list[Row], page: str) -> Iterator[tuple[str, dict[str, str]]]:
             above = list(filter(None, rows[i - 1][j : j + len(numbers) + 1])) if i else []
             titles = [
                 row[j] * (row[j].lower() not in _CORNER_MARKS),
+                cell_at(row, j - 1) if j else "",
                 *above * (len(above) == 1),
                 page,
             ]
@@ -89,8 +90,12 @@ def _from_grids(grids: list[tuple[str, dict[str, str]]], stem: str) -> tuple[Row
 
 
 def _from_table(rows: list[Row]) -> tuple[Row, list[Row]]:
-    """Its header is the first row with more than a title."""
-    start = next((i for i, row in enumerate(rows) if sum(map(bool, row)) > 1), len(rows))
+    """Its header is the first row with more than a title, below any preamble of
+    narrower rows, which an empty one sets off."""
+    parts = [list(x) for filled, x in groupby(range(len(rows)), lambda i: any(rows[i])) if filled]
+    widths = [max(sum(map(bool, rows[i])) for i in part) for part in parts]
+    first = parts[widths.index(max(widths))][0] if parts else 0
+    start = next((i for i, x in enumerate(rows) if i >= first and sum(map(bool, x)) > 1), len(rows))
     if not (body := [row for row in rows[start + 1 :] if any(row)]):
         raise InputError(
             "A sample sheet needs a header and then a row for each curve, with its name and its "
@@ -98,7 +103,15 @@ def _from_table(rows: list[Row]) -> tuple[Row, list[Row]]:
         )
     if any(any(row[len(rows[start]) :]) for row in body):
         raise InputError("A row has more cells than the header has names. Name each column.")
-    return rows[start], body
+    header, lower = rows[start], [x.lower().removeprefix("well").strip(" _") for x in rows[start]]
+    across = next((x for x in ("col", "column") if x in lower), None)
+    if across and "row" in lower and WELL not in map(str.lower, header):
+        down, along = lower.index("row"), lower.index(across)
+        return [*header, WELL], [
+            [*(cell_at(x, j) for j in range(len(header))), cell_at(x, down) + cell_at(x, along)]
+            for x in body
+        ]
+    return header, body
 
 
 def read_sheet(path: Path, scratch: Path) -> Sheet:

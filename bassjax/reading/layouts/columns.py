@@ -8,11 +8,13 @@ from itertools import compress, filterfalse, groupby
 import numpy as np
 
 from bassjax.reading.headers.header import Header
-from bassjax.reading.instructions import flag
+from bassjax.reading.instructions import Unclear, flag, spelt
 from bassjax.reading.notation import column_names, evidence
 from bassjax.reading.notation.cells import cell_at, is_text, is_value, tidy
 from bassjax.reading.notation.number_formats import Numbers, is_plain_number
 from bassjax.support.limits import InputError
+
+_MOST_SHOWN = 40
 
 
 class Columns:
@@ -22,11 +24,11 @@ class Columns:
         self.header, self.names, self.cells = header, header.names, header.columns
         self.numbers, self.keys = numbers, keys
         self.present = [j for j, name in enumerate(self.names) if name or any(self.cells[j])]
-        spelt = {word.lower() for word in numbers.missing}
+        missing = {word.lower() for word in numbers.missing}
 
         def is_mostly_text(cells: list[str]) -> bool:
             others = list(filterfalse(is_value, filterfalse(is_plain_number, cells)))
-            texts = sum(is_text(cell) and cell.lower() not in spelt for cell in others)
+            texts = sum(is_text(cell) and cell.lower() not in missing for cell in others)
             return texts > len(cells) - len(others)
 
         self.text = {j for j in self.present if is_mostly_text(self.cells[j][:200])}
@@ -46,6 +48,23 @@ class Columns:
 
     def listed(self, columns: Sequence[int]) -> str:
         return ", ".join(map(self.label, columns[:8])) + ", ..." * (len(columns) > 8)
+
+    def asking(self, doubt: Unclear) -> InputError:
+        """A refusal that shows the columns, for the user to say what they are."""
+        lines = [
+            f"  {self.label(j)}: {', '.join(list(dict.fromkeys(filter(None, self.cells[j])))[:4])}"[
+                :100
+            ]
+            for j in self.present[:_MOST_SHOWN]
+        ]
+        lines += [f"  and {len(self.present) - _MOST_SHOWN} more"] * (
+            len(self.present) > _MOST_SHOWN
+        )
+        wanted = f"the times with {flag('t')}, the values with {flag('y')}, and with {flag('by')}"
+        others = (x for x in doubt.readings.items() if not {"t", "by"} & set(x[1]))
+        lines += [f"Or, {what}: {spelt(**how)}" for what, how in others]
+        first = f"{doubt.cause} Name {wanted} what tells the curves apart:"
+        return InputError("\n".join([first, *lines]))
 
     def _matches(self, text: str) -> list[int]:
         lower, indexed = tidy(text).lower(), [(j, self.names[j]) for j in self.present]

@@ -12,6 +12,7 @@ from bassjax.reading.layouts.curve_columns import Grouping, find_curve_columns
 from bassjax.reading.layouts.pooling import find_pooling
 from bassjax.reading.layouts.row_wise import check_one_series_across, is_row_wise, time_headers
 from bassjax.reading.layouts.time_columns import Parts, find_time, stated_parts, time_cells
+from bassjax.reading.layouts.traces import traces
 from bassjax.reading.notation import column_names, evidence
 from bassjax.reading.notation.cells import is_value
 from bassjax.reading.notation.time_formats import MONTHS, date_orders, detect_time_format
@@ -36,6 +37,7 @@ class Layout:
     categories: list[int] = field(default_factory=list)  # among those
     left_out: dict[int, str] = field(default_factory=dict)  # with the reason
     labels: list[int] = field(default_factory=list)  # if they prove constant within each curve
+    own_times: list[int] = field(default_factory=list)  # for each of y, if they have no t in common
     across: bool = False
     replicated: bool = False  # times are whole, and what follows their point numbers replicates
     direction: int = 1  # of t in a curve's rows; 0 if they are in no order
@@ -91,7 +93,9 @@ def _rows_layout(columns: Columns, flags: ReadFlags, free: list[int], by: list[i
         if j > y[0] and j not in columns.text
     ]
     y = [j for j in y if j in free]
-    layout = Layout("rows", {}, y, by, [], [], [], left_out, list(left_out), across, doubts=doubts)
+    layout = Layout(
+        "rows", {}, y, by, [], [], [], left_out, list(left_out), across=across, doubts=doubts
+    )
     if across and evidence.counts_replicates([columns.names[j] for j in y]):
         layout.replicated = True
         doubts.append(f"in {columns.label(y[1])}, what follows the point is taken for a replicate")
@@ -206,6 +210,14 @@ def detect_layout(columns: Columns, flags: ReadFlags, filters: list[int]) -> Lay
     ):
         return _rows_layout(columns, flags, free, by)
 
+    if side_by_side := traces(columns, flags, free):
+        return Layout(
+            "wide",
+            {"t": min(side_by_side.values())},
+            list(side_by_side),
+            own_times=list(side_by_side.values()),
+            direction=0,
+        )
     setting = flags.companion
     precision, y = columns.find(setting, flags.companions[setting]), columns.find("y", flags.y)
     covariates = columns.find("covariates", flags.covariates)

@@ -1,6 +1,7 @@
 """Everything about how one table of a file is read, and the flags that say so."""
 
 import datetime
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import chain
@@ -26,6 +27,7 @@ from bassjax.reading.notation.time_formats import (
     detect_time_format,
     has_short_year,
     has_zone,
+    period_of,
 )
 from bassjax.support.limits import InputError
 
@@ -147,6 +149,24 @@ def _settle_dates(
     )
 
 
+def _refuse_mixed_periods(cells: list[str], header: Header, across: bool) -> None:
+    """A statistics office may give one series by year, then by quarter, then by month."""
+    periods = list(map(period_of, cells[:3000]))
+    counts = Counter(filter(None, periods))
+    if sum(count > 1 for count in counts.values()) < 2:
+        return
+    cause = f"Its times are of several frequencies: {', '.join(f'{x}s' for x in counts)}."
+    first = {x: header.start + periods.index(x) + 1 for x in counts}
+    runs = {x: periods[periods.index(x) :][:count] == [x] * count for x, count in counts.items()}
+    if across or not all(runs.values()):
+        raise InputError(f"{cause} Keep one, with {flag('y' if across else 'where')}.")
+    lines = {
+        f"the {x}s": {"header_line": 0, "first_line": line, "last_line": line + counts[x] - 1}
+        for x, line in first.items()
+    }
+    raise Unclear(cause, lines)
+
+
 def _interval(text: str) -> tuple[TimeFormat, float]:
     times = detect_time_format([text], "") if is_value(text) else TimeFormat()
     parsed = None if times.kind == "date" else times.typed([text])
@@ -180,7 +200,12 @@ def make_plan(table: Table, header: Header, numbers: Numbers, flags: ReadFlags) 
         keep = np.all([one.passes(pl.Series(columns.cells[one.column])) for one in filters], axis=0)
         if keep.any():
             columns.keep_rows(keep)
-    layout = detect_layout(columns, flags, [one.column for one in filters])
+    try:
+        layout = detect_layout(columns, flags, [one.column for one in filters])
+    except Unclear as doubt:
+        if any({"t", "by"} & set(x) for x in doubt.readings.values()):
+            raise columns.asking(doubt) from None
+        raise
     layout.categories = [j for j in layout.covariates if j in columns.text | table.categories]
     if not flags.y and (labels := _numeric_labels(table, columns, layout)):
         layout.y = [j for j in layout.y if j not in labels]
@@ -190,6 +215,7 @@ def make_plan(table: Table, header: Header, numbers: Numbers, flags: ReadFlags) 
         cells = _written_times(columns, layout)
         where = columns.listed(list(layout.t.values())) or "The header"
         times = detect_time_format(cells, where)
+        _refuse_mixed_periods(cells, header, layout.across)
         if times.kind == "date":
             batches = table.batches(header.start, len(header.names)) if layout.t else ()
             later = (time_cells(batch, layout.t) for batch in batches)

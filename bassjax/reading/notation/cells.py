@@ -6,7 +6,12 @@ import unicodedata
 from functools import lru_cache
 from itertools import islice, zip_longest
 
-from bassjax.reading.notation.number_formats import FAILED_READING, MISSING, is_plain_number
+from bassjax.reading.notation.number_formats import (
+    FAILED_READING,
+    MISSING,
+    is_flagged,
+    is_plain_number,
+)
 from bassjax.reading.notation.time_formats import kind_of
 
 Row = list[str]
@@ -16,7 +21,7 @@ _DIGITS_AS_ONES = bytes.maketrans(b"0123456789", b"1" * 10)
 
 
 def is_value(cell: str) -> bool:
-    return is_plain_number(cell) is not None or kind_of(cell) is not None
+    return bool(is_plain_number(cell) or kind_of(cell) or is_flagged(cell))
 
 
 def is_text(cell: str) -> bool:

@@ -15,6 +15,9 @@ MISSING = frozenset([*_MISSING_WORDS.split(), "", "-", "--", "---", "–", "—"
 FAILED_READING = re.compile(
     r"ov(e)?r(fl(o)?w)?|under(flow)?|sat(urated)?|err(or)?|invalid|[#*?]+.*|[<>].+", re.IGNORECASE
 )
+# Statistics offices mark a value as estimated, provisional and so on, with letters after it.
+FLAGGED = r"^(-?\d[\d.,]*|:) +[bcdefimnprsuz]{1,3}$"
+is_flagged = re.compile(FLAGGED).match
 _GROUPING = " \u00a0\u202f\u2009'’"
 
 

@@ -20,11 +20,13 @@ _TERM = rf"([-+−]?[\d.,]*\d(?:e[-+]?\d+)?)\s*({_UNIT})"
 _WITH_UNIT = rf"(?i)^{_TERM}(?:\s*{_TERM})?(?:\s*{_TERM})?$"
 _DAYS = r"(?:(\d+)(?:\.|\s*d(?:ays?)?,?\s*))?"  # 1.02:00:00, or 1 day, 2:00:00
 _CLOCK = rf"(?i)^(-)?{_DAYS}(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?\s*([ap]m)?$"
+_ISO_DURATION = r"(?i)^(-)?P(?:([\d.]+)D)?(?:T(?:([\d.]+)H)?(?:([\d.]+)M)?(?:([\d.]+)S)?)?$"
 MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _MONTH = f"(?:{'|'.join(MONTHS)})[a-z]*"
 _DAY = (
     rf"\d{{4}}[-/.]\d\d?[-/.]\d\d?|\d{{4}}-\d\d|\d\d?[-/.]\d\d?[-/.](?:\d{{4}}|\d\d)"
     rf"|\d\d?[- ]{_MONTH}[- ](?:\d{{4}}|\d\d)|{_MONTH} (?:\d\d?,? )?\d{{4}}"
+    rf"|\d{{4}}[- ]?(?:Q[1-4]|M(?:0?[1-9]|1[0-2])|{_MONTH})|Q[1-4][- ]\d{{4}}"
 )
 _DATE = (
     rf"(?i)^({_DAY})(?:[T ,]+(\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?:\s*[ap]m)?))?"
@@ -40,6 +42,7 @@ _KINDS = {
     kind: re.compile(p).match
     for kind, p in [("date", f"{_DATE}|{_COMPACT}$"), ("clock", _CLOCK), ("unit", _WITH_UNIT)]
 }
+_is_duration = re.compile(r"-?PT?\d[\d.DTHMS]*[DHMS]").fullmatch
 _MICROSECONDS_PER_DAY = 86_400e6
 _FIRST_YEAR_IF_UNSAID = 1970  # as in fits that were saved without one
 has_short_year = re.compile(rf"(?i)\d\d?[-/. ](?:\d\d?|{_MONTH})[-/. ]\d\d(?!\d)").match
@@ -50,6 +53,8 @@ has_zone = re.compile(r"(?i).*:\d\d(?:[.,]\d+)?\s*(?:z|utc|gmt|[-+]\d\d:?(?:\d\d
 def kind_of(cell: str) -> str | None:
     if not cell or is_number(cell):
         return "number" if cell else None
+    if _is_duration(cell):
+        return "unit"
     return next((kind for kind, match in _KINDS.items() if match(cell)), None)
 
 
@@ -64,6 +69,19 @@ def _hours(cells: pl.Series) -> pl.Series:
     hours = (hours % 12 + 12 * afternoon.cast(pl.Float64)).fill_null(hours)
     total = 24 * days.fill_null(0) + hours + minutes / 60 + seconds.fill_null(0) / 3600
     return total * (1 - 2 * sign.is_not_null().cast(pl.Float64))
+
+
+def _iso_seconds(cells: pl.Series) -> pl.Series:
+    """Of durations such as PT1H30M."""
+    sign, *parts = _groups(cells, _ISO_DURATION)
+    terms = (
+        x.cast(pl.Float64, strict=False) * size
+        for x, size in zip(parts, (86_400, 3600, 60, 1), strict=True)
+    )
+    total = pl.DataFrame(list(terms)).select(
+        pl.when(pl.any_horizontal(pl.all().is_not_null())).then(pl.sum_horizontal(pl.all()))
+    )
+    return total.to_series() * (1 - 2 * sign.is_not_null().cast(pl.Float64))
 
 
 def _with_century(day: pl.Series, first_year: int) -> pl.Series:
@@ -81,6 +99,23 @@ def utc_offset_days(dates: pl.Series) -> np.ndarray:
     return _zone_hours(*_groups(dates.cast(pl.String), _DATE)[2:]).to_numpy() / 24
 
 
+def _as_months(day: pl.Series) -> pl.Series:
+    """A statistics office's month or quarter, as the month in which it starts."""
+    day = day.str.replace(r"(?i)^(Q\d)-(\d{4})$", "${2}-${1}").str.replace(
+        r"(?i)^(\d{4})-?M(\d+)$", "${1}-${2}"
+    )
+    for quarter in range(4):
+        day = day.str.replace(rf"(?i)-?Q{quarter + 1}$", f"-{3 * quarter + 1}")
+    day = day.str.replace(r"^(\d{4})-(\d)$", "${1}-0${2}")
+    return day.str.replace(r"^(\d{4})-?([A-Za-z]{3})$", "${2}-${1}").str.to_titlecase()
+
+
+def period_of(cell: str) -> str | None:
+    """If it is written as a statistics office writes one."""
+    forms = {"year": r"\d{4}", "quarter": r".*Q\d.*", "month": rf"\d{{4}}[- ]?(M\d+|{_MONTH})"}
+    return next((name for name, x in forms.items() if re.fullmatch(x, cell, re.IGNORECASE)), None)
+
+
 def _days(cells: pl.Series, order: str, first_year: int | None = None) -> pl.Series:
     if len(cells) < 10_000 and all(map(_is_iso, written := cells.to_list())):
         with suppress(ValueError):  # this takes a tenth of the time
@@ -88,6 +123,7 @@ def _days(cells: pl.Series, order: str, first_year: int | None = None) -> pl.Ser
     cells = cells.str.replace(rf"^\s*{_COMPACT}\s*$", "${1}-${2}-${3} ${4}:${5}:${6}")
     day, clock, *zone = _groups(cells.str.replace(r"-? ::$|:$", ""), _DATE)
     day = day.str.replace_all(r"[-/., ]+", "-").str.replace(r"([A-Za-z]{3})[A-Za-z]+", "${1}")
+    day = _as_months(day)
     if order == "ymd":
         day = day.str.replace(r"^(\d\d)-(\d\d?)-(\d\d?)$", "${3}-${2}-${1}")
     day = _with_century(day, first_year or _FIRST_YEAR_IF_UNSAID)
@@ -167,6 +203,8 @@ class TimeFormat:
             for value, unit in zip(parts[::2], parts[1::2], strict=True)
         )
         bare = numbers.parse(cells)
+        if unit_seconds and cells.str.contains("^-?P").any():
+            first = first.fill_null(_iso_seconds(cells) / unit_seconds)
         total = first + later[0].fill_null(0) + later[1].fill_null(0)
         return total.fill_null(bare.set((bare != 0).fill_null(False), None))  # 0 needs no unit
 
@@ -273,4 +311,6 @@ def detect_time_format(cells: list[str], name: str) -> TimeFormat:
         return TimeFormat(kind)
     matches = filter(None, map(_KINDS["unit"], cells))
     units = sorted({unit for match in matches for unit in match.groups()[1::2] if unit})
-    return TimeFormat("unit", min(units, key=lambda unit: SECONDS_IN.get(unit.lower(), np.inf)))
+    return TimeFormat(
+        "unit", min(units or ["h"], key=lambda unit: SECONDS_IN.get(unit.lower(), np.inf))
+    )

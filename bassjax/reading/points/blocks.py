@@ -31,6 +31,7 @@ class Tally:
 @dataclass
 class Notes:
     unreadable: Tally = field(default_factory=Tally)  # cells
+    flagged: Tally = field(default_factory=Tally)  # cells
     timeless: Tally = field(default_factory=Tally)  # rows with values
     remarks: Tally = field(default_factory=Tally)  # rows without
     totals: Tally = field(default_factory=Tally)

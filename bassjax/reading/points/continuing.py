@@ -97,7 +97,9 @@ def continues(
 ) -> bool:
     """Whether this table adds points, or rows, to the curves of the one before."""
     layout, header, old = plan.layout, plan.header, previous.plan
-    if (header.names, layout.y, layout.by) != (old.header.names, old.layout.y, old.layout.by):
+    used = [*layout.t.values(), *layout.y, *layout.by]
+    renamed = any(cell_at(header.names, j) != cell_at(old.header.names, j) for j in used)
+    if renamed or (layout.y, layout.by) != (old.layout.y, old.layout.by):
         return False
     if flags.join_blocks:
         return True
@@ -116,7 +118,7 @@ def continues(
         plan.times.parse(cell, plan.numbers).to_numpy()
         - previous.time[np.array([previous.groups[key]])]
     )
-    restarts = step[0] * layout.direction <= 0 and flags.clock != "time-of-day"
+    restarts = step[0] * (layout.direction or bool(layout.by)) <= 0 and flags.clock != "time-of-day"
     return not (
         restarts or (titled and layout.kind == "wide" and (headed or previous.plan.header.titled))
     )

@@ -10,7 +10,14 @@ from bassjax.reading.layouts.time_columns import time_cells
 from bassjax.reading.notation.cells import COMMENT, cell_text, is_text, is_value, tidy
 from bassjax.reading.notation.column_names import TOTAL_NAME
 from bassjax.reading.notation.number_formats import FAILED_READING, MISSING, is_number
-from bassjax.reading.points.stream import COVARIATE, Stream, as_row, check_midnight, too_many_cells
+from bassjax.reading.points.stream import (
+    COVARIATE,
+    Stream,
+    as_row,
+    check_midnight,
+    stacked,
+    too_many_cells,
+)
 from bassjax.support.limits import InputError
 
 Key = tuple[str, ...]
@@ -190,6 +197,9 @@ class DownColumns(Stream):
     def points(self, lines: np.ndarray, batch: pl.DataFrame) -> pl.DataFrame | None:
         layout, block, text = self.layout, self.block, not self.table.named
         cells = time_cells(batch, layout.t) if layout.t else batch.to_series(layout.y[0])
+        if layout.own_times:  # The first trace may be the first to end.
+            each = (pl.nth(j).cast(pl.String).replace("", None) for j in layout.own_times)
+            cells = batch.select(pl.coalesce(each)).to_series()
         parsed = self.plan.times.parse(cells, self.numbers) if layout.t else None
         if not len(rows := self._data_rows(lines, batch, cells, parsed)):
             return None
@@ -303,5 +313,11 @@ class DownColumns(Stream):
             else:
                 values = self.values(lines, batch, [j])
             columns[COVARIATE + name] = pl.concat([values] * copies)
+        if self.layout.own_times:
+            written = stacked(batch, self.layout.own_times)
+            t = self.plan.times.parse(written, self.numbers)
+            lost = (t.is_null() & y.is_not_null()).arg_true()
+            self.notes.timeless.add(len(lost), (f"line {lines[i % len(lines)]}" for i in lost))
+            return pl.DataFrame(columns | {"label": self.labels(written), "t": t}).drop_nulls("t")
         frame = pl.DataFrame(columns)
         return frame.sort("id", "t") if self.flags.join_months else frame

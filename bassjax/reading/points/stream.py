@@ -11,7 +11,7 @@ from bassjax.reading.files.file_formats import Table
 from bassjax.reading.instructions import ReadFlags, Unclear, flag
 from bassjax.reading.layouts.plan import Plan
 from bassjax.reading.notation.cells import Row, is_text
-from bassjax.reading.notation.number_formats import Numbers, is_number
+from bassjax.reading.notation.number_formats import FLAGGED, Numbers, is_number
 from bassjax.reading.points.blocks import Block, Notes
 from bassjax.support.limits import InputError
 
@@ -147,6 +147,11 @@ class Stream(ABC):
             column = self.plan.columns.name(columns[i // batch.height])
             return f"{cells[i]!r} in {self.row_word} {lines[i % batch.height]}, column {column!r}"
 
+        bare = cells[odd].str.strip_chars().str.extract(FLAGGED)
+        if (flagged := bare.is_not_null()).any():
+            self.notes.flagged.add(int(flagged.sum()), map(place, odd.filter(flagged)))
+            values = values.scatter(odd.filter(flagged), self.numbers.parse(bare.drop_nulls()))
+            odd = odd.filter(~flagged)
         as_point, as_comma = (Numbers(mark).parse(cells[odd]).is_not_null() for mark in ".,")
         expected, other = (
             (as_point, as_comma) if self.numbers.decimal == "." else (as_comma, as_point)

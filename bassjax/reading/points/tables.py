@@ -1,6 +1,9 @@
 """The tables of a text file, one after another. Each is read, or else accounted for."""
 
+import re
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import groupby
 
 from bassjax.reading.files.delimited import TextTable, Window
 from bassjax.reading.headers.bodies import Body, bodies_in
@@ -9,13 +12,13 @@ from bassjax.reading.headers.header_search import find_header
 from bassjax.reading.headers.naming import some
 from bassjax.reading.instructions import ReadFlags, Unclear, flag
 from bassjax.reading.layouts.plan import Plan, make_plan, numbers_in
-from bassjax.reading.notation.cells import is_comment
+from bassjax.reading.notation.cells import cell_at, is_comment, is_value
 from bassjax.reading.points.blocks import Block
 from bassjax.reading.points.continuing import first_row_like
 from bassjax.support.limits import InputError
 
 _COMPARABLE = 0.25  # a table of this share of the main one's values cannot pass for notes
-_LISTED_LINES = 100_000
+_LISTED_LINES, _FEWEST_STRAY = 100_000, 4
 
 
 def _within(body: Body, first: int) -> Body:
@@ -34,7 +37,7 @@ class Tables:
 
     def __init__(self, table: TextTable, flags: ReadFlags) -> None:
         self.table, self.flags = table, flags
-        self.unread: list[Body] = []
+        self.unread: list[tuple[int, int]] = []  # the first and the last line of each stretch
         self.footer: str | None = None
         self._earlier: list[Body] = []
         self._largest = 0
@@ -120,7 +123,7 @@ class Tables:
     def _leave_unread(self, body: Body) -> None:
         if self._is_rival(body):
             raise self._several_tables()
-        self.unread += [body] * body.is_table
+        self.unread += [body.lines] * body.is_table
 
     def _is_rival(self, body: Body) -> bool:
         large = body.is_table and body.size >= _COMPARABLE * self._largest
@@ -189,3 +192,40 @@ class Tables:
                 self.footer = f"line {rest.first + i + 1} ({next(filter(None, row))[:40]!r})"
                 break
         return None
+
+    def _stray_lines(self, first: int, stop: int | None) -> Iterator[int]:
+        """Those with values, and a digit where a time should be. They count from 1."""
+        layout = self.plan.layout
+        while (stop is None or first < stop) and (rows := self.table.window(first).rows):
+            for line, row in enumerate(rows[: stop and stop - first], first + 1):
+                timed = any(re.search(r"\d", cell_at(row, j)) for j in layout.t.values())
+                known = is_comment(row) or any(a <= line <= b for a, b in self.unread)
+                if timed and not known and any(is_value(cell_at(row, j)) for j in layout.y):
+                    yield line
+            first += len(rows)
+
+    def account_for_the_rest(self, blocks: list[Block]) -> None:
+        """Once all is read. Rows like the data's may be left out only if they are few, and never
+        silently. The user's own choice of lines needs no account."""
+        stated = self.flags.header_line is not None or self.flags.first_line
+        starts = [
+            x.plan.header.lines.start - 1 if x.plan.header.lines else x.plan.header.start
+            for x in blocks
+        ]
+        gaps = list(zip([0, *(x.end for x in blocks)], [*starts, None], strict=True))[
+            bool(stated) :
+        ]
+        lines = [
+            line for first, stop in gaps if stop != 0 for line in self._stray_lines(first, stop)
+        ]
+        runs = ([x for _, x in run] for _, run in groupby(enumerate(lines), lambda x: x[1] - x[0]))
+        stray = [(x[0], x[-1]) for x in runs if len(x) >= _FEWEST_STRAY]
+        read = sum(x.end - x.plan.header.start for x in blocks)
+        if not stated and sum(b - a + 1 for a, b in stray) > max(
+            _COMPARABLE * read, 2 * _FEWEST_STRAY
+        ):
+            raise Unclear(
+                f"Lines {stray[0][0]} to {stray[0][1]} have values, but no time like the others.",
+                {"only the others": self.plan.header.settings() | {"last_line": blocks[-1].end}},
+            )
+        self.unread += stray

@@ -141,5 +141,5 @@ def test_a_seasons_delay_is_so_many_more_regressors(x64):
     np.testing.assert_allclose(np.append(state.ww, state.ss), np.diag(expected.covariance), **close)
     np.testing.assert_allclose(spread @ spread.T, expected.covariance, **close)
     up, down = right(0.01), right(-0.01)
-    slopes = np.array([down.misfit - up.misfit, up.log_det - down.log_det]) / 0.02
-    np.testing.assert_allclose(scores.delay, slopes, rtol=1e-2, atol=1e-4)
+    slope = (up.log_likelihood - down.log_likelihood) / 0.02
+    assert (scores.delay[0] - scores.delay[1]) / 2 == pytest.approx(slope, rel=1e-2)

@@ -9,6 +9,7 @@ from scipy import linalg
 import bassjax
 from bassjax import cli
 from bassjax.cli import commands
+from bassjax.configure import PLAIN
 from tests.helpers import covers, fit
 from validation import regression
 
@@ -163,7 +164,8 @@ def test_mistakes(options, message):
         bassjax.fit(T, Y, **options)
 
 
-def test_a_category_has_an_effect_for_each_level_wherever_it_comes_from(run):
+def test_a_category_has_an_effect_for_each_level_wherever_it_comes_from(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     rng, t = np.random.default_rng(0), np.arange(60.0)
     site = rng.choice([1, 2, 3], 60)
     y = np.sin(t / 10) + np.array([0, 1, -0.5])[site - 1] + rng.normal(0, 0.05, 60)
@@ -179,7 +181,8 @@ def test_a_category_has_an_effect_for_each_level_wherever_it_comes_from(run):
     rows = bassjax.fit_frame(table, "t", "y", covariates=["site"], **PLAIN)
     assert_allclose(rows["site=3_effect"], effects[1])
     table.assign(site=np.array(list("xyz"))[site - 1]).to_csv("sites.csv", index=False)
-    run("fit sites.csv --t t --y y --covariates site --coefficients c.csv --save fit.bassjax")
+    line = "fit sites.csv --t t --y y --covariates site --coefficients c.csv --save fit.bassjax"
+    assert commands.run(line.split()) == 0
     assert_allclose(pd.read_csv("c.csv")["site=y_effect"], 1, atol=0.06)
     saved = bassjax.load("fit.bassjax")
     new = saved.predict([5, 5], covariates={"site": ["x", "y"]}).mean

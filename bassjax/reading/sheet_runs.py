@@ -1,0 +1,63 @@
+"""A run that goes on in further sheets of a workbook, as when an instrument was restarted."""
+
+import re
+from contextlib import suppress
+from dataclasses import replace
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from bassjax.data.times import SECONDS_IN
+from bassjax.reading.notation.number_formats import Numbers
+from bassjax.reading.notation.time_formats import TimeFormat, kind_of
+from bassjax.reading.reader import Reader
+from bassjax.support.limits import InputError
+
+_START = re.compile(r"start(ed| ?time| ?date)?:?", re.IGNORECASE).fullmatch
+
+
+def _start_time(reader: Reader) -> str | None:
+    above = reader.table.head.rows[: reader.plan.header.start]
+    cells = (pair for row in above for pair in pairwise(filter(None, row)))
+    return next((x for name, x in cells if _START(name) and kind_of(x) == "date"), None)
+
+
+def _offsets(readers: list[Reader]) -> np.ndarray:
+    """Of each sheet's times, in their unit, if each counts from a start that it states."""
+    starts, named = list(map(_start_time, readers)), re.findall(r"\w+", readers[0].plan.t_name)
+    unit = readers[0].times.unit_seconds or SECONDS_IN.get(named[-1].lower())
+    if None in starts or not unit or readers[0].times.kind == "date":
+        return np.zeros(len(readers))
+    each = (TimeFormat("date", order=x).parse(pl.Series(starts), Numbers()) for x in ("dmy", "mdy"))
+    days = min((x.to_numpy() for x in each), key=lambda x: np.nan_to_num(np.ptp(x), nan=np.inf))
+    return np.round((days - days.min()) * 86_400, 3) / unit
+
+
+def over_sheets(reader: Reader, path: Path, scratch: Path) -> list[pl.DataFrame]:
+    """The reader's points. If other sheets have the same curves at other times, those too."""
+    own = list(reader)
+    flags, names = reader.flags, reader.names
+    if flags.sheet or flags.t_range or flags.log_t or not own:
+        return own
+    sheets = {"": (reader, pl.concat(own, how="vertical_relaxed"))}
+    for sheet in reader.table.other_sheets:
+        with suppress(InputError):
+            other = Reader(path, replace(flags, sheet=sheet), scratch)
+            if (points := list(other)) and other.names == names and other.plan.is_like(reader.plan):
+                sheets[sheet] = other, pl.concat(points, how="vertical_relaxed")
+    readers, frames = map(list, zip(*sheets.values(), strict=True))
+    for i, offset in enumerate(_offsets(readers)):
+        if offset:
+            t = frames[i]["t"] + offset
+            frames[i] = frames[i].with_columns(t=t, label=reader.times.write(t.to_numpy()))
+    frames.sort(key=lambda x: x["t"].min())
+    if not all(a["t"].max() < b["t"].min() for a, b in pairwise(frames)):
+        return own
+    reader.further_sheets = list(sheets)[1:]
+    for other in readers[1:]:
+        for name in ("unreadable", "flagged", "timeless"):
+            tally = getattr(other.notes, name)
+            getattr(reader.notes, name).add(tally.count, tally.places)
+    return frames
