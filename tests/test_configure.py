@@ -46,7 +46,7 @@ T, Y = noisy_curve()
         ((T, Y), {"jumps": "yes"}, "True or False"),
         ((T, Y), {"period": 1, "season": 1}, "not both"),
         ((T, Y), {"period": 0}, "positive length"),
-        ((T, Y), {"period": [1, 2]}, "one per curve"),
+        ((T, Y), {"period": [1, 2]}, "Give one length"),
         ((T, Y), {"season": np.timedelta64(1, "D")}, "plain numbers"),
         ((T, Y), {"season": "1y"}, "plain numbers"),
     ],

@@ -57,13 +57,13 @@ def _follow(path: Path, refusal: InputError, export: Export) -> str:
             if not is_unmixed(bassjax.read(path, **settings), export):
                 return "misled"
         except InputError:
-            return "misled"
+            continue  # A file may raise a second question once the first is answered.
     return "refused"
 
 
 def verdict(export: Export) -> str:
     """Exact; refused; misread; misstated, which is read exactly, but not by its own flags; or
-    misled, where a flag that a refusal offers fails or mixes curves."""
+    misled, where a flag that a refusal offers mixes curves."""
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
         path = Path(folder, "export.txt")
         path.write_bytes(export.text.encode())

@@ -108,7 +108,7 @@ def _warnings(reader: Reader) -> list[str]:
         "cell(s) have a letter after the value, which was dropped": reader.notes.flagged,
         "row(s) have values but no time, and were skipped": reader.notes.timeless,
     }
-    doubts = reader.table.doubts + reader.plan.layout.doubts + _dropped(reader)
+    doubts = reader.plan.layout.doubts + _dropped(reader)
     doubts += [f"{tally.count:,} {what}: {tally}" for what, tally in tallies.items() if tally.count]
     if unread := reader.tables and reader.tables.unread:
         spans = some([f"{first} to {last}" for first, last in unread])

@@ -229,7 +229,7 @@ else:
     assert printed == [b"", b"2.0"]
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_jaxs_own_cache_leaves_no_broken_entry(folder, tmp_path):
     own = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax")}
     own["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"

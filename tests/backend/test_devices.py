@@ -83,7 +83,7 @@ def test_threads_take_turns_on_an_accelerator():
     assert max(most) == 2
 
 
-@pytest.mark.parametrize("method", ["laplace", pytest.param("nuts", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("method", ["laplace", pytest.param("nuts", marks=pytest.mark.exhaustive)])
 def test_every_product_keeps_full_precision_whatever_the_caller_set(method):
     with jax.default_matmul_precision("bfloat16"):
         program = jax.jit(partial(fit, T, method=method)).lower(Y).as_text()
@@ -95,7 +95,7 @@ def test_every_product_keeps_full_precision_whatever_the_caller_set(method):
     assert set(precisions) == {"HIGHEST, HIGHEST"}
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_arrays_stay_on_their_own_device():
     program = """
 import functools, pickle, jax, numpy as np, bassjax

@@ -73,7 +73,7 @@ def test_the_host_only_copies_and_only_what_is_asked_for(monkeypatch):
         assert_allclose(getattr(result, name), getattr(expected, name), atol=1e-7, strict=True)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_result_with_parts_on_the_card_can_be_saved_pickled_and_traced(tmp_path, monkeypatch):
     t, y = faulty_curves()
     expected = fit(t, y.reshape(7, 10, -1)).noise_sd

@@ -67,7 +67,7 @@ def test_a_gpus_settings_give_the_same_answers():
         assert_allclose(getattr(found, name), getattr(expected, name), atol=1e-8)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_sharding_changes_neither_fits_nor_draws():
     program = """
 import jax, numpy as np, bassjax

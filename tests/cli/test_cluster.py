@@ -177,7 +177,7 @@ def test_a_folder_is_replaced_only_if_it_holds_an_earlier_output(run, monkeypatc
     assert len(os.listdir("out")) == 2
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_lost_worker_or_a_killed_command_loses_nothing(run, monkeypatch):
     import dask.array as da
 

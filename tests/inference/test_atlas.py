@@ -14,7 +14,10 @@ from validation.warned import warned_alone
     ("n", "most"),
     [
         (20, 0.85),
-        *(pytest.param(*x, marks=pytest.mark.slow) for x in [(8, 1.8), (12, 0.9), (50, 0.75)]),
+        *(
+            pytest.param(*x, marks=pytest.mark.exhaustive)
+            for x in [(8, 1.8), (12, 0.9), (50, 0.75)]
+        ),
     ],
 )
 def test_a_small_atlas(n, most):

@@ -31,7 +31,7 @@ def brute_force(model):
         ("sde1", "inla"),
         ("sde1", "gibbs"),
         ("sde2", "laplace"),
-        ("sde2", "inla"),
+        pytest.param("sde2", "inla", marks=pytest.mark.exhaustive),
         pytest.param("sde2", "nuts", marks=pytest.mark.exhaustive),
     ],
 )

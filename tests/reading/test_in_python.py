@@ -32,7 +32,6 @@ def long_rows(column, kinds, t):
 
 
 UNCLEAR = {
-    "interleaved kinds": (long_rows("probe", "pq", range(12)), [(2, 6), (1, 12)]),
     "a number that changes far down": (
         [["plant", "t", "y"], *([k, i, i % 7 + 0.5] for k in (7, 9) for i in range(3100))],
         [(2, 3100), (2, 6200)],
@@ -56,6 +55,26 @@ def test_every_reading_on_offer_works_as_it_is_spelt(read, case):
     with pytest.raises(Unclear, match="=") as refusal:
         read(rows)
     assert [read(rows, **flags).y.shape for flags in refusal.value.readings.values()] == shapes
+
+
+def test_an_unclear_column_is_asked_about_with_a_few_values_of_each(read):
+    rows = long_rows("probe", "pq", range(12))
+    with pytest.raises(ValueError, match=r"(?s)'time': 0, 1, 2, 3.*'probe': p, q"):
+        read(rows)
+    assert read(rows, by="probe").y.shape == (2, 6)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_an_accent_far_down_decides_the_encoding(read, monkeypatch, encoding):
+    rows = [["name", "t", "y"], *([x, i, i + 0.5] for x in ("a", "Müller") for i in range(40))]
+    for size in range(64, 80):
+        monkeypatch.setattr(delimited, "_BLOCK_BYTES", size)
+        assert read(as_text(rows).encode(encoding)).names == ["a", "Müller"]
+
+
+def test_another_code_page_is_read_by_name(read):
+    rows = [["t", "Вес"], *([i, i + 0.5] for i in range(9))]
+    assert read(as_text(rows).encode("cp1251"), encoding="cp1251").names == ["Вес"]
 
 
 def test_a_remark_does_not_split_a_curve_and_flags_are_not_overruled(read):

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import IO, ClassVar, NamedTuple
 
 import polars as pl
+from charset_normalizer import from_bytes
 
 from bassjax.reading.files.other_formats import refuse_other_text
 from bassjax.reading.instructions import ReadFlags, flag
@@ -23,23 +24,9 @@ from bassjax.support.limits import InputError
 HEAD_LINES, HEAD_CHARACTERS, _FEWEST_HEAD_LINES = 3000, 1 << 18, 200
 BLOCK_CHARACTERS = 8 << 20
 _DELIMITERS = {"\t": "tab", ";": "semicolon", ",": "comma", "|": "pipe", " ": "space"}
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
-_CODE_PAGES = [
-    "cp1252",
-    "cp1250",
-    "cp1251",
-    "cp1253",
-    "cp1254",
-    "cp932",
-    "gb18030",
-    "cp949",
-    "big5",
-]
+_BLOCK_BYTES = 1 << 20
+# A table has too few words to tell one code page from another.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 
 
 def _open(path: Path) -> IO[bytes]:
@@ -52,7 +39,7 @@ def _checked_bytes(path: Path) -> Iterator[bytes]:
     size, total, line = path.stat().st_size, 0, 0
     try:
         with _open(path) as file:
-            while block := file.read(1 << 20):
+            while block := file.read(_BLOCK_BYTES):
                 total, end = total + len(block), max(block.rfind(b"\n"), block.rfind(b"\r"))
                 line = line + len(block) if end < 0 else len(block) - end
                 limits.check_limit("A line's length", line, limits.LONGEST_LINE, "Is this a table?")
@@ -63,34 +50,6 @@ def _checked_bytes(path: Path) -> Iterator[bytes]:
         raise InputError(f"The gzip data is truncated or damaged ({error}).") from None
 
 
-def _code_page(block: bytes) -> str:
-    """Only names and notes depend on this guess, never numbers."""
-    from charset_normalizer import from_bytes
-
-    cells = (cell for cell in re.split(rb"[\r\n,;\t]", block) if not cell.isascii())
-    sample = b" ".join(dict.fromkeys(cells))[:20_000]
-    readable = sample.decode("utf-8", errors="replace")
-    if sum(not c.isascii() for c in readable) > 4 * readable.count("\ufffd"):
-        word = next(word for word in readable.split() if "\ufffd" in word)
-        raise InputError(
-            f"This is UTF-8 with a stray byte, in {word!r}. Fix it, or give {flag('encoding')}."
-        )
-    western = sample.decode("cp1252", errors="replace")
-    # A few accents give a detector nothing to go on. Other scripts come in runs.
-    runs = any(
-        len(list(run)) > 2 for plain, run in itertools.groupby(western, str.isascii) if not plain
-    )
-    best = (
-        from_bytes(sample, cp_isolation=_CODE_PAGES).best() if runs or "\ufffd" in western else None
-    )
-    return best.encoding if best else "latin-1" if "\ufffd" in western else "cp1252"
-
-
-def _is_binary(block: bytes) -> bool:
-    """Instruments pad text with NULs, but not with other control codes."""
-    return len(re.findall(rb"[\x01-\x08\x0e-\x19\x1c-\x1f]", block)) > 2 or not block.strip(b"\0")
-
-
 def _without_nuls(text: str) -> str:
     """Inside a cell they may stand for lost digits, so they leave a mark."""
     if "\0" not in text and "\x1a" not in text:
@@ -98,24 +57,26 @@ def _without_nuls(text: str) -> str:
     return re.sub("\0+", "\ufffd", re.sub("[\0\x1a]+(?=[\n\t,;|]|$)", "", text))
 
 
+def _telling_bytes(path: Path) -> bytes:
+    """The first block that is not plain ASCII. All are read, to hold the file to the limits."""
+    sample = b""
+    for block in _checked_bytes(path):
+        if not sample and (not block.isascii() or b"\0" in block):
+            # A full block may end inside a character.
+            sample = block.rstrip(bytes(range(128, 256))) if len(block) == _BLOCK_BYTES else block
+    return sample
+
+
 def _encoding(path: Path, given: str | None) -> str:
-    """Reads the whole file, which also holds it to the limits."""
-    encoding, decoder = given, codecs.getincrementaldecoder("utf-8")()
-    for i, block in enumerate(_checked_bytes(path)):
-        if i == 0 and not encoding:
-            encoding = next((name for mark, name in _MARKS if block.startswith(mark)), None)
-            even, odd = block[0:2000:2].count(0), block[1:2000:2].count(0)
-            if not encoding and max(even, odd) > len(block[:2000]) // 4 > min(even, odd):
-                encoding = "utf-16-be" if even > odd else "utf-16-le"
-            if not encoding and b"\0" in block and _is_binary(block):
-                raise InputError("This is not text, Excel or Parquet. Export it as CSV.")
-        if not encoding:
-            try:
-                decoder.decode(block)
-            except UnicodeDecodeError:
-                encoding = _code_page(block)
+    guess = from_bytes(_telling_bytes(path), cp_isolation=_ENCODINGS).best()
+    encoding = given or (guess.encoding if guess is not None else None)
+    if not encoding:
+        raise InputError(
+            "This is not text in UTF-8, UTF-16 or a Western code page, nor Excel or Parquet. "
+            f"Name its {flag('encoding')}, or export it as CSV."
+        )
     try:
-        name = codecs.lookup(encoding or "utf-8").name
+        name = codecs.lookup(encoding).name
     except LookupError:
         raise InputError(f"There is no encoding {given!r}. Try utf-8, utf-16 or cp1252.") from None
     return "utf-8-sig" if name == "utf-8" else name
@@ -205,10 +166,6 @@ class TextTable:
     def __init__(self, path: Path, flags: ReadFlags, origin: str | None = None) -> None:
         csv.field_size_limit(max(csv.field_size_limit(), limits.LONGEST_LINE))
         self.path, self.encoding = path, _encoding(path, flags.encoding)
-        guessed = not (flags.encoding or self.encoding.startswith(("utf", "cp1252")))
-        self.doubts = [
-            f"the encoding {self.encoding} is a guess: if names look wrong, give {flag('encoding')}"
-        ] * guessed
         self._stop = flags.last_line
         first = 0 if flags.header_line is None else (flags.header_line or flags.first_line or 1) - 1
         lines, whole = self._lines_from(first)

@@ -91,7 +91,6 @@ class ParquetTable:
     named, delimiter, words, other_sheets = True, None, "Parquet", ()
 
     def __init__(self, path: Path) -> None:
-        self.doubts: list[str] = []
         self.settings: dict[str, object] = {}
         files = parquet_files(path) if path.is_dir() else [path]
         with _checked():

@@ -46,7 +46,7 @@ class Tables:
         try:
             header = find_header(self._main, flags, numbers, table.delimiter)
             self.plan = make_plan(table, header, numbers, flags)
-        except Unclear:
+        except InputError:
             large = (x for x in bodies_in(table.head) if self._is_rival(x))
             if len({tuple(body.valued) for body in large}) > 1:
                 raise self._several_tables() from None

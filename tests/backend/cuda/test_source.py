@@ -109,7 +109,14 @@ def test_no_operation_goes_untested():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [x for x in MODELS if x != "shared"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(x, marks=[pytest.mark.exhaustive] * (x not in ("default", "season", "jumps")))
+        for x in MODELS
+        if x != "shared"
+    ],
+)
 def test_every_step_of_every_model_and_question_has_a_form_in_c(name, monkeypatch):
     loops = []
     noted = lambda *x: loops.append(LaneLoop(*x)) or loops[-1]  # noqa: E731
@@ -191,10 +198,18 @@ def test_a_whole_fit_of_awkward_curves_is_that_of_the_scan(dtype, blocked, toler
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param("correlated noise", marks=pytest.mark.slow),
         *(
             pytest.param(x, marks=pytest.mark.exhaustive)
-            for x in ("season", "monotone", "jumps", "Poisson", "SDE II", "period", "inla")
+            for x in (
+                "correlated noise",
+                "season",
+                "monotone",
+                "jumps",
+                "Poisson",
+                "SDE II",
+                "period",
+                "inla",
+            )
         ),
     ],
 )

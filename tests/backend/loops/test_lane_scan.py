@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from bassjax.backend.devices import cores
 from bassjax.backend.jax_version import SPREADS_LOOPS
 from bassjax.backend.loops import lane_loop
 from bassjax.backend.loops.lane_scan import lane_scan
@@ -73,7 +74,7 @@ def test_the_ordered_loop_is_the_scan(reverse):
     assert_same(*(jax.jit(partial(form, loop=loop))(*operands) for form in forms))
 
 
-@pytest.mark.skipif(not SPREADS_LOOPS or os.cpu_count() < 2, reason="XLA spreads no loop here")
+@pytest.mark.skipif(not SPREADS_LOOPS or cores() < 2, reason="XLA spreads no loop here")
 def test_xla_keeps_each_long_sweep_in_one_kernel():
     program = """
 import sys, jax, numpy as np

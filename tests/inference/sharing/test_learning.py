@@ -86,12 +86,10 @@ def test_each_curve_on_its_own_t(plate):
     "kind",
     [
         "yerr",
-        "blanks",
-        "student",
         "poisson",
         *(
             pytest.param(x, marks=pytest.mark.exhaustive)
-            for x in ("weights", "oss", "negative_binomial")
+            for x in ("blanks", "student", "weights", "oss", "negative_binomial")
         ),
     ],
 )

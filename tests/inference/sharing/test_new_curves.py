@@ -166,7 +166,7 @@ def test_the_command_learns_across_chunks_and_from_a_saved_fit(
     assert "holds no population" in capsys.readouterr().err
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_shared_run_is_resumed_on_a_cluster(plate, tmp_path, monkeypatch):
     from distributed import LocalCluster
 

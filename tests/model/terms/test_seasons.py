@@ -158,7 +158,7 @@ def test_under_jit_a_season_gives_the_same(months):
     assert np.abs((mean - result.mean[:2]) / result.sd[:2]).max() < 0.1
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_season_can_be_traced_as_the_64_bit_mode_changes():
     traces = []  # kept, as a compiled function keeps its own
     for wide in (True, False):
