@@ -27,6 +27,7 @@ _DELIMITERS = {"\t": "tab", ";": "semicolon", ",": "comma", "|": "pipe", " ": "s
 _BLOCK_BYTES = 1 << 20
 # A table has too few words to tell one code page from another.
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+_MOST_MESS = 10.0  # Units and signs look like mess to a detector that expects prose.
 
 
 def _open(path: Path) -> IO[bytes]:
@@ -68,11 +69,13 @@ def _telling_bytes(path: Path) -> bytes:
 
 
 def _encoding(path: Path, given: str | None) -> str:
-    guess = from_bytes(_telling_bytes(path), cp_isolation=_ENCODINGS).best()
-    encoding = given or (guess.encoding if guess is not None else None)
+    matches = from_bytes(_telling_bytes(path), cp_isolation=_ENCODINGS, threshold=_MOST_MESS)
+    possible = [name for match in matches for name in match.could_be_from_charset]
+    # Bytes are hardly ever valid UTF-8 by chance.
+    encoding = given or min(possible, key=lambda name: name != "utf_8", default=None)
     if not encoding:
         raise InputError(
-            "This is not text in UTF-8, UTF-16 or a Western code page, nor Excel or Parquet. "
+            "This is not text in UTF-8, UTF-16 or a Western code page. "
             f"Name its {flag('encoding')}, or export it as CSV."
         )
     try:

@@ -44,6 +44,9 @@ def refuse_other_bytes(path: Path, start: bytes) -> None:
 
 
 def refuse_other_text(lines: list[str]) -> None:
+    # Instruments pad text with NULs, but not with other control codes.
+    if len(re.findall(r"[\x01-\x08\x0e-\x19]", "".join(lines[:50]))) > 2:
+        raise InputError("This is not text, Excel or Parquet. Export it as CSV.")
     if any(map(_JCAMP.match, lines)):
         raise _refuse("JCAMP-DX", "Export it as CSV, or load it with a package such as jcamp")
     start = "".join(line[:200].strip() for line in lines[:3])
