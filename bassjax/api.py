@@ -89,7 +89,7 @@ def fit(
             and masked entries are missing, and still get a fitted value and a band.
         model: "sde1" smooths less where the curve is sharp. "oss" is the ordinary smoothing spline,
             equally smooth everywhere. "sde2" adapts to a changing amplitude.
-        method: "laplace" is fast. "nuts" and "gibbs" are MCMC samplers, and "inla" integrates
+        method: "laplace" is fast. "nuts", "hmc" and "gibbs" are MCMC, and "inla" integrates
             numerically over a few knots.
         errors: How y scatters about the curve: "gaussian"; "trimmed", which is that without
             any clear outliers; or "student" or "cauchy", with heavy tails. "auto" chooses among
@@ -132,7 +132,7 @@ def fit(
         mesh: "cubic" is a true cubic spline. "linear" is straight between the points, as in the
             paper.
         priors: A `Priors`, for the paper's priors in place of the defaults, which need no units.
-        settings: A `Laplace` for "laplace" and "inla", or a `Sampler` for "nuts" and "gibbs".
+        settings: A `Laplace` for "laplace" and "inla", or a `Sampler` for the others.
         compute: A `Compute`, to choose chunk sizes, threads and devices.
         progress: Whether to show a progress bar. By default it shows at a terminal, after 2 s.
 

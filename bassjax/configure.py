@@ -34,7 +34,7 @@ from bassjax.results.population import Population, link_of, noise_varies
 PLAIN: dict[str, object] = {"errors": "gaussian", "noise": "constant"}
 DENSE_KNOTS = 10  # the default where the Hessian is dense
 MOST_INLA_KNOTS, MOST_SDE2_KNOTS = 14, 63
-_SDE2_METHODS: tuple[MethodName, ...] = ("laplace", "inla", "nuts")
+_SDE2_METHODS: tuple[MethodName, ...] = ("laplace", "inla", "nuts", "hmc")
 _SDE1, _SDE2, _OSS = (Use("model", name) for name in ("sde1", "sde2", "oss"))
 _LAPLACE = Use("method", "laplace")
 _DEFAULT_PRIORS, _DEFAULT_COMPUTE = Priors(), Compute()

@@ -35,7 +35,7 @@ _MESSAGES = {
     Status.INFINITE: "an infinite t, y or weight, or a yerr of 0 (mark missing values with NaN)",
     Status.NEGATIVE_WEIGHT: "a negative weight or yerr",
     Status.FAILED: "beyond the arithmetic's precision (look for extreme gaps or weights)",
-    Status.NOT_MIXED: "the chains have not mixed (take more draws, or see the diagnostics)",
+    Status.NOT_MIXED: "the chains have not mixed (take more draws, or NUTS, the surest sampler)",
     Status.IMPOSSIBLE: "an impossible count or period (counts are whole, from 0 to their trials)",
 }
 

@@ -62,6 +62,7 @@ USUAL = [
 ]
 METHODS = [
     Case("NUTS", {"method": "nuts"}),
+    Case("HMC", {"method": "hmc"}),
     Case("Correlated noise, jumps", {"noise": "correlated", "jumps": True}),
     Case("Gibbs", {"method": "gibbs"}, "float64"),
     Case("SDE II", {"model": "sde2"}),

@@ -11,7 +11,7 @@ from scipy import stats
 
 from bassjax import Priors, Sampler, linalg, model
 from bassjax.data.standardise import Rows, standardise
-from bassjax.inference import gibbs, nuts
+from bassjax.inference import gibbs, hmc, nuts
 from bassjax.model.core.problem import Problem
 from bassjax.model.spec import Spec
 
@@ -22,7 +22,11 @@ QUANTITIES = ("log(δ/τ)", "log η", "the field's mean", "log λ at the first k
 # The prior on the curve's straight part is flat. Drawing that part from a box, and keeping only
 # data well inside the box, is exact: choosing by the data does not change the posterior.
 _KEPT_NORM, _BOX = 12.0, 16.0
-FAULTS = {"gibbs": (gibbs, "log_proposal_density"), "nuts": (Problem, "sde2_normaliser")}
+FAULTS = {
+    "gibbs": (gibbs, "log_proposal_density"),
+    "nuts": (Problem, "sde2_normaliser"),
+    "hmc": (Problem, "sde2_normaliser"),
+}
 
 
 def _quantities(log_ratio: Any, log_eta: Any, field: Any) -> Any:
@@ -55,7 +59,7 @@ def draw_from_prior(spec: Spec, count: int, seed: int) -> tuple[np.ndarray, np.n
 def p_values(method: str, model_name: str, count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """Of uniform ranks for each of `QUANTITIES`: as the sampler is, and with its fault put in."""
     spec = Spec(model=model_name, mesh="linear", knots=KNOTS, priors=PRIORS)
-    sampler, thin = (gibbs, 40) if method == "gibbs" else (nuts, 4)
+    sampler, thin = {"gibbs": (gibbs, 40), "nuts": (nuts, 4), "hmc": (hmc, 4)}[method]
     settings = Sampler(chains=1, warmup=150, draws=2 * DRAWS, thin=thin, keep=DRAWS)
     owner, name = FAULTS[method]
     intact = getattr(owner, name)

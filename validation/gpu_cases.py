@@ -29,6 +29,7 @@ MODELS: dict[str, dict[str, Any]] = {
     "shared": {"share": True},
     "inla": {"method": "inla"},
     "NUTS": {"method": "nuts", "settings": _SHORT_CHAINS},
+    "HMC": {"method": "hmc", "settings": _SHORT_CHAINS},
     "Gibbs": {"method": "gibbs", "settings": _SHORT_CHAINS},
 }
 QUESTIONS: dict[str, Callable[[Result], object]] = {

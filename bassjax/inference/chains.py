@@ -1,4 +1,4 @@
-"""What both samplers share: running chains, thinning as they go, and judging them."""
+"""What the samplers share: running chains, thinning as they go, and judging them."""
 
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
@@ -49,14 +49,17 @@ def run_chains(
     problem: Problem,
     settings: Sampler,
     thin: int,
-    warm_up: Callable[[PRNGKeyArray], Chain[State]],
+    warm_up: Callable[[PRNGKeyArray, Array], Chain[State]],  # by the chain's number
     key: PRNGKeyArray,
+    in_lockstep: bool = False,
 ) -> tuple[Mixture, Diagnostics]:
     """The mixture holds the kept draws, one chain after another."""
 
-    def one_chain(key: PRNGKeyArray) -> tuple[Kept, Float[Array, "draws watched"], Array, Array]:
+    def one_chain(
+        key: PRNGKeyArray, number: Array
+    ) -> tuple[Kept, Float[Array, "draws watched"], Array, Array]:
         warm_key, run_key = jax.random.split(key)
-        chain = warm_up(warm_key)
+        chain = warm_up(warm_key, number)
 
         def iteration(state: State, key: PRNGKeyArray) -> tuple[State, tuple[Array, Array]]:
             state, acceptance, divergent = chain.step(key, state)
@@ -83,11 +86,11 @@ def run_chains(
         (_, kept), traces = lax.scan(draw, (chain.state, store), jnp.arange(settings.draws))
         return kept, traces[0], traces[1], traces[2]
 
-    keys = jax.random.split(key, settings.chains)
+    each = jax.random.split(key, settings.chains), jnp.arange(settings.chains)
     # Where CPU loops are slow, only a lone chain gets a fast one.
-    side_by_side = not (SLOW_CPU_LOOPS and jax.default_backend() == "cpu")
+    side_by_side = in_lockstep or not (SLOW_CPU_LOOPS and jax.default_backend() == "cpu")
     kept, watched, acceptance, divergent = (
-        jax.vmap(one_chain)(keys) if side_by_side else lax.map(one_chain, keys)
+        jax.vmap(one_chain)(*each) if side_by_side else lax.map(lambda x: one_chain(*x), each)
     )
     hypers, log_range = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), kept)
     # One quantity at a time: ranks and Fourier transforms take some 15 copies of the draws.

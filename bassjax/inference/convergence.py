@@ -17,9 +17,7 @@ class Diagnostics(NamedTuple):
     ess_bulk: AnyArray
     ess_tail: AnyArray
     divergences: AnyArray
-    acceptance: (
-        AnyArray  # NUTS's mean acceptance statistic, or the rate of Gibbs's step on the field
-    )
+    acceptance: AnyArray  # the mean acceptance statistic; for Gibbs, of its step on the field
 
     def mixed(self, total_draws: int) -> AnyArray:
         return (

@@ -15,7 +15,7 @@ from bassjax.model.core.problem import Problem
 from bassjax.options.declared import MethodName
 from bassjax.options.settings import Laplace, Sampler
 
-SAMPLERS: tuple[MethodName, ...] = ("nuts", "gibbs")
+SAMPLERS: tuple[MethodName, ...] = ("nuts", "hmc", "gibbs")
 
 
 @dataclass(frozen=True)
@@ -53,10 +53,10 @@ def infer(
     if not method.samples or key is None:
         return mixture, log_evidence, None
 
-    from bassjax.inference import gibbs, nuts
+    from bassjax.inference import gibbs, hmc, nuts
 
     # The samplers start at the Laplace fit, and report its evidence: draws do not give one.
     start, log_range = mixture.mean_hyper(problem), jnp.sum(mixture.probability * mixture.log_range)
-    sampler = nuts if method.name == "nuts" else gibbs
-    mixture, diagnostics = sampler.infer(problem, method.sampler, start, log_range, key)
+    sample = {"nuts": nuts.infer, "hmc": hmc.infer, "gibbs": gibbs.infer}[method.name]
+    mixture, diagnostics = sample(problem, method.sampler, start, log_range, key)
     return mixture, log_evidence, diagnostics

@@ -195,7 +195,7 @@ def infer(
         state, info = algorithm.step(key, state)
         return state, info.acceptance_rate, jnp.zeros((), bool)
 
-    def warm_up(key: PRNGKeyArray) -> Chain[GibbsState]:
+    def warm_up(key: PRNGKeyArray, number: Array) -> Chain[GibbsState]:
         keys = jax.random.split(key, 1 + (settings.warmup or WARMUP))
         level = start.level + jax.random.normal(keys[0], dtype=problem.dtype)
         state = algorithm.init(GibbsState(start._replace(level=level), log_range, log_tau))

@@ -4,17 +4,15 @@ from functools import partial
 
 import blackjax
 import jax
-import jax.numpy as jnp
 from blackjax.adaptation.base import get_filter_adapt_info_fn
 from blackjax.base import SamplingAlgorithm
 from blackjax.mcmc.hmc import HMCState
 from jax import Array
-from jax.flatten_util import ravel_pytree
 from jaxtyping import PRNGKeyArray
 
-from bassjax.inference import whitening
 from bassjax.inference.chains import Chain, run_chains
 from bassjax.inference.convergence import Diagnostics
+from bassjax.inference.whitening import target_around
 from bassjax.model.core.curve import Scalar
 from bassjax.model.core.mixture import Mixture
 from bassjax.model.core.problem import Hyper, Problem
@@ -29,16 +27,7 @@ _SCATTER = 0.3  # of the starting points, so that R-hat can see chains that fail
 def infer(
     problem: Problem, settings: Sampler, start: Hyper, log_range: Scalar, key: PRNGKeyArray
 ) -> tuple[Mixture, Diagnostics]:
-    centre, unravel = ravel_pytree(whitening.to_position(problem, start, log_range))
-
-    def log_density(x: Array) -> Scalar:
-        return whitening.log_density(problem, unravel(x), start.latent)
-
-    def read(state: HMCState) -> tuple[Hyper, Scalar]:
-        position = unravel(state.position)
-        return whitening.to_hyper(problem, position, start.latent), position.get(
-            "log_range", jnp.zeros_like(log_range)
-        )
+    centre, log_density, read = target_around(problem, start, log_range)
 
     def step(
         algorithm: SamplingAlgorithm, key: PRNGKeyArray, state: HMCState
@@ -46,7 +35,7 @@ def infer(
         state, info = algorithm.step(key, state)
         return state, info.acceptance_rate, info.is_divergent
 
-    def warm_up(key: PRNGKeyArray) -> Chain[HMCState]:
+    def warm_up(key: PRNGKeyArray, number: Array) -> Chain[HMCState]:
         start_key, adapt_key = jax.random.split(key)
         adaptation = blackjax.window_adaptation(
             blackjax.nuts,
@@ -58,6 +47,7 @@ def infer(
         )
         first = centre + _SCATTER * jax.random.normal(start_key, centre.shape, centre.dtype)
         (state, tuned), _ = adaptation.run(adapt_key, first, settings.warmup or WARMUP)
-        return Chain(state, partial(step, blackjax.nuts(log_density, **tuned)), read)
+        tuned_step = partial(step, blackjax.nuts(log_density, **tuned))
+        return Chain(state, tuned_step, lambda state: read(state.position))
 
     return run_chains(problem, settings, settings.thin or 1, warm_up, key)

@@ -1,6 +1,12 @@
 """The hyperparameters in unconstrained, whitened coordinates, and their log posterior there."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Float
 
 from bassjax.model.core.curve import Scalar
 from bassjax.model.core.priors import normal_log_density
@@ -48,3 +54,22 @@ def log_density(problem: Problem, position: Position, held: Latent) -> Scalar:
         total += jnp.sum(normal_log_density(position["field"]))
     total += problem.noise.tails.position_log_prior(position, held)
     return total + problem.noise.pattern.position_log_prior(position, held)
+
+
+class Target(NamedTuple):
+    """The same as functions of one vector, which is what a sampler moves."""
+
+    centre: Float[Array, " d"]
+    log_density: Callable[[Float[Array, " d"]], Scalar]
+    read: Callable[[Float[Array, " d"]], tuple[Hyper, Scalar]]  # and `log_range`
+
+
+def target_around(problem: Problem, start: Hyper, log_range: Scalar) -> Target:
+    centre, unravel = ravel_pytree(to_position(problem, start, log_range))
+
+    def read(x: Array) -> tuple[Hyper, Scalar]:
+        position = unravel(x)
+        hyper = to_hyper(problem, position, start.latent)
+        return hyper, position.get("log_range", jnp.zeros_like(log_range))
+
+    return Target(centre, lambda x: log_density(problem, unravel(x), start.latent), read)

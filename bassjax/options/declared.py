@@ -82,7 +82,7 @@ def covariate_names(covariates: Any) -> tuple[str, ...]:
 
 
 ModelName = Literal["sde1", "sde2", "oss"]
-MethodName = Literal["laplace", "inla", "nuts", "gibbs"]
+MethodName = Literal["laplace", "inla", "nuts", "hmc", "gibbs"]
 ErrorsName = Literal[
     "auto", "gaussian", "trimmed", "student", "cauchy", "poisson", "negative_binomial", "binomial"
 ]
@@ -275,7 +275,7 @@ class FitOptions(ModelOptions, total=False):
     method: Annotated[
         MethodName,
         Option(
-            "laplace is fast. nuts and gibbs are MCMC samplers, and inla integrates numerically.",
+            "laplace is fast. nuts, hmc and gibbs are MCMC, and inla integrates numerically.",
             "laplace",
             get_args(MethodName),
         ),

@@ -94,13 +94,14 @@ class Laplace:
 
 @dataclass(frozen=True, kw_only=True)
 class Sampler:
-    """Settings of `method="nuts"` and `"gibbs"`.
+    """Settings of `method="nuts"`, `"hmc"` and `"gibbs"`.
 
     Attributes:
         chains: Chains per curve.
-        warmup: Discarded iterations per chain. By default 500 for NUTS and 2,000 for Gibbs.
+        warmup: Discarded iterations per chain. By default 500 for NUTS, 200 for HMC and
+            2,000 for Gibbs.
         draws: Draws per chain, on which the diagnostics are computed.
-        thin: Iterations per draw. By default 1 for NUTS and 20 for Gibbs.
+        thin: Iterations per draw. By default 20 for Gibbs, and else 1.
         keep: How many draws of each chain, evenly spaced, the result holds and is computed from.
     """
 

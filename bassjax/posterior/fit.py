@@ -29,6 +29,8 @@ _MOST_ROUNDING, _NEGLIGIBLE_ROUNDING = 0.5, 0.005
 # The limits of a search in float32: a standardised sd, and the extended sweeps' log rate.
 _LEAST_SD, _HIGHEST_LOG_RATE = 1e-4, 5.0
 
+_LANES_IN_LOCKSTEP = 16  # curves, whose chains then fill a CPU's vector units
+
 
 class FitExtras(NamedTuple):
     bits: AnyArray | None  # of a sampler's key
@@ -89,7 +91,8 @@ class FitKernel(Kernel[FitExtras, Fitted]):
     @property
     def workload(self) -> Workload:
         if self.method.samples:
-            return Workload(self.method.sampler.chains, 1, chains=True, keyed=True)
+            lanes = _LANES_IN_LOCKSTEP if self.method.name == "hmc" else 1
+            return Workload(self.method.sampler.chains, lanes, chains=True, keyed=True)
         if self.method.name == "inla" or self.spec.model == "sde2":
             return Workload(16, 1, work=20)
         model = model_of(self.spec)

@@ -4,6 +4,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bassjax
+from bassjax.backend.loops.scans import median_of_curves
 from bassjax.datasets import simulate
 from tests.helpers import fit
 from validation import calibration
@@ -13,9 +14,10 @@ from validation import calibration
     ("method", "model", "count"),
     [
         pytest.param("gibbs", "sde1", 300, marks=pytest.mark.slow),
-        pytest.param("nuts", "sde2", 40, marks=pytest.mark.slow),
+        pytest.param("hmc", "sde2", 40, marks=pytest.mark.slow),
         pytest.param("gibbs", "sde1", 500, marks=pytest.mark.exhaustive),
         pytest.param("nuts", "sde2", 150, marks=pytest.mark.exhaustive),
+        pytest.param("hmc", "sde2", 150, marks=pytest.mark.exhaustive),
     ],
 )
 def test_samplers_are_calibrated_unless_broken_on_purpose(method, model, count):
@@ -50,6 +52,27 @@ def test_nuts_mixes_agrees_with_laplace_repeats_and_exports():
     assert_allclose(noise.mean, exported.posterior["noise_sd"].mean(("chain", "draw")), rtol=0.02)
     assert_allclose(noise.sd, exported.posterior["noise_sd"].std(("chain", "draw")), rtol=0.1)
     assert (noise.quantile(0.001) < noise.mean).all()
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(
+    "options", [{}, {"errors": "student", "noise": "varying"}, {"model": "sde2"}], ids=str
+)
+def test_hmc_agrees_with_nuts_and_is_saved(options, tmp_path):
+    t, y, _ = simulate("example2", 5, n=48, seed=4)
+    y[1, 10:20], y[4] = np.nan, np.nan
+    hmc, nuts = (fit(t, y, method=x, **options)[:4] for x in ("hmc", "nuts"))
+    assert (hmc.status == bassjax.Status.OK).all()
+    assert np.sqrt(np.mean(((hmc.mean - nuts.mean) / nuts.sd) ** 2)) < 0.05
+    assert np.sqrt(np.mean((hmc.sd / nuts.sd - 1) ** 2)) < 0.05
+    bassjax.save(hmc, tmp_path / "fit")
+    assert_allclose(bassjax.load(tmp_path / "fit").band(), hmc.band())
+    assert hmc.to_arviz().posterior["f"].shape == (4, 250, 4, 48)
+
+
+def test_the_curves_of_a_chunk_agree_on_one_number_whatever_a_broken_one_says():
+    wanted = np.array([9.0, np.nan, 14.0, 900.0])
+    assert jax.vmap(median_of_curves, out_axes=None)(wanted) == 14
 
 
 @pytest.mark.slow

@@ -264,7 +264,8 @@ def test_what_is_ambiguous_names_the_flag_that_settles_it(content, flag, settled
     [
         ("", "is empty"),
         ("time,y\n", "no numbers"),
-        (b"\x89PNG\0\0\x01\x02" * 9, "not text"),
+        (b"\x89PNG\0\0\x01\x02" * 9, "a picture"),
+        (b"\xe9\x01\x02abc\x03" * 9, "not text"),
         (gzip.compress(b"t,y\n1,2\n" * 99)[:-9], "truncated"),
         (as_parquet(rows_of("wide"))[:-20], "truncated"),
         (as_workbook(rows_of("wide"))[:-30], "not a readable"),

@@ -107,3 +107,14 @@ def in_any_curve(condition: jax.Array) -> jax.Array:
 @in_any_curve.def_vmap
 def _in_any_mapped(size: int, mapped: list[bool], condition: jax.Array) -> tuple[jax.Array, bool]:
     return in_any_curve(condition), False
+
+
+@jax.custom_batching.custom_vmap
+def median_of_curves(value: jax.Array) -> jax.Array:
+    """One answer for all under `vmap`, so that a loop of that length needs no masks."""
+    return value
+
+
+@median_of_curves.def_vmap
+def _median_of_lanes(size: int, batched: list[bool], value: jax.Array) -> tuple[jax.Array, bool]:
+    return median_of_curves(jnp.nanmedian(value, axis=0) if batched[0] else value), False

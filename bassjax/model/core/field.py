@@ -71,21 +71,27 @@ class Field(NamedTuple):
         weight = self.scale / jnp.where(self.used, self.mass, 1)
         return gram(root, weight).at[0].add(~self.used * 1.0)
 
-    def root(self) -> Float[Array, "m m"]:
-        """A matrix S with SS' = R⁻¹: column k is the k-th cosine times its prior sd."""
-        cosines = jnp.cos(jnp.pi * self.knot[:, None] * self.knot / self.segments)
+    def cosines(self) -> Float[Array, "m m"]:
+        """The eigenvectors, in columns. They are orthogonal under the lumped mass."""
+        angles = jnp.pi * self.knot[:, None] * self.knot / self.segments
+        return jnp.cos(angles) * self.used[:, None]
+
+    def cosine_sd(self) -> Knots:
         variance = 2 * self.mass / (self.segments * self.scale)
-        sd = jnp.sqrt(jnp.where(self.used, variance, 1)) * self.used / self.spectrum
-        return cosines * sd * self.used[:, None]
+        return jnp.sqrt(jnp.where(self.used, variance, 1)) * self.used / self.spectrum
+
+    def root(self) -> Float[Array, "m m"]:
+        """A matrix S with SS' = R⁻¹."""
+        return self.cosines() * self.cosine_sd()
 
     def colour(self, white: Knots) -> tuple[Knots, Scalar]:
         """The field that these standard normal coordinates stand for, and its mean."""
-        root = self.root()
-        return root @ white, root[0, 0] * white[0]
+        amplitudes = self.cosine_sd() * white
+        return self.cosines() @ amplitudes, amplitudes[0]
 
     def whiten(self, values: Knots) -> tuple[Knots, Scalar]:
         """The inverse of `colour`, and the same mean."""
-        root = self.root()  # its columns are orthogonal under the lumped mass
+        root = self.root()
         white = (self.mass * values) @ root / jnp.where(self.used, self.mass @ root**2, 1)
         return white, root[0, 0] * white[0]
 

@@ -58,7 +58,7 @@ def _scale_quadrature(df: AnyArray) -> tuple[AnyArray, AnyArray]:
 
 
 class Student(Tails):
-    methods = ("laplace", "nuts", "gibbs")
+    methods = ("laplace", "nuts", "hmc", "gibbs")
     per_point = ("weight",)
     efficiency = 0.5
     skips_checks = ("outliers", "lone_end", "spike")

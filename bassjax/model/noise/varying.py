@@ -18,7 +18,7 @@ RANGE, SD = 0.6, 2.5  # of the log variance; the range is in spans of the data
 
 
 class Varying(Pattern):
-    methods = ("laplace", "nuts")
+    methods = ("laplace", "nuts", "hmc")
     per_knot = ("noise_field",)
     skips_checks = ("changing_noise",)
 

@@ -15,6 +15,7 @@ _STARTS = {
     b"SIMPLE  =": ("a FITS file", _ARRAYS),
     b"MATLAB ": ("a MATLAB file", _ARRAYS),
     b"ARROW1": ("an Arrow file", "Save it as Parquet"),
+    b"\x89PNG": ("a picture", "Export the table as CSV"),
     b"%PDF": ("a PDF document", "Export the table as CSV"),
 }
 _JCAMP = re.compile(r"##(JCAMP-?DX|XYDATA|XYPOINTS|PEAK ?TABLE|DATA ?TABLE) ?=", re.IGNORECASE)
