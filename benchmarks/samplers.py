@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -54,6 +54,22 @@ def mixing_rows() -> Iterator[list[Any]]:
             *rates,
             rates[0] / rates[1],
         ]
+
+
+def lockstep_rows() -> Iterator[list[Any]]:
+    for case in CASES[:3]:
+        count, compute = SETTINGS["replicates"], bassjax.Compute(threads=1)
+        nuts, nuts_seconds = _sampled("nuts", *case, count)
+        sample = partial(plain_fit, *_curves(*case, count), method="hmc", compute=compute)
+        sample()
+        start = time.perf_counter()
+        hmc, seconds = sample(), (time.perf_counter() - start) / count
+        ess, of_nuts = (
+            np.minimum(x.diagnostics.ess_bulk, x.diagnostics.ess_tail) for x in (hmc, nuts)
+        )
+        good = np.sum((hmc.diagnostics.rhat < 1.01) & (ess > 400))
+        ratio = np.median(ess) / seconds / (np.median(of_nuts) / nuts_seconds)
+        yield [case[0], f"{good} of {count}", seconds, np.median(ess), ratio, distance(hmc, nuts)]
 
 
 def distance(fit: bassjax.Result, reference: bassjax.Result) -> str:
@@ -116,6 +132,8 @@ if __name__ == "__main__":
         "Ratio",
     ]
     table("Mixing, with default settings", header, mixing_rows())
+    header = ["Curve", "Mixed as well", *header[2:4], "ESS a second, over NUTS's", "Distance"]
+    table("HMC in lockstep", header, lockstep_rows())
     header = ["Curve", "laplace", "gibbs", "inla", "sde2, laplace", "sde2, inla"]
     table(
         f"Distance from NUTS on the same model, worst of {SETTINGS['compared']} curves",

@@ -38,7 +38,9 @@ CUBE = xr.DataArray(
 
 
 @pytest.mark.parametrize("lazy", [False, True])
-@pytest.mark.parametrize("name", ["lam", "period", "season"])
+@pytest.mark.parametrize(
+    "name", ["lam", "period", pytest.param("season", marks=pytest.mark.exhaustive)]
+)
 def test_what_is_given_for_each_curve_goes_by_its_labels(name, lazy):
     values = xr.DataArray(
         [[0.3, 0.4], [0.55, 0.7]], CUBE.isel(time=0, drop=True).coords, ("x", "z")

@@ -42,12 +42,12 @@ print(np.isfinite(result.mean).all(), np.abs(apart).max())
         "dict(errors='binomial', trials=30)",
         "dict(errors='poisson', covariates={'x': np.arange(32) % 3})",
         "dict(quantile=0.8, shape='increasing')",
-        "dict(jumps=True, model='sde1', settings=None)",
-        "dict(model='sde2', knots=3)",
-        "dict(share=True, model='sde1')",
         *(
             pytest.param(x, marks=pytest.mark.exhaustive)
             for x in (
+                "dict(jumps=True, model='sde1', settings=None)",
+                "dict(model='sde2', knots=3)",
+                "dict(share=True, model='sde1')",
                 "dict(season=7, model='sde1', settings=None)",
                 "dict(model='sde1', method='inla')",
                 "dict(model='sde1', method='nuts', settings=short)",

@@ -90,7 +90,7 @@ def test_a_result_with_parts_on_the_card_can_be_saved_pickled_and_traced(tmp_pat
     assert_allclose(fresh().noise_sd, expected)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_ragged_tied_and_broken_curves_get_the_hosts_answers_and_warnings():
     t, y = faulty_curves()
     t = np.tile(t, (70, 1))

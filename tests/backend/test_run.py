@@ -28,7 +28,7 @@ def test_progress_is_shown_on_request(capsys):
     assert "2/2" in capsys.readouterr().err
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_no_answer_depends_on_the_shape_that_is_cached(monkeypatch):
     t, y, _ = simulate("growth", 5, n=20)
 
@@ -50,6 +50,7 @@ def test_no_answer_depends_on_the_shape_that_is_cached(monkeypatch):
             assert_allclose(a, b, atol=tolerance)
 
 
+@pytest.mark.exhaustive
 def test_a_chunk_taken_in_turns_gives_each_curve_its_own_answer():
     t, y, _ = simulate("example2", 256, n=12)
     whole, alone = (fit(t, y, compute=bassjax.Compute(chunk_size=x)) for x in (256, 1))

@@ -57,7 +57,7 @@ def scalar_summary(y, weights, **options):
 @pytest.mark.parametrize(
     "options",
     [
-        pytest.param({}, marks=pytest.mark.slow),
+        pytest.param({}, marks=pytest.mark.exhaustive),
         pytest.param(
             {"model": "oss", "settings": bassjax.Laplace(steps=60)},
             marks=pytest.mark.slow,

@@ -278,6 +278,7 @@ def test_ragged_and_even_chunks_join_in_every_output(run, folder, monkeypatch):
     )
 
 
+@pytest.mark.exhaustive
 def test_pictures_gather_their_curves_from_every_chunk(run, folder, monkeypatch):
     monkeypatch.setattr(chunks, "POINTS_PER_CHUNK", 20)
     monkeypatch.setitem(matplotlib.rcParams, "svg.fonttype", "none")
@@ -347,7 +348,7 @@ def many_curves(count):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_run_killed_at_random_moments_resumes_to_the_same_output(folder):
     many_curves(200).write_csv("many.csv")
     program = (

@@ -90,7 +90,7 @@ def test_curves_without_noise_keep_the_plain_model(y):
     assert fit(T, y, **AUTO).options == PLAIN
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "options", [{"jumps": True}, {"season": 0.1}, {"covariates": {"x": T * 119 % 2}}]
 )

@@ -29,7 +29,7 @@ def brute_force(model):
     ("model", "method"),
     [
         ("sde1", "inla"),
-        ("sde1", "gibbs"),
+        pytest.param("sde1", "gibbs", marks=pytest.mark.exhaustive),
         ("sde2", "laplace"),
         pytest.param("sde2", "inla", marks=pytest.mark.exhaustive),
         pytest.param("sde2", "nuts", marks=pytest.mark.exhaustive),

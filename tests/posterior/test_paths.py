@@ -10,7 +10,7 @@ from bassjax.configure import PLAIN
 from tests.helpers import fit, noisy_curve
 
 T, Y = noisy_curve()
-MODELS = [{}, pytest.param({"model": "sde2", "errors": "student"}, marks=pytest.mark.slow)]
+MODELS = [{}, pytest.param({"model": "sde2", "errors": "student"}, marks=pytest.mark.exhaustive)]
 
 
 @pytest.mark.parametrize("options", MODELS)
@@ -52,7 +52,7 @@ def test_at_a_fixed_penalty_a_simultaneous_band_holds_its_share_of_draws(deriv):
     assert 0.75 < np.mean(np.all((lower < draws) & (draws < upper), axis=1)) < 0.85
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_they_work_under_jit():
     def answers(y):
         result = bassjax.fit(T, y, **PLAIN)

@@ -40,7 +40,11 @@ NEW = np.array([1.3, 2.61, 4.2])
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=[pytest.mark.exhaustive] * ("with" in x)) for x in CASES]
+    "name",
+    [
+        pytest.param(x, marks=[pytest.mark.exhaustive] * (x != "a robust positive curve"))
+        for x in CASES
+    ],
 )
 def test_the_answers_agree_with_each_other(name, tmp_path):
     y, options = CASES[name]
@@ -74,7 +78,7 @@ def test_the_answers_agree_with_each_other(name, tmp_path):
     assert_allclose(ragged.mean[0], result.mean, rtol=1e-7)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", ["counts with a season", "correlated noise with jumps"])
 def test_a_batch_under_jit_in_single_precision(name):
     y, options = CASES[name]
@@ -92,7 +96,7 @@ def test_a_batch_under_jit_in_single_precision(name):
     assert np.abs((mean[0] - right.mean) / right.sd).max() < 0.05
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_table_of_counts_names_its_exposure():
     y, options = CASES["counts with a season"]
     table = pd.DataFrame({"t": T, "cases": y, "people": SIZE})

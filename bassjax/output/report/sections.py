@@ -120,11 +120,14 @@ def drawing(
 ) -> str:
     """Arrays by name, rounded to what a picture can show, and packed. The browser unpacks only the
     drawing that it shows. `detail` is a distance in y that must stay visible, as a band's width."""
-    span = min(map(_span, (x for x in values.values() if np.isfinite(x).any())), default=1.0)
+    # A few marks or outliers say nothing of the picture's extent.
+    longest = max(map(len, values.values()))
+    lines = (x for x in values.values() if len(x) == longest and np.isfinite(x).any())
+    span = min(map(_span, lines), default=1.0)
     step = max(np.fmin(span / 10**_DIGITS_OF_Y, detail / 20), span / 10**_MOST_DIGITS)
     arrays = {name: _rounded(x, step) for name, x in values.items()}
     numbers = {name: as_numbers(x) for name, x in times.items()}
-    t_step = max(map(_span, numbers.values())) / 10**_DIGITS_OF_T
+    t_step = _span(np.concatenate(list(numbers.values()))) / 10**_DIGITS_OF_T
     for name, x in numbers.items():
         arrays[name] = _rounded(x, min(t_step, 1000) if times[name].dtype.kind == "M" else t_step)
     text = json.dumps(arrays, separators=(",", ":")).replace("NaN", "null")

@@ -110,7 +110,7 @@ def test_the_answers_agree_with_each_other(plate):
     assert [title[:11] for title in titles] == ["The mean cu", "Component 1", "Component 2"]
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_draws_features_and_jit(plate):
     some, population = plate.result[:4], plate.result.population
     drawn = some.sample(0, 2000)

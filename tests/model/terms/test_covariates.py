@@ -134,7 +134,7 @@ def test_dataframes_and_the_command(result, tmp_path, monkeypatch, capsys):
     assert_allclose(bassjax.fit(bassjax.read("in.csv", covariates=list(X))).mean, result.mean)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_ragged_curves_labelled_arrays_and_jit(result):
     effect = result.coefficients()["price"]
     listed = {name: [x, x[:20]] for name, x in X.items()}

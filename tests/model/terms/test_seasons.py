@@ -77,6 +77,7 @@ def test_under_a_link_the_trend_is_the_average_level(errors):
     assert_allclose(result.predict([30], 1, part="trend").mean, (after - before) / 2e-4, rtol=0.01)
 
 
+@pytest.mark.exhaustive
 def test_only_a_curve_that_shows_fine_harmonics_gets_them():
     t = np.arange(192.0)
     truth = np.stack([2 * np.exp(8 * (np.cos(np.pi * t / 6) - 1)), np.sin(np.pi * t / 24)])
@@ -107,6 +108,7 @@ def test_several_seasons_are_each_a_part_and_are_saved(tmp_path):
         result.predict(part="year")
 
 
+@pytest.mark.exhaustive
 def test_a_daily_pattern_follows_the_local_clock(tmp_path):
     hours = pd.date_range("2024-03-27", periods=192, freq="h", tz="Europe/Berlin")
     truth = 3.0 * (hours.hour == 8)
@@ -134,7 +136,7 @@ def test_a_daily_pattern_follows_the_local_clock(tmp_path):
     assert rmse(fit(hours[:168], y, period="1d").mean, truth[:168]) < 0.06
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_cycle_with_correlated_noise():
     t = np.arange(150.0)
     truth = 3 + 2 * np.sin(2 * np.pi * t / 50)

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 import bassjax
 from bassjax.cli.commands import run
 from bassjax.output.report import sections
-from bassjax.output.report.sections import Column
+from bassjax.output.report.sections import Column, drawing
 from tests.helpers import fit, noisy_curve
 
 
@@ -123,6 +123,15 @@ def test_ten_thousand_curves_would_be_under_30_megabytes(tmp_path, monkeypatch):
         result[:count].report(tmp_path / "r.html")
         sizes.append((tmp_path / "r.html").stat().st_size)
     assert sizes[0] + 10_000 / 90 * (sizes[1] - sizes[0]) < 30e6
+
+
+def test_a_lone_mark_does_not_change_how_finely_a_curve_is_drawn():
+    t, y = 2020 + np.linspace(0, 1, 50), np.sin(np.arange(50.0))
+    plain, marked = (
+        json.loads(gzip.decompress(base64.b64decode(drawing({"t": t} | at, {"y": y} | height))))
+        for at, height in [({}, {}), ({"peak": t[:1]}, {"peak_y": np.array([1e-4])})]
+    )
+    assert (marked["t"], marked["y"]) == (plain["t"], plain["y"])
 
 
 def test_labels_too_large_for_javascript_stay_apart():
