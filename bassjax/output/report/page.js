@@ -67,7 +67,7 @@ function sorted(rows, column, direction) {
 
 async function unpacked(drawing) {
   const bytes = Uint8Array.from(atob(drawing), (character) => character.charCodeAt(0));
-  const stream = new Response(bytes).body.pipeThrough(new DecompressionStream("gzip"));
+  const stream = new Response(bytes).body.pipeThrough(new DecompressionStream("deflate-raw"));
   return new Response(stream).json();
 }
 

@@ -1,8 +1,8 @@
 """A section of the report, which is a table with a drawing for each row, and what fits in it."""
 
 import base64
-import gzip
 import json
+import zlib
 from collections.abc import Mapping, Sequence
 from typing import Literal, NamedTuple
 
@@ -130,8 +130,10 @@ def drawing(
     t_step = _span(np.concatenate(list(numbers.values()))) / 10**_DIGITS_OF_T
     for name, x in numbers.items():
         arrays[name] = _rounded(x, min(t_step, 1000) if times[name].dtype.kind == "M" else t_step)
-    text = json.dumps(arrays, separators=(",", ":")).replace("NaN", "null")
-    return base64.b64encode(gzip.compress(text.encode(), 6, mtime=0)).decode()
+    text = json.dumps({k: x for k, x in arrays.items() if x}, separators=(",", ":")).replace(
+        "NaN", "null"
+    )
+    return base64.b64encode(zlib.compress(text.encode(), 9, -zlib.MAX_WBITS)).decode()
 
 
 MOST_CURVES, MOST_POINTS, MOST_POINTS_EACH = 10_000, 2_000_000, 5000

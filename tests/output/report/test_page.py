@@ -1,10 +1,10 @@
 """What a report holds, read from its file. test_in_browser.py opens it."""
 
 import base64
-import gzip
 import json
 import re
 import sys
+import zlib
 from pathlib import Path
 
 import numpy as np
@@ -25,7 +25,8 @@ def sections_in(path):
     for section in sections:
         section["cells"] = {x["title"]: x["cells"] for x in section["columns"]}
         section["drawings"] = [
-            json.loads(gzip.decompress(base64.b64decode(x))) for x in section["drawings"]
+            json.loads(zlib.decompressobj(-zlib.MAX_WBITS).decompress(base64.b64decode(x)))
+            for x in section["drawings"]
         ]
     return sections
 
@@ -128,7 +129,11 @@ def test_ten_thousand_curves_would_be_under_30_megabytes(tmp_path, monkeypatch):
 def test_a_lone_mark_does_not_change_how_finely_a_curve_is_drawn():
     t, y = 2020 + np.linspace(0, 1, 50), np.sin(np.arange(50.0))
     plain, marked = (
-        json.loads(gzip.decompress(base64.b64decode(drawing({"t": t} | at, {"y": y} | height))))
+        json.loads(
+            zlib.decompressobj(-zlib.MAX_WBITS).decompress(
+                base64.b64decode(drawing({"t": t} | at, {"y": y} | height))
+            )
+        )
         for at, height in [({}, {}), ({"peak": t[:1]}, {"peak_y": np.array([1e-4])})]
     )
     assert (marked["t"], marked["y"]) == (plain["t"], plain["y"])

@@ -1,6 +1,6 @@
 import base64
-import gzip
 import json
+import zlib
 
 import numpy as np
 import pytest
@@ -52,7 +52,7 @@ def test_thinning_keeps_every_spike_and_both_ends():
 def test_a_drawing_keeps_what_a_picture_can_show_in_any_units(offset, scale):
     x = offset + scale * np.random.default_rng(0).random(50)
     packed = drawing({"t": x}, {"y": np.append(x, [np.nan, np.inf])}, detail=1e-4 * scale)
-    arrays = json.loads(gzip.decompress(base64.b64decode(packed)))
+    arrays = json.loads(zlib.decompressobj(-zlib.MAX_WBITS).decompress(base64.b64decode(packed)))
     assert_allclose(arrays["t"], x, rtol=0, atol=1e-6 * scale)
     assert_allclose(arrays["y"][:-2], x, rtol=0, atol=1e-5 * scale)
     assert arrays["y"][-2:] == [None, None]
