@@ -23,7 +23,7 @@ T, Y = noisy_curve()
         ((T, Y), {"model": "sde3"}, "one of 'sde1', 'sde2', 'oss'"),
         ((T, Y), {"model": "sde2", "method": "gibbs"}, "is with 'laplace', 'inla', 'nuts'"),
         ((T, Y), {"method": "inla", "knots": 40}, 'use method="laplace"'),
-        ((T, Y), {"method": "inla", "errors": "cauchy"}, "is with 'laplace', 'nuts', 'gibbs'"),
+        ((T, Y), {"method": "inla", "errors": "cauchy"}, "is with 'laplace', 'nuts', 'hmc'"),
         ((T, Y), {"knots": 1}, "from 2 to"),
         ((T, Y), {"lam": 1.0}, 'model="oss"'),
         ((T, Y), {"model": "oss", "lam": -1.0}, "positive"),
