@@ -17,7 +17,7 @@ from validation import noises
 
 SEED, CURVES = CONFIG["answers"]["seed"], CONFIG["answers"]["replicates"]
 T, YEAR, YEARS = np.arange(600.0), 365.25, 12
-CENTRES, SDS = np.array([60, 150, 240, 330, 440, 540]), np.array([3, 14, 5, 10, 16, 4])
+CENTRES, SDS = noises.PEAK_CENTRES, noises.PEAK_SDS
 
 
 def _held(found: Mapping[str, Any], truth: Mapping[str, Any]) -> list[float]:
@@ -38,10 +38,11 @@ def _hits(curve: np.ndarray, t: np.ndarray, height: float) -> list[float]:
 def peak_rows() -> Iterator[list[Any]]:
     """Six Gaussian peaks on a level line."""
     rng = np.random.default_rng(SEED)
-    shape = np.exp(-(((T[:, None] - CENTRES) / SDS) ** 2) / 2).sum(axis=1)
-    cases = [("clean", x) for x in (0, 3, 5, 20, 1000)] + [("AR(0.6)", x) for x in (0, 5, 20)]
+    cases = [("clean", x) for x in (0, 3, 5, 20, 1000)] + [
+        (noise, x) for noise in ("AR(0.3)", "AR(0.6)") for x in (0, 3, 5, 8)
+    ]
     for noise, height in cases:
-        y = height * shape + noises.noise(noise, (CURVES, len(T)), rng)
+        y = noises.six_peaks(height)[1] + noises.noise(noise, (CURVES, len(T)), rng)
         found = bassjax.fit(T, y).peaks()
         theirs = [signal.find_peaks(x, prominence=2.5)[0] for x in signal.savgol_filter(y, 11, 2)]
         curve = np.repeat(np.arange(CURVES), [len(x) for x in theirs])

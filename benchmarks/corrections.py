@@ -16,7 +16,7 @@ from bassjax.backend import compiling, plan
 from bassjax.datasets import simulate
 from bassjax.model import corrections
 from benchmarks.common import CONFIG, SEED, announce, inside, mse, plain_fit, table
-from validation import families, hard_cases, kinds, regression
+from validation import families, hard_cases, kinds, noises, regression
 
 CURVES = 200
 Figures = dict[str, float]
@@ -104,6 +104,12 @@ def _correlated(name: str, rho: float) -> Figures:
     return _band(*kinds.correlated(name, rho, CURVES // 4, SEED, n=100), noise="correlated")
 
 
+def _peaks_in_correlated_noise() -> Figures:
+    t, truth = noises.six_peaks(5)
+    y = truth + noises.noise("AR(0.6)", (CURVES // 8, len(t)), np.random.default_rng(SEED))
+    return _band(t, y, truth, noise="correlated")
+
+
 # For each name in `corrections`: what turns it off, its case in words, and that case.
 ABLATIONS: dict[str, tuple[object, str, Callable[[], Figures]]] = {
     "noise_floor": (lambda p, y, *_: 0 * y[0], "10 points", _short_curves),
@@ -113,7 +119,7 @@ ABLATIONS: dict[str, tuple[object, str, Callable[[], Figures]]] = {
         _between_points,
     ),
     "skew": (lambda x: 0 * x, "30 points, beside NUTS", _against_nuts),
-    "rate_in_long_gaps": (lambda rate, _: rate, "inside a long gap", _long_gap),
+    "rate_in_long_gaps": (lambda rate, *_: rate, "inside a long gap", _long_gap),
     "small_sample_factor": (
         _one,
         "varying noise, 12 points",
@@ -145,6 +151,7 @@ ABLATIONS: dict[str, tuple[object, str, Callable[[], Figures]]] = {
         "a quick wave in AR(0.6)",
         partial(_correlated, "example3", 0.6),
     ),
+    "peaks_in_noise": (lambda x, *_: 0 * x, "six peaks in AR(0.6)", _peaks_in_correlated_noise),
     "unpenalised_factor": (_one, "AR(0.8)", partial(_correlated, "example1", 0.8)),
     "UNDERSMOOTHING": ((0.0, 0.0, 0.0), "example 3, whole curves", _simultaneous),
     "ROUGHER_FOR_COVARIATES": (0.0, "a covariate that follows the trend", _covariate),

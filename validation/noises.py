@@ -18,6 +18,14 @@ RIGHT: dict[str, dict[str, Any]] = {
     ]
 }
 
+PEAK_CENTRES, PEAK_SDS = np.array([60, 150, 240, 330, 440, 540]), np.array([3, 14, 5, 10, 16, 4])
+
+
+def six_peaks(height: float) -> tuple[np.ndarray, np.ndarray]:
+    """The times, and Gaussian peaks on a level line."""
+    t = np.arange(600.0)
+    return t, height * np.exp(-(((t[:, None] - PEAK_CENTRES) / PEAK_SDS) ** 2) / 2).sum(axis=1)
+
 
 def shapes(n: int) -> dict[str, tuple[np.ndarray, float]]:
     """On an even grid from 0 to 1, each with its noise's sd."""

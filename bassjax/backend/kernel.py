@@ -40,6 +40,7 @@ class Workload(NamedTuple):
     copies: int = 1  # of the curve that it holds at once, as chains or draws
     lanes: int | None = None  # the curves per call on a CPU, where the kernel knows best
     chains: bool = False  # which amplify rounding, so a curve's arrays must not depend on the batch
+    in_lockstep: bool = False  # its chains share their number of steps, and so may share a design
     broadcasts: bool = False  # it takes a last axis of lanes as it is, without `vmap`
     work: float = 1.0  # per point, in default fits
     heavy: bool = False  # so much work for each curve that small calls cost the host nothing

@@ -129,7 +129,8 @@ def make_plan(
         most = bytes_per_call(devices) / (kernel.values_held(width) * itemsize)
         lanes = accelerator_lanes(each, most)
 
-    shape = ChunkShape(width, lanes, shared_design=lanes > 1 and not workload.chains)
+    may_share = workload.in_lockstep or not workload.chains
+    shape = ChunkShape(width, lanes, shared_design=lanes > 1 and may_share)
     schedule = _schedule(compute, shape, itemsize, in_kernel)
     threads = compute.threads or cores() + _SPARE_THREADS * (cores() > 1 or not on_cpu)
     fixed = (

@@ -5,9 +5,11 @@ from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from blackjax.diagnostics import ess_bulk, ess_tail, rhat
+import numpy as np
+from blackjax.diagnostics import effective_sample_size, potential_scale_reduction
 from jax import Array, lax
 from jaxtyping import Float, PRNGKeyArray
+from scipy.special import ndtri
 
 from bassjax.backend.jax_version import SLOW_CPU_LOOPS
 from bassjax.inference.convergence import Diagnostics
@@ -43,6 +45,19 @@ def _watched(problem: Problem, hyper: Hyper, log_range: Scalar, key: PRNGKeyArra
     if not problem.noise.level.known:
         watched += [jnp.log(variance) + problem.noise.pattern.log_shape_at(hyper.latent, knots)]
     return jnp.concatenate(watched)
+
+
+def rhat_and_sample_sizes(draws: Float[Array, "chains draws"]) -> tuple[Scalar, Scalar, Scalar]:
+    """Split R-hat, and the bulk's and the tails' effective sample sizes (Vehtari and others, 2021).
+    Ranks are folded in place of values, so that one sort serves for all. Sorts are slow."""
+    halves = draws[:, : draws.shape[1] // 2 * 2].reshape(2 * len(draws), -1)
+    share = (np.arange(halves.size) + 0.625) / (halves.size + 0.25)
+    by_rank = np.stack([ndtri(share), ndtri(abs(2 * share - 1)), share < 0.05, share > 0.95], 1)
+    scores = jnp.zeros(by_rank.shape, draws.dtype).at[jnp.argsort(halves.ravel())].set(by_rank)
+    scores = scores.reshape(*halves.shape, -1)
+    rhat = potential_scale_reduction(scores[..., :2]).max()
+    sizes = effective_sample_size(scores[..., (0, 2, 3)])
+    return jnp.where(jnp.isnan(draws).any(), jnp.nan, rhat), sizes[0], sizes[1:].min()
 
 
 def run_chains(
@@ -94,9 +109,7 @@ def run_chains(
     )
     hypers, log_range = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), kept)
     # One quantity at a time: ranks and Fourier transforms take some 15 copies of the draws.
-    rhats, bulks, tails = lax.map(
-        lambda x: (rhat(x), ess_bulk(x), ess_tail(x)), jnp.moveaxis(watched, 2, 0)
-    )
+    rhats, bulks, tails = lax.map(rhat_and_sample_sizes, jnp.moveaxis(watched, 2, 0))
     diagnostics = Diagnostics(
         jnp.max(rhats).astype(problem.dtype),
         jnp.min(bulks).astype(problem.dtype),

@@ -69,6 +69,17 @@ def skew(variance: Array) -> Array:
     return 0.075 * jnp.minimum(variance, 12)
 
 
+def peaks_in_noise(second: Array, third: Array, n: Scalar) -> Array:
+    """The log odds that each time scale of correlated noise loses for taking peaks for noise.
+
+    The likelihood sees only correlation, in which a row of peaks is much like slow noise. But
+    Gaussian noise is symmetric, and peaks are not. The third moment is that of neighbouring
+    residuals, so that outliers and skewed independent errors add nothing to it.
+    """
+    skewness = third / (second.max(axis=0) + 1e-12) ** 1.5
+    return n / 4 * jnp.minimum(skewness**2, 1)
+
+
 def rate_in_long_gaps(rate: Points, curve: Curve, typical: bool) -> Points:
     """The data says nothing of λ inside a long gap, so it is taken to be as lively as the curve.
     Under a season the trend is slow, and one odd point would rule the mean of its rates."""
@@ -110,5 +121,5 @@ def learnt_population_factor(curves: int, components: int) -> float:
 
 
 def unpenalised_factor(without_penalty: Scalar, with_penalty: Scalar) -> Scalar:
-    """`NOISE_VARIANCE_PENALTY` is for the curve, and must not narrow its band."""
+    """The penalties on correlated noise are for the curve, and must not narrow its band."""
     return jnp.maximum(without_penalty / with_penalty, 1)

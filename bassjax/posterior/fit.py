@@ -91,8 +91,9 @@ class FitKernel(Kernel[FitExtras, Fitted]):
     @property
     def workload(self) -> Workload:
         if self.method.samples:
-            lanes = _LANES_IN_LOCKSTEP if self.method.name == "hmc" else 1
-            return Workload(self.method.sampler.chains, lanes, chains=True, keyed=True)
+            chains, hmc = self.method.sampler.chains, self.method.name == "hmc"
+            lanes = _LANES_IN_LOCKSTEP if hmc else 1
+            return Workload(chains, lanes, chains=True, in_lockstep=hmc, keyed=True)
         if self.method.name == "inla" or self.spec.model == "sde2":
             return Workload(16, 1, work=20)
         model = model_of(self.spec)

@@ -41,7 +41,9 @@ class AskNewObservation(Query[tuple[AnyArray, ...]]):
             return seen.w, noise * seen.ww, (noise, noise * share), None
 
         zeros, zero = curve.zeros(len(curve.y)), curve.zeros()
-        mean, variance, noise, _ = blend(mixture.probability, one, zeros, (zero, zero))
+        # The penalties only say how much of y is curve, and this is of the curve plus the noise.
+        probability = mixture.latent["unpenalised_probability"]
+        mean, variance, noise, _ = blend(probability, one, zeros, (zero, zero))
         mean = jnp.where(_at_an_observed_time(problem), jnp.nan, mean)
         return mean, jnp.sqrt(variance), *(x[None] for x in noise)
 

@@ -112,6 +112,8 @@ def _upgraded(arrays: dict[str, np.ndarray], manifest: Json) -> tuple[dict[str, 
         spec["spacing_prior"] = spec.pop("revision") > 1
         paths = ((name.rpartition("mixture/"), x) for name, x in arrays.items())
         arrays = {folder + at + _RENAMED.get(name, name): x for (folder, at, name), x in paths}
+        for i in range(manifest["groups"] if spec["noise"] == "correlated" else 0):
+            arrays[f"{i}/mixture/unpenalised_probability"] = arrays[f"{i}/mixture/probability"]
     return arrays, spec
 
 

@@ -95,6 +95,13 @@ def by_scan(*operands: Array, loop: LaneLoop) -> list[Array]:
     return [x[None] for x in last] + rows
 
 
+def _with_flat_lanes(operands: Sequence[Array], loop: LaneLoop, lanes: tuple[int, ...]) -> Row:
+    """Only vectors are fused and vectorised, so chains within curves become one axis."""
+    full = (x if x.size == len(x) else jnp.broadcast_to(x, (len(x), *lanes)) for x in operands)
+    results = by_ordered_loop(*(x.reshape(len(x), -1) for x in full), loop=loop)
+    return [x.reshape(len(x), *lanes) for x in results]
+
+
 def by_ordered_loop(*operands: Array, loop: LaneLoop) -> list[Array]:
     """`by_scan`, in which each row is read or written only after the one before.
 
@@ -103,6 +110,8 @@ def by_ordered_loop(*operands: Array, loop: LaneLoop) -> list[Array]:
     before it, through a test that LLVM knows to be false.
     """
     shapes = {x.shape[1:] for x in loop.results(operands)}
+    if len(shapes) == 1 and sum(size > 1 for size in min(shapes)) > 1:
+        return _with_flat_lanes(operands, loop, *shapes)
     in_one_kernel = len(shapes) == 1 and operands[0].ndim <= 2  # as `fuse` fuses them
     itemsize = max(x.dtype.itemsize for x in operands)
     if in_one_kernel and loop.length * math.prod(*shapes) * itemsize < _LARGE_ARRAY:

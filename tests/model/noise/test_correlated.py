@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from tests.helpers import covers, fit
-from validation import kinds
+from validation import kinds, noises
 
 
 @pytest.mark.parametrize(("rho", "most"), [(0, 1.1), (0.6, 0.85)])
@@ -21,3 +21,12 @@ def test_a_chirp_is_not_taken_for_noise():
     t, y, truth = kinds.correlated("example3", 0.3, 8, seed=3, n=128, noise_sd=0.1)
     errors = [np.mean((fit(t, y, noise=x).mean - truth) ** 2) for x in ("correlated", "constant")]
     assert errors[0] < 1.5 * errors[1]
+
+
+@pytest.mark.slow
+def test_a_row_of_peaks_is_not_taken_for_slow_noise():
+    t, truth = noises.six_peaks(5)
+    y = truth + noises.noise("AR(0.6)", (8, len(t)), np.random.default_rng(2))
+    result = fit(t, y, noise="correlated")
+    assert np.mean((result.mean - truth) ** 2) < 0.6  # A flat line has 2.7.
+    assert len(result.peaks()["t"]) >= 0.6 * 6 * len(y)
