@@ -5,16 +5,13 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
 from itertools import islice, product, starmap
-from typing import Any, NamedTuple, cast
+from typing import cast
 
-import numpy as np
-
-from bassjax.data.categories import Levels, as_numbers, column_names, levels_of
-from bassjax.data.repeats import TimeUnit
-from bassjax.data.times import UtcOffsets
+from bassjax.data.categories import Levels, column_names, levels_of
+from bassjax.fitting.setup import Setup, seasons_by_name
 from bassjax.inference.dispatch import SAMPLERS, Method
 from bassjax.model.assembly import model_of
-from bassjax.model.spec import PARTS, NoiseModel, SeasonSpec, Spec
+from bassjax.model.spec import NoiseModel, SeasonSpec, Spec
 from bassjax.options.advice import OptionError, Use
 from bassjax.options.declared import (
     COUNTS,
@@ -24,11 +21,10 @@ from bassjax.options.declared import (
     FitOptions,
     LinkName,
     MethodName,
-    NoiseName,
     completed,
     covariate_names,
 )
-from bassjax.options.settings import Compute, Laplace, Priors, Sampler
+from bassjax.options.settings import Laplace, Priors, Sampler
 from bassjax.results.population import Population, link_of, noise_varies
 
 PLAIN: dict[str, object] = {"errors": "gaussian", "noise": "constant"}
@@ -37,66 +33,7 @@ MOST_INLA_KNOTS, MOST_SDE2_KNOTS = 14, 63
 _SDE2_METHODS: tuple[MethodName, ...] = ("laplace", "inla", "nuts", "hmc")
 _SDE1, _SDE2, _OSS = (Use("model", name) for name in ("sde1", "sde2", "oss"))
 _LAPLACE = Use("method", "laplace")
-_DEFAULT_PRIORS, _DEFAULT_COMPUTE = Priors(), Compute()
-
-
-class Setup(NamedTuple):
-    spec: Spec
-    method: Method
-    options: FitOptions  # all of them, but for those that are inputs
-    inputs: Mapping[str, Any]  # those of `INPUTS` that were given
-    unit: TimeUnit | None = None  # where t has already become numbers
-    utc_offsets: UtcOffsets = ()  # where zoned dates have already become UTC
-    candidates: tuple[NoiseModel, ...] = ()  # that may yet be chosen in place of the spec's
-    trims: bool = False  # whether clear outliers are left out
-
-    def choosing(self, model: NoiseModel) -> "Setup":
-        spec = replace(self.spec, errors=model.errors, noise=model.noise)
-        return self._replace(spec=spec, candidates=(), trims=self.trims and not model.robust)
-
-    def with_inputs(self, inputs: Mapping[str, object]) -> "Setup":
-        """With other values for some of them, such as those of one block of the curves."""
-        return self._replace(inputs={**self.inputs, **inputs})
-
-    @property
-    def asked(self) -> tuple[str, str]:
-        return self.options["errors"], self.options["noise"]
-
-    @property
-    def learns(self) -> bool:
-        return self.spec.share and not isinstance(self.options["share"], Population)
-
-    def sharing(self, population: Population | None) -> "Setup":
-        options = cast(FitOptions, {**self.options, "share": population or False})
-        setup = self._replace(
-            spec=replace(self.spec, share=population is not None), options=options
-        )
-        if population is None:
-            return setup
-        noise: NoiseName = "varying" if noise_varies(population) else "constant"
-        return setup.choosing(NoiseModel(self.spec.errors, noise))
-
-    def input_at(self, place: str) -> tuple[str, Any]:
-        """The name and the value of the input that goes there, which may be None."""
-        given = (pair for pair in self.inputs.items() if INPUTS[pair[0]].place == place)
-        return next(given, (place, None))
-
-    @property
-    def lengths(self) -> tuple[str, Any]:
-        """The name and the value of the period, the season or the seasons, which may be None."""
-        several = self.options["seasons"]
-        return self.input_at("repeat") if several is None else ("seasons", _by_name(several))
-
-    @property
-    def covariates(self) -> dict[str, Any]:
-        """By name, in the order of the spec."""
-        given = self.inputs.get("covariates")
-        columns = as_numbers({x: given[x] for x in covariate_names(given)}, self.spec.levels)  # type: ignore[index]
-        return {name: columns[name] for name in self.spec.covariates}
-
-    @property
-    def compute(self) -> Compute:
-        return self.options["compute"] or _DEFAULT_COMPUTE
+_DEFAULT_PRIORS = Priors()
 
 
 def _repeats(options: Mapping[str, object]) -> list[str]:
@@ -106,24 +43,6 @@ def _repeats(options: Mapping[str, object]) -> list[str]:
         which = which if given[0] == "period" else "the second can hold them all"
         raise OptionError(f"Give {{}} or {{}}, not both: {which}.", *map(Use, given[:2]))
     return given
-
-
-def _by_name(seasons: Any) -> dict[str, object]:
-    """One that is given no name is called by its length, as it was written."""
-    if isinstance(seasons, str):
-        parts = (text.rpartition("=") for text in seasons.split(","))
-        pairs = [((name or length).strip(), length) for name, _, length in parts]
-    elif isinstance(seasons, Mapping):
-        pairs = [(str(name), length) for name, length in seasons.items()]
-    else:
-        pairs = [(str(length), length) for length in seasons] if np.iterable(seasons) else []
-    if not pairs or len(dict(pairs)) < len(pairs) or set(dict(pairs)) & set(PARTS):
-        raise OptionError(
-            f"{{}} takes lengths with different names, other than {', '.join(PARTS)}, as in "
-            f"week=7d,year=1y. It was given {seasons!r}.",
-            Use("seasons"),
-        )
-    return dict(pairs)
 
 
 def _knots(options: FitOptions) -> int | None:
@@ -218,7 +137,7 @@ def _spec(options: FitOptions, levels: Levels, arrays: Collection[str]) -> Spec:
     has_weights, has_yerr = "weights" in arrays, "yerr" in arrays
     repeats = _repeats(options)
     seasons = (
-        [SeasonSpec(name) for name in _by_name(options["seasons"])]
+        [SeasonSpec(name) for name in seasons_by_name(options["seasons"])]
         if repeats == ["seasons"]
         else []
     )

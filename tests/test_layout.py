@@ -27,7 +27,7 @@ LAYERS = [
     ["results.prediction", "results.marginals"],
     ["output", "results.population"],
     ["results"],
-    ["configure"],
+    ["configure", "fitting.setup"],
     ["fitting"],
     [f"inference.sharing.{x}" for x in ("learning", "sample", "components", "noise")],
     ["groups", "density"],

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 
 from bassjax.backend.devices import share_card
-from bassjax.configure import Setup, configure
+from bassjax.configure import configure
 from bassjax.data.inputs import Times, Values, arithmetic_dtype
 from bassjax.data.time_axis import as_array
 from bassjax.data.times import of_times
@@ -20,6 +20,7 @@ from bassjax.fitting.batch import prepare
 from bassjax.fitting.curves import fit_curves
 from bassjax.fitting.noise_choice import with_choice
 from bassjax.fitting.sample import merged, sample_from
+from bassjax.fitting.setup import Setup
 from bassjax.inference.sharing.learning import with_population
 from bassjax.options.declared import INPUTS, WEIGHTS, FitOptions
 from bassjax.options.settings import tail_of

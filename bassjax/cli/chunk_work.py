@@ -23,7 +23,6 @@ from bassjax.cli.files import write_table
 from bassjax.cli.pictures import Choice
 from bassjax.cli.request import TableOptions
 from bassjax.cli.result_tables import dated, summary_table, tables_of
-from bassjax.configure import Setup
 from bassjax.data.calendar import Calendar
 from bassjax.data.categories import Levels, column_names
 from bassjax.data.repeats import TimeUnit
@@ -32,6 +31,7 @@ from bassjax.diagnostics.faults import diagnostics_of
 from bassjax.fitting.batch import prepare
 from bassjax.fitting.curves import fit_curves
 from bassjax.fitting.sample import NoiseSample, merged, sample_from
+from bassjax.fitting.setup import Setup
 from bassjax.options.declared import covariate_names
 from bassjax.output.panels import outlines_of
 from bassjax.reading.chunks import Chunk, Dataset

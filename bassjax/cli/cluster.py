@@ -28,10 +28,10 @@ from bassjax.cli.chunk_work import (
 )
 from bassjax.cli.messages import Messages
 from bassjax.cli.request import Request
-from bassjax.configure import Setup
 from bassjax.data.labels import Cells, stacked
 from bassjax.data.times import UtcOffsets
 from bassjax.fitting.sample import NoiseSample, merged
+from bassjax.fitting.setup import Setup
 from bassjax.reading.account import Account
 from bassjax.reading.chunks import Dataset, Input, NoRows, doubt_short_curves, labels_for, tell
 from bassjax.reading.files.folders import parquet_files
@@ -212,10 +212,10 @@ class Partitions:
         self.sample: NoiseSample | None = None  # if the noise is to be chosen
         for task, found in zip(tasks, cluster.map(partial(_survey, setup), tasks), strict=True):
             if found is not None:
-                self._found.append((task, found[0]))
-                self.sample = (
-                    found[1] and merged(self.sample, found[1]) if self.sample else found[1]
-                )
+                survey, sample = found
+                self._found.append((task, survey))
+                if sample:
+                    self.sample = merged(self.sample, sample) if self.sample else sample
         surveys = [survey for _, survey in self._found]
         if not surveys:
             raise NoRows

@@ -33,7 +33,6 @@ from bassjax.groups.compare import compare_fits, design_for
 from bassjax.groups.comparison import Table, summary_of
 from bassjax.groups.design import GroupDesign
 from bassjax.output.feature_table import WantedFeatures
-from bassjax.output.report.curves import Shown
 from bassjax.output.report.page import Batch, write_report
 from bassjax.reading.chunks import Dataset
 from bassjax.reading.instructions import ReadFlags, flag
@@ -172,7 +171,7 @@ def run_compare(
     if "report" in outputs:
         batch = Batch.of(dated(fits, times).with_reading(notes))
         wanted = WantedFeatures(given["crossing"], given["scale"], given["above"])
-        write_report(outputs["report"], batch, [found], Shown(level, wanted), as_flag)
+        write_report(outputs["report"], batch, [found], ReportOptions(level, wanted), as_flag)
     reasons = found.table()["reason"]
     for reason, count in zip(*np.unique(reasons[reasons != ""], return_counts=True), strict=True):
         say(f"warning: {count:,} comparison(s) have no p-value: {reason}")

@@ -33,10 +33,11 @@ from bassjax.cli.pictures import Choice, selected, write_overview, write_plot, w
 from bassjax.cli.predict_saved import read_saved
 from bassjax.cli.request import Request
 from bassjax.cli.result_tables import finished, with_faults, with_labels
-from bassjax.configure import Setup, configure
+from bassjax.configure import configure
 from bassjax.diagnostics.faults import describe, diagnose
 from bassjax.diagnostics.screens import DiagnosticValues
 from bassjax.fitting.noise_choice import with_choice
+from bassjax.fitting.setup import Setup
 from bassjax.inference.sharing.learning import with_population
 from bassjax.output.panels import Overview, outline_width, with_mixing
 from bassjax.output.report.page import Batch, write_report

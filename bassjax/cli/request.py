@@ -20,7 +20,6 @@ from bassjax.model.assembly import model_of
 from bassjax.model.spec import PARTS, Spec
 from bassjax.options.declared import OPTIONS, Option
 from bassjax.output.feature_table import WantedFeatures, Windows, level_to_cross
-from bassjax.output.report.curves import Shown
 from bassjax.reading.notation.time_formats import TimeFormat
 from bassjax.results.prediction import refuse_without_covariates
 from bassjax.support.limits import MOST_POINTS_PER_CURVE, InputError, check_limit
@@ -108,8 +107,8 @@ class TableOptions:
         return WantedFeatures(self.crossing, self.scale, self.above, self.windows)
 
     @property
-    def in_report(self) -> Shown:
-        return Shown(self.level, self.features._replace(windows=None), self.deriv)
+    def in_report(self) -> ReportOptions:
+        return ReportOptions(self.level, self.features._replace(windows=None), self.deriv)
 
 
 def range_in(times: TimeFormat, t_range: str | None) -> tuple[float, float]:

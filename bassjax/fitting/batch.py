@@ -13,7 +13,6 @@ import numpy as np
 from bassjax.backend.devices import Home, at_home, home_of, is_tuned_for_cpu, stays_on_device
 from bassjax.backend.on_card import Checked
 from bassjax.backend.run import by_size, map_and_check
-from bassjax.configure import Setup
 from bassjax.data.calendar import Calendar
 from bassjax.data.inputs import (
     Inputs,
@@ -28,6 +27,7 @@ from bassjax.data.standardise import Rows, is_observation
 from bassjax.data.time_axis import TimeAxis
 from bassjax.data.times import of_times
 from bassjax.diagnostics.screens import DiagnosticValues, PointTests, run_diagnostics
+from bassjax.fitting.setup import Setup
 from bassjax.inference.dispatch import Method
 from bassjax.model.assembly import model_of
 from bassjax.model.spec import Spec
@@ -127,7 +127,7 @@ def _fit_precisely_enough(
     return put_curves(fitted, failed, run(precise, rows=rows, extras=extras)[0]), checked
 
 
-class Prepared(NamedTuple):
+class PreparedBatch(NamedTuple):
     """Curves that have been checked, with a model whose lengths are in the unit of their t."""
 
     setup: Setup
@@ -140,16 +140,16 @@ class Prepared(NamedTuple):
     in_jax: bool = False
     stays_on_device: bool = False
 
-    def with_rows(self, rows: Rows, spec: Spec, compute: Compute) -> "Prepared":
+    def with_rows(self, rows: Rows, spec: Spec, compute: Compute) -> "PreparedBatch":
         """Some of its curves, flat and on the host, for a fit that the user does not see."""
         options = self.setup.options | {"compute": compute, "progress": False}
         setup = self.setup._replace(spec=spec, options=options, inputs={})
         inputs = self.inputs._replace(groups=[rows], ragged=None)
         extras = FitExtras(None, np.arange(len(rows.y), dtype=np.uint32), None)
-        return Prepared(setup, inputs, [extras], self.curves, self.result_dtype)
+        return PreparedBatch(setup, inputs, [extras], self.curves, self.result_dtype)
 
 
-def prepare(setup: Setup, t: Times, y: Values, numbers: np.ndarray | None = None) -> Prepared:
+def prepare(setup: Setup, t: Times, y: Values, numbers: np.ndarray | None = None) -> PreparedBatch:
     """If these curves are part of a batch, `numbers` are their places, which seed their draws."""
     spec, method, options, *_ = setup
     weights_name, weights = setup.input_at("weights")
@@ -186,7 +186,7 @@ def prepare(setup: Setup, t: Times, y: Values, numbers: np.ndarray | None = None
         groups, each = map(list, zip(*_with_extras(inputs, extras, repeat), strict=True))
         if unit is not None and (numbers is None or 0 in numbers):
             refuse_unresolved(groups, spec, repeat_name, unit)
-        return Prepared(
+        return PreparedBatch(
             setup._replace(spec=spec),
             inputs._replace(groups=groups),
             each,
@@ -199,7 +199,7 @@ def prepare(setup: Setup, t: Times, y: Values, numbers: np.ndarray | None = None
         )
 
 
-def fit_prepared(prepared: Prepared, diagnose: bool = False) -> Fits:
+def fit_prepared(prepared: PreparedBatch, diagnose: bool = False) -> Fits:
     """With `diagnose`, the tests behind the warnings run too, on the card if the curves do."""
     setup, inputs, traced = prepared.setup, prepared.inputs, prepared.traced
     (spec, method, options, *_), compute = setup, at_home(setup.compute, prepared.home)

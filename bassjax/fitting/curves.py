@@ -4,11 +4,11 @@ import warnings
 
 import numpy as np
 
-from bassjax.configure import Setup
 from bassjax.data.inputs import Times, Values
-from bassjax.fitting.batch import Prepared, fit_prepared, prepare
+from bassjax.fitting.batch import PreparedBatch, fit_prepared, prepare
 from bassjax.fitting.noise_choice import with_choice, with_choice_from
 from bassjax.fitting.sample import LONGEST, lowest_keys, sample_from, within_limit
+from bassjax.fitting.setup import Setup
 from bassjax.fitting.trimming import adaptive, trimmed
 from bassjax.options.advice import OptionError, Use
 from bassjax.results.fits import Fits
@@ -32,7 +32,7 @@ def _under_a_trace(setup: Setup) -> Setup:
     return setup.choosing(setup.spec.noise_model)._replace(trims=False)
 
 
-def _is_small(batch: Prepared) -> bool:
+def _is_small(batch: PreparedBatch) -> bool:
     """Whether its own plain fit can stand in for its sample's, and so need not be made twice."""
     (rows, *others), spec = batch.inputs.groups, batch.setup.spec
     fits_whole = not others and 4 < rows.y.shape[-1] <= LONGEST and spec == adaptive(spec)
@@ -41,7 +41,7 @@ def _is_small(batch: Prepared) -> bool:
     )
 
 
-def _fit_as_chosen(batch: Prepared, diagnose: bool) -> tuple[Prepared, Fits]:
+def _fit_as_chosen(batch: PreparedBatch, diagnose: bool) -> tuple[PreparedBatch, Fits]:
     setup, first = batch.setup, None
     if setup.candidates and _is_small(batch):
         first = fit_prepared(batch, diagnose or setup.trims)

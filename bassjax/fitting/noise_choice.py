@@ -13,12 +13,12 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from bassjax.configure import Setup
 from bassjax.data.standardise import is_observation
 from bassjax.diagnostics import noise_odds, p_values
 from bassjax.diagnostics.screens import sample_of
 from bassjax.fitting.batch import fit_prepared
 from bassjax.fitting.sample import NoiseSample, within_limit
+from bassjax.fitting.setup import Setup
 from bassjax.fitting.trimming import adaptive
 from bassjax.model.spec import NoiseModel
 from bassjax.options.settings import Compute

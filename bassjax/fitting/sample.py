@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from bassjax.data.standardise import Rows, is_observation
-from bassjax.fitting.batch import Prepared, as_they_are
+from bassjax.fitting.batch import PreparedBatch, as_they_are
 from bassjax.support.arrays import AnyArray, extremes, on_host, pad_last, some_curves
 
 _MOST_CURVES, _MOST_POINTS = 128, 10_000
@@ -25,7 +25,7 @@ _SEED = 10_007.0
 
 
 class NoiseSample(NamedTuple):
-    batch: Prepared  # the first part, without its curves
+    batch: PreparedBatch  # the first part, without its curves
     keys: Float[np.ndarray, "curves 2"]  # rising. The second breaks ties
     curves: list[Rows]  # their observations, in the order of t
 
@@ -82,7 +82,7 @@ def merged(first: NoiseSample, second: NoiseSample) -> NoiseSample:
     return NoiseSample(first.batch, keys[order], [curves[i] for i in order])
 
 
-def sample_from(part: Prepared) -> NoiseSample:
+def sample_from(part: PreparedBatch) -> NoiseSample:
     setup = part.setup._replace(inputs={})
     empty = part._replace(
         setup=setup, inputs=part.inputs._replace(groups=[], ragged=None), extras=[]

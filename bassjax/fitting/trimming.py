@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from bassjax.data.standardise import Rows
-from bassjax.fitting.batch import Prepared, as_they_are, fit_prepared
+from bassjax.fitting.batch import PreparedBatch, as_they_are, fit_prepared
 from bassjax.model.spec import Spec
 from bassjax.options.settings import Compute
 from bassjax.results.fits import Fits, Group
@@ -30,7 +30,7 @@ def adaptive(spec: Spec) -> Spec:
     return replace(spec, model="sde1", mesh="cubic", knots=None)
 
 
-def _outliers(batch: Prepared, rows: Rows) -> Bool[np.ndarray, "curves n"]:
+def _outliers(batch: PreparedBatch, rows: Rows) -> Bool[np.ndarray, "curves n"]:
     """Points that Student errors discount, between two that they do not. A peak or a jump that
     those would smooth away takes its neighbours with it."""
     spec = batch.setup.spec
@@ -47,7 +47,7 @@ def _outliers(batch: Prepared, rows: Rows) -> Bool[np.ndarray, "curves n"]:
     return np.take_along_axis(lone, np.argsort(order, axis=1), 1)
 
 
-def trimmed(batch: Prepared, fits: Fits) -> Fits:
+def trimmed(batch: PreparedBatch, fits: Fits) -> Fits:
     """`fits` are those of the batch, with their tests."""
     if (tested := fits.tested) is None:
         return fits

@@ -6,6 +6,7 @@ increments, given its own first and latest values (Diggle, Farewell and Henderso
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
+from scipy import sparse
 
 Rows = Float[np.ndarray, "units t"]
 Marks = Bool[np.ndarray, "units t"]
@@ -14,11 +15,14 @@ _CLEAR, _FEWEST = 2.0, 3  # the z score of the values at which curves end, and t
 _RIDGE = 0.05  # on the regression, as a share of each predictor's sum of squares
 
 
+def summing(owner: Owners) -> sparse.csr_array:
+    """A matrix that adds up the rows that have the same owner."""
+    return sparse.csr_array((np.ones(len(owner)), (owner, np.arange(len(owner)))))
+
+
 def _sums(owner: Owners, values: np.ndarray) -> np.ndarray:
     """For each unit, over those that have the same owner."""
-    sums = np.zeros((owner.max() + 1, *values.shape[1:]))
-    np.add.at(sums, owner, values)
-    return sums[owner]
+    return (summing(owner) @ values.reshape(len(owner), -1))[owner].reshape(values.shape)
 
 
 def _depends_on_values(value: Rows, going: Marks, group: Owners, family: Owners) -> np.ndarray:
@@ -31,16 +35,9 @@ def _depends_on_values(value: Rows, going: Marks, group: Owners, family: Owners)
     return (number >= _FEWEST) & (abs(total) > _CLEAR * np.sqrt(number))
 
 
-@np.errstate(all="ignore")
-def completed(value: Rows, present: Marks, group: Owners, family: Owners) -> tuple[Rows, Marks]:
-    """The change to each unit's values, and where it is carried on. A survivor's change is its
-    influence on those that it stands in for, so that the spread between units holds their doubt."""
-    going = np.maximum.accumulate(present[:, ::-1], axis=1)[:, ::-1]
-    carried = (
-        ~going
-        & (_sums(group, going) > 1)
-        & _depends_on_values(value, going, group, family)[:, None]
-    )
+def _carried_on(value: Rows, going: Marks, carried: Marks, group: Owners, family: Owners) -> Rows:
+    """A survivor's change is its influence on those that it stands in for, so that the spread
+    between units holds their doubt."""
     state, influence = value.copy(), np.zeros_like(value)
     for j in np.flatnonzero(carried.any(axis=0)):
         alive = going[:, j, None]
@@ -59,4 +56,15 @@ def completed(value: Rows, present: Marks, group: Owners, family: Owners) -> tup
         own = np.where(alive[:, 0], np.nan_to_num(share) * (increment[:, 0] - expected), 0)
         own -= _sums(group, own) / _sums(group, np.ones_like(own))
         influence[:, j] = (1 + slopes[:, 0]) * influence[:, j - 1] + own
-    return state + influence - value, carried
+    return state + influence - value
+
+
+@np.errstate(all="ignore")
+def completed(value: Rows, present: Marks, group: Owners, family: Owners) -> tuple[Rows, Marks]:
+    """The change to each unit's values, and where it is carried on."""
+    going = np.maximum.accumulate(present[:, ::-1], axis=1)[:, ::-1]
+    biased, change = _depends_on_values(value, going, group, family), np.zeros_like(value)
+    carried = ~going & (_sums(group, going) > 1) & biased[:, None]
+    if biased.any():
+        change[biased] = _carried_on(*(x[biased] for x in (value, going, carried, group, family)))
+    return change, carried

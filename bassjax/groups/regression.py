@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float, Int
 from bassjax.groups.design import Arrangement
 
 Values = Float[np.ndarray, "replicates units comparisons #t"]
-Along = Float[np.ndarray, "comparisons t"]
+AtEachT = Float[np.ndarray, "comparisons t"]
 Parts = Float[np.ndarray, "parts comparisons t"]
 CONTROL, COMPARED, PAIRED = range(3)
 _COLLINEAR = 1e-10  # the share of a column's squares that the earlier ones leave
@@ -23,16 +23,16 @@ _ROUNDING = 1e-11  # an sd, over the values' size
 
 
 class Effect(NamedTuple):
-    estimate: Along  # NaN where it is confounded
+    estimate: AtEachT  # NaN where it is confounded
     variance: Parts  # NaN where a replicate stands alone, and 0 where all agree
     size: Parts  # the variance, if each unit's were 1
     df: Parts
     own_df: Parts  # higher where an adjustment ties the parts together
-    arc: Along  # the angle by which the replicates' influences have turned since the last t
+    arc: AtEachT  # the angle by which the replicates' influences have turned since the last t
     replicates: Int[np.ndarray, "parts comparisons 1"]  # that have an influence
 
 
-def _inner(x: Values, y: Values) -> Along:
+def _inner(x: Values, y: Values) -> AtEachT:
     return np.sum(x * y, axis=(0, 1))
 
 
@@ -42,7 +42,7 @@ def _without(x: Values, basis: list[Values]) -> Values:
     return x
 
 
-def _orthonormal(columns: list[Values]) -> tuple[list[Values], Along]:
+def _orthonormal(columns: list[Values]) -> tuple[list[Values], AtEachT]:
     """By Gram and Schmidt, with zeros for a column that the earlier ones explain. Also returns one
     over the length of what is left of the last."""
     basis: list[Values] = []

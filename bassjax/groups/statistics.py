@@ -20,7 +20,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import special
 
-from bassjax.groups.regression import COMPARED, CONTROL, PAIRED, Along, Effect, Parts
+from bassjax.groups.regression import COMPARED, CONTROL, PAIRED, AtEachT, Effect, Parts
 
 Each = Float[np.ndarray, " comparisons"]
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
@@ -137,22 +137,22 @@ def prior_of(effect: Effect, pairs: Int[np.ndarray, "comparisons 2"]) -> Varianc
 class Statistics(NamedTuple):
     """All but the estimate are NaN where there is no test."""
 
-    estimate: Along
-    sd: Along
-    df: Along  # Welch's
+    estimate: AtEachT
+    sd: AtEachT
+    df: AtEachT  # Welch's
     # The whole curve's test takes the parts' shares as the same at every t. Their degrees of
     # freedom still change, as where some replicates have ended.
-    local_df: Along
+    local_df: AtEachT
     usual_df: Float[np.ndarray, "comparisons 1"]
     null: Null
-    cautious_df: Along  # under the least favourable guess at the parts' shares
+    cautious_df: AtEachT  # under the least favourable guess at the parts' shares
 
     @np.errstate(all="ignore")
-    def pointwise_p(self) -> Along:
+    def pointwise_p(self) -> AtEachT:
         return 2 * special.stdtr(self.df, -np.abs(self.estimate / self.sd))
 
     @np.errstate(all="ignore")
-    def half_width(self, tail: float, simultaneous: bool) -> Along:
+    def half_width(self, tail: float, simultaneous: bool) -> AtEachT:
         pointwise = -special.stdtrit(self.df, tail)
         if not simultaneous:
             return pointwise * self.sd

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from scipy import ndimage, sparse
+from scipy import ndimage
 
 from bassjax.backend.loops.schedule import Schedule
 from bassjax.backend.numpy.interpreter import small_call
@@ -21,7 +21,7 @@ from bassjax.data.ragged import bins_of
 from bassjax.data.standardise import is_observation
 from bassjax.fitting.curves import fit_curves
 from bassjax.groups.design import GroupDesign, combinations
-from bassjax.groups.drop_out import completed
+from bassjax.groups.drop_out import completed, summing
 from bassjax.linalg import sweeps
 from bassjax.model.core.curve import Points
 from bassjax.options.declared import INPUTS
@@ -176,11 +176,6 @@ class UnitCurves(NamedTuple):
     covered: Bool[np.ndarray, "groups t"]  # and one was observed there, or most are no guess
 
 
-def _summing(owner: np.ndarray) -> sparse.csr_array:
-    """A matrix that adds up the rows that have the same owner."""
-    return sparse.csr_array((np.ones(len(owner)), (owner, np.arange(len(owner)))))
-
-
 def _grid(seen: Observations, fewest: int) -> tuple[np.ndarray, np.ndarray]:
     """The times of the observations, binned if they are many, and each observation's place.
     Gaps are divided evenly to give at least `fewest` points."""
@@ -215,7 +210,7 @@ def _weights(spline: Prediction, ordinary: np.ndarray, group: np.ndarray) -> Row
     """One over a curve's variance about its group's mean, which grows where it is a guess."""
     mean, variance = np.asarray(spline.mean, float), np.asarray(spline.sd, float) ** 2
     observed = np.max(variance, axis=1, where=ordinary, initial=0)
-    excess, by_group = np.maximum(variance - observed[:, None], 0), _summing(group)
+    excess, by_group = np.maximum(variance - observed[:, None], 0), summing(group)
 
     def weight(base: np.ndarray) -> Rows:
         relative = np.divide(excess, base[:, None], np.zeros_like(excess), where=excess > 0)
@@ -238,7 +233,7 @@ def _local_mean(total: Rows, count: Rows) -> Rows:
 def _coverage(
     group: np.ndarray, present: Bool[np.ndarray, "units t"], weight: Rows
 ) -> tuple[np.ndarray, np.ndarray]:
-    by_group, needed = _summing(group), np.minimum(np.bincount(group), 2)[:, None]
+    by_group, needed = summing(group), np.minimum(np.bincount(group), 2)[:, None]
     begun = by_group @ np.maximum.accumulate(present, axis=1) >= needed
     going = by_group @ np.maximum.accumulate(present[:, ::-1], axis=1)[:, ::-1] >= needed
     mostly_sure = 2 * (by_group @ (weight > _SURE_WEIGHT)) > np.bincount(group)[:, None]
@@ -251,7 +246,7 @@ def unit_curves(
 ) -> UnitCurves:
     """`fits` holds the design's curves alone, with t in plain numbers."""
     seen, unit = observations_of(fits), design.unit_of_curve
-    (t, place), by_unit = _grid(seen, fewest_points), _summing(unit)
+    (t, place), by_unit = _grid(seen, fewest_points), summing(unit)
 
     def binned(values: np.ndarray | None) -> Rows:
         """Summed for each curve and place."""
@@ -275,7 +270,7 @@ def unit_curves(
         )
 
     # The units of a stratum count alike, however many curves each has.
-    curves, pooled = np.bincount(unit), _summing(stratum)
+    curves, pooled = np.bincount(unit), summing(stratum)
     unit_weight, weight = in_unit / curves[:, None], weight / curves[unit, None]
     in_stratum = pooled @ unit_weight
     unseen = pooled @ (by_unit @ (weight * ~present)) / in_stratum

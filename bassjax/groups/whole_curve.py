@@ -12,15 +12,14 @@ from scipy import ndimage, special
 
 from bassjax.groups.design import Arrangement, GroupDesign, arrange
 from bassjax.groups.observed import Observed
-from bassjax.groups.regression import Along, Effect, Values, joined, regress, without_nuisance
+from bassjax.groups.regression import AtEachT, Effect, Values, joined, regress, without_nuisance
 from bassjax.groups.statistics import borrows, prior_of, statistics_of, with_other_df
 from bassjax.model.likelihoods.interface import Link, Log
-from bassjax.support.combining import cauchy_combination
+from bassjax.support.combining import cauchy_combination, combined_p
 
 _WAVES, _WINDOWS = 12, (1, 3, 9)
 _SHARE_OF_WAVES = 0.6  # in the combination
 _SUMS = [0, 1, 3, 7, 11]  # the last waves of the F tests
-_LIBERAL = 1.15  # Cauchy's rule is exact in the far tail, but at 0.05 can be too low by this much.
 _BACKFITS, _LARGEST_STEP = 12, 1.5
 _LEAST_VARIANCE = 0.1  # is added at each time, as a share of the usual one
 _ROUNDING = 1e-11  # an sd, over the values' size
@@ -65,7 +64,7 @@ def _ways_to_add_up(common: np.ndarray) -> Float[np.ndarray, "comparisons t scor
 
 def _scores(
     x: Arrangement, observed: Observed, deriv: int, link: Link | None, pooled: bool
-) -> tuple[Values, Along | None]:
+) -> tuple[Values, AtEachT | None]:
     """Each unit's, and for counts the least variance of their difference between the groups."""
     value, seen = observed.value[x.unit], observed.seen[x.unit] * x.filled
     sides = np.stack([x.filled * (1 - x.compared), x.compared])
@@ -130,17 +129,17 @@ def _in_own_scale(effect: Effect) -> Effect:
     )
 
 
-def _t_statistics(effect: Effect, design: GroupDesign) -> tuple[Along, Along]:
+def _t_statistics(effect: Effect, design: GroupDesign) -> tuple[AtEachT, AtEachT]:
     """And their degrees of freedom."""
     found = statistics_of(effect, prior_of(effect, design.pairs))
     return np.abs(found.estimate / found.sd), found.cautious_df
 
 
-def _each_alone(statistic: Along, df: Along, weights: np.ndarray) -> np.ndarray:
+def _each_alone(statistic: AtEachT, df: AtEachT, weights: np.ndarray) -> np.ndarray:
     return cauchy_combination(2 * special.stdtr(df, -statistic), weights)
 
 
-def _summed(statistic: Along, df: Along) -> np.ndarray:
+def _summed(statistic: AtEachT, df: AtEachT) -> np.ndarray:
     """F tests of the first few decorrelated scores, whose variances may all share one error."""
     known = ~np.isnan(statistic)
     usual = np.max(df, axis=1, where=known, initial=1, keepdims=True)
@@ -148,7 +147,7 @@ def _summed(statistic: Along, df: Along) -> np.ndarray:
     return cauchy_combination(special.fdtrc(count, usual, squares / count)[:, _SUMS])
 
 
-def _effect(x: Arrangement, scores: Values, least: Along | None) -> Effect:
+def _effect(x: Arrangement, scores: Values, least: AtEachT | None) -> Effect:
     effect = regress(x, scores, np.ones(1))
     if least is None:
         return effect
@@ -168,7 +167,7 @@ def whole_curve_p(
     scored = [(x, *_scores(x, observed, deriv, link, borrows(design.pairs))) for x in arranged]
 
     def effect_of(columns: slice, turn: np.ndarray | None = None) -> Effect:
-        def one(x: Arrangement, scores: Values, least: Along | None) -> Effect:
+        def one(x: Arrangement, scores: Values, least: AtEachT | None) -> Effect:
             scores, least = scores[..., columns], None if least is None else least[:, columns]
             if turn is not None:
                 scores, least = scores @ turn, None
@@ -187,6 +186,4 @@ def whole_curve_p(
         of_waves = _summed(*_t_statistics(_in_own_scale(effect_of(waves, turn)), design))
     of_windows = _each_alone(*_t_statistics(effect_of(windows), design), np.ones(1))
     shares = np.array([_SHARE_OF_WAVES, 1 - _SHARE_OF_WAVES])
-    return np.minimum(
-        _LIBERAL * cauchy_combination(np.column_stack([of_waves, of_windows]), shares), 1
-    )
+    return combined_p(np.column_stack([of_waves, of_windows]), shares)

@@ -135,7 +135,7 @@ def find_modes(
     dimension = 1 + problem.size * problem.spec.adaptive
 
     def scales(node: Scalar) -> Vector:
-        sds = problem.prior.field(node).root()[0, : dimension - 1]
+        sds = problem.prior.field(node).cosine_sd()[: dimension - 1]
         return jnp.concatenate([jnp.ones(1, problem.dtype), jnp.where(sds > 0, sds, 1)])
 
     def at_node(previous: Vector, node: Scalar) -> tuple[Vector, Mode]:

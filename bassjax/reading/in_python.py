@@ -44,12 +44,7 @@ def _gather(dataset: Dataset, flags: ReadFlags, said: list[str]) -> Curves:
     whole = Chunk(0, dataset.names, dataset.lengths, pl.concat(chunks, how="vertical_relaxed"))
     t = whole.points["t"].to_numpy(writable=True)
     if dataset.times.kind == "date":
-        t = (
-            np.round(t * 86_400e5)
-            .astype(np.int64)
-            .astype("datetime64[10us]")
-            .astype("datetime64[us]")
-        )
+        t = (10 * np.round(t * 86_400e5).astype(np.int64)).astype("datetime64[us]")
     times = split_curves(t, dataset.lengths)
     if isinstance(times, np.ndarray) and np.all(times == times[0]):
         times = times[0].copy()

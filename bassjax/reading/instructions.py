@@ -108,7 +108,7 @@ class Unclear(InputError):
     """No reading explains the file, or several do. `readings` has the settings for each."""
 
     def __init__(self, cause: str, readings: Mapping[str, Settings]) -> None:
-        self.cause, self.readings = cause, readings
+        self.readings = readings
         choices = "".join(f"\n  {what}: {spelt(**how)}" for what, how in readings.items())
         super().__init__(f"{cause} Say how to read it:{choices}")
 

@@ -38,14 +38,14 @@ def _offsets(readers: list[Reader]) -> np.ndarray:
 def over_sheets(reader: Reader, path: Path, scratch: Path) -> list[pl.DataFrame]:
     """The reader's points. If other sheets have the same curves at other times, those too."""
     own = list(reader)
-    flags, names = reader.flags, reader.names
+    flags, alike = reader.flags, (reader.names, reader.plan.form)
     if flags.sheet or flags.t_range or flags.log_t or not own:
         return own
     sheets = {"": (reader, pl.concat(own, how="vertical_relaxed"))}
     for sheet in reader.table.other_sheets:
         with suppress(InputError):
             other = Reader(path, replace(flags, sheet=sheet), scratch)
-            if (points := list(other)) and other.names == names and other.plan.is_like(reader.plan):
+            if (points := list(other)) and (other.names, other.plan.form) == alike:
                 sheets[sheet] = other, pl.concat(points, how="vertical_relaxed")
     readers, frames = map(list, zip(*sheets.values(), strict=True))
     for i, offset in enumerate(_offsets(readers)):

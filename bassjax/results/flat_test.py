@@ -21,12 +21,11 @@ from bassjax.results.asking import ask, in_pieces
 from bassjax.results.fits import Context, Fits, Group
 from bassjax.results.scales import on_y_scale
 from bassjax.support.arrays import on_host
-from bassjax.support.combining import cauchy_combination
+from bassjax.support.combining import cauchy_combination, combined_p
 
 Table = Float[np.ndarray, "curves n"]
 Columns = Float[np.ndarray, "curves n columns"]
 _SIZES = np.array([1, 2, 3, 5, 8, 16, 32])
-_LIBERAL = 1.15  # Cauchy's rule is exact in the far tail, but at 0.05 can be too low by this much.
 _CORRELATIONS = (0.0, 0.2, 0.4, 0.55, 0.7, 0.8, 0.88, 0.94)  # of neighbours at a typical gap
 _FEW = 16  # On fewer points, neither ranks nor sandwich variances have an F distribution.
 _KNOWN = 1e9  # degrees of freedom
@@ -59,7 +58,7 @@ def _observations(context: Context, group: Group) -> _Observations:
             ratio = link.slope(group.fitted.points.mean) / link.slope(trend)
             y = link.inverse(trend) + (y - fitted.points.mean) / ratio
             root = root * ratio ** (0.5 if model.likelihood.per_unit_size else 1)
-    if spec.noise_model.noise == "varying":
+    if spec.noise == "varying":
         root = 1 / fitted.points.noise_sd
     t = folded(group.rows, spec)
     order = np.argsort(np.where(seen, t, np.inf), axis=1, kind="stable")
@@ -94,7 +93,7 @@ def _squares(y: Table, level: Table, columns: Columns) -> tuple[Table, Table, Ta
 
 def _noise_prior(spec: Spec) -> tuple[Any, float]:
     """The degrees of freedom and the variance that the noise is known to have, at a weight of 1."""
-    if spec.noise_model[:2] != ("gaussian", "constant"):
+    if (spec.errors, spec.noise) != ("gaussian", "constant"):
         return 0, 0
     if model_of(spec).level.known:
         return _KNOWN, 1
@@ -108,7 +107,7 @@ def _p_values(
     """For each size. With correlated noise they are averaged over its time scale's posterior."""
     from scipy import special  # which is slow to import
 
-    (t, y, root), (prior_df, variance), noise = data, _noise_prior(spec), spec.noise_model.noise
+    (t, y, root), (prior_df, variance), noise = data, _noise_prior(spec), spec.noise
     seen, sizes = root > 0, np.minimum(sizes, columns.shape[2])
     n = seen.sum(axis=1, keepdims=True) - spent
     y = (y - np.sum(root**2 * y, 1, keepdims=True) / np.sum(root**2, 1, keepdims=True)) * root
@@ -153,7 +152,7 @@ def _of_curves(context: Context, group: Group) -> Float[np.ndarray, " curves"]:
         shapes = hermite(shared.t, shared.value[1:], shared.slope[1:], data.t)[0][..., :_LEADING]
         along = _p_values(spec, data, np.asarray(shapes), np.arange(_LEADING) + 1, spent)
         p.append(cauchy_combination(along))
-    found = np.minimum(_LIBERAL * cauchy_combination(np.column_stack(p)), 1)
+    found = combined_p(np.column_stack(p))
     constant = np.all((data.y == data.y[:, :1]) | ~seen, axis=1)
     return np.where(np.isnan(group.fitted.edf), np.nan, np.where(constant, 1, found))
 

@@ -21,7 +21,6 @@ from bassjax.options.settings import tail_of
 from bassjax.output.feature_table import WantedFeatures, Windows, feature_table
 from bassjax.output.panels import overview_of
 from bassjax.output.peaks import peak_table
-from bassjax.output.report.curves import Shown
 from bassjax.output.report.page import Batch, Reportable, write_report
 from bassjax.output.summary import options_of, summary_lines
 from bassjax.output.tables import (
@@ -448,7 +447,7 @@ class Result:
         if np.ndim(crossing) or np.ndim(above):  # type: ignore[arg-type]
             raise ValueError("In a report, crossing is one value of y for all, and so is above.")
         tail_of(level)
-        shown = Shown(level, WantedFeatures(crossing, scale, above), deriv)
+        shown = ReportOptions(level, WantedFeatures(crossing, scale, above), deriv)
         write_report(Path(path), Batch.of(self._fits), listed, shown, as_keyword)
 
     def to_frame(

@@ -213,3 +213,16 @@ def test_error_cells_of_a_workbook_warn(tmp_path):
 def test_inspect_offers_the_flag_for_a_code(capsys):
     assert cli.run(["inspect", str(EXPORTS / "sentinel_minus_99.txt"), "--t", "3"]) == 0
     assert "--missing=-99.99" in capsys.readouterr().out
+
+
+def test_other_clocks_and_settings_are_not_taken_for_readings(write):
+    header = "Time,Temp. [°C],Cycle Nr.,Day,Decimal Date,Well,OD,Uncertainty,Days ill"
+    rows = (
+        f"{7 * k},{30 + k % 2},{k + 1},{7 * k // 24},{2020 + k / 1251:.4f},{well},"
+        f"{k * size},{0.1 + k % 3},{(k + size) % 4}"
+        for well, size in [("A1", 1), ("A2", 2)]
+        for k in range(9)
+    )
+    curves, told = read(write(header, *rows))
+    assert curves.names == ["A1/OD", "A1/Days ill", "A2/OD", "A2/Days ill"]
+    assert all(name in told for name in ("Temp.", "Cycle", "'Day'", "Decimal", "Uncertainty"))

@@ -8,7 +8,7 @@ from typing import cast
 import jax
 import numpy as np
 
-from bassjax.configure import PLAIN, Setup, configure
+from bassjax.configure import PLAIN, configure
 from bassjax.data.inputs import Inputs, read_inputs
 from bassjax.data.standardise import Rows
 from bassjax.data.time_axis import TimeAxis
@@ -16,6 +16,7 @@ from bassjax.fitting.batch import prepare
 from bassjax.fitting.curves import fit_curves
 from bassjax.fitting.noise_choice import with_choice
 from bassjax.fitting.sample import sample_from
+from bassjax.fitting.setup import Setup
 from bassjax.inference.sharing.components import MOST_COMPONENTS, Learner, Shapes
 from bassjax.inference.sharing.noise import NoisePattern
 from bassjax.inference.sharing.sample import (
@@ -226,7 +227,7 @@ def _with_tails_chosen(setup: Setup, rows: Rows) -> Setup:
     inputs = {} if rows.weights is None else {setup.input_at("weights")[0]: rows.weights}
     separate = setup.sharing(None).with_inputs(inputs)
     found = with_choice(separate, sample_from(prepare(separate, rows.t, rows.y)))
-    chosen = plain._replace(errors=found.spec.noise_model.errors)
+    chosen = plain._replace(errors=found.spec.errors)
     others = tuple(x for x in setup.candidates if x.errors == chosen.errors and x != chosen)
     return setup.choosing(chosen)._replace(candidates=others, trims=found.trims)
 

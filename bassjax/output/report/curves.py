@@ -37,7 +37,7 @@ FEATURE_MEANINGS = {
 _MARKED = ("max_t", "max_slope_t", "onset_t", "crossing_t", "last_crossing_t")
 
 
-class Shown(NamedTuple):
+class ReportOptions(NamedTuple):
     level: float = 0.95
     features: WantedFeatures = WantedFeatures()
     deriv: int = 0  # that is drawn below each curve, if it is not 0
@@ -88,7 +88,7 @@ def curves_section(
     leading: list[Column],
     flagged: np.ndarray,
     text: str,
-    shown: Shown,
+    shown: ReportOptions,
 ) -> Section:
     """`leading` are the columns that say which curves these are."""
     (t_title, y_title), (fit_title, trend_title) = axis_titles(fits), line_titles(fits)

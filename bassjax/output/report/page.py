@@ -16,7 +16,7 @@ from bassjax.data.labels import Labels, as_arrays, of_some
 from bassjax.diagnostics.faults import describe, diagnose, diagnostics_of, naming, status_sentences
 from bassjax.diagnostics.screens import DiagnosticValues
 from bassjax.options.advice import Wording
-from bassjax.output.report.curves import Shown, curves_section, population_section
+from bassjax.output.report.curves import ReportOptions, curves_section, population_section
 from bassjax.output.report.sections import (
     MOST_CURVES,
     MOST_POINTS,
@@ -121,7 +121,7 @@ def _what_is_shown(batch: Batch, places: np.ndarray, flagged: np.ndarray) -> str
     return text
 
 
-def _sections(batch: Batch, shown: Shown) -> list[Section]:
+def _sections(batch: Batch, shown: ReportOptions) -> list[Section]:
     flags = _flags(batch)
     places, flagged = chosen_curves(batch.points, flags), np.any([*flags.values()], 0)
     warned = [", ".join(name for name, x in flags.items() if x[i]) for i in places]
@@ -152,7 +152,7 @@ def write_report(
     path: Path,
     batch: Batch,
     comparisons: Sequence[Reportable],
-    shown: Shown,
+    shown: ReportOptions,
     wording: Wording,
 ) -> None:
     # Inside a script, the HTML parser acts on these two even where they stand in a string.

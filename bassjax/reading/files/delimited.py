@@ -58,8 +58,8 @@ def _without_nuls(text: str) -> str:
     return re.sub("\0+", "\ufffd", re.sub("[\0\x1a]+(?=[\n\t,;|]|$)", "", text))
 
 
-def _telling_bytes(path: Path) -> bytes:
-    """The first block that is not plain ASCII. All are read, to hold the file to the limits."""
+def _first_bytes_beyond_ascii(path: Path) -> bytes:
+    """One block of them. All blocks are read, to hold the file to the limits."""
     sample = b""
     for block in _checked_bytes(path):
         if not sample and (not block.isascii() or b"\0" in block):
@@ -69,7 +69,9 @@ def _telling_bytes(path: Path) -> bytes:
 
 
 def _encoding(path: Path, given: str | None) -> str:
-    matches = from_bytes(_telling_bytes(path), cp_isolation=_ENCODINGS, threshold=_MOST_MESS)
+    matches = from_bytes(
+        _first_bytes_beyond_ascii(path), cp_isolation=_ENCODINGS, threshold=_MOST_MESS
+    )
     possible = [name for match in matches for name in match.could_be_from_charset]
     # Bytes are hardly ever valid UTF-8 by chance.
     encoding = given or min(possible, key=lambda name: name != "utf_8", default=None)
@@ -88,14 +90,11 @@ def _encoding(path: Path, given: str | None) -> str:
 def split_line(line: str, delimiter: str) -> list[str]:
     """One line by itself, so that a stray quote cannot swallow the next."""
     line = line.replace("\t", " ").strip() if delimiter == " " else line.rstrip("\n")
-    if '"' not in line:
-        return (
-            line.split() if delimiter == " " else [cell.strip() for cell in line.split(delimiter)]
-        )
-    return [
-        cell.strip()
-        for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    ]
+    if '"' in line:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    else:
+        cells = line.split(None if delimiter == " " else delimiter)
+    return [cell.strip() for cell in cells]
 
 
 def _records(lines: Iterable[str]) -> Iterator[str]:

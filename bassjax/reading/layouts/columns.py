@@ -2,13 +2,13 @@
 
 import fnmatch
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import compress, filterfalse, groupby
 
 import numpy as np
 
 from bassjax.reading.headers.header import Header
-from bassjax.reading.instructions import Unclear, flag, spelt
+from bassjax.reading.instructions import Settings, flag, spelt
 from bassjax.reading.notation import column_names, evidence
 from bassjax.reading.notation.cells import cell_at, is_text, is_value, tidy
 from bassjax.reading.notation.number_formats import Numbers, is_plain_number
@@ -49,22 +49,18 @@ class Columns:
     def listed(self, columns: Sequence[int]) -> str:
         return ", ".join(map(self.label, columns[:8])) + ", ..." * (len(columns) > 8)
 
-    def asking(self, doubt: Unclear) -> InputError:
-        """A refusal that shows the columns, for the user to say what they are."""
-        lines = [
-            f"  {self.label(j)}: {', '.join(list(dict.fromkeys(filter(None, self.cells[j])))[:4])}"[
-                :100
-            ]
-            for j in self.present[:_MOST_SHOWN]
-        ]
-        lines += [f"  and {len(self.present) - _MOST_SHOWN} more"] * (
-            len(self.present) > _MOST_SHOWN
-        )
+    def asking(self, cause: str, others: Mapping[str, Settings] | None = None) -> InputError:
+        """A refusal that shows the columns, for the user to say what they are. `others` are any
+        readings that need no column to be named."""
         wanted = f"the times with {flag('t')}, the values with {flag('y')}, and with {flag('by')}"
-        others = (x for x in doubt.readings.items() if not {"t", "by"} & set(x[1]))
-        lines += [f"Or, {what}: {spelt(**how)}" for what, how in others]
-        first = f"{doubt.cause} Name {wanted} what tells the curves apart:"
-        return InputError("\n".join([first, *lines]))
+        lines = [f"{cause} Name {wanted} what tells the curves apart:"]
+        for j in self.present[:_MOST_SHOWN]:
+            examples = list(dict.fromkeys(filter(None, self.cells[j])))[:4]
+            lines.append(f"  {self.label(j)}: {', '.join(examples)}"[:100])
+        if (more := len(self.present) - _MOST_SHOWN) > 0:
+            lines.append(f"  and {more} more")
+        lines += [f"Or, {what}: {spelt(**how)}" for what, how in (others or {}).items()]
+        return InputError("\n".join(lines))
 
     def _matches(self, text: str) -> list[int]:
         lower, indexed = tidy(text).lower(), [(j, self.names[j]) for j in self.present]

@@ -4,7 +4,6 @@ import re
 
 import numpy as np
 
-from bassjax.reading.instructions import Unclear
 from bassjax.reading.layouts.columns import Columns
 from bassjax.reading.notation import column_names, evidence
 from bassjax.reading.notation.number_formats import MISSING
@@ -112,6 +111,5 @@ def find_curve_columns(grouping: Grouping, free: list[int], insist: bool) -> lis
     if insist and not by:
         by = [j for j in texts if columns.groups(j) < grouping.height][:1]
     if insist and not by:
-        each = {f"one for each {columns.label(j)}": {"by": columns.spell([j])} for j in free[:8]}
-        raise Unclear(f"The rows may be of several curves, by {columns.listed(free)}.", each)
+        raise columns.asking(f"The rows may be of several curves, by {columns.listed(free)}.")
     return sorted(by)

@@ -9,10 +9,11 @@ import polars as pl
 from bassjax.reading.instructions import LayoutName, ReadFlags, Unclear, flag
 from bassjax.reading.layouts.columns import Columns
 from bassjax.reading.layouts.curve_columns import Grouping, find_curve_columns
-from bassjax.reading.layouts.pooling import find_pooling
+from bassjax.reading.layouts.pooling import pooling_doubts
 from bassjax.reading.layouts.row_wise import check_one_series_across, is_row_wise, time_headers
 from bassjax.reading.layouts.time_columns import Parts, find_time, stated_parts, time_cells
 from bassjax.reading.layouts.traces import traces
+from bassjax.reading.layouts.value_columns import not_readings
 from bassjax.reading.notation import column_names, evidence
 from bassjax.reading.notation.cells import is_value
 from bassjax.reading.notation.time_formats import MONTHS, date_orders, detect_time_format
@@ -42,7 +43,6 @@ class Layout:
     replicated: bool = False  # times are whole, and what follows their point numbers replicates
     direction: int = 1  # of t in a curve's rows; 0 if they are in no order
     doubts: list[str] = field(default_factory=list)
-    refusal: Unclear | None = None  # of this reading, had the flags not asked for it
     watched: list[int] = field(default_factory=list)  # constant so far, but may yet name curves
 
 
@@ -74,10 +74,8 @@ def _rows_layout(columns: Columns, flags: ReadFlags, free: list[int], by: list[i
     ]
     names = columns.cells[texts[0]] if texts else []
     if columns.header.spaced and not by and any(a == b for a, b in pairwise(names)):
-        raise Unclear(
-            f"Rows begin with the same word, {names[0]!r}, so their names may hold spaces.",
-            {f"names of {k} word(s)": {"by": ",".join(map(str, range(1, k + 1)))} for k in (1, 2)},
-        )
+        cause = f"Rows begin with the same word, {names[0]!r}, so their names may hold spaces."
+        raise columns.asking(cause)
     by = by or unique[:1] or texts or [j for j in rest if any(columns.cells[j])]
     if flags.layout is None and len(by) == 1 and height > 1:
         letters = "".join(columns.cells[by[0]][:4])
@@ -100,55 +98,6 @@ def _rows_layout(columns: Columns, flags: ReadFlags, free: list[int], by: list[i
         layout.replicated = True
         doubts.append(f"in {columns.label(y[1])}, what follows the point is taken for a replicate")
     return layout
-
-
-def _is_total(columns: Columns, j: int, free: list[int]) -> bool:
-    if len(free) < 3 or not column_names.TOTAL_NAME.fullmatch(columns.names[j]):
-        return False
-    cells = {k: columns.numbers.parse(pl.Series(columns.cells[k])).fill_null(0) for k in free}
-    total = cells.pop(j).to_numpy()
-    return np.allclose(total, np.sum(list(cells.values()), axis=0), atol=0.01 * np.abs(total).max())
-
-
-def _value_columns(
-    columns: Columns, free: list[int], layout: Layout, filters: list[int]
-) -> list[int]:
-    valued = [j for j in free if j not in columns.words]
-
-    def reason(j: int) -> str | None:
-        name = columns.names[j]
-        if j in columns.words:
-            return "text" if j in columns.text else "a folder's name"
-        if evidence.is_timed(columns.cells[j]):
-            return "other times"
-        if len(valued) == 1:
-            return None
-        if columns.is_index(j) or (
-            column_names.ID_NAME.fullmatch(name) and evidence.is_counting(columns.values(j))
-        ):
-            return "a row number"
-        if column_names.time_rank(name) == 0 and evidence.direction_of(np.diff(columns.values(j))):
-            return "other times"
-        if layout.by and columns.header.whole and not any(columns.cells[j]):
-            return "empty"
-        if (j in filters or column_names.REMARK_NAME.fullmatch(name)) and columns.groups(j) <= 10:
-            return "a flag"
-        if column_names.ERROR_NAME.fullmatch(name):
-            return f"standard errors? use {flag('yerr')}"
-        return "the others' total" if _is_total(columns, j, valued) else None
-
-    layout.left_out = {j: why for j in free if (why := reason(j))}
-    y = [j for j in free if j not in layout.left_out]
-    heat = [j for j in y if column_names.TEMPERATURE_NAME.match(columns.names[j])]
-    rest = [j for j in y if j not in heat]
-    if any(column_names.WELL_NAME.fullmatch(columns.names[j]) for j in rest):
-        layout.left_out |= dict.fromkeys(heat, "a temperature")
-        y = rest
-    plain = [j for j in y if columns.names[j].lower() in ("y", "value")]
-    if layout.by and len(plain) == 1:
-        layout.left_out |= {j: "not y" for j in y if j not in plain}
-        return plain
-    return y
 
 
 def sample_times(columns: Columns, t: Parts) -> pl.Series:
@@ -194,9 +143,7 @@ def _check_times_vary(grouping: Grouping, t: Parts, spare: list[int], has_y: boo
     columns, few_times = grouping.columns, len(set(grouping.t.tolist())) < 3 < grouping.height / 2
     others = [j for j in spare if few_times and j not in columns.words and columns.groups(j) > 3]
     if len(others) > (not has_y):
-        others = [j for j in others if columns.groups(j) <= grouping.height / 2] or others
-        readings = {f"t is {columns.label(j)}": {"t": columns.spell([j])} for j in others[:6]}
-        raise Unclear(f"{columns.listed([*t.values()])} has only one or two times.", readings)
+        raise columns.asking(f"{columns.listed([*t.values()])} has only one or two times.")
 
 
 def detect_layout(columns: Columns, flags: ReadFlags, filters: list[int]) -> Layout:
@@ -211,13 +158,8 @@ def detect_layout(columns: Columns, flags: ReadFlags, filters: list[int]) -> Lay
         return _rows_layout(columns, flags, free, by)
 
     if side_by_side := traces(columns, flags, free):
-        return Layout(
-            "wide",
-            {"t": min(side_by_side.values())},
-            list(side_by_side),
-            own_times=list(side_by_side.values()),
-            direction=0,
-        )
+        y, own = list(side_by_side), list(side_by_side.values())
+        return Layout("wide", {"t": own[0]}, y, own_times=own, direction=0)
     setting = flags.companion
     precision, y = columns.find(setting, flags.companions[setting]), columns.find("y", flags.y)
     covariates = columns.find("covariates", flags.covariates)
@@ -243,7 +185,9 @@ def detect_layout(columns: Columns, flags: ReadFlags, filters: list[int]) -> Lay
     if not (columns.header.whole or flags.by or flags.layout == "wide"):
         layout.watched = [j for j in spare if j not in by and grouping.is_constant_name(j)]
     if not flags.y:
-        layout.y = _value_columns(columns, [j for j in free if j not in by], layout, filters)
+        rest = [j for j in free if j not in by]
+        layout.left_out = not_readings(columns, rest, by, filters, times)
+        layout.y = [j for j in rest if j not in layout.left_out]
     if not flags.y and [j for j in layout.y if not columns.names[j]] == layout.y[1:][-1:] != []:
         layout.doubts.append("the last column has no name, so the names may be out of place")
     _settle_months(columns, layout, flags, times)
@@ -259,13 +203,6 @@ def detect_layout(columns: Columns, flags: ReadFlags, filters: list[int]) -> Lay
             f"the {len(layout.y)} of y."
         )
     unused = [j for j in spare if j not in by + layout.y + filters]
-    judged = flags.t and columns.header.whole and grouping.height > 12
-    if judged and np.mean(grouping.lengths(by) < 4) > 0.5:
-        layout.refusal = Unclear("Most curves would have under four times.", {})
-    for refusal, warning in find_pooling(grouping, by, layout.y, unused):
-        if refusal and not (flags.by or flags.layout == "wide"):
-            raise refusal
-        if warning:
-            layout.refusal = layout.refusal or refusal
-            layout.doubts.append(warning)
+    stated = bool(flags.by) or flags.layout == "wide"
+    layout.doubts += pooling_doubts(grouping, by, layout.y, unused, stated)
     return layout

@@ -18,7 +18,7 @@ from bassjax.reading.layouts.columns import Columns
 from bassjax.reading.layouts.filters import Filter, parse_filter
 from bassjax.reading.layouts.layout import Layout, detect_layout, sample_times
 from bassjax.reading.layouts.time_columns import time_cells
-from bassjax.reading.notation.cells import Row, is_value
+from bassjax.reading.notation.cells import Row, cell_at, is_value
 from bassjax.reading.notation.column_names import time_rank
 from bassjax.reading.notation.number_formats import Numbers, detect_decimal
 from bassjax.reading.notation.time_formats import (
@@ -57,23 +57,12 @@ class Plan:
     def t_name(self) -> str:
         parts = list(self.layout.t.values())
         if self.layout.across:
-            corner = self.header.rows[self._times_row][: self.layout.y[0]]
+            j, rows = self.layout.y[0], self.header.rows
+            corner = next((x for x in rows if cell_at(x, j) == self.header.names[j]), rows[0])[:j]
             return next((x for x in corner[::-1] if time_rank(x) is not None), "t")
         if len(parts) != 1:
             return "date" if parts else "t"
         return self.with_unit(parts[0]) if self.header.names[parts[0]] else "t"
-
-    @property
-    def _times_row(self) -> int:
-        j = self.layout.y[0]
-        return next(
-            (
-                k
-                for k, row in enumerate(self.header.rows)
-                if row[j : j + 1] == [self.header.names[j]]
-            ),
-            0,
-        )
 
     @property
     def covariate_names(self) -> list[str]:
@@ -83,21 +72,11 @@ class Plan:
         unit = self.header.units[j]
         return self.columns.name(j) + f" ({unit})" * (unit not in ("", "-"))
 
-    def is_like(self, other: "Plan") -> bool:
-        """Whether the two can be blocks of one experiment."""
-
-        def kind(plan: Plan) -> tuple[object, ...]:
-            layout, names = plan.layout, plan.header.names
-            return (
-                layout.kind,
-                plan.times.kind,
-                plan.times.unit,
-                plan.t_name,
-                layout.across,
-                any(names),
-            )
-
-        return kind(self) == kind(other)
+    @property
+    def form(self) -> tuple[object, ...]:
+        """What the blocks of one experiment have in common."""
+        layout, times, headed = self.layout, self.times, any(self.header.names)
+        return layout.kind, layout.across, times.kind, times.unit, self.t_name, headed
 
     def settings(self) -> dict[str, object]:
         """Those that leave nothing about the columns and their cells to be detected."""
@@ -200,12 +179,7 @@ def make_plan(table: Table, header: Header, numbers: Numbers, flags: ReadFlags) 
         keep = np.all([one.passes(pl.Series(columns.cells[one.column])) for one in filters], axis=0)
         if keep.any():
             columns.keep_rows(keep)
-    try:
-        layout = detect_layout(columns, flags, [one.column for one in filters])
-    except Unclear as doubt:
-        if any({"t", "by"} & set(x) for x in doubt.readings.values()):
-            raise columns.asking(doubt) from None
-        raise
+    layout = detect_layout(columns, flags, [one.column for one in filters])
     layout.categories = [j for j in layout.covariates if j in columns.text | table.categories]
     if not flags.y and (labels := _numeric_labels(table, columns, layout)):
         layout.y = [j for j in layout.y if j not in labels]

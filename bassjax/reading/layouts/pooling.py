@@ -2,23 +2,17 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from bassjax.reading.instructions import Unclear, spelt
+from bassjax.reading.instructions import spelt
 from bassjax.reading.layouts.curve_columns import Grouping
 
 _SMOOTHER = 0.5  # the steps of y must shrink to this share, once a column splits the curves
 _BEYOND_CHANCE = 3.0  # the variance of the parts' means, over what replicates would give
 _OTHER_PACE = 5.0  # a ratio of the usual steps of t
 _FEWEST_STEPS, _MOST_COLUMNS, _MOST_REGIMES = 6, 40, 4
-
-
-class Pooling(NamedTuple):
-    refusal: Unclear | None  # unless the flags say which columns name the curves
-    warning: str | None  # if they do
 
 
 def _steps(curve: np.ndarray, t: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -66,12 +60,12 @@ def _restores_order(grouping: Grouping, by: list[int], j: int) -> bool:
     )
 
 
-def find_pooling(
-    grouping: Grouping, by: list[int], y: list[int], unused: list[int]
-) -> Iterator[Pooling]:
-    """In a long table, or where t repeats, a column that was taken for y is suspect too."""
+def pooling_doubts(
+    grouping: Grouping, by: list[int], y: list[int], unused: list[int], stated: bool
+) -> Iterator[str]:
+    """Warnings. A column that would split the curves is refused, unless those were `stated`.
+    In a long table, or where t repeats, a column that was taken for y is suspect too."""
     columns, repeats = grouping.columns, grouping.repeats(by)
-    together = "those rows together", {"by": columns.spell(by)} if by else {"layout": "wide"}
     for j in sorted(unused + y * bool(len(y) > 1 and (by or repeats)))[:_MOST_COLUMNS]:
         parts = columns.groups(*by, j)
         if not (columns.groups(*by) < parts < grouping.height and grouping.could_name(j)):
@@ -83,13 +77,13 @@ def find_pooling(
         alternates = (separates or is_text) and grouping.interleaves(j, by)
         pooled = separates and grouping.repeats([*by, j]) < 0.98 * repeats
         if (restores := _restores_order(grouping, by, j)) or pooled or (alternates and is_text):
-            offers = [(f"a curve for each {name}", {"by": split}), together]
-            likely = offers if restores or pooled or len(y) < 3 else offers[::-1]
-            warning = f"t repeats inside a curve, which {name} would explain: use {spelt(by=split)}"
-            refusal = Unclear(f"The rows may be of several curves, by {name}.", dict(likely))
-            yield Pooling(refusal, warning if pooled or (restores and is_text) else None)
+            if not stated:
+                together = None if by else {"those rows together": {"layout": "wide"}}
+                raise columns.asking(f"The rows may be of several curves, by {name}.", together)
+            if pooled or (restores and is_text):
+                yield f"t repeats inside a curve, which {name} would explain: use {spelt(by=split)}"
         elif (alternates and (by or j in unused)) or _changes_pace(grouping, by, j):
             pairs = dict.fromkeys(zip(columns.cells[j], np.nan_to_num(values), strict=True))
             kept = f"{columns.spell([j])}={Counter(x for x, _ in pairs).most_common(1)[0][0]}"
             sign = "the values go back and forth" if alternates else "t changes its pace"
-            yield Pooling(None, f"{sign} with {name}: {spelt(where=kept)} keeps one part")
+            yield f"{sign} with {name}: {spelt(where=kept)} keeps one part"

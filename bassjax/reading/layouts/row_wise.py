@@ -28,12 +28,9 @@ def _is_unheaded_row_wise(columns: Columns, free: list[int], by: list[int]) -> b
     if len(first) > 3 and evidence.stands_apart(first, list(others), columns.numbers):
         if columns.groups(*labels) < len(first):
             return False
-        raise Unclear(
+        raise columns.asking(
             f"Each row has a name, yet {columns.label(valued[0])} looks like times.",
-            {
-                "each column is a curve": {"layout": "wide", "t": columns.spell(valued[:1])},
-                "each row is a curve": {"layout": "rows", "interval": "1"},
-            },
+            {"each row is a curve": {"layout": "rows", "interval": "1"}},
         )
     return True
 

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import polars as pl
 
-from bassjax.reading.instructions import Settings, Unclear, flag
+from bassjax.reading.instructions import Settings, flag
 from bassjax.reading.layouts.columns import Columns
 from bassjax.reading.notation import column_names, evidence
 from bassjax.reading.notation.cells import in_series, is_value
@@ -78,18 +78,9 @@ def stated_parts(columns: Columns, text: str) -> Parts:
     return dict(zip(_IN_ORDER, chosen, strict=False))
 
 
-def _any_of(
-    columns: Columns, candidates: list[int], others: dict[str, Settings] | None = None
-) -> Unclear:
-    readings: dict[str, Settings] = {
-        f"t is {columns.label(j)}": {"t": columns.spell([j])} for j in candidates[:8]
-    }
-    cause = (
-        f"Any of {columns.listed(candidates)} could be t."
-        if not others
-        else "No name or spacing shows which column is t."
-    )
-    return Unclear(f"{cause} {columns.header.doubt}".strip(), readings | (others or {}))
+def _any_of(columns: Columns, candidates: list[int]) -> InputError:
+    cause = f"Any of {columns.listed(candidates)} could be t. {columns.header.doubt}"
+    return columns.asking(cause.strip())
 
 
 def _checked(columns: Columns, j: int, valued: list[int], sure: bool) -> int:
@@ -163,17 +154,14 @@ def find_time(columns: Columns, free: list[int]) -> Parts:
         return {"t": first}
     if len(valued) == 2 and not ordered:
         return {"t": first}
-    counted: dict[str, Settings] = {"the readings are at even times": {"interval": "1"}}
-    if not any(columns.names):
-        counted = {
-            "each column is a curve, read at even times": {"layout": "wide", "interval": "1"}
-        }
-        counted["each row is a curve, read at even times"] = {"layout": "rows", "interval": "1"}
-    ordered.sort(key=lambda j: not evidence.is_monotonic(columns.values(j), strictly=True))
-    # Times that come round again make a long table, whose last column holds readings.
-    if any(2 * columns.groups(j) <= len(columns.cells[j]) for j in ordered):
-        ordered, counted = [j for j in ordered if j != valued[-1]] or ordered, {}
-    raise _any_of(columns, ordered[:3] or valued[:1], counted)
+    counted: dict[str, Settings] = {
+        f"each {what} is a curve, read at even times": {"layout": layout, "interval": "1"}
+        for what, layout in [("column", "wide"), ("row", "rows")][: 1 if any(columns.names) else 2]
+    }
+    # Times that come round again make a long table.
+    is_long = any(2 * columns.groups(j) <= len(columns.cells[j]) for j in ordered)
+    cause = f"No name or spacing shows which column is t. {columns.header.doubt}"
+    raise columns.asking(cause.strip(), None if is_long else counted)
 
 
 def time_cells(batch: pl.DataFrame, parts: Parts) -> pl.Series:

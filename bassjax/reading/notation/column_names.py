@@ -32,7 +32,8 @@ COUNTER_NAME = re.compile(
     re.IGNORECASE,
 )
 ERROR_NAME = re.compile(
-    r"(.*[ _.]|y|mag|flux)?(err|error|sd|se|sem|std|sigma)|weights?_?y|weights", re.IGNORECASE
+    r"(.*[ _.]|y|mag|flux)?(err|error|sd|se|sem|std|sigma|uncertainty)|weights?_?y|weights",
+    re.IGNORECASE,
 )
 TEMPERATURE_NAME = re.compile(r"t°|temp(\b|_|erature)", re.IGNORECASE)
 TOTAL_NAME = re.compile(r"((grand|sub)[ -]?)?totals?:?|sum:?|gesamt|summe", re.IGNORECASE)

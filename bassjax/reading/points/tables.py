@@ -118,7 +118,7 @@ class Tables:
             plan = make_plan(self.table, header, self.plan.numbers, flags)
         except InputError:
             return None
-        return plan if plan.is_like(self.plan) else None
+        return plan if plan.form == self.plan.form else None
 
     def _leave_unread(self, body: Body) -> None:
         if self._is_rival(body):
