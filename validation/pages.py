@@ -16,11 +16,8 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 _BLOCK = re.compile(r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", re.DOTALL)
 _NUMBER = re.compile(r"-?\d+(?:\.\d*)?(?:e[-+]?\d+)?")
-# The blocks in architecture.md are parts of the package, and are tested with it.
 PAGES = [
-    path
-    for path in sorted((ROOT / "docs").rglob("*.md"))
-    if path.name != "architecture.md" and _BLOCK.search(path.read_text("utf-8"))
+    path for path in sorted((ROOT / "docs").rglob("*.md")) if _BLOCK.search(path.read_text("utf-8"))
 ]
 
 

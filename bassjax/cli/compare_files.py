@@ -33,6 +33,7 @@ from bassjax.groups.compare import compare_fits, design_for
 from bassjax.groups.comparison import Table, summary_of
 from bassjax.groups.design import GroupDesign
 from bassjax.output.feature_table import WantedFeatures
+from bassjax.output.report.curves import ReportOptions
 from bassjax.output.report.page import Batch, write_report
 from bassjax.reading.chunks import Dataset
 from bassjax.reading.instructions import ReadFlags, flag

@@ -20,6 +20,7 @@ from bassjax.model.assembly import model_of
 from bassjax.model.spec import PARTS, Spec
 from bassjax.options.declared import OPTIONS, Option
 from bassjax.output.feature_table import WantedFeatures, Windows, level_to_cross
+from bassjax.output.report.curves import ReportOptions
 from bassjax.reading.notation.time_formats import TimeFormat
 from bassjax.results.prediction import refuse_without_covariates
 from bassjax.support.limits import MOST_POINTS_PER_CURVE, InputError, check_limit

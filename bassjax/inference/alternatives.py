@@ -61,8 +61,8 @@ def infer(problem: Problem, settings: Laplace, given: Alternatives) -> tuple[Mix
     log_posterior = unpenalised = log_mass - log_evidence
     widening = jnp.ones_like(log_evidence)
     if moments is not None:
-        noise, variance, *of_residuals = (jnp.nan_to_num(x, posinf=0) for x in moments)
-        penalty = given.noise_penalty * noise + corrections.peaks_in_noise(*of_residuals, curve.n)
+        noise, variance, second, third = (jnp.nan_to_num(x, posinf=0) for x in moments)
+        penalty = given.noise_penalty * noise + corrections.peaks_in_noise(second, third, curve.n)
         log_posterior = jax.nn.log_softmax(log_mass - penalty, axis=0)
         variances = (average(jnp.exp(x), variance) for x in (unpenalised, log_posterior))
         widening = corrections.unpenalised_factor(*variances)

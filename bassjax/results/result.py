@@ -21,6 +21,7 @@ from bassjax.options.settings import tail_of
 from bassjax.output.feature_table import WantedFeatures, Windows, feature_table
 from bassjax.output.panels import overview_of
 from bassjax.output.peaks import peak_table
+from bassjax.output.report.curves import ReportOptions
 from bassjax.output.report.page import Batch, Reportable, write_report
 from bassjax.output.summary import options_of, summary_lines
 from bassjax.output.tables import (

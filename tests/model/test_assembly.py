@@ -1,7 +1,7 @@
 """`laplace` on each kind of data, against quadrature of the same model on a small problem."""
 
 import itertools
-import re
+import runpy
 from dataclasses import make_dataclass, replace
 from pathlib import Path
 
@@ -170,10 +170,7 @@ def test_a_jump_of_uncertain_place():
 
 @pytest.fixture(scope="module")
 def examples():
-    """The classes on the architecture page."""
-    page, names = (Path(__file__).parents[2] / "docs/architecture.md").read_text(), {}
-    exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), names)
-    return names
+    return runpy.run_path(str(Path(__file__).parents[2] / "examples/new_parts.py"))
 
 
 def test_a_likelihood_is_one_class(examples, monkeypatch):
