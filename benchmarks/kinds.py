@@ -3,12 +3,15 @@
 import importlib.util
 import time
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
+from unittest.mock import patch
 
 import numpy as np
 from scipy.stats import gmean
 
 import bassjax
+from bassjax.backend import plan
 from benchmarks import peers
 from benchmarks.common import CONFIG, announce, inside, mse, plain_fit, seconds, table
 from validation import kinds
@@ -19,6 +22,13 @@ COUNTS = {"poisson": (0.2, 2, 30, 1e4), "negative_binomial": (0.5, 20, 1e4), "bi
 ONE_THREAD = bassjax.Compute(threads=1)
 
 
+@contextmanager
+def compiled() -> Iterator[None]:
+    """These batches are small enough to be interpreted, but the figures are for compiled code."""
+    with patch.object(plan, "_SMALL", 0):
+        yield
+
+
 class Cell(NamedTuple):
     result: bassjax.Result
     errors: np.ndarray  # each curve's MSE
@@ -26,10 +36,12 @@ class Cell(NamedTuple):
     seconds: float  # a curve, for the fit and the band
 
 
+@compiled()
 def seconds_each(t: np.ndarray, y: np.ndarray, **options: Any) -> float:
     return seconds(lambda: plain_fit(t, y, compute=ONE_THREAD, **options).band()) / len(y)
 
 
+@compiled()
 def cell(t: np.ndarray, y: np.ndarray, truth: np.ndarray, **options: Any) -> Cell:
     result = plain_fit(t, y, compute=ONE_THREAD, **options)
     coverage = inside(result.band(), truth).mean()
