@@ -62,8 +62,11 @@ def infer(problem: Problem, settings: Laplace, given: Alternatives) -> tuple[Mix
     widening = jnp.ones_like(log_evidence)
     if moments is not None:
         noise, variance, second, third = (jnp.nan_to_num(x, posinf=0) for x in moments)
-        penalty = given.noise_penalty * noise + corrections.peaks_in_noise(second, third, curve.n)
-        log_posterior = jax.nn.log_softmax(log_mass - penalty, axis=0)
+        log_mass -= corrections.peaks_in_noise(second, third, curve.n)
+        unpenalised, log_posterior = (
+            jax.nn.log_softmax(x, axis=0)
+            for x in (log_mass, log_mass - given.noise_penalty * noise)
+        )
         variances = (average(jnp.exp(x), variance) for x in (unpenalised, log_posterior))
         widening = corrections.unpenalised_factor(*variances)
     most = min(len(log_mass), tuning.most_alternatives)

@@ -121,5 +121,5 @@ def learnt_population_factor(curves: int, components: int) -> float:
 
 
 def unpenalised_factor(without_penalty: Scalar, with_penalty: Scalar) -> Scalar:
-    """The penalties on correlated noise are for the curve, and must not narrow its band."""
+    """`NOISE_VARIANCE_PENALTY` is for the curve, and must not narrow its band."""
     return jnp.maximum(without_penalty / with_penalty, 1)

@@ -41,7 +41,7 @@ class AskNewObservation(Query[tuple[AnyArray, ...]]):
             return seen.w, noise * seen.ww, (noise, noise * share), None
 
         zeros, zero = curve.zeros(len(curve.y)), curve.zeros()
-        # The penalties only say how much of y is curve, and this is of the curve plus the noise.
+        # The penalty only says how much of y is curve, and this is of the curve plus the noise.
         probability = mixture.latent["unpenalised_probability"]
         mean, variance, noise, _ = blend(probability, one, zeros, (zero, zero))
         mean = jnp.where(_at_an_observed_time(problem), jnp.nan, mean)

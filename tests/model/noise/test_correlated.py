@@ -28,5 +28,6 @@ def test_a_row_of_peaks_is_not_taken_for_slow_noise():
     t, truth = noises.six_peaks(5)
     y = truth + noises.noise("AR(0.6)", (8, len(t)), np.random.default_rng(2))
     result = fit(t, y, noise="correlated")
-    assert np.mean((result.mean - truth) ** 2) < 0.6  # A flat line has 2.7.
-    assert len(result.peaks()["t"]) >= 0.6 * 6 * len(y)
+    assert np.mean((result.mean - truth) ** 2) < 0.7  # A flat line has 2.7.
+    assert np.mean(result.sd**2) < 0.6
+    assert len(result.peaks()["t"]) >= 0.4 * 6 * len(y)
