@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 Row = list[Array]
 _LARGE_ARRAY = 1 << 17  # bytes
+_SHORT_AXIS = 8
 _read = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
 _write = partial(lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)
 
@@ -96,7 +97,8 @@ def by_scan(*operands: Array, loop: LaneLoop) -> list[Array]:
 
 
 def _with_flat_lanes(operands: Sequence[Array], loop: LaneLoop, lanes: tuple[int, ...]) -> Row:
-    """Only vectors are fused and vectorised, so chains within curves become one axis."""
+    """A short last axis, as of a curve's chains, leaves vectors half empty. With a long one, the
+    copies of what lanes share would cost more than this saves."""
     full = (x if x.size == len(x) else jnp.broadcast_to(x, (len(x), *lanes)) for x in operands)
     results = by_ordered_loop(*(x.reshape(len(x), -1) for x in full), loop=loop)
     return [x.reshape(len(x), *lanes) for x in results]
@@ -110,7 +112,8 @@ def by_ordered_loop(*operands: Array, loop: LaneLoop) -> list[Array]:
     before it, through a test that LLVM knows to be false.
     """
     shapes = {x.shape[1:] for x in loop.results(operands)}
-    if len(shapes) == 1 and sum(size > 1 for size in min(shapes)) > 1:
+    axes = [size for size in min(shapes) if size > 1]
+    if len(shapes) == 1 and len(axes) > 1 and axes[-1] <= _SHORT_AXIS:
         return _with_flat_lanes(operands, loop, *shapes)
     in_one_kernel = len(shapes) == 1 and operands[0].ndim <= 2  # as `fuse` fuses them
     itemsize = max(x.dtype.itemsize for x in operands)

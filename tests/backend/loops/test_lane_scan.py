@@ -132,3 +132,9 @@ def test_stretches_join_into_one_scan(n):
     run = partial(jax.lax.scan, lambda total, x: (total + x, total + x))
     last, sums = in_stretches(run, 0.0, jnp.arange(n, dtype=float), 4)
     assert (last, sums.tolist()) == (n * (n - 1) / 2, np.cumsum(range(n)).tolist())
+
+
+def test_chains_within_curves_are_swept_as_one_axis():
+    h, q, p, y = stages(9, 5, 4)
+    given = h[:, :1, :1], q, p[..., :1], y[..., :1]
+    assert_same(smooth(*given), smooth(*given, schedule=SCAN))
