@@ -113,7 +113,7 @@ def _learnt(setup: Setup, inputs: dict[str, tuple[Any, tuple[int, ...]]]) -> Set
 
 
 def _boxed(value: object, ndim: int) -> np.ndarray:
-    """As a block of one element, since Dask would take a named tuple apart."""
+    """Wrap it as a block of one element, since Dask would take a named tuple apart."""
     box = np.empty((1,) * ndim, object)
     box[(0,) * ndim] = value
     return box

@@ -20,7 +20,7 @@ from bassjax.results.result import fits_of
 
 
 def _is_listed(names: object) -> bool:
-    """As `table.columns[1:]` is, in any library. A name in pandas need not be text."""
+    """Whether it lists names, as `table.columns[1:]` does. A name in pandas need not be text."""
     return isinstance(names, Iterable) and not isinstance(names, str)
 
 

@@ -184,7 +184,7 @@ class KernelCode(Generic[Extras, Answer]):
     def for_rows(
         self, restore: Restore[Answer], shape: ChunkShape, shared: Rows, own: Rows, extras: Extras
     ) -> Callable[..., Answer]:
-        """With the work that the host would do around the kernel, in float64 as there. Each of
+        """Code for raw rows, which also does the host's work around the kernel, in float64. Each of
         the rows' arrays is in `shared` or in `own`, and None in the other."""
         settings = self.kernel, restore, self.schedule, shape.width, shape.shared_design, "float64"
         function = partial(_with_whole_rows, partial(from_rows, *settings))

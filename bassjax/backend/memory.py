@@ -41,7 +41,7 @@ def of_sweeps(spec: Spec, width: int) -> int:
 
 
 def of_components(spec: Spec, width: int, components: int) -> int:
-    """For the plain sweeps that run side by side, in a search or over a mixture."""
+    """The values held by plain sweeps that run side by side, in a search or over a mixture."""
     at_once = min(max(components, TRIALS_AT_ONCE), COMPONENTS_AT_ONCE)
     return 0 if model_of(spec).extended else _PER_COMPONENT * at_once * width
 

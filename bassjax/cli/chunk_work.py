@@ -207,7 +207,7 @@ def with_data(
     levels: Levels,
     offsets: Callable[[], UtcOffsets],
 ) -> Setup:
-    """Once the data shows how its times are written, and which covariates it has."""
+    """Complete it once the data shows its times' format and its covariates."""
     repeats_by_date = times.kind == "date" and setup.lengths[1] is not None
     calendar = Calendar(0, offsets()) if repeats_by_date else None
     columns = column_names(covariate_names(dict.fromkeys(covariates)), levels)

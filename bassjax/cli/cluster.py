@@ -56,20 +56,20 @@ class Cluster:
         self._client = client
 
     def on_every_worker(self, test: Callable[[], bool]) -> bool:
-        """Those that are there now, once there is one. Others may join later."""
+        """Whether the test passes on all present workers, once there is one. More may join."""
         self._client.wait_for_workers(1)
         answers = self._client.run(test, on_error="return")
         return bool(answers) and all(x is True for x in answers.values())
 
     def map(self, work: Callable[[Item], Done], items: Iterable[Item]) -> Iterator[Done]:
-        """In order, for items and results that are small. All are handed out at once."""
+        """Map over small items, in order. All are handed out at once."""
         futures = deque(self._client.submit(work, item, pure=False) for item in items)
         while futures:
             yield futures.popleft().result()
 
     def map_sent(self, work: Callable[[Item], Done], items: Iterable[Item]) -> Iterator[Done]:
-        """In order, for large items. They go to the workers as data, a few at a time, and so are
-        sent again if the worker that held one is lost."""
+        """Map over large items, in order. They go to the workers as data, a few at a time, and so
+        are sent again if the worker that held one is lost."""
         from distributed.client import FutureCancelledError
 
         def start(item: Item) -> "Future":
@@ -130,7 +130,7 @@ class _Survey(NamedTuple):
 
 
 class _Declined(Exception):
-    """Its text says why the command must read and write by itself."""
+    """The workers cannot read and write the files themselves. The text says why."""
 
 
 @contextmanager

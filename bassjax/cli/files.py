@@ -64,7 +64,7 @@ def _check_folder(path: Path, others: Iterable[Path]) -> None:
 def check_destinations(
     outputs: dict[str, Path], inputs: Sequence[Path], to_folder: bool = False
 ) -> None:
-    """Before any work, so that none is lost to a slip in a path. The keys are the flags."""
+    """Check the paths before any work, so that none is lost to a slip. The keys are the flags."""
     seen: dict[Path, str] = {}
     for flag, path in outputs.items():
         resolved = path if path == STDOUT else path.resolve()

@@ -65,7 +65,7 @@ def saved_population(path: Path) -> tuple[Population, TimeFormat]:
 
 
 def refuse_other_times(path: Path | None, saved: TimeFormat | None, given: TimeFormat) -> None:
-    """Of any saved population. Plain numbers may be in any unit, so they go with any but dates."""
+    """Refuse times unlike a saved population's. Plain numbers go with any but dates."""
     if saved is None:
         return
     units = {x.unit or "h" for x in (saved, given) if x.kind not in ("number", "date")}
@@ -74,7 +74,7 @@ def refuse_other_times(path: Path | None, saved: TimeFormat | None, given: TimeF
 
 
 def learnt_from(dataset: Dataset, setup: Setup, say: Messages) -> Setup:
-    """With any population, and with its noise chosen."""
+    """The setup with any population learnt, and its noise chosen."""
 
     def parts() -> Iterator[tuple[object, object, object]]:
         for chunk in map(dataset.chunk, range(len(dataset))):
@@ -124,7 +124,7 @@ def tell_outcome(
 def _fit_chunks(
     dataset: Dataset, work: Work, checkpoint: Checkpoint, cluster: Cluster | None, quiet: bool
 ) -> float:
-    """Those that are not yet in the checkpoint. Returns the seconds of fitting."""
+    """Fit the chunks that are not yet in the checkpoint, and return the seconds that it took."""
     fit_shows_bar = len(dataset) == 1 and cluster is None and not quiet
     work.setup.options["progress"] = None if fit_shows_bar else False
     todo = [number for number in range(len(dataset)) if not checkpoint.is_done(number)]
@@ -215,7 +215,7 @@ def _write_outputs(
 def setup_for(
     options: Mapping[str, object], flags: ReadFlags, share_from: Path | None
 ) -> tuple[Setup, TimeFormat | None]:
-    """Before the data is read. Also returns how a saved population wrote its times."""
+    """The setup before any data is read, and how a saved population wrote its times."""
     given, saved_times = {**options, **flags.companions}, None
     given["covariates"] = dict.fromkeys(flags.covariates)
     if share_from:

@@ -69,7 +69,7 @@ def _choice(*words: str) -> click.Choice[str]:
 
 
 def _flag_for(name: str) -> Flag:
-    """Of an option of `fit`. Its value is checked later, with those of a config file."""
+    """The flag for an option of `fit`. Its value is checked later, with those of a config file."""
     flag, declared = as_flag(Use(name)), FIT_OPTIONS[name]
     meaning = declared.meaning + (f" [default: {declared.default}]" if declared.default else "")
     if declared.switch:

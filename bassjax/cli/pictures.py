@@ -33,12 +33,12 @@ class Choice(NamedTuple):
         return _PLOTTED if self.places is None else _MOST_CHOSEN
 
     def among(self, first: int, count: int) -> np.ndarray:
-        """Counted from `first`."""
+        """The chosen curves' places in a chunk, counted from its `first` curve."""
         places = np.arange(count) if self.places is None else self.places - first
         return places[(places >= 0) & (places < count)]
 
     def shown(self, fits: Fits, first: int) -> Fits:
-        """Of a chunk that starts at this curve. If none was fitted, one that shows why."""
+        """The fits to draw from a chunk. If none was fitted, it is one that shows why."""
         places = self.among(first, fits.shape[0])
         fitted = places[fits.has_results[places]]
         return fits.select(fitted[: self.most] if len(fitted) else places[:1])
@@ -101,7 +101,7 @@ def write_population(fits: Fits, level: float, path: Path) -> None:
 
 
 def check_report(path: Path) -> None:
-    """Before any work."""
+    """Fail before any work is done if the report could not be written."""
     if path.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"--report {path} must end in .html.")
     plotting_script()

@@ -30,7 +30,7 @@ _FORMAT_OF_UNIT = {
 
 
 def read_saved(path: Path) -> tuple[Fits, TimeFormat]:
-    """With t in the plain numbers that the command counts in."""
+    """A saved fit, with t in the plain numbers that the command counts in."""
     saved, written = read_fit(path)
     times = TimeFormat(**written) if written else _FORMAT_OF_UNIT[saved.context.axis.unit]
     return saved.in_plain_numbers(), times

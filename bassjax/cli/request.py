@@ -113,7 +113,7 @@ class TableOptions:
 
 
 def range_in(times: TimeFormat, t_range: str | None) -> tuple[float, float]:
-    """In the numbers that the curves were fitted against."""
+    """The limits of `--t-range`, in the numbers that the curves were fitted against."""
     with np.errstate(all="ignore"):
         limits = times.limits(t_range)
         return tuple(np.log10(np.maximum(limits, 0)).tolist()) if times.log else limits

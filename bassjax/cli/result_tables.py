@@ -54,7 +54,7 @@ def _floats(values: PerPoint) -> pl.Series:
 def points_table(
     fits: Fits, wanted: TableOptions, times: TimeFormat, labels: pl.Series | None
 ) -> pl.DataFrame:
-    """One row per point of the data, or of the grid."""
+    """The table with a row for each point of the data, or of the grid."""
     result, grid = Result(fits), _grid(fits, wanted)
     as_fitted = grid is None and (wanted.deriv, wanted.scale, wanted.part) == (0, "y", "whole")
     curve = (
@@ -80,7 +80,7 @@ def _written(times: TimeFormat, t: float) -> str:
 
 
 def summary_table(fits: Fits, times: TimeFormat) -> pl.DataFrame:
-    """One row per curve."""
+    """The table with a row for each curve."""
 
     def typical_noise(group: Group) -> np.ndarray:
         noise = group.fitted.points.noise_sd
@@ -142,7 +142,7 @@ def with_labels(
 def finished(
     name: str, pieces: Iterable[pl.DataFrame], labels: Labels, names: Sequence[str]
 ) -> Iterable[pl.DataFrame]:
-    """One of the `tables_of` each piece of a batch, with what needs the whole batch."""
+    """Complete the pieces of one table with the columns that need the whole batch."""
     if name == "test":
         table = pl.concat(pieces)
         pieces = [table.with_columns(q=_floats(false_discovery_rates(table["p"].to_numpy())))]
@@ -164,7 +164,7 @@ def _with_places(table: Mapping[str, AnyArray], times: TimeFormat) -> dict[str, 
 
 
 def features_table(fits: Fits, wanted: TableOptions, times: TimeFormat) -> pl.DataFrame:
-    """In windows, with a row for each that a curve reaches into, and at least one."""
+    """With windows, there is a row for each that a curve reaches into, and at least one."""
     table = feature_table(part_of(fits, wanted.part), wanted.level, wanted.features)
     curve, leading = np.arange(fits.shape[0]), {}
     if table["area"].ndim > 1:

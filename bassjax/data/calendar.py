@@ -11,23 +11,23 @@ from bassjax.support.arrays import AnyArray, namespace
 
 @cache
 def _first_days() -> np.ndarray:
-    """Of each month, in days from 1970."""
+    """The first day of each month, counted from 1970."""
     return np.arange("1000-01", "3000-01", dtype="M8[M]").astype("M8[D]").astype(float)
 
 
 @dataclass(frozen=True, repr=False)
 class Calendar:
-    """For a t that counts days."""
+    """Months and summer time, for a t that counts days."""
 
     epoch: float  # t = 0, in days from 1970 (UTC)
     utc_offsets: UtcOffsets = ()
 
     def shifted(self, by: float) -> "Calendar":
-        """For t + by."""
+        """The same calendar, for t + by."""
         return replace(self, epoch=self.epoch - by)
 
     def local(self, t: AnyArray, length: AnyArray) -> AnyArray:
-        """On the local clock, for a length that fits into days. Tides know no summer time."""
+        """t on the local clock, if the length fits into days. Tides know no summer time."""
         if not self.utc_offsets:
             return t
         xp, (since, offset) = namespace(t, length), np.transpose(self.utc_offsets)
@@ -37,7 +37,7 @@ class Calendar:
         return t + civil * xp.asarray(offset, t.dtype)[passed]
 
     def in_equal_months(self, t: AnyArray) -> tuple[AnyArray, AnyArray]:
-        """With each month stretched to the mean length. Also returns that stretch."""
+        """t with each month stretched to the mean length, and the factor of that stretch."""
         xp, starts = namespace(t), _first_days() - self.epoch
         t = self.local(t, xp.ones((), t.dtype))
         month = xp.searchsorted(xp.asarray(starts[1:-1], t.dtype), t, side="right")

@@ -49,7 +49,7 @@ def sorted_levels(name: str, texts: Iterable[str]) -> tuple[str, ...]:
 
 
 def _levels(name: str, values: Any) -> tuple[str, ...]:
-    """Those that occur, in the order of a pandas category or a Polars Enum."""
+    """The levels that occur, in the order of a pandas category or a Polars Enum."""
     rows = values if _is_listed(values) else [values]
     found = sorted_levels(name, (_text(x) for row in rows for x in np.asarray(row, object).flat))
     order = getattr(getattr(rows[0], "dtype", None), "categories", ())
@@ -83,7 +83,7 @@ def _indicators(name: str, values: Any, levels: tuple[str, ...]) -> list[Any]:
 
 
 def as_numbers(covariates: Mapping[str, Any], levels: Levels) -> dict[str, Any]:
-    """With columns in place of each category. Any that are already there stay."""
+    """Replace each category by indicator columns. Any that are already there stay."""
     columns = dict(covariates)
     for name, own in (pair for pair in levels if pair[0] in columns):
         indicators = _indicators(name, columns.pop(name), own)

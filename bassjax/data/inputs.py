@@ -140,7 +140,7 @@ def covariates_at(
     like: list[AnyArray],
     like_name: str = "y",
 ) -> list[tuple[AnyArray, ...]]:
-    """For each group, in the shape of its array in `like`. Without `ragged` there is one group."""
+    """Each group's covariates, shaped as its array in `like`. Only `ragged` makes several."""
     named = [(values, f"covariates[{name!r}]") for name, values in covariates.items()]
     each = [
         _padded(x, ragged, name)

@@ -62,7 +62,7 @@ def of_some(labels: Labels, places: Sequence[int]) -> Labels:
 
 
 def stacked(parts: Iterable[tuple[int, Mapping[str, Cells]]]) -> dict[str, Cells]:
-    """For the curves of several parts, from each part's number of curves and its labels."""
+    """Join the labels of several parts, each of which comes with its number of curves."""
     joined, before = dict[str, Cells](), 0
     for count, labels in parts:
         for name in {**joined, **labels}:
@@ -74,7 +74,7 @@ def stacked(parts: Iterable[tuple[int, Mapping[str, Cells]]]) -> dict[str, Cells
 
 
 def label_named(setting: str, name: str, names: Sequence[str]) -> str:
-    """In any letter case. `setting` is what asks for it, as the user would type that."""
+    """Find a label in any letter case. `setting` is what asks for it, as the user would type it."""
     if found := [x for x in names if x == name] or [x for x in names if x.lower() == name.lower()]:
         return found[0]
     hint = f"They have {', '.join(names)}." if names else "They have none: give a sample sheet."

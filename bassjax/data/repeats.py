@@ -35,7 +35,7 @@ class TimeUnit(NamedTuple):
 
 
 def _duration(given: Any, name: str) -> Duration | None:
-    """If it is one, and not a number or an array."""
+    """The value as a duration, or None if it is a number or an array."""
     if isinstance(given, np.timedelta64) and np.datetime_data(given.dtype)[0] in "YM":
         return Duration.of_months(given / np.timedelta64(1, "M"))
     if isinstance(given, str):
@@ -107,8 +107,8 @@ def with_lengths(
     batch: tuple[int, ...],
     whole: bool,
 ) -> tuple[Spec, AnyArray | None]:
-    """Also returns each curve's length in the unit of t, unless several seasons have theirs in the
-    spec. NaN leaves a curve with a status, unless the `whole` batch would have one."""
+    """The spec with its lengths, and each curve's own in the unit of t, unless there are several
+    seasons. NaN leaves a curve with a status, unless the `whole` batch would have one."""
 
     def in_months(length: object) -> bool:
         duration = None if is_traced(length) or not unit.calendar else _counted(length, name)
@@ -133,7 +133,7 @@ def _counted(given: Any, name: str) -> Duration | None:
 
 
 def window_length(given: object, unit: TimeUnit) -> tuple[float, int]:
-    """In t's unit, and in the calendar's months if it is a whole number of those."""
+    """The length in t's unit, and in calendar months if it is a whole number of those."""
     length = float(_lengths(given, "every", unit, (), whole=True))
     duration = _counted(given, "every") if unit.calendar else None
     return length, round(length / times.DAYS_IN_A_MONTH) if duration and duration.in_months else 0

@@ -39,8 +39,8 @@ def by_curve(name: str, values: Any, names: Sequence[str] | None) -> Any:
 
 
 def refuse_unlike_orders(given: Mapping[str, Any]) -> None:
-    """Of arguments that each have a value for every point. They go by position, which is plainly
-    right only if all are in one order."""
+    """Check the indexes of arguments that each have a value for every point. They go by position,
+    which is plainly right only if all are in one order."""
     indexes = {name: index for name, x in given.items() if (index := _index(x)) is not None}
     if "y" in indexes and given["y"].ndim > 1:  # Its rows are curves, and its columns the points.
         indexes["y"] = given["y"].columns

@@ -107,7 +107,7 @@ def _detrended(
 
 
 def _distinct_places(position: AnyArray, observed: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """Those of the observations, padded with 1; and which points reach a new one."""
+    """The observations' distinct places, padded with 1, and which points reach a new one."""
     xp = namespace(position, observed)
     if known_true((position[:, 1:] - position[:, :-1] >= _TIED) | ~observed[:, 1:]):
         ends_gap = observed & (position > 0)

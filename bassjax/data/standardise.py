@@ -64,7 +64,7 @@ class Scaling(NamedTuple):
         return self.status[:, 0] == 0
 
     def blank(self, values: AnyArray) -> AnyArray:
-        """NaN, or 0 for whole numbers, in place of the values of curves with a status."""
+        """Put NaN, or 0 for whole numbers, in place of the values of curves with a status."""
         if known_true(self.fitted):
             return values
         keep = self.fitted.reshape(-1, *(1,) * (values.ndim - 1))
@@ -83,7 +83,7 @@ class Scaling(NamedTuple):
         return values.astype(dtype, copy=False)
 
     def through_link(self) -> "Scaling":
-        """For values that have been through the link's inverse."""
+        """The scaling of values that have been through the link's inverse."""
         xp = namespace(self.centre)
         return self._replace(centre=xp.zeros_like(self.centre), scale=xp.exp(self.centre))
 
@@ -124,7 +124,7 @@ def folded(rows: Rows, spec: Spec) -> AnyArray:
 
 
 def with_anchors(rows: Rows, spec: Spec) -> Rows:
-    """With a population's two anchors as further points, which come last and have no y."""
+    """Append a population's two anchors to the rows, as points that have no y."""
     if spec.population is None:
         return rows
     return with_points(rows, np.broadcast_to(spec.population.anchors, (len(rows.y), 2)))

@@ -63,7 +63,7 @@ def from_text(text: str) -> Duration | None:
 
 
 def from_offset(offset: Any) -> Duration | None:
-    """Of whatever can be added to a date, as pandas's offsets can, if its steps are regular."""
+    """The step of what can be added to a date, such as a pandas offset, if it is regular."""
     try:
         start = datetime.datetime(2001, 1, 1) + offset
         dates = list(accumulate([offset] * 8, initial=start))
@@ -101,7 +101,7 @@ def of_zone(zone: datetime.tzinfo | str) -> UtcOffsets:
 
 
 def as_observed(days: np.ndarray, offsets: np.ndarray) -> UtcOffsets:
-    """From times that each give their offset. There are none if they mix several zones."""
+    """The offsets that these times state, or none if they mix several zones."""
     known = np.flatnonzero(np.isfinite(days + offsets))
     days, offsets = (x[known[np.argsort(days[known])]] for x in (days, offsets))
     first = np.flatnonzero(np.diff(offsets, prepend=np.nan) != 0)
@@ -111,7 +111,7 @@ def as_observed(days: np.ndarray, offsets: np.ndarray) -> UtcOffsets:
 
 
 def of_times(t: Any) -> UtcOffsets:
-    """Of a pandas or Polars column, of datetimes, or of a list of any of those."""
+    """The UTC offsets of a pandas or Polars column, of datetimes, or of a list of those."""
     dtype = getattr(t, "dtype", None)
     dtype = getattr(dtype, "pyarrow_dtype", dtype)
     if zone := getattr(dtype, "tz", None) or getattr(dtype, "time_zone", None):

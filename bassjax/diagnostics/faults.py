@@ -20,7 +20,7 @@ from bassjax.support.arrays import on_host
 def impossible_messages(
     fits: Fits, wording: Wording, written: Callable[[float], str] | None = None
 ) -> dict[int, str]:
-    """By each such curve's place in the flattened batch. `written` words a t."""
+    """A message for each curve with an impossible value, by its place in the flattened batch."""
     messages, context = {}, fits.context
     for i, group in enumerate(fits.groups):
         if Status.IMPOSSIBLE in np.asarray(group.fitted.status):
@@ -50,7 +50,7 @@ class Fault(NamedTuple):
 
 
 def _remedies(spec: Spec) -> dict[str, Advice]:
-    """Those that a part of the model may know better."""
+    """The advice for each fault, where a part of the model may know a better remedy."""
     correlated = Use("noise", "correlated")
     narrow = "the fit may follow the noise and its bands be too narrow, so use {}"
     remedies = {
@@ -180,7 +180,7 @@ def _catalogue(spec: Spec, code: str = "", covariates: str = "") -> dict[str, Fa
 
 
 def diagnostics_of(fits: Fits) -> DiagnosticValues:
-    """One value for each curve, flat."""
+    """Each test's value for each curve of the flattened batch."""
     if fits.tested is not None:
         return fits.tested
     flat = on_host(fits).flat()
@@ -269,7 +269,7 @@ def status_sentences(status: np.ndarray, which: Callable[[np.ndarray], str]) -> 
 
 
 def warn_about(fits: Fits, stacklevel: int) -> None:
-    """At most one warning for the statuses and one for the faults."""
+    """Give at most one warning for the statuses, and one for the faults."""
     status, which = fits.status, naming(fits.names, fits.shape)
     if status.any():
         text = "; ".join(status_sentences(status, which))

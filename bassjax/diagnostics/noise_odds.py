@@ -22,8 +22,8 @@ _STEPS = 12
 
 
 def _sizes(sample: Sample) -> Table:
-    """Of the standardised residuals, with NaN where they say nothing. A large one counts only as
-    far as its point stands clear of both neighbours, which a jump or a blunted peak does not."""
+    """The standardised residuals' sizes, with NaN where they say nothing. A large one counts only
+    as far as its point stands clear of both neighbours, which a jump or a blunted peak does not."""
     y, residual, sd, leverage = map(np.asarray, sample[1:5])
     size = np.where(
         leverage < _LARGEST_LEVERAGE, abs(residual) / sd / np.sqrt(1 - leverage), np.nan
@@ -36,8 +36,8 @@ def _sizes(sample: Sample) -> Table:
 
 
 def _log_evidence(squares: Table, waves: Float[np.ndarray, "curves n k"], df: float) -> PerCurve:
-    """Of Student errors whose log variance is a sum of waves, by Fisher scoring and Laplace's
-    approximation. The first wave is a constant, with a flat prior."""
+    """The evidence for Student errors whose log variance is a sum of waves, by Fisher scoring and
+    Laplace's approximation. The first wave is a constant, with a flat prior."""
     precision, across = np.append(1e-6, _PRECISIONS[: waves.shape[2] - 1]), waves.swapaxes(1, 2)
     information = across @ waves * df / (df + 3) / 2 + np.diag(precision)
     weights = np.zeros((len(squares), len(precision), 1))
@@ -54,7 +54,7 @@ def _log_evidence(squares: Table, waves: Float[np.ndarray, "curves n k"], df: fl
 
 
 def log_evidence(sample: Sample, heavy_tails: bool, changing: bool) -> PerCurve:
-    """Up to a constant for each curve."""
+    """The log evidence of the residuals under such noise, up to a constant for each curve."""
     squares, t = _sizes(sample) ** 2, np.asarray(sample.t)
     seen = ~np.isnan(squares)
     mean = np.nansum(squares, axis=1, keepdims=True) / seen.sum(axis=1, keepdims=True)

@@ -173,8 +173,8 @@ def never_negative(sample: Sample) -> PerCurve:
 
 
 def skew(sample: Sample) -> PerCurve:
-    """Of the bulk of the residuals, from 0 to 1, so that a few outliers on one side count little.
-    It is 1 where the data piles up at its limit, as zeros do."""
+    """The skew of the residuals' bulk, from 0 to 1, so that a few outliers on one side count
+    little. It is 1 where the data piles up at its limit, as zeros do."""
     xp = namespace(sample)
     low, middle, high = quantiles(sample.residual, 0.15, 0.5, 0.85)
     least, lower, upper, most = quantiles(sample.y, 0, 0.4, 0.6, 1)

@@ -49,7 +49,7 @@ from bassjax.support.missing_codes import is_usual_code, stands_alone
 
 
 def _sample(group: Group, mean: Table, unit: Table | float = 1, step: Table | float = 0) -> Sample:
-    """With the residuals put about another mean, and times `unit`."""
+    """A sample whose residuals are taken about `mean`, and multiplied by `unit`."""
     xp = namespace(group)
     rows, points, seen = group.rows, group.fitted.points, is_observation(group.rows)
     t, y, noise_sd = (xp.asarray(x, float) for x in (rows.t, rows.y, points.noise_sd))
@@ -70,12 +70,12 @@ def _sample(group: Group, mean: Table, unit: Table | float = 1, step: Table | fl
 
 
 def sample_of(group: Group) -> Sample:
-    """Of curves on y's scale."""
+    """The group must be on y's scale."""
     return _sample(group, group.fitted.points.mean)
 
 
 def _by_phase(group: Group, spec: Spec) -> Group:
-    """With t as the place in the shortest season."""
+    """The group with each t replaced by its phase in the shortest season."""
     xp = namespace(group)
     rows = group.rows
     length = min(x.length or 0 for x in spec.seasons) if rows.repeat is None else rows.repeat
@@ -83,7 +83,7 @@ def _by_phase(group: Group, spec: Spec) -> Group:
 
 
 def trend_of(group: Group, context: Context) -> Table:
-    """On the link's scale."""
+    """The fitted trend, on the link's scale."""
     if not model_of(context.spec).separable:
         return group.fitted.points.mean
     of_trend = replace(context, spec=replace(context.spec, part="trend"))
@@ -91,9 +91,9 @@ def trend_of(group: Group, context: Context) -> Table:
 
 
 def views_of(group: Group, trend: Table, spec: Spec, by_phase: bool) -> list[Sample]:
-    """Those in which a lone point can stand out. Seasons are taken out, or `by_phase` the trend is,
-    since a pattern takes up part of a spike. Under a link, a low count stands out on its scale and
-    a high one on y's."""
+    """The samples in which a lone point can stand out. Seasons are taken out, or `by_phase` the
+    trend is, since a pattern takes up part of a spike. Under a link, a low count stands out on its
+    scale and a high one on y's."""
     model, linear = model_of(spec), group.fitted.points.mean
     shown, link = on_y_scale(group, spec), model.link
     folded = [_by_phase(shown, spec)] if by_phase and "season" in model.separable else []
@@ -148,7 +148,7 @@ def _below_zero(group: Group, least: PerCurve, most: PerCurve) -> tuple[AnyArray
 
 
 def _has_ties(t: Table) -> AnyArray:
-    """For each curve, or once for all."""
+    """Whether any times are tied: for each curve, or once for all if they share their t."""
     t = without_repeats(t)
     if not known_true(t[:, 1:] >= t[:, :-1]):
         t = namespace(t).sort(t, axis=1)
@@ -156,7 +156,7 @@ def _has_ties(t: Table) -> AnyArray:
 
 
 def _first_observations(t: AnyArray, seen: AnyArray) -> AnyArray:
-    """Their places, in the order of t. Ties keep their order, as in a `Sample`."""
+    """The places of each curve's first observations. Ties keep their order, as in a `Sample`."""
     xp = namespace(t, seen)
     order = xp.argsort(t, axis=1, stable=True)
     if known_true((in_order := take(seen, order))[:, :END_POINTS]):
@@ -321,9 +321,9 @@ def _missing_codes(rows: Rows, most: np.ndarray, least: np.ndarray) -> np.ndarra
 def run_diagnostics(
     group: Group, context: Context, from_card: dict[str, PerCurve] | None = None
 ) -> DiagnosticValues:
-    """For a flat batch. `code` holds the value, `left_out` counts outliers, `covariate` counts from
-    1, and `skew` is NaN unless it matters. With what `PointTests` found on a card, the host need
-    not read the points."""
+    """Test the residuals of a flat batch. `code` holds the value, `left_out` counts outliers,
+    `covariate` counts from 1, and `skew` is NaN unless it matters. With what `PointTests` found on
+    a card, the host need not read the points."""
     fitted, ones, given = group.fitted, np.ones(len(group.number)), group.rows
     group = group.without_outliers(context.spec)
     with np.errstate(all="ignore"):

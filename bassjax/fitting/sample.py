@@ -47,7 +47,7 @@ def _keys(y: AnyArray) -> Float[np.ndarray, " curves"]:
 
 
 def lowest_keys(rows: Rows) -> tuple[Float[np.ndarray, "chosen 2"], Int[np.ndarray, " chosen"]]:
-    """Those of a flat group's curves that could be in the sample, in order, and their places."""
+    """The keys and the places of a flat group's curves that could be in the sample, in order."""
     with np.errstate(all="ignore"):
         keys = _keys(rows.y) if rows.y.size else np.zeros(0)
         last = np.sort(keys[keys == keys])[:_MOST_CURVES].max(initial=0)

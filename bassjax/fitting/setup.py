@@ -25,7 +25,7 @@ _DEFAULT_COMPUTE = Compute()
 
 
 def seasons_by_name(seasons: Any) -> dict[str, object]:
-    """One that is given no name is called by its length, as it was written."""
+    """A season that is given no name is called by its length, as it was written."""
     if isinstance(seasons, str):
         parts = (text.rpartition("=") for text in seasons.split(","))
         pairs = [((name or length).strip(), length) for name, _, length in parts]
@@ -57,7 +57,7 @@ class Setup(NamedTuple):
         return self._replace(spec=spec, candidates=(), trims=self.trims and not model.robust)
 
     def with_inputs(self, inputs: Mapping[str, object]) -> "Setup":
-        """With other values for some of them, such as those of one block of the curves."""
+        """A copy with some inputs replaced, as for one block of the curves."""
         return self._replace(inputs={**self.inputs, **inputs})
 
     @property
@@ -91,7 +91,7 @@ class Setup(NamedTuple):
 
     @property
     def covariates(self) -> dict[str, Any]:
-        """By name, in the order of the spec."""
+        """The covariates' values by name, in the order of the spec."""
         given = self.inputs.get("covariates")
         columns = as_numbers({x: given[x] for x in covariate_names(given)}, self.spec.levels)  # type: ignore[index]
         return {name: columns[name] for name in self.spec.covariates}

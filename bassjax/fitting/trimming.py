@@ -26,7 +26,7 @@ _FEWEST_TO_DOUBT_YERR = 30  # A shorter curve with known errors is taken to be a
 
 
 def adaptive(spec: Spec) -> Spec:
-    """With the spline that follows sharp peaks best, so that they do not pass for noise."""
+    """Use the spline that follows sharp peaks best, so that they do not pass for noise."""
     return replace(spec, model="sde1", mesh="cubic", knots=None)
 
 

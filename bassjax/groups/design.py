@@ -127,7 +127,7 @@ def crossed(factors: Sequence[Categorical]) -> Categorical:
 
 
 def level_of(wanted: object, factor: Categorical) -> int:
-    """As a value, as its text, or as the number that a text spells."""
+    """Find a level by its value, by its text, or by the number that a text spells."""
     parts = wanted if isinstance(wanted, tuple | list) else [wanted]
     parts = [
         _factor("", np.array([x])).levels[0] if isinstance(x, datetime.date | np.datetime64) else x
@@ -280,7 +280,7 @@ def make_design(
 def arrange(
     design: GroupDesign, sides: Int[np.ndarray, "rows sides"], points: int
 ) -> Iterator[Arrangement]:
-    """Of pairs of groups, or with one side, of each group by itself and with no nuisance."""
+    """Arrange the units of pairs of groups. With one side, each group stands alone, unadjusted."""
     sizes, paired = np.bincount(design.group_of_unit), sides.shape[1] == 2
     owner, unit = _ranges((np.cumsum(sizes) - sizes)[sides.ravel()], sizes[sides.ravel()])
     order = np.lexsort((design.replicate_of_unit[unit], owner // sides.shape[1]))

@@ -21,7 +21,7 @@ def summing(owner: Owners) -> sparse.csr_array:
 
 
 def _sums(owner: Owners, values: np.ndarray) -> np.ndarray:
-    """For each unit, over those that have the same owner."""
+    """For each unit, the sum over the units that have the same owner."""
     return (summing(owner) @ values.reshape(len(owner), -1))[owner].reshape(values.shape)
 
 

@@ -40,7 +40,7 @@ def _mostly_in_common(place: np.ndarray, group: np.ndarray, pairs: np.ndarray) -
 
 
 def _bins(t: np.ndarray, curve: np.ndarray, design: GroupDesign) -> tuple[np.ndarray, np.ndarray]:
-    """Their times, and each observation's bin. Most are wide enough to hold both groups."""
+    """The bins' times, and each observation's bin. Most are wide enough to hold both groups."""
     (distinct, place), counts = np.unique(t, return_inverse=True), np.bincount(curve)
     group = design.group_of_unit[design.unit_of_curve[curve]]
     few = len(distinct) <= min(counts.mean() / _FULL_ENOUGH, _MOST_BINS)

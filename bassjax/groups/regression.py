@@ -43,7 +43,7 @@ def _without(x: Values, basis: list[Values]) -> Values:
 
 
 def _orthonormal(columns: list[Values]) -> tuple[list[Values], AtEachT]:
-    """By Gram and Schmidt, with zeros for a column that the earlier ones explain. Also returns one
+    """A Gram-Schmidt basis, with zeros for a column that the earlier ones explain. Also returns one
     over the length of what is left of the last."""
     basis: list[Values] = []
     for column in columns:
@@ -64,8 +64,8 @@ def _degrees_of_freedom(
     leverage: np.ndarray,
     member: Bool[np.ndarray, "parts replicates comparisons 1"],
 ) -> tuple[Parts, Parts]:
-    """Satterthwaite's. The covariance of two replicates' influences is minus the inner product of
-    their `leverage`, which has the columns in its first axis."""
+    """They are Satterthwaite's. The covariance of two replicates' influences is minus the inner
+    product of their `leverage`, which has the columns in its first axis."""
     products = np.stack([np.einsum("ikct,jkct->ijct", leverage * x, leverage) for x in member])
     cross = np.einsum("aijct,bijct->abct", products, products)
     diagonal = np.sum(member * (size**2 - np.sum(leverage**2, axis=0) ** 2), axis=1)
@@ -117,7 +117,7 @@ def regress(arranged: Arrangement, values: Values, weight: Values) -> Effect:
 
 
 def joined(pieces: list[tuple[np.ndarray, Effect]]) -> Effect:
-    """From each arrangement's comparisons and their effects."""
+    """Join the arrangements' effects, in the order of their comparisons."""
     numbers, effects = zip(*pieces, strict=True)
     order = np.argsort(np.concatenate(numbers))
     return Effect._make(

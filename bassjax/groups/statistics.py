@@ -70,7 +70,7 @@ _HALF_DF = np.geomspace(50, 0.05, 200)  # the prior's, from the most that is bel
 
 
 class VariancePrior(NamedTuple):
-    """For a unit's variance."""
+    """The scaled inverse χ² prior of a unit's variance."""
 
     variance: Parts
     df: Parts  # 0 where nothing is borrowed
@@ -87,7 +87,7 @@ def _log_bias(df: np.ndarray) -> np.ndarray:
 
 
 def _trigamma(x: np.ndarray) -> np.ndarray:
-    """To 1e-4, from two steps of its recurrence. SciPy's is far slower."""
+    """It is right to 1e-4, from two steps of the recurrence. SciPy's is far slower."""
     return 1 / x**2 + 1 / (x + 1) ** 2 + (1 + (1 / 2 + 1 / (6 * (x + 2))) / (x + 2)) / (x + 2)
 
 

@@ -100,7 +100,7 @@ class Study:
 
     @cached_property
     def p(self) -> np.ndarray:
-        """For the whole curve. It is NaN wherever the design allows no test at any t."""
+        """The whole curve's p-value, or NaN where the design allows no test at any t."""
         link = link_for(self.fits.context.spec)
         link = None if self.deriv and self.scale == "y" else link
         p = whole_curve_p(self.observed, self.design, self.deriv, link)
@@ -116,7 +116,7 @@ class Study:
 
     @cached_property
     def sampled_alike(self) -> Bool[np.ndarray, " comparisons"]:
-        """Over the t that both groups span: about as often, and with the same long gaps."""
+        """Whether both groups were sampled about as often, and have the same long gaps."""
         curves, pairs = self._feature_curves, self.design.pairs
         common = curves.spanned[pairs].all(axis=1)
         at_observed = common[
@@ -137,8 +137,8 @@ class Study:
     def features(
         self, crossing: float | str | None, above: float | None
     ) -> tuple[list[str], Statistics, np.ndarray]:
-        """Their names, their differences over the t that both groups span, and the bias that each
-        may have. That is NaN if the groups were not sampled alike."""
+        """The features' names, their differences over the t that both groups span, and the bias
+        that each may have. That is NaN if the groups were not sampled alike."""
         curves, pieces, biases, readable = self._feature_curves, [], [], self._readable(above)
         common, level = curves.spanned[self.design.pairs].all(axis=1), level_to_cross(crossing)
         for x in arrange(self.design, self.design.pairs, len(curves.t)):

@@ -28,8 +28,9 @@ def unit_features(
     readable: Bool[np.ndarray, "units t"],
     crossing: tuple[float | None, bool],
 ) -> tuple[Columns, Columns]:
-    """And the sds of the extremes. An extreme is placed by the unit's smooth fit, and measured
-    there with the correction. `crossing` is a level, and whether that is a share of the range."""
+    """The features, and the extremes' sds. An extreme is placed by the unit's smooth fit, and
+    measured there with the correction. `crossing` is a level, and whether that is a share of the
+    range."""
     found, sds, t = {}, {}, curves.t - curves.t[0]
     value, smooth = curves.corrected[0], curves.fitted[0]
     for name, (deriv, sign) in EXTREMES.items():

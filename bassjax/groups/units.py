@@ -63,7 +63,7 @@ def observations_of(fits: Fits) -> Observations:
 
 
 def residuals_of(fits: Fits, scale: ScaleName, unseen: Flat) -> tuple[Flat, Flat]:
-    """On this scale, with their weights, which average 1 in each curve.
+    """The residuals on this scale, and their weights, which average 1 in each curve.
 
     `unseen` is the share of the group's curves that have no observation at this t. The bias of
     their fits there is that of a fit without the point, so they are given such a residual.
@@ -199,7 +199,7 @@ def _on_grid(fits: Fits, t: np.ndarray, deriv: int, scale: ScaleName) -> Predict
 
 
 def _ordinary(t: np.ndarray, present: Bool[np.ndarray, "curves t"]) -> Bool[np.ndarray, "curves t"]:
-    """At an observation, or in a gap of the curve's usual length."""
+    """Whether each t is at an observation, or in a gap of the curve's usual length."""
     before = np.maximum.accumulate(np.where(present, t, -np.inf), axis=1)
     after = np.minimum.accumulate(np.where(present, t, np.inf)[:, ::-1], axis=1)[:, ::-1]
     usual = (before[:, -1] - after[:, 0]) / np.maximum(present.sum(axis=1) - 1, 1)
@@ -223,7 +223,7 @@ def _weights(spline: Prediction, ordinary: np.ndarray, group: np.ndarray) -> Row
 
 
 def _local_mean(total: Rows, count: Rows) -> Rows:
-    """Over a fifth of the points, with a tenth of the whole row's mean to keep it from 0."""
+    """The mean over a fifth of the points, with a tenth of the row's mean to keep it from 0."""
     width = max(total.shape[1] // 5, 9)
     near, near_count = (ndimage.uniform_filter1d(x * 1.0, width) for x in (total, count))
     whole = total.sum(axis=1, keepdims=True) / count.sum(axis=1, keepdims=True)
@@ -249,7 +249,7 @@ def unit_curves(
     (t, place), by_unit = _grid(seen, fewest_points), summing(unit)
 
     def binned(values: np.ndarray | None) -> Rows:
-        """Summed for each curve and place."""
+        """The values' sum for each curve and place."""
         flat = np.bincount(seen.curve * len(t) + place, values, len(unit) * len(t))
         return flat.reshape(len(unit), len(t))
 

@@ -65,7 +65,7 @@ def _ways_to_add_up(common: np.ndarray) -> Float[np.ndarray, "comparisons t scor
 def _scores(
     x: Arrangement, observed: Observed, deriv: int, link: Link | None, pooled: bool
 ) -> tuple[Values, AtEachT | None]:
-    """Each unit's, and for counts the least variance of their difference between the groups."""
+    """Each unit's scores, and for counts the least variance of the groups' difference in them."""
     value, seen = observed.value[x.unit], observed.seen[x.unit] * x.filled
     sides = np.stack([x.filled * (1 - x.compared), x.compared])
     units, present = sides.sum((1, 2), keepdims=True), np.sum(sides * seen, (1, 2), keepdims=True)
@@ -98,7 +98,7 @@ def _scores(
 def _decorrelation(
     pieces: list[tuple[Arrangement, Values]],
 ) -> Float[np.ndarray, "waves waves"] | None:
-    """From how replicates vary in all the comparisons, if they are enough to tell."""
+    """A matrix that decorrelates the waves' scores, if the replicates are enough to tell."""
     covariance, df, units = np.zeros((_WAVES, _WAVES)), 0.0, set[int]()
     for x, scores in pieces:
         residual = without_nuisance(
@@ -130,7 +130,7 @@ def _in_own_scale(effect: Effect) -> Effect:
 
 
 def _t_statistics(effect: Effect, design: GroupDesign) -> tuple[AtEachT, AtEachT]:
-    """And their degrees of freedom."""
+    """The absolute t statistics, and their degrees of freedom."""
     found = statistics_of(effect, prior_of(effect, design.pairs))
     return np.abs(found.estimate / found.sd), found.cautious_df
 

@@ -10,8 +10,8 @@ LARGEST_DIVERGENT_SHARE = 0.02
 
 
 class Diagnostics(NamedTuple):
-    """One value per curve. R-hat and the sample sizes are the worst over the hyperparameters and
-    over the curve at 24 places."""
+    """Each curve's measures of mixing. R-hat and the sample sizes are the worst over the
+    hyperparameters and over the curve at 24 places."""
 
     rhat: AnyArray
     ess_bulk: AnyArray

@@ -41,7 +41,7 @@ class Tuning(NamedTuple):
 
 
 def _variance_from_curvature(target: Target) -> Vector:
-    """At the Laplace fit. Nothing is taken to be wider than a whitened prior."""
+    """The inverse curvature at the Laplace fit, but no wider than a whitened prior."""
     gradient, centre = jax.grad(target.log_density), target.centre
 
     def curvature(i: Array) -> Scalar:
@@ -66,7 +66,7 @@ def _step(
 def _warm_up(
     target: Target, chains: int, iterations: int, key: PRNGKeyArray
 ) -> tuple[HMCState, Tuning]:
-    """Of all a curve's chains, which lie in the first axis of the state."""
+    """Tune all of a curve's chains together. They lie in the first axis of the state."""
     begin, adapt, finish = dual_averaging_adaptation(TARGET_ACCEPTANCE)
     dtype, each = target.centre.dtype, iterations // _WINDOWS
     Adapting = tuple[HMCState, DualAveragingAdaptationState, Array]

@@ -74,7 +74,7 @@ def iterate(step: Callable[[State], State], start: State, count: int) -> State:
 
 
 def starting_level(problem: Problem, latent: Latent) -> Scalar:
-    """For a constant λ, and these latent variables."""
+    """The best level of a constant λ, given these latent variables."""
     latent = problem.parts.for_first_scan(latent)
     # The bandwidth is exp(-level/4) points, so -4 log n is a straight line.
     count = max(math.floor(math.log(len(problem.curve.y))), 3) + 2
@@ -165,7 +165,7 @@ def _step(problem: Problem, prior: Field | None, search: Search) -> Search:
 
 
 def latent_at_level(problem: Problem, level: Scalar, steps: int) -> Latent:
-    """So many updates from the start, around a fit with one constant λ."""
+    """The latent variables after so many updates around a fit with one constant λ."""
 
     def update(latent: Latent) -> Latent:
         hyper = Hyper(level + problem.likelihood.screening_shift(latent), None, latent)

@@ -47,7 +47,7 @@ def to_position(problem: Problem, hyper: Hyper, log_range: Scalar) -> Position:
 
 
 def log_density(problem: Problem, position: Position, held: Latent) -> Scalar:
-    """With the curve and τ integrated out."""
+    """The log posterior, with the curve and τ integrated out."""
     total = problem.log_joint(to_hyper(problem, position, held))
     if problem.spec.adaptive:
         total += problem.prior.range_log_density(position["log_range"])

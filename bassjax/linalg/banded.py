@@ -29,7 +29,7 @@ def _trimmed(diagonals: Diagonals) -> Diagonals:
 
 
 def _operands(diagonals: Diagonals, x: Columns) -> tuple[Array, Array]:
-    """Both in one dtype, the diagonals shaped to broadcast against the columns of x."""
+    """Give both one dtype, and shape the diagonals to broadcast against the columns of x."""
     diagonals, x = _trimmed(diagonals), jnp.asarray(x)
     if x.shape[:1] != diagonals.shape[1:]:
         raise ValueError(

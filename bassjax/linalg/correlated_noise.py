@@ -15,7 +15,7 @@ from bassjax.linalg.steps import Information
 
 
 class CorrelatedNoise(NamedTuple):
-    """At each stage."""
+    """The terms of the noise's own state, at each stage."""
 
     decay: Array
     fresh: Array  # 1 - decay²
@@ -58,7 +58,7 @@ def _observed(info: Information, c: Array, w: Array, s: Array, target: Array) ->
 def observe(
     info: Information, row: Row, p: Array, load: Array, y: Array
 ) -> tuple[Information, Row]:
-    """Of the row and the observation, one combination has no e in it, and joins `info`."""
+    """Absorb an observation. One combination of it and the row has no e, and joins `info`."""
     old, new = row.c * row.e, p * load
     c = jnp.where(p > 0, old * row.e + new * load, 1)
     info = _observed(

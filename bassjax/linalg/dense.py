@@ -15,7 +15,7 @@ Square = Float[Array, "m m *lanes"]
 
 
 class Factor(NamedTuple):
-    """Of a positive definite A = LL'."""
+    """The Cholesky factorisation of a positive definite A = LL'."""
 
     inverse_root: Square  # L⁻¹
     log_det: Float[Array, "*lanes"]
@@ -27,14 +27,14 @@ class Factor(NamedTuple):
 
 
 def factorise(matrix: Square, ridge: float = 0) -> Factor:
-    """Of the matrix plus `ridge` I, which must be definite, or the factor is NaN."""
+    """Factorise the matrix plus `ridge` I. If that is not definite, the factor is NaN."""
     identity = jnp.expand_dims(jnp.eye(len(matrix), dtype=matrix.dtype), range(2, matrix.ndim))
     A = (matrix + matrix.swapaxes(0, 1)) / 2 + ridge * identity
     return lax.platform_dependent(A, cuda=by_library, default=_by_elimination)
 
 
 def by_library(A: Square) -> Factor:
-    """For a card, where a loop would cost launches at every column."""
+    """A card uses this, since a loop would cost launches at every column."""
     lanes_first = jnp.moveaxis(A, (0, 1), (-2, -1))
     root = lax.linalg.cholesky(lanes_first, symmetrize_input=False)
     identity = jnp.broadcast_to(jnp.eye(len(A), dtype=A.dtype), root.shape)

@@ -95,7 +95,7 @@ class System(NamedTuple):
 
     @property
     def variances(self) -> Vector:
-        """Of each state's kick."""
+        """The variance of each state's kick."""
         value = self.bend if self.jump is None else self.bend + self.jump
         return (
             (value, self.q) if self.correlated is None else (value, self.q, self.correlated.fresh)
@@ -162,7 +162,7 @@ def _backward_step(ahead: _Ahead, stage: System) -> tuple[_Ahead, _Kept]:
 
 
 def _first_state(info: Information, row: Row | None) -> tuple[_Gaussian, Array]:
-    """And its share of the log determinant."""
+    """The posterior of the first state, and its share of the log determinant."""
     if row is not None:
         info, gain = correlated_noise.begin(info, row)
     w, s, ww, ws, ss = steps.to_state(info)

@@ -87,7 +87,7 @@ def weighted_sum(
 def covariance(
     x: Columns, y: Columns, root: Float[Array, "terms columns *lanes"], schedule: Schedule
 ) -> Points:
-    """Of Xβ and Yβ at each point, where the covariance of β is root' root."""
+    """The covariance of Xβ and Yβ at each point, where that of β is root' root."""
     if not _suits_a_loop(x, schedule):
         return jnp.sum(combined(x, root.swapaxes(0, 1)) * combined(y, root.swapaxes(0, 1)), axis=1)
 
@@ -154,7 +154,7 @@ def with_regressors(
     spline: Array | bool = True,
     flat: bool = False,
 ) -> Joined:
-    """Their coefficients have standard normal priors, and their means are minus the `weights`."""
+    """The coefficients have standard normal priors, and their means are minus the `weights`."""
     every = side_by_side(system.y, regressors)
     solved = _solved(system._replace(y=every), schedule, spline, flat)
     means = solved.means
@@ -173,7 +173,7 @@ def with_regressors(
 
 
 def closed(system: System, schedule: Schedule) -> Joined:
-    """Given that the value and the slope after the last gap are those at the first point."""
+    """Condition on the value and the slope after the last gap being those at the first point."""
     forces = jnp.eye(2, 3, 1, dtype=system.y.dtype)
     solved = extended.solve(
         system._replace(y=jnp.pad(system.y, ((0, 0), (0, 2)))), schedule, forces

@@ -94,7 +94,7 @@ class Product(NamedTuple):
     exponent: Array
 
     def times(self, factor: Array) -> "Product":
-        """For a factor that is positive."""
+        """The factor must be positive."""
         value, number = self.mantissa * factor, jnp.finfo(factor.dtype)
         bias = number.maxexp - 1
         biased = lax.bitcast_convert_type(value, jnp.dtype(f"int{number.bits}")) >> number.nmant

@@ -329,7 +329,7 @@ def transitions(stages: Stages, kicks: Kicks, schedule: Schedule = SEQUENTIAL) -
 
 
 def slope_covariance(chain: Transitions, state: State, ahead: Array) -> Points:
-    """Of each point's slope with the slope `ahead` points later.
+    """The covariance of each point's slope with the slope `ahead` points later.
 
     Products of 1, 2, 4, ... transitions cover any distance. Dividing running products instead
     would fail, since they decay to 0.

@@ -170,8 +170,8 @@ class Model:
 
     @property
     def link(self) -> Link | None:
-        """From the part in question to y's scale. One that is added to the spline is a factor
-        there, on the odds for a logit."""
+        """The link from the part in question to y's scale. One that is added to the spline is a
+        factor there, on the odds for a logit."""
         link = self.likelihood.link
         return link if link is None or self.spec.with_spline else Log()
 
@@ -242,7 +242,7 @@ class Parts(NamedTuple):
 
     @property
     def columns(self) -> dict[Term, slice]:
-        """Where each term's lie."""
+        """The slice of the columns that belongs to each term."""
         edges = accumulate((term.column_count(term.spec) for term in self.terms), initial=0)
         return {term: slice(*ends) for term, ends in zip(self.terms, pairwise(edges), strict=True)}
 

@@ -88,8 +88,8 @@ def rate_in_long_gaps(rate: Points, curve: Curve, typical: bool) -> Points:
 
 
 def small_sample_factor(n: Scalar) -> Scalar:
-    """On the prior sd of varying noise, and of log λ where its prior ignores the spacing. A few
-    points could not tell either from a constant."""
+    """It scales the prior sd of varying noise, and of log λ where its prior ignores the spacing. A
+    few points could not tell either from a constant."""
     return jnp.clip(n / 60, 0.25, 1)
 
 

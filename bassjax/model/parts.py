@@ -99,7 +99,7 @@ class Part:
         return latent
 
     def update(self, latent: Latent, residuals: Residuals) -> Update:
-        """One step of `laplace` towards the mode."""
+        """Take one step of `laplace` towards the mode."""
         return Update({})
 
     def log_prior(self, latent: Latent) -> Scalar | float:
@@ -123,5 +123,5 @@ class Part:
 
     @staticmethod
     def faults(latent: Latent) -> dict[str, np.ndarray]:
-        """Each curve's p-values for the faults that its latent variables show. On the host."""
+        """Each curve's p-values for the faults that its latent variables show, on the host."""
         return {}

@@ -68,7 +68,7 @@ class SearchSettings:
     floors_noise: bool = True
 
     def with_screening(self) -> "SearchSettings":
-        """For latent variables at each point, which settle more slowly than λ. [questions]"""
+        """More steps for per-point latent variables, which settle slowly. [questions]"""
         return replace(self, screening_steps=4, steps=max(self.steps, 7))
 
 

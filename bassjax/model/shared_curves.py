@@ -52,7 +52,7 @@ class SharedCurves:
 
     @property
     def anchors(self) -> Float[np.ndarray, " 2"]:
-        """Just outside the population's range, where a curve's own spline is held near 0."""
+        """Two times just outside the population's range, where a curve's own spline is near 0."""
         ends = self.t[[1, -2]]
         return ends + _ANCHOR_MARGIN * (ends - ends[::-1])
 

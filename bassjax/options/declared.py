@@ -66,7 +66,7 @@ WEIGHTS = tuple(name for name, given in INPUTS.items() if given.place == "weight
 
 
 def covariate_names(covariates: Any) -> tuple[str, ...]:
-    """Of a dict or a dataframe."""
+    """The keys of a dict, or the columns of a dataframe."""
     if covariates is None:
         return ()
     names = list(getattr(covariates, "columns", covariates if hasattr(covariates, "keys") else [0]))

@@ -34,7 +34,7 @@ _OUTLIER_WEIGHT = 0.2
 
 @dataclass(frozen=True)
 class Windows:
-    """In the fit's own numbers."""
+    """The windows in which features are found, in the fit's own numbers of t."""
 
     t_range: tuple[float, float] = (-np.inf, np.inf)
     every: float | None = None
@@ -50,7 +50,7 @@ class Windows:
         return first if self.t_range[0] == -np.inf else np.full_like(first, self.t_range[0])
 
     def count(self, first: np.ndarray, last: np.ndarray) -> int:
-        """At least as many as any curve reaches into."""
+        """An upper bound on the number of windows that any curve reaches into."""
         if self.every is None:
             return 1
         longest = np.nan_to_num(np.minimum(last, self.t_range[1]) - self._start(first))
@@ -81,7 +81,7 @@ class WantedFeatures(NamedTuple):
 
 
 def level_to_cross(crossing: ArrayLike | None) -> tuple[ArrayLike | None, bool]:
-    """And whether it is a share of the curve's range.
+    """The level, and whether it is a share of the curve's range.
 
     >>> level_to_cross("50%"), level_to_cross("1.5")
     ((0.5, True), (1.5, False))

@@ -21,8 +21,8 @@ _OUTLIER_WEIGHT = 0.2
 
 
 class Panel(NamedTuple):
-    """In the order of t, which is in numbers. The fit is on a grid that fills the gaps between the
-    data, so that it bends between points and its band widens there."""
+    """What is drawn of one curve, in the order of t, which is in numbers. The fit is on a grid that
+    fills the gaps between the data, so that it bends between points and its band widens there."""
 
     t: np.ndarray
     y: np.ndarray
@@ -47,7 +47,7 @@ def axis_titles(fits: Fits) -> tuple[str, str]:
 
 
 def line_titles(fits: Fits) -> tuple[str, str]:
-    """Of a panel's `mean` and its `trend`."""
+    """The titles of a panel's `mean` and its `trend`."""
     spec = fits.context.spec
     trend = "at mean covariates" if spec.covariates else "trend"
     return f"{spec.quantile:g} quantile" if spec.quantile else "fit", trend
@@ -112,7 +112,7 @@ def _of_group(
 def panels_of(
     fits: Fits, level: float, even_points: int, deriv: int = 0, scale: ScaleName = "y"
 ) -> list[Panel]:
-    """One for each curve. A curve that was not fitted has its data, and NaN for the rest."""
+    """A panel for each curve. One that was not fitted has its data, and NaN for the rest."""
     flat = on_host(fits).flat().with_axis(TimeAxis())
     members = flat.ragged.members if flat.ragged else (np.arange(flat.shape[0]),)
     panels = dict[int, Panel]()

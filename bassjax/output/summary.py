@@ -22,7 +22,7 @@ def counted(count: int, noun: str) -> str:
 
 
 def sizes_in_words(points: np.ndarray) -> str:
-    """From the number of observations in each curve.
+    """Describe a batch's size, from the number of observations in each curve.
 
     >>> sizes_in_words(np.array([2, 12, 12]))
     '3 curves of 2 to 12 points'
@@ -71,7 +71,7 @@ def choice_in_words(
 
 
 def observations_in(fits: Fits) -> np.ndarray:
-    """The number in each curve."""
+    """The number of observations in each curve."""
     return np.ravel(fits.per_curve([np.sum(~np.isnan(x.rows.y), axis=-1) for x in fits.groups]))
 
 

@@ -44,7 +44,7 @@ def as_frame(columns: Mapping[str, np.ndarray], library: Library) -> DataFrame:
 
 
 def join_curves(values: PerPoint) -> np.ndarray:
-    """One curve after another."""
+    """Put the curves' values end to end."""
     return np.concatenate(values) if isinstance(values, list) else np.ravel(np.asarray(values))
 
 
@@ -55,7 +55,7 @@ def band_names(errors: str) -> tuple[str, ...]:
 
 
 def effect_names(spec: Spec) -> tuple[str, ...]:
-    """Of the coefficients, which must differ from those of the covariates themselves."""
+    """The coefficients' columns, whose names must differ from the covariates' own."""
     return tuple(f"{x}_effect{end}" for x in spec.covariates for end in ("", "_lower", "_upper"))
 
 
@@ -123,7 +123,7 @@ def points_frame(
 
 
 def tidy_frame(fits: Fits, table: Mapping[str, ArrayLike], library: Library) -> DataFrame:
-    """Of a table with a column `curve`, or with a value for each curve, or for each window."""
+    """Make a dataframe of a table that has a `curve` column, or a value per curve or window."""
     columns, count = {name: np.asarray(x) for name, x in table.items()}, math.prod(fits.shape)
     if "curve" not in columns:
         shapes, rank = {x.shape for x in columns.values()}, len(fits.shape)
@@ -155,7 +155,7 @@ _PLACES = ("t", "t_lower", "t_upper")
 def _jumps(
     edges: np.ndarray, probability: np.ndarray, mean: np.ndarray, tail: float
 ) -> Iterator[list[float]]:
-    """Of one curve, whose gaps lie between these edges."""
+    """Yield the jumps of one curve, whose gaps lie between these edges."""
     gaps = np.flatnonzero(probability > _NEGLIGIBLE)
     apart = (np.diff(gaps) > REACH) | (np.diff(np.sign(mean[gaps])) != 0)
     for near in np.split(gaps, np.flatnonzero(apart) + 1):

@@ -14,7 +14,7 @@ _PIECES_PER_GAP = 16  # where the mean is not itself a polynomial between the po
 
 
 def _places(t: np.ndarray, pieces: int) -> np.ndarray:
-    """With one beyond each end, whose piece is the straight line that SciPy then extends."""
+    """One more lies beyond each end, whose piece is the straight line that SciPy extends."""
     t = np.unique(t[np.isfinite(t)])
     if len(t) < 2:
         return t

@@ -24,7 +24,7 @@ _QUANTILE_STEPS = 12
 def mixture_quantile(
     probability: Float[Array, " k"], means: Array, sds: Array, share: Scalar
 ) -> Points:
-    """Of a Gaussian mixture at each point, by Newton's method kept inside a bracket."""
+    """A Gaussian mixture's quantile at each point, by Newton's method kept inside a bracket."""
     weight = probability[:, None]
     sds = jnp.where(weight > 0, jnp.maximum(sds, jnp.finfo(sds.dtype).tiny), 1)
     means = jnp.where(weight > 0, means, 0)

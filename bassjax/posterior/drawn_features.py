@@ -49,7 +49,7 @@ class Reduced(NamedTuple):
 
 
 def share_after(before: Array, now: Array) -> Array:
-    """Of a gap in which a straight line passes through 0, the share that lies after that."""
+    """The share of a gap that lies after the place where a straight line passes through 0."""
     return now / jnp.where(now != before, now - before, 1)
 
 
@@ -97,7 +97,7 @@ def _step(
 
 
 def _in_windows(drawn: Deviations, points: Array, schedule: Schedule) -> Paths:
-    """With the windows in the place of the components."""
+    """Rearrange the draws, with the windows in the place of the components."""
     return Paths(
         *(x.reshape(len(x), -1).at[points].get(mode="clip") for x in stored(drawn, DRAWS, schedule))
     )
@@ -111,8 +111,8 @@ def reduce_draws(
     link: Link | None,
     schedule: Schedule,
 ) -> Reduced:
-    """Of one curve, shaped (draws, windows). `points` are those of the windows, if there are any.
-    A level that is a `share` of each draw's own range needs a second pass."""
+    """One curve's features, shaped (draws, windows). `points` are those of the windows, if there
+    are any. A level that is a `share` of each draw's own range needs a second pass."""
     drawn = drawn if points is None else _in_windows(drawn, points, schedule)
     along = jax.tree.map(lambda x: x[..., None], along)
 

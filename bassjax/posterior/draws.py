@@ -42,7 +42,7 @@ def stored_draws(
     variates: Variates,
     offset: Scalar | float,
 ) -> Stored:
-    """At least `count`. Each share takes the component that lies `offset` of the way through it."""
+    """At least `count` draws. Each share takes the component `offset` of the way through it."""
     assert isinstance(problem, StructuredProblem)
     shares, n = min(count, SHARES), len(problem.curve.y)
     each, (shift, spread) = -(-count // shares), problem.noise.level.log_variance_spread()

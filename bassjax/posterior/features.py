@@ -119,7 +119,7 @@ def _mean_curve(problem: Problem, mean: Array, sd: Array, link: Link | None, abo
 
 
 def _window_points(curve: Curve, layout: WindowLayout, first_new: Array) -> tuple[Array, Array]:
-    """Their places among the sorted points, and which are not mere padding."""
+    """The windows' places among the sorted points, and which of those are not padding."""
     shape, lanes = curve.y.shape, range(1, curve.y.ndim)
     origin = jnp.broadcast_to(jnp.where(curve.origin < 0, shape[0], curve.origin), shape)
     number = jax.lax.broadcasted_iota(jnp.int32, shape, 0)
@@ -151,7 +151,7 @@ def _vertex(t: Array, height: Array, point: Array) -> Array:
 
 
 def _extremes(mean: _Mean) -> tuple[dict[str, Feature], dict[str, Array], Array]:
-    """Their estimates, how far below each the points lie, and the point of the steepest rise."""
+    """The extremes, how far below each the points lie, and the point of the steepest rise."""
     slope, table, below, points = mean.curve[1], {}, {}, {}
     gap = mean.t - _before(mean.t)
     share, rise = turning_point(_before(slope), slope, gap)
@@ -169,8 +169,8 @@ def _extremes(mean: _Mean) -> tuple[dict[str, Feature], dict[str, Array], Array]
 
 
 def _onset(mean: _Mean, steepest: Array, number: Array) -> tuple[Array, tuple[Array, Array]]:
-    """And its gradient in the values and the slopes. To first order the tangent's place does not
-    matter, since the slope is level there."""
+    """The onset, and its gradient in the values and the slopes. To first order the tangent's place
+    does not matter, since the slope is level there."""
     (value, slope), first = mean.curve, jnp.argmax(mean.inside, axis=0)
     rate, rise = _at(slope, steepest), _at(value, steepest) - _at(value, first)
     rate, there = jnp.where(rate > 0, rate, jnp.nan), number == steepest

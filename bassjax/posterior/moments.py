@@ -143,7 +143,7 @@ def _blend_in_groups(
 def free_moments(
     problem: Problem, mixture: Mixture, deriv: int = 0, floored: bool = False
 ) -> Moments:
-    """Before any constraint."""
+    """The posterior moments, before any constraint on the shape."""
     curve, zero = problem.curve, problem.curve.zeros()
     noise_shape = problem.noise.pattern.shape(problem.parts.start())
     no_noise = jnp.zeros_like(zero * noise_shape)

@@ -46,7 +46,7 @@ def hyperparameters(problem: Problem, mixture: Mixture) -> dict[str, Array]:
 
 
 def coefficients(problem: Problem, mixture: Mixture) -> Float[Array, "2 covariates *#lanes"]:
-    """Their means and sds, on the standardised spline, for one unit of each covariate."""
+    """The coefficients' means and sds on the standardised spline, per unit of each covariate."""
     assert isinstance(problem, StructuredProblem)
     term = next(term for term in problem.terms if term.belongs_to == "covariates")
 
@@ -72,8 +72,8 @@ def coefficients(problem: Problem, mixture: Mixture) -> Float[Array, "2 covariat
 
 @dataclass(frozen=True)
 class AskJumps(Query[tuple[AnyArray, ...]]):
-    """In the order of t: each observation's place, and the probability and the mean size of a jump
-    in the gap that follows. NaN in place of any other point."""
+    """Asks, in the order of t, for each observation's place, and the probability and the mean size
+    of a jump in the gap that follows. NaN in place of any other point."""
 
     def answer(self, problem: Problem, given: QueryInputs) -> tuple[AnyArray, ...]:
         curve, latent = problem.curve, given.mixture.mean_hyper(problem).latent

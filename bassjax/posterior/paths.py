@@ -76,7 +76,7 @@ Deviations = Chains | Paths
 def deviations(
     problem: Problem, mixture: Mixture, value: Points, slope: Points, count: int
 ) -> Deviations:
-    """Of `count` draws, from the curve that has this `value` and `slope`."""
+    """The deviations of `count` draws from the curve that has this `value` and `slope`."""
     if problem.is_markov:
         return _chains(problem, mixture, value, slope)
     whole = stored_draws(problem, mixture, count, _variates, 0.5)
@@ -176,7 +176,7 @@ def stored(drawn: Deviations, count: int, schedule: Schedule) -> Paths:
 def curve_by_curve(
     problem: Problem, function: Callable[[Inputs], Output], inputs: Inputs
 ) -> Output:
-    """Over the lanes, if there are any. One curve's draws fill a CPU's vectors and its cache."""
+    """Map over the lanes, if any. One curve's draws fill a CPU's vectors and its cache."""
     lanes, schedule = problem.curve.y.shape[1:], problem.schedule
     if not lanes:
         return function(inputs)
@@ -194,7 +194,7 @@ def values_in_paths(components: int, width: int, count: int) -> int:
 
 @dataclass(frozen=True)
 class AskDeviations(Query[AnyArray]):
-    """Of some draws' values, shaped (draws, points). It costs a tenth of what `sample` does."""
+    """Asks for some draws' values, shaped (draws, points), at a tenth of the cost of `sample`."""
 
     link: Link | None  # to go through
     stored = 120

@@ -46,7 +46,7 @@ def change(values: Array, ahead: Array) -> Array:
 
 
 def slope_change(problem: Problem, mixture: Mixture, ahead: Array) -> tuple[Points, Points]:
-    """Its posterior mean and variance, from each point to the one `ahead` points later."""
+    """The posterior mean and variance of the slope's change over the next `ahead` points."""
     if not problem.is_markov:
         value, slope = moments(problem, mixture, BOTH).mean
         drawn = deviations(problem, mixture, value, slope, SLOPE_DRAWS)
@@ -153,7 +153,7 @@ def _windows(problem: Problem, given: QueryInputs) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class AskSlopeChange(Query[AnyArray]):
-    """Its sd, at the start of each window. The argument holds the new points' range."""
+    """Asks for the sd of the slope's change in each window, within the range that is given."""
 
     stored = SLOPE_DRAWS
 
@@ -174,7 +174,7 @@ class Scatter(NamedTuple):
 
 @dataclass(frozen=True)
 class AskScatter(Query[Scatter]):
-    """For a simultaneous band. The argument holds the range of the points that it is for."""
+    """Asks for what a simultaneous band needs. The argument holds the range of its points."""
 
     deriv: int
     count: int

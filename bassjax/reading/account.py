@@ -1,5 +1,6 @@
 """How a file was read, in words and in the settings that say so."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from bassjax.reading.headers.naming import some
@@ -12,7 +13,7 @@ from bassjax.reading.points.blocks import Block, titles_of
 from bassjax.reading.reader import Reader
 
 _SHAPES = {"wide": "one per column", "rows": "one per row"}
-_2000 = 10_957  # in days since 1970
+_START_OF_2000 = 10_957  # in days since 1970
 _DETECTED = ("t", "y", "by", "exclude", "layout", "header_line", "header_rows", "first_line")
 
 
@@ -30,8 +31,12 @@ class Account:
 
     def line(self, count: int | None = None) -> str:
         count = self.count if count is None else count
-        curves = f"{count:,} curve{'s' * (count != 1)}{self.shape}"
+        curves = ("1 curve" if count == 1 else f"{count:,} curves") + self.shape
         return "; ".join([self.form, curves, *self.roles, *self.left_out])
+
+
+def _that_apply(phrases: Mapping[str, object]) -> list[str]:
+    return [phrase for phrase, applies in phrases.items() if applies]
 
 
 def _listed(plan: Plan, columns: list[int]) -> str:
@@ -40,22 +45,28 @@ def _listed(plan: Plan, columns: list[int]) -> str:
 
 
 def _roles(plan: Plan, flags: ReadFlags) -> list[str]:
-    layout, times = plan.layout, plan.times
+    layout, times, has_times = plan.layout, plan.times, plan.layout.t or plan.layout.across
     source = " with ".join(map(plan.columns.label, layout.t.values())) or "the header"
-    words = [times.words] if times.words else []
-    if not (layout.t or layout.across):
+    if layout.own_times:
+        source = f"each curve's own {source}"
+    elif not has_times:
         source = f"counted from 0 in steps of {plan.interval:g}"
-        words += [] if flags.interval else [f"{flag('interval')} sets the step"]
-    words += {"mdy": ["month first"], "ymd": ["year first"]}.get(times.order, [])
-    words += [f"years from {times.first_year}"] * bool(times.first_year) + ["log scale"] * times.log
-    source = "each curve's own " * bool(layout.own_times) + source
-    phrases = [f"t is {source}" + f" ({', '.join(words)})" * bool(words)]
-    phrases += [f"y is {_listed(plan, layout.y)}"] * (layout.kind != "rows")
-    if layout.precision:
-        phrases.append(f"{flags.companion} from {_listed(plan, layout.precision)}")
-    if layout.covariates:
-        phrases.append(f"covariates {_listed(plan, layout.covariates)}")
-    return phrases
+    details = {
+        times.words: times.words,
+        f"{flag('interval')} sets the step": not (has_times or flags.interval),
+        "month first": times.order == "mdy",
+        "year first": times.order == "ymd",
+        f"years from {times.first_year}": times.first_year,
+        "log scale": times.log,
+    }
+    words = ", ".join(_that_apply(details))
+    roles = {
+        f"t is {source} ({words})" if words else f"t is {source}": True,
+        f"y is {_listed(plan, layout.y)}": layout.kind != "rows",
+        f"{flags.companion} from {_listed(plan, layout.precision)}": layout.precision,
+        f"covariates {_listed(plan, layout.covariates)}": layout.covariates,
+    }
+    return _that_apply(roles)
 
 
 def _unused(reader: Reader) -> tuple[list[int], dict[int, str]]:
@@ -66,7 +77,7 @@ def _unused(reader: Reader) -> tuple[list[int], dict[int, str]]:
 
 
 def _dropped(reader: Reader) -> list[str]:
-    """Of columns with numbers, unless they only count the rows or the flags speak of them."""
+    """Warn of unused columns with numbers, unless they count the rows or a flag names them."""
     layout, columns = reader.plan.layout, reader.plan.columns
     dropped = [
         j
@@ -75,10 +86,11 @@ def _dropped(reader: Reader) -> list[str]:
         and not (layout.across or is_counting(columns.values(j)))
         and j not in {*columns.keys, *(x.column for x in reader.plan.filters)}
     ]
+    if not dropped:
+        return []
     listed = some([f"{columns.label(j)} ({layout.left_out[j]})" for j in dropped])
-    keep = spelt(y=columns.spell(sorted(layout.y + dropped))) if dropped else ""
-    remedy = "" if reader.flags.join_months else f": {keep} keeps them"
-    return [f"the numbers in {listed} are left out{remedy}"] * bool(dropped)
+    remedy = f": {spelt(y=columns.spell(sorted(layout.y + dropped)))} keeps them"
+    return [f"the numbers in {listed} are left out{'' if reader.flags.join_months else remedy}"]
 
 
 def _left_out(reader: Reader) -> list[str]:
@@ -93,13 +105,15 @@ def _left_out(reader: Reader) -> list[str]:
         and len(plan.header.lines) < 2
     ]
     shown += [f"the total in {place}" for place in notes.totals.places]
-    shown += [f"{notes.filtered:,} row(s) by {flag('where')}"] * bool(notes.filtered)
-    phrases = [f"labels {some(list(map(plan.columns.label, labels)))}"] * bool(labels)
-    phrases += [f"left out {some(shown)}"] * bool(shown)
-    if notes.remarks.count:
-        count, first = notes.remarks.count, notes.remarks.places[0]
-        phrases.append(f"skipped {count:,} line(s) without values, from {first}")
-    return phrases + [f"skipped a footer from {reader.footer}"] * bool(reader.footer)
+    shown += [f"{notes.filtered:,} row(s) by {flag('where')}"] if notes.filtered else []
+    skipped, first = notes.remarks.count, "".join(notes.remarks.places[:1])
+    phrases = {
+        f"labels {some(list(map(plan.columns.label, labels)))}": labels,
+        f"left out {some(shown)}": shown,
+        f"skipped {skipped:,} line(s) without values, from {first}": skipped,
+        f"skipped a footer from {reader.footer}": reader.footer,
+    }
+    return _that_apply(phrases)
 
 
 def _warnings(reader: Reader) -> list[str]:
@@ -121,11 +135,8 @@ def _warnings(reader: Reader) -> list[str]:
         doubts.append(
             f"the sheet(s) {names} hold data too, and were not read: {flag('sheet')} chooses"
         )
-    if (
-        (year := reader.times.first_year)
-        and not reader.flags.first_year
-        and reader.earliest < _2000
-    ):
+    year = reader.times.first_year
+    if year and not reader.flags.first_year and reader.earliest < _START_OF_2000:
         doubts.append(
             f"two-digit years are taken to lie from {year} to {year + 99}: {flag('first_year')} "
             "moves that"
@@ -144,24 +155,23 @@ def _settings(reader: Reader, block: Block) -> Settings:
 
 
 def account_of(reader: Reader) -> Account:
-    """Once it has been read."""
+    """The reader must have been read to its end."""
     plan, blocks = reader.plan, reader.blocks
-    layout, lines, form = plan.layout, plan.header.lines, [reader.table.words]
-    form += [f"continued in {len(reader.further_sheets)} more sheet(s)"] * bool(
-        reader.further_sheets
-    )
-    form += ["decimal commas"] * (plan.numbers.decimal == ",")
-    if lines != range(1, 2):
-        span = (
-            f"lines {lines.start} to {lines.stop - 1}" if len(lines) > 1 else f"line {lines.start}"
-        )
-        form.append(f"header in {span}" if lines else "no header")
+    layout, lines = plan.layout, plan.header.lines
+    form = {
+        reader.table.words: True,
+        f"continued in {len(reader.further_sheets)} more sheet(s)": reader.further_sheets,
+        "decimal commas": plan.numbers.decimal == ",",
+        "no header": not lines,
+        f"header in line {lines.start}": len(lines) == 1 and lines.start > 1,
+        f"header in lines {lines.start} to {lines.stop - 1}": len(lines) > 1,
+    }
     titles = titles_of(blocks) or [f"block {k + 1}" for k in range(len(blocks))]
-    shape = f" in {len(blocks)} blocks ({some(list(map(repr, titles)))})" * (len(blocks) > 1)
+    shape = f" in {len(blocks)} blocks ({some(list(map(repr, titles)))})" if blocks[1:] else ""
     shape += f", {_SHAPES.get(layout.kind) or 'by ' + _listed(plan, layout.by)}"
     single = layout.kind != "rows" and len(layout.y) == 1 and plan.header.names[layout.y[0]]
     return Account(
-        ", ".join(form),
+        ", ".join(_that_apply(form)),
         len(reader.names),
         shape,
         _roles(plan, reader.flags),

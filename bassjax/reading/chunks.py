@@ -110,7 +110,7 @@ def _prefixes(inputs: list[Input]) -> list[str]:
 
 
 def tell(accounts: list[tuple[str, Account]], say: Callable[[str], None]) -> None:
-    """One line for all the files that were read alike."""
+    """Describe the files, in one line for all that were read alike, and give their warnings."""
     alike: defaultdict[object, list[tuple[str, Account]]] = defaultdict(list)
     for name, x in accounts:
         alike[x.form, x.shape, *x.roles].append((name, x))
@@ -119,9 +119,10 @@ def tell(accounts: list[tuple[str, Account]], say: Callable[[str], None]) -> Non
         which = first if len(members) == 1 else f"{len(members):,} files ({first} to {last})"
         say(f"{which}: {account.line(sum(x.count for _, x in members))}")
     warnings = [f"warning: {name}: {text}" for name, x in accounts for text in x.warnings]
-    more = len(warnings) - _MOST_WARNINGS
-    for text in warnings[:_MOST_WARNINGS] + [f"warning: and {more:,} more"] * (more > 0):
+    for text in warnings[:_MOST_WARNINGS]:
         say(text)
+    if len(warnings) > _MOST_WARNINGS:
+        say(f"warning: and {len(warnings) - _MOST_WARNINGS:,} more")
 
 
 def doubt_short_curves(lengths: np.ndarray, say: Callable[[str], None]) -> None:
@@ -196,7 +197,7 @@ class Dataset:
             raise InputError(f"{flag('blank_by')} needs {flag('blank')} to say which are blanks.")
 
     def _distinct_times(self) -> np.ndarray:
-        """Of each curve. In a large input, every point is taken to have its own."""
+        """Each curve's number of times. In a large input, all points count as distinct."""
         if self.lengths.sum() > POINTS_PER_CHUNK // 16:
             return self.lengths
         return np.bincount(self._points(0, len(self.lengths)).unique(["id", "t"])["id"])
@@ -213,7 +214,7 @@ class Dataset:
         if not self.lengths.any():
             raise InputError(f"Only the curves that {flag('blank')} names have any points.")
         self._divide()
-        each = f", for each {' and '.join(blanks.by)}" * bool(blanks.by)
+        each = f", for each {' and '.join(blanks.by)}" if blanks.by else ""
         say(f"subtracted the mean of {used:,} blank(s){each}, and left them out")
 
     def _divide(self) -> None:
@@ -242,18 +243,18 @@ class Dataset:
 
     @property
     def axis_labels(self) -> tuple[str, str]:
-        """For t and for y."""
+        """The titles for t and for y."""
         t_names, y_names = zip(*((x.t_name, x.y_name) for _, x in self.accounts), strict=True)
         return t_names[0], y_names[0] if len(set(y_names)) == 1 else "y"
 
     @property
     def levels(self) -> Levels:
-        """Of the covariates that are categories."""
+        """The levels of the covariates that are categories."""
         return tuple((name, sorted_levels(name, x)) for name, x in self._levels.items())
 
     @property
     def types(self) -> tuple[frozenset[pl.DataType], ...]:
-        """Of t as written, and of y."""
+        """The data types of t as it was written, and of y."""
         return frozenset(self._label_types), frozenset(self._y_types)
 
     def utc_offsets(self) -> UtcOffsets:
@@ -305,7 +306,7 @@ class Dataset:
         return int(self._bounds[number + 1] - self._bounds[number])
 
     def _points(self, first: int, stop: int) -> pl.DataFrame:
-        """Of the curves with these ids, which count the blanks too."""
+        """The points of the curves with these ids, which count the blanks too."""
         parts = []
         for lowest, highest, stored in self._batches:
             if lowest < stop and highest >= first:

@@ -9,7 +9,7 @@ from bassjax.data.times import UtcOffsets
 
 
 def split_curves(values: np.ndarray, lengths: np.ndarray) -> np.ndarray | list[np.ndarray]:
-    """As `fit` takes curves: a list only if their lengths differ."""
+    """Split them as `fit` takes curves: into a list only if their lengths differ."""
     if len(lengths) == 0 or np.all(lengths == lengths[0]):
         return values.reshape(len(lengths), lengths[0] if len(lengths) else 0)
     return np.split(values, np.cumsum(lengths)[:-1])

@@ -90,7 +90,7 @@ def _quoted(value: object) -> str:
 
 
 def spelt(**settings: object) -> str:
-    """As the user would type them.
+    """Write settings as the user would type them.
 
     >>> spelt(header_line=3, y=("A*", "B1"), log_t=True)
     '--header-line 3 --y "A*" --y B1 --log-t'

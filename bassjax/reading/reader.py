@@ -44,7 +44,7 @@ class Reader:
         self._range = self.times.limits(flags.t_range)
 
     def of_partitions(self, which: slice) -> "Reader":
-        """Of some of a folder's Parquet files, by the plan of the whole."""
+        """A reader of some of a folder's Parquet files, by the plan of the whole."""
         assert isinstance(self.table, ParquetTable)
         reader = copy.copy(self)
         reader.table = self.table.of_partitions(which)

@@ -25,7 +25,7 @@ def _start_time(reader: Reader) -> str | None:
 
 
 def _offsets(readers: list[Reader]) -> np.ndarray:
-    """Of each sheet's times, in their unit, if each counts from a start that it states."""
+    """What to add to each sheet's times, if each counts from a start that it states."""
     starts, named = list(map(_start_time, readers)), re.findall(r"\w+", readers[0].plan.t_name)
     unit = readers[0].times.unit_seconds or SECONDS_IN.get(named[-1].lower())
     if None in starts or not unit or readers[0].times.kind == "date":

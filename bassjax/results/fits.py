@@ -51,7 +51,7 @@ class Group(NamedTuple):
         return jax.tree.map(pick, self)
 
     def with_weights(self) -> "Group":
-        """With a weight of 1 for each observation, if it has no robust ones."""
+        """The group with a weight of 1 for each observation, if it has no robust weights."""
         points = self.fitted.points
         if points.weight is None:
             mean, y = on_host((points.mean, self.rows.y))
@@ -60,7 +60,7 @@ class Group(NamedTuple):
         return self._replace(fitted=self.fitted._replace(points=points))
 
     def without_outliers(self, spec: Spec) -> "Group":
-        """With the data that was fitted: NaN in place of any y that was left out."""
+        """The group with the data that was fitted, which has NaN for any y that was left out."""
         if (weight := self.fitted.points.weight) is None or spec.noise_model.robust:
             return self
         y = namespace(weight, self.rows).where(weight == 0, np.nan, self.rows.y)
@@ -163,7 +163,7 @@ class Fits:
         return replace(self, context=replace(self.context, axis=axis))
 
     def in_plain_numbers(self) -> "Fits":
-        """With t counted from 0, and for dates in days from 1970."""
+        """The same fits with t counted from 0, and for dates in days from 1970."""
         shift, spec = self.context.axis.start, self.context.spec
         fits = (
             self.changed(lambda g: g._replace(rows=g.rows._replace(t=g.rows.t + shift)))

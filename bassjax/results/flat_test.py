@@ -33,7 +33,7 @@ _LEADING = 2  # components of a population that are tried
 
 
 class _Observations(NamedTuple):
-    """In the order of t, and then padded with zeros."""
+    """Each curve's observations in the order of t, padded with zeros."""
 
     t: Table
     y: Table
@@ -41,7 +41,7 @@ class _Observations(NamedTuple):
 
 
 def _observations(context: Context, group: Group) -> _Observations:
-    """Without what seasons and covariates add. Counts are for a size of 1."""
+    """The observations less what seasons and covariates add. Counts are for a size of 1."""
     spec, model = context.spec, model_of(context.spec)
     group = group.without_outliers(spec)
     (rows, fitted, _), seen = on_y_scale(group, spec), is_observation(group.rows)
@@ -77,7 +77,7 @@ def _waves(t: Table, seen: np.ndarray) -> Columns:
 
 
 def _squares(y: Table, level: Table, columns: Columns) -> tuple[Table, Table, Table]:
-    """Of a regression on the level and the first k columns, for each k from 0: the sum of squares
+    """Regress on the level and the first k columns, for each k from 0. Returns the sum of squares
     that is left, the number of columns that count, and the log determinant."""
     every = np.concatenate([level[..., None], columns], axis=2)
     gram, size = every.swapaxes(1, 2) @ every, every.shape[2]
@@ -104,7 +104,7 @@ def _noise_prior(spec: Spec) -> tuple[Any, float]:
 def _p_values(
     spec: Spec, data: _Observations, columns: Columns, sizes: np.ndarray, spent: Table
 ) -> Table:
-    """For each size. With correlated noise they are averaged over its time scale's posterior."""
+    """A p-value for each size, averaged over the posterior of any correlation's time scale."""
     from scipy import special  # which is slow to import
 
     (t, y, root), (prior_df, variance), noise = data, _noise_prior(spec), spec.noise

@@ -46,7 +46,7 @@ class Population:
 
     @property
     def components(self) -> np.ndarray:
-        """Shaped (components, t). Each is the change for a score of 1, and the largest is first."""
+        """Each row is the change along t for a score of 1. The largest component is first."""
         return self._shared.value[1:, 1:-1].copy()
 
     @property
@@ -119,6 +119,6 @@ def noise_varies(population: Population) -> bool:
 
 
 def on_axis(population: Population, axis: TimeAxis) -> SharedCurves:
-    """With t counted as it is for other curves."""
+    """The population with its t counted as it is for other curves."""
     population._axis.refuse_other_kind(axis, "The population's")
     return population._shared.shifted(population._axis.start - axis.start)

@@ -85,7 +85,7 @@ def _window_ends(part: GroupPrediction) -> GroupPrediction:
 
 
 def _per_window(part: GroupPrediction, change: AnyArray) -> AnyArray:
-    """From values at the windows' starts, which come first, to curvatures."""
+    """Convert values at the windows' starts, which come first, to curvatures."""
     assert part.bandwidth is not None
     return (change[..., : part.mean.shape[-1]] / (2 * part.bandwidth)).astype(part.mean.dtype)
 
@@ -98,7 +98,7 @@ def _draw(
     bits: AnyArray,
     count: int,
 ) -> AnyArray:
-    """Shaped (*batch, count, points)."""
+    """Draws of the curve or a derivative, shaped (*batch, count, points)."""
     at, points = _window_ends(part) if deriv == 2 else part, part.mean.shape[-1]
     values, slopes, *_ = at.ask(context, AskDraws(count), bits)
     if context.spec.covariates and deriv < 2:  # NaN where one is missing
@@ -124,7 +124,7 @@ def _through(link: Link | None, part: GroupPrediction) -> GroupPrediction:
 def _where_known(
     spec: Spec, part: GroupPrediction, covariates: tuple[AnyArray, ...]
 ) -> GroupPrediction:
-    """With NaN wherever it depends on a covariate that is missing."""
+    """Put NaN wherever the answer depends on a covariate that is missing."""
     if not (spec.with_covariates and covariates):
         return part
     xp = namespace(part, covariates)
@@ -341,13 +341,13 @@ def at_data(fits: Fits) -> Prediction:
 
 
 def part_of(fits: Fits, part: str) -> Fits:
-    """For questions about this part alone."""
+    """The same fits, for questions about this part alone."""
     model_of(fits.context.spec).refuse_other_part(part)
     return replace(fits, context=replace(fits.context, spec=replace(fits.context.spec, part=part)))
 
 
 def refuse_without_covariates(spec: Spec, deriv: int, scale: ScaleName) -> None:
-    """For new points. A slope needs none, unless it goes through a link."""
+    """New points need covariates, except for a slope that goes through no link."""
     if spec.with_covariates and (not deriv or link_for(spec, scale)):
         raise OptionError(
             f"At new points the curve needs the values of {', '.join(map(repr, spec.covariates))}. "

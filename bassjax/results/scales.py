@@ -27,7 +27,7 @@ def link_for(spec: Spec, scale: ScaleName = "y") -> Link | None:
 
 
 def on_y_scale(group: Group, spec: Spec) -> Group:
-    """With its mean and sd through the link, and counts per unit of exposure or per trial."""
+    """The group with its mean and sd through the link, and counts per exposure or per trial."""
     if (link := link_for(spec)) is None:
         return group
     rows, fitted, number = on_host(group)

@@ -100,14 +100,14 @@ def where_needed(
 
 
 def put_curves(tree: Tree, which: np.ndarray, values: Tree) -> Tree:
-    """In place."""
+    """Write the values into these curves' rows, in place."""
     for whole, part in zip(*map(jax.tree.leaves, (tree, values)), strict=True):
         whole[which] = part
     return tree
 
 
 def changes(x: AnyArray, counted: AnyArray) -> AnyArray:
-    """At each point that is counted, from the one before. Otherwise 0."""
+    """The change in x from one counted point to the next, and 0 at the other points."""
     xp = namespace(x, counted)
     latest = running_max(xp.where(counted, np.arange(x.shape[1], dtype=np.int32), -1))
     before = xp.pad(latest[:, :-1], ((0, 0), (1, 0)), constant_values=-1)

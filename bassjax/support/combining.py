@@ -7,8 +7,8 @@ from jaxtyping import Float
 def cauchy_combination(
     p: Float[np.ndarray, "rows tests"], weights: np.ndarray | float = 1.0
 ) -> Float[np.ndarray, " rows"]:
-    """Its small values are valid however the tests depend on each other (Liu and Xie, 2020). A NaN
-    is left out. A p near 1 counts as 0.99, or it would cancel the others' evidence."""
+    """Combine p-values so that small ones are valid however the tests depend (Liu and Xie, 2020). A
+    NaN is left out. A p near 1 counts as 0.99, or it would cancel the others' evidence."""
     weights = np.where(np.isnan(p), 0, weights)
     with np.errstate(all="ignore"):
         terms = weights / np.tan(np.pi * np.clip(p, 1e-300, 0.99))

@@ -51,12 +51,12 @@ class Deferred(NDArrayOperatorsMixin):
 
 
 def fetched(tree: Tree) -> Tree:
-    """With NumPy arrays in place of the deferred ones."""
+    """The tree with NumPy arrays in place of the deferred ones."""
     return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, Deferred) else x, tree)
 
 
 def register_fetching_dataclass(cls: type[Tree]) -> type[Tree]:
-    """As `jax.tree_util.register_dataclass`, for a class that users may hand to JAX."""
+    """Do as `jax.tree_util.register_dataclass` does, for a class that users may hand to JAX."""
     static = [field.name for field in fields(cls) if field.metadata.get("static")]  # type: ignore[arg-type]
     data = [field.name for field in fields(cls) if field.name not in static]  # type: ignore[arg-type]
 

@@ -28,7 +28,7 @@ def check_packing(packed: int, unpacked: int, limit: int) -> None:
 
 
 def refuse_too_many_points(curves: int, each: int) -> None:
-    """Of a prediction. Windows does not say how much memory there is."""
+    """Refuse a prediction that memory cannot hold. Windows does not say how much there is."""
     remedy = "Ask for fewer points, or for some of the curves at a time."
     check_limit("A curve's number of new points", each, MOST_POINTS_PER_CURVE, remedy)
     if hasattr(os, "sysconf"):

@@ -42,7 +42,7 @@ def give_up(device: Device, dtype: str, error: Exception) -> None:
 
 
 def uses_kernel(wanted: bool | None, device: Device, dtype: str) -> bool:
-    """If `wanted` is True, a failure raises. A CPU then runs the kernel's steps as a scan."""
+    """Whether to use the kernel. If `wanted` is True a failure raises; a CPU then scans."""
     if wanted is False or device.platform == "cpu":
         return bool(wanted)
     with _lock:

@@ -117,7 +117,7 @@ def source(loop: LaneLoop, operands: Sequence[Array | ShapedArray]) -> tuple[str
         return [f"next{i}[u] = {_element(f'in{i}', operands[i], place)};" for i in rows]
 
     def stored(i: int, place: str, value: str) -> str:
-        """Of the threads that share a result, the first writes it."""
+        """The C statement that stores a result. Of threads that share it, the first writes."""
         first = [f"i{k} == 0" for k, n in enumerate(results[i].shape[1:]) if n < lanes[k]]
         target = _element(f"out{i}", results[i], place)
         return f"if ({' && '.join(first) or 'true'}) {target} = {value};"

@@ -26,8 +26,8 @@ _write = partial(lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices
 
 @dataclass(frozen=True, eq=False)
 class LaneLoop:
-    """Its operands are the carry, shaped (1, *lanes), and then the inputs, shaped (n, *lanes).
-    So are its results. Either has length 1 along the axes of the lanes that share it."""
+    """A loop whose operands are the carry, shaped (1, *lanes), and then the inputs, shaped (n,
+    *lanes). So are its results. Either has length 1 along the axes of the lanes that share it."""
 
     step: "Jaxpr"
     carried: int

@@ -35,7 +35,7 @@ def lane_scan(
     reverse: bool,
     in_kernel: bool,
 ) -> tuple[Carry, Y]:
-    """As `lax.scan`, for a step that closes over no array. All results get the lanes' rank."""
+    """A `lax.scan` whose step closes over no array. All results get the lanes' rank."""
     carry, rows = ([jnp.asarray(x) for x in jax.tree.leaves(tree)] for tree in (start, inputs))
     operands = [x[None] for x in carry] + rows
     rank = max(x.ndim for x in operands)

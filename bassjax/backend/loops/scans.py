@@ -36,7 +36,7 @@ def plain_scan(
     schedule: Schedule,
     reverse: bool = False,
 ) -> tuple[Carry, Y]:
-    """For a step that treats each lane by itself, and closes over no array."""
+    """A scan of a step that treats each lane by itself, and closes over no array."""
     if _is_one_operation(schedule):
         return lane_scan(step, start, inputs, reverse, schedule.kernel)
     return lax.scan(step, start, inputs, reverse=reverse, unroll=schedule.unroll)
@@ -100,7 +100,7 @@ def in_stretches(
 
 @jax.custom_batching.custom_vmap
 def in_any_curve(condition: jax.Array) -> jax.Array:
-    """Under `vmap` too it is one answer for all, so that a `cond` on it still skips a branch."""
+    """Whether it holds for any curve under `vmap`, so that a `cond` on it still skips a branch."""
     return jnp.any(condition)
 
 
@@ -111,7 +111,7 @@ def _in_any_mapped(size: int, mapped: list[bool], condition: jax.Array) -> tuple
 
 @jax.custom_batching.custom_vmap
 def median_of_curves(value: jax.Array) -> jax.Array:
-    """One answer for all under `vmap`, so that a loop of that length needs no masks."""
+    """The median over the curves under `vmap`, so that a loop of that length needs no masks."""
     return value
 
 

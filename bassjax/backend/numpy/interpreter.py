@@ -234,6 +234,6 @@ def _code(function: Callable[..., Any], shapes: tuple[tuple[int, ...], ...]) -> 
 
 
 def small_call(function: Callable[..., Output], *arrays: np.ndarray) -> Output:
-    """In float64, and apart from any trace that the caller is in."""
+    """Call it in float64, apart from any trace that the caller is in."""
     with jax.core.eval_context(), jax.enable_x64(True):
         return jax.tree.map(np.asarray, _code(function, tuple(x.shape for x in arrays))(*arrays))

@@ -329,7 +329,7 @@ def _keywords(rule: Callable[..., object]) -> set[str]:
 
 
 def rule_for(name: str, operands: Sequence[Any], parameters: dict[str, Any]) -> partial[Any] | None:
-    """From the operands' shapes and types. None if no rule knows the operation in this form."""
+    """The NumPy function for this operation, or None if no rule knows it in this form."""
     rule = _RULES.get(name)
     if name == "div" and operands[0].dtype.kind != "f":
         rule = _divide_whole

@@ -35,7 +35,7 @@ def _posterior_state(h: Points, q: Points, precision: Points, y: Points) -> Stat
 
 
 def _outer(x: np.ndarray) -> np.ndarray:
-    """Each row's products, flat."""
+    """The outer product of each row with itself, flattened."""
     return (x[:, :, None] * x[:, None]).reshape(len(x), -1)
 
 
@@ -95,7 +95,7 @@ class Learner:
         return weight * (y - self.fitted) ** 2 + self.data.scatter / self.noise_shape
 
     def improved_pattern(self) -> tuple[NoisePattern, float]:
-        """After one step, with the log odds that it gains."""
+        """The noise's pattern after one more step, and the log odds that it gains."""
         (y, weight), noise = self._working(), self.noise[:, None]
         doubt = self.variance[0] + self.scores**2 @ self.variance[1:]
         squares = (self._squares(y, weight) + weight * doubt) / noise
@@ -161,7 +161,7 @@ class Learner:
             self.value[k], self.variance[k] = state.w[1:-1], state.ww[1:-1]
 
     def _smoothed(self, rate: np.ndarray, precision: np.ndarray, y: np.ndarray) -> State:
-        """With a further point one span before the grid, and one after."""
+        """The smoothed state, with a further point one span before the grid, and one after."""
         h = np.concatenate([[1], np.diff(self.data.t), [1, 0]])
         beyond = np.average(rate[:-1], weights=h[1:-2])
         q = h * np.concatenate([[beyond], rate[:-1], [beyond, 0]])

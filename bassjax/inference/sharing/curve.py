@@ -190,7 +190,7 @@ def _with_own_spline(problem: Problem, settings: Laplace, start: Hyper) -> _Fit:
 
 
 def _following(problem: Problem, fit: _Fit, start: Hyper, misfit: Scalar, noise: Scalar) -> _Fit:
-    """For a curve too short to search for its own λ: a spline as lively as its misfit."""
+    """Fit a curve too short to search for its own λ by a spline as lively as its misfit."""
     latent = start.latent | {"shared_scale": noise**-0.5}
     hyper = jax.tree.map(lambda x: x[None], start._replace(latent=latent))
     level = jnp.log(misfit / noise) + jnp.zeros_like(fit.mixture.level)

@@ -88,7 +88,7 @@ def _learner(setup: Setup, data: Binned) -> Learner:
 
 
 def _shared_curves(learner: Learner) -> tuple[SharedCurves, float]:
-    """Also returns the `optimism` of a curve's evidence."""
+    """The mean and the components, and the `optimism` of a curve's evidence."""
     dof = np.sum(learner.precision * learner.variance, axis=1)
     kept = learner.clear(2)
     value, slope, ww, ws, ss = (np.array(x)[kept] for x in zip(*learner.states, strict=True))
@@ -121,8 +121,8 @@ def _shared_curves(learner: Learner) -> tuple[SharedCurves, float]:
 
 
 def _calibrated(setup: Setup, rows: Rows, shared: SharedCurves, optimism: float) -> SharedCurves:
-    """With the prior weights of the three fits, and the usual departure, from a first fit of some
-    of the curves. Those helped to make the shapes, so their evidence is too high: by Akaike's
+    """Set the prior weights of the three fits, and the usual departure, from a first fit of some of
+    the curves. Those helped to make the shapes, so their evidence is too high: by Akaike's
     argument, by the shapes' degrees of freedom for each curve. `optimism` is twice that, since the
     shapes' λ and their number were chosen on the same curves."""
     t, y, weights, *_ = some_curves(rows, evenly(len(rows.y), _PILOT_CURVES))
@@ -150,7 +150,7 @@ def _calibrated(setup: Setup, rows: Rows, shared: SharedCurves, optimism: float)
 
 
 def learn(setup: Setup, rows: Rows) -> SharedCurves:
-    """From the sample's rows. Raises `NothingToShare`."""
+    """Learn what the sample's rows have in common, or raise `NothingToShare`."""
     data, model = on_grid(rows, setup.spec), model_of(setup.spec)
     start, span, seen = data.t[0], np.ptp(data.t), data.weight > 0
     centre, unit, weight_unit = 0.0, 1.0, 1.0
@@ -220,7 +220,7 @@ def _numbered(setup: Setup, parts: ReadParts) -> Iterator[tuple[Rows, np.ndarray
 
 
 def _with_tails_chosen(setup: Setup, rows: Rows) -> Setup:
-    """From separate fits. How the noise changes is left for the whole batch to tell."""
+    """Choose the errors from separate fits. How the noise changes is left to the whole batch."""
     plain = setup.spec.noise_model
     if all(x.errors == plain.errors for x in setup.candidates):
         return setup

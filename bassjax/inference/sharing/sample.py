@@ -21,7 +21,7 @@ Table = Float[np.ndarray, "curves grid"]
 
 
 class NothingToShare(Exception):
-    """Its text says why."""
+    """The curves are too few or too sparse to learn from. The text says why."""
 
 
 class Binned(NamedTuple):
@@ -36,7 +36,7 @@ class Binned(NamedTuple):
 
 
 def _observations(rows: Rows, spec: Spec) -> Rows:
-    """With NaN in place of the y of any other point, and of a curve that has a status."""
+    """The rows with NaN for each y that is no observation, or whose curve has a status."""
     rows = jax.tree.map(lambda x: np.asarray(x, float), rows)
     with np.errstate(all="ignore"):
         observed, _, status = classify(rows, spec)

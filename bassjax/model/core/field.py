@@ -168,7 +168,7 @@ _VANISHED, _VAGUE_SD = -40.0, 3.0  # of a log variance
 
 
 class NewtonStep(NamedTuple):
-    """Found by eliminating the field."""
+    """It is found by eliminating the field."""
 
     level_step: Scalar
     total_step: Knots  # of level + field

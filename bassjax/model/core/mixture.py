@@ -43,7 +43,7 @@ class Mixture(NamedTuple):
     noise_floor_ratio: Float[Array, " k"] | None = None  # as in `Hyper`
 
     def problem_on(self, spec: Spec, curve: Curve, schedule: Schedule) -> Problem:
-        """For a mixture that is `resized` to the curve's width."""
+        """The problem for a mixture that has been `resized` to the curve's width."""
         return problem_class(spec)(spec, curve, schedule, self.segments, spec.widen_long_gaps)
 
     def resized(self, spec: Spec, width: int) -> "Mixture":
@@ -62,7 +62,7 @@ class Mixture(NamedTuple):
         )
 
     def each(self, values: Array) -> Array:
-        """With a row for each component."""
+        """The values, repeated to give a row for each component."""
         count = len(self.probability)
         return values if len(values) == count else jnp.repeat(values, count // len(values), axis=0)
 
@@ -105,7 +105,7 @@ def mixture_of(
     log_range: Array,
     variance_factor: Array | float = 1,
 ) -> Mixture:
-    """From hyperparameters stacked along their first axis."""
+    """Build a mixture from hyperparameters that are stacked along their first axis."""
 
     def by_rank(values: Float[Array, "k n"]) -> Float[Array, "k n"]:
         curve = problem.curve
@@ -142,7 +142,7 @@ def _stretch(problem: Problem, hyper: Hyper) -> tuple[Points, Points, Points] | 
 
 
 def curve_state(problem: Problem, hyper: Hyper, state: State) -> State:
-    """From the state that the sweeps ran on to that of the curve."""
+    """Convert the state that the sweeps ran on to that of the curve."""
     if (stretch := _stretch(problem, hyper)) is None:
         return state
     (factor, slope, _), (w, s, ww, ws, ss) = stretch, state
@@ -152,7 +152,7 @@ def curve_state(problem: Problem, hyper: Hyper, state: State) -> State:
 
 
 def curve_transitions(problem: Problem, hyper: Hyper) -> Transitions:
-    """Of the curve's own value and slope."""
+    """The Markov transitions of the curve's own value and slope."""
     chain = transitions(problem.stages(hyper), problem.spec.kicks, problem.schedule)
     if (stretch := _stretch(problem, hyper)) is None:
         return chain

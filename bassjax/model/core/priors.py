@@ -34,8 +34,8 @@ _SD_LIMITS = (0.05, 20.0)  # of the quadrature over a vague prior on η
 
 
 def log_gamma(x: Array) -> Array:
-    """For x > 0, by Stirling's series at x + 8. JAX's own is a call into a library on a CPU, which
-    keeps XLA from compiling the fit in one piece."""
+    """log Γ(x) for x > 0, by Stirling's series at x + 8. JAX's own is a call into a library on a
+    CPU, which keeps XLA from compiling the fit in one piece."""
     z = x + 8
     w = 1 / z**2
     series = (1 / 12 - w * (1 / 360 - w * (1 / 1260 - w * (1 / 1680 - w / 1188)))) / z

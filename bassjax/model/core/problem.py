@@ -117,7 +117,7 @@ class Problem:
         return jnp.clip(at.expand(hyper.field) / 2, -_LOG_STRETCH_LIMIT, _LOG_STRETCH_LIMIT)
 
     def precision(self, hyper: Hyper) -> Points:
-        """Of the errors in y."""
+        """The precision of the error in each y."""
         p = self.curve.p / self.noise.pattern.shape(hyper.latent)
         weight = self.noise.tails.weight(hyper.latent)
         return p if weight is None else p * weight
@@ -128,7 +128,7 @@ class Problem:
         return (p, self.curve.y) if working is None else (p * working.factor, working.y)
 
     def squared_errors(self, hyper: Hyper, mean: Points) -> Points:
-        """Of y about this spline, with what rounding hides."""
+        """The squared errors of y about this spline, plus the variance that rounding hides."""
         if (working := self.likelihood.working(hyper.latent)) is None:
             return (self.curve.y - mean) ** 2 + self.curve.rounding
         squared = working.factor * (working.y - mean) ** 2 + self.curve.rounding
@@ -203,7 +203,7 @@ class Problem:
         return self.noise.level.variance(hyper.level, misfit, estimate)
 
     def integrate_tau(self, level: Scalar, misfit: Scalar) -> Scalar:
-        """With the level's prior."""
+        """The log integral over τ, with the level's prior included."""
         integral = self.noise.level.integrate_tau(level, misfit)
         return self.likelihood.level_log_density(level) + integral
 

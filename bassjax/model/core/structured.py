@@ -40,7 +40,7 @@ class Structure(NamedTuple):
 
 @dataclass(frozen=True)
 class Posterior:
-    """Of the curve given the hyperparameters, at a noise variance of 1."""
+    """The posterior of the curve given the hyperparameters, at a noise variance of 1."""
 
     system: System
     structure: Structure
@@ -52,7 +52,7 @@ class Posterior:
 
     @property
     def means(self) -> Means:
-        """Of each column."""
+        """The smoothed means of each column."""
         return self.joined.solved.means
 
     def of_part(self, deriv: int, spline: Columns) -> Columns:
@@ -72,7 +72,7 @@ class Posterior:
 
     @property
     def loads(self) -> tuple[Points, ...]:
-        """Of the third state, in the part in question and its derivatives."""
+        """The third state's weight in the part in question, and in its derivatives."""
         delay = self.structure.delay
         return delay.loads if delay is not None and self.with_delay else ()
 
@@ -131,7 +131,7 @@ class Posterior:
         return self.joined.solved.spread.ww[:, 0] + self.joined.covariance(value, value)
 
     def delay_scores(self) -> tuple[Scalar, Scalar] | None:
-        """Its roughness and its degrees of freedom."""
+        """The delay's roughness and its degrees of freedom."""
         if self.structure.delay is None:
             return None
         joined, load, (third,) = self.joined, self.structure.delay.loads[0], self.means.third
@@ -253,7 +253,7 @@ class StructuredProblem(Problem):
         return self.smooth_with_scores(hyper)[0]
 
     def marginals(self, hyper: Hyper) -> sweeps.Marginals:
-        """Its `pull` is the second derivative itself."""
+        """Here the marginals' `pull` is the second derivative itself."""
         posterior = self.posterior(hyper)
         system, bend = posterior.system, self._bend(hyper, posterior)
         edf = self.spec.flat_terms + total(posterior.dof())
@@ -272,7 +272,7 @@ class StructuredProblem(Problem):
         normals: Float[Array, "n+1 3 draws"],
         more: Float[Array, "loadings draws"],
     ) -> tuple[Columns, Columns]:
-        """Of the value and the slope, as linear maps of normal variates."""
+        """Draws of the value and the slope, as linear maps of normal variates."""
         posterior = self.posterior(hyper)
         joined = posterior.joined
         drawn, last = extended.deviations(posterior.system, joined.solved, normals, self.schedule)

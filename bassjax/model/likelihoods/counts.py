@@ -33,7 +33,7 @@ _SCREENING_EVENTS = 10.0  # a first fit that spans fewer would follow single eve
 
 
 def log_poisson(y: Points, log_mean: Points) -> Points:
-    """Written about its maximum, as Loader (2000) does, so that large counts keep their digits."""
+    """It is written about its maximum (Loader, 2000), so that large counts keep their digits."""
     some = jnp.where(y > 0, y, 1)
     large = jnp.maximum(some, 10)
     stirling = -jnp.log(2 * math.pi * large) / 2 - (1 - 1 / (30 * large**2)) / (12 * large)
@@ -123,7 +123,7 @@ class Counts(Linked):
     def interval(
         cls, new: Predictive, tails: type[Tails], tail: float
     ) -> tuple[AnyArray, AnyArray]:
-        """Over the size. On each side, the count's own quantile and the band add in squares."""
+        """The limits per unit of size. The count's own quantile and the band add in squares."""
         xp, size = namespace(new), cls.possible_size(new.size, 0)
         lower, mean, upper = cls.band(new, tail)
         if is_traced(new):
@@ -153,7 +153,7 @@ class Counts(Linked):
 
     @staticmethod
     def pooled_dispersion(count: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> float:
-        """Given each count's mean, and the variance of its log."""
+        """Estimate it from each count's mean, and the variance of its log."""
         return 0.0
 
     @classmethod
@@ -195,7 +195,7 @@ class Counts(Linked):
 
     @abstractmethod
     def moments(self, latent: Latent, linear: Points, events: Points | float) -> Expansion:
-        """With so many prior events. The count's variance is its `curvature` times `inflated`²."""
+        """With so many prior events, a count's variance is `curvature` times `inflated`²."""
 
     @abstractmethod
     def log_likelihood(self, latent: Latent, linear: Points, events: Points | float) -> Points: ...
@@ -255,7 +255,7 @@ class Counts(Linked):
         return self.moments(latent, linear, 0.0).curvature * scale * scale
 
     def predicted(self, latent: Latent, mean: Points, variance: Points, noise: Points) -> Predicted:
-        """By quadrature about the posterior with the observation, which may be far narrower."""
+        """Integrate about the posterior with the observation, which may be far narrower."""
         expansion = self.expansion(latent)
         narrow = 1 / (1 / variance + expansion.curvature)
         centre = mean + narrow * expansion.curvature * (self.response(latent, expansion) - mean)

@@ -38,7 +38,7 @@ class Log:
         return _exp(x)
 
     def slope(self, x: AnyArray) -> AnyArray:
-        """Of the inverse."""
+        """The derivative of the inverse link."""
         return _exp(x)
 
     def bend(self, x: AnyArray) -> tuple[AnyArray | float, AnyArray | float]:
@@ -171,7 +171,7 @@ class Likelihood(Part, ABC):
 
     @staticmethod
     def first_values(y: np.ndarray, weight: np.ndarray) -> np.ndarray:
-        """Of the curves, on the link's scale."""
+        """First estimates of the curves, on the link's scale."""
         return y
 
     @staticmethod
@@ -195,7 +195,7 @@ class Likelihood(Part, ABC):
         return {}
 
     def for_noise(self, latent: Latent, residuals: Residuals) -> Residuals:
-        """Those from which the noise model learns."""
+        """The residuals from which the noise model learns."""
         return residuals
 
     def at_fixed_penalty(self, start: Latent, smooth: Callable[[Points, Points], Points]) -> Latent:
@@ -203,7 +203,7 @@ class Likelihood(Part, ABC):
         return start
 
     def screening_shift(self, latent: Latent) -> Scalar | float:
-        """Of the level of the first, flexible fit, where the precisions are not about 1."""
+        """The shift of the first, flexible fit's level, where precisions are not about 1."""
         return 0.0
 
     def noise_at(self, latent: Latent, mean: Points, noise: Array) -> Array:

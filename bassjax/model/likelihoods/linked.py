@@ -43,7 +43,7 @@ _WALL = 2.0  # in sds: beyond it, the offset just keeps the band's limit where t
 
 
 class Expansion(NamedTuple):
-    """Of each point's log likelihood."""
+    """The Taylor expansion of each point's log likelihood."""
 
     score: Points
     curvature: Points

@@ -49,7 +49,7 @@ class NegativeBinomial(Counts):
 
     @staticmethod
     def pooled_dispersion(count: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> float:
-        """By the method of moments."""
+        """Estimate one dispersion for all the counts, by the method of moments."""
         weight = (1 + _FIRST_DISPERSION * mean) ** -2
         excess = (count - mean) ** 2 + mean**2 * variance - mean
         return float(np.clip(np.sum(weight * excess) / np.sum(weight * mean**2), 0, 10))
@@ -72,7 +72,7 @@ class NegativeBinomial(Counts):
         return binomial - jnp.log1p(y * jnp.exp(log_dispersion))
 
     def _slope_and_curvature(self, latent: Latent, leverage: Points | float) -> tuple[Array, Array]:
-        """In the log dispersion, with the spline integrated out."""
+        """The derivatives in the log dispersion, with the spline integrated out."""
         now, linear, (mean, sd) = latent["log_dispersion"], latent["linear"], _DISPERSION_PRIOR
         slopes = jax.jvp(
             lambda x: self.log_likelihood(latent | {"log_dispersion": x}, linear, 0.0),

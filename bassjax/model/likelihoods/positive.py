@@ -61,7 +61,7 @@ class Positive(Linked, Gaussian):
         return super().start() | {"link_noise": self._least() ** 2}
 
     def expansion(self, latent: Latent) -> Expansion:
-        """In units of each point's precision."""
+        """The terms are in units of each point's precision."""
         curve, mean = self.curve, jnp.exp(latent["linear"])
         noise = (
             latent["link_noise"]

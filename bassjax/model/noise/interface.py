@@ -49,11 +49,11 @@ class NoiseLevel(Part, ABC):
 
     @abstractmethod
     def draw_variance(self, key: PRNGKeyArray, mean: Scalar) -> Scalar:
-        """From the posterior of 1/τ that has this mean, with the curve integrated out."""
+        """Draw from the posterior of 1/τ that has this mean, with the curve integrated out."""
 
     @abstractmethod
     def draw_log_tau(self, key: PRNGKeyArray, squares: Scalar) -> Scalar:
-        """Given the curve's weighted sum of squared errors."""
+        """Draw it given the curve's weighted sum of squared errors."""
 
 
 class EstimatedLevel(NoiseLevel):
@@ -93,7 +93,7 @@ class EstimatedLevel(NoiseLevel):
 
 
 class KnownLevel(NoiseLevel):
-    """From `yerr`, or from a likelihood that sets each observation's variance itself."""
+    """A noise level that is known from `yerr`, or from a likelihood that sets each variance."""
 
     known = True
     adds_checks, skips_checks = ("wrong_yerr",), ("interpolation",)
@@ -124,7 +124,7 @@ class Sampled(Part):
     methods = EVERY_METHOD
 
     def to_position(self, latent: Latent) -> tuple[Position, Scalar | float]:
-        """Its coordinates, and the mean that they give the log noise variance."""
+        """The pattern's coordinates, and the mean that they give the log noise variance."""
         return {}, 0.0
 
     def from_position(self, position: Position) -> tuple[Latent, Scalar | float]:
@@ -178,14 +178,14 @@ class Pattern(Sampled):
         return self.shape(latent)
 
     def log_shape_at(self, latent: Latent, knots: Array) -> Array:
-        """For a sampler to check its mixing."""
+        """The log pattern at these knots, by which a sampler checks its mixing."""
         return self.curve.zeros(1)
 
     def correlation(self, latent: Latent) -> CorrelatedNoise | None:
         return None
 
     def independent_share(self, latent: Latent) -> Scalar | float:
-        """Of the variance."""
+        """The share of the noise's variance that is not correlated."""
         return 1.0
 
 

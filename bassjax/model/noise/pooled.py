@@ -10,8 +10,8 @@ from bassjax.options.advice import Use
 
 
 class Pooled(Pattern):
-    """Its arrays are prepared by the term `Shared`. The level is the fit's, since weights that
-    followed each y would bias the curve towards its quieter side."""
+    """Noise whose pattern is learnt from the batch, and prepared by the term `Shared`. The level is
+    the fit's, since weights that followed each y would bias the curve towards its quieter side."""
 
     methods = ("laplace",)
     per_point = ("noise_level",)

@@ -39,7 +39,7 @@ def _log_weight_density(log_weight: Points, df: Scalar) -> Points:
 
 
 def _improved_df(df: Scalar, squared_error: Points, observed: Array) -> Scalar:
-    """One step of Fisher scoring in 1/df."""
+    """Take one step of Fisher scoring in 1/df."""
     share = squared_error / (df + squared_error)
     terms = digamma((df + 1) / 2) - digamma(df / 2) - jnp.log1p(squared_error / df)
     score = -(df**2) / 2 * jnp.sum(observed * (terms + ((df + 1) * share - 1) / df), axis=0)
@@ -91,7 +91,7 @@ class Student(Tails):
         return (df + 1) / (df + squared)
 
     def update(self, latent: Latent, residuals: Residuals) -> Update:
-        """By variational EM: each ρ becomes its mean, given its expected squared error."""
+        """In this step of variational EM, each ρ becomes its mean given its squared error."""
         df, observed = latent["df"], self.curve.observed
         squared = residuals.squared / latent["weight"]
         error = (residuals.squared + residuals.leverage) / latent["weight"]
@@ -138,7 +138,7 @@ class Student(Tails):
     def half_interval(
         latent: Mapping[str, AnyArray], sd: AnyArray, noise_sd: AnyArray, tail: float
     ) -> AnyArray:
-        """By bisection on the convolution of the curve's Gaussian with Student's t."""
+        """Find it by bisection on the convolution of the curve's Gaussian with Student's t."""
         from scipy import special  # half a second to import
 
         xp, df = namespace(sd, noise_sd), latent["df"][..., :1]

@@ -45,7 +45,7 @@ class Varying(Pattern):
         return jnp.exp(self._basis.expand(latent["noise_field"]))
 
     def update(self, latent: Latent, residuals: Residuals) -> Update:
-        """By Fisher scoring."""
+        """Take one step of Fisher scoring."""
         field = latent["noise_field"]
         seen = self._basis.reduce(residuals.squared)
         expected = self._basis.reduce((1 - residuals.leverage) * self.curve.observed)
@@ -68,7 +68,7 @@ class Varying(Pattern):
         return -self._field.energy(latent["noise_field"]) / 2
 
     def log_volume(self) -> Scalar:
-        """Laplace's, from the expected curvature."""
+        """The volume in Laplace's approximation, from the expected curvature."""
         curvature = self._basis.reduce(self.curve.observed.astype(self.curve.y.dtype)) / 2
         zero = jnp.zeros_like(curvature)
         system = newton_step(self._field, zero, zero, curvature, 0.0, 0.0, self.prior.schedule)

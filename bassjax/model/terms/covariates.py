@@ -47,7 +47,7 @@ def _interpolated(x: AnyArray, t: AnyArray) -> AnyArray:
 
 
 def _standardised(x: AnyArray, observed: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
-    """With its centre, in sds, and its sd. No square is taken of a raw value."""
+    """x standardised, its centre in sds, and its sd. No square is taken of a raw value."""
     xp, count = namespace(x, observed), observed.sum(axis=1, keepdims=True)
     low = masked(x, observed, np.inf).min(axis=1, keepdims=True)
     width = masked(x, observed, -np.inf).max(axis=1, keepdims=True) - low

@@ -26,7 +26,7 @@ class Regressors(NamedTuple):
 
     @classmethod
     def of(cls, ahead: Callable[[Scalar], Array], zero: Scalar) -> "Regressors":
-        """From a function that gives their values a step after each point."""
+        """Build them from a function that gives their values a step after each point."""
 
         def with_slope(step: Scalar) -> tuple[Array, Array]:
             return jax.jvp(ahead, (step,), (jnp.ones_like(step),))
@@ -103,7 +103,7 @@ class Term(Part):
     def in_part(
         self, latent: Latent, coefficients: Float[Array, " columns"], spline: Regressors
     ) -> InPart:
-        """Of a term with columns, given their coefficients' mean and the spline's."""
+        """What a term with columns adds to the part, given the coefficients' and spline's means."""
         columns = jax.tree.map(lambda x: self.in_question * x, self.columns(latent))
         return InPart(columns, jax.tree.map(jnp.zeros_like, spline))
 
@@ -130,7 +130,7 @@ class Term(Part):
         return values
 
     def jump_variance(self, latent: Latent) -> Points | None:
-        """Of the value's change in each gap, over the noise's."""
+        """The variance of the value's jump in each gap, over the noise's."""
         return None
 
     def delay(self, latent: Latent) -> Delay | None:

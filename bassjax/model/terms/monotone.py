@@ -40,8 +40,8 @@ class Monotone(Term):
         return replace(search, corrects_skew=False)
 
     def projected(self, values: Array, weight: Points) -> Array:
-        """By isotonic regression at the observations. Other points keep their values as far as
-        their neighbours allow, so that asking about them leaves the observations' alone."""
+        """Project by isotonic regression at the observations. Other points keep their values as far
+        as their neighbours allow, so that asking about them leaves the observations' alone."""
         sign, schedule = self.spec.direction, self.prior.schedule
         more_axes = tuple(range(weight.ndim, values.ndim))
         weight, rank = (jnp.expand_dims(x, more_axes) for x in (weight, self.curve.rank))

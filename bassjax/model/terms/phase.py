@@ -52,7 +52,7 @@ def turns(t: AnyArray, observed: AnyArray, length: AnyArray) -> tuple[AnyArray, 
 
 
 def lattice(phase: AnyArray, observed: AnyArray, most: int) -> AnyArray:
-    """On how many evenly spaced phases the observations fall, or `most` if not on fewer."""
+    """The number of evenly spaced phases on which the observations fall, up to `most`."""
     xp, counts = namespace(phase, observed), np.arange(1, most, dtype=np.int32)
     angles = phase[..., None] * counts.astype(phase.dtype)
     share = (observed / observed.sum(axis=-1, keepdims=True)).astype(phase.dtype)[..., None, :]

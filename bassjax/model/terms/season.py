@@ -53,7 +53,7 @@ _PULLS, _FIRST_DRIFT = np.array([0.7, 0.9, 1.2]), 2.0
 
 
 def prefix(number: int) -> str:
-    """Of the names of a season's arrays."""
+    """The start of the names of a season's arrays."""
     return f"season{number + 1}" if number else "season"
 
 
@@ -62,15 +62,15 @@ def columns_of(spec: Spec, number: int) -> int:
 
 
 def _harmonic_prior(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Of their log variances, for a curve of sd 1: a common size, a power by which they fall (2 for
-    a step, 4 for a cubic spline, more for most patterns), and a little each."""
+    """The prior of the harmonics' log variances, for a curve of sd 1: a common size, a power by
+    which they fall (2 for a step, 4 for a cubic spline), and a little each."""
     logs = np.log(np.arange(1, count + 1))
     each = 0.8 if count <= USUAL_HARMONICS else 2.0
     return -2 - 6 * logs, 3**2 + 2**2 * np.outer(logs, logs) + each**2 * np.eye(count)
 
 
 def _flat(x: Array) -> Columns:
-    """Cosines, and then sines."""
+    """The cosines come first, and then the sines."""
     return lax.collapse(x, 1, 3)
 
 
@@ -94,7 +94,7 @@ class OneSeason:
         return self._length / (2 * max(self.count, USUAL_HARMONICS))
 
     def _stored(self, log_variance: Array, pattern: Array, drift: Array, evidence: Array) -> Latent:
-        """At one size for all curves, whatever their own counts."""
+        """Pad the arrays to one size for all curves, whatever their own harmonics."""
         rest = self.curve.zeros(MOST_HARMONICS - self.count)
         latent = {"log_variance": jnp.concatenate([log_variance, rest + UNUSED])}
         if self.spec.seasons_drift:
@@ -141,7 +141,7 @@ class OneSeason:
         return side_by_side(jnp.ones_like(place).repeat(2 * self.count, axis=1), size, shape)
 
     def pattern_derivatives(self, latent: Latent) -> Iterator[Points]:
-        """Of the latest estimate of the pattern, in t: the first, the second, and so on."""
+        """Yield the first, second and further derivatives in t of the pattern's estimate."""
         pattern = latent[f"{self.prefix}_pattern"][None, :, : self.count]
         while True:
             pattern = self._frequency * jnp.stack([pattern[:, 1], -pattern[:, 0]], axis=1)
@@ -170,7 +170,7 @@ class OneSeason:
         return combined(weights, profiles) * envelopes, average[:, None] - level
 
     def updated(self, latent: Latent, mean: Array, dof: Array, noise: Scalar) -> Latent:
-        """Given the coefficients' means and degrees of freedom."""
+        """Update it from the coefficients' means and degrees of freedom."""
         both, roughness, log_noise = 2 * self.count, mean**2 / noise, jnp.log(noise)
         squares, dofs = (x[: self.count] + x[self.count : both] for x in (roughness, dof))
         log_variance, evidence = variance_step(
@@ -227,7 +227,7 @@ class Season(Term):
         return sum(columns_of(spec, i) for i in range(len(spec.seasons)))
 
     def _split(self, values: Array) -> list[Array]:
-        """Of all the columns, by season."""
+        """Divide the values of all the columns by season."""
         edges = accumulate((columns_of(self.spec, x.number) for x in self._each), initial=0)
         return [values[start:stop] for start, stop in pairwise(edges)]
 

@@ -44,7 +44,7 @@ class ReportOptions(NamedTuple):
 
 
 def with_limits(table: Mapping[str, object], meanings: Mapping[str, str]) -> Iterator[Column]:
-    """Those of the named columns that the table has, each with its `_lower` and its `_upper`."""
+    """The named columns that the table has, each with its `_lower` and its `_upper`."""
     for name in (x for x in meanings if x in table):
         value, lower, upper = (np.asarray(table[name + end]) for end in ("", "_lower", "_upper"))
         yield Column(name, value, meanings[name], (lower, upper))

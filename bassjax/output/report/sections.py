@@ -145,7 +145,7 @@ def _leading(places: np.ndarray, points: np.ndarray, curves: float, most: float)
 
 
 def chosen_curves(points: np.ndarray, flags: Mapping[str, np.ndarray]) -> np.ndarray:
-    """Their places, in order. `points` is each curve's number, and `flags` are by kind of warning.
+    """The places of the curves to draw, from their numbers of `points` and their warnings.
 
     If even the flagged curves are too many, the kinds take turns, so that a rare one is not lost.
     """

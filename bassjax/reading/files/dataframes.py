@@ -10,7 +10,7 @@ from bassjax.data.dataframes import with_index_as_columns
 
 
 def _series(name: object, column: "nw.Series[Any]") -> pl.Series:
-    """Through NumPy or a list, since pandas and Polars exchange anything else only with PyArrow."""
+    """Go through NumPy or a list, since pandas and Polars need PyArrow for anything else."""
     if column.dtype.is_float():
         return pl.Series(str(name), column.to_numpy(), nan_to_null=True)
     if column.dtype == nw.Duration or (

@@ -59,7 +59,7 @@ def _without_nuls(text: str) -> str:
 
 
 def _first_bytes_beyond_ascii(path: Path) -> bytes:
-    """One block of them. All blocks are read, to hold the file to the limits."""
+    """The first block that is not ASCII. All are read, to hold the file to the limits."""
     sample = b""
     for block in _checked_bytes(path):
         if not sample and (not block.isascii() or b"\0" in block):
@@ -88,7 +88,7 @@ def _encoding(path: Path, given: str | None) -> str:
 
 
 def split_line(line: str, delimiter: str) -> list[str]:
-    """One line by itself, so that a stray quote cannot swallow the next."""
+    """Split one line by itself, so that a stray quote cannot swallow the next."""
     line = line.replace("\t", " ").strip() if delimiter == " " else line.rstrip("\n")
     if '"' in line:
         cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
@@ -181,7 +181,7 @@ class TextTable:
             raise InputError(f"{flag('delimiter')} takes one plain character, or tab or space.")
         self.head = self._window = self._split(first, lines, whole)
         name = _DELIMITERS.get(self.delimiter)
-        encoding = f" {self.encoding}" * (self.encoding != "utf-8-sig")
+        encoding = "" if self.encoding == "utf-8-sig" else f" {self.encoding}"
         self.words = origin or f"{name or repr(self.delimiter)}-separated{encoding}"
         self.settings: dict[str, object] = {"delimiter": name or self.delimiter}
         self.settings |= {"encoding": self.encoding} if encoding else {}

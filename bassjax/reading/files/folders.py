@@ -18,7 +18,7 @@ def _in_natural_order(paths: Iterable[Path]) -> list[Path]:
 
 
 def parquet_files(folder: Path) -> list[Path]:
-    """Without hidden ones, such as those in Spark's _temporary. A key may start with _."""
+    """Hidden files, such as those in Spark's _temporary, are left out. A key may start with _."""
 
     def is_hidden(path: Path) -> bool:
         return any(x[0] in "._" and "=" not in x for x in path.relative_to(folder).parts)
@@ -27,7 +27,7 @@ def parquet_files(folder: Path) -> list[Path]:
 
 
 def table_files(folder: Path) -> tuple[list[Path], list[Path]]:
-    """Those that are named like tables, and the others. Hidden files and read-mes are neither."""
+    """The files that are named like tables, and the others, but for hidden ones and read-mes."""
     files = _in_natural_order(
         path
         for path in folder.rglob("*")

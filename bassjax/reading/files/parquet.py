@@ -75,7 +75,7 @@ def _stated_categories(file: Path) -> set[str]:
 
 
 def _keys(file: Path, folder: Path) -> dict[str, str | None]:
-    """From folders named key=value, below the given one alone. Values stay as written."""
+    """The keys of the key=value folders below the given one. Values stay as they are written."""
     pairs = (part.partition("=") for part in file.relative_to(folder).parts[:-1])
     return {
         unquote(key): None if value == _NO_KEY else unquote(value)
@@ -134,7 +134,7 @@ class ParquetTable:
         return scan.select(column.alias(str(j)) for j, column in enumerate(columns))
 
     def _sample(self) -> Window:
-        """From several files, so that their keys show what they tell apart."""
+        """Take rows from several files, so that their keys show what they tell apart."""
         parts = self._parts[:: -(-len(self._parts) // _SAMPLED_FILES)]
         each = max(8, min(HEAD_LINES, _SAMPLED_CELLS // max(len(self._names), 1)) // len(parts))
         with _checked():

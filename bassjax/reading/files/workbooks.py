@@ -79,7 +79,7 @@ def sheets_of(path: Path, wanted: str | None) -> tuple[dict[str, list[list[Any]]
 
 
 def _error_cells(path: Path, sheet: str) -> Iterator[tuple[int, int, str]]:
-    """Such as #DIV/0!, which the library gives as empty. Only .xlsx files show them this way."""
+    """Cells such as #DIV/0!, which the library gives as empty. Only .xlsx files show them so."""
     with suppress(zipfile.BadZipFile, KeyError), zipfile.ZipFile(path) as archive:
         book, links = (fromstring(archive.read(f"xl/{x}")) for x in _WORKBOOK_PARTS)
         entry = {x.get("name"): x.attrib for x in book.iterfind(".//{*}sheet")}[sheet]
@@ -99,7 +99,7 @@ def open_workbook(path: Path, flags: ReadFlags, scratch: Path) -> TextTable:
     name = next(name for name, size in sizes.items() if size >= max(sizes.values()) / 4)
     for row, column, error in _error_cells(path, name):
         sheets[name][row][column] = error
-    others = f" of {len(names)} ({flag('sheet')} chooses)" * (len(names) > 1)
+    others = f" of {len(names)} ({flag('sheet')} chooses)" if len(names) > 1 else ""
     with tempfile.NamedTemporaryFile(
         "w", dir=scratch, encoding="utf-8", newline="", delete=False
     ) as text:

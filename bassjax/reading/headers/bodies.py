@@ -40,12 +40,12 @@ class Body:
 
     @property
     def is_table(self) -> bool:
-        """More than a few settings of an instrument."""
+        """Whether it is more than a few settings of an instrument."""
         return self.size >= 8 and len(self.places) > 1
 
     @cached_property
     def _balance(self) -> dict[int, int]:
-        """For each column in use, its values less its texts."""
+        """For each column in use, its number of values less its number of texts."""
         balances = Counter[int]()
         forms = {
             i: form_of(self.window.lines[i]) for i in self.places[1:_PROFILED_ROWS] or self.places

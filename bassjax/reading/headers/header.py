@@ -39,13 +39,13 @@ def corners_of(rows: list[Row]) -> set[str]:
 
 
 def titles_in(rows: list[Row]) -> list[str]:
-    """The last first."""
+    """The rows' texts, with the last row first."""
     lines = (tidy(" ".join(filter(None, row))).strip("#/ :") for row in reversed(rows[-30:]))
     return list(filter(None, lines))
 
 
 def typed_header(window: Window) -> Header:
-    """Of a table whose columns come with names."""
+    """The header of a table whose columns come with names, as in Parquet."""
     names, *rows = window.rows
     if not rows:
         raise InputError("It has no rows of data.")

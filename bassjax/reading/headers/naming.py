@@ -49,7 +49,7 @@ def _joined(rows: list[Row], valued: list[int]) -> Row:
 def names_from(
     rows: dict[int, Row], lines: range, valued: list[int], choose: bool
 ) -> tuple[Row, range]:
-    """From these lines of the header. To `choose` is to take in others if the names repeat."""
+    """The names in these lines. With `choose`, other lines are taken in if the names repeat."""
 
     def names(lines: range) -> Row:
         return _joined([rows[line] for line in lines if line in rows], valued)
@@ -87,7 +87,7 @@ def names_from(
 
 
 def block_names(titles: Sequence[list[str]]) -> list[str] | None:
-    """From the nearest of the lines around each block that tells them all apart."""
+    """Name the blocks by the nearest of the lines around each that tells them all apart."""
     for candidates in zip(*titles, strict=False):
         timed = any(re.search(r"\d:\d\d", x) and not is_value(x) for x in candidates)
         if len(set(candidates)) == len(titles) and not timed:
@@ -109,4 +109,4 @@ def distinct(names: list[str]) -> list[str]:
 
 def some(items: list[str]) -> str:
     """The first few, for a message."""
-    return ", ".join(items[:5]) + f" and {len(items) - 5} more" * (len(items) > 5)
+    return ", ".join(items[:5]) + (f" and {len(items) - 5} more" if len(items) > 5 else "")

@@ -115,7 +115,7 @@ class Surroundings:
         return self.agrees(i)
 
     def is_header_row(self, i: int) -> bool:
-        """Also one with merged cells, which name several columns each."""
+        """A row with merged cells, which name several columns each, counts too."""
         row = self.as_names(i)
         if self.spaced or is_comment(self.rows[i]):
             return self.agrees(i) and bool(row[0] or not self.spaced)
@@ -144,7 +144,7 @@ class Surroundings:
         return i
 
     def is_like_data(self, row: Row) -> bool:
-        """Also with a time, and a mark for missing in place of every value."""
+        """A row with a time, and a mark for missing in place of every value, counts too."""
         marked = all(cell_at(row, j) for j in self.body.valued)
         return sum(map(is_value, row)) > (not marked) and not self.body.intrudes(row)
 
@@ -193,7 +193,7 @@ class Surroundings:
         return sample
 
     def sampled(self, names: Row, start: int, rows: list[Row]) -> Header:
-        """With the body's cells, up to where its header comes again."""
+        """A header with a sample of the body's cells, up to where the header comes again."""
         places = [i for i in self.body.places if i >= start]
         corners = corners_of(rows)
         again = (

@@ -69,8 +69,8 @@ def find_blanks(flags: ReadFlags, names: list[str], labels: Labels) -> Blanks:
 
 
 def _robust_mean(blanks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Of rows at the same times, without odd rows or points. Also returns which rows are odd.
-    Of two, the lower is trusted, since contamination only adds."""
+    """The mean of rows at the same times, without odd rows or points. Also returns which rows are
+    odd. Of two, the lower is trusted, since contamination only adds."""
     middle = np.quantile(blanks, 0.5, axis=0, method="lower")
     off, noise = np.abs(blanks - middle), np.median(np.abs(np.diff(blanks, prepend=middle[0])))
     apart = np.quantile(off, 0.9, axis=1)

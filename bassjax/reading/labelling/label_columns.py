@@ -18,7 +18,7 @@ def _distinct(groups: np.ndarray, cells: pl.Series) -> pl.DataFrame:
 
 
 class LabelColumns:
-    """Fed batch by batch. An empty cell is no change, as a label may stand in one row alone."""
+    """An empty cell is no change, since a label may stand in one row alone."""
 
     def __init__(self) -> None:
         self._known: dict[str, pl.DataFrame | None] = {}  # None once it has varied
@@ -31,7 +31,7 @@ class LabelColumns:
         self._known[name] = pairs if pairs["group"].n_unique() == pairs.height else None
 
     def cells(self, count: int) -> dict[str, list[str | None]]:
-        """For each of so many groups of rows."""
+        """Each label's value for each of so many groups of rows."""
         found = {k: dict(x.rows()) for k, x in self._known.items() if x is not None and x.height}
         return {
             name: [tidy(cells[i]) if i in cells else None for i in range(count)]
@@ -40,7 +40,7 @@ class LabelColumns:
 
 
 def never_changing(batches: Iterable[pl.DataFrame], by: list[int], columns: list[int]) -> list[int]:
-    """Those of the columns that have one cell for all the rows with the same cells in `by`."""
+    """The columns that have one value in all the rows that have the same cells in `by`."""
     seen: pl.DataFrame | None = None
     for batch in batches if columns else ():
         rows = batch.select(pl.nth(j).cast(pl.String).alias(str(j)) for j in by + columns)

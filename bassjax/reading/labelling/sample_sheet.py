@@ -62,9 +62,9 @@ def _grids(rows: list[Row], page: str) -> Iterator[tuple[str, dict[str, str]]]:
                 continue
             above = list(filter(None, rows[i - 1][j : j + len(numbers) + 1])) if i else []
             titles = [
-                row[j] * (row[j].lower() not in _CORNER_MARKS),
+                "" if row[j].lower() in _CORNER_MARKS else row[j],
                 cell_at(row, j - 1) if j else "",
-                *above * (len(above) == 1),
+                above[0] if len(above) == 1 else "",
                 page,
             ]
             wells = [
@@ -90,8 +90,8 @@ def _from_grids(grids: list[tuple[str, dict[str, str]]], stem: str) -> tuple[Row
 
 
 def _from_table(rows: list[Row]) -> tuple[Row, list[Row]]:
-    """Its header is the first row with more than a title, below any preamble of
-    narrower rows, which an empty one sets off."""
+    """The header is the first row with more than a title, below any preamble of narrower rows,
+    which an empty one sets off."""
     parts = [list(x) for filled, x in groupby(range(len(rows)), lambda i: any(rows[i])) if filled]
     widths = [max(sum(map(bool, rows[i])) for i in part) for part in parts]
     first = parts[widths.index(max(widths))][0] if parts else 0
@@ -119,7 +119,7 @@ def read_sheet(path: Path, scratch: Path) -> Sheet:
     pages = {
         k: [list(map(tidy, x)) for x in rows] for k, rows in pages.items() if any(map(any, rows))
     }
-    grids = {name: list(_grids(rows, name * (len(pages) > 1))) for name, rows in pages.items()}
+    grids = {k: list(_grids(rows, k if len(pages) > 1 else "")) for k, rows in pages.items()}
     if any(grids.values()):
         header, rows = _from_grids([x for page in grids.values() for x in page], path.stem)
         unread = [name for name in pages if not grids[name]]

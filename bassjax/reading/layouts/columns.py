@@ -38,7 +38,7 @@ class Columns:
         return self.names[j] or f"column {j + 1}"
 
     def aliases(self, j: int) -> list[str]:
-        """Its name, and its cells in the header's other rows."""
+        """A column's name, and its cells in the header's other rows."""
         return [self.names[j], *filter(None, (cell_at(row, j) for row in self.header.rows))]
 
     def label(self, j: int) -> str:
@@ -47,7 +47,7 @@ class Columns:
         return repr(self.names[j]) if self.names[j] else f"column {j + 1}"
 
     def listed(self, columns: Sequence[int]) -> str:
-        return ", ".join(map(self.label, columns[:8])) + ", ..." * (len(columns) > 8)
+        return ", ".join(map(self.label, columns[:8])) + (", ..." if len(columns) > 8 else "")
 
     def asking(self, cause: str, others: Mapping[str, Settings] | None = None) -> InputError:
         """A refusal that shows the columns, for the user to say what they are. `others` are any
@@ -75,7 +75,7 @@ class Columns:
         )
 
     def find(self, setting: str, wanted: Sequence[str] | str | None) -> list[int]:
-        """By name, name in any case, pattern, number or range, or by a list with commas."""
+        """Find columns by name in any case, pattern, number or range, or by a list of those."""
         places: list[int] = []
         for text in [wanted] if isinstance(wanted, str) else wanted or ():
             matches = self._matches(text)
@@ -98,10 +98,10 @@ class Columns:
         for _, pairs in groupby(enumerate(columns), lambda pair: pair[1] - pair[0]):
             run = [j for _, j in pairs]
             for adjacent in [run] if len(run) > 3 else [[j] for j in run]:
-                numbers = f"{adjacent[0] + 1}" + f":{adjacent[-1] + 1}" * (len(adjacent) > 1)
-                name = self.names[adjacent[0]]
+                name, first, last = self.names[adjacent[0]], adjacent[0] + 1, adjacent[-1] + 1
+                numbers = f"{first}:{last}" if last > first else str(first)
                 misleading = self.header.holds_times and column_names.is_time(name)
-                forms = [name * (not misleading), numbers]
+                forms = [numbers] if misleading else [name, numbers]
                 parts.append(
                     next((x for x in forms if "," not in x and sure(x, adjacent)), f"@{numbers}")
                 )

@@ -35,7 +35,7 @@ class Grouping:
         return np.unique(points.real, return_counts=True)[1]
 
     def _steps(self, by: list[int], values: np.ndarray | None = None) -> np.ndarray:
-        """Of t, or of these values, from each row to the next of its curve."""
+        """The steps of t, or of these values, from each row to the next of its curve."""
         numbers = self.numbers(by)
         order = self._timed[np.argsort(numbers[self._timed], kind="stable")]
         return np.diff((self.t if values is None else values)[order])[np.diff(numbers[order]) == 0]
@@ -75,7 +75,7 @@ class Grouping:
 
 
 def find_curve_columns(grouping: Grouping, free: list[int], insist: bool) -> list[int]:
-    """None, if the table is wide. To `insist` is to know that it is long."""
+    """A wide table has none. With `insist`, the table is known to be long."""
     columns, whole = grouping.columns, grouping.columns.header.whole
     texts = [j for j in free if j in columns.words and grouping.could_name(j)]
     named = [
@@ -107,7 +107,8 @@ def find_curve_columns(grouping: Grouping, free: list[int], insist: bool) -> lis
     if few and grouping.lengths(by + few).sum() > 1.9 * grouping.lengths(by).sum():
         by += few
     constant = [j for j in texts if j not in by and columns.groups(j) == 1]
-    by += constant * (not whole and len(constant) < 4)  # many are flags, and are only watched
+    if not whole and len(constant) < 4:  # More would be flags, which are only watched.
+        by += constant
     if insist and not by:
         by = [j for j in texts if columns.groups(j) < grouping.height][:1]
     if insist and not by:

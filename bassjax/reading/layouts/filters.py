@@ -24,7 +24,7 @@ class Filter(NamedTuple):
     numbers: Numbers
 
     def _equals(self, cells: pl.Series) -> pl.Series:
-        """As text, as a pattern or as a number, to the whole text or any item of its list."""
+        """Compare as text, as a pattern or as a number, with the whole text or any item of it."""
         options = list(map(tidy, {self.wanted, *self.wanted.split(",")}))
         text = cells.cast(pl.String).fill_null("")
         matching = [

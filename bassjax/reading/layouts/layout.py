@@ -91,9 +91,8 @@ def _rows_layout(columns: Columns, flags: ReadFlags, free: list[int], by: list[i
         if j > y[0] and j not in columns.text
     ]
     y = [j for j in y if j in free]
-    layout = Layout(
-        "rows", {}, y, by, [], [], [], left_out, list(left_out), across=across, doubts=doubts
-    )
+    layout = Layout("rows", y=y, by=by, left_out=left_out, across=across, doubts=doubts)
+    layout.labels = list(left_out)
     if across and evidence.counts_replicates([columns.names[j] for j in y]):
         layout.replicated = True
         doubts.append(f"in {columns.label(y[1])}, what follows the point is taken for a replicate")
@@ -108,7 +107,7 @@ def sample_times(columns: Columns, t: Parts) -> pl.Series:
 
 
 def _rough_times(columns: Columns, t: Parts) -> np.ndarray:
-    """Good enough to show their order. NaN where a row has none."""
+    """Times that are good enough to show their order, with NaN where a row has none."""
     if not t:
         return np.arange(len(columns.cells[0]), dtype=float)
     cells = sample_times(columns, t)
@@ -130,7 +129,8 @@ def _settle_months(columns: Columns, layout: Layout, flags: ReadFlags, t: np.nda
     named = [j for j in layout.y if columns.names[j][:3].lower() in MONTHS]
     months = named if [columns.names[j][:3].lower() for j in named] == MONTHS else []
     if not flags.join_months:
-        layout.doubts += [f"each month is a curve: {flag('join_months')} makes one"] * bool(months)
+        if months:
+            layout.doubts.append(f"each month is a curve: {flag('join_months')} makes one")
     elif len(months := months or layout.y[:12]) < 12 or np.any((t % 1 > 0) | (t < 100)):
         raise InputError(f"{flag('join_months')} needs a column of years, and twelve of values.")
     else:

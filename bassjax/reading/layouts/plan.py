@@ -50,7 +50,7 @@ class Plan:
 
     @property
     def width(self) -> int:
-        """With room to notice cells beyond the header."""
+        """The number of columns to read, with room to notice cells beyond the header."""
         return len(self.header.names) + _SPARE_COLUMNS
 
     @property
@@ -70,7 +70,7 @@ class Plan:
 
     def with_unit(self, j: int) -> str:
         unit = self.header.units[j]
-        return self.columns.name(j) + f" ({unit})" * (unit not in ("", "-"))
+        return self.columns.name(j) + ("" if unit in ("", "-") else f" ({unit})")
 
     @property
     def form(self) -> tuple[object, ...]:
@@ -79,7 +79,7 @@ class Plan:
         return layout.kind, layout.across, times.kind, times.unit, self.t_name, headed
 
     def settings(self) -> dict[str, object]:
-        """Those that leave nothing about the columns and their cells to be detected."""
+        """The settings that leave nothing about the columns and their cells to be detected."""
         layout, times, spell = self.layout, self.times, self.columns.spell
         settings: dict[str, object] = {"layout": layout.kind}
         settings |= {"t": spell(list(layout.t.values()))} if layout.t else {}

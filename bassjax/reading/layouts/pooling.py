@@ -16,7 +16,7 @@ _FEWEST_STEPS, _MOST_COLUMNS, _MOST_REGIMES = 6, 40, 4
 
 
 def _steps(curve: np.ndarray, t: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """Of y from each point to the next in t. Ties are shuffled, or their order would sort them."""
+    """The steps of y in the order of t. Ties are shuffled, or their order would sort them."""
     order = np.lexsort((np.sin(np.arange(len(t)) ** 2), t, curve))
     order = order[np.isfinite(y[order] + t[order])]
     return np.abs(np.diff(y[order]))[np.diff(curve[order]) == 0]
@@ -63,10 +63,11 @@ def _restores_order(grouping: Grouping, by: list[int], j: int) -> bool:
 def pooling_doubts(
     grouping: Grouping, by: list[int], y: list[int], unused: list[int], stated: bool
 ) -> Iterator[str]:
-    """Warnings. A column that would split the curves is refused, unless those were `stated`.
+    """Yield warnings. A column that would split the curves is refused, unless those were `stated`.
     In a long table, or where t repeats, a column that was taken for y is suspect too."""
     columns, repeats = grouping.columns, grouping.repeats(by)
-    for j in sorted(unused + y * bool(len(y) > 1 and (by or repeats)))[:_MOST_COLUMNS]:
+    suspects = unused + y if len(y) > 1 and (by or repeats) else unused
+    for j in sorted(suspects)[:_MOST_COLUMNS]:
         parts = columns.groups(*by, j)
         if not (columns.groups(*by) < parts < grouping.height and grouping.could_name(j)):
             continue

@@ -40,7 +40,7 @@ def _keeps_time(columns: Columns, j: int, t: np.ndarray) -> bool:
 def not_readings(
     columns: Columns, free: list[int], by: list[int], filters: list[int], t: np.ndarray
 ) -> dict[int, str]:
-    """Each with its reason."""
+    """The columns that hold no readings, each with the reason."""
     valued = [j for j in free if j not in columns.words]
     has_wells = any(WELL_NAME.fullmatch(columns.names[j]) for j in valued)
     has_wells |= any(columns.names[j].lower().startswith("well") for j in by)

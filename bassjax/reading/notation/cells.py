@@ -94,6 +94,6 @@ def cell_text(cell: object) -> str:
         return repr(cell).removesuffix(".0")
     if isinstance(cell, datetime.timedelta):
         minutes, seconds = divmod(round(abs(cell.total_seconds()), 6), 60)
-        text = f"{'-' * (cell.days < 0)}{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
-        return text.rstrip("0").removesuffix(".")
+        text = f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
+        return ("-" if cell.days < 0 else "") + text.rstrip("0").removesuffix(".")
     return "" if cell is None else " ".join(str(cell).splitlines()).strip()

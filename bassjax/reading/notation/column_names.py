@@ -54,7 +54,7 @@ def is_time(name: str) -> bool:
 
 
 def time_rank(name: str) -> int | None:
-    """For the name of a row of times, such as `Time [s]` but not `Day 3`. The surest is 0."""
+    """How surely this names a row of times, as `Time [s]` does but not `Day 3`. The surest is 0."""
     bare = re.sub(r"[(\[].*[)\]]", "", name)
     _, *later = re.split(r"[ _/,]+", bare.strip(" :"))
     fitting = (UNIT.fullmatch(x) or is_time(x) or x.lower() in ("in", "point") for x in later)

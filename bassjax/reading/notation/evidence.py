@@ -14,7 +14,7 @@ from bassjax.reading.notation.time_formats import date_orders, detect_time_forma
 
 
 def values_of(cells: Sequence[str], numbers: Numbers) -> np.ndarray:
-    """Of those cells that hold one. Dates are read in whichever order keeps them in order."""
+    """The values of the cells that hold one. Dates are read so as to keep them in order."""
     known = [cell for cell in cells if is_value(cell)]
     if not known:
         return np.empty(0)
@@ -33,7 +33,7 @@ def is_counting(values: np.ndarray, from_anywhere: bool = False) -> bool:
 
 
 def counts_replicates(names: Sequence[str]) -> bool:
-    """As in 2.1, 2.2, 4.1, 4.2, or as R and pandas number names that repeat."""
+    """Whether names run as 2.1, 2.2, 4.1, 4.2 do, or as R and pandas number those that repeat."""
     endings = defaultdict[str, list[str]](list)
     for whole, _, ending in (name.partition(".") for name in names):
         endings[whole].append(ending)
@@ -67,7 +67,7 @@ def is_scheduled(values: np.ndarray, tolerance: float = 0.02) -> bool:
 
 
 def is_timed(cells: Sequence[str]) -> bool:
-    """Written as dates or clock times."""
+    """Whether the cells are written as dates or clock times."""
     return bool({kind_of(cell) for cell in cells[:5]} & {"date", "clock"})
 
 

@@ -72,7 +72,7 @@ def _hours(cells: pl.Series) -> pl.Series:
 
 
 def _iso_seconds(cells: pl.Series) -> pl.Series:
-    """Of durations such as PT1H30M."""
+    """The seconds in durations such as PT1H30M."""
     sign, *parts = _groups(cells, _ISO_DURATION)
     terms = (
         x.cast(pl.Float64, strict=False) * size
@@ -216,7 +216,7 @@ class TimeFormat:
         return None if values.has_nulls() or not values.is_finite().all() else values.to_list()
 
     def limits(self, t_range: str | None) -> tuple[float, float]:
-        """Of `--t-range`, before any log is taken."""
+        """The ends of `--t-range`, before any log is taken."""
         if t_range is None:
             return -np.inf, np.inf
         ends = [text.strip() for text in t_range.split(",")]
@@ -232,7 +232,7 @@ class TimeFormat:
 
     @property
     def unit_seconds(self) -> float | None:
-        """Of the numbers that these times become, if they have a unit of time."""
+        """The seconds in one unit of these times' numbers, if that is a unit of time."""
         unit = {"date": "d", "clock": "h", "unit": self.unit.lower()}.get(self.kind, "")
         return None if self.log else SECONDS_IN.get(unit)
 
@@ -271,7 +271,7 @@ def _unevenness(days: np.ndarray) -> float:
 
 
 def date_orders(cells: pl.Series, first_year: int | None = None) -> list[DateOrder]:
-    """Of those that read the most of these dates, the ones that make an orderly series, if any do.
+    """Among the orders that read the most dates, those that make an orderly series, if any do.
     Where dots part day and month, the day is first."""
     distinct = cells.drop_nulls().unique(maintain_order=True)
     example = next((x for x in distinct[:50] if kind_of(x) == "date"), "")

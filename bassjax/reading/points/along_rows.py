@@ -87,7 +87,7 @@ class AlongRows(Stream):
         return 2 * sum(is_text(x) or is_value(x) for x in cells) >= row.filled
 
     def _is_title(self, row: _Row, rows: list[_Row]) -> bool:
-        """Of a row right under the header. The names of curves come again in each block."""
+        """Whether a row right under the header is a title. Curves' names recur in each block."""
         if row.filled:
             return self._spaced and self._is_lone(row)
         later = [x.name for x in rows[row.place + 1 :] if x.name]
@@ -95,7 +95,7 @@ class AlongRows(Stream):
         return only_once or not self._is_curve(row)
 
     def _interrupted(self, line: int) -> bool:
-        """By a blank line or a comment, since the last row with a name."""
+        """Whether a blank line or a comment has come since the last row with a name."""
         previous = self._waiting[-1].line if self._waiting else self._previous
         return line - previous > (self._spacing or line)
 
@@ -103,7 +103,7 @@ class AlongRows(Stream):
         return family(row.name) in self._families
 
     def _settle(self, at_end: bool) -> list[_Row]:
-        """Those of the waiting rows that are empty curves."""
+        """Return the waiting rows that have proved to be empty curves."""
         settled, previous = [], self._previous
         for row in self._waiting:
             apart = self._spacing is not None and row.line - previous > self._spacing

@@ -25,7 +25,7 @@ class Tally:
         self.places += islice(places, 3 - len(self.places))
 
     def __str__(self) -> str:
-        return "; ".join(self.places) + "; ..." * (self.count > len(self.places))
+        return "; ".join(self.places) + ("; ..." if self.count > len(self.places) else "")
 
 
 @dataclass
@@ -101,7 +101,7 @@ class Block:
 
 
 def titles_of(blocks: list[Block]) -> list[str] | None:
-    """None if the curves need none to tell them apart."""
+    """The blocks' titles, or None if the curves need none to tell them apart."""
     if len(blocks) < 2:
         return None
     corners = [block.plan.header.names[:1] for block in blocks]

@@ -151,7 +151,7 @@ class DownColumns(Stream):
     def _data_rows(
         self, lines: np.ndarray, batch: pl.DataFrame, cells: pl.Series, t: pl.Series | None
     ) -> np.ndarray:
-        """Their places in the batch, up to the table's end."""
+        """The places of the batch's rows of data, up to the table's end."""
         is_data, text = self._is_data(batch, t), not self.table.named
         if self.layout.by and text:
             self._drop_counts_in_footer(batch, is_data)

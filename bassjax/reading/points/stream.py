@@ -67,7 +67,7 @@ class Stream(ABC):
 
     @abstractmethod
     def points(self, lines: np.ndarray, batch: pl.DataFrame) -> pl.DataFrame | None:
-        """From rows with these line numbers, counting from 1. Sets `ended` at the table's end."""
+        """The points in rows with these line numbers. It sets `ended` at the table's end."""
 
     def last_points(self) -> pl.DataFrame | None:
         return None
@@ -92,11 +92,11 @@ class Stream(ABC):
             self.block.label_columns.add(self.plan.columns.name(j), groups, batch.to_series(j))
 
     def written(self, batch: pl.DataFrame, columns: list[int]) -> np.ndarray:
-        """Of text. Like `filled`, but a mark for missing counts."""
+        """Like `filled`, for text, except that a mark for missing counts."""
         return (stacked(batch, columns).fill_null("") != "").to_numpy().reshape(len(columns), -1)
 
     def filled(self, batch: pl.DataFrame, columns: list[int]) -> np.ndarray:
-        """Shaped (columns, rows)."""
+        """Whether each cell holds more than a mark for missing, shaped (columns, rows)."""
         if not columns:
             return np.zeros((0, batch.height), bool)
         cells = stacked(batch, columns)
@@ -129,7 +129,7 @@ class Stream(ABC):
                 )
 
     def values(self, lines: np.ndarray, batch: pl.DataFrame, columns: list[int]) -> pl.Series:
-        """One column after another. What is neither a number nor a known blank is reported."""
+        """The columns' numbers, end to end. Cells that hold other text are reported."""
         cells = stacked(batch, columns)
         values = self.numbers.parse(cells)
         if values.null_count() == cells.null_count():

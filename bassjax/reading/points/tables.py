@@ -93,11 +93,8 @@ class Tables:
 
     def _stated_body(self, head: Window) -> Body:
         flags = self.flags
-        skipped = (
-            flags.first_line - 1 - head.first
-            if flags.first_line
-            else (flags.header_rows or 1) * bool(flags.header_line)
-        )
+        header_rows = (flags.header_rows or 1) if flags.header_line else 0
+        skipped = flags.first_line - 1 - head.first if flags.first_line else header_rows
         rest = head.after(head.first + max(skipped, 0))
         body = next(bodies_in(rest), None) or next(bodies_in(rest, 1), None)
         if body is None:
@@ -106,7 +103,7 @@ class Tables:
         return Body(head, places, body.size)
 
     def _plan_like_main(self, body: Body) -> Plan | None:
-        """Of another table of the file, if it is a block of the same experiment."""
+        """The plan for another table of the file, if it is a block of the same experiment."""
         unplaced = replace(self.flags, header_line=None, first_line=None, header_rows=None)
         flags = replace(unplaced, header_line=0) if self.flags.header_line == 0 else unplaced
         try:
@@ -123,7 +120,8 @@ class Tables:
     def _leave_unread(self, body: Body) -> None:
         if self._is_rival(body):
             raise self._several_tables()
-        self.unread += [body.lines] * body.is_table
+        if body.is_table:
+            self.unread.append(body.lines)
 
     def _is_rival(self, body: Body) -> bool:
         large = body.is_table and body.size >= _COMPARABLE * self._largest
@@ -194,7 +192,7 @@ class Tables:
         return None
 
     def _stray_lines(self, first: int, stop: int | None) -> Iterator[int]:
-        """Those with values, and a digit where a time should be. They count from 1."""
+        """The lines with values, and a digit where a time should be. They count from 1."""
         layout = self.plan.layout
         while (stop is None or first < stop) and (rows := self.table.window(first).rows):
             for line, row in enumerate(rows[: stop and stop - first], first + 1):
@@ -205,25 +203,20 @@ class Tables:
             first += len(rows)
 
     def account_for_the_rest(self, blocks: list[Block]) -> None:
-        """Once all is read. Rows like the data's may be left out only if they are few, and never
-        silently. The user's own choice of lines needs no account."""
+        """Call this once all is read. Rows like the data's may be left out only if they are few,
+        and never silently. The user's own choice of lines needs no account."""
         stated = self.flags.header_line is not None or self.flags.first_line
         starts = [
             x.plan.header.lines.start - 1 if x.plan.header.lines else x.plan.header.start
             for x in blocks
         ]
-        gaps = list(zip([0, *(x.end for x in blocks)], [*starts, None], strict=True))[
-            bool(stated) :
-        ]
-        lines = [
-            line for first, stop in gaps if stop != 0 for line in self._stray_lines(first, stop)
-        ]
+        gaps = list(zip([0, *(x.end for x in blocks)], [*starts, None], strict=True))
+        lines = [line for gap in (gaps[1:] if stated else gaps) for line in self._stray_lines(*gap)]
         runs = ([x for _, x in run] for _, run in groupby(enumerate(lines), lambda x: x[1] - x[0]))
         stray = [(x[0], x[-1]) for x in runs if len(x) >= _FEWEST_STRAY]
         read = sum(x.end - x.plan.header.start for x in blocks)
-        if not stated and sum(b - a + 1 for a, b in stray) > max(
-            _COMPARABLE * read, 2 * _FEWEST_STRAY
-        ):
+        lost = sum(last - first + 1 for first, last in stray)
+        if not stated and lost > max(_COMPARABLE * read, 2 * _FEWEST_STRAY):
             raise Unclear(
                 f"Lines {stray[0][0]} to {stray[0][1]} have values, but no time like the others.",
                 {"only the others": self.plan.header.settings() | {"last_line": blocks[-1].end}},
