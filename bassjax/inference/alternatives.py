@@ -29,7 +29,7 @@ def _moments(problem: Problem, mixture: Mixture) -> tuple[Scalar, ...]:
     hyper, curve = mixture.mean_hyper(problem), problem.curve
     smoothed = problem.smooth(hyper)
     noise = problem.noise_variance(hyper, smoothed.misfit)
-    residual = (curve.y - smoothed.mean) * jnp.sqrt(curve.p)
+    (residual,) = curve.by_rank(((curve.y - smoothed.mean) * jnp.sqrt(curve.p))[None], 0)
     triples = jnp.zeros_like(residual).at[2:].set(residual[2:] * residual[1:-1] * residual[:-2])
     sums = totals(noise * smoothed.variance * curve.observed, residual**2, triples)
     return noise, *(x / curve.n for x in sums)

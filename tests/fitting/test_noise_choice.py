@@ -22,7 +22,7 @@ def curves(noise, count=8, seed=0):
 
 @pytest.mark.parametrize("noise", ["clean", "3% outliers", "grows tenfold", "AR(0.6)"])
 def test_it_takes_the_right_option_and_then_gives_no_warning(noise):
-    y = curves(noise)
+    y = curves(noise, 32)  # Under correlated noise, a few curves say little of coverage.
     result = bassjax.fit(T, y)
     assert result.options == noises.RIGHT[noise]
     assert covers(result.band(), TRUTH).mean() > 0.92

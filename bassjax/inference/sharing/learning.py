@@ -227,7 +227,7 @@ def _with_tails_chosen(setup: Setup, rows: Rows) -> Setup:
     inputs = {} if rows.weights is None else {setup.input_at("weights")[0]: rows.weights}
     separate = setup.sharing(None).with_inputs(inputs)
     found = with_choice(separate, sample_from(prepare(separate, rows.t, rows.y)))
-    chosen = plain._replace(errors=found.spec.errors)
+    chosen = plain._replace(errors=found.spec.noise_model.errors)
     others = tuple(x for x in setup.candidates if x.errors == chosen.errors and x != chosen)
     return setup.choosing(chosen)._replace(candidates=others, trims=found.trims)
 

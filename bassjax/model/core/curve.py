@@ -57,6 +57,14 @@ class Curve(NamedTuple):
         values = jnp.asarray(values, self.y.dtype)
         return values.reshape(values.shape + (1,) * (self.y.ndim - 1))
 
+    def by_rank(self, values: Float[Array, "k n *#lanes"], padding: float) -> Array:
+        """The values at the observations, moved to the front of each row."""
+        places = jnp.broadcast_to(
+            jnp.where(self.observed, self.rank - 1, len(self.y)), values.shape
+        )
+        padded = jnp.full_like(values, padding)
+        return jnp.put_along_axis(padded, places, values, 1, inplace=False, mode="drop")
+
     def zeros(self, *shape: int) -> Array:
         return jnp.zeros(shape + self.y.shape[1:], self.y.dtype)
 

@@ -106,21 +106,12 @@ def mixture_of(
     variance_factor: Array | float = 1,
 ) -> Mixture:
     """Build a mixture from hyperparameters that are stacked along their first axis."""
-
-    def by_rank(values: Float[Array, "k n"]) -> Float[Array, "k n"]:
-        curve = problem.curve
-        places = jnp.where(curve.observed, curve.rank - 1, len(curve.y))
-        places = jnp.broadcast_to(places, values.shape)
-        return jnp.put_along_axis(
-            jnp.ones_like(values), places, values, 1, inplace=False, mode="drop"
-        )
-
     return Mixture(
         probability.astype(problem.dtype),
         hypers.level,
         jnp.broadcast_to(log_range, hypers.level.shape),
         hypers.field,
-        _per_point(by_rank, problem, hypers.latent),
+        _per_point(partial(problem.curve.by_rank, padding=1), problem, hypers.latent),
         problem.segments,
         jnp.asarray(variance_factor, problem.dtype),
         jnp.zeros_like(hypers.level),

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
 from tests.helpers import covers, fit
 from validation import kinds, noises
@@ -21,6 +22,14 @@ def test_a_chirp_is_not_taken_for_noise():
     t, y, truth = kinds.correlated("example3", 0.3, 8, seed=3, n=128, noise_sd=0.1)
     errors = [np.mean((fit(t, y, noise=x).mean - truth) ** 2) for x in ("correlated", "constant")]
     assert errors[0] < 1.5 * errors[1]
+
+
+def test_missing_values_are_as_good_as_absent_rows():
+    t, (y,), _ = kinds.correlated("example3", 0.6, 1, seed=3, n=128)
+    kept = np.random.default_rng(0).uniform(size=len(y)) < 0.7
+    absent = fit(t[kept], y[kept], noise="correlated")
+    missing = fit(t, np.where(kept, y, np.nan), noise="correlated")
+    assert_allclose([missing.mean[kept], missing.sd[kept]], [absent.mean, absent.sd], atol=1e-8)
 
 
 @pytest.mark.slow
