@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import stats
 
-from bassjax import Priors, Sampler, linalg, model
+from bassjax import Priors, linalg, model
 from bassjax.data.standardise import Rows, standardise
 from bassjax.inference import gibbs, hmc, nuts
 from bassjax.model.core.problem import Problem
 from bassjax.model.spec import Spec
+from bassjax.options.settings import RunLengths
 
 T = np.array([0.0, 0.1, 0.25, 0.3, 0.5, 0.65, 0.8, 1.0])
 KNOTS, DRAWS = 5, 9
@@ -60,7 +61,7 @@ def p_values(method: str, model_name: str, count: int, seed: int) -> tuple[np.nd
     """Of uniform ranks for each of `QUANTITIES`: as the sampler is, and with its fault put in."""
     spec = Spec(model=model_name, mesh="linear", knots=KNOTS, priors=PRIORS)
     sampler, thin = {"gibbs": (gibbs, 40), "nuts": (nuts, 4), "hmc": (hmc, 4)}[method]
-    settings = Sampler(chains=1, warmup=150, draws=2 * DRAWS, thin=thin, keep=DRAWS)
+    settings = RunLengths(chains=1, warmup=150, draws=2 * DRAWS, thin=thin, kept=DRAWS)
     owner, name = FAULTS[method]
     intact = getattr(owner, name)
 

@@ -69,9 +69,9 @@ def _of_modes(spec: Spec, method: Method, width: int) -> int:
 
 
 def _of_chains(spec: Spec, method: Method, width: int) -> int:
-    sampler = method.sampler
+    sampler = method.lengths
     whitening = 4 * _knots(spec, width) ** 2 * (method.name != "gibbs")
-    keys = 4 * max(sampler.warmup or 0, 2000)
+    keys = 4 * max(sampler.warmup, 2000)
     each = of_sweeps(spec, width) + whitening + keys + _PER_DRAW * sampler.draws
     return sampler.chains * (each + of_mixture(spec, width, sampler.kept))
 

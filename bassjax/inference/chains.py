@@ -16,7 +16,7 @@ from bassjax.inference.convergence import Diagnostics
 from bassjax.model.core.curve import Scalar
 from bassjax.model.core.mixture import Mixture, draw_given, mixture_of
 from bassjax.model.core.problem import Hyper, Problem
-from bassjax.options.settings import Sampler
+from bassjax.options.settings import RunLengths
 
 _PROBES = 24
 State = TypeVar("State")
@@ -53,7 +53,8 @@ def rhat_and_sample_sizes(draws: Float[Array, "chains draws"]) -> tuple[Scalar, 
     halves = draws[:, : draws.shape[1] // 2 * 2].reshape(2 * len(draws), -1)
     share = (np.arange(halves.size) + 0.625) / (halves.size + 0.25)
     by_rank = np.stack([ndtri(share), ndtri(abs(2 * share - 1)), share < 0.05, share > 0.95], 1)
-    scores = jnp.zeros(by_rank.shape, draws.dtype).at[jnp.argsort(halves.ravel())].set(by_rank)
+    by_rank = by_rank.astype(draws.dtype)
+    scores = jnp.zeros_like(by_rank).at[jnp.argsort(halves.ravel())].set(by_rank)
     scores = scores.reshape(*halves.shape, -1)
     rhat = potential_scale_reduction(scores[..., :2]).max()
     sizes = effective_sample_size(scores[..., (0, 2, 3)])
@@ -62,8 +63,7 @@ def rhat_and_sample_sizes(draws: Float[Array, "chains draws"]) -> tuple[Scalar, 
 
 def run_chains(
     problem: Problem,
-    settings: Sampler,
-    thin: int,
+    settings: RunLengths,
     warm_up: Callable[[PRNGKeyArray, Array], Chain[State]],  # by the chain's number
     key: PRNGKeyArray,
     in_lockstep: bool = False,
@@ -83,7 +83,7 @@ def run_chains(
         def draw(
             carry: tuple[State, Kept], i: Array
         ) -> tuple[tuple[State, Kept], tuple[Array, ...]]:
-            keys = jax.random.split(jax.random.fold_in(run_key, i), thin + 1)
+            keys = jax.random.split(jax.random.fold_in(run_key, i), settings.thin + 1)
             state, outcomes = lax.scan(iteration, carry[0], keys[1:])
             acceptance, divergent = outcomes
             now = chain.read(state)

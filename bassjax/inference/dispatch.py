@@ -13,7 +13,7 @@ from bassjax.model.core.curve import Scalar
 from bassjax.model.core.mixture import Mixture
 from bassjax.model.core.problem import Problem
 from bassjax.options.declared import MethodName
-from bassjax.options.settings import Laplace, Sampler
+from bassjax.options.settings import Laplace, RunLengths, Sampler
 
 SAMPLERS: tuple[MethodName, ...] = ("nuts", "hmc", "gibbs")
 
@@ -28,6 +28,10 @@ class Method:
     @property
     def samples(self) -> bool:
         return self.name in SAMPLERS
+
+    @property
+    def lengths(self) -> RunLengths:
+        return self.sampler.lengths_for(self.name)
 
 
 def infer(
@@ -58,5 +62,5 @@ def infer(
     # The samplers start at the Laplace fit, and report its evidence: draws do not give one.
     start, log_range = mixture.mean_hyper(problem), jnp.sum(mixture.probability * mixture.log_range)
     sample = {"nuts": nuts.infer, "hmc": hmc.infer, "gibbs": gibbs.infer}[method.name]
-    mixture, diagnostics = sample(problem, method.sampler, start, log_range, key)
+    mixture, diagnostics = sample(problem, method.lengths, start, log_range, key)
     return mixture, log_evidence, diagnostics

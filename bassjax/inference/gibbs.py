@@ -23,9 +23,8 @@ from bassjax.model.core.field import Field, Knots
 from bassjax.model.core.mixture import Mixture, draw_stages
 from bassjax.model.core.priors import draw_log_gamma
 from bassjax.model.core.problem import Hyper, Problem
-from bassjax.options.settings import Sampler
+from bassjax.options.settings import RunLengths
 
-WARMUP, THIN = 2000, 20
 _NEWTON_STEPS = 5
 _WALK_SCALES = (0.5, 0.15, 0.05)
 
@@ -186,7 +185,7 @@ def as_algorithm(problem: Problem) -> SamplingAlgorithm:
 
 
 def infer(
-    problem: Problem, settings: Sampler, start: Hyper, log_range: Scalar, key: PRNGKeyArray
+    problem: Problem, settings: RunLengths, start: Hyper, log_range: Scalar, key: PRNGKeyArray
 ) -> tuple[Mixture, Diagnostics]:
     algorithm = as_algorithm(problem)
     log_tau = -jnp.log(problem.noise_variance(start, problem.smooth(start).misfit))
@@ -196,10 +195,10 @@ def infer(
         return state, info.acceptance_rate, jnp.zeros((), bool)
 
     def warm_up(key: PRNGKeyArray, number: Array) -> Chain[GibbsState]:
-        keys = jax.random.split(key, 1 + (settings.warmup or WARMUP))
+        keys = jax.random.split(key, 1 + settings.warmup)
         level = start.level + jax.random.normal(keys[0], dtype=problem.dtype)
         state = algorithm.init(GibbsState(start._replace(level=level), log_range, log_tau))
         state, _ = lax.scan(lambda state, key: (step(key, state)[0], None), state, keys[1:])
         return Chain(state, step, lambda state: (state.hyper, state.log_range))
 
-    return run_chains(problem, settings, settings.thin or THIN, warm_up, key)
+    return run_chains(problem, settings, warm_up, key)

@@ -21,9 +21,8 @@ from bassjax.inference.whitening import Target, target_around
 from bassjax.model.core.curve import Scalar
 from bassjax.model.core.mixture import Mixture
 from bassjax.model.core.problem import Hyper, Problem
-from bassjax.options.settings import Sampler
+from bassjax.options.settings import RunLengths
 
-WARMUP = 200
 TARGET_ACCEPTANCE = 0.85
 # In the metric's sds. It is so long because the field's range moves slowly.
 TRAJECTORY = 5.0
@@ -106,11 +105,11 @@ def _warm_up(
 
 
 def infer(
-    problem: Problem, settings: Sampler, start: Hyper, log_range: Scalar, key: PRNGKeyArray
+    problem: Problem, settings: RunLengths, start: Hyper, log_range: Scalar, key: PRNGKeyArray
 ) -> tuple[Mixture, Diagnostics]:
     target = target_around(problem, start, log_range)
     warm_key, run_key = jax.random.split(key)
-    states, tuning = _warm_up(target, settings.chains, settings.warmup or WARMUP, warm_key)
+    states, tuning = _warm_up(target, settings.chains, settings.warmup, warm_key)
 
     def warmed(key: PRNGKeyArray, number: Array) -> Chain[HMCState]:
         return Chain(
@@ -119,4 +118,4 @@ def infer(
             lambda state: target.read(state.position),
         )
 
-    return run_chains(problem, settings, settings.thin or 1, warmed, run_key, in_lockstep=True)
+    return run_chains(problem, settings, warmed, run_key, in_lockstep=True)

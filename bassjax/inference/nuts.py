@@ -16,16 +16,15 @@ from bassjax.inference.whitening import target_around
 from bassjax.model.core.curve import Scalar
 from bassjax.model.core.mixture import Mixture
 from bassjax.model.core.problem import Hyper, Problem
-from bassjax.options.settings import Sampler
+from bassjax.options.settings import RunLengths
 
-WARMUP = 500
 TARGET_ACCEPTANCE = 0.9
 MOST_DOUBLINGS = 8
 _SCATTER = 0.3  # of the starting points, so that R-hat can see chains that fail to meet
 
 
 def infer(
-    problem: Problem, settings: Sampler, start: Hyper, log_range: Scalar, key: PRNGKeyArray
+    problem: Problem, settings: RunLengths, start: Hyper, log_range: Scalar, key: PRNGKeyArray
 ) -> tuple[Mixture, Diagnostics]:
     centre, log_density, read = target_around(problem, start, log_range)
 
@@ -46,8 +45,8 @@ def infer(
             max_num_doublings=MOST_DOUBLINGS,
         )
         first = centre + _SCATTER * jax.random.normal(start_key, centre.shape, centre.dtype)
-        (state, tuned), _ = adaptation.run(adapt_key, first, settings.warmup or WARMUP)
+        (state, tuned), _ = adaptation.run(adapt_key, first, settings.warmup)
         tuned_step = partial(step, blackjax.nuts(log_density, **tuned))
         return Chain(state, tuned_step, lambda state: read(state.position))
 
-    return run_chains(problem, settings, settings.thin or 1, warm_up, key)
+    return run_chains(problem, settings, warm_up, key)

@@ -65,11 +65,15 @@ class Target(NamedTuple):
 
 
 def target_around(problem: Problem, start: Hyper, log_range: Scalar) -> Target:
+    """BlackJAX tunes in JAX's default precision, which may be higher than the problem's."""
     centre, unravel = ravel_pytree(to_position(problem, start, log_range))
 
     def read(x: Array) -> tuple[Hyper, Scalar]:
-        position = unravel(x)
+        position = unravel(x.astype(problem.dtype))
         hyper = to_hyper(problem, position, start.latent)
         return hyper, position.get("log_range", jnp.zeros_like(log_range))
 
-    return Target(centre, lambda x: log_density(problem, unravel(x), start.latent), read)
+    def density(x: Array) -> Scalar:
+        return log_density(problem, unravel(x.astype(problem.dtype)), start.latent).astype(float)
+
+    return Target(centre.astype(float), density, read)

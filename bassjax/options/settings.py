@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
-from typing import TYPE_CHECKING, Any, Literal, TypeGuard
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeGuard
 
 if TYPE_CHECKING:
     from bassjax.support.arrays import Device
@@ -92,6 +92,20 @@ class Laplace:
         _check_counts(self, {})
 
 
+class RunLengths(NamedTuple):
+    """A `Sampler`'s settings, with one method's defaults filled in."""
+
+    chains: int
+    warmup: int
+    draws: int
+    thin: int
+    kept: int
+
+
+# Warm-up, draws and thinning. HMC's draws are cheap, and the hardest curves of a batch need many.
+_USUAL_LENGTHS = {"nuts": (500, 1000, 1), "hmc": (200, 2000, 1), "gibbs": (2000, 1000, 20)}
+
+
 @dataclass(frozen=True, kw_only=True)
 class Sampler:
     """Settings of `method="nuts"`, `"hmc"` and `"gibbs"`.
@@ -100,23 +114,26 @@ class Sampler:
         chains: Chains per curve.
         warmup: Discarded iterations per chain. By default 500 for NUTS, 200 for HMC and
             2,000 for Gibbs.
-        draws: Draws per chain, on which the diagnostics are computed.
+        draws: Draws per chain, on which the diagnostics are computed. By default 2,000 for HMC, and
+            else 1,000.
         thin: Iterations per draw. By default 20 for Gibbs, and else 1.
         keep: How many draws of each chain, evenly spaced, the result holds and is computed from.
     """
 
     chains: int = 4
     warmup: int | None = None
-    draws: int = 1000
+    draws: int | None = None
     thin: int | None = None
     keep: int = 250
 
     def __post_init__(self) -> None:
         _check_counts(self, {"warmup": 20, "draws": 10})
 
-    @property
-    def kept(self) -> int:
-        return min(self.keep, self.draws)
+    def lengths_for(self, method: str) -> RunLengths:
+        warmup, draws, thin = _USUAL_LENGTHS[method]
+        draws = self.draws or draws
+        kept = min(self.keep, draws)
+        return RunLengths(self.chains, self.warmup or warmup, draws, self.thin or thin, kept)
 
 
 @dataclass(frozen=True, kw_only=True)

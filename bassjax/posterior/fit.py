@@ -121,8 +121,7 @@ class FitKernel(Kernel[FitExtras, Fitted]):
 
         status = jnp.zeros_like(posterior.edf, jnp.int32)
         if diagnostics is not None:
-            sampler = self.method.sampler
-            mixed = diagnostics.mixed(sampler.chains * sampler.draws)
+            mixed = diagnostics.mixed(self.method.lengths.chains * self.method.lengths.draws)
             status = jnp.where(mixed, status, int(Status.NOT_MIXED))
         sound = jnp.isfinite(total(points.mean + points.sd))
         if self.searches_in_float32:

@@ -70,6 +70,17 @@ def test_hmc_agrees_with_nuts_and_is_saved(options, tmp_path):
     assert hmc.to_arviz().posterior["f"].shape == (4, 250, 4, 48)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("method", ["nuts", "hmc", "gibbs"])
+def test_float32_serves_where_64_bits_are_enabled_as_they_are_on_a_card(method):
+    t, y, _ = simulate("example2", n=12)
+    options = {"method": method, "errors": "student", "dtype": "float32"}
+    with jax.enable_x64(True):
+        result = jax.eval_shape(lambda y: bassjax.fit(t, y, **options), y[0].astype("float32"))
+    assert {x.dtype.name for x in jax.tree.leaves(result.diagnostics)} == {"float32", "int32"}
+
+
 def test_the_curves_of_a_chunk_agree_on_one_number_whatever_a_broken_one_says():
     wanted = np.array([9.0, np.nan, 14.0, 900.0])
     assert jax.vmap(median_of_curves, out_axes=None)(wanted) == 14
