@@ -21,7 +21,7 @@ def _label(name: str, uneven: bool) -> str:
 
 
 def _curves(name: str, uneven: bool, count: int) -> tuple[np.ndarray, np.ndarray]:
-    t, y, _ = simulate(name, SETTINGS["replicates"], uneven=uneven, seed=SEED)
+    t, y, _ = simulate(name, SETTINGS["in_lockstep"], uneven=uneven, seed=SEED)
     return np.broadcast_to(t, y.shape)[:count], y[:count]
 
 
@@ -57,19 +57,21 @@ def mixing_rows() -> Iterator[list[Any]]:
 
 
 def lockstep_rows() -> Iterator[list[Any]]:
+    """NUTS takes a CPU's curves one at a time, so the first few give its rate for the batch."""
     for case in CASES[:3]:
-        count, compute = SETTINGS["replicates"], bassjax.Compute(threads=1)
-        nuts, nuts_seconds = _sampled("nuts", *case, count)
-        sample = partial(plain_fit, *_curves(*case, count), method="hmc", compute=compute)
-        sample()
+        count, compute = SETTINGS["in_lockstep"], bassjax.Compute(threads=1)
+        nuts, nuts_seconds = _sampled("nuts", *case, SETTINGS["replicates"])
+        sample = partial(plain_fit, method="hmc", compute=compute)
+        sample(*_curves(*case, count // 4))  # which compiles the same code
         start = time.perf_counter()
-        hmc, seconds = sample(), (time.perf_counter() - start) / count
+        hmc, seconds = sample(*_curves(*case, count)), (time.perf_counter() - start) / count
         ess, of_nuts = (
             np.minimum(x.diagnostics.ess_bulk, x.diagnostics.ess_tail) for x in (hmc, nuts)
         )
         good = np.sum((hmc.diagnostics.rhat < 1.01) & (ess > 400))
         ratio = np.median(ess) / seconds / (np.median(of_nuts) / nuts_seconds)
-        yield [case[0], f"{good} of {count}", seconds, np.median(ess), ratio, distance(hmc, nuts)]
+        apart = distance(hmc[: len(nuts)], nuts)
+        yield [case[0], f"{good} of {count}", seconds, np.median(ess), ratio, apart]
 
 
 def distance(fit: bassjax.Result, reference: bassjax.Result) -> str:
