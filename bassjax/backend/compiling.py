@@ -186,6 +186,7 @@ class KernelCode(Generic[Extras, Answer]):
     ) -> Callable[..., Answer]:
         """Code for raw rows, which also does the host's work around the kernel, in float64. Each of
         the rows' arrays is in `shared` or in `own`, and None in the other."""
+        assert not self.kernel.spec.holds_data, "One batch's values would be kept for the next."
         settings = self.kernel, restore, self.schedule, shape.width, shape.shared_design, "float64"
         function = partial(_with_whole_rows, partial(from_rows, *settings))
         return self._kept(_label(shape), settings, False, function, shared, own, extras)

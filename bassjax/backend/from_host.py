@@ -1,5 +1,5 @@
-"""Run a kernel on a CPU, with NumPy to sort, scale and restore. Chunks go through a pool of
-threads, so that working memory does not grow with the batch."""
+"""Run a kernel with NumPy to sort, scale and restore. Chunks go through a pool of threads, so that
+working memory does not grow with the batch."""
 
 import threading
 from collections.abc import Callable
@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from bassjax.backend.compiling import KernelCode
+from bassjax.backend.devices import turn_on
 from bassjax.backend.kernel import (
     Answer,
     Extras,
@@ -65,7 +66,8 @@ def _run_task(
         chunks = [some_curves((separate, extras), slice(i, i + size)) for i in starts]
         call = code.for_chunk(shape, shared, *chunks[0])
         for start, chunk in zip(starts, chunks, strict=True):
-            answer = jax.tree.map(np.asarray, call(shared, *chunk))
+            with turn_on(plan.devices[0]):
+                answer = jax.tree.map(np.asarray, call(shared, *chunk))
             answer = restore(answer, jax.tree.map(partial(_rows_from, start, size), scaling))
             if start + size > count:
                 answer = some_curves(answer, slice(count - start))

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from bassjax.backend.compiling import KernelCode
-from bassjax.backend.devices import CALLS_AT_ONCE, spare_bytes, turn_on
+from bassjax.backend.devices import spare_bytes, turn_on
 from bassjax.backend.kernel import Answer, Check, Extras, PaddedRestore, Restore
 from bassjax.backend.plan import ExecutionPlan
 from bassjax.data.standardise import Rows
@@ -118,10 +118,8 @@ def run_on_card(
             return collector.add(start, (answer, checked))
 
     starts, pieces = range(0, count, size), list[Answer]()
-    threads = min(plan.threads, 2 * CALLS_AT_ONCE)  # Two copy while two compute.
-    for start, result in zip(
-        starts, side_by_side(one_chunk, starts, threads, threads), strict=True
-    ):
+    results = side_by_side(one_chunk, starts, plan.threads, plan.threads)
+    for start, result in zip(starts, results, strict=True):
         advance(min(size, count - start))
         pieces.append(result[0])
     answer, checked = result

@@ -11,7 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from bassjax.backend.cuda.source import THREADS
-from bassjax.backend.devices import bytes_per_call, cores, devices_of, is_tuned_for_cpu
+from bassjax.backend.devices import (
+    CALLS_AT_ONCE,
+    bytes_per_call,
+    cores,
+    devices_of,
+    is_tuned_for_cpu,
+)
 from bassjax.backend.jax_version import has_whole_loops
 from bassjax.backend.kernel import Answer, Extras, Kernel, Workload
 from bassjax.backend.loops.schedule import Schedule
@@ -133,6 +139,8 @@ def make_plan(
     shape = ChunkShape(width, lanes, shared_design=lanes > 1 and may_share)
     schedule = _schedule(compute, shape, itemsize, in_kernel)
     threads = compute.threads or cores() + _SPARE_THREADS * (cores() > 1 or not on_cpu)
+    if not on_cpu:
+        threads = min(threads, 2 * CALLS_AT_ONCE)  # Two copy while two compute.
     fixed = (
         workload.chains or compute.chunk_size or (on_cpu and schedule.blocked) or len(devices) > 1
     )

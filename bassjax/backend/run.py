@@ -1,7 +1,7 @@
 """Run a kernel written for one standardised curve on a whole batch, by one of three routes.
 
 Under a caller's trace it joins that trace. On a CPU, NumPy prepares chunks for compiled or
-interpreted code. On a card, compiled code does all the work.
+interpreted code. On a card, compiled code does all the work, unless the model holds data.
 """
 
 from collections.abc import Callable
@@ -228,9 +228,9 @@ def map_and_check(
         code, plan = _code_and_plan(kernel, compute, rows, in_groups)
         job = code, restore, plan, rows, extras, done.from_the_start()
         try:
-            return (
-                (run_from_host(*job), {}) if is_tuned_for_cpu(compute) else run_on_card(*job, check)
-            )
+            if is_tuned_for_cpu(compute) or kernel.spec.holds_data:
+                return run_from_host(*job), {}
+            return run_on_card(*job, check)
         except Exception as error:
             if is_out_of_memory(error) and plan.shape.lanes > 1:
                 _lanes_that_fit[kernel, plan.devices, bucket(length)] = -(-plan.shape.lanes // 2)

@@ -74,6 +74,12 @@ class Spec:
         return replace(self, seasons=tuple(x._replace(harmonics=int(n)) for x, n in pairs))
 
     @property
+    def holds_data(self) -> bool:
+        """Whether it has values of one batch. Its repr names compiled code and leaves those out, so
+        only the host may read them."""
+        return self.population is not None or self.calendar is not None
+
+    @property
     def counts(self) -> bool:
         return self.errors in COUNTS
 

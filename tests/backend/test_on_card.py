@@ -7,12 +7,14 @@ from types import SimpleNamespace
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bassjax
 from bassjax import Compute
 from bassjax.backend import devices, from_host, on_card, run
+from bassjax.backend.compiling import KernelCode
 from bassjax.backend.cuda import self_test
 from bassjax.configure import PLAIN
 from bassjax.datasets import simulate
@@ -104,14 +106,36 @@ def test_ragged_tied_and_broken_curves_get_the_hosts_answers_and_warnings():
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("name", ["Poisson", "log link", "season", "period", "covariate", "shared"])
+@pytest.mark.parametrize("name", ["Poisson", "log link", "season", "period", "covariate"])
 def test_each_model_is_tested_on_the_card_as_on_the_host(name):
     options, t, y = options_and_data(name, 32, 60)
     y[1, 30] *= 20
-    assert (
-        "outliers" in assert_same_diagnostics(bassjax.fit(t, y, compute=CARD, **options))
-        or name == "shared"
-    )
+    assert "outliers" in assert_same_diagnostics(bassjax.fit(t, y, compute=CARD, **options))
+
+
+def with_another_population(number):
+    _, t, y = options_and_data("shared", 16, 24)
+    y = y[:, :: (-1) ** number]
+    return t, y, {"share": bassjax.fit(t, y, share=True, **PLAIN).population}
+
+
+def with_another_calendar(number):
+    """Summer time begins in the middle of the first, and ends in the middle of the second."""
+    start = ("2021-03-26", "2021-10-29")[number]
+    t = pd.date_range(start, periods=24, freq="5h", tz="Europe/Berlin")
+    y = np.random.default_rng(0).normal(np.sin(t.hour * np.pi / 12), 0.1, (16, 24))
+    return t, y, {"period": "1d", "model": "oss"}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("batch", [with_another_population, with_another_calendar])
+def test_a_second_batch_reuses_the_code_of_the_first_but_none_of_its_values(batch, monkeypatch):
+    for number in range(2):
+        t, y, options = batch(number)
+        expected = bassjax.fit(t, y, **options, **PLAIN)
+        found = bassjax.fit(t, y, **options, **PLAIN, compute=CARD)
+        assert_allclose(found.band(), expected.band(), atol=1e-6)
+        monkeypatch.setattr(KernelCode, "_compile", None)
 
 
 @pytest.mark.parametrize("has_cpu", [True, False])
