@@ -53,6 +53,8 @@ def options_and_data(
     options, rng = dict(MODELS[name]), np.random.default_rng(0)
     t = np.linspace(0, 1, n)
     truth = 1 + rng.uniform(0.8, 1.2, (curves, 1)) / (1 + np.exp(-20 * (t - 0.4)))
+    if name == "default":  # The questions are asked of these, and need a peak to measure.
+        truth += 1.5 * np.exp(-(((t - 0.75) / 0.07) ** 2))
     y = truth + rng.normal(0, 0.1, truth.shape)
     if options.get("errors") in ("poisson", "negative_binomial", "binomial"):
         y = rng.poisson(30 * truth).astype(float)
