@@ -26,6 +26,7 @@ MEASURES = ("t", "height", "prominence", "width", "area")
 _FALSE_PEAKS = 0.05  # The chance is shared out over the fit's degrees of freedom.
 _REACH = 6  # in half-widths, beyond which a foot is not looked for
 _AROUND_TOP = 0.1  # of the width, over which the top's slope and curvature are taken
+_LEAST_BEND = 1e-6
 _EVEN_POINTS, _AREA_POINTS = 256, 9
 _VALUES_AT_ONCE = 1 << 19
 Line = Float[np.ndarray, " points"]
@@ -125,9 +126,11 @@ def _measured(
 
     near = _AROUND_TOP * (peak.fall - peak.rise)
     slopes = at([peak.top - near, peak.top, peak.top + near, peak.rise, peak.fall], deriv=1)
-    bend = np.maximum(slopes[0] - slopes[2], 1e-300) / (2 * near)
+    # A flat or dented top has no bend. Its place is then as uncertain as the peak is wide.
+    bend = np.maximum(slopes[0] - slopes[2], _LEAST_BEND * abs(slopes[3] - slopes[4])) / (2 * near)
     top = peak.top + np.clip(slopes[1] / bend, -near, near)
-    height, base, _, *sides = at([top, peak.base, top, peak.rise, peak.fall])  # the same shape
+    height, base, on_grid, *sides = at([top, peak.base, peak.top, peak.rise, peak.fall])
+    top, height = np.where(height > on_grid, top, peak.top), np.fmax(height, on_grid)
     lateness = (np.array(sides) - (height + base) / 2) / slopes[3:]
     width = peak.fall - peak.rise + np.clip(lateness[0] - lateness[1], -near, near)
 

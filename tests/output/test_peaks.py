@@ -35,3 +35,15 @@ def test_dates_ragged_and_unfitted_curves_and_a_tilted_baseline():
 def test_a_peak_across_the_start_of_a_cycle_is_one_peak():
     y = np.exp(4 * np.cos(2 * np.pi * (T - 49) / 50)) + np.random.default_rng(2).normal(size=200)
     assert_allclose(fit(T, y, period=50).peaks()["t"], [49], atol=0.2)
+
+
+def test_a_flat_or_dented_top_is_placed_at_the_fits_own_maximum():
+    rng = np.random.default_rng(3)
+    ripples = 0.03 * np.cos(T / rng.uniform(1, 4, (24, 1)) + rng.uniform(0, 6, (24, 1)))
+    plateau = np.exp(-(((T - 100) / 50) ** 6))
+    result = fit(T, plateau * (1 + ripples) + rng.normal(0, 0.01, ripples.shape))
+    table = result.peaks()
+    table = {name: x[table["prominence"] > 0.5] for name, x in table.items()}
+    assert_allclose(result.predict(table["t"][:, None]).mean[:, 0], table["height"], atol=1e-9)
+    assert np.all(table["height"] >= result.mean.max(axis=1) - 1e-9)
+    assert np.all((table["t_lower"] < table["t"]) & (table["t"] < table["t_upper"]))
