@@ -53,13 +53,6 @@ def share_after(before: Array, now: Array) -> Array:
     return now / jnp.where(now != before, now - before, 1)
 
 
-def turning_point(before: Array, slope: Array, gap: Array) -> tuple[Array, Array]:
-    """Where the slope has changed sign: the share of the gap since, and how much higher the curve
-    was there. Elsewhere both are 0."""
-    share = jnp.where(before * slope < 0, share_after(before, slope), 0)
-    return share, -0.5 * gap * share * slope
-
-
 def _through(link: Link | None, w: Drawn, s: Drawn, at: Along) -> tuple[Drawn, Drawn]:
     if link is None or at.linear is None:
         return w, s
@@ -82,7 +75,10 @@ def _step(
     link: Link | None, so_far: Reduced, w: Drawn, s: Drawn, at: Along
 ) -> tuple[Reduced, None]:
     (w, s), peak, place = _through(link, w, s, at), {}, {}
-    share, rise = turning_point(so_far.slope, at.slope + s, at.gap)
+    # A parabola gives the top between two points. A draw is too rough for more to help.
+    slope = at.slope + s
+    share = jnp.where(so_far.slope * slope < 0, share_after(so_far.slope, slope), 0)
+    rise = -0.5 * at.gap * share * slope
     for name, (deriv, sign) in EXTREMES.items():
         height, here = at.below_peak[name] + sign * (w, s)[deriv], at.number
         if not deriv:
@@ -93,7 +89,7 @@ def _step(
     area = so_far.area + at.area_weight * w
     onset = so_far.onset + at.onset_gradient[0] * w + at.onset_gradient[1] * s
     crossing = so_far.crossing and _cross(None, so_far.crossing, w, s, at)[0]
-    return Reduced(peak, place, at.slope + s, area, onset, crossing), None
+    return Reduced(peak, place, slope, area, onset, crossing), None
 
 
 def _in_windows(drawn: Deviations, points: Array, schedule: Schedule) -> Paths:

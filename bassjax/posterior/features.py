@@ -25,7 +25,6 @@ from bassjax.posterior.drawn_features import (
     Reduced,
     reduce_draws,
     share_after,
-    turning_point,
 )
 from bassjax.posterior.moments import BOTH, free_moments, moments
 from bassjax.posterior.paths import (
@@ -150,18 +149,30 @@ def _vertex(t: Array, height: Array, point: Array) -> Array:
     return middle + jnp.where(turns, halves[1] - (halves[1] - halves[0]) * share_after(*slopes), 0)
 
 
+def _top_in_gap(value: Array, slope: Array, gap: Array) -> tuple[Array, Array]:
+    """How far back a maximum lies in the gap before each point, and how much higher it is, or 0.
+    The curve is a cubic there. Beside a cliff, a parabola would be far off."""
+    # Going back by the share u of the gap, the curve rises by a u + b u² + c u³.
+    a, end, chord = -gap * slope, -gap * _before(slope), _before(value) - value
+    b, c = 3 * chord - 2 * a - end, a + end - 2 * chord
+    turns = (b**2 > 3 * a * c) & (a * end != 0)  # A monotone curve has a corner where it is level.
+    divisor = jnp.sqrt(jnp.where(turns, b**2 - 3 * a * c, 1)) - b
+    turns &= (a * divisor > 0) & (abs(a) < abs(divisor))
+    u = turns * a / jnp.where(turns, divisor, 1)
+    rise = u * (a + u * (b + u * c))
+    return jnp.where(rise > 0, u * gap, 0), jnp.fmax(rise, 0)
+
+
 def _extremes(mean: _Mean) -> tuple[dict[str, Feature], dict[str, Array], Array]:
     """The extremes, how far below each the points lie, and the point of the steepest rise."""
-    slope, table, below, points = mean.curve[1], {}, {}, {}
-    gap = mean.t - _before(mean.t)
-    share, rise = turning_point(_before(slope), slope, gap)
+    gap, table, below, points = mean.t - _before(mean.t), {}, {}, {}
     for name, (deriv, sign) in EXTREMES.items():
         counts = mean.inside & mean.readable if deriv else mean.inside
         height = jnp.where(counts, sign * mean.curve[deriv], -jnp.inf)
-        sure = jnp.where(mean.guess, -jnp.inf, height if deriv else height + (sign * rise).clip(0))
+        back, rise = _top_in_gap(sign * mean.curve[0], sign * mean.curve[1], gap)
+        sure = jnp.where(mean.guess, -jnp.inf, height if deriv else height + rise)
         point = points[name] = jnp.argmax(sure, axis=0)
         peak = jnp.where(jnp.any(counts & ~mean.guess, axis=0), _at(sure, point), jnp.nan)
-        back = jnp.where(sign * rise > 0, share * gap, 0)
         place = _vertex(mean.t, sure, point) if deriv else _at(mean.t - back, point)
         table[name] = Feature(sign * peak, None, _at(mean.spread[sign][deriv], point))
         table[f"{name}_t"], below[name] = Feature(place + 0 * peak), height - peak

@@ -37,7 +37,7 @@ def test_each_window_has_the_features_of_its_own_stretch():
     )
     result = fit([t, t[:61]], [y, y[:61]])
     table = result.features(crossing="50%", every=10)
-    assert_allclose(table["max_t"], [[5, 15, 25], [5, 15, np.nan]], atol=0.1)
+    assert_allclose(table["max_t"], [[5, 15, 25], [5, 15, np.nan]], atol=0.15)
     assert_allclose(table["end_t"], [[10, 20, 30], [10, 15, np.nan]])
     assert_allclose(table["area"][0], 20, atol=0.4)
     assert_allclose(table["last_crossing_t"][0, 1], 17.9, atol=0.2)
@@ -104,3 +104,13 @@ def test_the_lag_of_a_gompertz_curve_and_a_precise_peak_are_covered():
     ):
         assert np.abs(table[name][k] - truth).max() < most
         assert covers((table[f"{name}_lower"][k], table[f"{name}_upper"][k]), truth).mean() >= 0.85
+
+
+def test_extremes_beside_a_cliff_are_those_of_the_fitted_curve():
+    rng = np.random.default_rng(0)
+    t = np.r_[np.linspace(0, 1, 40), np.linspace(1.05, 60, 24)]
+    y = (t < rng.uniform(0.4, 0.6, (16, 1))) + rng.normal(0, 0.01, (16, 64))
+    result = fit(t, y)
+    found, fine = result.features(), result.predict(np.r_[np.linspace(0, 1, 1500), t]).mean
+    assert_allclose(found["max"], fine.max(axis=1), atol=1e-3)
+    assert_allclose(result.predict(found["max_t"][:, None]).mean[:, 0], found["max"], atol=1e-9)
