@@ -110,7 +110,7 @@ def test_ragged_tied_and_broken_curves_get_the_hosts_answers_and_warnings():
 def test_each_model_is_tested_on_the_card_as_on_the_host(name):
     options, t, y = options_and_data(name, 32, 60)
     y[1, 30] *= 20
-    assert "outliers" in assert_same_diagnostics(bassjax.fit(t, y, compute=CARD, **options))
+    assert "outliers" in assert_same_diagnostics(bassjax.fit(t, y, compute=CARD, **PLAIN | options))
 
 
 def with_another_population(number):

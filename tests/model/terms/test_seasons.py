@@ -140,13 +140,9 @@ def test_a_daily_pattern_follows_the_local_clock(tmp_path):
 def test_a_cycle_with_correlated_noise():
     t = np.arange(150.0)
     truth = 3 + 2 * np.sin(2 * np.pi * t / 50)
-    y = truth + with_memory(0.5 * NOISE[:, :150], t, 3)
-    result = fit(t, y, period=50, noise="correlated")
-    assert (
-        covers(result.band(), truth).mean()
-        > 0.88
-        > covers(fit(t, y, period=50).band(), truth).mean()
-    )
+    y = truth + with_memory(np.random.default_rng(3).normal(0, 0.5, (48, 150)), t, 3)
+    result, plain = fit(t, y, period=50, noise="correlated"), fit(t, y, period=50)
+    assert covers(result.band(), truth).mean() > 0.92 > covers(plain.band(), truth).mean()
     assert_allclose(result.predict(t + 500).mean, result.mean, atol=1e-6)
     table, cycle = result.features(), result.predict(np.linspace(0, 50, 501)).mean
     assert_allclose(table["area"], np.trapezoid(cycle, dx=0.1), rtol=1e-4)
