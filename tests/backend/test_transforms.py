@@ -131,7 +131,7 @@ def test_the_default_method_has_no_open_loop_and_no_callback():
     ids=str,
 )
 def test_every_method_lowers_for_cuda(options):
-    function = jax.jit(lambda y: bassjax.fit(T, y, compute=GPU, **options).mean)
+    function = jax.jit(lambda y: bassjax.fit(T, y, compute=GPU, **PLAIN | options).mean)
     exported = jax.export.export(function, platforms=["cuda"])(
         jax.ShapeDtypeStruct((4, 30), "float32")
     )
