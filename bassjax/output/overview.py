@@ -27,8 +27,7 @@ def _places(names: Sequence[str]) -> tuple[np.ndarray, bool]:
 
 
 def _scaled(outlines: np.ndarray, one_scale: bool | None) -> tuple[np.ndarray, str]:
-    """Scale them from 0 to 1: by default all alike, unless that flattens curves that change. By
-    default on one scale, unless that would flatten curves that do change."""
+    """Scale them from 0 to 1: by default all alike, unless that flattens curves that change."""
     low, high = (f(outlines, axis=1, keepdims=True) for f in (np.fmin.reduce, np.fmax.reduce))
     known = ~np.isnan(low)
     bottom, top = low.min(initial=np.inf, where=known), high.max(initial=-np.inf, where=known)
