@@ -41,6 +41,7 @@ def peak_rows() -> Iterator[list[Any]]:
     cases = [("clean", x) for x in (0, 3, 5, 20, 1000)] + [
         (noise, x) for noise in ("AR(0.3)", "AR(0.6)") for x in (0, 3, 5, 8)
     ]
+    cases += [("AR(0.8)", 0)]
     for noise, height in cases:
         y = noises.six_peaks(height)[1] + noises.noise(noise, (CURVES, len(T)), rng)
         found = bassjax.fit(T, y).peaks()

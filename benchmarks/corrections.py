@@ -110,6 +110,14 @@ def _peaks_in_correlated_noise() -> Figures:
     return _band(t, y, truth, noise="correlated")
 
 
+def _low_peaks() -> Figures:
+    t, truth = noises.six_peaks(3)
+    y = truth + noises.noise("clean", (CURVES // 8, len(t)), np.random.default_rng(SEED))
+    found = plain_fit(t, y).peaks()
+    covered = np.mean(inside((found["height_lower"], found["height_upper"]), 3))
+    return {"found in a curve": len(found["t"]) / len(y), "heights covered": covered}
+
+
 # For each name in `corrections`: what turns it off, its case in words, and that case.
 ABLATIONS: dict[str, tuple[object, str, Callable[[], Figures]]] = {
     "noise_floor": (lambda p, y, *_: 0 * y[0], "10 points", _short_curves),
@@ -154,6 +162,7 @@ ABLATIONS: dict[str, tuple[object, str, Callable[[], Figures]]] = {
     "peaks_in_noise": (lambda x, *_: 0 * x, "six peaks in AR(0.6)", _peaks_in_correlated_noise),
     "unpenalised_factor": (_one, "AR(0.8)", partial(_correlated, "example1", 0.8)),
     "UNDERSMOOTHING": ((0.0, 0.0, 0.0), "example 3, whole curves", _simultaneous),
+    "BUMP_SDS": (np.inf, "six peaks of 3 sds", _low_peaks),
     "ROUGHER_FOR_COVARIATES": (0.0, "a covariate that follows the trend", _covariate),
     "LAST_SEASON_DAMPING": (0.0, "forecasts of real monthly series", _forecasts),
 }

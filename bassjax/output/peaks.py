@@ -1,7 +1,8 @@
-"""Every real peak: a maximum of the fit whose prominence is clear of the posterior's sd.
+"""Every real peak: a maximum whose prominence is clear of the posterior's sd.
 
-The fit fixes a few places on each peak. To first order every measure of it is then linear in the
-curve at those places, so a few draws there give its sd.
+The fit flattens low, narrow peaks, so they are found and measured on a sharpened one. That fixes a
+few places on each peak. To first order every measure of it is then linear in the curve at those
+places, so a few draws there give its sd.
 """
 
 from itertools import pairwise
@@ -16,6 +17,7 @@ from bassjax.data.time_axis import TimeAxis
 from bassjax.model.assembly import model_of
 from bassjax.options.settings import tail_of
 from bassjax.posterior.paths import AskDeviations
+from bassjax.posterior.undersmoothing import AskSharpened
 from bassjax.results.asking import ask
 from bassjax.results.fits import Fits
 from bassjax.results.prediction import predict
@@ -23,7 +25,9 @@ from bassjax.results.scales import ScaleName, link_for
 from bassjax.support.arrays import is_traced, on_host
 
 MEASURES = ("t", "height", "prominence", "width", "area")
-_FALSE_PEAKS = 0.05  # The chance is shared out over the fit's degrees of freedom.
+# The chance of a false peak in the fit itself, and the false discovery rate in the sharpened one.
+# That is lower, since sharpening has picked the noise's own highest bumps.
+_FALSE_IN_FIT, _FALSE_IF_SHARPENED = 0.05, 0.003
 _REACH = 6  # in half-widths, beyond which a foot is not looked for
 _AROUND_TOP = 0.1  # of the width, over which the top's slope and curvature are taken
 _LEAST_BEND = 1e-6
@@ -56,18 +60,30 @@ def _feet(t: Line, mean: Line, sd: Line, top: int) -> tuple[int, int]:
     return near[near < top].max(initial=left), near[near > top].min(initial=right)
 
 
-def _outlines(t: Line, mean: Line, sd: Line, edf: float) -> list[_Outline]:
-    from scipy import signal  # which is slow to import
+def _outlines(lines: Float[np.ndarray, "5 points"], edf: float) -> list[_Outline]:
+    """The lines are t, the sharpened mean and sd, and the fit's own."""
+    from scipy import signal, special  # which are slow to import
 
+    t, mean, sd, *plain = lines
     tops, found = signal.find_peaks(mean, prominence=0)
     sides = found["left_bases"], found["right_bases"]
-    bases = np.where(mean[sides[0]] > mean[sides[1]], *sides)
-    clear = -NormalDist().inv_cdf(_FALSE_PEAKS / max(edf, 1)) * np.hypot(sd[tops], sd[bases])
-    if not (real := found["prominences"] > clear).any():
+    widths = signal.peak_widths(mean, tops, 0.5, (found["prominences"], *sides))
+    rises, falls = np.interp(widths[2:], np.arange(len(t)), t)
+
+    def higher_base(mean: Line) -> np.ndarray:
+        return np.where(mean[sides[0]] > mean[sides[1]], *sides)
+
+    def chance(mean: Line, sd: Line) -> np.ndarray:
+        bases = higher_base(mean)
+        return special.ndtr((mean[bases] - mean[tops]) / np.hypot(sd[tops], sd[bases]))
+
+    # A narrow peak could have been in more places. The rule is Benjamini and Hochberg's.
+    p = chance(mean, sd) * np.clip((t[-1] - t[0]) / (falls - rises), edf, len(t))
+    passes = np.sort(p) < _FALSE_IF_SHARPENED * np.arange(1, len(p) + 1)
+    real = p <= np.max(np.sort(p), where=passes, initial=-1)
+    if not (real := real | (chance(*plain) * edf < _FALSE_IN_FIT)).any():
         return []
-    tops, bases = tops[real], bases[real]
-    given = found["prominences"][real], sides[0][real], sides[1][real]
-    rises, falls = np.interp(signal.peak_widths(mean, tops, 0.5, given)[2:], np.arange(len(t)), t)
+    tops, bases, rises, falls = tops[real], higher_base(mean)[real], rises[real], falls[real]
     valleys = [a + np.argmin(mean[a:b]) for a, b in pairwise(tops)]
     starts = np.searchsorted(t, t[tops] + _REACH * (rises - t[tops])) - 1
     stops = np.searchsorted(t, t[tops] + _REACH * (falls - t[tops]))
@@ -81,21 +97,34 @@ def _outlines(t: Line, mean: Line, sd: Line, edf: float) -> list[_Outline]:
     return outlines
 
 
-def _found(fits: Fits, scale: ScaleName) -> tuple[np.ndarray, _Outline]:
+def _sharpened(fits: Fits) -> Fits:
+    """The same fits, with less smoothing under any bump that they have flattened."""
+    group, spec = fits.groups[0], fits.context.spec
+    # It takes the default knots, and errors that do not depend on the curve as it was fitted.
+    free = spec.follows_spacing and spec.knots_by_rank and not (spec.knots or spec.share)
+    if not (free and spec.with_spline) or spec.shape or spec.quantile or link_for(spec):
+        return fits
+    mixture = ask(fits.context, group, None, AskSharpened()).resized(spec, group.rows.y.shape[-1])
+    return fits.changed(lambda x: x._replace(fitted=x.fitted._replace(mixture=mixture)))
+
+
+def _found(fits: Fits, sharpened: Fits, scale: ScaleName) -> tuple[np.ndarray, _Outline]:
     """Each peak's curve, and the outlines as columns."""
     (rows, fitted, _), spec = fits.groups[0], fits.context.spec
     first, last = map(np.asarray, fitted_extent(rows, spec))
     even = first + (last - first) * np.linspace(0, 1, _EVEN_POINTS)
     grid = np.sort(np.hstack([np.asarray(folded(rows, spec)), even]))
-    curve, numbers, outlines = predict(fits, grid, 0, scale), list[int](), list[_Outline]()
-    known = (grid >= first) & (grid <= last) & np.isfinite(curve.mean + curve.sd)  # type: ignore[operator]
+    sharp, numbers, outlines = predict(sharpened, grid, 0, scale), list[int](), list[_Outline]()
+    plain = sharp if sharpened is fits else predict(fits, grid, 0, scale)
+    lines = np.stack([grid, sharp.mean, sharp.sd, plain.mean, plain.sd], axis=1, dtype=float)
+    known = (grid >= first) & (grid <= last) & np.isfinite(lines).all(axis=1)
     known &= np.diff(grid, prepend=-np.inf) > 1e-9 * (last - first)
-    for i, line in enumerate(np.stack([grid, curve.mean, curve.sd], axis=1, dtype=float)):
+    for i, line in enumerate(lines):
         line = line[:, known[i]]
         if model_of(spec).periodic and line.size:  # A peak may lie across the start.
-            later, lowest = line + np.eye(3, 1) * (last[i] - first[i]), np.argmin(line[1, :-1])
+            later, lowest = line + np.eye(5, 1) * (last[i] - first[i]), np.argmin(line[1, :-1])
             line = np.hstack([line[:, lowest:-1], later[:, : lowest + 1]])
-        own = _outlines(line[0], line[1], line[2], float(fitted.edf[i])) if line.size else []
+        own = _outlines(line, max(float(fitted.edf[i]), 1)) if line.size else []
         numbers += [i] * len(own)
         outlines += own
     return np.array(numbers, int), _Outline._make(np.reshape(outlines, (-1, 7)).T)
@@ -113,11 +142,9 @@ def _measured(
         """The mean, shaped (places, peaks), or with None the deviations: (places, draws, peaks)."""
         grid: np.ndarray = np.full((len(having), slots, len(places)), np.nan)
         grid[row, column] = np.transpose(places)
-        grid, query = (
-            grid.reshape(len(having), -1),
-            AskDeviations(link_for(fits.context.spec, scale)),
-        )
+        grid = grid.reshape(len(having), -1)
         if deriv is None:
+            query = AskDeviations(link_for(fits.context.spec, scale), grid.shape[1])
             values = np.asarray(ask(fits.context, fits.groups[0], grid, query)).swapaxes(0, 1)
         else:
             values = np.asarray(predict(fits, grid, deriv, scale).mean)
@@ -145,18 +172,23 @@ def _measured(
         (drawn[4] - half) / slopes[3] - (drawn[5] - half) / slopes[4],
         np.trapezoid(drawn[6:] - (drawn[6] + drawn[-1]) / 2, under[:, None], axis=0),
     ]
-    return np.array([[top, height, height - base, width, peak.area], np.std(changes, axis=1)])
+    return np.array(
+        [
+            [top, height, height - base, width, peak.area],
+            np.sqrt(np.mean(np.square(changes), axis=1)),
+        ]
+    )
 
 
 @np.errstate(all="ignore")
 def _of_curves(
     fits: Fits, scale: ScaleName, sds: float | None
 ) -> Float[np.ndarray, "peaks columns"]:
-    curve, peak = _found(fits, scale)
+    curve, peak = _found(fits, sharpened := _sharpened(fits), scale)
     table = np.full((len(MEASURES), 3, len(curve)), np.nan)
     table[0] = peak.top
     if sds is not None and len(curve):
-        estimate, sd = _measured(fits, scale, curve, peak)
+        estimate, sd = _measured(sharpened, scale, curve, peak)
         table = estimate[:, None] + sds * sd[:, None] * np.array([[0], [-1], [1]])
     table[0], table[2:] = np.fmin(np.fmax(table[0], peak.rise), peak.fall), np.maximum(table[2:], 0)
     if model_of(fits.context.spec).periodic:

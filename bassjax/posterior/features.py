@@ -119,10 +119,7 @@ def _mean_curve(problem: Problem, mean: Array, sd: Array, link: Link | None, abo
 
 def _window_points(curve: Curve, layout: WindowLayout, first_new: Array) -> tuple[Array, Array]:
     """The windows' places among the sorted points, and which of those are not padding."""
-    shape, lanes = curve.y.shape, range(1, curve.y.ndim)
-    origin = jnp.broadcast_to(jnp.where(curve.origin < 0, shape[0], curve.origin), shape)
-    number = jax.lax.broadcasted_iota(jnp.int32, shape, 0)
-    place = jnp.put_along_axis(0 * number, origin, number, 0, inplace=False, mode="drop")
+    place, lanes = jnp.broadcast_to(curve.sorted_places(), curve.y.shape), range(1, curve.y.ndim)
     starts = layout.even_points * np.arange(layout.number + 1, dtype=np.int32)
     edges = jnp.take_along_axis(place, np.expand_dims(starts, tuple(lanes)) + first_new, 0)
     step = jax.lax.broadcasted_iota(jnp.int32, (layout.most_points, *edges[1:].shape), 0)

@@ -27,6 +27,7 @@ from bassjax.model.likelihoods.interface import Link
 from bassjax.posterior.draws import stored_draws
 from bassjax.posterior.moments import BOTH, free_moments
 from bassjax.posterior.query import Query, QueryInputs, Selection
+from bassjax.posterior.undersmoothing import undersmoothed
 from bassjax.support.arrays import AnyArray
 
 Drawn = Float[Array, "components draws"]
@@ -194,26 +195,33 @@ def values_in_paths(components: int, width: int, count: int) -> int:
 
 @dataclass(frozen=True)
 class AskDeviations(Query[AnyArray]):
-    """Asks for some draws' values, shaped (draws, points), at a tenth of the cost of `sample`."""
+    """Asks how far some draws lie from the mean at the new points, shaped (draws, points). They are
+    undersmoothed, so that they show the mean's bias too."""
 
     link: Link | None  # to go through
+    points: int
     stored = 120
 
     def workload(self, components: int) -> Workload:
         return Workload(components_drawn(components), broadcasts=True, work=components / 12 + 2)
 
     def values_held(self, components: int, width: int) -> int:
-        return values_in_paths(components, width, self.stored) + 8 * self.stored * width
+        return values_in_paths(components, width, self.stored) + 4 * self.stored * width
 
     def answer(self, problem: Problem, given: QueryInputs) -> AnyArray:
         value, slope = free_moments(problem, given.mixture, BOTH).mean
-        drawn = curve_by_curve(
-            problem,
-            lambda x: stored(x, self.stored, problem.schedule).value.reshape(len(value), -1).T,
-            deviations(problem, given.mixture, value, slope, self.stored),
-        )
-        return self.link.inverse(value + drawn) - self.link.inverse(value) if self.link else drawn
+        rougher = undersmoothed(problem, given.mixture, 1)
+        new = given.argument[0] + problem.curve.per_lane(np.arange(self.points)).astype(jnp.int32)
+        new = jnp.take_along_axis(problem.curve.sorted_places(), new, 0, mode="clip")
+
+        def at_new(inputs: tuple[Deviations, Array]) -> Array:
+            values = stored(inputs[0], self.stored, problem.schedule).value
+            return values.reshape(len(value), -1).at[inputs[1]].get(mode="clip").T
+
+        every = deviations(problem, rougher, value, slope, self.stored)
+        drawn = curve_by_curve(problem, at_new, (every, new))
+        mean = jnp.take_along_axis(value, new, 0, mode="clip")
+        return self.link.inverse(mean + drawn) - self.link.inverse(mean) if self.link else drawn
 
     def restore(self, answer: AnyArray, scaling: Scaling, selection: Selection) -> AnyArray:
-        unit = (scaling.through_link() if self.link else scaling).scale
-        return selection.of(answer, scaling) * unit[..., None]
+        return answer * (scaling.through_link() if self.link else scaling).scale[..., None]

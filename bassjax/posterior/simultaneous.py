@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -16,9 +15,8 @@ from bassjax.backend.kernel import Workload
 from bassjax.backend.loops.schedule import Schedule
 from bassjax.data.standardise import Scaling
 from bassjax.linalg.sweeps import slope_covariance
-from bassjax.model import corrections
 from bassjax.model.core.curve import Points
-from bassjax.model.core.mixture import Mixture, average, curve_state, curve_transitions
+from bassjax.model.core.mixture import Mixture, curve_state, curve_transitions
 from bassjax.model.core.problem import Problem
 from bassjax.posterior.moments import BOTH, blend, moments
 from bassjax.posterior.paths import (
@@ -31,6 +29,7 @@ from bassjax.posterior.paths import (
     values_in_paths,
 )
 from bassjax.posterior.query import Query, QueryInputs, Selection
+from bassjax.posterior.undersmoothing import undersmoothed
 from bassjax.support.arrays import AnyArray, namespace
 
 SLOPE_DRAWS = 1000
@@ -69,33 +68,6 @@ def slope_change(problem: Problem, mixture: Mixture, ahead: Array) -> tuple[Poin
     return blend(mixture.probability, one, jnp.zeros_like(problem.curve.y), None)[:2]
 
 
-def _rougher(problem: Problem, mixture: Mixture, deriv: int) -> Mixture:
-    if len(mixture.probability) == 1:  # λ was fixed
-        return mixture
-    if problem.parts.alternatives():  # which have no meaningful average
-        each = problem.search.scenarios or len(problem.search.offsets)
-        central = jnp.arange(len(mixture.level)) // each * each
-        level, field = jax.tree.map(lambda x: x[central], (mixture.level, mixture.field))
-        return mixture._replace(level=level + corrections.UNDERSMOOTHING[deriv], field=field)
-
-    def averaged(x: Array) -> Array:
-        # A component far out in the tails may have overflowed.
-        return x if len(x) == 1 else average(mixture.probability, jnp.nan_to_num(x))[None]
-
-    level, field, latent, variance, ratio = jax.tree.map(
-        averaged,
-        (mixture.level, mixture.field, mixture.latent, mixture.variance, mixture.noise_floor_ratio),
-    )
-    return mixture._replace(
-        probability=jnp.ones_like(level),
-        level=level + corrections.UNDERSMOOTHING[deriv],
-        field=field,
-        latent=latent,
-        variance=variance,
-        noise_floor_ratio=ratio,
-    )
-
-
 def _widest(
     deriv: int, count: int, schedule: Schedule, inputs: tuple[Deviations, Points, Array | None]
 ) -> Array:
@@ -116,7 +88,7 @@ def widest_deviations(
 ) -> tuple[Points, Array]:
     """The draws' scatter about the mean at each point, and each draw's largest ratio to it at the
     `wanted` points. For `deriv=2` both are of the slope's change over the next `ahead` points."""
-    mean, rougher = moments(problem, mixture, BOTH).mean, _rougher(problem, mixture, deriv)
+    mean, rougher = moments(problem, mixture, BOTH).mean, undersmoothed(problem, mixture, deriv)
     if ahead is None:
         centre, (rougher_mean, variance, *_) = mean[deriv], moments(problem, rougher, deriv)
     else:
@@ -142,11 +114,8 @@ def _windows(problem: Problem, given: QueryInputs) -> tuple[Array, Array]:
     window, and how many points later it ends."""
     (start, stop), origin = given.argument, problem.curve.origin
     half, here = (stop - start) // 2, lax.broadcasted_iota(jnp.int32, origin.shape, 0)
-    place = jnp.put_along_axis(
-        here, jnp.where(origin < 0, len(here), origin), here, 0, inplace=False, mode="drop"
-    )
     starts = (origin >= start) & (origin < start + half)
-    ends = jnp.take_along_axis(place, origin + half, 0, mode="clip")
+    ends = jnp.take_along_axis(problem.curve.sorted_places(), origin + half, 0, mode="clip")
     wraps = problem.curve.period is not None
     return starts, jnp.where(starts & (wraps | (ends > here)), ends - here, 0)
 

@@ -1,7 +1,9 @@
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 from tests.helpers import covers, fit
+from validation import noises
 
 T, CENTRES, SDS = np.arange(200.0), np.array([40, 100, 160]), np.array([3, 8, 5])
 SHAPE = np.exp(-(((T[:, None] - CENTRES) / SDS) ** 2) / 2).sum(axis=1)
@@ -47,3 +49,25 @@ def test_a_flat_or_dented_top_is_placed_at_the_fits_own_maximum():
     assert_allclose(result.predict(table["t"][:, None]).mean[:, 0], table["height"], atol=1e-9)
     assert np.all(table["height"] >= result.mean.max(axis=1) - 1e-9)
     assert np.all((table["t_lower"] < table["t"]) & (table["t"] < table["t_upper"]))
+
+
+def test_a_lone_narrow_peak_that_the_fit_flattens_is_found_at_its_height():
+    t, rng = np.arange(600.0), np.random.default_rng(4)
+    y = t / 300 + np.outer([3.5] * 24 + [0] * 56, np.exp(-(((t - 300) / 3) ** 2) / 2))
+    result = fit(t, y + rng.normal(size=y.shape))
+    table = result.peaks()
+    real = (table["curve"] < 24) & (abs(table["t"] - 300) < 4)
+    assert real.sum() >= 22
+    assert (~real).sum() <= 2
+    assert np.median(result.mean[:24, 300]) < 3.5 < np.median(table["height"][real])
+    assert covers((table["height_lower"][real], table["height_upper"][real]), 4.5).mean() > 0.85
+
+
+@pytest.mark.slow
+def test_peaks_are_not_taken_for_correlated_noise_nor_it_for_peaks():
+    t, truth = noises.six_peaks(5)
+    noise = noises.noise("AR(0.6)", (16, len(t)), np.random.default_rng(5))
+    table = fit(t, np.outer([1] * 8 + [0] * 8, truth) + noise, noise="correlated").peaks()
+    real = (table["curve"] < 8) & (abs(table["t"][:, None] - noises.PEAK_CENTRES) < 12).any(axis=1)
+    assert real.sum() >= 0.8 * 48
+    assert (~real).sum() <= 1

@@ -8,7 +8,7 @@ move that axis to the front inside loops, and the strided reads cost a CPU a thi
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
@@ -64,6 +64,12 @@ class Curve(NamedTuple):
         )
         padded = jnp.full_like(values, padding)
         return jnp.put_along_axis(padded, places, values, 1, inplace=False, mode="drop")
+
+    def sorted_places(self) -> Int[Array, "n *#lanes"]:
+        """Where each point lies after sorting: the inverse of `origin`."""
+        here = lax.broadcasted_iota(jnp.int32, self.origin.shape, 0)
+        origin = jnp.where(self.origin < 0, len(here), self.origin)
+        return jnp.put_along_axis(here, origin, here, 0, inplace=False, mode="drop")
 
     def zeros(self, *shape: int) -> Array:
         return jnp.zeros(shape + self.y.shape[1:], self.y.dtype)
