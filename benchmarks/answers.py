@@ -94,7 +94,8 @@ def season_rows() -> Iterator[list[Any]]:
             "No option": partial(bassjax.fit, t, **PLAIN),
         }.items():
             result = fit(y)
-            times.append(_median_seconds(partial(fit, y)) if spread else np.nan)
+            many = np.tile(y, (8, 1))  # so that they are compiled
+            times.append(_median_seconds(partial(fit, many)) if spread else np.nan)
             found = result.features(crossing="50%", every=YEAR, t_range=(0, YEAR * YEARS))
             found = {k: x - YEAR * np.arange(YEARS) for k, x in found.items()}
             spring = inside(result.band(), truth)[:, np.abs(day - 130) < 10].mean()

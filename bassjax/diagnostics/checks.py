@@ -73,6 +73,9 @@ def check_residuals(
     curve = lax.stop_gradient(curve)
     leverage = curve.p * variance / noise
     used = (curve.observed & (leverage < _LARGEST_LEVERAGE)).astype(problem.dtype)
+    if (ties := problem.likelihood.ties) is not None:
+        # Where the fit is held at a limit, the ties were spread to one side of it.
+        used *= (ties.limits[0] < mean) & (mean < ties.limits[1])
     leverage = jnp.minimum(leverage, _LARGEST_LEVERAGE)
     z = used * (curve.y - mean) * jnp.sqrt(curve.p / (noise * (1 - leverage)))
     z, used, leverage = fuse((z, used, leverage))

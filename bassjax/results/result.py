@@ -343,6 +343,7 @@ class Result:
         `prominence` is how far the curve falls before it rises higher, or ends, on the side where
         that is less. The `width` is at half the prominence, and for dates in days. The `area` lies
         above a straight line between the peak's feet. Each has a `_lower` and an `_upper` limit.
+        Low, narrow peaks are measured with less smoothing than the fit has, so may lie above it.
         """
         return peak_table(part_of(self._fits, part), level, scale)
 

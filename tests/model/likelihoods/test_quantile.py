@@ -103,4 +103,5 @@ def test_bands_cover_where_values_are_tied(share):
     result = fit(t, y, quantile=share)
     assert covers(result.band(), truth[:, None]).mean(axis=(1, 2)).min() > 0.88
     assert np.all(result.mean >= y.min(axis=2, keepdims=True) - 1e-9)
+    assert not result.faults["correlation"].any()
     assert result[2, 0].sample(0, 8).min() > 0.1 - 1e-9
