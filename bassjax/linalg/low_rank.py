@@ -104,6 +104,9 @@ class Joined(NamedTuple):
     sign: int  # of the loadings in the covariance
     log_det: Float[Array, "*lanes"]
     schedule: Schedule
+    of_third: Float[Array, "columns columns *lanes"] | None = (
+        None  # that state's part of the misfit
+    )
 
     def mean(self, x: Columns) -> Points:
         return weighted_sum(x, self.weights, self.schedule) if len(self.root) else x[:, 0]
@@ -159,17 +162,18 @@ def with_regressors(
     solved = _solved(system._replace(y=every), schedule, spline, flat)
     means = solved.means
     # As sums of squares, the misfits stay positive where the spline absorbs a regressor.
-    terms = zip((system.p, *system.variances), (means.residual, *means.scores), strict=True)
-    products = gram(list(terms), schedule)
+    terms = list(zip((system.p, *system.variances), (means.residual, *means.scores), strict=True))
+    products, of_third = gram(terms[:3], schedule), None
     if system.correlated is not None:
-        products += means.first_noise.swapaxes(0, 1) * means.first_noise
+        of_third = gram(terms[3:], schedule) + means.first_noise.swapaxes(0, 1) * means.first_noise
+        products += of_third
     # Rounding must not leave the matrix of collinear regressors indefinite.
     diagonal = jnp.expand_dims(
         jnp.eye(len(products), dtype=products.dtype), range(2, products.ndim)
     )
     products *= 1 + 32 * jnp.finfo(products.dtype).eps * diagonal
     factor = dense.factorise(products[1:, 1:], ridge=1)
-    return _eliminate(solved, factor, products[1:, 0], 1, schedule)
+    return _eliminate(solved, factor, products[1:, 0], 1, schedule)._replace(of_third=of_third)
 
 
 def closed(system: System, schedule: Schedule) -> Joined:

@@ -134,11 +134,13 @@ class Posterior:
         """The delay's roughness and its degrees of freedom."""
         if self.structure.delay is None:
             return None
-        joined, load, (third,) = self.joined, self.structure.delay.loads[0], self.means.third
+        joined, load = self.joined, self.structure.delay.loads[0]
         with_value, _, variance = (x[:, 0] for x in joined.solved.spread.with_third)
-        with_fit = with_value + load * variance - joined.covariance(third, self.means.residual)
-        weight, pull = self.system.p[:, 0] * load, joined.mean(self.means.residual)
-        return total(weight * pull * joined.mean(third)), total(weight * with_fit)
+        # The columns' share of both is a quadratic form, so it needs no pass over the points.
+        rows = jnp.concatenate([joined.weights[None], joined.root])
+        squares = jnp.sum(rows * low_rank.combined(rows, jnp.asarray(joined.of_third)), axis=1)
+        dof = total(self.system.p[:, 0] * load * (with_value + load * variance))
+        return squares[0], dof - jnp.sum(squares[1:], axis=0)
 
     def column_dof(self) -> Scalar | float:
         coefficients = self.coefficients()
