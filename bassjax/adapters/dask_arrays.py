@@ -183,12 +183,10 @@ def fit_dask(
     if curves.ndim == 0 or np.isnan(curves.shape).any():
         raise ValueError("y needs a known shape (..., n). Call y.compute_chunk_sizes() first.")
     curves = curves.rechunk({curves.ndim - 1: -1})
-    shape, chunks, n, axes = (
-        curves.shape,
-        curves.chunks,
-        curves.shape[-1],
-        tuple(range(curves.ndim)),
-    )
+    shape = curves.shape
+    chunks = curves.chunks
+    n = curves.shape[-1]
+    axes = tuple(range(curves.ndim))
     numbers = da.arange(curves.size // max(n, 1)).reshape(shape[:-1]).rechunk(chunks[:-1])
     inputs = {"y": (curves, axes), "numbers": (numbers, axes[:-1])}
     arrays = {name: x for name, x in setup.inputs.items() if name != "covariates" and np.ndim(x)}

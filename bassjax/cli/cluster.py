@@ -229,11 +229,9 @@ class Partitions:
         cells = stacked((len(x.names), x.labels) for x in surveys)
         cells = {name: x for name, x in cells.items() if all(name in y.labels for y in surveys)}
         self.labels = labels_for(self.names, cells, reader, flags, scratch, say)
-        self.inputs, self.times, self.covariates = (
-            [given],
-            reader.times,
-            reader.plan.covariate_names,
-        )
+        self.inputs = [given]
+        self.times = reader.times
+        self.covariates = reader.plan.covariate_names
         self.levels = ()
         self.axis_labels = surveys[0].account.t_name, surveys[0].account.y_name
         self.fingerprint = [[task.source.name, x.fingerprint] for task, x in self._found]

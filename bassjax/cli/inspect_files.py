@@ -32,8 +32,8 @@ def _curve_rows(dataset: Dataset) -> Iterator[list[str]]:
         starts = np.cumsum(chunk.lengths) - chunk.lengths
         values = np.append(0, np.cumsum(~np.isnan(chunk.points["y"].to_numpy())))
         filled = np.flatnonzero(values[starts + chunk.lengths] > values[starts]).tolist() or [0]
-        first = filled[:_FIRST_CURVES] * (number == 0)
-        for i in first + filled[-_LAST_CURVES:] * (number == len(dataset) - 1):
+        first = filled[:_FIRST_CURVES] if number == 0 else []
+        for i in first + (filled[-_LAST_CURVES:] if number == len(dataset) - 1 else []):
             points = chunk.points.slice(starts[i], chunk.lengths[i])
             shown[chunk.first + i] = _row(chunk.names[i], points)
     yield from shown.values()

@@ -87,10 +87,8 @@ def bins_of(t: Float[np.ndarray, " points"], longest: int) -> Int[np.ndarray, " 
     # Times that differ only by rounding, even in float32, are the same time.
     gaps = np.diff(distinct, prepend=-np.inf)
     distinct = distinct[gaps > _ROUNDING * np.ptp(distinct)] if len(t) else distinct
-    place, size = (
-        np.searchsorted(distinct, t, "right") - 1,
-        np.clip(2 * longest, _LEAST_GRID, LARGEST_GRID),
-    )
+    place = np.searchsorted(distinct, t, "right") - 1
+    size = np.clip(2 * longest, _LEAST_GRID, LARGEST_GRID)
     if len(distinct) <= size:
         return place
     # Half of the bins are even in rank and half in t, so that none is crowded and none is wide.

@@ -155,7 +155,7 @@ def refuse_unresolved(groups: Sequence[Rows], spec: Spec, name: str, unit: TimeU
     fixed, pairs = [x.length for x in spec.seasons if x.length], []
     for rows in groups:
         places = list(zip(range(_CURVES_CHECKED), np.ndindex(rows.t.shape[:-1]), strict=False))
-        for _, i in places * bool(rows.t.size):
+        for _, i in places if rows.t.size else ():
             length = min(fixed) if rows.repeat is None else float(rows.repeat[i][0])
             pairs.append((length, _shortest_even_gap(np.asarray(rows.t[i]))))
     pairs = [pair for pair in pairs if np.isfinite(pair).all()]

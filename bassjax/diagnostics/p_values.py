@@ -58,10 +58,8 @@ def _mean(x: Table) -> PerCurve:
 def quantiles(x: Table, *shares: float) -> list[PerCurve]:
     """`np.nanquantile` loops over the curves in Python."""
     xp = namespace(x)
-    ordered, last = (
-        xp.sort(x, axis=1, stable=False),
-        xp.maximum(xp.sum(~xp.isnan(x), axis=1) - 1, 0),
-    )
+    ordered = xp.sort(x, axis=1, stable=False)
+    last = xp.maximum(xp.sum(~xp.isnan(x), axis=1) - 1, 0)
     return [ordered[xp.arange(len(x)), xp.rint(share * last).astype(int)] for share in shares]
 
 

@@ -58,10 +58,8 @@ def design_for(
         warn,
     )
     if MEASURE in labels:
-        (measure,), group = (
-            factors_of(MEASURE, MEASURE, labels, (fitted.size,)),
-            design.group_of_unit,
-        )
+        (measure,) = factors_of(MEASURE, MEASURE, labels, (fitted.size,))
+        group = design.group_of_unit
         if (
             len(combinations(group[design.unit_of_curve], measure.code[design.curves])[1])
             > group[-1] + 1

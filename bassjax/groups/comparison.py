@@ -141,10 +141,8 @@ class Comparison(Reportable):
     def _reasons(self) -> np.ndarray:
         """Why a comparison has no p-value: the first cause that holds."""
         study, effect = self._study, self._study.effect
-        count, adjusted = (
-            effect.replicates[..., 0],
-            " and ".join(x.name for x in study.design.adjustments),
-        )
+        count = effect.replicates[..., 0]
+        adjusted = " and ".join(x.name for x in study.design.adjustments)
         causes = {
             "": ~np.isnan(self._p_and_q[0]),
             "the groups have no t in common": ~study.have_common_times,
@@ -189,10 +187,8 @@ class Comparison(Reportable):
         lower, and `largest` is at `largest_t`. `comparison` is its row in `table`, whose `q` it
         repeats: the band allows for all t, but not for the other comparisons.
         """
-        estimate, half = (
-            self._study.differences.estimate,
-            self._study.differences.half_width(tail_of(level), True),
-        )
+        estimate = self._study.differences.estimate
+        half = self._study.differences.half_width(tail_of(level), True)
         half = np.where(self._study.p[:, None] < 1 - level, half, np.inf)
         sign = np.pad(
             np.where(np.abs(estimate) > half, np.sign(estimate), 0).astype(int), ((0, 0), (1, 1))

@@ -83,10 +83,8 @@ class Titles(NamedTuple):
     def of(cls, context: Context, deriv: int, scale: ScaleName, design: GroupDesign) -> "Titles":
         (t, y), link = context.axis_labels, link_for(context.spec)
         y = f"{type(link).__name__.lower()} {y}" if link and scale == "link" else y
-        within, difference = (
-            design.factor_names[1],
-            ("adjusted " if design.adjustments else "") + "difference",
-        )
+        within = design.factor_names[1]
+        difference = ("adjusted " if design.adjustments else "") + "difference"
         return cls(
             t, f"slope of {y}" if deriv else y, "" if within == "within" else within, difference
         )

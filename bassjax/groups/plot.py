@@ -94,11 +94,9 @@ def plot_comparisons(
     chosen, t = _chosen(table, most, comparisons), means.t
     dated, columns = t.dtype.kind == "M", _columns(table["within"][chosen])
     t = date2num(t) if dated else t / np.timedelta64(1, "s") if t.dtype.kind == "m" else t
-    rows, group_mean, group_band = (
-        math.ceil(len(chosen) / columns),
-        means.mean,
-        np.array(means.band(level)),
-    )
+    rows = math.ceil(len(chosen) / columns)
+    group_mean = means.mean
+    group_band = np.array(means.band(level))
     bands = [np.array(differences.band(level, simultaneous)) for simultaneous in (False, True)]
     figure, grid = plt.subplots(
         2 * rows,

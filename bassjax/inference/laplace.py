@@ -214,11 +214,9 @@ def _search_nodes(problem: Problem, log_range: Array, steps: int, hyper: Hyper) 
 
 def evidence_near(problem: Problem, start: Hyper, log_range: Scalar, steps: int) -> Scalar:
     """The log evidence at one node, up to a constant, after so many steps from this start."""
-    zero, rest, prior = (
-        problem.curve.zeros(),
-        jnp.zeros_like(start.log_rate),
-        problem.prior.field(log_range),
-    )
+    zero = problem.curve.zeros()
+    rest = jnp.zeros_like(start.log_rate)
+    prior = problem.prior.field(log_range)
     search = _repeat(
         partial(_step, problem, prior), Search(start, rest, zero, rest, zero, zero), steps
     )

@@ -87,10 +87,8 @@ def summary_lines(fits: Fits) -> list[str]:
     if not _holds_values(fits):
         return [f"Result of an {lines['model']}"]
     fits, warnings = on_host(fits), list[str]()
-    which, tested = (
-        naming(fits.names, fits.shape),
-        diagnostics_of(fits) if math.prod(fits.shape) else {},
-    )
+    which = naming(fits.names, fits.shape)
+    tested = diagnostics_of(fits) if math.prod(fits.shape) else {}
     if tested and (
         chosen := choice_in_words(
             fits.context.spec, fits.context.asked, tested["left_out"], which, as_keyword

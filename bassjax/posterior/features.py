@@ -278,10 +278,8 @@ class AskFeatures(Query[dict[str, Feature]]):
             points, own = _window_points(curve, self.windows, first_new.astype(jnp.int32))
             mean = jax.tree.map(lambda x: jnp.take_along_axis(x, points, 0, mode="clip"), mean)
             mean = mean._replace(inside=own & (mean.t[-1] > mean.t[0]))
-        number, weight = (
-            jax.lax.broadcasted_iota(jnp.int32, mean.t.shape, 0),
-            _area_weights(problem, mean),
-        )
+        number = jax.lax.broadcasted_iota(jnp.int32, mean.t.shape, 0)
+        weight = _area_weights(problem, mean)
         table, below, steepest = _extremes(mean)
         onset, gradient = _onset(mean, steepest, number)
         lowest, highest = table["min"].estimate, table["max"].estimate

@@ -216,10 +216,8 @@ def summarise(
 ) -> tuple[Pointwise, Moments]:
     """A curve's pointwise results, standardised, and the `Moments` behind them."""
     curve, hyper = problem.curve, mixture.mean_hyper(problem)
-    posterior, weight = (
-        moments(problem, mixture, deriv, floored),
-        problem.noise.tails.weight(hyper.latent),
-    )
+    posterior = moments(problem, mixture, deriv, floored)
+    weight = problem.noise.tails.weight(hyper.latent)
     noise = problem.likelihood.noise_at(hyper.latent, posterior.mean, posterior.local_noise)
     points = Pointwise(
         posterior.mean,

@@ -55,10 +55,8 @@ def coefficients(problem: Problem, mixture: Mixture) -> Float[Array, "2 covariat
         every = problem.posterior(hyper._replace(level=hyper.level + shift)).coefficients()
         assert every is not None
         mean, variance = (x[problem.parts.columns[term]] for x in every)
-        scale, noise = (
-            hyper.latent["covariate_scale"],
-            mixture.variance[k] * mixture.variance_factor,
-        )
+        scale = hyper.latent["covariate_scale"]
+        noise = mixture.variance[k] * mixture.variance_factor
         return scale * mean, scale**2 * variance * noise, None, None
 
     zeros = problem.curve.zeros(len(problem.spec.covariates))

@@ -92,10 +92,8 @@ def widest_deviations(
     if ahead is None:
         centre, (rougher_mean, variance, *_) = mean[deriv], moments(problem, rougher, deriv)
     else:
-        centre, (rougher_mean, variance) = (
-            change(mean[1], ahead),
-            slope_change(problem, rougher, ahead),
-        )
+        centre = change(mean[1], ahead)
+        rougher_mean, variance = slope_change(problem, rougher, ahead)
     scatter = jnp.sqrt(variance + (rougher_mean - centre) ** 2)
     weight = jnp.where(wanted & (scatter > 0), 1 / scatter, 0).astype(jnp.float32)
     inputs = (deviations(problem, rougher, mean[0], mean[1], count), weight, ahead)

@@ -250,10 +250,8 @@ def _dot(x: ndarray, y: ndarray, dimension_numbers: tuple[tuple[Axes, Axes], ...
         matrices = z.transpose(*batch, *free, *summed).reshape(list(map(math.prod, groups)))
         return matrices, tuple(groups[1])
 
-    (left, rows), (right, columns) = (
-        as_matrices(x, x_batch, x_summed),
-        as_matrices(y, y_batch, y_summed),
-    )
+    left, rows = as_matrices(x, x_batch, x_summed)
+    right, columns = as_matrices(y, y_batch, y_summed)
     return (left @ right.mT).reshape(*(x.shape[axis] for axis in x_batch), *rows, *columns)
 
 

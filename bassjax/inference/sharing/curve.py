@@ -73,10 +73,8 @@ def _by_components(problem: Problem, term: Shared, start: Hyper) -> _ByComponent
     def step(before: _ByComponents) -> _ByComponents:
         variance, hyper = before.variance, start._replace(latent=before.latent)
         p, y = problem.as_gaussian(hyper)
-        weight, every = (
-            (p / variance)[:, None],
-            low_rank.side_by_side((y - mean)[:, None], components),
-        )
+        weight = (p / variance)[:, None]
+        every = low_rank.side_by_side((y - mean)[:, None], components)
         gram = low_rank.gram([(weight, every)], problem.schedule)
         factor = dense.factorise(gram[1:, 1:], ridge=1)
         scores = factor.solve(gram[1:, 0])

@@ -47,7 +47,7 @@ def sort_keys(rows: Rows, spec: Spec) -> Float[np.ndarray, " curves"]:
     """About each curve's mean, or NaN for a curve that cannot be fitted. The weights only break
     ties, in a way that depends on no unit and on no order."""
     keys = [np.zeros(0)]
-    for start in range(0, len(rows.y) * bool(rows.y.size), _CURVES_AT_ONCE):
+    for start in range(0, len(rows.y) if rows.y.size else 0, _CURVES_AT_ONCE):
         t, y, *_ = _observations(some_curves(rows, slice(start, start + _CURVES_AT_ONCE)), spec)
         t = np.where(np.isnan(y), np.nan, t)
         with np.errstate(all="ignore"):
@@ -73,10 +73,8 @@ def choose(keys: np.ndarray, longest: int) -> Int[np.ndarray, " chosen"]:
 def gathered(parts: list[tuple[Rows, np.ndarray]], chosen: np.ndarray) -> Rows:
     """The chosen curves, in that order, from groups of curves and their numbers."""
     picked = [(some_curves(rows, np.isin(x, chosen)), x[np.isin(x, chosen)]) for rows, x in parts]
-    width, numbers = (
-        max(rows.y.shape[1] for rows, _ in picked),
-        np.concatenate([x for _, x in picked]),
-    )
+    width = max(rows.y.shape[1] for rows, _ in picked)
+    numbers = np.concatenate([x for _, x in picked])
     order = np.argsort(numbers)[np.searchsorted(np.sort(numbers), chosen)]
     return jax.tree.map(
         lambda *arrays: np.concatenate([pad_last(x, width) for x in arrays])[order],

@@ -95,11 +95,9 @@ class Posterior:
                 return both
             return both + jnp.sum(self.known[i][:, 1:] * self.known[j][:, 1:], axis=1)
 
-        ww, ws, ss = (
-            covariance(spread.ww, 0, 0),
-            covariance(spread.ws, 0, 1),
-            covariance(spread.ss, 1, 1),
-        )
+        ww = covariance(spread.ww, 0, 0)
+        ws = covariance(spread.ws, 0, 1)
+        ss = covariance(spread.ss, 1, 1)
         w, s = map(joined.mean, columns)
         return State(w, s, jnp.maximum(ww, 0), ws, jnp.maximum(ss, 0))
 

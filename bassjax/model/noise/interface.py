@@ -77,10 +77,8 @@ class EstimatedLevel(NoiseLevel):
     def log_variance_spread(self) -> tuple[Scalar, Scalar]:
         shape, divisor = self.prior.tau_shape, self._divisor
         if self.spec.share:  # the rest of the batch tells of the noise too
-            shape, divisor = (
-                jnp.maximum(shape, _SHARED_SHAPE),
-                jnp.maximum(divisor, _SHARED_SHAPE - 1),
-            )
+            shape = jnp.maximum(shape, _SHARED_SHAPE)
+            divisor = jnp.maximum(divisor, _SHARED_SHAPE - 1)
         return jnp.log(divisor) - digamma(shape), jnp.sqrt(polygamma(1, shape))
 
     def draw_variance(self, key: PRNGKeyArray, mean: Scalar) -> Scalar:
