@@ -162,7 +162,7 @@ ABLATIONS: dict[str, tuple[object, str, Callable[[], Figures]]] = {
     "peaks_in_noise": (lambda x, *_: 0 * x, "six peaks in AR(0.6)", _peaks_in_correlated_noise),
     "unpenalised_factor": (_one, "AR(0.8)", partial(_correlated, "example1", 0.8)),
     "UNDERSMOOTHING": ((0.0, 0.0, 0.0), "example 3, whole curves", _simultaneous),
-    "BUMP_SDS": (np.inf, "six peaks of 3 sds", _low_peaks),
+    "BUMP_SDS": ((np.inf, np.inf), "six peaks of 3 sds", _low_peaks),
     "ROUGHER_FOR_COVARIATES": (0.0, "a covariate that follows the trend", _covariate),
     "LAST_SEASON_DAMPING": (0.0, "forecasts of real monthly series", _forecasts),
 }

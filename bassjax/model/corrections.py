@@ -24,8 +24,9 @@ EVIDENCE_POWER = 0.25
 # data barely shows. So its draws are at a lower log λ, by derivative.
 UNDERSMOOTHING = (1.8, 1.2, 1.2)
 # The prior takes a lone, low and narrow peak for noise. So `peaks` smooths less wherever a finer
-# fit lies above the usual one by so many of its own sds.
-BUMP_SDS = 1.5
+# fit lies above the usual one by so many of its own sds. A much finer one needs the second figure,
+# or noise would put ripples on the top of a wide peak.
+BUMP_SDS = (1.5, 3.0)
 # What smoothing leaves of the trend biases the effect of a covariate that follows it (Rice, 1986).
 # With half the bandwidth it has little of that bias, so the difference joins the effect's sd.
 ROUGHER_FOR_COVARIATES = 3.0

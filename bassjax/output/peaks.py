@@ -27,7 +27,7 @@ from bassjax.support.arrays import is_traced, on_host
 MEASURES = ("t", "height", "prominence", "width", "area")
 # The chance of a false peak in the fit itself, and the false discovery rate in the sharpened one.
 # That is lower, since sharpening has picked the noise's own highest bumps.
-_FALSE_IN_FIT, _FALSE_IF_SHARPENED = 0.05, 0.003
+_FALSE_IN_FIT, _FALSE_IF_SHARPENED = 0.05, 0.002
 _REACH = 6  # in half-widths, beyond which a foot is not looked for
 _AROUND_TOP = 0.1  # of the width, over which the top's slope and curvature are taken
 _LEAST_BEND = 1e-6

@@ -13,7 +13,6 @@ from bassjax.backend.loops.scans import for_each
 from bassjax.data.standardise import Scaling
 from bassjax.model import corrections
 from bassjax.model.core.curve import Points, Scalar
-from bassjax.model.core.field import Knots
 from bassjax.model.core.mixture import Mixture, average
 from bassjax.model.core.problem import TRIALS_AT_ONCE, Problem
 from bassjax.model.parts import Alternatives, Latent
@@ -48,12 +47,7 @@ def undersmoothed(problem: Problem, mixture: Mixture, deriv: int) -> Mixture:
     return mixture._replace(level=mixture.level + corrections.UNDERSMOOTHING[deriv])
 
 
-def _at_least(mixture: Mixture, log_rate: Knots) -> Mixture:
-    assert mixture.field is not None
-    return mixture._replace(field=jnp.fmax(mixture.field, log_rate - mixture.level[:, None]))
-
-
-def _following_bumps(problem: Problem, mixture: Mixture) -> Mixture:
+def _following_bumps(problem: Problem, mixture: Mixture, lenient: bool = False) -> Mixture:
     """A bump is where a fit of some finer bandwidth lies clearly above this one."""
     curve, hyper = problem.curve, mixture.mean_hyper(problem)
 
@@ -68,15 +62,18 @@ def _following_bumps(problem: Problem, mixture: Mixture) -> Mixture:
     own = (rates == _FINEST) | (rates > -4 * jnp.log(curve.n / _FEWEST_BANDWIDTHS))
     noise = average(mixture.probability, mixture.variance) * mixture.variance_factor
     z = own[:, None] * (means - means[0]) / jnp.sqrt(noise * variances)
-    bump = curve.observed * jnp.maximum(z.max(axis=0) - corrections.BUMP_SDS, 0) ** 2
+    finer_by, (least, most) = rates[:, None] - problem.log_rate(hyper), corrections.BUMP_SDS
+    z -= least if lenient else jnp.clip((finer_by + _STEP) / 4, least, most)
+    bump = curve.observed * jnp.maximum(z.max(axis=0), 0) ** 2
     best = _FINEST - _STEP * jnp.argmax(z[1:], axis=0).astype(problem.dtype)
     needed = problem.basis.reduce(bump * best) / problem.basis.reduce(bump)  # NaN if there is none
-    return _at_least(mixture, needed)
+    needed += 0 if lenient else _STEP / 3  # The bandwidth that shows a bump best still flattens it.
+    assert mixture.field is not None
+    return mixture._replace(field=jnp.fmax(mixture.field, needed - mixture.level[:, None]))
 
 
 def _with_noise_refitted(problem: Problem, mixture: Mixture, choices: Alternatives) -> Mixture:
-    """Set one component's correlation by the likelihood, with its λ held. A time scale is too long
-    where peaks were taken for noise."""
+    """Set one component's correlation by the likelihood, with its λ held."""
     hyper = mixture.mean_hyper(problem)
 
     def score(latent: Latent) -> tuple[Scalar, Scalar]:
@@ -90,6 +87,17 @@ def _with_noise_refitted(problem: Problem, mixture: Mixture, choices: Alternativ
     return mixture._replace(latent=latent, variance=mean(variance)[None])
 
 
+def _with_bumps_out_of_noise(problem: Problem, mixture: Mixture, choices: Alternatives) -> Mixture:
+    """The fit's own λ, with correlated noise as it is once any bumps are followed. The penalty that
+    keeps peaks out of that noise is then not needed, and nor is its widening."""
+    own_rate = mixture.mean_hyper(problem).log_rate
+    mixture = _averaged(mixture, mixture.latent["unpenalised_probability"])
+    mixture = mixture._replace(variance_factor=jnp.ones_like(mixture.variance_factor))
+    mixture = _with_noise_refitted(problem, mixture, choices)
+    mixture = _with_noise_refitted(problem, _following_bumps(problem, mixture, True), choices)
+    return mixture._replace(field=own_rate - mixture.level[:, None])
+
+
 @dataclass(frozen=True)
 class AskSharpened(Query[Mixture]):
     """Asks for the mixture with less smoothing under each bump that the fit has flattened."""
@@ -98,17 +106,11 @@ class AskSharpened(Query[Mixture]):
         return Workload(broadcasts=True, work=1)
 
     def answer(self, problem: Problem, given: QueryInputs) -> Mixture:
-        """Twice, since the bandwidth that shows a bump best still flattens it."""
-        mixture, choices = given.mixture, problem.noise.pattern.alternatives()
-        if not choices:
-            return _following_bumps(problem, _following_bumps(problem, mixture))
-        # The penalty that keeps peaks out of the noise, and its widening, are not needed here.
-        own_rate = mixture.mean_hyper(problem).log_rate
-        mixture = _averaged(mixture, mixture.latent["unpenalised_probability"])
-        mixture = mixture._replace(variance_factor=jnp.ones_like(mixture.variance_factor))
-        mixture = _following_bumps(problem, _with_noise_refitted(problem, mixture, choices))
-        mixture = _at_least(_with_noise_refitted(problem, mixture, choices), own_rate)
-        return _following_bumps(problem, mixture)
+        """Twice, since a bump that was half followed is then nearer the bandwidth that it needs."""
+        mixture = given.mixture
+        if choices := problem.noise.pattern.alternatives():
+            mixture = _with_bumps_out_of_noise(problem, mixture, choices)
+        return _following_bumps(problem, _following_bumps(problem, mixture))
 
     def restore(self, answer: Mixture, scaling: Scaling, selection: Selection) -> Mixture:
         return answer

@@ -63,6 +63,16 @@ def test_a_lone_narrow_peak_that_the_fit_flattens_is_found_at_its_height():
     assert covers((table["height_lower"][real], table["height_upper"][real]), 4.5).mean() > 0.85
 
 
+def test_noise_on_a_wide_peak_does_not_become_its_top():
+    t = np.arange(600.0)
+    y = 5 * np.exp(-(((t - 300) / 60) ** 2) / 2) + np.random.default_rng(6).normal(size=(32, 600))
+    result = fit(t, y)
+    table = result.peaks()
+    assert table["curve"].tolist() == list(range(32))
+    assert np.std(table["t"]) < 1.2 * np.std(result.mean.argmax(axis=1))
+    assert np.mean(table["height"] - result.mean.max(axis=1)) < 0.03
+
+
 @pytest.mark.slow
 def test_peaks_are_not_taken_for_correlated_noise_nor_it_for_peaks():
     t, truth = noises.six_peaks(5)
