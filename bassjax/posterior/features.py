@@ -166,8 +166,9 @@ def _extremes(mean: _Mean) -> tuple[dict[str, Feature], dict[str, Array], Array]
     for name, (deriv, sign) in EXTREMES.items():
         counts = mean.inside & mean.readable if deriv else mean.inside
         height = jnp.where(counts, sign * mean.curve[deriv], -jnp.inf)
-        back, rise = _top_in_gap(sign * mean.curve[0], sign * mean.curve[1], gap)
-        sure = jnp.where(mean.guess, -jnp.inf, height if deriv else height + rise)
+        value, slope = (sign * x for x in mean.curve)
+        back, rise = (0, 0) if deriv else _top_in_gap(value, slope, gap)
+        sure = jnp.where(mean.guess, -jnp.inf, height + rise)
         point = points[name] = jnp.argmax(sure, axis=0)
         peak = jnp.where(jnp.any(counts & ~mean.guess, axis=0), _at(sure, point), jnp.nan)
         place = _vertex(mean.t, sure, point) if deriv else _at(mean.t - back, point)

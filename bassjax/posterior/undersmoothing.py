@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 
 from bassjax.backend.kernel import Workload
-from bassjax.backend.loops.scans import for_each
 from bassjax.data.standardise import Scaling
 from bassjax.model import corrections
 from bassjax.model.core.curve import Points, Scalar
@@ -81,7 +80,7 @@ def _with_noise_refitted(problem: Problem, mixture: Mixture, choices: Alternativ
         log_joint = problem.log_joint_from(its, smoothed.log_det, smoothed.misfit)
         return log_joint, problem.noise_variance(its, smoothed.misfit)
 
-    log_joint, variance = for_each(score, choices.latent, problem.schedule)
+    log_joint, variance = jax.lax.map(score, choices.latent)
     mean = partial(average, jax.nn.softmax(log_joint + choices.log_prior, axis=0))
     latent = mixture.latent | {name: mean(x)[None] for name, x in choices.latent.items()}
     return mixture._replace(latent=latent, variance=mean(variance)[None])
