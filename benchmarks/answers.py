@@ -24,8 +24,9 @@ def _held(found: Mapping[str, Any], truth: Mapping[str, Any]) -> list[float]:
     return [inside((found[f"{k}_lower"], found[f"{k}_upper"]), x).mean() for k, x in truth.items()]
 
 
-def _median_seconds(call: Any) -> float:
-    return float(np.median([seconds(call) for _ in range(4)][1:]))
+def _cost_over(call: Any, other: Any) -> float:
+    """They take turns, since a machine's speed drifts. The first turn compiles."""
+    return float(np.median([seconds(call) / seconds(other) for _ in range(6)][1:]))
 
 
 def _hits(curve: np.ndarray, t: np.ndarray, height: float) -> list[float]:
@@ -79,14 +80,14 @@ def _green(start: np.ndarray, end: np.ndarray, day: np.ndarray) -> np.ndarray:
 
 
 def season_rows() -> Iterator[list[Any]]:
-    """A vegetation index every 16 days. The costs are over that of a season with no delay."""
+    """A vegetation index every 16 days. The cost is over that of a season with no delay."""
     rng, t = np.random.default_rng(SEED), np.arange(0, YEAR * YEARS + 16, 16)
     year, day = np.minimum(t // YEAR, YEARS - 1).astype(int), t % YEAR
     setup = configure({"season": YEAR} | PLAIN)
     rigid = setup._replace(spec=replace(setup.spec, season_delay=False))
     for spread in (8, 0):
         start, end = rng.normal([[[130]], [[280]]], spread, (2, CURVES, YEARS))
-        truth, times = _green(start[:, year], end[:, year], day), []
+        truth = _green(start[:, year], end[:, year], day)
         y = truth + rng.normal(0, 0.04, truth.shape)
         for name, fit in {
             "A season with no delay": lambda y: bassjax.Result(fit_curves(rigid, t, y)),
@@ -94,14 +95,16 @@ def season_rows() -> Iterator[list[Any]]:
             "No option": partial(bassjax.fit, t, **PLAIN),
         }.items():
             result = fit(y)
-            many = np.tile(y, (8, 1))  # so that they are compiled
-            times.append(_median_seconds(partial(fit, many)) if spread else np.nan)
             found = result.features(crossing="50%", every=YEAR, t_range=(0, YEAR * YEARS))
             found = {k: x - YEAR * np.arange(YEARS) for k, x in found.items()}
             spring = inside(result.band(), truth)[:, np.abs(day - 130) < 10].mean()
             errors = np.mean((result.mean - truth) ** 2), np.std(found["crossing_t"] - start)
             held = _held(found, {"crossing_t": start, "last_crossing_t": end})
-            yield [spread, name, *errors, spring, *held, times[-1] / times[0]]
+            cost: float | str = ""
+            if spread and name == "`season`":
+                many = np.tile(y, (8, 1))  # so that they are compiled
+                cost = _cost_over(*(partial(fit_curves, x, t, many) for x in (setup, rigid)))
+            yield [spread, name, *errors, spring, *held, cost]
 
 
 def cost_rows() -> Iterator[list[Any]]:
@@ -109,14 +112,13 @@ def cost_rows() -> Iterator[list[Any]]:
     result, rising = (
         bassjax.fit(T, x, **PLAIN | k) for x, k in [(y, {}), (y + T, {"shape": "increasing"})]
     )
-    plain = _median_seconds(result.features)
     for name, call in {
         "In six windows": partial(result.features, every=100),
         'In those, with `crossing="50%"`': partial(result.features, crossing="50%", every=100),
         "With a shape": rising.features,
         "`peaks`, six in a curve": result.peaks,
     }.items():
-        yield [name, _median_seconds(call) / plain]
+        yield [name, _cost_over(call, result.features)]
 
 
 if __name__ == "__main__":
