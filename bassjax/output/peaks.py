@@ -65,7 +65,7 @@ def _outlines(lines: Float[np.ndarray, "5 points"], edf: float) -> list[_Outline
     from scipy import signal, special  # which are slow to import
 
     t, mean, sd, *plain = lines
-    tops, found = signal.find_peaks(mean, prominence=0)
+    tops, found = signal.find_peaks(mean, prominence=4 * np.spacing(abs(mean).max()))
     sides = found["left_bases"], found["right_bases"]
     widths = signal.peak_widths(mean, tops, 0.5, (found["prominences"], *sides))
     rises, falls = np.interp(widths[2:], np.arange(len(t)), t)
@@ -100,7 +100,7 @@ def _outlines(lines: Float[np.ndarray, "5 points"], edf: float) -> list[_Outline
 def _sharpened(fits: Fits) -> Fits:
     """The same fits, with less smoothing under any bump that they have flattened."""
     group, spec = fits.groups[0], fits.context.spec
-    # It takes the default knots, and errors that do not depend on the curve as it was fitted.
+    # Other knots are too far apart, and links and quantiles are linearised around the fit itself.
     free = spec.follows_spacing and spec.knots_by_rank and not (spec.knots or spec.share)
     if not (free and spec.with_spline) or spec.shape or spec.quantile or link_for(spec):
         return fits
@@ -133,7 +133,7 @@ def _found(fits: Fits, sharpened: Fits, scale: ScaleName) -> tuple[np.ndarray, _
 def _measured(
     fits: Fits, scale: ScaleName, curve: np.ndarray, peak: _Outline
 ) -> Float[np.ndarray, "2 measures peaks"]:
-    """The estimates and their sds."""
+    """The estimates and their root mean squared errors."""
     having, row, counts = np.unique(curve, return_inverse=True, return_counts=True)
     fits, column = fits.select(having), np.arange(len(curve)) - np.searchsorted(curve, curve)
     slots = 1 << int(counts.max() - 1).bit_length()  # Few sizes, so that compiled code is shared.
@@ -172,12 +172,8 @@ def _measured(
         (drawn[4] - half) / slopes[3] - (drawn[5] - half) / slopes[4],
         np.trapezoid(drawn[6:] - (drawn[6] + drawn[-1]) / 2, under[:, None], axis=0),
     ]
-    return np.array(
-        [
-            [top, height, height - base, width, peak.area],
-            np.sqrt(np.mean(np.square(changes), axis=1)),
-        ]
-    )
+    errors = np.sqrt(np.mean(np.square(changes), axis=1))
+    return np.array([[top, height, height - base, width, peak.area], errors])
 
 
 @np.errstate(all="ignore")
