@@ -104,9 +104,8 @@ class Joined(NamedTuple):
     sign: int  # of the loadings in the covariance
     log_det: Float[Array, "*lanes"]
     schedule: Schedule
-    of_third: Float[Array, "columns columns *lanes"] | None = (
-        None  # that state's part of the misfit
-    )
+    # The third state's part of the misfit, as a quadratic form in the columns' weights.
+    third_gram: Float[Array, "columns columns *lanes"] | None = None
 
     def mean(self, x: Columns) -> Points:
         return weighted_sum(x, self.weights, self.schedule) if len(self.root) else x[:, 0]
@@ -163,17 +162,17 @@ def with_regressors(
     means = solved.means
     # As sums of squares, the misfits stay positive where the spline absorbs a regressor.
     terms = list(zip((system.p, *system.variances), (means.residual, *means.scores), strict=True))
-    products, of_third = gram(terms[:3], schedule), None
+    products, third = gram(terms[:3], schedule), None
     if system.correlated is not None:
-        of_third = gram(terms[3:], schedule) + means.first_noise.swapaxes(0, 1) * means.first_noise
-        products += of_third
+        third = gram(terms[3:], schedule) + means.first_noise.swapaxes(0, 1) * means.first_noise
+        products += third
     # Rounding must not leave the matrix of collinear regressors indefinite.
     diagonal = jnp.expand_dims(
         jnp.eye(len(products), dtype=products.dtype), range(2, products.ndim)
     )
     products *= 1 + 32 * jnp.finfo(products.dtype).eps * diagonal
     factor = dense.factorise(products[1:, 1:], ridge=1)
-    return _eliminate(solved, factor, products[1:, 0], 1, schedule)._replace(of_third=of_third)
+    return _eliminate(solved, factor, products[1:, 0], 1, schedule)._replace(third_gram=third)
 
 
 def closed(system: System, schedule: Schedule) -> Joined:

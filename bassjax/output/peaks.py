@@ -23,6 +23,7 @@ from bassjax.results.fits import Fits
 from bassjax.results.prediction import predict
 from bassjax.results.scales import ScaleName, link_for
 from bassjax.support.arrays import is_traced, on_host
+from bassjax.support.combining import false_discovery_rates
 
 MEASURES = ("t", "height", "prominence", "width", "area")
 # The chance of a false peak in the fit itself, and the false discovery rate in the sharpened one.
@@ -73,15 +74,16 @@ def _outlines(lines: Float[np.ndarray, "5 points"], edf: float) -> list[_Outline
     def higher_base(mean: Line) -> np.ndarray:
         return np.where(mean[sides[0]] > mean[sides[1]], *sides)
 
-    def chance(mean: Line, sd: Line) -> np.ndarray:
+    def p_value(mean: Line, sd: Line) -> np.ndarray:
         bases = higher_base(mean)
         return special.ndtr((mean[bases] - mean[tops]) / np.hypot(sd[tops], sd[bases]))
 
-    # A narrow peak could have been in more places. The rule is Benjamini and Hochberg's.
-    p = chance(mean, sd) * np.clip((t[-1] - t[0]) / (falls - rises), edf, len(t))
-    passes = np.sort(p) < _FALSE_IF_SHARPENED * np.arange(1, len(p) + 1)
-    real = p <= np.max(np.sort(p), where=passes, initial=-1)
-    if not (real := real | (chance(*plain) * edf < _FALSE_IN_FIT)).any():
+    # The places that a peak could have been in count as the tests. A narrow one has more.
+    places = np.clip((t[-1] - t[0]) / (falls - rises), edf, len(t))
+    p = np.minimum(p_value(mean, sd) * places / len(tops), 1)
+    real = false_discovery_rates(p) < _FALSE_IF_SHARPENED
+    real |= p_value(*plain) * edf < _FALSE_IN_FIT
+    if not real.any():
         return []
     tops, bases, rises, falls = tops[real], higher_base(mean)[real], rises[real], falls[real]
     valleys = [a + np.argmin(mean[a:b]) for a, b in pairwise(tops)]

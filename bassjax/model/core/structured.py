@@ -136,7 +136,7 @@ class Posterior:
         with_value, _, variance = (x[:, 0] for x in joined.solved.spread.with_third)
         # The columns' share of both is a quadratic form, so it needs no pass over the points.
         rows = jnp.concatenate([joined.weights[None], joined.root])
-        squares = jnp.sum(rows * low_rank.combined(rows, jnp.asarray(joined.of_third)), axis=1)
+        squares = jnp.sum(rows * low_rank.combined(rows, jnp.asarray(joined.third_gram)), axis=1)
         dof = total(self.system.p[:, 0] * load * (with_value + load * variance))
         return squares[0], dof - jnp.sum(squares[1:], axis=0)
 
