@@ -36,7 +36,7 @@ from bassjax.options.declared import covariate_names
 from bassjax.output.panels import outlines_of
 from bassjax.reading.chunks import Chunk, Dataset
 from bassjax.reading.curves import PerCurve
-from bassjax.reading.files.folders import parquet_files
+from bassjax.reading.files.file_formats import parquet_files
 from bassjax.reading.notation.number_formats import Numbers
 from bassjax.reading.notation.time_formats import TimeFormat
 from bassjax.results.fits import Fits

@@ -9,7 +9,6 @@ import tempfile
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import partial
 from itertools import accumulate, chain
 from pathlib import Path
@@ -32,9 +31,9 @@ from bassjax.data.labels import Cells, stacked
 from bassjax.data.times import UtcOffsets
 from bassjax.fitting.sample import NoiseSample, merged
 from bassjax.fitting.setup import Setup
-from bassjax.reading.account import Account
-from bassjax.reading.chunks import Dataset, Input, NoRows, doubt_short_curves, labels_for, tell
-from bassjax.reading.files.folders import parquet_files
+from bassjax.reading.account import Account, tell
+from bassjax.reading.chunks import Dataset, Input, NoRows, doubt_short_curves, labels_for
+from bassjax.reading.files.file_formats import open_table, parquet_files
 from bassjax.reading.instructions import ReadFlags
 from bassjax.reading.reader import Reader
 from bassjax.support.extras import import_extra
@@ -138,8 +137,7 @@ def _opened(task: _Task) -> Iterator[Dataset]:
     reader = task.source.reader
     assert reader is not None
     with tempfile.TemporaryDirectory(prefix="bassjax-") as scratch:
-        flags = replace(reader.flags, samples=None)  # the command joins the sheet
-        yield Dataset([task.source], flags, Path(scratch), lambda _: None)
+        yield Dataset([task.source], reader.flags, Path(scratch), lambda _: None)
 
 
 def _survey(setup: Setup, task: _Task) -> tuple[_Survey, NoiseSample | None] | None:
@@ -196,16 +194,10 @@ class Partitions:
     """All that the command itself needs to know of the curves. It stands in for a `Dataset`."""
 
     def __init__(
-        self,
-        cluster: Cluster,
-        given: Input,
-        flags: ReadFlags,
-        setup: Setup,
-        scratch: Path,
-        say: Messages,
+        self, cluster: Cluster, given: Input, flags: ReadFlags, setup: Setup, say: Messages
     ) -> None:
-        reader = Reader(given.path.resolve(), flags, scratch)
-        if reader.plan.layout.categories:
+        reader = Reader(open_table(given.path.resolve(), flags), flags)
+        if reader.plan.categories:
             raise _Declined("a covariate's levels are those of all the curves")
         tasks = list(_tasks(given, reader))
         self._cluster, self._found = cluster, list[tuple[_Task, _Survey]]()
@@ -228,7 +220,7 @@ class Partitions:
         # A column is a label only if it is constant within every curve.
         cells = stacked((len(x.names), x.labels) for x in surveys)
         cells = {name: x for name, x in cells.items() if all(name in y.labels for y in surveys)}
-        self.labels = labels_for(self.names, cells, reader, flags, scratch, say)
+        self.labels = labels_for(self.names, cells, reader, say)
         self.inputs = [given]
         self.times = reader.times
         self.covariates = reader.plan.covariate_names
@@ -280,7 +272,7 @@ def surveyed(
             raise _Declined("--blank needs all the curves")
         if not cluster.on_every_worker(partial(_reaches, given.path.resolve(), scratch)):
             raise _Declined("the workers cannot reach the input or the output")
-        return Partitions(cluster, given, flags, setup, scratch, say)
+        return Partitions(cluster, given, flags, setup, say)
     except _Declined as reason:
         say(f"this process reads and writes everything, which limits the speed, since {reason}")
     except InputError:

@@ -96,7 +96,7 @@ def _from_data(
 
 
 def _from_saved(
-    path: Path, flags: ReadFlags, fitting: list[str], scratch: Path, say: Messages
+    path: Path, flags: ReadFlags, fitting: list[str], say: Messages
 ) -> tuple[Fits, TimeFormat]:
     reading = [
         k for k, x in dataclasses.asdict(flags).items() if x and k not in ("samples", "t_range")
@@ -106,9 +106,7 @@ def _from_saved(
     saved, times = read_saved(path)
     fits = named_flat(saved)
     if flags.samples:
-        fits = fits.with_labels(
-            with_samples(flags.samples, fits.names or (), fits.labels, scratch, say)
-        )
+        fits = fits.with_labels(with_samples(flags.samples, fits.names or (), fits.labels, say))
     return fits, times
 
 
@@ -145,7 +143,7 @@ def run_compare(
 
     with tempfile.TemporaryDirectory(prefix="bassjax-") as scratch:
         if len(files) == 1 and is_saved_fit(path := Path(files[0])):
-            fits, times = _from_saved(path, flags, fitting, Path(scratch), say)
+            fits, times = _from_saved(path, flags, fitting, say)
             t_range = range_in(times, flags.t_range)
         else:
             fits, times = _from_data(files, flags, options, given, Path(scratch), say)

@@ -15,6 +15,7 @@ Labels: TypeAlias = tuple[tuple[str, tuple[Label, ...]], ...]
 Cells: TypeAlias = list[str | None]
 # The reader's own labels: the curve's column in a long table, its block, and its file.
 MEASURE, BLOCK, FILE = "measure", "block", "file"
+SEPARATOR = "/"  # between the parts of a curve's name
 NO_LABEL = ("", "NA", "N/A", "n/a", "#N/A", "NaN", "nan")  # but a treatment may be "none"
 _NUMBER = re.compile(r"-?(0|[1-9]\d{0,14})?(\.\d+)?(?<=\d)([eE][-+]?\d\d?)?")
 

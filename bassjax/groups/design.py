@@ -13,10 +13,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
-from bassjax.data.labels import label_named
+from bassjax.data.labels import SEPARATOR, label_named
 from bassjax.data.series import by_curve
 from bassjax.data.time_axis import as_array
-from bassjax.reading.headers.naming import SEPARATOR
 from bassjax.support.limits import InputError, check_limit
 
 # A value for each curve or the name of a label, or several of either.

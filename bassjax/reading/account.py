@@ -1,38 +1,33 @@
 """How a file was read, in words and in the settings that say so."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
-from bassjax.reading.headers.naming import some
-from bassjax.reading.instructions import ReadFlags, Settings, flag, spelt
+from bassjax.reading.instructions import Say, Settings, flag, some, spelt
 from bassjax.reading.layouts.plan import Plan
-from bassjax.reading.notation.cells import is_value
+from bassjax.reading.notation.cells import first_cell, is_value
 from bassjax.reading.notation.evidence import is_counting
 from bassjax.reading.notation.number_formats import is_number
 from bassjax.reading.points.blocks import Block, titles_of
+from bassjax.reading.points.ledger import SKIPPED, WARNED
 from bassjax.reading.reader import Reader
 
 _SHAPES = {"wide": "one per column", "rows": "one per row"}
-_START_OF_2000 = 10_957  # in days since 1970
+_YEAR_2000 = 10_957  # its start, in days since 1970
 _DETECTED = ("t", "y", "by", "exclude", "layout", "header_line", "header_rows", "first_line")
+_MOST_WARNINGS = 10
 
 
-@dataclass(frozen=True)
-class Account:
+class Account(NamedTuple):
     form: str  # of the file
-    count: int  # of curves
-    shape: str
-    roles: list[str]  # of the columns
+    curves: int
+    roles: str  # of the columns
     left_out: list[str]
     warnings: list[str]
     settings: dict[str, Settings]  # for each block
     t_name: str
     y_name: str
-
-    def line(self, count: int | None = None) -> str:
-        count = self.count if count is None else count
-        curves = ("1 curve" if count == 1 else f"{count:,} curves") + self.shape
-        return "; ".join([self.form, curves, *self.roles, *self.left_out])
 
 
 def _that_apply(phrases: Mapping[str, object]) -> list[str]:
@@ -44,123 +39,79 @@ def _listed(plan: Plan, columns: list[int]) -> str:
     return (", " if len(columns) < 4 else " to ").join(map(plan.columns.label, ends))
 
 
-def _roles(plan: Plan, flags: ReadFlags) -> list[str]:
-    layout, times, has_times = plan.layout, plan.times, plan.layout.t or plan.layout.across
+def _roles(plan: Plan) -> list[str]:
+    layout, times, counted = plan.layout, plan.times, not (plan.layout.t or plan.layout.across)
     source = " with ".join(map(plan.columns.label, layout.t.values())) or "the header"
-    if layout.own_times:
-        source = f"each curve's own {source}"
-    elif not has_times:
-        source = f"counted from 0 in steps of {plan.interval:g}"
+    source = f"counted from 0 in steps of {plan.interval:g}" if counted else source
     details = {
         times.words: times.words,
-        f"{flag('interval')} sets the step": not (has_times or flags.interval),
-        "month first": times.order == "mdy",
-        "year first": times.order == "ymd",
+        "each curve's own": layout.own_times,
+        f"{flag('interval')} sets the step": counted and not plan.flags.interval,
+        "month first" if times.order == "mdy" else "year first": times.order != "dmy",
         f"years from {times.first_year}": times.first_year,
         "log scale": times.log,
     }
-    words = ", ".join(_that_apply(details))
     roles = {
-        f"t is {source} ({words})" if words else f"t is {source}": True,
+        f"t is {source} ({', '.join(_that_apply(details))})".removesuffix(" ()"): True,
         f"y is {_listed(plan, layout.y)}": layout.kind != "rows",
-        f"{flags.companion} from {_listed(plan, layout.precision)}": layout.precision,
+        f"{plan.flags.companion} from {_listed(plan, layout.precision)}": layout.precision,
         f"covariates {_listed(plan, layout.covariates)}": layout.covariates,
     }
     return _that_apply(roles)
 
 
-def _unused(reader: Reader) -> tuple[list[int], dict[int, str]]:
-    """The columns that proved to be labels, and the rest with their reasons."""
-    plan = reader.plan
-    labels = [j for j in plan.layout.labels if plan.columns.name(j) in reader.labels]
-    return labels, {j: why for j, why in plan.layout.left_out.items() if j not in labels}
-
-
-def _dropped(reader: Reader) -> list[str]:
-    """Warn of unused columns with numbers, unless they count the rows or a flag names them."""
-    layout, columns = reader.plan.layout, reader.plan.columns
-    dropped = [
-        j
-        for j in _unused(reader)[1]
-        if any(map(is_number, columns.cells[j]))
-        and not (layout.across or is_counting(columns.values(j)))
-        and j not in {*columns.keys, *(x.column for x in reader.plan.filters)}
-    ]
-    if not dropped:
-        return []
-    listed = some([f"{columns.label(j)} ({layout.left_out[j]})" for j in dropped])
-    remedy = f": {spelt(y=columns.spell(sorted(layout.y + dropped)))} keeps them"
-    return [f"the numbers in {listed} are left out{'' if reader.flags.join_months else remedy}"]
-
-
-def _left_out(reader: Reader) -> list[str]:
-    plan, notes, (labels, left_out) = reader.plan, reader.notes, _unused(reader)
-    shown = [f"{plan.columns.label(j)} ({why})" for j, why in left_out.items()]
-    used = set(plan.header.names)
-    shown += [
-        f"the row {next(filter(None, row))!r}"
-        for row in plan.header.rows
-        if sum(map(is_value, row)) > 1
-        and not set(filter(is_value, row)) <= used
-        and len(plan.header.lines) < 2
-    ]
-    shown += [f"the total in {place}" for place in notes.totals.places]
-    shown += [f"{notes.filtered:,} row(s) by {flag('where')}"] if notes.filtered else []
-    skipped, first = notes.remarks.count, "".join(notes.remarks.places[:1])
+def _left_out(reader: Reader, labels: list[int], unused: dict[int, str]) -> list[str]:
+    columns, header, ledger = reader.plan.columns, reader.plan.header, reader.ledger
+    shown = [f"{columns.label(j)} ({why})" for j, why in unused.items()]
+    for row in header.rows if len(header.lines) < 2 else ():
+        if len(values := list(filter(is_value, row))) > 1 and set(values) - set(header.names):
+            shown.append(f"the row {first_cell(row)!r}")
     phrases = {
-        f"labels {some(list(map(plan.columns.label, labels)))}": labels,
+        f"labels {some(list(map(columns.label, labels)))}": labels,
         f"left out {some(shown)}": shown,
-        f"skipped {skipped:,} line(s) without values, from {first}": skipped,
-        f"skipped a footer from {reader.footer}": reader.footer,
+        f"skipped a footer from {ledger.footer}": ledger.footer,
     }
-    return _that_apply(phrases)
+    return _that_apply(phrases) + [f"skipped {x}" for x in ledger.told(SKIPPED, ", ")]
 
 
-def _warnings(reader: Reader) -> list[str]:
-    tallies = {
-        "cell(s) hold no number and count as missing": reader.notes.unreadable,
-        "cell(s) have a letter after the value, which was dropped": reader.notes.flagged,
-        "row(s) have values but no time, and were skipped": reader.notes.timeless,
-    }
-    doubts = reader.plan.layout.doubts + _dropped(reader)
-    doubts += [f"{tally.count:,} {what}: {tally}" for what, tally in tallies.items() if tally.count]
-    if unread := reader.tables and reader.tables.unread:
-        spans = some([f"{first} to {last}" for first, last in unread])
-        doubts.append(
-            f"the numbers in lines {spans} are no part of the curves, and were not read: "
-            f"{flag('header_line')} and {flag('last_line')} choose a table"
-        )
-    if others := [x for x in reader.table.other_sheets if x not in reader.further_sheets]:
-        names = some(list(map(repr, others)))
-        doubts.append(
-            f"the sheet(s) {names} hold data too, and were not read: {flag('sheet')} chooses"
-        )
-    year = reader.times.first_year
-    if year and not reader.flags.first_year and reader.earliest < _START_OF_2000:
-        doubts.append(
-            f"two-digit years are taken to lie from {year} to {year + 99}: {flag('first_year')} "
-            "moves that"
-        )
-    return doubts
+def _warnings(reader: Reader, unused: dict[int, str]) -> Iterator[str]:
+    """Unused columns with numbers get one, unless they count the rows or a flag names them."""
+    layout, columns, flags = reader.plan.layout, reader.plan.columns, reader.flags
+    yield from layout.doubts
+    numbered = (j for j in unused if any(map(is_number, columns.cells[j])))
+    kept = {*columns.keys, *columns.filtered, *range(layout.y[0] * layout.across)}
+    if dropped := [j for j in numbered if j not in kept and not is_counting(columns.values(j))]:
+        listed = some([f"{columns.label(j)} ({unused[j]})" for j in dropped])
+        keeps = f": {spelt(y=columns.spell(sorted(layout.y + dropped)))} keeps them"
+        remedy = "" if flags.join_months or layout.across else keeps
+        yield f"the numbers in {listed} are left out{remedy}"
+    yield from reader.ledger.told(WARNED, "; ")
+    if spans := some([f"{first} to {last}" for first, last, _ in reader.ledger.unread]):
+        remedy = f"{flag('header_line')} and {flag('last_line')} choose a table"
+        yield f"the numbers in lines {spans} are no part of the curves, and were not read: {remedy}"
+    if others := some([repr(x) for x in reader.table.other_sheets if x not in reader.joined]):
+        yield f"the sheet(s) {others} hold data too, and were not read: {flag('sheet')} chooses"
+    if (year := reader.times.first_year) and reader.earliest < _YEAR_2000 and not flags.first_year:
+        century = f"from {year} to {year + 99}"
+        yield f"two-digit years are taken to lie {century}: {flag('first_year')} moves that"
 
 
 def _settings(reader: Reader, block: Block) -> Settings:
     given = {name: x for name, x in vars(reader.flags).items() if x and name not in _DETECTED}
-    settings = reader.table.settings | block.plan.settings()
+    settings = given | reader.table.settings | block.plan.settings()
     if not reader.table.named:
-        alone = len(reader.blocks) == 1 and not reader.footer
+        alone = len(reader.blocks) == 1 and not reader.ledger.footer
         settings |= block.plan.header.settings() | ({} if alone else {"last_line": block.end})
-    settings = given | settings | ({"interval": given["interval"]} if "interval" in given else {})
     return {name: settings[name] for name in vars(reader.flags) if name in settings}
 
 
 def account_of(reader: Reader) -> Account:
     """The reader must have been read to its end."""
-    plan, blocks = reader.plan, reader.blocks
-    layout, lines = plan.layout, plan.header.lines
+    plan, blocks, layout = reader.plan, reader.blocks, reader.plan.layout
+    lines = plan.header.lines
     form = {
-        reader.table.words: True,
-        f"continued in {len(reader.further_sheets)} more sheet(s)": reader.further_sheets,
+        reader.table.words: reader.table.words,
+        f"continued in {len(reader.joined)} more sheet(s)": reader.joined,
         "decimal commas": plan.numbers.decimal == ",",
         "no header": not lines,
         f"header in line {lines.start}": len(lines) == 1 and lines.start > 1,
@@ -169,15 +120,33 @@ def account_of(reader: Reader) -> Account:
     titles = titles_of(blocks) or [f"block {k + 1}" for k in range(len(blocks))]
     shape = f" in {len(blocks)} blocks ({some(list(map(repr, titles)))})" if blocks[1:] else ""
     shape += f", {_SHAPES.get(layout.kind) or 'by ' + _listed(plan, layout.by)}"
+    labels = [j for j in layout.labels if plan.columns.name(j) in reader.labels]
+    unused = {j: why for j, why in layout.left_out.items() if j not in labels}
     single = layout.kind != "rows" and len(layout.y) == 1 and plan.header.names[layout.y[0]]
     return Account(
         ", ".join(_that_apply(form)),
         len(reader.names),
-        shape,
-        _roles(plan, reader.flags),
-        _left_out(reader),
-        _warnings(reader),
+        "; ".join([shape, *_roles(plan)]),
+        _left_out(reader, labels, unused),
+        list(_warnings(reader, unused)),
         {title: _settings(reader, block) for title, block in zip(titles, blocks, strict=True)},
         plan.times.axis_label(plan.t_name),
         plan.with_unit(layout.y[0]) if single else "y",
     )
+
+
+def tell(accounts: list[tuple[str, Account]], say: Say) -> None:
+    """Describe the files, in one line for all that were read alike, and give their warnings."""
+    alike: defaultdict[tuple[str, str], list[tuple[str, Account]]] = defaultdict(list)
+    for name, account in accounts:
+        alike[account.form, account.roles].append((name, account))
+    for (form, roles), members in alike.items():
+        (first, account), last = members[0], members[-1][0]
+        count = sum(x.curves for _, x in members)
+        which = first if len(members) == 1 else f"{len(members):,} files ({first} to {last})"
+        curves = "1 curve" if count == 1 else f"{count:,} curves"
+        say(f"{which}: {'; '.join(filter(None, [form, curves + roles, *account.left_out]))}")
+    warnings = [f"{name}: {text}" for name, x in accounts for text in x.warnings]
+    more = len(warnings) - _MOST_WARNINGS
+    for text in warnings[:_MOST_WARNINGS] + [f"and {more:,} more"] * (more > 0):
+        say(f"warning: {text}")

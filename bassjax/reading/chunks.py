@@ -5,27 +5,29 @@ each batch, so memory does not grow with the input.
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
+from copy import copy
 from itertools import pairwise, starmap
 from pathlib import Path
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import polars as pl
 
 from bassjax.data.categories import Levels, sorted_levels
-from bassjax.data.labels import FILE, Cells, Labels, of_some, stacked, typed
+from bassjax.data.labels import FILE, SEPARATOR, Cells, Labels, of_some, stacked, typed
 from bassjax.data.times import UtcOffsets, as_observed, of_zone
-from bassjax.reading.account import Account, account_of
+from bassjax.reading.account import Account, account_of, tell
 from bassjax.reading.curves import PerCurve, split_curves
-from bassjax.reading.files.folders import parquet_files, table_files
-from bassjax.reading.headers.naming import SEPARATOR, distinct
-from bassjax.reading.instructions import ReadFlags, flag, spelt
+from bassjax.reading.files.file_formats import open_table, parquet_files, table_files
+from bassjax.reading.headers.header import distinct
+from bassjax.reading.instructions import ReadFlags, Say, flag, spelt
 from bassjax.reading.labelling.blanks import Baselines, find_blanks
 from bassjax.reading.labelling.samples import with_samples
 from bassjax.reading.notation.time_formats import TimeFormat, utc_offset_days
-from bassjax.reading.points.stream import COVARIATE
+from bassjax.reading.points.conversion import COVARIATE
+from bassjax.reading.points.ledger import FILTERED
 from bassjax.reading.reader import Reader
 from bassjax.reading.sheet_runs import over_sheets
 from bassjax.support import limits
@@ -34,7 +36,6 @@ from bassjax.support.missing_codes import codes_by_curve
 from bassjax.support.pipeline import ahead
 
 POINTS_PER_CHUNK = 1 << 20
-_MOST_WARNINGS = 10
 
 
 class Input(NamedTuple):
@@ -72,96 +73,63 @@ def _covariates_in(points: pl.DataFrame) -> list[str]:
 class _Batch(NamedTuple):
     lowest: int
     highest: int
-    points: pl.DataFrame | Path  # without labels, if those are just t
+    points: pl.LazyFrame  # without labels, if those are just t
+    file: Path | None = None
+
+    def between(self, first: int, stop: int) -> pl.DataFrame:
+        """The points with these ids."""
+        ids = self.points.select("id").collect().to_series().to_numpy()
+        begin, end = ids.searchsorted([first, stop]).tolist()
+        part = self.points.slice(begin, end - begin).collect()
+        return part if "label" in part.columns else part.insert_column(1, part["t"].alias("label"))
 
 
-def _between(stored: pl.DataFrame | Path, first: int, stop: int) -> pl.DataFrame:
-    """The points with these ids."""
-    scan = pl.scan_ipc(stored, glob=False) if isinstance(stored, Path) else None
-    ids = cast(pl.DataFrame, stored) if scan is None else scan.select("id").collect()
-    begin, end = ids["id"].to_numpy().searchsorted([first, stop]).tolist()
-    return ids[begin:end] if scan is None else scan.slice(begin, end - begin).collect()
-
-
-def _members(given: Input, say: Callable[[str], None]) -> list[Input]:
+def _members(given: Input, say: Say) -> list[Input]:
     """A folder of Parquet files is one table. Any other stands for the tables in it."""
-    if not given.path.is_dir() or parquet_files(given.path):
+    if given.reader or not given.path.is_dir() or parquet_files(given.path):
         return [given]
     tables, others = table_files(given.path)
     if not tables:
         raise InputError(f"{given.name}: This folder holds no tables. Name the files to read.")
     if others:
-        say(
-            f"warning: {given.name}: {len(others):,} file(s) such as {others[0].name} are not "
-            "named like tables, and were not read"
-        )
+        unread = f"{len(others):,} file(s) such as {others[0].name}"
+        say(f"warning: {given.name}: {unread} are not named like tables, and were not read")
     return [Input(str(Path(given.name) / path.relative_to(given.path)), path) for path in tables]
 
 
 def _prefixes(inputs: list[Input]) -> list[str]:
     """Each file's stem, or its whole name where stems repeat."""
-    paths = [Path(given.name.removesuffix(".gz")) for given in inputs]
-    stems = [
-        path.name.rpartition(".")[0] or given.name
-        for path, given in zip(paths, inputs, strict=True)
-    ]
+    names = [given.name for given in inputs]
+    stems = [Path(name.removesuffix(".gz")).name.rpartition(".")[0] or name for name in names]
     counts = Counter(stems)
-    return [x if counts[x] == 1 else given.name for x, given in zip(stems, inputs, strict=True)]
+    return [stem if counts[stem] == 1 else name for stem, name in zip(stems, names, strict=True)]
 
 
-def tell(accounts: list[tuple[str, Account]], say: Callable[[str], None]) -> None:
-    """Describe the files, in one line for all that were read alike, and give their warnings."""
-    alike: defaultdict[object, list[tuple[str, Account]]] = defaultdict(list)
-    for name, x in accounts:
-        alike[x.form, x.shape, *x.roles].append((name, x))
-    for members in alike.values():
-        (first, account), last = members[0], members[-1][0]
-        which = first if len(members) == 1 else f"{len(members):,} files ({first} to {last})"
-        say(f"{which}: {account.line(sum(x.count for _, x in members))}")
-    warnings = [f"warning: {name}: {text}" for name, x in accounts for text in x.warnings]
-    for text in warnings[:_MOST_WARNINGS]:
-        say(text)
-    if len(warnings) > _MOST_WARNINGS:
-        say(f"warning: and {len(warnings) - _MOST_WARNINGS:,} more")
-
-
-def doubt_short_curves(lengths: np.ndarray, say: Callable[[str], None]) -> None:
+def doubt_short_curves(lengths: np.ndarray, say: Say) -> None:
     if 2 * np.sum(lengths > 3) + 2 < np.sum(lengths > 0):
         say("warning: most curves have under four times. Is this reading the right one?")
 
 
-def _doubt_near_alike(names: list[str], say: Callable[[str], None]) -> None:
+def _doubt_near_alike(names: list[str], say: Say) -> None:
     plain = pl.Series(names, dtype=pl.String).str.to_lowercase().str.replace_all(r"\s", "")
     if len(alike := plain.is_duplicated().arg_true()):
         first, second, *_ = (names[i] for i in alike if plain[i] == plain[alike[0]])
         say(f"warning: {first!r} and {second!r} differ only in case or spacing, and are two curves")
 
 
-def labels_for(
-    names: list[str],
-    cells: dict[str, Cells],
-    reader: Reader,
-    flags: ReadFlags,
-    scratch: Path,
-    say: Callable[[str], None],
-) -> Labels:
+def labels_for(names: list[str], cells: dict[str, Cells], reader: Reader, say: Say) -> Labels:
     """The table's own, and those of a sample sheet."""
     labels = tuple((name, typed(x, reader.plan.numbers.decimal)) for name, x in cells.items())
-    return with_samples(flags.samples, names, labels, scratch, say) if flags.samples else labels
+    return with_samples(sheet, names, labels, say) if (sheet := reader.flags.samples) else labels
 
 
 class Dataset:
-    def __init__(
-        self, inputs: Sequence[Input], flags: ReadFlags, scratch: Path, say: Callable[[str], None]
-    ) -> None:
-        self._scratch = scratch
-        self._batches: list[_Batch] = []
-        self._label_types: set[pl.DataType] = set()
-        self._y_types: set[pl.DataType] = set()
+    def __init__(self, inputs: Sequence[Input], flags: ReadFlags, scratch: Path, say: Say) -> None:
+        self._scratch, self._batches = scratch, list[_Batch]()
+        self._label_types, self._y_types = set[pl.DataType](), set[pl.DataType]()
         self._codes: dict[str, int] = {}  # for missing values, each with a curve that has it
         self._levels: defaultdict[str, set[str]] = defaultdict(set)
-        self.lengths = np.zeros(0, np.int64)
-        self.accounts: list[tuple[str, Account]] = []
+        self.lengths, self.accounts = np.zeros(0, np.int64), list[tuple[str, Account]]()
         self.inputs = [member for given in inputs for member in _members(given, say)]
         names, labels = list[str](), list[tuple[int, dict[str, Cells]]]()
         for given, prefix in zip(self.inputs, _prefixes(self.inputs), strict=True):
@@ -177,7 +145,7 @@ class Dataset:
         tell(self.accounts, say)
         if not self._batches:
             raise NoRows(f"No row is left by {flag('where' if flags.where else 't_range')}.")
-        self.names = distinct(names)
+        self.names, self.label_cells = distinct(names), stacked(labels)
         self.lengths = np.pad(self.lengths, (0, len(names) - len(self.lengths)))
         doubt_short_curves(self._distinct_times(), say)
         _doubt_near_alike(self.names, say)
@@ -187,14 +155,11 @@ class Dataset:
             f"give {spelt(missing=code).replace(' -', '=-')}"
             for code, i in self._codes.items()
         ]
-        self.label_cells = stacked(labels)
-        self.labels = labels_for(self.names, self.label_cells, reader, flags, scratch, say)
+        self.labels = labels_for(self.names, self.label_cells, reader, say)
         self._ids, self._baselines = np.arange(len(names)), cast(Baselines | None, None)
         self._divide()
-        if flags.blank is not None:
+        if flags.blank is not None or flags.blank_by:
             self._take_blanks(flags, say)
-        elif flags.blank_by:
-            raise InputError(f"{flag('blank_by')} needs {flag('blank')} to say which are blanks.")
 
     def _distinct_times(self) -> np.ndarray:
         """Each curve's number of times. In a large input, all points count as distinct."""
@@ -202,7 +167,7 @@ class Dataset:
             return self.lengths
         return np.bincount(self._points(0, len(self.lengths)).unique(["id", "t"])["id"])
 
-    def _take_blanks(self, flags: ReadFlags, say: Callable[[str], None]) -> None:
+    def _take_blanks(self, flags: ReadFlags, say: Say) -> None:
         blanks = find_blanks(flags, self.names, self.labels)
         self._baselines = Baselines(blanks, starmap(self._points, pairwise(self._bounds.tolist())))
         for i, why in self._baselines.doubts:
@@ -225,18 +190,15 @@ class Dataset:
         self._bounds = np.unique([0, *inner[ends[inner - 1] < ends[-1]], len(ends)])
 
     def _read(self, given: Input, flags: ReadFlags, first_id: int) -> Reader:
-        reader = given.reader.afresh() if given.reader else Reader(given.path, flags, self._scratch)
+        reader = copy(given.reader) or Reader(open_table(given.path, flags), flags)
         self.times: TimeFormat = self.times if self.accounts else reader.times
         if (reader.times.kind, reader.times.unit) != (self.times.kind, self.times.unit):
-            raise InputError(
-                f"Its times are not of the kind in {self.accounts[0][0]}. Fit them separately."
-            )
+            first = self.accounts[0][0]
+            raise InputError(f"Its times are not of the kind in {first}. Fit them separately.")
         frames: Iterable[pl.DataFrame] = reader if reader.table.head.whole else ahead(reader)
-        for points in (
-            over_sheets(reader, given.path, self._scratch) if reader.table.other_sheets else frames
-        ):
+        for points in over_sheets(reader, given.path) if reader.table.other_sheets else frames:
             self._add(points.replace_column(0, points["id"] + first_id))
-        if not (reader.names or reader.notes.filtered):
+        if not (reader.names or reader.ledger.counts[FILTERED]):
             raise NoRows("It has no rows of data.")
         self.accounts.append((given.name, account_of(reader)))
         return reader
@@ -267,11 +229,9 @@ class Dataset:
         return as_observed(t.to_numpy(), utc_offset_days(written))
 
     def _add(self, points: pl.DataFrame) -> None:
-        if self._batches and _covariates_in(points) != self.covariates:
-            raise InputError(
-                f"Its covariates are {_covariates_in(points)}, but those before {self.covariates}."
-            )
-        self.covariates: list[str] = _covariates_in(points)
+        if (own := _covariates_in(points)) != (self.covariates if self._batches else own):
+            raise InputError(f"Its covariates are {own}, but those before {self.covariates}.")
+        self.covariates: list[str] = own
         for name in (x for x in self.covariates if points[COVARIATE + x].dtype == pl.String):
             self._levels[name].update(points[COVARIATE + name].drop_nulls().unique())
         if np.any(np.diff(points["id"].to_numpy()) < 0):
@@ -281,23 +241,18 @@ class Dataset:
         self.lengths = np.pad(self.lengths, (0, max(highest + 1 - len(self.lengths), 0)))
         self.lengths[lowest : highest + 1] += np.bincount(ids - lowest)
         self._codes = codes_by_curve(ids, points["y"].to_numpy()) | self._codes
-        longest = int(self.lengths.max())
-        limits.check_limit(
-            "A curve's number of points",
-            longest,
-            limits.MOST_POINTS_PER_CURVE,
-            f"Is {flag('by')} missing?",
-        )
+        longest, most = int(self.lengths.max()), limits.MOST_POINTS_PER_CURVE
+        limits.check_limit("A curve's number of points", longest, most, f"Is {flag('by')} missing?")
         self._label_types.add(points["label"].dtype)
         self._y_types.add(points["y"].dtype)
         if points["label"].equals(points["t"], check_dtypes=True):
             points = points.drop("label")
         if self.lengths.sum() <= POINTS_PER_CHUNK:
-            self._batches.append(_Batch(lowest, highest, points))
+            self._batches.append(_Batch(lowest, highest, points.lazy()))
         else:
-            path = self._scratch / f"points-{len(self._batches)}.arrow"
-            points.write_ipc(path, compression="uncompressed")
-            self._batches.append(_Batch(lowest, highest, path))
+            file = self._scratch / f"points-{len(self._batches)}.arrow"
+            points.write_ipc(file, compression="uncompressed")
+            self._batches.append(_Batch(lowest, highest, pl.scan_ipc(file, glob=False), file))
 
     def __len__(self) -> int:
         return len(self._bounds) - 1
@@ -307,15 +262,12 @@ class Dataset:
 
     def _points(self, first: int, stop: int) -> pl.DataFrame:
         """The points of the curves with these ids, which count the blanks too."""
-        parts = []
-        for lowest, highest, stored in self._batches:
-            if lowest < stop and highest >= first:
-                part = _between(stored, first, stop)
-                if "label" not in part.columns:
-                    part = part.insert_column(1, part["t"].alias("label"))
-                part = part.cast({"label": pl.String}) if len(self._label_types) > 1 else part
-                parts.append(part.cast({"y": pl.Float64}) if len(self._y_types) > 1 else part)
-        points = pl.concat(parts, how="vertical_relaxed")
+        met = (batch for batch in self._batches if batch.lowest < stop and batch.highest >= first)
+        common: dict[Any, Any] = {"label": pl.String} if len(self._label_types) > 1 else {}
+        common |= {"y": pl.Float64} if len(self._y_types) > 1 else {}
+        points = pl.concat(
+            (x.between(first, stop).cast(common) for x in met), how="vertical_relaxed"
+        )
         return points if points["id"].is_sorted() else points.sort("id", maintain_order=True)
 
     def chunk(self, number: int) -> Chunk:
@@ -323,19 +275,16 @@ class Dataset:
         ids = self._ids[first:stop]
         points = self._points(int(ids[0]), int(ids[-1]) + 1)
         if self._baselines:
-            points = self._baselines.subtracted(
-                points.filter(np.isin(points["id"].to_numpy(), ids))
-            )
-        lengths = self.lengths[first:stop]
-        return Chunk(first, self.names[first:stop], lengths, points.drop("id"))
+            kept = np.isin(points["id"].to_numpy(), ids)
+            points = self._baselines.subtracted(points.filter(kept))
+        return Chunk(first, self.names[first:stop], self.lengths[first:stop], points.drop("id"))
 
     def use_up(self, numbers: Iterable[int]) -> Iterator[Chunk]:
         """These chunks, in rising order. Points that are passed give their room on disk back."""
         for number in numbers:
             chunk, stop = self.chunk(number), self._ids[self._bounds[number + 1] - 1] + 1
-            for _, highest, stored in self._batches:
-                if highest < stop and isinstance(stored, Path):
-                    with suppress(PermissionError):  # Windows, while the file is mapped
-                        stored.unlink()
+            for file in filter(None, (x.file for x in self._batches if x.highest < stop)):
+                with suppress(PermissionError):  # Windows, while the file is mapped
+                    file.unlink()
             self._batches = [batch for batch in self._batches if batch.highest >= stop]
             yield chunk

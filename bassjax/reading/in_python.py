@@ -14,29 +14,30 @@ from narwhals.stable.v2.typing import IntoDataFrame
 from bassjax.data.labels import as_arrays
 from bassjax.reading.chunks import Chunk, Dataset, Input
 from bassjax.reading.curves import Curves, split_curves
-from bassjax.reading.files.dataframes import store_dataframe
-from bassjax.reading.instructions import IN_PYTHON, LEAST, Clock, DateOrder, LayoutName, ReadFlags
+from bassjax.reading.files.typed import open_dataframe
+from bassjax.reading.instructions import IN_PYTHON, Clock, DateOrder, LayoutName, ReadFlags
+from bassjax.reading.reader import Reader
 from bassjax.support.process import require_threads
 
 Column = str | int
 Columns = Column | Sequence[Column]
 Source = str | os.PathLike[str]
-_WORDS = {
-    "layout": get_args(LayoutName),
-    "date_order": get_args(DateOrder),
-    "clock": get_args(Clock),
-    "decimal": (".", ","),
-}
+_WORDS = {"layout": get_args(LayoutName), "date_order": get_args(DateOrder)}
+_WORDS |= {"clock": get_args(Clock), "decimal": (".", ",")}
+_LEAST = {"header_line": 0, "header_rows": 1, "first_line": 1, "last_line": 1, "first_year": 1}
 
 
-def _as_flags(settings: dict[str, object]) -> ReadFlags:
-    given = {name: value for name, value in settings.items() if value is not None}
-    for name, value in given.items():
-        if name in _WORDS and value not in _WORDS[name]:
-            raise ValueError(f"{name} is one of {_WORDS[name]}, not {value!r}.")
-        if name in LEAST and not (isinstance(value, int) and value >= LEAST[name]):
-            raise ValueError(f"{name} is a whole number from {LEAST[name]}, not {value!r}.")
-    return ReadFlags().with_settings(given)
+def _as_flag(name: str, value: object) -> Any:
+    """Numbers and lists become the text that the command would get."""
+    if name in _WORDS and value not in _WORDS[name]:
+        raise ValueError(f"{name} is one of {_WORDS[name]}, not {value!r}.")
+    if name in _LEAST and not (isinstance(value, int) and value >= _LEAST[name]):
+        raise ValueError(f"{name} is a whole number from {_LEAST[name]}, not {value!r}.")
+    items = value if isinstance(value, list | tuple) else [value]
+    texts, default = tuple("" if x is None else str(x) for x in items), getattr(ReadFlags, name)
+    if name in _LEAST or default is False:
+        return value
+    return texts if default == () else ",".join(texts)
 
 
 def _gather(dataset: Dataset, flags: ReadFlags, said: list[str]) -> Curves:
@@ -49,7 +50,6 @@ def _gather(dataset: Dataset, flags: ReadFlags, said: list[str]) -> Curves:
     if isinstance(times, np.ndarray) and np.all(times == times[0]):
         times = times[0].copy()
     arrays = {name: whole.weights if given else None for name, given in flags.companions.items()}
-    settings = list(dataset.accounts[0][1].settings.values())
     return Curves(
         times,
         whole.curves("y"),
@@ -57,7 +57,7 @@ def _gather(dataset: Dataset, flags: ReadFlags, said: list[str]) -> Curves:
         axis_labels=dataset.axis_labels,
         description="\n".join(x for x in said if not x.startswith("warning: ")),
         warnings=tuple(x.removeprefix("warning: ") for x in said if x.startswith("warning: ")),
-        settings=settings,
+        settings=list(dataset.accounts[0][1].settings.values()),
         labels=as_arrays(dataset.labels),
         utc_offsets=dataset.utc_offsets(),
         covariates=whole.covariates,
@@ -65,10 +65,9 @@ def _gather(dataset: Dataset, flags: ReadFlags, said: list[str]) -> Curves:
     )
 
 
-def _inputs(given: Any, scratch: Path) -> list[Input]:
+def _inputs(given: Any, flags: ReadFlags) -> list[Input]:
     if hasattr(given, "columns"):
-        store_dataframe(given, path := scratch / "dataframe.parquet")
-        return [Input("dataframe", path)]
+        return [Input("dataframe", Path(), Reader(open_dataframe(given), flags))]
     paths = [given] if isinstance(given, str | os.PathLike) else list(given)
     if not paths:
         raise ValueError("There is no file to read: the list is empty.")
@@ -136,15 +135,15 @@ def read(
         >>> read(table, t="day", y="g", by="rat").names
         ['Ada', 'Bo']
     """
-    flags = _as_flags({name: x for name, x in locals().items() if name != "path"})
+    keywords = {name: x for name, x in locals().items() if name != "path" and x is not None}
+    flags = ReadFlags(**{name: _as_flag(name, x) for name, x in keywords.items()})
     if len(given := [name for name, x in flags.companions.items() if x]) > 1:
         raise ValueError(f"Give {given[0]} or {given[1]}, not both.")
     require_threads("Polars")
     wording, said = IN_PYTHON.set(True), list[str]()
     try:
         with tempfile.TemporaryDirectory(prefix="bassjax-") as scratch:
-            dataset = Dataset(_inputs(path, Path(scratch)), flags, Path(scratch), said.append)
-            said = [x.replace("dataframe: Parquet;", "dataframe:") for x in said]
+            dataset = Dataset(_inputs(path, flags), flags, Path(scratch), said.append)
             curves = _gather(dataset, flags, said + dataset.code_warnings)
     finally:
         IN_PYTHON.reset(wording)

@@ -1,9 +1,9 @@
 """What the user said about how to read a file, and how messages name those settings."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextvars import ContextVar
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal
 
 from bassjax.options.declared import WEIGHTS
@@ -14,7 +14,7 @@ DateOrder = Literal["dmy", "mdy", "ymd"]
 Clock = Literal["elapsed", "time-of-day"]
 Settings = Mapping[str, object]  # by the names of the fields of `ReadFlags`
 
-LEAST = {"header_line": 0, "header_rows": 1, "first_line": 1, "last_line": 1, "first_year": 1}
+Say = Callable[[str], None]
 IN_PYTHON = ContextVar("in_python", default=False)
 
 
@@ -54,19 +54,6 @@ class ReadFlags:
     blank: str | None = None
     blank_by: tuple[str, ...] = ()
 
-    def with_settings(self, settings: Settings) -> "ReadFlags":
-        """Numbers and lists become the text that the command would get."""
-        flags = self
-        for name, value in settings.items():
-            items = value if isinstance(value, list | tuple) else [value]
-            texts = tuple("" if x is None else str(x) for x in items)
-            if isinstance(default := getattr(ReadFlags, name), tuple):
-                value = texts
-            elif name not in LEAST and not isinstance(default, bool):
-                value = ",".join(texts)
-            flags = replace(flags, **{name: value})  # type: ignore[arg-type]
-        return flags
-
     @property
     def companions(self) -> dict[str, str | None]:
         """The columns that may go with y, of which a fit takes one."""
@@ -79,6 +66,11 @@ class ReadFlags:
 
 def flag(name: str) -> str:
     return name if IN_PYTHON.get() else "--" + name.replace("_", "-")
+
+
+def some(items: Sequence[str]) -> str:
+    """The first few, for a message."""
+    return ", ".join(items[:5]) + (f" and {len(items) - 5} more" if len(items) > 5 else "")
 
 
 def _quoted(value: object) -> str:

@@ -10,6 +10,7 @@ import numpy as np
 import polars as pl
 
 from bassjax.data.times import SECONDS_IN
+from bassjax.reading.files.workbooks import open_workbook
 from bassjax.reading.notation.number_formats import Numbers
 from bassjax.reading.notation.time_formats import TimeFormat, kind_of
 from bassjax.reading.reader import Reader
@@ -35,7 +36,7 @@ def _offsets(readers: list[Reader]) -> np.ndarray:
     return np.round((days - days.min()) * 86_400, 3) / unit
 
 
-def over_sheets(reader: Reader, path: Path, scratch: Path) -> list[pl.DataFrame]:
+def over_sheets(reader: Reader, path: Path) -> list[pl.DataFrame]:
     """The reader's points. If other sheets have the same curves at other times, those too."""
     own = list(reader)
     flags, alike = reader.flags, (reader.names, reader.plan.form)
@@ -44,7 +45,7 @@ def over_sheets(reader: Reader, path: Path, scratch: Path) -> list[pl.DataFrame]
     sheets = {"": (reader, pl.concat(own, how="vertical_relaxed"))}
     for sheet in reader.table.other_sheets:
         with suppress(InputError):
-            other = Reader(path, replace(flags, sheet=sheet), scratch)
+            other = Reader(open_workbook(path, replace(flags, sheet=sheet)), flags)
             if (points := list(other)) and (other.names, other.plan.form) == alike:
                 sheets[sheet] = other, pl.concat(points, how="vertical_relaxed")
     readers, frames = map(list, zip(*sheets.values(), strict=True))
@@ -55,9 +56,8 @@ def over_sheets(reader: Reader, path: Path, scratch: Path) -> list[pl.DataFrame]
     frames.sort(key=lambda x: x["t"].min())
     if not all(a["t"].max() < b["t"].min() for a, b in pairwise(frames)):
         return own
-    reader.further_sheets = list(sheets)[1:]
-    for other in readers[1:]:
-        for name in ("unreadable", "flagged", "timeless"):
-            tally = getattr(other.notes, name)
-            getattr(reader.notes, name).add(tally.count, tally.places)
+    reader.joined = list(sheets)[1:]
+    for ledger in (other.ledger for other in readers[1:]):
+        reader.ledger.counts += ledger.counts
+        reader.ledger.unread += ledger.unread
     return frames

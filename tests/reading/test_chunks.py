@@ -7,7 +7,7 @@ from polars.testing import assert_frame_equal
 
 from bassjax.reading import chunks
 from bassjax.reading.chunks import Dataset, Input
-from bassjax.reading.files import parquet
+from bassjax.reading.files import typed
 from bassjax.reading.instructions import ReadFlags
 
 
@@ -16,7 +16,7 @@ from bassjax.reading.instructions import ReadFlags
 @pytest.mark.parametrize("wanted", [[0, 1, 2, 3], [1, 3]])
 def test_chunks_are_whole_and_give_their_room_back(tmp_path, monkeypatch, order, t_type, wanted):
     monkeypatch.setattr(chunks, "POINTS_PER_CHUNK", 20)
-    monkeypatch.setattr(parquet, "CELLS_PER_BATCH", 3 * 7)
+    monkeypatch.setattr(typed, "CELLS_PER_BATCH", 3 * 7)
     table = pl.DataFrame(
         {
             "id": np.repeat(np.arange(8), 10),
@@ -40,7 +40,7 @@ def test_chunks_are_whole_and_give_their_room_back(tmp_path, monkeypatch, order,
 
 @pytest.mark.parametrize("seed", range(3))
 def test_names_that_come_back_in_later_batches_keep_their_curves(tmp_path, monkeypatch, seed):
-    monkeypatch.setattr(parquet, "CELLS_PER_BATCH", 3 * 7)
+    monkeypatch.setattr(typed, "CELLS_PER_BATCH", 3 * 7)
     spellings = ["a", "a ", "b 1", "b\N{NO-BREAK SPACE}1", "c", "d"]
     chosen, t = np.random.default_rng(seed).integers(6, size=80), np.arange(80.0)
     names = np.array(["a", "a", "b 1", "b 1", "c", "d"])[chosen]

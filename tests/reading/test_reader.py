@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 
 from bassjax.reading import chunks
 from bassjax.reading.chunks import Dataset, Input
-from bassjax.reading.files import delimited, parquet
+from bassjax.reading.files import delimited, typed
 from bassjax.reading.instructions import ReadFlags
 from bassjax.support import limits
 from bassjax.support.limits import InputError
@@ -172,7 +172,7 @@ def test_tables_survive_the_round_trip(names, length, layout, dialect, encoding,
 def test_streaming_in_small_pieces_changes_nothing(monkeypatch, form, layout):
     monkeypatch.setattr(delimited, "BLOCK_CHARACTERS", 30)
     monkeypatch.setattr(delimited, "HEAD_LINES", 12)
-    monkeypatch.setattr(parquet, "CELLS_PER_BATCH", 10)
+    monkeypatch.setattr(typed, "CELLS_PER_BATCH", 10)
     monkeypatch.setattr(chunks, "POINTS_PER_CHUNK", 9)
     assert_curves(read(FORMS[form](rows_of(layout)))[0])
 

@@ -3,8 +3,8 @@
 import csv
 import dataclasses
 import datetime
+import io
 import re
-import tempfile
 import zipfile
 from collections.abc import Iterator
 from contextlib import suppress
@@ -38,21 +38,14 @@ def _text(cell: object) -> str:
 
 def _check_workbook_size(path: Path) -> None:
     with zipfile.ZipFile(path) as archive:
-        members = archive.infolist()
-        limits.check_packing(
-            path.stat().st_size, sum(m.file_size for m in members), limits.LARGEST_WORKBOOK
-        )
-        for member in members:
+        unpacked = sum(member.file_size for member in archive.infolist())
+        limits.check_packing(path.stat().st_size, unpacked, limits.LARGEST_WORKBOOK)
+        for member in archive.infolist():
             with archive.open(member) as file:
                 extent = re.search(rb'<dimension ref="\w+:([A-Z]+)(\d+)"', file.read(4096))
-            if extent:
-                cells = _column_number(extent[1]) * int(extent[2])
-                limits.check_limit(
-                    "A sheet's number of cells",
-                    cells,
-                    limits.MOST_WORKBOOK_CELLS,
-                    "Save it as CSV.",
-                )
+            cells = _column_number(extent[1]) * int(extent[2]) if extent else 0
+            most = limits.MOST_WORKBOOK_CELLS
+            limits.check_limit("A sheet's number of cells", cells, most, "Save it as CSV.")
 
 
 def sheets_of(path: Path, wanted: str | None) -> tuple[dict[str, list[list[Any]]], list[str]]:
@@ -68,11 +61,10 @@ def sheets_of(path: Path, wanted: str | None) -> tuple[dict[str, list[list[Any]]
         names = shown or book.sheet_names
         if wanted is not None:
             names = [name for name in book.sheet_names if name.lower() == wanted.lower()]
-        sheets = {
-            name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in names
-        }
+        sheets = {x: book.get_sheet_by_name(x).to_python(skip_empty_area=False) for x in names}
     except (CalamineError, zipfile.BadZipFile) as error:
-        raise InputError(f"This is not a readable Excel workbook ({error}).") from None
+        remedy = "If it is a zip archive, unpack it, and name the folder."
+        raise InputError(f"This is not a readable Excel workbook ({error}). {remedy}") from None
     if not sheets:
         raise InputError(f"There is no sheet {wanted!r}. There are {', '.join(book.sheet_names)}.")
     return sheets, book.sheet_names
@@ -89,7 +81,7 @@ def _error_cells(path: Path, sheet: str) -> Iterator[tuple[int, int, str]]:
             yield int(match[2]) - 1, _column_number(match[1]) - 1, match[3].decode()
 
 
-def open_workbook(path: Path, flags: ReadFlags, scratch: Path) -> TextTable:
+def open_workbook(path: Path, flags: ReadFlags) -> TextTable:
     sheets, names = sheets_of(path, flags.sheet)
     sizes = {
         name: sum(not isinstance(cell, str) or is_number(cell) for row in rows for cell in row)
@@ -99,13 +91,9 @@ def open_workbook(path: Path, flags: ReadFlags, scratch: Path) -> TextTable:
     name = next(name for name, size in sizes.items() if size >= max(sizes.values()) / 4)
     for row, column, error in _error_cells(path, name):
         sheets[name][row][column] = error
+    csv.writer(text := io.StringIO()).writerows(map(_text, row) for row in sheets[name])
+    table = TextTable(text.getvalue().encode(), dataclasses.replace(flags, delimiter=","))
     others = f" of {len(names)} ({flag('sheet')} chooses)" if len(names) > 1 else ""
-    with tempfile.NamedTemporaryFile(
-        "w", dir=scratch, encoding="utf-8", newline="", delete=False
-    ) as text:
-        csv.writer(text).writerows(map(_text, row) for row in sheets[name])
-    flags = dataclasses.replace(flags, delimiter=",", encoding="utf-8")
-    table = TextTable(Path(text.name), flags, f"sheet {name!r}{others}")
-    table.settings = {"sheet": name}
+    table.words, table.settings = f"sheet {name!r}{others}", {"sheet": name}
     table.other_sheets = [x for x, size in sizes.items() if x != name and size >= _FEWEST_NUMBERS]
     return table

@@ -1,119 +1,236 @@
 """Find the header of a body of values: names above its columns, a row of times, or none."""
 
+import re
 from dataclasses import replace
-from itertools import takewhile
+from itertools import pairwise, takewhile
 
+from bassjax.reading.headers import time_rows
 from bassjax.reading.headers.bodies import Body
-from bassjax.reading.headers.header import Header, titles_in
-from bassjax.reading.headers.surroundings import TALLEST
-from bassjax.reading.headers.time_rows import TimeRows
+from bassjax.reading.headers.header import Header, is_units, names_from, regrouped, titles_in
 from bassjax.reading.instructions import QUOTE_NAMES, ReadFlags, Unclear
-from bassjax.reading.notation import column_names
-from bassjax.reading.notation.cells import cell_at, is_comment, is_text, is_value
+from bassjax.reading.notation import cells
+from bassjax.reading.notation.cells import Row, cell_at, is_comment, is_text, is_value
+from bassjax.reading.notation.column_names import TOTAL_NAME, is_time
 from bassjax.reading.notation.number_formats import Numbers
 from bassjax.support.limits import InputError
 
+_LITTLE_WORDS = {"the", "of", "by", "and", "with", "from", "for", "on", "at", "in", "to", "is"}
 
-class _Search(TimeRows):
-    def find(self) -> Header:
-        body, above = self.body, self.names_row()
-        top, first = body.places[:TALLEST], body.rows[0]
-        timed = above is not None and any(
-            column_names.is_time(cell_at(self.as_names(above), j)) for j in body.valued
-        )
-        may_be_rows = (
-            bool(body.labels)
-            and (body.labels[0] < body.valued[0] or bool(body.label(first)))
-            and not (timed or self.flags.t or self.flags.layout in ("wide", "long"))
-        )
-        times = self.labelled_times(top) if may_be_rows else None
-        # A header may hold numbers beside its names: times, or numbered curves.
-        mixed = (
-            len(top) > 1
-            and body.covers(first)
-            and (body.intrudes(first) or not any(first[: min(body.labels + body.valued) + 1]))
-        )
-        if times is None and may_be_rows and not body.intrudes(first) and len(body.valued) >= 4:
-            times = self.unlabelled_times(top) if above is None or not body.label(first) else None
-        if times is not None:
-            self.check_none_skipped(times)
-            return self.header(times, self.after_settings(times), holds_times=True)
-        if mixed and (above is None or (not timed and column_names.is_time(first[body.valued[0]]))):
-            above = top[0]
-        if above is None:
-            return self.no_header()
-        return self.header(above, self.after_names(above))
 
-    def could_be_header(self, i: int) -> bool:
-        """Whether a line above the data is too much like a header of it to be passed over."""
-        row = list(filter(None, self.rows[i]))
-        if len(row) < max(self.width / 2, 3) or is_comment(row):
-            return False
-        adjoins = all(map(any, self.rows[i : self.body.places[0]]))
-        if (
-            self.spaced
-            and adjoins
-            and (len(row) >= self.width or any(map(column_names.is_time, row)))
-        ):
+class _Search:
+    """Rows are numbered by their place in the window."""
+
+    def __init__(self, body: Body, flags: ReadFlags, numbers: Numbers, delimiter: str) -> None:
+        self.body, self.flags, self.numbers, self.delimiter = body, flags, numbers, delimiter
+        self.rows, self.top, self.spaced = body.window.rows, body.places[0], delimiter == " "
+        self.width = sorted(map(len, body.rows))[len(body.rows) // 2]
+        self.spacing = min((b - a for a, b in pairwise(body.places)), default=1)
+
+    def as_names(self, i: int) -> Row:
+        row, body = self.rows[i], self.body
+        if row and cells.COMMENT.match(row[0]):
+            first = row[0].lstrip("#/ ")
+            row = row[1:] if self.spaced and not first else [first, *row[1:]]
+        if self.spaced:
+            row = regrouped(row, body.window.lines[i].lstrip("#/ "), self.width)
+        if len(row) == self.width - 1:
+            others = [x for x in body.rows if x is not self.rows[i]]
+            firsts = [x[0] for x in others[:3]]
+            named = self.delimiter != "," and body.labels[:1] == [0] and firsts[:1] != firsts[1:2]
+            full = all(x[-1] and len(x) >= self.width for x in others if len(x) > 2)
+            row = ["", *row] if full and (named or firsts == ["1", "2", "3"]) else row  # R's way
+        return list(map(cells.tidy, row))
+
+    def agrees(self, i: int) -> bool:
+        """Whether this row has a name for each column."""
+        row = self.as_names(i)
+        return len(row) == self.width if self.spaced else self.body.covers(row)
+
+    def text_above(self) -> list[int]:
+        """The nearest rows that cannot be part of the body, from the bottom up."""
+        found: list[int] = []
+        for i, row in reversed(list(enumerate(self.rows[: self.top]))):
+            if len(found) == 4 or (found and not any(row) and self.agrees(found[-1])):
+                break
+            found += [i] if is_comment(row) or self.body.intrudes(row) else []
+        return found
+
+    def could_name_columns(self, i: int) -> bool:
+        row, below = self.as_names(i), self.rows[i + 1 : self.top]
+        has_values = any(map(is_value, row[1:]))
+        if has_values and i > 0 and self.agrees(i - 1) and re.search(r"\d", row[0]):
+            return False  # It is data, with a garbled time.
+        if self.spaced and sum(word.lower() in _LITTLE_WORDS for word in row) > 1:
+            return False  # It is a sentence.
+        if any(map(any, below)) and len(row) > 2 * self.width:
+            return False  # It heads the lines between.
+        later = (self.as_names(k) for k in range(i + 1, self.top) if is_comment(self.rows[k]))
+        if self.spaced and any(any(map(str.isalpha, x)) and not is_units(x) for x in later):
+            return False  # A name may run over several lines, so their count proves nothing.
+        # Blank lines set a preamble off, if there are more signs of one than of a header.
+        signs = has_values + (not cell_at(row, self.body.valued[-1])) + any(map(any, below))
+        set_off = self.spacing == 1 and not all(map(any, below))
+        return self.agrees(i) and not (set_off and signs > any(map(is_time, row)))
+
+    def names_row(self) -> int | None:
+        """The lowest that names every column. Units and remarks may lie below it."""
+        for i in (found := list(filter(self.could_name_columns, self.text_above()))):
+            if not (is_units(row := self.as_names(i)) and i > 0):
+                return i
+            # Units do not name the columns. Where the line above fails to, that must show.
+            if not self.agrees(i - 1):
+                return i - (self.spaced and len(self.rows[i - 1]) > len(row))
+        return found[0] if found else None
+
+    def is_header_row(self, i: int) -> bool:
+        """A row with merged cells, which name several columns each, counts too."""
+        merged = sum(map(bool, self.body.over_values(self.as_names(i)))) > 1
+        plain = not (self.spaced or is_comment(self.rows[i]))
+        return self.agrees(i) or (plain and merged and len(self.body.valued) > 3)
+
+    def first_without_header(self) -> int:
+        """Rows above that have a name or a time, and hardly a value, belong to the body."""
+        body, first = self.body, self.top
+        families = {cells.family(body.label(row)) for row in body.rows[:200]}
+        for i, row in reversed(list(enumerate(self.rows[:first]))):
+            if not any(row) or is_comment(row):
+                continue
+            timed = 0 not in body.labels and is_value(row[0]) and len(row) == self.width
+            family, over = cells.family(body.label(row)), body.over_values(row)
+            alike = "9" in family or (len(row) >= self.width and not any(map(is_value, over)))
+            marked = all(over) or (any(map(is_text, over)) and any(map(is_value, over)))
+            named = row[0] and family in families and alike
+            if body.intrudes(row) or not (timed or marked or named):
+                break
+            first = i
+        return first
+
+    def after_names(self, i: int) -> int:
+        """The first row of data below a row of names: past units and further rows of header."""
+        body, last = self.body, i
+        for j, row in enumerate(self.rows[i + 1 : self.top], i + 1):
+            # A row with values and a garbled time is data, and will be refused as such.
+            if body.intrudes(row) and not any(map(is_value, row[1:])):
+                last = j
+            elif any(map(is_value, row)) and all(body.over_values(row)):
+                return last + 1
+        for j in [j for j in body.places if j > i][: time_rows.TALLEST][: len(body.places) - 2]:
+            corner = cell_at(row := self.rows[j], body.valued[0])
+            named = is_text(corner) and ("(" in corner or not re.search(r"\d", corner))
+            formats = is_value(corner) and body.is_unlike(row, body.valued)
+            if not (named or formats) or (self.spaced and len(self.as_names(j)) > self.width):
+                break
+            last = j
+        return last + 1
+
+    def sampled(self, names: Row, start: int, rows: list[Row]) -> Header:
+        """A header with a sample of the body's cells, up to where the header comes again."""
+        window, places = self.body.window, [i for i in self.body.places if i >= start]
+        if not places:
+            raise InputError("It has no rows of numbers below its header.")
+        whole = window.whole or places[-1] < len(self.rows) - 2
+        header = Header(names, window.first + start, [], whole, rows, spaced=self.spaced)
+        first, *later = (self.rows[i] for i in places)
+        corners = header.corners
+        sample = [first, *takewhile(lambda x: x[0] not in corners and x[:5] != names[:5], later)]
+        sample = [row for row in sample if not TOTAL_NAME.fullmatch(row[0])] or sample
+        width = max(len(names), sorted(map(len, sample))[len(sample) // 2 if names else -1])
+        names, columns = names + [""] * (width - len(names)), cells.columns_of(sample, width)
+        return replace(header, names=names, columns=columns, top=header.start, spacing=self.spacing)
+
+    def by_number(self, cause: str, start: int) -> Unclear:
+        settings = {"header_line": 0, "first_line": self.body.line(start)}
+        return Unclear(cause, {"columns by number": settings})
+
+    def header(self, i: int, start: int, holds_times: bool = False) -> Header:
+        flags, line, height = self.flags, self.body.line(i), self.flags.header_rows or 1
+        if self.spaced and (count := len(self.as_names(i))) != self.width:
+            cause = f"Line {line} has {count} names for {self.width} columns. {QUOTE_NAMES}"
+            raise self.by_number(cause, start)
+        top, start = i, max(start, i + height)
+        while top > 0 and i - top < time_rows.TALLEST and self.is_header_row(top - 1):
+            top -= 1
+        places = [j for j in range(top, start) if j == i or self.is_header_row(j)]
+        if flags.header_line and flags.first_line:
+            places = [j for j in places if j < i + height + is_units(self.rows[j])]
+        rows = {self.body.line(j): self.as_names(j) for j in places}
+        stated = holds_times or flags.header_line or flags.header_rows
+        names, lines = names_from(rows, range(line, line + height), self.body.valued, not stated)
+        header = self.sampled(names, start, list(rows.values()))
+        between = (self.rows[j] for j in range(i + 1, start) if j not in places)
+        below = titles_in([row for row in between if not is_units(row)])
+        titles = below + titles_in(self.rows[: top + is_comment(self.rows[top])])
+        header.lines, header.top, header.holds_times = lines, self.body.line(top) - 1, holds_times
+        return replace(header, titles=titles, titled=bool(below))
+
+    def is_too_alike(self, i: int, start: int) -> bool:
+        """Whether a line above the data is too much like a header of it, or like more of it, to be
+        passed over."""
+        words, adjoins = list(filter(None, self.rows[i])), all(map(any, self.rows[i:start]))
+        values, needed = sum(not is_text(word) for word in words), len(self.body.valued)
+        if i == start - 1 and len(words) > 1 and not any(map(is_value, words)):
             return True
-        timed = len(row) > 3 and column_names.is_time(row[0])
-        return timed or sum(map(is_value, row)) >= max(len(row) - 2, 4)
-
-    def check_no_data_above(self, start: int) -> None:
-        """Settings do not repeat their name, as the rows of a curve do."""
-        above = [row for row in self.rows[:start] if any(row) and not is_comment(row)][-3:]
-        if len(above) == 3 and all(x[0] == above[0][0] and any(map(is_value, x)) for x in above):
-            raise Unclear(
-                f"The rows of {above[0][0]!r}, above line {self.line(start)}, have other cells "
-                "than those below. Quote the names that hold spaces, or leave those rows out.",
-                {"what is below": self.without_header(start)},
-            )
-
-    def check_names_are_equally_long(self) -> None:
-        """Between spaces, a name's second word would push every value one place on."""
-        words = {len(row): len(list(takewhile(is_text, row))) for row in self.body.rows}
-        named = {cells: count for cells, count in words.items() if count}
-        if self.spaced and len({cells - count for cells, count in named.items()}) < len(named):
-            raise InputError(f"Its rows begin with different numbers of words. {QUOTE_NAMES}")
+        if self.spaced and adjoins and len(words) > 2:
+            return len(words) >= self.width or any(map(is_time, words)) or values >= needed
+        timed = len(words) > 3 and is_time(words[0])
+        return 2 * len(words) >= self.width and (timed or values >= max(len(words) - 2, 4))
 
     def no_header(self) -> Header:
-        start, doubt = self.first_without_header(self.body.places[0]), ""
-        first = self.body.places[0]
-        if self.body.labels[:1] == [0] and is_value(self.rows[first][0]) and self.times_in(first):
-            return self.header(first, self.after_settings(first), holds_times=True)
-        if not self.body.labels and not self.flags.layout and self.is_even_row(first):
-            return self.header(first, first + 1, holds_times=True)
-        self.check_no_data_above(start)
-        self.check_names_are_equally_long()
-        near = [i for i in range(max(start - 3, 0), start) if self.could_be_header(i)]
+        start, doubt = self.first_without_header(), ""
+        near = [i for i in range(max(start - 3, 0), start) if not is_comment(self.rows[i])]
+        near = [i for i in near if self.is_too_alike(i, start)]
         for i in near or sorted(self.text_above()[:3], key=lambda i: -len(self.rows[i])):
-            row = self.as_names(i)
-            if len(words := list(filter(None, row))) > 1 and not doubt:
-                cause = f"Line {self.line(i)} has {len(words)} names for {self.width} columns."
-                if len(words) == self.width:
-                    cause = f"The names in line {self.line(i)} may not be the columns' own."
-                if self.delimiter == "," and len(row) == self.width - 1:
-                    cause += " If the numbers have decimal commas, save it with another delimiter."
-                right_above = i == start - 1 and not any(map(is_value, row))
-                if near or (right_above and not is_comment(self.rows[i])):
-                    raise Unclear(cause, {"columns by number": self.without_header(start)})
+            count, line = sum(map(bool, row := self.as_names(i))), self.body.line(i)
+            cause = f"Line {line} has {count} names for {self.width} columns."
+            if count == self.width:
+                cause = f"The names in line {line} may not be the columns' own."
+            if self.delimiter == "," and len(row) == self.width - 1:
+                cause += " If the numbers have decimal commas, save it with another delimiter."
+            if near:
+                raise self.by_number(f"{cause} {QUOTE_NAMES}" if self.spaced else cause, start)
+            if count > 1 and not doubt:
                 doubt = f"{cause} So it is not a header, and the columns go by their numbers."
-        sample = self.sampled([], start, [])
-        sample.titles, sample.doubt = titles_in(self.rows[:start]), doubt
-        sample.titled = bool(sample.titles)
-        return sample
+        titles = titles_in(self.rows[:start])
+        return replace(self.sampled([], start, []), titles=titles, titled=bool(titles), doubt=doubt)
+
+    def find(self) -> Header:
+        body, flags, above, first = self.body, self.flags, self.names_row(), self.body.rows[0]
+        timed = above is not None and any(map(is_time, body.over_values(self.as_names(above))))
+        named = body.labels and (body.labels[0] < body.valued[0] or body.label(first))
+        times = None
+        if named and not (timed or flags.t or flags.layout in ("wide", "long")):
+            headed = body.intrudes(first) or (above is not None and body.label(first))
+            times = time_rows.row_of_times(
+                body, flags, self.numbers, bool(headed) or len(body.valued) < 4
+            )
+        # A header may hold numbers beside its names: times, or numbered curves.
+        cornerless = not any(first[: min(body.labels + body.valued) + 1])
+        mixed = body.places[1:] and body.covers(first) and (body.intrudes(first) or cornerless)
+        if mixed and (above is None or (not timed and is_time(first[body.valued[0]]))):
+            above = self.top
+        if times is None and above is None:
+            numbered = body.labels[:1] == [0] and is_value(first[0])
+            even = not (body.labels or flags.layout) and time_rows.is_even_row(body, self.numbers)
+            times = (
+                self.top
+                if even or (numbered and time_rows.times_in(body, first, self.numbers))
+                else None
+            )
+        if times is not None:
+            return self.header(times, time_rows.after_settings(body, times), holds_times=True)
+        return self.no_header() if above is None else self.header(above, self.after_names(above))
 
     def stated(self) -> Header:
-        flags = self.flags
-        given = flags.first_line and flags.first_line - 1 - self.window.first
+        flags, body, last = self.flags, self.body, (self.flags.header_rows or 1) - 1
+        given = flags.first_line and flags.first_line - body.line(0)
         if not flags.header_line:
-            start = self.first_without_header(self.body.places[0]) if given is None else given
-            return self.sampled([], start, [])
-        last = (flags.header_rows or 1) - 1
+            return self.sampled([], self.first_without_header() if given is None else given, [])
         if given is not None and given <= last:
             raise InputError("The first line of data must lie below the header.")
-        across = bool(self.body.labels and self.times_in(0) and not flags.t)
-        start = self.after_settings(last) if across else self.after_names(last)
+        across = (
+            body.labels and not flags.t and time_rows.times_in(body, self.rows[0], self.numbers)
+        )
+        start = time_rows.after_settings(body, last) if across else self.after_names(last)
         return self.header(0, given or start)
 
 

@@ -8,8 +8,7 @@ import numpy as np
 import polars as pl
 
 from bassjax.data.labels import BLOCK, FILE, MEASURE, Labels, label_named
-from bassjax.reading.headers.naming import some
-from bassjax.reading.instructions import ReadFlags, flag
+from bassjax.reading.instructions import ReadFlags, flag, some
 from bassjax.reading.layouts.filters import Filter
 from bassjax.reading.notation.cells import cell_text
 from bassjax.reading.notation.number_formats import Numbers
@@ -30,40 +29,31 @@ class Blanks(NamedTuple):
 
 def find_blanks(flags: ReadFlags, names: list[str], labels: Labels) -> Blanks:
     label, equals, wanted = (x.strip() for x in (flags.blank or "").partition("="))
+    if flags.blank is None:
+        raise InputError(f"{flag('blank_by')} needs {flag('blank')} to say which are blanks.")
     if not (label and equals and wanted):
-        raise InputError(
-            f"{flag('blank')} takes LABEL=VALUE, such as strain=blank or curve=H11,H12, "
-            f"not {flags.blank!r}."
-        )
+        forms = "LABEL=VALUE, such as strain=blank or curve=H11,H12"
+        raise InputError(f"{flag('blank')} takes {forms}, not {flags.blank!r}.")
     cells = {name: list(map(cell_text, values)) for name, values in labels}
     label = label if label == "curve" else label_named(flag("blank"), label, list(cells))
-    is_blank = Filter(0, "=", wanted, Numbers()).passes(pl.Series(cells.get(label, names)))
+    is_blank = Filter("=", wanted, Numbers()).passes(pl.Series(values := cells.get(label, names)))
     if is_blank.all() or not is_blank.any():
-        raise InputError(
-            f"{flag('blank')} {flags.blank} matches {'every' if is_blank.any() else 'no'} curve. "
-            f"Their {label} is {some(sorted(set(cells.get(label, names)) - {''}))}."
-        )
+        cause = f"The blank {flags.blank} matches {'every' if is_blank.any() else 'no'} curve."
+        raise InputError(f"{cause} Their {label} is {some(sorted(set(values) - {''}))}.")
 
     def plates(by: list[str]) -> tuple[list[tuple[str, ...]], set[tuple[str, ...]]]:
         """Each curve's, and those that have no blank."""
         keys = list(zip(*(cells[x] for x in by), strict=True)) or [()] * len(names)
         return keys, set(keys) - {keys[i] for i in np.flatnonzero(is_blank)}
 
-    by = [
-        label_named(flag("blank_by"), x, list(cells))
-        for text in flags.blank_by
-        for x in text.split(",")
-    ]
+    stated = (name for text in flags.blank_by for name in text.split(","))
+    by = [label_named(flag("blank_by"), name, list(cells)) for name in stated]
     # Files, and a file's columns or blocks, are other measures or plates, if each has its blanks.
-    by += [
-        x for x in (FILE, MEASURE, BLOCK) if x in cells and x not in by and not plates([*by, x])[1]
-    ]
-    keys, bare = plates(by)
+    own = [name for name in (FILE, MEASURE, BLOCK) if name in cells and name not in by]
+    keys, bare = plates(by := by + [name for name in own if not plates([*by, name])[1]])
     if bare:
         which = " and ".join(f"{name} {x!r}" for name, x in zip(by, min(bare), strict=True))
-        raise InputError(
-            f"The curves with {which} have no blank. Give them one, or leave them out."
-        )
+        raise InputError(f"The curves with {which} have no blank. Add one, or leave them out.")
     number = {key: k for k, key in enumerate(dict.fromkeys(keys))}
     return Blanks(is_blank, np.array([number[key] for key in keys]), by)
 
@@ -74,9 +64,8 @@ def _robust_mean(blanks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     middle = np.quantile(blanks, 0.5, axis=0, method="lower")
     off, noise = np.abs(blanks - middle), np.median(np.abs(np.diff(blanks, prepend=middle[0])))
     apart = np.quantile(off, 0.9, axis=1)
-    usual = max(
-        np.quantile(apart, 0.5, method="lower"), noise, _USUAL_SHARE * abs(np.median(middle))
-    )
+    least = max(noise, _USUAL_SHARE * abs(np.median(middle)))
+    usual = max(np.quantile(apart, 0.5, method="lower"), least)
     odd = apart > _ODD * usual
     near = off[~odd] <= 2 * _ODD * usual
     return np.where(near, blanks[~odd], middle).mean(axis=0), odd
@@ -91,13 +80,10 @@ class Baselines:
         points = pl.concat(chosen, how="vertical_relaxed").filter(pl.col("y").is_finite())
         points, self.left_out = points.sort("id"), list[int]()
         self.doubts = list[tuple[int, str]]()  # each with its blank
-        while len(points) and (
-            codes := codes_by_curve(points["id"].to_numpy(), points["y"].to_numpy())
-        ):
+        while len(points) and (codes := codes_by_curve(*(x.to_numpy() for x in points["id", "y"]))):
             self.doubts += [(i, f"holds {x}, which was taken as missing") for x, i in codes.items()]
-            points = points.filter(
-                ~pl.col("y").is_in(pl.Series(list(codes)).cast(points["y"].dtype).implode())
-            )
+            coded = points["y"].is_in(pl.Series(list(codes)).cast(points["y"].dtype).implode())
+            points = points.filter(~coded)
         points = points.group_by("id", "t").agg(pl.col("y").cast(pl.Float64).mean()).sort("id", "t")
         for plate, rows in self._by_plate(points):
             t = np.unique(points["t"].to_numpy()[rows])
@@ -108,9 +94,7 @@ class Baselines:
             self.left_out += [x["id"][0] for x in compress(curves, odd)]
         self.doubts += [(i, "is far from the others, and was not used") for i in self.left_out]
         if len(self._means) <= blanks.plate.max():
-            raise InputError(
-                f"The curves that {flag('blank')} names have no values, on some plate."
-            )
+            raise InputError("On some plate, the blanks have no values.")
 
     def _by_plate(self, points: pl.DataFrame) -> list[tuple[int, np.ndarray]]:
         plate = self._plate[points["id"].to_numpy()]

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterator
-from itertools import groupby, takewhile
+from itertools import groupby, product, takewhile
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ from bassjax.reading.files.delimited import TextTable, split_line
 from bassjax.reading.files.file_formats import is_workbook, open_table
 from bassjax.reading.files.workbooks import sheets_of
 from bassjax.reading.instructions import ReadFlags
-from bassjax.reading.notation.cells import Row, cell_at, cell_text, tidy
+from bassjax.reading.notation.cells import Row, cell_at, cell_text, first_cell, tidy
 from bassjax.support.limits import InputError
 
 WELL = "well"
@@ -29,18 +29,18 @@ class Sheet(NamedTuple):
 
 def _text_rows(table: TextTable) -> tuple[list[Row], str]:
     """A sheet may hold no numbers, so its delimiter is the mark that the most lines have."""
-    lines = [x for x in table.all_lines() if not re.match(r"# |sep=.$", x)]
+    lines = [x for x in table.lines() if not re.match(r"# |sep=.$", x)]
     counts = {mark: sum(mark in line for line in lines) for mark in "\t;|,"}
     delimiter = max(counts, key=counts.__getitem__) if any(counts.values()) else " "
     return [split_line(line, delimiter) for line in lines], "." if delimiter == "," else ","
 
 
-def _pages(path: Path, scratch: Path) -> tuple[dict[str, list[Row]], str]:
+def _pages(path: Path) -> tuple[dict[str, list[Row]], str]:
     """The rows of each sheet of a workbook or of any other file, and the decimal mark."""
     if is_workbook(path):
         sheets = sheets_of(path, None)[0]
         return {k: [list(map(cell_text, x)) for x in rows] for k, rows in sheets.items()}, "."
-    if isinstance(table := open_table(path, ReadFlags(), scratch), TextTable):
+    if isinstance(table := open_table(path, ReadFlags()), TextTable):
         rows, decimal = _text_rows(table)
         return {"": rows}, decimal
     cells = (row for batch in table.batches(0, 0) for row in batch.rows())
@@ -61,19 +61,12 @@ def _grids(rows: list[Row], page: str) -> Iterator[tuple[str, dict[str, str]]]:
             if not below or _PLATE_ROW.fullmatch(row[j]):
                 continue
             above = list(filter(None, rows[i - 1][j : j + len(numbers) + 1])) if i else []
-            titles = [
-                "" if row[j].lower() in _CORNER_MARKS else row[j],
-                cell_at(row, j - 1) if j else "",
-                above[0] if len(above) == 1 else "",
-                page,
-            ]
-            wells = [
-                (f"{x[j].upper()}{number}", cell_at(x, j + 1 + k))
-                for x in below
-                for k, number in enumerate(numbers)
-            ]
+            corner = "" if row[j].lower() in _CORNER_MARKS else row[j]
+            titles = corner, row[j - 1] if j else "", "" if above[1:] else first_cell(above), page
             _refuse_repeats("row", [x[j].upper() for x in below])
-            yield next(filter(None, titles), "").strip(" :"), dict(wells)
+            places = product(below, enumerate(numbers, j + 1))
+            wells = {f"{x[j].upper()}{number}": cell_at(x, k) for x, (k, number) in places}
+            yield first_cell(titles).strip(" :"), wells
 
 
 def _refuse_repeats(what: str, names: list[str]) -> None:
@@ -107,18 +100,14 @@ def _from_table(rows: list[Row]) -> tuple[Row, list[Row]]:
     across = next((x for x in ("col", "column") if x in lower), None)
     if across and "row" in lower and WELL not in map(str.lower, header):
         down, along = lower.index("row"), lower.index(across)
-        return [*header, WELL], [
-            [*(cell_at(x, j) for j in range(len(header))), cell_at(x, down) + cell_at(x, along)]
-            for x in body
-        ]
+        padded = ([cell_at(row, j) for j in range(len(header))] for row in body)
+        return [*header, WELL], [[*row, row[down] + row[along]] for row in padded]
     return header, body
 
 
-def read_sheet(path: Path, scratch: Path) -> Sheet:
-    pages, decimal = _pages(path, scratch)
-    pages = {
-        k: [list(map(tidy, x)) for x in rows] for k, rows in pages.items() if any(map(any, rows))
-    }
+def read_sheet(path: Path) -> Sheet:
+    pages, decimal = _pages(path)
+    pages = {k: [list(map(tidy, row)) for row in x] for k, x in pages.items() if any(map(any, x))}
     grids = {k: list(_grids(rows, k if len(pages) > 1 else "")) for k, rows in pages.items()}
     if any(grids.values()):
         header, rows = _from_grids([x for page in grids.values() for x in page], path.stem)

@@ -2,11 +2,11 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
-from bassjax.data.labels import Labels, typed
-from bassjax.reading.headers.naming import SEPARATOR, some
+from bassjax.data.labels import SEPARATOR, Labels, typed
+from bassjax.reading.instructions import Say, some
 from bassjax.reading.labelling.sample_sheet import Sheet, read_sheet
 from bassjax.reading.notation.cells import cell_at, cell_text
 from bassjax.support.limits import InputError
@@ -61,15 +61,11 @@ def _key_columns(columns: dict[str, Keys], ways: dict[str | int, Keys]) -> dict[
     return chosen
 
 
-def _joined(
-    sheet: Sheet, names: Sequence[str], labels: Labels, say: Callable[[str], None]
-) -> Labels:
+def _joined(sheet: Sheet, names: Sequence[str], labels: Labels, say: Say) -> Labels:
     columns = {name: list(map(_key, cells)) for name, cells in sheet.columns.items()}
     ways = _ways_to_name(names, labels)
     if not (keys := _key_columns(columns, ways)):
-        raise InputError(
-            f"None of its columns holds the curves' names, such as {some(list(names))}."
-        )
+        raise InputError(f"None of its columns holds the curves' names, such as {some(names)}.")
     rows = list(zip(*(columns[name] for name in keys), strict=True))
     curves = list(zip(*(ways[way] for way in keys.values()), strict=True))
     if twice := [SEPARATOR.join(x) for x, count in Counter(rows).items() if count > 1 and all(x)]:
@@ -80,7 +76,7 @@ def _joined(
     if spare := [SEPARATOR.join(key) or "(no name)" for key in rows if key not in met]:
         say(f"{len(spare):,} of its name(s) match no curve: {some(spare)}")
     if sheet.unread:
-        say(f"the sheet(s) {some(list(sheet.unread))} were not read")
+        say(f"the sheet(s) {some(sheet.unread)} were not read")
     added = {
         name: typed([cells[row_of[x]] if x in row_of else None for x in curves], sheet.decimal)
         for name, cells in sheet.columns.items()
@@ -89,14 +85,12 @@ def _joined(
     return tuple((dict(labels) | added).items())
 
 
-def with_samples(
-    path: str, names: Sequence[str], labels: Labels, scratch: Path, say: Callable[[str], None]
-) -> Labels:
+def with_samples(path: str, names: Sequence[str], labels: Labels, say: Say) -> Labels:
     """The curves' labels, with those of the sheet."""
     try:
         if not (file := Path(path).expanduser()).is_file():
             raise InputError("There is no such file.")
-        sheet = read_sheet(file, scratch)
+        sheet = read_sheet(file)
         joined = _joined(sheet, names, labels, lambda text: say(f"warning: {path}: {text}"))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None

@@ -7,11 +7,9 @@ import numpy as np
 from bassjax.reading.layouts.columns import Columns
 from bassjax.reading.notation import column_names, evidence
 from bassjax.reading.notation.number_formats import MISSING
+from bassjax.reading.notation.time_formats import MONTHS
 
-_CALENDAR_WORD = re.compile(
-    r"(mon|tue|wed|thu|fri|sat|sun|jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}",
-    re.IGNORECASE,
-)
+_CALENDAR_WORD = re.compile(f"(?i)(mon|tue|wed|thu|fri|sat|sun|{'|'.join(MONTHS)})[a-z]{{0,6}}")
 
 
 class Grouping:
@@ -29,10 +27,9 @@ class Grouping:
         keys = zip(*(self.columns.cells[j] for j in by), strict=True)
         return np.array([seen.setdefault(key, len(seen)) for key in keys])
 
-    def lengths(self, by: list[int]) -> np.ndarray:
-        """Each curve's number of different times."""
-        points = np.unique((self.numbers(by) + 1j * self.t)[self._timed])
-        return np.unique(points.real, return_counts=True)[1]
+    def points(self, by: list[int]) -> int:
+        """The number of different times in each curve, summed over the curves."""
+        return len(np.unique((self.numbers(by) + 1j * self.t)[self._timed]))
 
     def _steps(self, by: list[int], values: np.ndarray | None = None) -> np.ndarray:
         """The steps of t, or of these values, from each row to the next of its curve."""
@@ -49,7 +46,7 @@ class Grouping:
         return int(min(np.sum(steps <= 0), np.sum(steps >= 0)))
 
     def repeats(self, by: list[int]) -> int:
-        return len(self._timed) - int(self.lengths(by).sum())
+        return len(self._timed) - self.points(by)
 
     def explains(self, j: int, by: list[int]) -> bool:
         """Whether many of the restarts or repeats of t go, once this column splits the curves."""
@@ -60,8 +57,8 @@ class Grouping:
     def interleaves(self, j: int, by: list[int]) -> bool:
         """Whether a curve's rows go back and forth between a few of this column's values."""
         changes = int(np.count_nonzero(self._steps(by, self.numbers([j]))))
-        parts = len(self.lengths([*by, j]))
-        return changes > parts - len(self.lengths(by)) and parts <= self.height / 3
+        parts, curves = (len(np.unique(self.numbers(x)[self._timed])) for x in ([*by, j], by))
+        return changes > parts - curves and parts <= self.height / 3
 
     def could_name(self, j: int) -> bool:
         cells = self.columns.cells[j]
@@ -78,39 +75,23 @@ def find_curve_columns(grouping: Grouping, free: list[int], insist: bool) -> lis
     """A wide table has none. With `insist`, the table is known to be long."""
     columns, whole = grouping.columns, grouping.columns.header.whole
     texts = [j for j in free if j in columns.words and grouping.could_name(j)]
-    named = [
-        j
-        for j in free
-        if column_names.ID_NAME.fullmatch(columns.names[j])
-        and grouping.could_name(j)
-        and (
-            j in columns.words
-            or 2 * columns.groups(j) <= grouping.height
-            or not any(columns.values(j) % 1)
-        )
-        and (columns.groups(j) < grouping.height or (not whole and grouping.repeats([]) > 0))
-    ]
     by: list[int] = []
-    for j in named:
+    for j in (j for j in free if columns.is_id(j) and grouping.could_name(j)):
+        own, both, before = columns.groups(j), columns.groups(*by, j), columns.groups(*by)
+        fine = j not in columns.words and 2 * own > columns.height and any(columns.values(j) % 1)
+        repeated = own < columns.height or (not whole and grouping.repeats([]) > 0)
         # One that has not changed yet may change further down.
-        if (
-            not by
-            or columns.groups(*by, j) > columns.groups(*by)
-            or (not whole and columns.groups(j) == 1)
-        ):
-            finer = by and columns.groups(j) == columns.groups(*by, j) > columns.groups(*by)
-            by = [j] if finer and (whole or columns.groups(*by) > 1) else [*by, j]
+        if repeated and not fine and (both > before or (not whole and own == 1)):
+            by = [j] if own == both > before and (whole or before > 1) else [*by, j]
     while better := [j for j in texts if j not in by and grouping.explains(j, by)]:
         by.append(min(better, key=lambda j: grouping.disorder([*by, j])))
     # Several columns may be needed before any order shows.
     few = [j for j in texts if j not in by and 1 < columns.groups(j) <= grouping.height / 2]
-    if few and grouping.lengths(by + few).sum() > 1.9 * grouping.lengths(by).sum():
+    if few and grouping.points(by + few) > 1.9 * grouping.points(by):
         by += few
     constant = [j for j in texts if j not in by and columns.groups(j) == 1]
     if not whole and len(constant) < 4:  # More would be flags, which are only watched.
         by += constant
-    if insist and not by:
-        by = [j for j in texts if columns.groups(j) < grouping.height][:1]
-    if insist and not by:
+    if insist and not (by := by or [j for j in texts if columns.groups(j) < columns.height][:1]):
         raise columns.asking(f"The rows may be of several curves, by {columns.listed(free)}.")
     return sorted(by)

@@ -30,9 +30,8 @@ def _separates(grouping: Grouping, by: list[int], j: int, y: np.ndarray) -> bool
     if len(apart) < _FEWEST_STEPS:
         return False
     rows = pl.DataFrame({"curve": curve, "part": part, "t": t, "y": y}).drop_nans()
-    off = rows.filter(pl.len().over("curve", "t") > 1).with_columns(
-        pl.col("y") - pl.col("y").mean().over("curve", "t")
-    )
+    repeated = rows.filter(pl.len().over("curve", "t") > 1)
+    off = repeated.with_columns(pl.col("y") - pl.col("y").mean().over("curve", "t"))
     between, total = off.select(pl.col("y").mean().over("part"), all="y").to_numpy().T ** 2
     shifted = between.sum() * off.height > _BEYOND_CHANCE * off["part"].n_unique() * total.sum()
     return apart.mean() < _SMOOTHER * pooled.mean() or shifted
@@ -50,14 +49,11 @@ def _changes_pace(grouping: Grouping, by: list[int], j: int) -> bool:
 
 def _restores_order(grouping: Grouping, by: list[int], j: int) -> bool:
     """Readings with few values explain some disorder by chance, but not all of it."""
-    return grouping.explains(j, by) and (
-        j in grouping.columns.words
-        or (
-            grouping.columns.groups(j) <= grouping.height / 3
-            and grouping.repeats([*by, j]) <= grouping.repeats(by) / 5
-            and grouping.disorder([*by, j]) < grouping.disorder(by) / 2
-        )
-    )
+    if not (explains := grouping.explains(j, by)) or j in grouping.columns.words:
+        return explains
+    few = grouping.columns.groups(j) <= grouping.height / 3
+    single = grouping.repeats([*by, j]) <= grouping.repeats(by) / 5
+    return few and single and grouping.disorder([*by, j]) < grouping.disorder(by) / 2
 
 
 def pooling_doubts(
@@ -72,7 +68,7 @@ def pooling_doubts(
         if not (columns.groups(*by) < parts < grouping.height and grouping.could_name(j)):
             continue
         richest = max((k for k in y[:_MOST_COLUMNS] if k != j), key=columns.groups)
-        values = columns.numbers.parse(pl.Series(columns.cells[richest])).to_numpy()
+        values = columns.readings(richest)
         name, split, is_text = columns.label(j), columns.spell(sorted([*by, j])), j in columns.text
         separates = parts <= grouping.height / 2 and _separates(grouping, by, j, values)
         alternates = (separates or is_text) and grouping.interleaves(j, by)

@@ -3,19 +3,16 @@
 import datetime
 import re
 import unicodedata
+from collections.abc import Iterable
 from functools import lru_cache
 from itertools import islice, zip_longest
 
-from bassjax.reading.notation.number_formats import (
-    FAILED_READING,
-    MISSING,
-    is_flagged,
-    is_plain_number,
-)
+from bassjax.reading.notation.number_formats import is_flagged, is_no_reading, is_plain_number
 from bassjax.reading.notation.time_formats import kind_of
 
 Row = list[str]
 COMMENT = re.compile(r"(#|//)(?!N/A|NA$|[A-Z/0]+[!?]$)")
+_WORD = re.compile(r"[^\W\d_]{2,}|[a-z]")
 _INVISIBLE = dict.fromkeys(map(ord, "\u00ad\u200b\u200e\u200f\u2060\ufeff"))
 _DIGITS_AS_ONES = bytes.maketrans(b"0123456789", b"1" * 10)
 
@@ -25,7 +22,7 @@ def is_value(cell: str) -> bool:
 
 
 def is_text(cell: str) -> bool:
-    return not (is_value(cell) or cell.lower() in MISSING or FAILED_READING.fullmatch(cell))
+    return not (is_value(cell) or is_no_reading(cell))
 
 
 def is_comment(row: Row) -> bool:
@@ -39,10 +36,13 @@ def cell_at(row: Row, j: int) -> str:
     return row[j] if j < len(row) else ""
 
 
+def first_cell(cells: Iterable[str]) -> str:
+    return next(filter(None, cells), "")
+
+
 def columns_of(rows: list[Row], width: int) -> list[Row]:
-    return [
-        list(cells[1:]) for cells in islice(zip_longest([""] * width, *rows, fillvalue=""), width)
-    ]
+    columns = zip_longest([""] * width, *rows, fillvalue="")
+    return [list(cells[1:]) for cells in islice(columns, width)]
 
 
 def form_of(line: str) -> str:
@@ -71,21 +71,12 @@ def family(name: str) -> str:
     name = re.sub(r"(?<![^\W\d_])[A-Z](?![^\W\d_])", "A", name)
     if re.search(r"\d", name):
         return re.sub(r"\d+", "9", name)
-    return re.sub(
-        r"[^\W\d_]{2,}|[a-z]",
-        lambda word: "AA" if word[0].isupper() else "Aa" if word[0].istitle() else "a",
-        name,
-    )
+    return _WORD.sub(lambda x: "AA" if x[0].isupper() else "Aa" if x[0].istitle() else "a", name)
 
 
 def in_series(name: str, others: list[str]) -> bool:
     """Whether this is numbered as some of the others are, like A1 among wells."""
-    its_family = family(name)
-    return (
-        "9" in its_family
-        and its_family != "9"
-        and any(family(other) == its_family for other in others)
-    )
+    return "9" in (own := family(name)) and own != "9" and own in map(family, others)
 
 
 def cell_text(cell: object) -> str:

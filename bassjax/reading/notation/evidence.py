@@ -2,37 +2,28 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 import polars as pl
 
-from bassjax.reading.notation.cells import is_value
+from bassjax.reading.notation.cells import Row, is_value
 from bassjax.reading.notation.number_formats import Numbers
-from bassjax.reading.notation.time_formats import date_orders, detect_time_format, kind_of
+from bassjax.reading.notation.time_formats import kind_of, rough_format
 
 
-def values_of(cells: Sequence[str], numbers: Numbers) -> np.ndarray:
-    """The values of the cells that hold one. Dates are read so as to keep them in order."""
-    known = [cell for cell in cells if is_value(cell)]
-    if not known:
+def values_of(cells: Row, numbers: Numbers) -> np.ndarray:
+    """The values of the cells that hold one."""
+    if not (known := list(filter(is_value, cells))):
         return np.empty(0)
-    times = detect_time_format(known[:50], "")
-    if times.kind == "date":
-        times = replace(times, order=date_orders(pl.Series(known))[0])
-    return times.parse(pl.Series(known), numbers).drop_nulls().to_numpy()
+    return rough_format(known).parse(pl.Series(known), numbers).drop_nulls().to_numpy()
 
 
 def is_counting(values: np.ndarray, from_anywhere: bool = False) -> bool:
-    return (
-        len(values) > 2
-        and (from_anywhere or values[0] in (0, 1))
-        and bool(np.all(np.diff(values) == 1))
-    )
+    steady = len(values) > 2 and bool(np.all(np.diff(values) == 1))
+    return steady and (from_anywhere or values[0] in (0, 1))
 
 
-def counts_replicates(names: Sequence[str]) -> bool:
+def counts_replicates(names: Row) -> bool:
     """Whether names run as 2.1, 2.2, 4.1, 4.2 do, or as R and pandas number those that repeat."""
     endings = defaultdict[str, list[str]](list)
     for whole, _, ending in (name.partition(".") for name in names):
@@ -58,25 +49,21 @@ def is_scheduled(values: np.ndarray, tolerance: float = 0.02) -> bool:
     steps = np.diff(values)
     if len(values) < 4 or not direction_of(steps):
         return False
-    with np.errstate(all="ignore"):
-        return any(
-            np.mean(np.abs(x / np.median(x) - 1) < tolerance) > 0.6
-            for x in (steps, np.diff(np.log(values[values > 0])))
-            if len(x) > 2
-        )
+    paces = (x for x in (steps, np.diff(np.log(values[values > 0]))) if len(x) > 2)
+    return any(np.mean(abs(x - np.median(x)) < tolerance * abs(np.median(x))) > 0.6 for x in paces)
 
 
-def is_timed(cells: Sequence[str]) -> bool:
+def is_timed(cells: Row) -> bool:
     """Whether the cells are written as dates or clock times."""
     return bool({kind_of(cell) for cell in cells[:5]} & {"date", "clock"})
 
 
-def _decimals(cells: Sequence[str]) -> int:
+def _decimals(cells: Row) -> int:
     matches = (re.search(r"[.,](\d*?)0*(?:\D|$)", cell) for cell in cells[:200])
     return max((len(match[1]) for match in matches if match), default=0)
 
 
-def stands_apart(cells: Sequence[str], others: list[Sequence[str]], numbers: Numbers) -> bool:
+def stands_apart(cells: Row, others: list[Row], numbers: Numbers) -> bool:
     """Whether these are written or spaced as times are, while the other rows or columns are not."""
     others = [kept for other in others[:8] if len(kept := list(filter(is_value, other))) > 1]
     cells = list(filter(is_value, cells))
@@ -85,20 +72,14 @@ def stands_apart(cells: Sequence[str], others: list[Sequence[str]], numbers: Num
     values = values_of(cells, numbers)
     if is_scheduled(values):
         rest = [values_of(other, numbers) for other in others]
-        return any(
-            is_scheduled(values, tolerance)
-            and 2 * sum(is_scheduled(x, tolerance) for x in rest) <= len(rest)
-            for tolerance in (0.02, 1e-6)
-        )
+        tolerances = (x for x in (0.02, 1e-6) if is_scheduled(values, x))
+        return any(2 * sum(is_scheduled(y, x) for y in rest) <= len(rest) for x in tolerances)
     coarser = _decimals(cells) < min(map(_decimals, others))
     return coarser and values[0] == 0 and direction_of(np.diff(values)) > 0
 
 
-def resembles(cells: Sequence[str], others: list[Sequence[str]], numbers: Numbers) -> bool:
+def resembles(cells: Row, others: list[Row], numbers: Numbers) -> bool:
     """Whether these start and end about where some of the others do."""
-    its_values = values_of(cells, numbers)
-    rest = [x for other in others[:8] if len(x := values_of(other, numbers)) > 1]
-    return any(
-        np.all(np.abs(x[[0, -1]] - its_values[[0, -1]]) < 0.3 * np.abs(its_values).max())
-        for x in rest
-    )
+    own, rest = values_of(cells, numbers), (values_of(other, numbers) for other in others[:8])
+    apart = (np.abs(x[[0, -1]] - own[[0, -1]]).max() for x in rest if len(x) > 1)
+    return min(apart, default=np.inf) < 0.3 * np.abs(own).max()

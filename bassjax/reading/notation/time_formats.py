@@ -1,8 +1,7 @@
 """Times as people write them: numbers, numbers with a unit, clock times and dates."""
 
 import re
-from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import get_args
 
@@ -17,10 +16,10 @@ from bassjax.support.limits import InputError
 _OTHER_UNITS = "nm µm μm um mm cm km å cm-1 hz khz mhz ghz ev kev ppm y yr year years"
 _UNIT = "|".join(sorted([*SECONDS_IN, *_OTHER_UNITS.split()], key=len, reverse=True))
 _TERM = rf"([-+−]?[\d.,]*\d(?:e[-+]?\d+)?)\s*({_UNIT})"
-_WITH_UNIT = rf"(?i)^{_TERM}(?:\s*{_TERM})?(?:\s*{_TERM})?$"
+_WITH_UNIT = rf"(?i)^{_TERM}" + 3 * rf"(?:\s*{_TERM})?" + "$"
 _DAYS = r"(?:(\d+)(?:\.|\s*d(?:ays?)?,?\s*))?"  # 1.02:00:00, or 1 day, 2:00:00
 _CLOCK = rf"(?i)^(-)?{_DAYS}(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?\s*([ap]m)?$"
-_ISO_DURATION = r"(?i)^(-)?P(?:([\d.]+)D)?(?:T(?:([\d.]+)H)?(?:([\d.]+)M)?(?:([\d.]+)S)?)?$"
+_ISO_DURATION = r"^(-)?P\B(?:([\d.]+)D)?(?:T\B(?:([\d.]+)H)?(?:([\d.]+)M)?(?:([\d.]+)S)?)?$"
 MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _MONTH = f"(?:{'|'.join(MONTHS)})[a-z]*"
 _DAY = (
@@ -32,19 +31,25 @@ _DATE = (
     rf"(?i)^({_DAY})(?:[T ,]+(\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?:\s*[ap]m)?))?"
     r"\s*(?:z|utc|gmt|([-+])(\d\d):?(\d\d)?)?(?:/\d{4}-[-\dT:.Z]+)?$"  # or a period's start
 )
-_COMPACT = (
-    r"((?:18|19|20)\d\d)(0[1-9]|1[0-2])(?:([0-3]\d)(?:[T:_ ]?([0-2]\d)([0-5]\d)([0-5]\d)?)?)?"
-)
-_is_compact = re.compile(_COMPACT).fullmatch
-_is_iso = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d)?)?").fullmatch
-PREFIXED = r"^([^\W\d][^\d]*?)(\d+(?:\.\d+)?)$"  # headers such as t0, day_7 or X400
-_KINDS = {
-    kind: re.compile(p).match
-    for kind, p in [("date", f"{_DATE}|{_COMPACT}$"), ("clock", _CLOCK), ("unit", _WITH_UNIT)]
+_COMPACT_TIME = r"(?:[T:_ ]?([0-2]\d)([0-5]\d)([0-5]\d)?)?"
+_COMPACT = rf"((?:18|19|20)\d\d)(0[1-9]|1[0-2])(?:([0-3]\d){_COMPACT_TIME})?"
+# Each way to write a day, and how it becomes year-month-day. A month or a quarter is its first day.
+_YEAR_FIRST = {
+    r"^(\d\d?)-([a-z]{3})[a-z]*-(\d+)$": "$3-$2-$1",
+    r"^([a-z]{3})[a-z]*-(\d\d?)-(\d+)$": "$3-$1-$2",
+    r"^(q\d|[a-z]{3})[a-z]*-(\d{4})$": "$2-$1-1",
+    r"^(\d{4})-?(?:(q\d|[a-z]{3})[a-z]*|m?(\d+))$": "$1-$2$3-1",
 }
-_is_duration = re.compile(r"-?PT?\d[\d.DTHMS]*[DHMS]").fullmatch
+_IN_ORDER = {"dmy": "$3-$2-$1", "mdy": "$3-$1-$2", "ymd": "$1-$2-$3"}
+MONTH_NUMBERS = {name: str(k + 1) for k, name in enumerate(MONTHS)}
+MONTH_NUMBERS |= {f"q{k + 1}": str(3 * k + 1) for k in range(4)}
+_is_compact = re.compile(_COMPACT).fullmatch
+PREFIXED = r"^([^\W\d][^\d]*?)(\d+(?:\.\d+)?)$"  # headers such as t0, day_7 or X400
+_KINDS = {"date": f"{_DATE}|{_COMPACT}$", "clock": _CLOCK, "unit": f"{_WITH_UNIT}|{_ISO_DURATION}"}
+_IS_KIND = {kind: re.compile(pattern).match for kind, pattern in _KINDS.items()}
 _MICROSECONDS_PER_DAY = 86_400e6
 _FIRST_YEAR_IF_UNSAID = 1970  # as in fits that were saved without one
+needs_order = re.compile(r"\d\d?[-/.]\d").match
 has_short_year = re.compile(rf"(?i)\d\d?[-/. ](?:\d\d?|{_MONTH})[-/. ]\d\d(?!\d)").match
 has_zone = re.compile(r"(?i).*:\d\d(?:[.,]\d+)?\s*(?:z|utc|gmt|[-+]\d\d:?(?:\d\d)?)$").match
 
@@ -53,9 +58,7 @@ has_zone = re.compile(r"(?i).*:\d\d(?:[.,]\d+)?\s*(?:z|utc|gmt|[-+]\d\d:?(?:\d\d
 def kind_of(cell: str) -> str | None:
     if not cell or is_number(cell):
         return "number" if cell else None
-    if _is_duration(cell):
-        return "unit"
-    return next((kind for kind, match in _KINDS.items() if match(cell)), None)
+    return next((kind for kind, match in _IS_KIND.items() if match(cell)), None)
 
 
 def _groups(cells: pl.Series, pattern: str) -> list[pl.Series]:
@@ -71,25 +74,6 @@ def _hours(cells: pl.Series) -> pl.Series:
     return total * (1 - 2 * sign.is_not_null().cast(pl.Float64))
 
 
-def _iso_seconds(cells: pl.Series) -> pl.Series:
-    """The seconds in durations such as PT1H30M."""
-    sign, *parts = _groups(cells, _ISO_DURATION)
-    terms = (
-        x.cast(pl.Float64, strict=False) * size
-        for x, size in zip(parts, (86_400, 3600, 60, 1), strict=True)
-    )
-    total = pl.DataFrame(list(terms)).select(
-        pl.when(pl.any_horizontal(pl.all().is_not_null())).then(pl.sum_horizontal(pl.all()))
-    )
-    return total.to_series() * (1 - 2 * sign.is_not_null().cast(pl.Float64))
-
-
-def _with_century(day: pl.Series, first_year: int) -> pl.Series:
-    start, year = _groups(day, r"^(\d\d?-\w+-)(\d\d)$")
-    year = first_year + (year.cast(pl.Int32) - first_year) % 100
-    return (start + year.cast(pl.String)).fill_null(day)
-
-
 def _zone_hours(sign: pl.Series, hours: pl.Series, minutes: pl.Series) -> pl.Series:
     size = hours.cast(pl.Float64) + minutes.cast(pl.Float64).fill_null(0) / 60
     return (size * (sign + "1").cast(pl.Float64)).fill_null(0)
@@ -99,17 +83,6 @@ def utc_offset_days(dates: pl.Series) -> np.ndarray:
     return _zone_hours(*_groups(dates.cast(pl.String), _DATE)[2:]).to_numpy() / 24
 
 
-def _as_months(day: pl.Series) -> pl.Series:
-    """A statistics office's month or quarter, as the month in which it starts."""
-    day = day.str.replace(r"(?i)^(Q\d)-(\d{4})$", "${2}-${1}").str.replace(
-        r"(?i)^(\d{4})-?M(\d+)$", "${1}-${2}"
-    )
-    for quarter in range(4):
-        day = day.str.replace(rf"(?i)-?Q{quarter + 1}$", f"-{3 * quarter + 1}")
-    day = day.str.replace(r"^(\d{4})-(\d)$", "${1}-0${2}")
-    return day.str.replace(r"^(\d{4})-?([A-Za-z]{3})$", "${2}-${1}").str.to_titlecase()
-
-
 def period_of(cell: str) -> str | None:
     """If it is written as a statistics office writes one."""
     forms = {"year": r"\d{4}", "quarter": r".*Q\d.*", "month": rf"\d{{4}}[- ]?(M\d+|{_MONTH})"}
@@ -117,31 +90,16 @@ def period_of(cell: str) -> str | None:
 
 
 def _days(cells: pl.Series, order: str, first_year: int | None = None) -> pl.Series:
-    if len(cells) < 10_000 and all(map(_is_iso, written := cells.to_list())):
-        with suppress(ValueError):  # this takes a tenth of the time
-            return pl.Series(np.array(written, "M8[us]").astype(float) / _MICROSECONDS_PER_DAY)
-    cells = cells.str.replace(rf"^\s*{_COMPACT}\s*$", "${1}-${2}-${3} ${4}:${5}:${6}")
+    cells = cells.str.replace(rf"^\s*{_COMPACT}\s*$", "$1-$2-$3 $4:$5:$6")
     day, clock, *zone = _groups(cells.str.replace(r"-? ::$|:$", ""), _DATE)
-    day = day.str.replace_all(r"[-/., ]+", "-").str.replace(r"([A-Za-z]{3})[A-Za-z]+", "${1}")
-    day = _as_months(day)
-    if order == "ymd":
-        day = day.str.replace(r"^(\d\d)-(\d\d?)-(\d\d?)$", "${3}-${2}-${1}")
-    day = _with_century(day, first_year or _FIRST_YEAR_IF_UNSAID)
-    numeric = "%m-%d" if order == "mdy" else "%d-%m"
-    forms = [
-        (r"^\d{4}-\d+-", "%Y-%m-%d"),
-        (r"^\d{4}-\d+$", "%Y-%m"),
-        (r"^\d\d?-\d+-\d{4}$", f"{numeric}-%Y"),
-        (r"^\d+-\D+-\d{4}$", "%d-%b-%Y"),
-        (r"^\D+-\d+-\d{4}$", "%b-%d-%Y"),
-        (r"^\D+-\d{4}$", "%b-%Y"),
-    ]
-    dates = pl.select(
-        pl.coalesce(
-            pl.when(day.str.contains(shape)).then(day).str.to_date(form, strict=False)
-            for shape, form in forms
-        )
-    ).to_series()
+    text = pl.lit(day).str.to_lowercase().str.replace_all(r"[-/., ]+", "-")
+    for pattern, rewritten in {r"^(\d\d?)-(\d\d?)-(\d+)$": _IN_ORDER[order], **_YEAR_FIRST}.items():
+        text = text.str.replace(pattern, rewritten)
+    year, rest = _groups(pl.select(text.str.replace_many(MONTH_NUMBERS)).to_series(), r"(\d+)(.*)")
+    first_year = first_year or _FIRST_YEAR_IF_UNSAID
+    in_century = (first_year + (year.cast(pl.Int32) - first_year) % 100).cast(pl.String)
+    year = in_century.zip_with(year.str.len_bytes() == 2, year)
+    dates = (year + rest).str.to_date("%Y-%m-%d", strict=False).set(year.str.len_bytes() < 4, None)
     return dates.cast(pl.Int32) + (_hours(clock.fill_null("0:00")) - _zone_hours(*zone)) / 24
 
 
@@ -158,11 +116,8 @@ class TimeFormat:
 
     @property
     def words(self) -> str:
-        return {
-            "date": "dates, in days",
-            "clock": "clock times, in hours",
-            "unit": f"in {self.unit}",
-        }.get(self.kind, "")
+        words = {"date": "dates, in days", "clock": "clock times, in hours"}
+        return f"in {self.unit}" if self.unit else words.get(self.kind, "")
 
     def parse(self, cells: pl.Series, numbers: Numbers) -> pl.Series:
         """Floats, with null for what is missing or unreadable."""
@@ -190,22 +145,18 @@ class TimeFormat:
             return _hours(cells)
         if self.kind == "prefixed":
             return _groups(cells, PREFIXED)[1].cast(pl.Float64)
-        unit_seconds = SECONDS_IN.get(self.unit.lower())
-        factors = (
-            {name: seconds / unit_seconds for name, seconds in SECONDS_IN.items()}
-            if unit_seconds
-            else {self.unit.lower(): 1.0}
-        )
-        parts = _groups(cells, _WITH_UNIT)
+        unit = self.unit.lower()
+        sizes = SECONDS_IN if unit in SECONDS_IN else {unit: 1.0}
+        factors = {name: size / sizes[unit] for name, size in sizes.items()}
+        spelt = cells.str.replace(_ISO_DURATION, "${1}0${2}d 0${3}h 0${4}min 0${5}s")
+        parts = _groups(spelt, _WITH_UNIT)
         first, *later = (
             numbers.parse(value)
-            * unit.str.to_lowercase().replace_strict(factors, default=None, return_dtype=pl.Float64)
-            for value, unit in zip(parts[::2], parts[1::2], strict=True)
+            * name.str.to_lowercase().replace_strict(factors, default=None, return_dtype=pl.Float64)
+            for value, name in zip(parts[::2], parts[1::2], strict=True)
         )
-        bare = numbers.parse(cells)
-        if unit_seconds and cells.str.contains("^-?P").any():
-            first = first.fill_null(_iso_seconds(cells) / unit_seconds)
-        total = first + later[0].fill_null(0) + later[1].fill_null(0)
+        sign, bare = 1 - 2 * parts[0].str.contains("^[-−]").cast(pl.Float64), numbers.parse(cells)
+        total = first + sign * sum(term.fill_null(0) for term in later)
         return total.fill_null(bare.set((bare != 0).fill_null(False), None))  # 0 needs no unit
 
     def typed(self, texts: list[str]) -> list[float] | None:
@@ -219,16 +170,15 @@ class TimeFormat:
         """The ends of `--t-range`, before any log is taken."""
         if t_range is None:
             return -np.inf, np.inf
-        ends = [text.strip() for text in t_range.split(",")]
-        limits = [
-            self.typed([x]) if x else [y] for x, y in zip(ends, (-np.inf, np.inf), strict=False)
-        ]
-        if len(ends) != 2 or not (limits[0] and limits[1]) or limits[0] > limits[1]:
+        first, comma, last = (text.strip() for text in t_range.partition(","))
+        low = self.typed([first]) if first else [-np.inf]
+        high = self.typed([last]) if last else [np.inf]
+        if not (comma and low and high) or "," in last or low > high:
             raise InputError(
                 f"{flag('t_range')} is FIRST,LAST in times like the data's "
                 f"({self.words or 'numbers'}), not {t_range!r}. Either may be left out."
             )
-        return limits[0][0], limits[1][0]
+        return low[0], high[0]
 
     @property
     def unit_seconds(self) -> float | None:
@@ -250,13 +200,9 @@ class TimeFormat:
         if self.kind != "clock":
             return series
         total = (series.abs() * 3.6e6).round().cast(pl.Int64)
-        minutes, seconds, fraction = (
-            x.cast(pl.String).str.zfill(digits)
-            for x, digits in [(total // 60_000 % 60, 2), (total // 1000 % 60, 2), (total % 1000, 3)]
-        )
+        clock = (total % 3_600_000).cast(pl.Datetime("ms")).dt.to_string(":%M:%S%.f")
         sign = (series < 0).replace_strict({True: "-", False: ""}, return_dtype=pl.String)
-        hours = sign + (total // 3_600_000).cast(pl.String)
-        return (hours + ":" + minutes + ":" + seconds + "." + fraction).str.strip_suffix(".000")
+        return sign + (total // 3_600_000).cast(pl.String) + clock
 
 
 def _unevenness(days: np.ndarray) -> float:
@@ -275,7 +221,7 @@ def date_orders(cells: pl.Series, first_year: int | None = None) -> list[DateOrd
     Where dots part day and month, the day is first."""
     distinct = cells.drop_nulls().unique(maintain_order=True)
     example = next((x for x in distinct[:50] if kind_of(x) == "date"), "")
-    if not re.match(r"\d\d?[-/.]\d", example):
+    if not needs_order(example):
         return ["dmy"]
     read = {order: _days(distinct, order, first_year) for order in get_args(DateOrder)}
     fewest, parsed = min(x.null_count() for x in read.values()), dict[DateOrder, np.ndarray]()
@@ -303,14 +249,16 @@ def detect_time_format(cells: list[str], name: str) -> TimeFormat:
         if cells and all(re.match(PREFIXED, cell) for cell in cells):
             return TimeFormat("prefixed")
         example = f", such as {cells[0]!r}" if cells else ""
-        raise InputError(
-            f"{name} holds no times or numbers{example}. Choose another with {flag('t')}."
-        )
+        raise InputError(f"{name} holds no times{example}. Choose another with {flag('t')}.")
     kind = max(sorted(set(kinds)), key=kinds.count)
     if kind != "unit":
         return TimeFormat(kind)
-    matches = filter(None, map(_KINDS["unit"], cells))
-    units = sorted({unit for match in matches for unit in match.groups()[1::2] if unit})
-    return TimeFormat(
-        "unit", min(units or ["h"], key=lambda unit: SECONDS_IN.get(unit.lower(), np.inf))
-    )
+    matches = filter(None, (re.match(_WITH_UNIT, cell) for cell in cells))
+    units = sorted({unit for match in matches for unit in match.groups()[1::2] if unit}) or ["h"]
+    return TimeFormat("unit", min(units, key=lambda unit: SECONDS_IN.get(unit.lower(), np.inf)))
+
+
+def rough_format(cells: list[str], name: str = "") -> TimeFormat:
+    """Dates are read so as to keep them in order."""
+    times = detect_time_format(cells[:99], name)
+    return replace(times, order=date_orders(pl.Series(cells))[0]) if times.kind == "date" else times

@@ -1,113 +1,172 @@
-"""The curves of one file as they are met, block by block, and what was odd about its rows."""
+"""The curves of one file as they are met. Where t starts again, a new block of them begins."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, field
-from itertools import islice
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
 
-from bassjax.data.labels import BLOCK, MEASURE, NO_LABEL, Cells, stacked
-from bassjax.reading.headers.naming import SEPARATOR, block_names
-from bassjax.reading.labelling.label_columns import LabelColumns
+from bassjax.data.labels import BLOCK, MEASURE, NO_LABEL, SEPARATOR, Cells, stacked
+from bassjax.reading.headers.header import titles_in
 from bassjax.reading.layouts.plan import Plan
+from bassjax.reading.notation.cells import is_comment, is_value, tidy
+from bassjax.reading.points.runs import Run, Runs
+
+_JOINER = "\0"  # between the cells of a key
 
 
-@dataclass
-class Tally:
-    """How often something odd was met, with the first few places."""
-
-    count: int = 0
-    places: list[str] = field(default_factory=list)
-
-    def add(self, count: int, places: Iterable[str]) -> None:
-        self.count += count
-        self.places += islice(places, 3 - len(self.places))
-
-    def __str__(self) -> str:
-        return "; ".join(self.places) + ("; ..." if self.count > len(self.places) else "")
+def _keys(cells: pl.DataFrame, by: list[int]) -> pl.Series:
+    texts = [pl.nth(j).cast(pl.String).fill_null("") for j in by] or [pl.repeat("", pl.len())]
+    return cells.select(pl.concat_str(texts, separator=_JOINER)).to_series()
 
 
-@dataclass
-class Notes:
-    unreadable: Tally = field(default_factory=Tally)  # cells
-    flagged: Tally = field(default_factory=Tally)  # cells
-    timeless: Tally = field(default_factory=Tally)  # rows with values
-    remarks: Tally = field(default_factory=Tally)  # rows without
-    totals: Tally = field(default_factory=Tally)
-    filtered: int = 0  # rows
+def _within(groups: np.ndarray | pl.Series, values: np.ndarray, how: pl.Expr) -> np.ndarray:
+    rows = pl.DataFrame({"group": groups, "value": values.astype(float)})
+    return rows.select(how.over("group")).to_numpy()[:, 0]
 
 
-class Latest:
-    """For each group of rows with one key, a number that is carried from batch to batch."""
-
-    def __init__(self, start: float) -> None:
-        self._values, self._start = np.empty(0), start
-
-    def _make_room(self, groups: np.ndarray) -> None:
-        more = max(int(groups.max(initial=-1)) + 1 - len(self._values), 0)
-        self._values = np.append(self._values, np.full(more, self._start)) if more else self._values
-
-    def __getitem__(self, groups: np.ndarray) -> np.ndarray:
-        self._make_room(groups)
-        return self._values[groups]
-
-    def before(self, groups: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """The value in the row before each, in its own group."""
-        order = np.argsort(groups, kind="stable")
-        first = np.diff(groups[order], prepend=-1) != 0
-        previous = np.empty(len(groups))
-        previous[order] = np.where(first, self[groups[order]], np.roll(values[order], 1))
-        return previous
-
-    def running(self, groups: np.ndarray, amounts: np.ndarray) -> np.ndarray:
-        """The total in each row's group, up to and with that row."""
-        rows = pl.DataFrame({"group": groups, "amount": amounts.astype(float)})
-        return self[groups] + rows.select(pl.col("amount").cum_sum().over("group")).to_numpy()[:, 0]
-
-    def update(self, groups: np.ndarray, values: np.ndarray) -> None:
-        self._make_room(groups)
-        self._values[groups] = values  # where a group repeats, the last one stays
+def _tidied(key: str) -> str:
+    return _JOINER.join(map(tidy, key.split(_JOINER)))
 
 
-@dataclass
 class Block:
-    """Curves under one title. A table that only continues another adds to its block."""
+    """Curves under one title. Its rows fall into groups, by their cells in the layout's `by`."""
 
-    plan: Plan
-    first_id: int
-    titles: list[str]
-    end: int = 0  # the line after its last row of data, counting from 0
-    names: list[str] = field(default_factory=list)
-    groups: dict[tuple[str, ...], int] = field(default_factory=dict)  # by their keys
-    time: Latest = field(default_factory=lambda: Latest(np.nan))  # as written
-    count: Latest = field(default_factory=lambda: Latest(0))  # of rows, or of midnights
-    label_columns: LabelColumns = field(default_factory=LabelColumns)
+    def __init__(self, plan: Plan, first_id: int, titles: list[str]) -> None:
+        self.plan, self.first_id, self.titles = plan, first_id, titles
+        self.end = plan.header.start  # its last line of data, counting from 1
+        self.groups: dict[str, int] = {}
+        # What each group, or row, has a curve of.
+        joined = plan.layout.kind == "rows" or plan.flags.join_months
+        self._measures = ["monthly"] if joined else list(map(plan.columns.name, plan.layout.y))
+        # These are carried from run to run: each group's last t, and its rows or midnights so far.
+        self.time, self._count = np.empty(0), np.empty(0)
+        self.rows: list[int] = []  # each one's group, where each is a curve
+        self._labels: dict[int, pl.DataFrame | None] = {}  # None once the column has varied
+
+    def number(self, cells: pl.DataFrame) -> np.ndarray:
+        """Each row's group. New ones are numbered in the order in which they come."""
+        known, by = self.groups, self.plan.layout.by
+        runs = cells[:, by].to_struct().rle_id().to_numpy() if by else np.zeros(cells.height, int)
+        keys = _keys(cells[np.flatnonzero(np.diff(runs, prepend=-1))], by)
+        distinct = keys.unique(maintain_order=True)
+        tidied = (key if key in known else _tidied(key) for key in distinct.to_list())
+        numbers = [known.setdefault(key, len(known)) for key in tidied]
+        new = np.zeros(len(known) - len(self.time))
+        self.time, self._count = np.append(self.time, new + np.nan), np.append(self._count, new)
+        return keys.replace_strict(distinct, numbers, return_dtype=pl.Int32).to_numpy()[runs]
+
+    def steps(self, groups: np.ndarray, t: np.ndarray) -> np.ndarray:
+        """The step of t to each row from the last of its group."""
+        steps = _within(groups, t, pl.col("value").diff())
+        return np.where(np.isnan(steps), t - self.time[groups], steps)
+
+    def count(self, groups: np.ndarray, amounts: np.ndarray) -> np.ndarray:
+        """The total in each row's group, up to and with that row."""
+        counts = self._count[groups] + _within(groups, amounts, pl.col("value").cum_sum())
+        self._count[groups] = counts  # Where a group repeats, the last one stays.
+        return counts
+
+    def note_labels(self, cells: pl.DataFrame, groups: np.ndarray) -> None:
+        """An empty cell is no change, since a label may stand in one row alone."""
+        text = pl.col("cell").cast(pl.String).str.normalize("NFC").str.strip_chars()
+        for j in self.plan.layout.labels:
+            if (before := self._labels.get(j, pl.DataFrame())) is not None:
+                pairs = pl.DataFrame({"group": groups, "cell": cells[:, j]}).unique()
+                pairs = pairs.with_columns(text).filter(~pl.col("cell").is_in(NO_LABEL))
+                pairs = pl.concat([before, pairs], how="diagonal").unique()
+                self._labels[j] = pairs if pairs["group"].is_unique().all() else None
+
+    @property
+    def _curve_keys(self) -> list[str]:
+        keys = list(self.groups)
+        return [keys[i] for i in self.rows] or keys
+
+    def __len__(self) -> int:
+        return len(self.rows or self.groups) * len(self._measures)
+
+    @property
+    def names(self) -> list[str]:
+        measures, keys = self._measures, [x.replace(_JOINER, SEPARATOR) for x in self._curve_keys]
+        if not self.plan.layout.by:
+            return [f"row {i + 1}" for i in range(len(self.rows))] or measures
+        return [key + SEPARATOR + x for key in keys for x in measures] if measures[1:] else keys
 
     def labels(self) -> dict[str, Cells]:
         """The columns that name a curve label it too, unless one of them is all of its name."""
-        layout, name = self.plan.layout, self.plan.columns.name
-        if layout.kind != "long":
-            return self.label_columns.cells(len(self.names))
-        labels: dict[str, Cells] = {}
-        y = layout.y[: len(self.names) // max(len(self.groups), 1)]  # months may be one curve
-        for k, j in enumerate(layout.by if len(layout.by) + len(y) > 2 else ()):
-            labels[name(j)] = [None if key[k] in NO_LABEL else key[k] for key in self.groups]
-        labels |= self.label_columns.cells(len(self.groups))
-        labels = {key: [x for x in cells for _ in y] for key, cells in labels.items()}
-        if len(y) > 1:
-            labels.setdefault(MEASURE, [name(j) for _ in self.groups for j in y])
+        by, measures, keys = self.plan.layout.by, self._measures, self._curve_keys
+        cells: dict[int, Cells] = {}
+        for k, j in enumerate(by if len(by) + len(measures) > 2 else ()):
+            cells[j] = [None if (x := key.split(_JOINER)[k]) in NO_LABEL else x for key in keys]
+        for j, pairs in self._labels.items():
+            if pairs is not None and (found := dict(pairs.rows())):
+                cells[j] = [tidy(found[i]) if i in found else None for i in range(len(keys))]
+        labels = {self.plan.columns.name(j): [x for x in cells[j] for _ in measures] for j in cells}
+        if by and measures[1:]:
+            labels.setdefault(MEASURE, [x for _ in keys for x in measures])
         return labels
+
+
+def _restarts(run: Run, plan: Plan, blocks: list[Block]) -> np.ndarray:
+    """The rows at which t may start again, right after an interruption."""
+    if not len(places := np.flatnonzero(np.diff(run.sections) > 0) + 1):
+        return places
+    keys, known = _keys(run.cells, plan.layout.by), blocks[-1].groups if blocks else {}
+    steps = _within(keys, run.t, pl.col("value").diff())[places]
+    met = np.isnan(steps) & [_tidied(key) in known for key in keys[places]]
+    return places[met | (steps * plan.layout.direction < 0)]
+
+
+def _goes_on(block: Block, plan: Plan, run: Run, titles: list[str], worded: bool) -> bool:
+    """Whether the run adds to the block, after an interruption that may have words or a header."""
+    layout, old, flags = plan.layout, block.plan, plan.flags
+    used = [[(j, x.header.names[j]) for j in x.layout.y + x.layout.by] for x in (plan, old)]
+    if used[0] != used[1] or flags.join_blocks:
+        return used[0] == used[1]
+    retitled = worded and titles[:1] not in ([], block.titles[:1]) and layout.kind != "long"
+    if retitled and (block.end <= plan.header.start or (old.header.titled and layout.t)):
+        return False
+    group = block.groups.get(_tidied(_keys(run.cells[:1], layout.by)[0]))
+    if group is None or flags.clock == "time-of-day":
+        return True
+    step = (run.t[0] - block.time[group]) * (layout.direction or (worded and bool(layout.by)))
+    return bool(step > 0 if worded else step >= 0)
+
+
+def in_blocks(runs: Runs, blocks: list[Block]) -> Iterator[tuple[Block, Run]]:
+    """A table's runs, each with its block. New blocks are added to those of the tables before."""
+    plan, section = runs.plan, None
+    for run in (part for whole in runs for part in whole.split(_restarts(whole, plan, blocks))):
+        first, headed = int(run.lines[0]), section is None
+        near = range(max(blocks[-1].end if blocks else 0, first - 99), first)
+        between = [runs.texts[line] for line in near if line in runs.texts]
+        titles = titles_in(between) + (plan.header.titles if headed else [])
+        worded = headed or not all(map(is_comment, between))
+        interrupted = worded or run.sections[0] > section
+        if not blocks or (interrupted and not _goes_on(blocks[-1], plan, run, titles, worded)):
+            header = replace(plan.header, start=first - 1, titled=bool(titles))
+            first_id = blocks[-1].first_id + len(blocks[-1]) if blocks else 0
+            blocks.append(Block(plan if headed else replace(plan, header=header), first_id, titles))
+        section, blocks[-1].end = run.sections[-1], int(run.lines[-1])
+        yield blocks[-1], run
+
+
+def _telling_apart(titles: Sequence[list[str]]) -> list[str] | None:
+    """Name the blocks by the nearest of the lines around each that tells them all apart."""
+    for candidates in zip(*titles, strict=False):
+        timed = any(re.search(r"\d:\d\d", x) and not is_value(x) for x in candidates)
+        if len(set(candidates)) == len(titles) and not timed:
+            return [re.sub(r"(?i)^(label|name|measure|title):? +", "", x) for x in candidates]
+    return None
 
 
 def titles_of(blocks: list[Block]) -> list[str] | None:
     """The blocks' titles, or None if the curves need none to tell them apart."""
     if len(blocks) < 2:
         return None
-    corners = [block.plan.header.names[:1] for block in blocks]
-    titles = block_names([block.titles for block in blocks]) or (
-        block_names(corners) if blocks[0].plan.layout.kind == "rows" else None
-    )
+    corners = [block.plan.header.names[:1] if block.rows else [] for block in blocks]
+    titles = _telling_apart([block.titles for block in blocks]) or _telling_apart(corners)
     names = [name for block in blocks for name in set(block.names)]
     if titles or len(set(names)) == len(names):
         return titles
@@ -116,24 +175,13 @@ def titles_of(blocks: list[Block]) -> list[str] | None:
     return titled if len(set(titled)) == len(blocks) else numbered
 
 
-def curve_names(blocks: list[Block]) -> list[str]:
-    titles = titles_of(blocks)
-    if titles is None:
-        return [name for block in blocks for name in block.names]
-    unnamed = all(
-        len(x.names) == 1 and not any(x.plan.header.names) and not x.plan.layout.by for x in blocks
-    )
-    return [
-        title if unnamed else title + SEPARATOR + name
-        for title, block in zip(titles, blocks, strict=True)
-        for name in block.names
-    ]
-
-
-def curve_labels(blocks: list[Block]) -> dict[str, Cells]:
-    labels = stacked((len(block.names), block.labels()) for block in blocks)
-    if titles := titles_of(blocks):
-        labels.setdefault(
-            BLOCK, [x for x, block in zip(titles, blocks, strict=True) for _ in block.names]
-        )
-    return labels
+def names_and_labels(blocks: list[Block]) -> tuple[list[str], dict[str, Cells]]:
+    names = [name for block in blocks for name in block.names]
+    labels = stacked((len(block), block.labels()) for block in blocks)
+    if not (titles := titles_of(blocks)):
+        return names, labels
+    each = [title for title, block in zip(titles, blocks, strict=True) for _ in range(len(block))]
+    labels.setdefault(BLOCK, list(each))
+    if each == titles and not any(x.plan.layout.by or any(x.plan.header.names) for x in blocks):
+        return each, labels
+    return list(map(SEPARATOR.join, zip(each, names, strict=True))), labels

@@ -1,224 +1,134 @@
-"""The tables of a text file, one after another. Each is read, or else accounted for."""
+"""The tables of a text file, and which of them are blocks of the main one."""
 
-import re
-from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
-from itertools import groupby
 
-from bassjax.reading.files.delimited import TextTable, Window
+from bassjax.reading.files.delimited import TextTable
 from bassjax.reading.headers.bodies import Body, bodies_in
-from bassjax.reading.headers.header import titles_in
+from bassjax.reading.headers.header import Header
 from bassjax.reading.headers.header_search import find_header
-from bassjax.reading.headers.naming import some
-from bassjax.reading.instructions import ReadFlags, Unclear, flag
-from bassjax.reading.layouts.plan import Plan, make_plan, numbers_in
-from bassjax.reading.notation.cells import cell_at, is_comment, is_value
-from bassjax.reading.points.blocks import Block
-from bassjax.reading.points.continuing import first_row_like
+from bassjax.reading.instructions import ReadFlags, Unclear, flag, some
+from bassjax.reading.layouts.plan import Plan, make_plan
+from bassjax.reading.notation.number_formats import numbers_in
+from bassjax.reading.points.ledger import TIMELESS, Ledger
 from bassjax.support.limits import InputError
 
 _COMPARABLE = 0.25  # a table of this share of the main one's values cannot pass for notes
-_LISTED_LINES, _FEWEST_STRAY = 100_000, 4
+_LISTED_LINES = 100_000
 
 
-def _within(body: Body, first: int) -> Body:
-    """The same body, in a window that starts at this place of its own."""
-    window = body.window.after(body.window.first + first)
-    return Body(window, [i - first for i in body.places], body.size)
-
-
-def _below(earlier: list[Body], body: Body) -> Body:
-    """What lies above the table before it is none of its header."""
-    return _within(body, earlier[-1].places[-1] + 1 if earlier and earlier[-1].is_table else 0)
+def _apart(bodies: list[Body]) -> list[Body]:
+    """What lies above the table before it is none of a body's header."""
+    first, parted = bodies[0].window.first if bodies else 0, []
+    for body in bodies:
+        parted.append(body.from_line(first))
+        first = body.line(body.places[-1]) if body.is_table else first
+    return parted
 
 
 class Tables:
     """`plan` is that of the main table: the first large one, or the one that the flags name."""
 
     def __init__(self, table: TextTable, flags: ReadFlags) -> None:
-        self.table, self.flags = table, flags
-        self.unread: list[tuple[int, int]] = []  # the first and the last line of each stretch
-        self.footer: str | None = None
-        self._earlier: list[Body] = []
-        self._largest = 0
-        self._main = self._main_body()
-        numbers = numbers_in(self._main.rows, table.delimiter, flags)
+        self.table, self.flags, stated = table, flags, flags.header_line is not None
+        first = (flags.first_line or table.head.first + 1) - 1
+        if not any(map(any, table.window(first).rows)):
+            raise InputError(f"It has no line {first + 1}." if first else "It is empty.")
+        bodies = [self._stated_body()] if stated else self._bodies()
+        self._size = max(body.size for body in bodies)
+        large = [x for x in bodies if x.size >= self._size * (_COMPARABLE if x.is_table else 1)]
+        k, columns = bodies.index(large[0]), large[0].valued
+        # A remark among the first rows must not part the rest from their header.
+        while k and bodies[k - 1].valued == columns and not any(self._header(bodies[k]).names):
+            k -= 1
+        self._earlier, self._width = [] if flags.first_line else bodies[:k], len(columns)
         try:
-            header = find_header(self._main, flags, numbers, table.delimiter)
+            numbers = numbers_in(bodies[k].rows, table.delimiter, flags)
+            header = find_header(bodies[k], flags, numbers, table.delimiter)
             self.plan = make_plan(table, header, numbers, flags)
         except InputError:
-            large = (x for x in bodies_in(table.head) if self._is_rival(x))
             if len({tuple(body.valued) for body in large}) > 1:
                 raise self._several_tables() from None
             raise
 
-    def _main_body(self) -> Body:
-        head, flags = self.table.head, self.flags
-        if not any(map(any, head.rows)):
-            raise InputError(
-                "It is empty." if head.first == 0 else f"It has no line {head.first + 1}."
-            )
-        if flags.header_line is not None:
-            return self._stated_body(head)
-        bodies = list(bodies_in(head))
-        if not any(body.is_table for body in bodies):
-            single = list(bodies_in(head, 1))
-            if sum(x.size for x in single) > 2 * sum(x.size for x in bodies):
-                bodies = single
+    def _bodies(self) -> list[Body]:
+        bodies = list(bodies_in(self.table.head))
+        single = [] if any(x.is_table for x in bodies) else list(bodies_in(self.table.head, 1))
+        bodies = single if sum(x.size for x in single) > 2 * sum(x.size for x in bodies) else bodies
         if not bodies:
-            raise InputError(
-                "There are no numbers in its first lines. If a long preamble comes first, give "
-                f"{flag('header_line')}."
-            )
-        largest = max(body.size for body in bodies)
-        main = next(
-            body
-            for body in bodies
-            if body.size == largest or (body.is_table and body.size >= _COMPARABLE * largest)
-        )
-        earlier, self._largest = bodies[: bodies.index(main)], largest
-        # A remark among the first rows must not part the rest from their header.
-        while earlier and earlier[-1].valued == main.valued and self._lacks_header(main, earlier):
-            main = earlier.pop()
-        self._earlier = [] if flags.first_line else earlier
-        return _below(earlier, main)
+            remedy = f"If a long preamble comes first, give {flag('header_line')}."
+            raise InputError(f"There are no numbers in its first lines. {remedy}")
+        return _apart(bodies)
 
-    def _lacks_header(self, body: Body, earlier: list[Body]) -> bool:
-        numbers = numbers_in(body.rows, self.table.delimiter, self.flags)
-        try:
-            header = find_header(_below(earlier, body), self.flags, numbers, self.table.delimiter)
-        except InputError:
-            return True
-        return not any(header.names)
-
-    def _stated_body(self, head: Window) -> Body:
-        flags = self.flags
-        header_rows = (flags.header_rows or 1) if flags.header_line else 0
-        skipped = flags.first_line - 1 - head.first if flags.first_line else header_rows
-        rest = head.after(head.first + max(skipped, 0))
-        body = next(bodies_in(rest), None) or next(bodies_in(rest, 1), None)
-        if body is None:
+    def _stated_body(self) -> Body:
+        head, flags = self.table.head, self.flags
+        below = head.first + ((flags.header_rows or 1) if flags.header_line else 0)
+        rest = head.after(max(flags.first_line - 1, head.first) if flags.first_line else below)
+        if not (body := next(bodies_in(rest), None) or next(bodies_in(rest, 1), None)):
             raise InputError("It has no rows of numbers below its header.")
-        places = [i + rest.first - head.first for i in body.places]
-        return Body(head, places, body.size)
+        return Body(head, [i + rest.first - head.first for i in body.places], body.size)
 
-    def _plan_like_main(self, body: Body) -> Plan | None:
-        """The plan for another table of the file, if it is a block of the same experiment."""
-        unplaced = replace(self.flags, header_line=None, first_line=None, header_rows=None)
-        flags = replace(unplaced, header_line=0) if self.flags.header_line == 0 else unplaced
-        try:
-            header = find_header(body, flags, self.plan.numbers, self.table.delimiter)
-            if header.names == self.plan.header.names and any(header.names):
-                return replace(self.plan, header=header)
-            if self.plan.times.kind == "date" and not flags.date_order:
-                flags = flags.with_settings({"date_order": self.plan.times.order})
-            plan = make_plan(self.table, header, self.plan.numbers, flags)
-        except InputError:
-            return None
-        return plan if plan.form == self.plan.form else None
+    def _header(self, body: Body) -> Header:
+        """It has no names if it cannot be told."""
+        line, mark = body.line(body.places[0]) - 1, self.table.delimiter
+        with suppress(InputError):
+            return find_header(body, ReadFlags(), numbers_in(body.rows, mark, self.flags), mark)
+        return Header([], line, [], False, [], range(line, line + 1))
 
-    def _leave_unread(self, body: Body) -> None:
-        if self._is_rival(body):
-            raise self._several_tables()
-        if body.is_table:
-            self.unread.append(body.lines)
-
-    def _is_rival(self, body: Body) -> bool:
-        large = body.is_table and body.size >= _COMPARABLE * self._largest
-        return large and self.flags.header_line is None
-
-    def _several_tables(self) -> Unclear:
-        """A table that reaches the end of one window goes on in the next."""
-        tables: dict[int, dict[str, object]] = {}
-        line, last = 0, -1
-        while line < _LISTED_LINES and (window := self.table.window(line)).rows:
-            bodies = list(bodies_in(window))
-            for k, body in enumerate(bodies):
-                if body.lines[0] != last + 1 or k:
-                    if not body.is_table:
-                        continue
-                    tables[body.lines[0]] = self._header_of(_below(bodies[:k], body))
-                tables[max(tables)]["last_line"] = last = body.lines[1]
-            line += len(window.rows)
-        if last == line >= _LISTED_LINES:
-            del tables[max(tables)]["last_line"]
-        return Unclear(
-            f"There are tables of different kinds, in lines {some(list(map(str, tables)))}.",
-            {f"the one in line {first}": settings for first, settings in tables.items()},
-        )
-
-    def _header_of(self, body: Body) -> dict[str, object]:
-        try:
-            numbers = numbers_in(body.rows, self.table.delimiter, self.flags)
-            return find_header(body, ReadFlags(), numbers, self.table.delimiter).settings()
-        except InputError:
-            return {"header_line": max(body.lines[0] - 1, 0)}
+    def _first_like_main(self, bodies: list[Body]) -> Plan | None:
+        """The plan for the first of these that is a block of the same experiment."""
+        main, headless = self.plan, 0 if self.flags.header_line == 0 else None
+        flags = replace(self.flags, header_line=headless, first_line=None, header_rows=None)
+        if main.times.kind == "date":
+            flags = replace(flags, date_order=main.times.order)  # type: ignore[arg-type]
+        for body in (x for x in bodies if len(x.places) > 1):
+            with suppress(InputError):
+                header = find_header(body, flags, main.numbers, self.table.delimiter)
+                if header.names == main.header.names and any(header.names):
+                    return replace(main, header=header)
+                plan = make_plan(self.table, header, main.numbers, flags)
+                if plan.form == main.form and (any(header.names) or body.is_table):
+                    return plan
+        return None
 
     def first_plan(self) -> Plan:
         """A block that is much smaller than the main one may come before it."""
-        above = 0
-        for body in self._earlier:
-            plan = len(body.places) > 1 and self._plan_like_main(_within(body, above))
-            if plan and (any(plan.header.names) or body.is_table):
-                return plan
-            self._leave_unread(body)
-            above = body.places[-1] + 1 if body.is_table else above
-        return self.plan
+        return self._first_like_main(self._earlier) or self.plan
 
-    def next_plan(self, previous: Block) -> tuple[Plan, bool] | None:
-        """The next table that belongs with the others, and whether it has a header of its own."""
-        table, line, plan = self.table, previous.end, previous.plan
-        while (window := table.window(line)).rows:
-            if line == previous.end and (i := first_row_like(previous, window)) is not None:
-                titles = titles_in(window.rows[:i])
-                header = replace(plan.header, start=line + i, titles=titles, titled=bool(titles))
-                return replace(plan, header=header), False
-            # Settings between the blocks may name the next, so they stay in view.
-            for body in bodies_in(window):
-                if len(body.places) > 1 and (
-                    like_main := self._plan_like_main(_within(body, line - window.first))
-                ):
-                    return like_main, True
-                self._leave_unread(body)
-                line = body.lines[1] if body.is_table else line
-            if window.whole:
-                break
-            line = window.first + len(window.rows)
-        rest = table.window(previous.end)
-        for i, row in enumerate(rest.rows):
-            if any(row) and not is_comment(row):
-                self.footer = f"line {rest.first + i + 1} ({next(filter(None, row))[:40]!r})"
-                break
-        return None
+    def next_plan(self, line: int) -> Plan | None:
+        return self._first_like_main(_apart(list(bodies_in(self.table.window(line)))))
 
-    def _stray_lines(self, first: int, stop: int | None) -> Iterator[int]:
-        """The lines with values, and a digit where a time should be. They count from 1."""
-        layout = self.plan.layout
-        while (stop is None or first < stop) and (rows := self.table.window(first).rows):
-            for line, row in enumerate(rows[: stop and stop - first], first + 1):
-                timed = any(re.search(r"\d", cell_at(row, j)) for j in layout.t.values())
-                known = is_comment(row) or any(a <= line <= b for a, b in self.unread)
-                if timed and not known and any(is_value(cell_at(row, j)) for j in layout.y):
-                    yield line
-            first += len(rows)
+    def _several_tables(self) -> Unclear:
+        """A table that reaches the end of one window goes on in the next."""
+        tables, line, last = dict[int, dict[str, object]](), 0, -1
+        while line < _LISTED_LINES and (window := self.table.window(line)).rows:
+            for body in _apart(list(bodies_in(window))):
+                goes_on = (first := body.line(body.places[0])) == last + 1 == line + 1
+                if body.is_table and not goes_on:
+                    tables[first] = self._header(body).settings()
+                if body.is_table or goes_on:
+                    tables[max(tables)]["last_line"] = last = body.line(body.places[-1])
+            line += len(window.rows)
+        if last == line >= _LISTED_LINES:
+            del tables[max(tables)]["last_line"]
+        cause = f"There are tables of different kinds, in lines {some(list(map(str, tables)))}."
+        return Unclear(cause, {f"the one in line {first}": x for first, x in tables.items()})
 
-    def account_for_the_rest(self, blocks: list[Block]) -> None:
-        """Call this once all is read. Rows like the data's may be left out only if they are few,
-        and never silently. The user's own choice of lines needs no account."""
-        stated = self.flags.header_line is not None or self.flags.first_line
-        starts = [
-            x.plan.header.lines.start - 1 if x.plan.header.lines else x.plan.header.start
-            for x in blocks
-        ]
-        gaps = list(zip([0, *(x.end for x in blocks)], [*starts, None], strict=True))
-        lines = [line for gap in (gaps[1:] if stated else gaps) for line in self._stray_lines(*gap)]
-        runs = ([x for _, x in run] for _, run in groupby(enumerate(lines), lambda x: x[1] - x[0]))
-        stray = [(x[0], x[-1]) for x in runs if len(x) >= _FEWEST_STRAY]
-        read = sum(x.end - x.plan.header.start for x in blocks)
-        lost = sum(last - first + 1 for first, last in stray)
-        if not stated and lost > max(_COMPARABLE * read, 2 * _FEWEST_STRAY):
-            raise Unclear(
-                f"Lines {stray[0][0]} to {stray[0][1]} have values, but no time like the others.",
-                {"only the others": self.plan.header.settings() | {"last_line": blocks[-1].end}},
-            )
-        self.unread += stray
+    def close(self, ledger: Ledger) -> None:
+        """Refuse the file if more is left out than a summary would be. The user's own choice of
+        lines needs no account."""
+        flags, plan, end = self.flags, self.plan, ledger.gaps[-1][0]
+        if stated := flags.header_line is not None or flags.first_line:
+            del ledger.gaps[0]
+        if ledger.counts[TIMELESS] >= ledger.rows and not flags.t:
+            raise plan.columns.asking(f"Most rows have no {plan.t_name!r}.")
+        ledger.count_the_rest(self.table, plan)
+        lost, read = [x[2] for x in ledger.unread if x[1] > x[0]], ledger.rows * self._width
+        main = self._size if self.table.head.whole else read
+        if stated or not lost or (max(lost) < _COMPARABLE * main and sum(lost) < read):
+            return
+        if len((several := self._several_tables()).readings) > 1:
+            raise several
+        first, last, _ = max(ledger.unread, key=lambda stretch: stretch[2])
+        others = {"only the others": plan.header.settings() | {"last_line": end}}
+        raise Unclear(f"Lines {first} to {last} have values, but no time like the others.", others)

@@ -1,0 +1,124 @@
+"""Which of a table's rows hold data."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from itertools import compress
+
+import numpy as np
+import polars as pl
+
+from bassjax.reading.layouts.plan import Plan
+from bassjax.reading.layouts.time_columns import time_cells
+from bassjax.reading.notation.cells import COMMENT, Row, family, in_series, is_text, is_value
+from bassjax.reading.notation.column_names import TIME_NAMES, TOTAL_NAME, time_rank
+from bassjax.reading.notation.evidence import is_scheduled, values_of
+from bassjax.reading.notation.number_formats import is_no_reading
+from bassjax.support.limits import InputError
+
+RowsAndTimes = tuple[np.ndarray, pl.Series, np.ndarray]  # the times as written, and as numbers
+
+
+def stacked(batch: pl.DataFrame, columns: Sequence[int]) -> pl.Series:
+    parts = [batch.to_series(j) for j in columns]
+    if len({part.dtype for part in parts}) > 1:
+        numeric = all(part.dtype.is_numeric() for part in parts)
+        parts = [part.cast(pl.Float64 if numeric else pl.String) for part in parts]
+    return pl.concat(parts, rechunk=True)
+
+
+def per_row(passed: pl.Series, batch: pl.DataFrame) -> np.ndarray:
+    """How many of each row's stacked cells pass a test."""
+    return passed.to_numpy().reshape(-1, batch.height).sum(axis=0)
+
+
+def written(batch: pl.DataFrame, columns: Sequence[int] = ()) -> np.ndarray:
+    """How many of each row's cells have anything in them, if only a mark for missing."""
+    cells = stacked(batch, columns or range(batch.width)).cast(pl.String).fill_null("")
+    return per_row(cells != "", batch)
+
+
+def as_row(cells: Iterable[object]) -> Row:
+    return ["" if cell is None else str(cell).strip() for cell in cells]
+
+
+def heads_a_table(plan: Plan, row: Row) -> bool:
+    """Whether it is the header again, or has names or times in the place of the values."""
+    layout, header, filled = plan.layout, plan.header, len(row) - row.count("")
+    cells, name = [row[j] for j in layout.y], row[(layout.by or [0])[0]]
+    if header.is_again(row) or (header.spaced and filled != len(header.names)):
+        return header.is_again(row)  # Between spaces, the words of a title fill several cells.
+    words = sum(is_text(cell) and cell not in plan.flags.missing for cell in cells)
+    if 2 * words > len(cells) or (words > 1 and not any(map(is_value, cells))):
+        return True
+    if layout.kind != "rows" or not layout.by or sum(map(is_value, cells)) < 2:
+        return False
+    nameless = not name and is_scheduled(values_of(cells, plan.numbers))
+    return nameless or time_rank(name) == 0 or cells[:6] == [header.names[j] for j in layout.y[:6]]
+
+
+def _curve_rows(plan: Plan, batch: pl.DataFrame) -> np.ndarray:
+    """With a row for each curve. A name without values may be an empty curve, or a title."""
+    y, header, key = plan.layout.y, plan.header, (plan.layout.by or [0])[0]
+    count = per_row(plan.numbers.parse(stacked(batch, y)).is_not_null(), batch)
+    uses, second = Counter(names := as_row(batch[:, key].to_list())), y[:2][-1]
+    known = list(set(compress(header.columns[key][:200], map(is_value, header.columns[second]))))
+    totals = np.array([bool(known[1:] and TOTAL_NAME.fullmatch(name)) for name in names])
+    totals &= not plan.flags.where
+    if plan.named:
+        return ((count > 0) | (np.array(names) != "") | (not plan.layout.by)) & ~totals
+    headed = (batch[:, second] == header.names[second]) | batch[:, 0].is_in(header.corners)
+    plain = [bool(x) and not (TIME_NAMES[0].match(x) or COMMENT.match(x)) for x in names]
+    is_data = (count > 1) & plain & ~headed.fill_null(False).to_numpy()
+    families, in_blocks = set(map(family, known)), any(uses[name] > 1 for name in known)
+    last = np.flatnonzero(count).max(initial=0)
+    for i in np.flatnonzero(~is_data & (written(batch, [key, *y]) > 0)).tolist():
+        row, name, adjoins = as_row(batch.row(i)), names[i], i == 0 or is_data[i - 1]
+        filled, alike = [row[j] for j in y if row[j]], family(name) in families
+        if heads_a_table(plan, row) or (COMMENT.match(row[0]) and 2 * count[i] <= len(filled)):
+            continue
+        if in_series(name, known):
+            is_data[i] = True
+        elif not filled:  # The names of curves come again in each block, and titles do not.
+            among_them = 0 < i < last and adjoins and not all("9" in x for x in families)
+            is_data[i] = (alike or among_them) and not (in_blocks and uses[name] == 1)
+        elif filled == [row[y[0]]] and len(y) > 3:  # as in a setting, or a title with a space
+            is_data[i] = adjoins and alike and not header.spaced
+        else:
+            marked = all(is_no_reading(x) or x in plan.flags.missing for x in filled)
+            likely = (adjoins and (alike or count[i])) or (marked and (adjoins or alike))
+            is_data[i] = likely or count[i] > 1 or (marked and len(filled) == len(y))
+    return is_data & ~totals
+
+
+def _counted_rows(plan: Plan, batch: pl.DataFrame) -> np.ndarray:
+    """Without times, a row keeps its place in the count even if its values are missing."""
+    numbers, cells = plan.numbers, stacked(batch, y := plan.layout.y)
+    is_data = per_row(numbers.parse(cells).is_not_null(), batch) > 0
+    is_data |= per_row(numbers.is_missing(cells), batch) == len(y)
+    filled = (written(batch) > 0) | plan.named
+    steps = np.diff(np.flatnonzero(np.logical_and.accumulate(is_data) & filled))
+    if steps.min(initial=2) == 1 < steps.max(initial=0):
+        cause = f"There are no times, and {np.sum(steps - 1)} empty line(s) among the rows."
+        raise InputError(f"{cause} Write NA in those that are missing readings, and remove others.")
+    return is_data & filled
+
+
+def data_rows(plan: Plan, batch: pl.DataFrame, lines: np.ndarray) -> RowsAndTimes:
+    layout, no_times = plan.layout, pl.repeat("", len(lines), eager=True)
+    if layout.kind == "rows":  # A name that comes again starts again, as if t had gone back.
+        return _curve_rows(plan, batch), no_times, -1.0 * lines
+    if not layout.t:
+        return _counted_rows(plan, batch), no_times, 0.0 * lines
+    own = [pl.nth(j).cast(pl.String).replace("", None) for j in layout.own_times]
+    # The first of several traces may be the first to end.
+    labels = batch.select(pl.coalesce(own)).to_series() if own else time_cells(batch, layout.t)
+    is_data = ~np.isnan(t := plan.times.parse(labels, plan.numbers).to_numpy())
+    if layout.by and plan.header.spaced:  # A title such as `Plate 2` has a name and a number too.
+        is_data &= written(batch, layout.y[:1]) > 0
+    # A last line such as `rows,120` has a number where t is, a name of its own and no y.
+    for i in np.flatnonzero(is_data)[:-6:-1].tolist() if layout.by and not plan.named else ():
+        key = batch.to_series(layout.by[0])
+        if batch[i, layout.y[0]] or not i or key.eq_missing(key[i]).sum() > 1:
+            break
+        is_data[i] = key[i] in plan.columns.cells[layout.by[0]][:-5]
+    return is_data, labels, t
