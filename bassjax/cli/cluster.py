@@ -213,7 +213,8 @@ class Partitions:
             raise NoRows
         self.names = list(chain.from_iterable(x.names for x in surveys))
         _refuse_split_curves(self.names)
-        if len({(x.types, x.utc_offsets) for x in surveys}) > 1:
+        kinds = [(x.types, x.utc_offsets) for x in surveys]
+        if kinds.count(kinds[0]) < len(kinds):
             raise _Declined("the partitions differ in their types or their time zones")
         tell([(task.source.name, x.account) for task, x in self._found], say)
         doubt_short_curves(np.concatenate([x.lengths for x in surveys]), say)

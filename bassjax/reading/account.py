@@ -10,7 +10,6 @@ from bassjax.reading.notation.cells import first_cell, is_value
 from bassjax.reading.notation.evidence import is_counting
 from bassjax.reading.notation.number_formats import is_number
 from bassjax.reading.points.blocks import Block, titles_of
-from bassjax.reading.points.ledger import SKIPPED, WARNED
 from bassjax.reading.reader import Reader
 
 _SHAPES = {"wide": "one per column", "rows": "one per row"}
@@ -61,17 +60,14 @@ def _roles(plan: Plan) -> list[str]:
 
 
 def _left_out(reader: Reader, labels: list[int], unused: dict[int, str]) -> list[str]:
-    columns, header, ledger = reader.plan.columns, reader.plan.header, reader.ledger
+    columns, header = reader.plan.columns, reader.plan.header
     shown = [f"{columns.label(j)} ({why})" for j, why in unused.items()]
     for row in header.rows if len(header.lines) < 2 else ():
         if len(values := list(filter(is_value, row))) > 1 and set(values) - set(header.names):
             shown.append(f"the row {first_cell(row)!r}")
-    phrases = {
-        f"labels {some(list(map(columns.label, labels)))}": labels,
-        f"left out {some(shown)}": shown,
-        f"skipped a footer from {ledger.footer}": ledger.footer,
-    }
-    return _that_apply(phrases) + [f"skipped {x}" for x in ledger.told(SKIPPED, ", ")]
+    listed = {"labels": list(map(columns.label, labels)), "left out": shown}
+    phrases = [f"{what} {some(items)}" for what, items in listed.items() if items]
+    return phrases + [f"skipped {x}" for x in reader.ledger.skipped()]
 
 
 def _warnings(reader: Reader, unused: dict[int, str]) -> Iterator[str]:
@@ -85,10 +81,8 @@ def _warnings(reader: Reader, unused: dict[int, str]) -> Iterator[str]:
         keeps = f": {spelt(y=columns.spell(sorted(layout.y + dropped)))} keeps them"
         remedy = "" if flags.join_months or layout.across else keeps
         yield f"the numbers in {listed} are left out{remedy}"
-    yield from reader.ledger.told(WARNED, "; ")
-    if spans := some([f"{first} to {last}" for first, last, _ in reader.ledger.unread]):
-        remedy = f"{flag('header_line')} and {flag('last_line')} choose a table"
-        yield f"the numbers in lines {spans} are no part of the curves, and were not read: {remedy}"
+    for sheet, ledger in {"": reader.ledger, **reader.joined}.items():
+        yield from (f"in the sheet {sheet!r}, {x}" if sheet else x for x in ledger.warnings())
     if others := some([repr(x) for x in reader.table.other_sheets if x not in reader.joined]):
         yield f"the sheet(s) {others} hold data too, and were not read: {flag('sheet')} chooses"
     if (year := reader.times.first_year) and reader.earliest < _YEAR_2000 and not flags.first_year:

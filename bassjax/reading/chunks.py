@@ -10,7 +10,7 @@ from contextlib import suppress
 from copy import copy
 from itertools import pairwise, starmap
 from pathlib import Path
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import numpy as np
 import polars as pl
@@ -73,14 +73,14 @@ def _covariates_in(points: pl.DataFrame) -> list[str]:
 class _Batch(NamedTuple):
     lowest: int
     highest: int
-    points: pl.LazyFrame  # without labels, if those are just t
-    file: Path | None = None
+    points: pl.DataFrame | Path  # without labels, if those are just t
 
     def between(self, first: int, stop: int) -> pl.DataFrame:
         """The points with these ids."""
-        ids = self.points.select("id").collect().to_series().to_numpy()
-        begin, end = ids.searchsorted([first, stop]).tolist()
-        part = self.points.slice(begin, end - begin).collect()
+        scan = pl.scan_ipc(self.points, glob=False) if isinstance(self.points, Path) else None
+        part = cast(pl.DataFrame, self.points) if scan is None else scan.select("id").collect()
+        begin, end = part["id"].to_numpy().searchsorted([first, stop]).tolist()
+        part = part[begin:end] if scan is None else scan.slice(begin, end - begin).collect()
         return part if "label" in part.columns else part.insert_column(1, part["t"].alias("label"))
 
 
@@ -126,7 +126,7 @@ def labels_for(names: list[str], cells: dict[str, Cells], reader: Reader, say: S
 class Dataset:
     def __init__(self, inputs: Sequence[Input], flags: ReadFlags, scratch: Path, say: Say) -> None:
         self._scratch, self._batches = scratch, list[_Batch]()
-        self._label_types, self._y_types = set[pl.DataType](), set[pl.DataType]()
+        self.types = {"label": set[pl.DataType](), "y": set[pl.DataType]()}  # as they were written
         self._codes: dict[str, int] = {}  # for missing values, each with a curve that has it
         self._levels: defaultdict[str, set[str]] = defaultdict(set)
         self.lengths, self.accounts = np.zeros(0, np.int64), list[tuple[str, Account]]()
@@ -214,19 +214,14 @@ class Dataset:
         """The levels of the covariates that are categories."""
         return tuple((name, sorted_levels(name, x)) for name, x in self._levels.items())
 
-    @property
-    def types(self) -> tuple[frozenset[pl.DataType], ...]:
-        """The data types of t as it was written, and of y."""
-        return frozenset(self._label_types), frozenset(self._y_types)
-
     def utc_offsets(self) -> UtcOffsets:
-        if named := [zone for x in self._label_types if (zone := getattr(x, "time_zone", None))]:
+        if named := [zone for x in self.types["label"] if (zone := getattr(x, "time_zone", None))]:
             return of_zone(named[0]) if len(named) == 1 else ()
         if not self.times.zoned:
             return ()
         parts = (self.chunk(i).points.select("label", "t").unique() for i in range(len(self)))
         written, t = pl.concat(parts).unique()
-        return as_observed(t.to_numpy(), utc_offset_days(written))
+        return as_observed(t.to_numpy(), utc_offset_days(written).to_numpy())
 
     def _add(self, points: pl.DataFrame) -> None:
         if (own := _covariates_in(points)) != (self.covariates if self._batches else own):
@@ -243,16 +238,13 @@ class Dataset:
         self._codes = codes_by_curve(ids, points["y"].to_numpy()) | self._codes
         longest, most = int(self.lengths.max()), limits.MOST_POINTS_PER_CURVE
         limits.check_limit("A curve's number of points", longest, most, f"Is {flag('by')} missing?")
-        self._label_types.add(points["label"].dtype)
-        self._y_types.add(points["y"].dtype)
+        self.types = {name: met | {points[name].dtype} for name, met in self.types.items()}
         if points["label"].equals(points["t"], check_dtypes=True):
             points = points.drop("label")
-        if self.lengths.sum() <= POINTS_PER_CHUNK:
-            self._batches.append(_Batch(lowest, highest, points.lazy()))
-        else:
-            file = self._scratch / f"points-{len(self._batches)}.arrow"
+        file = self._scratch / f"points-{len(self._batches)}.arrow"
+        if waits := self.lengths.sum() > POINTS_PER_CHUNK:
             points.write_ipc(file, compression="uncompressed")
-            self._batches.append(_Batch(lowest, highest, pl.scan_ipc(file, glob=False), file))
+        self._batches.append(_Batch(lowest, highest, file if waits else points))
 
     def __len__(self) -> int:
         return len(self._bounds) - 1
@@ -263,11 +255,10 @@ class Dataset:
     def _points(self, first: int, stop: int) -> pl.DataFrame:
         """The points of the curves with these ids, which count the blanks too."""
         met = (batch for batch in self._batches if batch.lowest < stop and batch.highest >= first)
-        common: dict[Any, Any] = {"label": pl.String} if len(self._label_types) > 1 else {}
-        common |= {"y": pl.Float64} if len(self._y_types) > 1 else {}
-        points = pl.concat(
-            (x.between(first, stop).cast(common) for x in met), how="vertical_relaxed"
-        )
+        parts = [batch.between(first, stop) for batch in met]
+        for name, common in (("label", pl.String), ("y", pl.Float64)):
+            parts = [x.cast({name: common}) for x in parts] if len(self.types[name]) > 1 else parts
+        points = pl.concat(parts, how="vertical_relaxed")
         return points if points["id"].is_sorted() else points.sort("id", maintain_order=True)
 
     def chunk(self, number: int) -> Chunk:
@@ -283,8 +274,9 @@ class Dataset:
         """These chunks, in rising order. Points that are passed give their room on disk back."""
         for number in numbers:
             chunk, stop = self.chunk(number), self._ids[self._bounds[number + 1] - 1] + 1
-            for file in filter(None, (x.file for x in self._batches if x.highest < stop)):
-                with suppress(PermissionError):  # Windows, while the file is mapped
-                    file.unlink()
+            for _, highest, stored in self._batches:
+                if highest < stop and isinstance(stored, Path):
+                    with suppress(PermissionError):  # Windows, while the file is mapped
+                        stored.unlink()
             self._batches = [batch for batch in self._batches if batch.highest >= stop]
             yield chunk

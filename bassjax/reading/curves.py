@@ -7,15 +7,14 @@ import numpy as np
 
 from bassjax.data.times import UtcOffsets
 
+PerCurve = np.ndarray | list[np.ndarray]
 
-def split_curves(values: np.ndarray, lengths: np.ndarray) -> np.ndarray | list[np.ndarray]:
+
+def split_curves(values: np.ndarray, lengths: np.ndarray) -> PerCurve:
     """Split them as `fit` takes curves: into a list only if their lengths differ."""
     if len(lengths) == 0 or np.all(lengths == lengths[0]):
         return values.reshape(len(lengths), lengths[0] if len(lengths) else 0)
     return np.split(values, np.cumsum(lengths)[:-1])
-
-
-PerCurve = np.ndarray | list[np.ndarray]
 
 
 @dataclass(frozen=True, repr=False, eq=False)

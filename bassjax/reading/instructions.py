@@ -15,6 +15,7 @@ Clock = Literal["elapsed", "time-of-day"]
 Settings = Mapping[str, object]  # by the names of the fields of `ReadFlags`
 
 Say = Callable[[str], None]
+QUOTE_NAMES = "Quote the names that hold spaces, or save the file with commas or tabs."
 IN_PYTHON = ContextVar("in_python", default=False)
 
 
@@ -103,6 +104,3 @@ class Unclear(InputError):
         self.readings = readings
         choices = "".join(f"\n  {what}: {spelt(**how)}" for what, how in readings.items())
         super().__init__(f"{cause} Say how to read it:{choices}")
-
-
-QUOTE_NAMES = "Quote the names that hold spaces, or save the file with commas or tabs."

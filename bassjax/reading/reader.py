@@ -38,7 +38,7 @@ class Reader:
 
     def __init__(self, table: Table, flags: ReadFlags) -> None:
         self.table, self.flags = table, flags
-        self.joined: list[str] = []  # the further sheets in which its curves go on
+        self.joined: dict[str, Ledger] = {}  # the further sheets in which its curves go on
         self._tables = Tables(table, flags) if isinstance(table, TextTable) else None
         self.plan = self._tables.plan if self._tables else _typed_plan(table, flags)
         self.times = TimeFormat("date") if flags.join_months else self.plan.times

@@ -56,8 +56,5 @@ def over_sheets(reader: Reader, path: Path) -> list[pl.DataFrame]:
     frames.sort(key=lambda x: x["t"].min())
     if not all(a["t"].max() < b["t"].min() for a, b in pairwise(frames)):
         return own
-    reader.joined = list(sheets)[1:]
-    for ledger in (other.ledger for other in readers[1:]):
-        reader.ledger.counts += ledger.counts
-        reader.ledger.unread += ledger.unread
+    reader.joined = {name: other.ledger for name, (other, _) in sheets.items() if name}
     return frames

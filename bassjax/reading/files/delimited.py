@@ -21,8 +21,8 @@ from bassjax.reading.notation.cells import Row, columns_of, form_of, is_value
 from bassjax.support import limits
 from bassjax.support.limits import InputError
 
-HEAD_LINES, HEAD_CHARACTERS, _FEWEST_HEAD_LINES = 3000, 1 << 18, 200
-BLOCK_CHARACTERS, _SHORT = 8 << 20, 200
+HEAD_LINES, HEAD_CHARACTERS, BLOCK_CHARACTERS = 3000, 1 << 18, 8 << 20
+_SHORT = 200  # lines
 _DELIMITERS = {"\t": "tab", ";": "semicolon", ",": "comma", "|": "pipe", " ": "space"}
 _BLOCK_BYTES, _BEYOND_ASCII = 1 << 20, bytes(range(128, 256))
 # A table has too few words to tell one code page from another.
@@ -87,8 +87,7 @@ def _records(lines: Iterable[str]) -> Iterator[str]:
     """Lines, but a quoted cell's line breaks become spaces, with blank lines to keep the count."""
     lines = iter(lines)
     while (line := next(lines, None)) is not None:
-        opens = line.count('"') % 2 and re.search(r'(^|[,;\t|] ?)"([^"]|"")*$', line)
-        if opens:
+        if line.count('"') % 2 and re.search(r'(^|[,;\t|] ?)"([^"]|"")*$', line):
             ahead = list(itertools.islice(lines, 5))
             joined = next((i + 1 for i, later in enumerate(ahead) if later.count('"') % 2), 0)
             yield from [""] * joined
@@ -153,14 +152,12 @@ class TextTable:
         csv.field_size_limit(max(csv.field_size_limit(), limits.LONGEST_LINE))
         self._source, self._stop = source, flags.last_line
         self._encoding = _encoding(source, flags.encoding) if isinstance(source, Path) else "utf-8"
-        first = 0 if flags.header_line is None else (flags.header_line or flags.first_line or 1) - 1
-        lines, whole = self._some_lines(first)
         named = {name: mark for mark, name in _DELIMITERS.items()} | {"\\t": "\t"}
-        given = named.get(flags.delimiter or "", flags.delimiter)
-        self.delimiter = given or _detect_delimiter(lines)
-        if len(self.delimiter.encode()) != 1:
+        self.delimiter = named.get(flags.delimiter or "", flags.delimiter or "")
+        if len(self.delimiter.encode()) > 1:
             raise InputError(f"{flag('delimiter')} takes one plain character, or tab or space.")
-        self.head = self._window = self._split(first, lines, whole)
+        first = 0 if flags.header_line is None else (flags.header_line or flags.first_line or 1) - 1
+        self.head = self._window = self._new_window(first)
         name = _DELIMITERS.get(self.delimiter)
         self.words = f"{name or repr(self.delimiter)}-separated"
         self.settings: dict[str, object] = {"delimiter": name or self.delimiter}
@@ -183,17 +180,14 @@ class TextTable:
         with self._text() as file:
             yield from _records(map(_without_nuls, itertools.islice(file, first, self._stop)))
 
-    def _some_lines(self, first: int) -> tuple[list[str], bool]:
-        lines, size = [], 0
+    def _new_window(self, first: int) -> Window:
+        lines, size, whole = list[str](), 0, True
         for line in self.lines(first):
             lines.append(line)
-            size, count = size + len(line), len(lines)
-            most = HEAD_CHARACTERS * (1 if count > _FEWEST_HEAD_LINES else 16)
-            if count > HEAD_LINES or (size > most and count > 8):
-                return lines, False
-        return lines, True
-
-    def _split(self, first: int, lines: list[str], whole: bool) -> Window:
+            size, most = size + len(line), HEAD_CHARACTERS * (1 if len(lines) > _SHORT else 16)
+            if not (whole := len(lines) <= HEAD_LINES and (size <= most or len(lines) <= 8)):
+                break
+        self.delimiter = self.delimiter or _detect_delimiter(lines)
         rows = [split_line(line, self.delimiter) for line in lines]
         check_width(max(map(len, rows), default=0))
         return Window(first, lines, rows, whole)
@@ -202,7 +196,7 @@ class TextTable:
         """Enough lines from this one on to tell what kind of table they hold."""
         old = self._window
         if first < old.first or not (old.whole or first <= old.first + len(old.lines) // 2):
-            self._window = self._split(first, *self._some_lines(first))
+            self._window = self._new_window(first)
         return self._window.after(first)
 
     def _parse(self, text: str, width: int) -> pl.DataFrame:
@@ -217,10 +211,10 @@ class TextTable:
         return _frame([split_line(x, mark) for x in _records(text.split("\n")[:-1])], width)
 
     def batches(self, start: int, width: int) -> Iterator[pl.DataFrame]:
-        """Every line from number `start` on, as a row of `width` strings. They come in growing
-        batches, so that a short table costs little."""
+        """Every line from number `start` on, as a row of `width` strings. The batches grow, so
+        that each of a file's many short tables costs little."""
         _, _, rows, whole = self.window(start)
-        parts = [rows] if start < _FEWEST_HEAD_LINES else [rows[:_SHORT], rows[_SHORT:]]
+        parts = [rows[:_SHORT], rows[_SHORT:]] if start > _SHORT else [rows]
         yield from (_frame(part, width) for part in parts if part)
         line, size = start + len(rows), BLOCK_CHARACTERS // 16 + 1
         with self._text() as file:

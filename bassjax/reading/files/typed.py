@@ -6,8 +6,10 @@ import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 import narwhals.stable.v2 as nw
 import polars as pl
@@ -109,27 +111,27 @@ class TypedTable:
                 yield pl.concat(waiting, how="vertical_relaxed")
 
 
-def _keys(path: Path) -> list[str]:
-    return [part.partition("=")[0] for part in path.parts[:-1] if "=" in part]
+def _keys(file: Path) -> dict[str, str | None]:
+    """Polars would also take the folders above the given one, and let them overrule the data."""
+    pairs = (map(unquote, part.split("=", 1)) for part in file.parts[:-1] if "=" in part)
+    return {key: None if value == "__HIVE_DEFAULT_PARTITION__" else value for key, value in pairs}
 
 
-def _scan_file(file: Path, above: list[str]) -> pl.LazyFrame:
-    """The values of its key=value folders stay as they are written, since 01 is not 1."""
-    keys = dict.fromkeys(_keys(file), pl.String)
-    scan = pl.scan_parquet(file, hive_partitioning=bool(keys), hive_schema=keys or None, glob=False)
-    return scan.drop(above)
+def _scan_file(file: Path, keys: dict[str, str | None], added: list[str]) -> pl.LazyFrame:
+    scan = pl.scan_parquet(file, hive_partitioning=False, glob=False)
+    return scan.with_columns(pl.lit(keys.get(name), pl.String).alias(name) for name in added)
 
 
 def open_parquet(path: Path, files: list[Path]) -> TypedTable:
+    first, keys = files[0], {file: _keys(file.relative_to(path)) for file in files}
     with _checked():
-        stored, keys = pl.read_parquet_schema(files[0]), _keys(files[0].relative_to(path))
-        above = [x for x in _keys(files[0]) if x not in keys and x not in stored]
+        stored = _scan_file(first, {}, []).collect_schema()
+        added = [name for name in dict.fromkeys(chain(*keys.values())) if name not in stored]
         # pandas stores categories of numbers as plain numbers, and says so only here.
-        about = json.loads(pl.read_parquet_metadata(files[0]).get("pandas", "{}"))
-        kinds = {x.get("field_name"): x.get("pandas_type") for x in about.get("columns", [])}
-        categories = {name for name, kind in kinds.items() if kind == "categorical"}
-        parts: list[Part] = [partial(_scan_file, file, above) for file in files]
-        return TypedTable(parts, "Parquet", set(keys) - set(stored), categories)
+        about = json.loads(pl.read_parquet_metadata(first).get("pandas", "{}")).get("columns", [])
+        categories = {x.get("field_name") for x in about if x.get("pandas_type") == "categorical"}
+        parts: list[Part] = [partial(_scan_file, file, keys[file], added) for file in files]
+        return TypedTable(parts, "Parquet", set(added), categories)
 
 
 def _series(name: object, column: "nw.Series[Any]") -> pl.Series:

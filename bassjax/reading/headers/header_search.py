@@ -199,23 +199,15 @@ class _Search:
         named = body.labels and (body.labels[0] < body.valued[0] or body.label(first))
         times = None
         if named and not (timed or flags.t or flags.layout in ("wide", "long")):
-            headed = body.intrudes(first) or (above is not None and body.label(first))
-            times = time_rows.row_of_times(
-                body, flags, self.numbers, bool(headed) or len(body.valued) < 4
-            )
+            headed = above is not None and bool(body.label(first))
+            times = time_rows.row_of_times(body, flags, self.numbers, headed)
         # A header may hold numbers beside its names: times, or numbered curves.
         cornerless = not any(first[: min(body.labels + body.valued) + 1])
         mixed = body.places[1:] and body.covers(first) and (body.intrudes(first) or cornerless)
         if mixed and (above is None or (not timed and is_time(first[body.valued[0]]))):
             above = self.top
-        if times is None and above is None:
-            numbered = body.labels[:1] == [0] and is_value(first[0])
-            even = not (body.labels or flags.layout) and time_rows.is_even_row(body, self.numbers)
-            times = (
-                self.top
-                if even or (numbered and time_rows.times_in(body, first, self.numbers))
-                else None
-            )
+        if times is above is None and time_rows.starts_with_times(body, flags, self.numbers):
+            times = self.top
         if times is not None:
             return self.header(times, time_rows.after_settings(body, times), holds_times=True)
         return self.no_header() if above is None else self.header(above, self.after_names(above))
@@ -227,11 +219,10 @@ class _Search:
             return self.sampled([], self.first_without_header() if given is None else given, [])
         if given is not None and given <= last:
             raise InputError("The first line of data must lie below the header.")
-        across = (
-            body.labels and not flags.t and time_rows.times_in(body, self.rows[0], self.numbers)
-        )
-        start = time_rows.after_settings(body, last) if across else self.after_names(last)
-        return self.header(0, given or start)
+        across = body.labels and time_rows.times_in(body, self.rows[0], self.numbers)
+        if across and not flags.t:
+            return self.header(0, given or time_rows.after_settings(body, last))
+        return self.header(0, given or self.after_names(last))
 
 
 def find_header(body: Body, flags: ReadFlags, numbers: Numbers, delimiter: str) -> Header:

@@ -29,15 +29,20 @@ def _stands_apart(cells: Row, below: list[Row], numbers: Numbers) -> bool:
     return exact or not all(map(is_number, cells)) or not evidence.resembles(cells, below, numbers)
 
 
-def is_even_row(body: Body, numbers: Numbers) -> bool:
-    """Whether its first row holds nothing but times at equal steps, over rows that do not."""
-    (first, *below), steps = body.rows[:9], np.diff(evidence.values_of(body.rows[0], numbers))
+def starts_with_times(body: Body, flags: ReadFlags, numbers: Numbers) -> bool:
+    """Whether its first row holds nothing but times: over names, or else at equal steps."""
+    first, *below = body.rows[:9]
+    if body.labels or flags.layout:
+        return body.labels[:1] == [0] and is_value(first[0]) and any(times_in(body, first, numbers))
+    steps = np.diff(evidence.values_of(first, numbers))
     even = bool(below) and len(steps) > 5 and np.allclose(steps, steps[0])
     return even and _stands_apart(list(filter(is_value, first)), below, numbers)
 
 
-def row_of_times(body: Body, flags: ReadFlags, numbers: Numbers, named_only: bool) -> int | None:
-    """A row of times is in order, and unlike the rows below it in its name or its values."""
+def row_of_times(body: Body, flags: ReadFlags, numbers: Numbers, headed: bool) -> int | None:
+    """A row of times is in order, and unlike the rows below it in its name or its values. Where
+    there are other names for the columns, or few columns, only its name shows it."""
+    named_only = headed or body.intrudes(body.rows[0]) or len(body.valued) < 4
     ranks, labels, doubted = dict[int, int](), list(map(body.label, body.rows[:200])), False
     for k, row in enumerate(body.rows[:-1][:TALLEST]):
         label, below = labels[k], list(map(body.over_values, body.rows[k + 1 : k + 9]))

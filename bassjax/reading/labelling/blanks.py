@@ -9,7 +9,7 @@ import polars as pl
 
 from bassjax.data.labels import BLOCK, FILE, MEASURE, Labels, label_named
 from bassjax.reading.instructions import ReadFlags, flag, some
-from bassjax.reading.layouts.filters import Filter
+from bassjax.reading.layouts.filters import equal_to
 from bassjax.reading.notation.cells import cell_text
 from bassjax.reading.notation.number_formats import Numbers
 from bassjax.support.limits import InputError
@@ -36,7 +36,7 @@ def find_blanks(flags: ReadFlags, names: list[str], labels: Labels) -> Blanks:
         raise InputError(f"{flag('blank')} takes {forms}, not {flags.blank!r}.")
     cells = {name: list(map(cell_text, values)) for name, values in labels}
     label = label if label == "curve" else label_named(flag("blank"), label, list(cells))
-    is_blank = Filter("=", wanted, Numbers()).passes(pl.Series(values := cells.get(label, names)))
+    is_blank = equal_to(pl.Series(values := cells.get(label, names)), wanted, Numbers())
     if is_blank.all() or not is_blank.any():
         cause = f"The blank {flags.blank} matches {'every' if is_blank.any() else 'no'} curve."
         raise InputError(f"{cause} Their {label} is {some(sorted(set(values) - {''}))}.")

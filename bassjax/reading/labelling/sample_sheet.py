@@ -27,22 +27,17 @@ class Sheet(NamedTuple):
     unread: tuple[str, ...] = ()  # further sheets of a workbook
 
 
-def _text_rows(table: TextTable) -> tuple[list[Row], str]:
-    """A sheet may hold no numbers, so its delimiter is the mark that the most lines have."""
-    lines = [x for x in table.lines() if not re.match(r"# |sep=.$", x)]
-    counts = {mark: sum(mark in line for line in lines) for mark in "\t;|,"}
-    delimiter = max(counts, key=counts.__getitem__) if any(counts.values()) else " "
-    return [split_line(line, delimiter) for line in lines], "." if delimiter == "," else ","
-
-
 def _pages(path: Path) -> tuple[dict[str, list[Row]], str]:
     """The rows of each sheet of a workbook or of any other file, and the decimal mark."""
     if is_workbook(path):
         sheets = sheets_of(path, None)[0]
         return {k: [list(map(cell_text, x)) for x in rows] for k, rows in sheets.items()}, "."
     if isinstance(table := open_table(path, ReadFlags()), TextTable):
-        rows, decimal = _text_rows(table)
-        return {"": rows}, decimal
+        # A sheet may hold no numbers, so its delimiter is the mark that the most lines have.
+        lines = [x for x in table.lines() if not re.match(r"# |sep=.$", x)]
+        counts = {mark: sum(mark in line for line in lines) for mark in "\t;|,"}
+        mark = max(counts, key=counts.__getitem__) if any(counts.values()) else " "
+        return {"": [split_line(line, mark) for line in lines]}, "." if mark == "," else ","
     cells = (row for batch in table.batches(0, 0) for row in batch.rows())
     return {"": [table.head.rows[0], *(list(map(cell_text, x)) for x in cells)]}, "."
 

@@ -10,7 +10,7 @@ import polars as pl
 
 from bassjax.reading.headers.header import Header
 from bassjax.reading.instructions import ReadFlags, Settings, flag, spelt
-from bassjax.reading.layouts.filters import Filter, parse_filter
+from bassjax.reading.layouts.filters import Filter
 from bassjax.reading.notation import column_names, evidence
 from bassjax.reading.notation.cells import cell_at, is_text, is_value, tidy
 from bassjax.reading.notation.number_formats import Numbers, is_plain_number
@@ -28,8 +28,8 @@ class Columns:
         self.present = [j for j, name in enumerate(self.names) if name or any(self.cells[j])]
         self.text = {j for j in self.present if self._is_mostly_text(self.cells[j][:200])}
         self.words, self._filters = self.text | keys, list[tuple[int, Filter]]()
-        for name, one in (parse_filter(text, numbers) for text in flags.where):
-            if len(places := self.find("where", name)) > 1:
+        for one in map(Filter, flags.where):
+            if len(places := self.find("where", one.column)) > 1:
                 raise InputError(f"{flag('where')} matches {self.listed(places)}. Give one.")
             self._filters.append((places[0], one))
         self.filtered = [j for j, _ in self._filters]
@@ -45,7 +45,7 @@ class Columns:
 
     def passing(self, batch: pl.DataFrame) -> np.ndarray:
         """Which rows the user asked for."""
-        passes = (one.passes(batch.to_series(j)) for j, one in self._filters)
+        passes = (one.passes(batch.to_series(j), self.numbers) for j, one in self._filters)
         return np.all([np.ones(batch.height, bool), *passes], axis=0)
 
     def name(self, j: int) -> str:

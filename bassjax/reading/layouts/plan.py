@@ -1,6 +1,7 @@
 """Everything about how one table of a file is read, and the flags that say so."""
 
 import datetime
+import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -104,7 +105,7 @@ def _dates(cells: list[str], flags: ReadFlags, later: Iterator[pl.Series]) -> Ti
 
 def _refuse_mixed_periods(cells: list[str], start: int, across: bool) -> None:
     """A statistics office may give one series by year, then by quarter, then by month."""
-    periods = list(map(time_formats.period_of, cells[:3000]))
+    periods = [x and x.lastgroup for x in map(re.compile(time_formats.PERIOD).match, cells[:3000])]
     counts, each = Counter(filter(None, periods)), {}
     if sum(count > 1 for count in counts.values()) < 2:
         return

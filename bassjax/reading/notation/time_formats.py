@@ -50,6 +50,8 @@ _IS_KIND = {kind: re.compile(pattern).match for kind, pattern in _KINDS.items()}
 _MICROSECONDS_PER_DAY = 86_400e6
 _FIRST_YEAR_IF_UNSAID = 1970  # as in fits that were saved without one
 needs_order = re.compile(r"\d\d?[-/.]\d").match
+# As a statistics office writes one.
+PERIOD = rf"(?i)(?P<year>\d{{4}})$|(?P<quarter>.*Q\d)|\d{{4}}[- ]?(?P<month>M\d+|{_MONTH})$"
 has_short_year = re.compile(rf"(?i)\d\d?[-/. ](?:\d\d?|{_MONTH})[-/. ]\d\d(?!\d)").match
 has_zone = re.compile(r"(?i).*:\d\d(?:[.,]\d+)?\s*(?:z|utc|gmt|[-+]\d\d:?(?:\d\d)?)$").match
 
@@ -74,24 +76,15 @@ def _hours(cells: pl.Series) -> pl.Series:
     return total * (1 - 2 * sign.is_not_null().cast(pl.Float64))
 
 
-def _zone_hours(sign: pl.Series, hours: pl.Series, minutes: pl.Series) -> pl.Series:
+def utc_offset_days(dates: pl.Series) -> pl.Series:
+    sign, hours, minutes = _groups(dates.cast(pl.String), _DATE)[2:]
     size = hours.cast(pl.Float64) + minutes.cast(pl.Float64).fill_null(0) / 60
-    return (size * (sign + "1").cast(pl.Float64)).fill_null(0)
-
-
-def utc_offset_days(dates: pl.Series) -> np.ndarray:
-    return _zone_hours(*_groups(dates.cast(pl.String), _DATE)[2:]).to_numpy() / 24
-
-
-def period_of(cell: str) -> str | None:
-    """If it is written as a statistics office writes one."""
-    forms = {"year": r"\d{4}", "quarter": r".*Q\d.*", "month": rf"\d{{4}}[- ]?(M\d+|{_MONTH})"}
-    return next((name for name, x in forms.items() if re.fullmatch(x, cell, re.IGNORECASE)), None)
+    return (size * (sign + "1").cast(pl.Float64)).fill_null(0) / 24
 
 
 def _days(cells: pl.Series, order: str, first_year: int | None = None) -> pl.Series:
     cells = cells.str.replace(rf"^\s*{_COMPACT}\s*$", "$1-$2-$3 $4:$5:$6")
-    day, clock, *zone = _groups(cells.str.replace(r"-? ::$|:$", ""), _DATE)
+    day, clock, *_ = _groups(cells := cells.str.replace(r"-? ::$|:$", ""), _DATE)
     text = pl.lit(day).str.to_lowercase().str.replace_all(r"[-/., ]+", "-")
     for pattern, rewritten in {r"^(\d\d?)-(\d\d?)-(\d+)$": _IN_ORDER[order], **_YEAR_FIRST}.items():
         text = text.str.replace(pattern, rewritten)
@@ -100,7 +93,7 @@ def _days(cells: pl.Series, order: str, first_year: int | None = None) -> pl.Ser
     in_century = (first_year + (year.cast(pl.Int32) - first_year) % 100).cast(pl.String)
     year = in_century.zip_with(year.str.len_bytes() == 2, year)
     dates = (year + rest).str.to_date("%Y-%m-%d", strict=False).set(year.str.len_bytes() < 4, None)
-    return dates.cast(pl.Int32) + (_hours(clock.fill_null("0:00")) - _zone_hours(*zone)) / 24
+    return dates.cast(pl.Int32) + _hours(clock.fill_null("0:00")) / 24 - utc_offset_days(cells)
 
 
 @dataclass(frozen=True)

@@ -27,7 +27,7 @@ def _within(groups: np.ndarray | pl.Series, values: np.ndarray, how: pl.Expr) ->
 
 
 def _tidied(key: str) -> str:
-    return _JOINER.join(map(tidy, key.split(_JOINER)))
+    return _JOINER.join(map(tidy, key.split(_JOINER))) if _JOINER in key else tidy(key)
 
 
 class Block:
@@ -48,14 +48,17 @@ class Block:
     def number(self, cells: pl.DataFrame) -> np.ndarray:
         """Each row's group. New ones are numbered in the order in which they come."""
         known, by = self.groups, self.plan.layout.by
-        runs = cells[:, by].to_struct().rle_id().to_numpy() if by else np.zeros(cells.height, int)
-        keys = _keys(cells[np.flatnonzero(np.diff(runs, prepend=-1))], by)
-        distinct = keys.unique(maintain_order=True)
-        tidied = (key if key in known else _tidied(key) for key in distinct.to_list())
-        numbers = [known.setdefault(key, len(known)) for key in tidied]
+        if by:
+            runs = cells[:, by].to_struct().rle_id().to_numpy()
+            keys = _keys(cells[np.flatnonzero(np.diff(runs, prepend=-1))], by)
+            distinct, add = keys.unique(maintain_order=True), known.setdefault
+            found = [known[x] if x in known else add(_tidied(x), len(known)) for x in distinct]
+            groups = keys.replace_strict(distinct, found, return_dtype=pl.Int32).to_numpy()[runs]
+        else:
+            groups = np.full(cells.height, known.setdefault("", 0), np.int32)
         new = np.zeros(len(known) - len(self.time))
         self.time, self._count = np.append(self.time, new + np.nan), np.append(self._count, new)
-        return keys.replace_strict(distinct, numbers, return_dtype=pl.Int32).to_numpy()[runs]
+        return groups
 
     def steps(self, groups: np.ndarray, t: np.ndarray) -> np.ndarray:
         """The step of t to each row from the last of its group."""

@@ -138,7 +138,8 @@ class Conversion:
         if not layout.t:
             labels, t = self._counted(block.count(groups, np.ones(len(t))) - 1)
         elif self.plan.times.kind == "clock":
-            t = t + 24 * block.count(groups, self._passes_midnight(t, block.steps(groups, t)))
+            passes = self._passes_midnight(t, block.steps(groups, t))
+            t = t + 24 * block.count(groups, passes) if self.flags.clock else t
         return [pl.concat([x] * len(layout.y)) for x in (labels, pl.Series(t))]
 
     def _down_columns(self, block: Block, run: Run, groups: np.ndarray) -> pl.DataFrame:

@@ -33,8 +33,9 @@ def per_row(passed: pl.Series, batch: pl.DataFrame) -> np.ndarray:
 
 def written(batch: pl.DataFrame, columns: Sequence[int] = ()) -> np.ndarray:
     """How many of each row's cells have anything in them, if only a mark for missing."""
-    cells = stacked(batch, columns or range(batch.width)).cast(pl.String).fill_null("")
-    return per_row(cells != "", batch)
+    if (cells := stacked(batch, columns or range(batch.width))).null_count() == len(cells):
+        return np.zeros(batch.height, int)
+    return per_row(cells.cast(pl.String).fill_null("") != "", batch)
 
 
 def as_row(cells: Iterable[object]) -> Row:
@@ -104,7 +105,7 @@ def _counted_rows(plan: Plan, batch: pl.DataFrame) -> np.ndarray:
 
 
 def data_rows(plan: Plan, batch: pl.DataFrame, lines: np.ndarray) -> RowsAndTimes:
-    layout, no_times = plan.layout, pl.repeat("", len(lines), eager=True)
+    layout, no_times = plan.layout, batch.to_series(0).clear(len(lines))
     if layout.kind == "rows":  # A name that comes again starts again, as if t had gone back.
         return _curve_rows(plan, batch), no_times, -1.0 * lines
     if not layout.t:

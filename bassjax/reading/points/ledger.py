@@ -7,6 +7,7 @@ from typing import Any
 
 from bassjax.reading.files.delimited import TextTable
 from bassjax.reading.headers.bodies import FEWEST_IN_A_TABLE
+from bassjax.reading.instructions import flag, some
 from bassjax.reading.layouts.plan import Plan
 from bassjax.reading.notation.cells import cell_at, is_comment, is_value
 
@@ -14,7 +15,6 @@ UNREADABLE = "cell(s) hold no number and count as missing"
 LETTERED = "cell(s) have a letter after the value, which was dropped"
 TIMELESS = "row(s) have values but no time, and were skipped"
 TOTALS, REMARKS, FILTERED = "total(s)", "line(s) without values", "unwanted row(s)"
-WARNED, SKIPPED = (UNREADABLE, LETTERED, TIMELESS), (TOTALS, REMARKS, FILTERED)
 
 
 def _numbers(table: TextTable, plan: Plan, first: int, stop: int | None) -> Iterator[list[int]]:
@@ -45,11 +45,21 @@ class Ledger:
         self.counts[what] += len(items)
         self.places[what] += map(place, items[: 3 - len(self.places[what])])
 
-    def told(self, kinds: Iterable[str], joiner: str) -> Iterator[str]:
+    def _told(self, kinds: Iterable[str], joiner: str) -> Iterator[str]:
         """Say how often each was met, with the first few places."""
         for what in filter(self.counts.get, kinds):
             places = self.places[what] + ["..."] * (self.counts[what] > len(self.places[what]))
             yield f"{self.counts[what]:,} {what}: {joiner.join(places)}"
+
+    def skipped(self) -> list[str]:
+        footer = [f"a footer from {self.footer}"] if self.footer else []
+        return [*self._told((TOTALS, REMARKS, FILTERED), ", "), *footer]
+
+    def warnings(self) -> Iterator[str]:
+        yield from self._told((UNREADABLE, LETTERED, TIMELESS), "; ")
+        if spans := some([f"{first} to {last}" for first, last, _ in self.unread]):
+            unread = f"the numbers in lines {spans} are no part of the curves, and were not read"
+            yield f"{unread}: {flag('header_line')} and {flag('last_line')} choose a table"
 
     def count_the_rest(self, table: TextTable, plan: Plan) -> None:
         """Note the stretches in the gaps that have more numbers than settings do."""

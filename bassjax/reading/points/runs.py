@@ -29,15 +29,12 @@ class Run(NamedTuple):
     labels: pl.Series  # the times as they are written
     t: np.ndarray
 
-    def take(self, rows: slice | np.ndarray) -> "Run":
-        return Run._make(x[rows] for x in self)  # type: ignore[index]
-
     def where(self, keep: np.ndarray) -> "Run":
-        return self if keep.all() else self.take(np.flatnonzero(keep))
+        return self if keep.all() else Run._make(x[np.flatnonzero(keep)] for x in self)
 
     def split(self, cuts: Iterable[int]) -> Iterator["Run"]:
-        ends = sorted({0, *map(int, cuts), len(self.lines)})
-        return (self.take(slice(*pair)) if ends[2:] else self for pair in pairwise(ends))
+        for first, stop in pairwise(ends := sorted({0, *map(int, cuts), len(self.lines)})):
+            yield Run._make(x[first:stop] for x in self) if ends[2:] else self
 
 
 def too_many_cells(line: int) -> InputError:

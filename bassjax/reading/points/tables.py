@@ -1,9 +1,10 @@
 """The tables of a text file, and which of them are blocks of the main one."""
 
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 
-from bassjax.reading.files.delimited import TextTable
+from bassjax.reading.files.delimited import TextTable, Window
 from bassjax.reading.headers.bodies import Body, bodies_in
 from bassjax.reading.headers.header import Header
 from bassjax.reading.headers.header_search import find_header
@@ -17,13 +18,12 @@ _COMPARABLE = 0.25  # a table of this share of the main one's values cannot pass
 _LISTED_LINES = 100_000
 
 
-def _apart(bodies: list[Body]) -> list[Body]:
-    """What lies above the table before it is none of a body's header."""
-    first, parted = bodies[0].window.first if bodies else 0, []
-    for body in bodies:
-        parted.append(body.from_line(first))
+def _apart(window: Window, fewest: int = 2) -> Iterator[Body]:
+    """Its bodies. What lies above the table before it is none of a body's header."""
+    first = window.first
+    for body in bodies_in(window, fewest):
+        yield body.from_line(first)
         first = body.line(body.places[-1]) if body.is_table else first
-    return parted
 
 
 class Tables:
@@ -52,13 +52,13 @@ class Tables:
             raise
 
     def _bodies(self) -> list[Body]:
-        bodies = list(bodies_in(self.table.head))
-        single = [] if any(x.is_table for x in bodies) else list(bodies_in(self.table.head, 1))
+        bodies = list(_apart(self.table.head))
+        single = [] if any(x.is_table for x in bodies) else list(_apart(self.table.head, 1))
         bodies = single if sum(x.size for x in single) > 2 * sum(x.size for x in bodies) else bodies
         if not bodies:
             remedy = f"If a long preamble comes first, give {flag('header_line')}."
             raise InputError(f"There are no numbers in its first lines. {remedy}")
-        return _apart(bodies)
+        return bodies
 
     def _stated_body(self) -> Body:
         head, flags = self.table.head, self.flags
@@ -75,7 +75,7 @@ class Tables:
             return find_header(body, ReadFlags(), numbers_in(body.rows, mark, self.flags), mark)
         return Header([], line, [], False, [], range(line, line + 1))
 
-    def _first_like_main(self, bodies: list[Body]) -> Plan | None:
+    def _first_like_main(self, bodies: Iterable[Body]) -> Plan | None:
         """The plan for the first of these that is a block of the same experiment."""
         main, headless = self.plan, 0 if self.flags.header_line == 0 else None
         flags = replace(self.flags, header_line=headless, first_line=None, header_rows=None)
@@ -96,13 +96,13 @@ class Tables:
         return self._first_like_main(self._earlier) or self.plan
 
     def next_plan(self, line: int) -> Plan | None:
-        return self._first_like_main(_apart(list(bodies_in(self.table.window(line)))))
+        return self._first_like_main(_apart(self.table.window(line)))
 
     def _several_tables(self) -> Unclear:
         """A table that reaches the end of one window goes on in the next."""
         tables, line, last = dict[int, dict[str, object]](), 0, -1
         while line < _LISTED_LINES and (window := self.table.window(line)).rows:
-            for body in _apart(list(bodies_in(window))):
+            for body in _apart(window):
                 goes_on = (first := body.line(body.places[0])) == last + 1 == line + 1
                 if body.is_table and not goes_on:
                     tables[first] = self._header(body).settings()
