@@ -52,7 +52,7 @@ class Chunk(NamedTuple):
     first: int  # the number of its first curve
     names: list[str]
     lengths: np.ndarray
-    points: pl.DataFrame  # one curve after another: a `Stream`'s columns, but for id
+    points: pl.DataFrame  # one curve after another: a `Conversion`'s columns, but for id
 
     def curves(self, column: str) -> PerCurve:
         return split_curves(self.points[column].to_numpy(writable=True), self.lengths)
@@ -99,10 +99,9 @@ def _members(given: Input, say: Say) -> list[Input]:
 
 def _prefixes(inputs: list[Input]) -> list[str]:
     """Each file's stem, or its whole name where stems repeat."""
-    names = [given.name for given in inputs]
-    stems = [Path(name.removesuffix(".gz")).name.rpartition(".")[0] or name for name in names]
+    stems = [Path(x.name.removesuffix(".gz")).name.rpartition(".")[0] or x.name for x in inputs]
     counts = Counter(stems)
-    return [stem if counts[stem] == 1 else name for stem, name in zip(stems, names, strict=True)]
+    return [stem if counts[stem] == 1 else x.name for stem, x in zip(stems, inputs, strict=True)]
 
 
 def doubt_short_curves(lengths: np.ndarray, say: Say) -> None:

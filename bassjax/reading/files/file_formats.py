@@ -66,8 +66,7 @@ def is_workbook(path: Path) -> bool:
 def open_table(path: Path, flags: ReadFlags) -> Table:
     if path.is_dir() or (start := _start_of(path)).startswith("PAR1"):
         return open_parquet(path, parquet_files(path) or [path])
-    if flags.header_line is None:
-        _refuse_other_formats(start)
+    _refuse_other_formats(start if flags.header_line is None else "")
     if is_workbook(path):
         return open_workbook(path, flags)
     table = TextTable(path, flags)

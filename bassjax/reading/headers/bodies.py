@@ -109,7 +109,8 @@ def bodies_in(window: Window, fewest: int = 2) -> Iterator[Body]:
             wider = sum(j >= width for j in values) > max(1, width // 4)
             wider |= set_off and len(places) > 1 and cells.reach(row) > width
             wider &= not in_series(row[0], last[:1])
-            if wider or texts > len(values & held) or (set_off and 0 in values):
+            title = len(values) < fewest and 0 in held and is_text(row[0])
+            if wider or title or texts > len(values & held) or (set_off and 0 in values):
                 yield Body(window, places, size)
                 places, held, size = [], set(), 0
         if len(values) >= fewest:

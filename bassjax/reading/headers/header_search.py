@@ -65,7 +65,8 @@ class _Search:
         if any(map(any, below)) and len(row) > 2 * self.width:
             return False  # It heads the lines between.
         later = (self.as_names(k) for k in range(i + 1, self.top) if is_comment(self.rows[k]))
-        if self.spaced and any(any(map(str.isalpha, x)) and not is_units(x) for x in later):
+        wrapped = any(any(map(str.isalpha, x)) and not is_units(x) for x in later)
+        if self.spaced and is_comment(self.rows[i]) and wrapped:
             return False  # A name may run over several lines, so their count proves nothing.
         # Blank lines set a preamble off, if there are more signs of one than of a header.
         signs = has_values + (not cell_at(row, self.body.valued[-1])) + any(map(any, below))
@@ -84,9 +85,11 @@ class _Search:
 
     def is_header_row(self, i: int) -> bool:
         """A row with merged cells, which name several columns each, counts too."""
-        merged = sum(map(bool, self.body.over_values(self.as_names(i)))) > 1
-        plain = not (self.spaced or is_comment(self.rows[i]))
-        return self.agrees(i) or (plain and merged and len(self.body.valued) > 3)
+        if self.spaced or is_comment(self.rows[i]):
+            return self.agrees(i) and (any(self.as_names(i)[:1]) or not self.spaced)
+        over = self.body.over_values(self.as_names(i))
+        fits = self.agrees(i) and len(self.rows[i]) <= 2 * self.width
+        return fits or (len(over) > 3 and sum(map(bool, over)) > 1)
 
     def first_without_header(self) -> int:
         """Rows above that have a name or a time, and hardly a value, belong to the body."""
@@ -110,7 +113,7 @@ class _Search:
         body, last = self.body, i
         for j, row in enumerate(self.rows[i + 1 : self.top], i + 1):
             # A row with values and a garbled time is data, and will be refused as such.
-            if body.intrudes(row) and not any(map(is_value, row[1:])):
+            if body.intrudes(row) and body.is_unlike(row, body.valued):
                 last = j
             elif any(map(is_value, row)) and all(body.over_values(row)):
                 return last + 1
@@ -170,6 +173,8 @@ class _Search:
         values, needed = sum(not is_text(word) for word in words), len(self.body.valued)
         if i == start - 1 and len(words) > 1 and not any(map(is_value, words)):
             return True
+        if i and values and self.rows[i - 1][:1] == words[:1]:
+            return True  # Settings do not repeat their name, as the rows of a curve do.
         if self.spaced and adjoins and len(words) > 2:
             return len(words) >= self.width or any(map(is_time, words)) or values >= needed
         timed = len(words) > 3 and is_time(words[0])
@@ -228,7 +233,5 @@ class _Search:
 def find_header(body: Body, flags: ReadFlags, numbers: Numbers, delimiter: str) -> Header:
     """A stated header is the first line of the body's window."""
     search = _Search(body, flags, numbers, delimiter)
-    if flags.header_line is not None:
-        return search.stated()
-    header = search.find()
+    header = search.find() if flags.header_line is None else search.stated()
     return replace(header, start=flags.first_line - 1) if flags.first_line else header

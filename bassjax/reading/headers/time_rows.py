@@ -46,7 +46,8 @@ def row_of_times(body: Body, flags: ReadFlags, numbers: Numbers, headed: bool) -
     ranks, labels, doubted = dict[int, int](), list(map(body.label, body.rows[:200])), False
     for k, row in enumerate(body.rows[:-1][:TALLEST]):
         label, below = labels[k], list(map(body.over_values, body.rows[k + 1 : k + 9]))
-        if in_series(label, labels[k + 1 :]) or (label and label == labels[k + 1] and k):
+        cycles = body.over_values(row)[:4] == ["1", "2", "3", "4"]  # They may bear a well's name.
+        if (in_series(label, labels[k + 1 :]) and not cycles) or (k and label == labels[k + 1]):
             break
         cells, beside = times_in(body, row, numbers), (row[j] for j in body.labels if j < len(row))
         rank = min((x for x in map(time_rank, beside) if x is not None), default=None)

@@ -3,11 +3,13 @@
 import re
 
 import numpy as np
+import polars as pl
 
 from bassjax.reading.layouts.columns import Columns
+from bassjax.reading.layouts.time_columns import Parts, sample_times
 from bassjax.reading.notation import column_names, evidence
 from bassjax.reading.notation.number_formats import MISSING
-from bassjax.reading.notation.time_formats import MONTHS
+from bassjax.reading.notation.time_formats import MONTHS, rough_format
 
 _CALENDAR_WORD = re.compile(f"(?i)(mon|tue|wed|thu|fri|sat|sun|{'|'.join(MONTHS)})[a-z]{{0,6}}")
 
@@ -15,16 +17,18 @@ _CALENDAR_WORD = re.compile(f"(?i)(mon|tue|wed|thu|fri|sat|sun|{'|'.join(MONTHS)
 class Grouping:
     """What splitting the sample's rows by some columns does to the order of their times."""
 
-    def __init__(self, columns: Columns, t: np.ndarray) -> None:
-        self.columns, self.t, self.height = columns, t, len(t)
-        self._timed = np.flatnonzero(~np.isnan(t))
+    def __init__(self, columns: Columns, parts: Parts) -> None:
+        self.columns, self.height = columns, columns.height
+        self.t = np.arange(self.height, dtype=float)  # good enough to show the order, or NaN
+        if cells := parts and sample_times(columns, parts):
+            times = rough_format(list(filter(None, cells)), columns.listed([*parts.values()]))
+            self.t = times.parse(pl.Series(cells), columns.numbers).to_numpy()
+        self._timed = np.flatnonzero(~np.isnan(self.t))
 
     def numbers(self, by: list[int]) -> np.ndarray:
         """Each row's curve."""
-        if not by:
-            return np.zeros(self.height, int)
         seen: dict[tuple[str, ...], int] = {}
-        keys = zip(*(self.columns.cells[j] for j in by), strict=True)
+        keys = zip([""] * self.height, *(self.columns.cells[j] for j in by), strict=True)
         return np.array([seen.setdefault(key, len(seen)) for key in keys])
 
     def points(self, by: list[int]) -> int:

@@ -4,18 +4,17 @@ import re
 from dataclasses import dataclass, field
 
 import numpy as np
-import polars as pl
 
 from bassjax.data.labels import SEPARATOR
 from bassjax.reading.instructions import LayoutName, ReadFlags, flag
 from bassjax.reading.layouts.columns import Columns
 from bassjax.reading.layouts.curve_columns import Grouping, find_curve_columns
 from bassjax.reading.layouts.pooling import pooling_doubts
-from bassjax.reading.layouts.time_columns import Parts, find_time, sample_times, stated_parts
+from bassjax.reading.layouts.time_columns import Parts, find_time, stated_parts
 from bassjax.reading.layouts.value_columns import not_readings
 from bassjax.reading.notation import column_names
 from bassjax.reading.notation.cells import cell_at
-from bassjax.reading.notation.time_formats import MONTHS, rough_format
+from bassjax.reading.notation.time_formats import MONTHS
 from bassjax.support.limits import InputError
 
 PLATE_SHAPED = (
@@ -70,15 +69,6 @@ def traces_layout(columns: Columns, free: list[int]) -> Layout | None:
     return None
 
 
-def _grouping(columns: Columns, t: Parts) -> Grouping:
-    """Its times are good enough to show their order, with NaN where a row has none."""
-    if not t:
-        return Grouping(columns, np.arange(columns.height, dtype=float))
-    cells, name = sample_times(columns, t), columns.listed([*t.values()])
-    times = rough_format(list(filter(None, cells)), name)
-    return Grouping(columns, times.parse(pl.Series(cells), columns.numbers).to_numpy())
-
-
 def _settle_months(columns: Columns, layout: Layout, flags: ReadFlags, t: np.ndarray) -> None:
     named = [j for j in layout.y if columns.names[j][:3].lower() in MONTHS]
     months = named if [columns.names[j][:3].lower() for j in named] == MONTHS else []
@@ -104,7 +94,7 @@ def columns_layout(columns: Columns, flags: ReadFlags, free: list[int], by: list
         t = {"t": others[0]} if others else {}
     else:
         t = find_time(columns, free)
-    y, grouping = [j for j in y if j in free and j not in t.values()], _grouping(columns, t)
+    y, grouping = [j for j in y if j in free and j not in t.values()], Grouping(columns, t)
     spare = [j for j in free if j not in chosen and j not in t.values()]
     if t and not flags.t:
         refuse_plate_blocks(columns.cells[max(t.values())])

@@ -12,6 +12,8 @@ from bassjax.reading.notation.cells import cell_at, is_value
 from bassjax.reading.notation.time_formats import PREFIXED
 from bassjax.support.limits import InputError
 
+_PLATE_HEADERS = [[str(k + 1) for k in range(width)] for width in (3, 4, 6, 8, 12, 24, 48)]
+
 
 def _time_headers(columns: Columns, free: list[int]) -> list[int]:
     """The columns whose names are times."""
@@ -95,7 +97,7 @@ def rows_layout(columns: Columns, flags: ReadFlags, free: list[int], by: list[in
     unique = [j for j in texts + rest if columns.groups(j) == columns.groups(*(texts or rest))]
     by, times = by or unique[:1] or texts or rest, [columns.names[j] for j in y]
     lettered = len(by) == 1 and "".join(columns.cells[by[0]][:3]) in ascii_uppercase
-    numbered = len(y) in (3, 4, 6, 8, 12, 24, 48) and times == list(map(str, range(1, len(y) + 1)))
+    numbered = [name.lstrip("0") for name in times] in _PLATE_HEADERS
     if lettered and numbered and columns.height > 1 and not flags.layout:
         raise InputError(PLATE_SHAPED)
     if across and not flags.y:

@@ -32,7 +32,7 @@ COUNTER_NAME = _any_case(r"|index|row|n|n[or]\.?|#|(cycle|unnamed).*|round|recor
 ERROR_NAME = _any_case(
     r"(.*[ _.]|y|mag|flux)?(err|error|sd|se|sem|std|sigma|uncertainty)|weights?_?y|weights"
 )
-TEMPERATURE_NAME = _any_case(r"t°|temp(\b|_|erature)")
+TEMPERATURE_NAME = _any_case(r"t[°∞\ufffd]|temp(\b|_|erature)")  # A ° is often garbled.
 TOTAL_NAME = _any_case(r"((grand|sub)[ -]?)?totals?:?|sum:?|gesamt|summe")
 REMARK_NAME = _any_case(
     r"(.*[ _.]|summary)?(flags?|qa|qc|quality|status|comments?|notes?|remarks?)|weekday|season"

@@ -45,9 +45,9 @@ MONTH_NUMBERS = {name: str(k + 1) for k, name in enumerate(MONTHS)}
 MONTH_NUMBERS |= {f"q{k + 1}": str(3 * k + 1) for k in range(4)}
 _is_compact = re.compile(_COMPACT).fullmatch
 PREFIXED = r"^([^\W\d][^\d]*?)(\d+(?:\.\d+)?)$"  # headers such as t0, day_7 or X400
-_KINDS = {"date": f"{_DATE}|{_COMPACT}$", "clock": _CLOCK, "unit": f"{_WITH_UNIT}|{_ISO_DURATION}"}
+_DURATION = f"{_WITH_UNIT}|(?-i:{_ISO_DURATION})"
+_KINDS = {"date": f"{_DATE}|{_COMPACT}$", "clock": _CLOCK, "unit": _DURATION}
 _IS_KIND = {kind: re.compile(pattern).match for kind, pattern in _KINDS.items()}
-_MICROSECONDS_PER_DAY = 86_400e6
 _FIRST_YEAR_IF_UNSAID = 1970  # as in fits that were saved without one
 needs_order = re.compile(r"\d\d?[-/.]\d").match
 # As a statistics office writes one.
@@ -118,11 +118,10 @@ class TimeFormat:
             fine = cells.dtype == pl.Datetime("ns") and (cells.dt.nanosecond() % 1000 > 0).any()
             if fine and cells.dt.round("10us").n_unique() < cells.n_unique():
                 raise InputError("Some dates are under 10 µs apart. Give them as durations.")
-            return cells.dt.epoch("us") / _MICROSECONDS_PER_DAY
-        if cells.dtype == pl.Duration("ns"):
-            return cells.dt.total_nanoseconds() / 3.6e12
+            return cells.dt.epoch("us") / 86_400e6
         if cells.dtype in (pl.Duration, pl.Time):
-            return cells.cast(pl.Duration("us")).dt.total_microseconds() / 3.6e9
+            elapsed = cells.cast(pl.Duration("ns")) if cells.dtype == pl.Time else cells
+            return elapsed.dt.total_hours(fractional=True)
         if self.kind == "date" and cells.dtype.is_numeric():
             cells = cells.cast(pl.Int64, strict=False).cast(pl.String)
         if self.kind == "number" or cells.dtype != pl.String:
@@ -161,16 +160,12 @@ class TimeFormat:
 
     def limits(self, t_range: str | None) -> tuple[float, float]:
         """The ends of `--t-range`, before any log is taken."""
-        if t_range is None:
-            return -np.inf, np.inf
-        first, comma, last = (text.strip() for text in t_range.partition(","))
+        first, comma, last = (text.strip() for text in (t_range or ",").partition(","))
         low = self.typed([first]) if first else [-np.inf]
         high = self.typed([last]) if last else [np.inf]
         if not (comma and low and high) or "," in last or low > high:
-            raise InputError(
-                f"{flag('t_range')} is FIRST,LAST in times like the data's "
-                f"({self.words or 'numbers'}), not {t_range!r}. Either may be left out."
-            )
+            like = f"in times like the data's ({self.words or 'numbers'}), not {t_range!r}"
+            raise InputError(f"{flag('t_range')} is FIRST,LAST {like}. Either may be left out.")
         return low[0], high[0]
 
     @property

@@ -148,9 +148,10 @@ def in_blocks(runs: Runs, blocks: list[Block]) -> Iterator[tuple[Block, Run]]:
         worded = headed or not all(map(is_comment, between))
         interrupted = worded or run.sections[0] > section
         if not blocks or (interrupted and not _goes_on(blocks[-1], plan, run, titles, worded)):
-            header = replace(plan.header, start=first - 1, titled=bool(titles))
+            titled = plan.header.titled if headed else bool(titles)
+            own = replace(plan, header=replace(plan.header, start=first - 1, titled=titled))
             first_id = blocks[-1].first_id + len(blocks[-1]) if blocks else 0
-            blocks.append(Block(plan if headed else replace(plan, header=header), first_id, titles))
+            blocks.append(Block(own, first_id, titles))
         section, blocks[-1].end = run.sections[-1], int(run.lines[-1])
         yield blocks[-1], run
 
@@ -168,7 +169,7 @@ def titles_of(blocks: list[Block]) -> list[str] | None:
     """The blocks' titles, or None if the curves need none to tell them apart."""
     if len(blocks) < 2:
         return None
-    corners = [block.plan.header.names[:1] if block.rows else [] for block in blocks]
+    corners = [[row[0] for row in x.plan.header.rows if x.rows] for x in blocks]
     titles = _telling_apart([block.titles for block in blocks]) or _telling_apart(corners)
     names = [name for block in blocks for name in set(block.names)]
     if titles or len(set(names)) == len(names):

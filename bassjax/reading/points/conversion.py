@@ -36,11 +36,8 @@ class Conversion:
             remark = is_number(row[last]) and all(j > last and is_text(row[j]) for j in extra)
             if extra and not remark:
                 raise too_many_cells(line)
-        if (
-            header.spaced
-            and by_row
-            and any(words := list(map(is_text, as_row(run.cells[:, y[0]]))))
-        ):
+        firsts = as_row(run.cells[:, y[0]]) if header.spaced and by_row else []
+        if any(words := [is_text(cell) and cell not in self.flags.missing for cell in firsts]):
             raise InputError(f"Line {run.lines[words][0]} has a word for a value. {QUOTE_NAMES}")
         if header.spaced and (any(header.names) or not by_row):
             remedy = "Write NA for those that are missing, or save it with commas or tabs."

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from itertools import compress
+from itertools import pairwise
 
 import numpy as np
 import polars as pl
@@ -12,7 +12,7 @@ from bassjax.reading.layouts.time_columns import time_cells
 from bassjax.reading.notation.cells import COMMENT, Row, family, in_series, is_text, is_value
 from bassjax.reading.notation.column_names import TIME_NAMES, TOTAL_NAME, time_rank
 from bassjax.reading.notation.evidence import is_scheduled, values_of
-from bassjax.reading.notation.number_formats import is_no_reading
+from bassjax.reading.notation.number_formats import is_no_reading, is_number
 from bassjax.support.limits import InputError
 
 RowsAndTimes = tuple[np.ndarray, pl.Series, np.ndarray]  # the times as written, and as numbers
@@ -47,14 +47,16 @@ def heads_a_table(plan: Plan, row: Row) -> bool:
     layout, header, filled = plan.layout, plan.header, len(row) - row.count("")
     cells, name = [row[j] for j in layout.y], row[(layout.by or [0])[0]]
     if header.is_again(row) or (header.spaced and filled != len(header.names)):
-        return header.is_again(row)  # Between spaces, the words of a title fill several cells.
+        # Between spaces, the words of a title fill several cells, and times may have no corner.
+        return header.is_again(row) or (layout.across and all(map(is_value, row[:3])))
     words = sum(is_text(cell) and cell not in plan.flags.missing for cell in cells)
     if 2 * words > len(cells) or (words > 1 and not any(map(is_value, cells))):
         return True
     if layout.kind != "rows" or not layout.by or sum(map(is_value, cells)) < 2:
         return False
     nameless = not name and is_scheduled(values_of(cells, plan.numbers))
-    return nameless or time_rank(name) == 0 or cells[:6] == [header.names[j] for j in layout.y[:6]]
+    again = any(x[layout.y[0] :][:4] == row[layout.y[0] :][:4] for x in header.rows)
+    return nameless or again or time_rank(name) == 0
 
 
 def _curve_rows(plan: Plan, batch: pl.DataFrame) -> np.ndarray:
@@ -62,25 +64,26 @@ def _curve_rows(plan: Plan, batch: pl.DataFrame) -> np.ndarray:
     y, header, key = plan.layout.y, plan.header, (plan.layout.by or [0])[0]
     count = per_row(plan.numbers.parse(stacked(batch, y)).is_not_null(), batch)
     uses, second = Counter(names := as_row(batch[:, key].to_list())), y[:2][-1]
-    known = list(set(compress(header.columns[key][:200], map(is_value, header.columns[second]))))
-    totals = np.array([bool(known[1:] and TOTAL_NAME.fullmatch(name)) for name in names])
-    totals &= not plan.flags.where
+    sample = zip(*(header.columns[j][:200] for j in [key, *y[:: 1 + len(y) // 9]]), strict=True)
+    known = list({name for name, *cells in sample if sum(map(is_number, cells)) > 1})
+    totals = np.array([bool(TOTAL_NAME.fullmatch(name)) for name in names])
+    totals &= len(header.columns[key]) > 1 and not plan.flags.where
     if plan.named:
         return ((count > 0) | (np.array(names) != "") | (not plan.layout.by)) & ~totals
-    headed = (batch[:, second] == header.names[second]) | batch[:, 0].is_in(header.corners)
-    plain = [bool(x) and not (TIME_NAMES[0].match(x) or COMMENT.match(x)) for x in names]
+    headed = batch[:, second].is_in([x for row in header.rows for x in row[second:][:1]])
+    headed |= batch[:, 0].is_in(header.corners)
+    commented = np.array([bool(COMMENT.match(name)) for name in names]) & (count < 2)
+    plain = [bool(name) and not TIME_NAMES[0].match(name) for name in names]
     is_data = (count > 1) & plain & ~headed.fill_null(False).to_numpy()
     families, in_blocks = set(map(family, known)), any(uses[name] > 1 for name in known)
-    last = np.flatnonzero(count).max(initial=0)
-    for i in np.flatnonzero(~is_data & (written(batch, [key, *y]) > 0)).tolist():
-        row, name, adjoins = as_row(batch.row(i)), names[i], i == 0 or is_data[i - 1]
-        filled, alike = [row[j] for j in y if row[j]], family(name) in families
-        if heads_a_table(plan, row) or (COMMENT.match(row[0]) and 2 * count[i] <= len(filled)):
+    used = np.flatnonzero((written(batch, [key, *y]) > 0) & ~commented).tolist()
+    for below, i in pairwise([used[-1], *used[::-1]] if used else []):
+        if is_data[i] or heads_a_table(plan, row := as_row(batch.row(i))):
             continue
-        if in_series(name, known):
-            is_data[i] = True
-        elif not filled:  # The names of curves come again in each block, and titles do not.
-            among_them = 0 < i < last and adjoins and not all("9" in x for x in families)
+        name, filled = names[i], [row[j] for j in y if row[j]]
+        alike, adjoins = family(name) in families, i == 0 or count[i - 1] > 1
+        if not filled:  # The names of curves come again in each block, and titles do not.
+            among_them = is_data[below] and not all("9" in x for x in families)
             is_data[i] = (alike or among_them) and not (in_blocks and uses[name] == 1)
         elif filled == [row[y[0]]] and len(y) > 3:  # as in a setting, or a title with a space
             is_data[i] = adjoins and alike and not header.spaced
@@ -88,6 +91,7 @@ def _curve_rows(plan: Plan, batch: pl.DataFrame) -> np.ndarray:
             marked = all(is_no_reading(x) or x in plan.flags.missing for x in filled)
             likely = (adjoins and (alike or count[i])) or (marked and (adjoins or alike))
             is_data[i] = likely or count[i] > 1 or (marked and len(filled) == len(y))
+        is_data[i] |= in_series(name, known)
     return is_data & ~totals
 
 

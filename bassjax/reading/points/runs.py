@@ -125,9 +125,8 @@ class Runs:
         for run in takewhile(self._goes_on, self._all()):
             self._pass(run.lines[-1])
             self.end, ledger.rows = int(run.lines[-1]), ledger.rows + len(run.lines)
-            ledger.add(
-                FILTERED, run.lines[~(wanted := plan.columns.passing(run.cells))], plan.place
-            )
+            wanted = plan.columns.passing(run.cells)
+            ledger.add(FILTERED, run.lines[~wanted], plan.place)
             if wanted.any():
                 yield run.where(wanted)
         line, row = next(iter(self._remarks()), (0, []))

@@ -48,7 +48,7 @@ class Tables:
             self.plan = make_plan(table, header, numbers, flags)
         except InputError:
             if len({tuple(body.valued) for body in large}) > 1:
-                raise self._several_tables() from None
+                self._refuse_several_tables()
             raise
 
     def _bodies(self) -> list[Body]:
@@ -98,7 +98,7 @@ class Tables:
     def next_plan(self, line: int) -> Plan | None:
         return self._first_like_main(_apart(self.table.window(line)))
 
-    def _several_tables(self) -> Unclear:
+    def _refuse_several_tables(self) -> None:
         """A table that reaches the end of one window goes on in the next."""
         tables, line, last = dict[int, dict[str, object]](), 0, -1
         while line < _LISTED_LINES and (window := self.table.window(line)).rows:
@@ -112,7 +112,8 @@ class Tables:
         if last == line >= _LISTED_LINES:
             del tables[max(tables)]["last_line"]
         cause = f"There are tables of different kinds, in lines {some(list(map(str, tables)))}."
-        return Unclear(cause, {f"the one in line {first}": x for first, x in tables.items()})
+        if len(tables) > 1:
+            raise Unclear(cause, {f"the one in line {line}": x for line, x in tables.items()})
 
     def close(self, ledger: Ledger) -> None:
         """Refuse the file if more is left out than a summary would be. The user's own choice of
@@ -127,8 +128,7 @@ class Tables:
         main = self._size if self.table.head.whole else read
         if stated or not lost or (max(lost) < _COMPARABLE * main and sum(lost) < read):
             return
-        if len((several := self._several_tables()).readings) > 1:
-            raise several
+        self._refuse_several_tables()
         first, last, _ = max(ledger.unread, key=lambda stretch: stretch[2])
         others = {"only the others": plan.header.settings() | {"last_line": end}}
         raise Unclear(f"Lines {first} to {last} have values, but no time like the others.", others)
