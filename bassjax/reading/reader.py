@@ -76,9 +76,9 @@ class Reader:
                 if points is not None and len(points := self._in_range(points)):
                     self.earliest = min(self.earliest, points["t"].to_numpy().min())
                     yield points
-            end = runs.end
-            plan = tables.next_plan(end) if tables and self.ledger.footer else None
+            end, more = runs.end, runs.end < runs.last_read
+            plan = tables.next_plan(end) if tables and more else None
         if tables:
-            self.ledger.gaps += [(end, None if self.ledger.footer else end)]
+            self.ledger.gaps += [(end, None if more else end)]
             tables.close(self.ledger)
         self.names, self.labels = names_and_labels(self.blocks)

@@ -10,7 +10,7 @@ import polars as pl
 from bassjax.data.labels import BLOCK, MEASURE, NO_LABEL, SEPARATOR, Cells, stacked
 from bassjax.reading.headers.header import titles_in
 from bassjax.reading.layouts.plan import Plan
-from bassjax.reading.notation.cells import is_comment, is_value, tidy
+from bassjax.reading.notation.cells import is_value, tidy
 from bassjax.reading.points.runs import Run, Runs
 
 _JOINER = "\0"  # between the cells of a key
@@ -141,11 +141,10 @@ def in_blocks(runs: Runs, blocks: list[Block]) -> Iterator[tuple[Block, Run]]:
     """A table's runs, each with its block. New blocks are added to those of the tables before."""
     plan, section = runs.plan, None
     for run in (part for whole in runs for part in whole.split(_restarts(whole, plan, blocks))):
-        first, headed = int(run.lines[0]), section is None
-        near = range(max(blocks[-1].end if blocks else 0, first - 99), first)
-        between = [runs.texts[line] for line in near if line in runs.texts]
+        first, end, headed = int(run.lines[0]), blocks[-1].end if blocks else 0, section is None
+        between = [runs.texts[x] for x in range(max(end, first - 99), first) if x in runs.texts]
         titles = titles_in(between) + (plan.header.titles if headed else [])
-        worded = headed or not all(map(is_comment, between))
+        worded = headed or runs.last_remark > end
         interrupted = worded or run.sections[0] > section
         if not blocks or (interrupted and not _goes_on(blocks[-1], plan, run, titles, worded)):
             titled = plan.header.titled if headed else bool(titles)

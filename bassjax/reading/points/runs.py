@@ -54,22 +54,24 @@ class Runs:
 
     def __init__(self, table: Table, plan: Plan, ledger: Ledger) -> None:
         self.table, self.plan, self.ledger = table, plan, ledger
-        self.end = plan.header.start  # the last line that is accounted for
-        self.texts: dict[int, Row] = {}  # the remarks and comments, by line
+        self.end = self.last_read = plan.header.start  # The lines to `end` are accounted for.
+        self.last_remark = 0
+        self.texts: dict[int, Row] = {}  # the lines between, which may name a block
         self._others = deque[tuple[int, Row, str]]()  # each with its line and its kind
 
     def _kind(self, line: int, row: Row, time: str) -> str:
-        """What a row without data is. A comment, or a row of marks for missing, is nothing."""
+        """What a row without data is. A comment, or a row with no time and no value, is nothing."""
         plan, missing = self.plan, is_no_reading(time) or time in self.plan.flags.missing
         if TOTAL_NAME.fullmatch(first_cell(row)):
             return TOTALS
         if plan.named and not missing:
             raise InputError(f"In row {line}, {time!r} is not a time like the others.")
-        if COMMENT.match(first_cell(row)) or (missing and all(map(is_no_reading, row))):
+        if not plan.named and COMMENT.match(first_cell(row)):
             return ""
-        if missing and plan.layout.t and any(is_value(row[j]) for j in plan.layout.y):
-            return REMARKS if plan.header.is_again(row) else TIMELESS
-        return "" if plan.named else REMARKS
+        heads = heads_a_table(plan, row) if plan.layout.y[1:] else plan.header.is_again(row)
+        if not plan.named and (heads or not (missing and plan.layout.t)):
+            return REMARKS
+        return TIMELESS if any(is_value(row[j]) for j in plan.layout.y) else ""
 
     def _note(self, others: Run) -> None:
         cells, lines, _, times, _ = others.where(written(others.cells) > 0)
@@ -84,6 +86,7 @@ class Runs:
             valued = kind == REMARKS and sum(is_value(row[j]) for j in self.plan.layout.y) > 1
             self.ledger.add(TIMELESS if valued else kind, [line], self.plan.place)
             self.end = max(self.end, line if kind else 0)
+            self.last_remark = line if kind == REMARKS else self.last_remark
 
     def _remarks(self, stop: float = np.inf) -> list[tuple[int, Row]]:
         waiting = takewhile(lambda other: other[0] < stop, self._others)
@@ -106,9 +109,10 @@ class Runs:
         return True
 
     def _all(self) -> Iterator[Run]:
-        plan, line, count = self.plan, self.end + 1, 0
+        plan, count = self.plan, 0
         for batch in self.table.batches(self.end, len(plan.header.names) + _SPARE_COLUMNS):
-            lines, line = line + np.arange(batch.height), line + batch.height
+            lines = self.last_read + 1 + np.arange(batch.height)
+            self.last_read += batch.height
             is_data, labels, t = data_rows(plan, batch, lines)
             skipped = lines - plan.header.spacing * (count + np.cumsum(is_data))
             rows = Run(batch, lines, skipped * (not plan.named), labels, t)
