@@ -131,7 +131,8 @@ class _Search:
         window, places = self.body.window, [i for i in self.body.places if i >= start]
         if not places:
             raise InputError("It has no rows of numbers below its header.")
-        whole = window.whole or places[-1] < len(self.rows) - 2
+        ended = (any(row) and not any(map(is_value, row)) for row in self.rows[places[-1] :])
+        whole = window.whole or any(ended)
         header = Header(names, window.first + start, [], whole, rows, spaced=self.spaced)
         first, *later = (self.rows[i] for i in places)
         corners = header.corners

@@ -125,6 +125,6 @@ def data_rows(plan: Plan, batch: pl.DataFrame, lines: np.ndarray) -> RowsAndTime
         key = batch.to_series(layout.by[0])
         if batch[i, layout.y[0]] or not i or key.eq_missing(key[i]).sum() > 1:
             break
-        known = plan.columns.cells[layout.by[0]][:-5]
-        is_data[i] = key[i] in known or in_series(key[i] or "", known[:200])
+        known = () if plan.header.whole else plan.columns.cells[layout.by[0]]
+        is_data[i] = family(key[i] or "") in map(family, known)  # Its curve may go on below.
     return is_data, labels, t
