@@ -45,7 +45,7 @@ class Input(NamedTuple):
 
 
 class NoRows(InputError):
-    pass
+    """A part of a larger input may have none."""
 
 
 class Chunk(NamedTuple):

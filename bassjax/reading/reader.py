@@ -1,8 +1,9 @@
 """One file as a stream of points."""
 
-import copy
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import polars as pl
@@ -46,11 +47,9 @@ class Reader:
 
     def of_partitions(self, which: slice) -> "Reader":
         """A reader of some of a folder's Parquet files, by the plan of the whole."""
-        reader = copy.copy(self)
+        reader, table = copy(self), copy(cast(TypedTable, self.table))
+        reader.table, table.parts = table, table.parts[which]
         reader.flags = replace(self.flags, samples=None)  # The sheet is joined to the whole.
-        reader.table = table = copy.copy(self.table)
-        assert isinstance(table, TypedTable)
-        table.parts = table.parts[which]
         return reader
 
     def _in_range(self, points: pl.DataFrame) -> pl.DataFrame:

@@ -31,8 +31,9 @@ def _offsets(readers: list[Reader]) -> np.ndarray:
     unit = readers[0].times.unit_seconds or SECONDS_IN.get(named[-1].lower())
     if None in starts or not unit or readers[0].times.kind == "date":
         return np.zeros(len(readers))
-    each = (TimeFormat("date", order=x).parse(pl.Series(starts), Numbers()) for x in ("dmy", "mdy"))
-    days = min((x.to_numpy() for x in each), key=lambda x: np.nan_to_num(np.ptp(x), nan=np.inf))
+    forms = TimeFormat("date", order="dmy"), TimeFormat("date", order="mdy")
+    each = (form.parse(pl.Series(starts), Numbers()).to_numpy() for form in forms)
+    days = min(each, key=lambda x: np.nan_to_num(np.ptp(x), nan=np.inf))
     return np.round((days - days.min()) * 86_400, 3) / unit
 
 

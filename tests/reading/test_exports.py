@@ -87,9 +87,11 @@ def test_random_layouts_are_read_exactly_or_refused(count):
     assert plain["exact"] > 0.95 * plain.total()
 
 
-@pytest.mark.parametrize(
-    "seed", [102090, 102447, 104918, 108242, 111264, 111977, 116774, 118274, 122979, 123725, 204417]
-)
+EASY_TO_MISREAD = [2870, 3537, 5370, 7521, 11832, 12814, 13757, 17586, 20067, 20193, 102090, 102447]
+EASY_TO_MISREAD += [104918, 108242, 111264, 111977, 116774, 118274, 122979, 123725, 204417]
+
+
+@pytest.mark.parametrize("seed", EASY_TO_MISREAD)
 def test_layouts_that_are_easy_to_misread(seed):
     assert verdict(random_export(seed)) in ("exact", "refused")
 

@@ -1,6 +1,7 @@
 """Files whose plain reading would pool, drop or misdate something."""
 
 import io
+import re
 import warnings
 
 import numpy as np
@@ -171,6 +172,8 @@ def test_replicates_in_the_header_and_months_in_a_row():
         ("%m/%d/%Y %H:%M", "2024-02-01", "12h"),
         ("%Y-%m-%dT%H:%M/2025-01-01T00:00", "2024-01-28", "1D"),
         ("%Y%m%d", "2024-01-28", "1D"),
+        ("%d %B %y", "2024-01-28", "1D"),
+        ("%b %d %Y %I:%M %p", "2024-02-27", "12h"),
         ("%Y%m%d:%H%M", "2024-01-31", "12h"),
     ],
 )
@@ -226,3 +229,84 @@ def test_other_clocks_and_settings_are_not_taken_for_readings(write):
     curves, told = read(write(header, *rows))
     assert curves.names == ["A1/OD", "A1/Days ill", "A2/OD", "A2/Days ill"]
     assert all(name in told for name in ("Temp.", "Cycle", "'Day'", "Decimal", "Uncertainty"))
+
+
+def test_a_block_of_several_reads_is_named_for_its_well(write):
+    def block(well, level):
+        rows = [well, *range(1, 7)], ["Time [s]", *range(0, 3600, 600)], ["Temp. [°C]", *[30] * 6]
+        rows += tuple([x, *(level + k / 8 for k in (3, 1, 4, 1, 5, 9))] for x in ("0;1", "1;1"))
+        return "Cycles / Well", *(",".join(map(str, row)) for row in rows), ""
+
+    curves, told = read(write(*block("A1", 1), *block("A2", 2)))
+    assert (curves.names, told) == (["A1/0;1", "A1/1;1", "A2/0;1", "A2/1;1"], "")
+    assert (curves.t[1], curves.y[:, 0].tolist()) == (600, [1.375, 1.375, 2.375, 2.375])
+
+
+def test_a_last_row_of_zeros_does_not_hide_that_t_starts_again(write):
+    rows = "No.,y", *(f"{k},{k % 3 + 1}.5" for k in range(1, 7)), "0,0"
+    curves = read(write("Rising", *rows, "Falling", *rows))[0]
+    assert (curves.names, curves.t.tolist()) == (["Rising/y", "Falling/y"], [1, 2, 3, 4, 5, 6])
+    assert read(write("t,y", "0,0", "1,2", "2,3", "0,0", "1,3", "2,4"))[0].y.shape == (1, 6)
+
+
+@pytest.mark.parametrize(("first", "digits"), [("A", "01"), ("B", "1")])
+def test_a_plate_is_refused_whatever_its_first_row_and_its_digits(write, first, digits):
+    header = "," + ",".join(f"{k:0{len(digits)}}" for k in range(1, 13))
+    rows = (x + ",0.5,0.25,0.75" * 4 for x in "ABCDEFGH" if x >= first)
+    with pytest.raises(ValueError, match="laid out as a plate"):
+        read(write(header, *rows))
+
+
+@pytest.mark.parametrize("missed", ["p,,", "p,NA,not done", "p,,7.5"])
+def test_a_row_without_a_time_does_not_part_replicates(write, missed):
+    rows = [f"{x},{k // 2},{k % 3}.5" for x in "pq" for k in range(10)]
+    curves, told = read(write("subject,time,y", *rows[:5], missed, *rows[5:]))
+    assert (curves.names, curves.y.shape) == (["p", "q"], (2, 10))
+    assert ("no time" in told) == missed.endswith("7.5")
+
+
+def test_missing_readings_at_the_samples_end_do_not_hide_later_curves(write):
+    rows = (f"{x},{k},{'' if 2990 < k < 3010 else k % 7}" for x in "ab" for k in range(3100))
+    assert read(write("plot,time,y", *rows))[0].names == ["a", "b"]
+
+
+@pytest.mark.parametrize("indent", ["", ",,,,,,"])
+@pytest.mark.parametrize("spacing", [1, 2])
+def test_numbers_below_a_table_are_reported_wherever_they_lie(write, indent, spacing):
+    rows = ["t,y", *(f"{k},{k % 3}" for k in range(40)), "", indent + "low,high,top"]
+    rows += [f"{indent}{k}.5,{k + 1},9" for k in range(3)]
+    curves, told = read(write(*(row + "\n" * (spacing - 1) for row in rows)))
+    assert curves.y.shape == (1, 40)
+    assert f"lines {43 * spacing + 1} to {45 * spacing + 1} are no part" in told
+
+
+def test_a_column_of_times_that_most_rows_lack_is_asked_about(write):
+    path = write("step,time,y", *(f"{k / 7:.2f},{k if k < 8 else ''},{k % 3}" for k in range(20)))
+    with pytest.raises(ValueError, match="Most rows have no 'time'"):
+        read(path)
+    assert "12 row(s) have values but no time" in read(path, t="time")[1]
+
+
+def test_a_header_without_a_corner_over_columns_that_start_late(write):
+    rows = (f"{1700 + k},{k % 5 if k > 250 else ''},{k % 7}.5," for k in range(300))
+    assert read(write(",north,south,west", *rows))[0].names == ["north", "south", "west"]
+
+
+def test_a_sign_is_that_of_the_whole_duration(write):
+    rows = (f"{x},{k % 3}" for k, x in enumerate(["-1 h 15 min", "-0 h 30 min", "0", "1 h 15 min"]))
+    assert read(write("time,y", *rows))[0].t.tolist() == [-75, -30, 0, 75]
+
+
+def test_a_joined_sheet_is_named_in_its_warnings(tmp_path):
+    with xlsxwriter.Workbook(tmp_path / "run.xlsx") as book:
+        for name, first in (("early", 0), ("late", 9)):
+            rows = [
+                ["time", "y"],
+                *([k, "OVER" if k == 11 else k % 3] for k in range(first, first + 9)),
+            ]
+            sheet = book.add_worksheet(name)
+            for i, row in enumerate(rows):
+                sheet.write_row(i, 0, row)
+    curves, told = read(tmp_path / "run.xlsx")
+    assert curves.y.shape == (1, 18)
+    assert re.search("in the sheet 'late', 1 cell.* 'OVER' in line 4", told)

@@ -70,7 +70,7 @@ class Body:
         """An index column has no name, and R's row names push the others one place on."""
         used = set(self.valued) | {j for j in self.labels if j < self.valued[-1]}
         filled = {j for j, cell in enumerate(row) if cell}
-        spare = max(len(used) > 2, len(used) // 4)
+        spare = max(len(used) > 2 or len(filled) > len(used), len(used) // 4)
         return len(used - filled) <= spare and len(filled) >= min(2, len(used))
 
     def intrudes(self, row: Row) -> bool:

@@ -134,8 +134,7 @@ class _Search:
         ended = (any(row) and not any(map(is_value, row)) for row in self.rows[places[-1] :])
         whole = window.whole or any(ended)
         header = Header(names, window.first + start, [], whole, rows, spaced=self.spaced)
-        first, *later = (self.rows[i] for i in places)
-        corners = header.corners
+        (first, *later), corners = (self.rows[i] for i in places), header.corners
         sample = [first, *takewhile(lambda x: x[0] not in corners and x[:5] != names[:5], later)]
         sample = [row for row in sample if not TOTAL_NAME.fullmatch(row[0])] or sample
         width = max(len(names), sorted(map(len, sample))[len(sample) // 2 if names else -1])

@@ -64,8 +64,7 @@ def traces_layout(columns: Columns, free: list[int]) -> Layout | None:
             for j, t in own.items():
                 parts = [x for x in (cell_at(above, j) or cell_at(above, t), cell_at(row, j)) if x]
                 columns.names[t], columns.names[j] = row[t], SEPARATOR.join(parts[: size - 1])
-            each = list(own.values())
-            return Layout("wide", {"t": times[0]}, list(own), own_times=each, direction=0)
+            return Layout("wide", {"t": used[0]}, [*own], own_times=[*own.values()], direction=0)
     return None
 
 

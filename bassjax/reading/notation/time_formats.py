@@ -102,7 +102,7 @@ class TimeFormat:
 
     kind: str = "number"  # or "unit", "clock", "date" or "prefixed"
     unit: str = ""
-    order: str = "dmy"
+    order: DateOrder = "dmy"
     first_year: int | None = None  # of the century in which two-digit years lie
     zoned: bool = False
     log: bool = False  # the curves are fitted against log10 of these times

@@ -131,7 +131,7 @@ def _goes_on(block: Block, plan: Plan, run: Run, titles: list[str], worded: bool
     if retitled and (block.end <= plan.header.start or (old.header.titled and layout.t)):
         return False
     group = block.groups.get(_tidied(_keys(run.cells[:1], layout.by)[0]))
-    if group is None or flags.clock == "time-of-day":
+    if group is None or flags.clock == "time-of-day" or (block.rows and group and not worded):
         return True
     step = (run.t[0] - block.time[group]) * (layout.direction or (worded and bool(layout.by)))
     return bool(step > 0 if worded else step >= 0)

@@ -165,10 +165,13 @@ class Conversion:
         return frame.sort("id", "t") if self.flags.join_months else frame
 
     def _without_unused_rows(self, block: Block, run: Run) -> Run:
-        """A run that was stopped leaves rows with no values, at a time of zero."""
-        before, y = np.append(block.time if block.groups else np.nan, run.t[:-1]), self.layout.y
-        if (unused := (run.t == 0) & (before >= 0)).any():
-            unused &= per_row(~self.numbers.is_missing(stacked(run.cells, y)), run.cells) == 0
+        """A stopped run leaves rows at a time of zero: with no values, or with zeros at its end."""
+        before = np.append(block.time if block.groups else np.nan, run.t[:-1])
+        if (unused := (run.t == 0) & (np.fmax.accumulate(before) > 0)).any():
+            y = self.numbers.parse(stacked(run.cells, self.layout.y))
+            zeros = unused & (per_row(y.fill_null(0) != 0, run.cells) == 0)
+            last = np.logical_and.accumulate(zeros[::-1])[::-1]
+            unused &= last | (per_row(y.is_not_null(), run.cells) == 0)
             self.ledger.add(REMARKS, run.lines[unused], self.plan.place)
         return run.where(~unused)
 

@@ -75,7 +75,7 @@ def _curve_rows(plan: Plan, batch: pl.DataFrame) -> np.ndarray:
     commented = np.array([bool(COMMENT.match(name)) for name in names]) & (count < 2)
     plain = [bool(name) and not TIME_NAMES[0].match(name) for name in names]
     is_data = (count > 1) & plain & ~headed.fill_null(False).to_numpy()
-    families, in_blocks = set(map(family, known)), any(uses[name] > 1 for name in known)
+    families, in_blocks = set(map(family, known)), uses[header.columns[key][0]] > 1
     used = np.flatnonzero((written(batch, [key, *y]) > 0) & ~commented).tolist()
     for below, i in pairwise([used[-1], *used[::-1]] if used else []):
         if is_data[i] or heads_a_table(plan, row := as_row(batch.row(i))):

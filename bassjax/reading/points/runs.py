@@ -13,7 +13,7 @@ from bassjax.reading.instructions import Unclear
 from bassjax.reading.layouts.plan import Plan
 from bassjax.reading.notation.cells import COMMENT, Row, first_cell, is_text, is_value, reach
 from bassjax.reading.notation.column_names import TOTAL_NAME
-from bassjax.reading.notation.number_formats import is_no_reading
+from bassjax.reading.notation.number_formats import is_no_reading, is_number
 from bassjax.reading.points.data_rows import as_row, data_rows, heads_a_table, written
 from bassjax.reading.points.ledger import FILTERED, REMARKS, TIMELESS, TOTALS, Ledger
 from bassjax.support.limits import InputError
@@ -71,7 +71,7 @@ class Runs:
         heads = heads_a_table(plan, row) if plan.layout.y[1:] else plan.header.is_again(row)
         if not plan.named and (heads or not (missing and plan.layout.t)):
             return REMARKS
-        return TIMELESS if any(is_value(row[j]) for j in plan.layout.y) else ""
+        return TIMELESS if any(is_number(row[j]) for j in plan.layout.y) else ""
 
     def _note(self, others: Run) -> None:
         cells, lines, _, times, _ = others.where(written(others.cells) > 0)

@@ -79,8 +79,7 @@ class Tables:
         """The plan for the first of these that is a block of the same experiment."""
         main, headless = self.plan, 0 if self.flags.header_line == 0 else None
         flags = replace(self.flags, header_line=headless, first_line=None, header_rows=None)
-        if main.times.kind == "date":
-            flags = replace(flags, date_order=main.times.order)  # type: ignore[arg-type]
+        flags = replace(flags, date_order=main.times.order)
         for body in (x for x in bodies if len(x.places) > 1):
             with suppress(InputError):
                 header = find_header(body, flags, main.numbers, self.table.delimiter)
