@@ -288,7 +288,7 @@ def test_a_column_of_times_that_most_rows_lack_is_asked_about(write):
 
 
 def test_a_header_without_a_corner_over_columns_that_start_late(write):
-    rows = (f"{1700 + k},{k % 5 if k > 250 else ''},{k % 7}.5," for k in range(300))
+    rows = (f"{1700 + k}-01-01,{k % 5 if k > 250 else ''},{k % 7}.5," for k in range(300))
     assert read(write(",north,south,west", *rows))[0].names == ["north", "south", "west"]
 
 

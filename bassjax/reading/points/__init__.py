@@ -1,1 +1,1 @@
-"""Step 4: stream the rows as points, table after table, checking each row."""
+"""Step 4: stream the rows as points, table after table, and account for every other line."""
