@@ -310,3 +310,31 @@ def test_a_joined_sheet_is_named_in_its_warnings(tmp_path):
     curves, told = read(tmp_path / "run.xlsx")
     assert curves.y.shape == (1, 18)
     assert re.search("in the sheet 'late', 1 cell.* 'OVER' in line 4", told)
+
+
+@pytest.mark.parametrize(
+    ("names", "cell", "value"),
+    [
+        (["north", "Old Town", "B-side", "south"], "7.5 e", 7.5),
+        (["A1", "A2", "A3", "A4"], "BDL", np.nan),
+    ],
+)
+def test_rows_with_no_plain_number_stay_curves(write, names, cell, value):
+    rows = [[name, *[cell] * 6] for name in names[1:3]]
+    rows = [names[0], 3, 1, 4, 1, 5, 9], *rows, [names[3], 2, 7, 1, 8, 2, 8]
+    curves = read(write(*(",".join(map(str, x)) for x in (["place", *range(2001, 2007)], *rows))))[
+        0
+    ]
+    assert curves.names == names
+    assert np.array_equal(curves.y[1:3], np.full((2, 6), value), equal_nan=True)
+
+
+def test_a_curve_may_begin_as_the_times_do(write):
+    rows = "place,0,1,2,3,4,5", "north,3,1,4,1,5,9", "east,0,1,2,3,5,8", "south,2,7,1,8,2,8"
+    assert read(write(*rows))[0].names == ["north", "east", "south"]
+
+
+@pytest.mark.parametrize("last", [3000, 3001, 3002])
+def test_the_last_line_may_be_that_of_the_sample(write, last):
+    path = write("well,0,10,20,30", *(f"w{k},3,1,4,{k}" for k in range(3010)))
+    assert len(read(path, last_line=last)[0]) == last - 1

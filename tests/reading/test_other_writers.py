@@ -61,3 +61,10 @@ def test_blanks_are_checked_and_each_file_has_its_own(tmp_path, blanks):
         curves = bassjax.read([tmp_path / "one.csv", tmp_path / "two.csv"], blank=f"curve={named}")
     assert_allclose(curves.y[[x.endswith("a") for x in curves.names]], [grown] * 2, atol=0.012)
     assert sum("is far from the others" in str(x.message) for x in said) == 2
+
+
+def test_durations_with_a_gap_or_beside_counted_rows():
+    table = WIDE.assign(time=pd.to_timedelta(WIDE.time.where(WIDE.time != 3), "h"))
+    with pytest.warns(UserWarning, match="no time, and were skipped: row 4"):
+        assert_array_equal(bassjax.read(table).t, np.delete(np.arange(30), 3))
+    assert_array_equal(bassjax.read(table, y="a", interval=2).t, 2 * np.arange(30))

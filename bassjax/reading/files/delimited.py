@@ -216,15 +216,14 @@ class TextTable:
         _, _, rows, whole = self.window(start)
         parts = [rows[:_SHORT], rows[_SHORT:]] if start > _SHORT else [rows]
         yield from (_frame(part, width) for part in parts if part)
-        line, size = start + len(rows), BLOCK_CHARACTERS // 16 + 1
+        line, size, stop = start + len(rows), BLOCK_CHARACTERS // 16 + 1, self._stop or 1 << 62
         with self._text() as file:
             deque(itertools.islice(file, 0 if whole else line), 0)
-            while not whole and (text := file.read(size) + file.readline()):
+            while not whole and line < stop and (text := file.read(size) + file.readline()):
                 for _ in range(5 if '"' in text else 0):  # A quoted cell may span lines.
                     if text.count('"') % 2 == 0:
                         break
                     text += file.readline()
                 batch = self._parse(_without_nuls(text if text[-1] == "\n" else text + "\n"), width)
-                yield batch if self._stop is None else batch.head(self._stop - line)
+                yield batch[: stop - line]
                 line, size = line + batch.height, BLOCK_CHARACTERS
-                whole = self._stop is not None and line >= self._stop

@@ -37,7 +37,8 @@ class Header:
         return corners | {corner.split()[0] for corner in corners if self.spaced}
 
     def is_again(self, row: Row) -> bool:
-        return row[0] in self.corners or (any(self.names) and row[:5] == self.names[:5])
+        own = (x[1:13] for x in self.rows if sum(map(bool, x[1:13])) > 1)
+        return row[0] in self.corners or any(x == row[1 : len(x) + 1] for x in own)
 
 
 def titles_in(rows: list[Row]) -> list[str]:

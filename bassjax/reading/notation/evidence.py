@@ -13,7 +13,7 @@ from bassjax.reading.notation.time_formats import kind_of, rough_format
 
 def values_of(cells: Row, numbers: Numbers) -> np.ndarray:
     """The values of the cells that hold one."""
-    if not (known := list(filter(is_value, cells))):
+    if not (known := list(filter(kind_of, cells))):
         return np.empty(0)
     return rough_format(known).parse(pl.Series(known), numbers).drop_nulls().to_numpy()
 

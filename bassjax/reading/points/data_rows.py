@@ -12,7 +12,7 @@ from bassjax.reading.layouts.time_columns import time_cells
 from bassjax.reading.notation.cells import COMMENT, Row, family, in_series, is_text, is_value
 from bassjax.reading.notation.column_names import TIME_NAMES, TOTAL_NAME, time_rank
 from bassjax.reading.notation.evidence import is_scheduled, values_of
-from bassjax.reading.notation.number_formats import is_no_reading, is_number
+from bassjax.reading.notation.number_formats import is_flagged, is_no_reading, is_number
 from bassjax.support.limits import InputError
 
 RowsAndTimes = tuple[np.ndarray, pl.Series, np.ndarray]  # the times as written, and as numbers
@@ -54,9 +54,7 @@ def heads_a_table(plan: Plan, row: Row) -> bool:
         return True
     if layout.kind != "rows" or not layout.by or sum(map(is_value, cells)) < 2:
         return False
-    nameless = not name and is_scheduled(values_of(cells, plan.numbers))
-    again = any(x[layout.y[0] :][:4] == row[layout.y[0] :][:4] for x in header.rows)
-    return nameless or again or time_rank(name) == 0
+    return time_rank(name) == 0 if name else is_scheduled(values_of(cells, plan.numbers))
 
 
 def _curve_rows(plan: Plan, batch: pl.DataFrame) -> np.ndarray:
@@ -77,21 +75,21 @@ def _curve_rows(plan: Plan, batch: pl.DataFrame) -> np.ndarray:
     is_data = (count > 1) & plain & ~headed.fill_null(False).to_numpy()
     families, in_blocks = set(map(family, known)), uses[header.columns[key][0]] > 1
     used = np.flatnonzero((written(batch, [key, *y]) > 0) & ~commented).tolist()
-    for below, i in pairwise([used[-1], *used[::-1]] if used else []):
-        if is_data[i] or heads_a_table(plan, row := as_row(batch.row(i))):
-            continue
-        name, filled = names[i], [row[j] for j in y if row[j]]
-        alike, adjoins = family(name) in families, i == 0 or count[i - 1] > 1
-        if not filled:  # The names of curves come again in each block, and titles do not.
+    for i, below in reversed([x for x in pairwise(used + used[-1:]) if not is_data[x[0]]]):
+        row, name, adjoins = as_row(batch.row(i)), names[i], i == 0 or count[i - 1] > 1
+        filled, alike = [row[j] for j in y if row[j]], family(name) in families
+        found = sum(bool(is_number(cell) or is_flagged(cell)) for cell in filled)
+        if (numbered := in_series(name, known)) or heads_a_table(plan, row):
+            is_data[i] = numbered and not header.is_again(row)
+        elif not filled:  # The names of curves come again in each block, and titles do not.
             among_them = is_data[below] and not all("9" in x for x in families)
             is_data[i] = (alike or among_them) and not (in_blocks and uses[name] == 1)
         elif filled == [row[y[0]]] and len(y) > 3:  # as in a setting, or a title with a space
             is_data[i] = adjoins and alike and not header.spaced
         else:
             marked = all(is_no_reading(x) or x in plan.flags.missing for x in filled)
-            likely = (adjoins and (alike or count[i])) or (marked and (adjoins or alike))
-            is_data[i] = likely or count[i] > 1 or (marked and len(filled) == len(y))
-        is_data[i] |= in_series(name, known)
+            likely = (adjoins and (alike or found)) or (marked and (adjoins or alike))
+            is_data[i] = likely or found > 1 or (marked and len(filled) == len(y))
     return is_data & ~totals
 
 
@@ -100,7 +98,7 @@ def _counted_rows(plan: Plan, batch: pl.DataFrame) -> np.ndarray:
     numbers, cells = plan.numbers, stacked(batch, y := plan.layout.y)
     is_data = per_row(numbers.parse(cells).is_not_null(), batch) > 0
     is_data |= per_row(numbers.is_missing(cells), batch) == len(y)
-    filled = (written(batch) > 0) | plan.named
+    filled = plan.named or written(batch) > 0
     steps = np.diff(np.flatnonzero(np.logical_and.accumulate(is_data) & filled))
     if steps.min(initial=2) == 1 < steps.max(initial=0):
         cause = f"There are no times, and {np.sum(steps - 1)} empty line(s) among the rows."

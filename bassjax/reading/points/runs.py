@@ -44,8 +44,7 @@ def too_many_cells(line: int) -> InputError:
 
 def _no_time(line: int, row: Row) -> Unclear:
     above, below = {"last_line": line - 1}, {"first_line": line + 1}
-    cause = f"In line {line} ({first_cell(row)[:40]!r}) there is no time like the others, yet more "
-    cause += "data follows. Mend it, or leave a part out."
+    cause = f"In line {line} ({first_cell(row)[:40]!r}) there is no time like the others."
     return Unclear(cause, {"what is above it": above, "what is below": below})
 
 
@@ -74,8 +73,9 @@ class Runs:
         return TIMELESS if any(is_number(row[j]) for j in plan.layout.y) else ""
 
     def _note(self, others: Run) -> None:
-        cells, lines, _, times, _ = others.where(written(others.cells) > 0)
-        for line, row, time in zip(lines, map(as_row, cells.rows()), as_row(times), strict=True):
+        run = others if self.plan.named else others.where(written(others.cells) > 0)
+        rows = map(as_row, run.cells.rows())
+        for line, row, time in zip(run.lines, rows, as_row(run.labels), strict=True):
             self._others.append((int(line), row, kind := self._kind(line, row, time)))
             self.texts |= {} if self.plan.named or kind in (TOTALS, TIMELESS) else {line: row}
 
