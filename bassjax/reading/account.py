@@ -74,6 +74,7 @@ def _warnings(reader: Reader, unused: dict[int, str]) -> Iterator[str]:
     """Unused columns with numbers get one, unless they count the rows or a flag names them."""
     layout, columns, flags = reader.plan.layout, reader.plan.columns, reader.flags
     yield from layout.doubts
+    unused = layout.left_out if layout.across else unused  # Among the times, labels are suspect.
     numbered = (j for j in unused if any(map(is_number, columns.cells[j])))
     kept = {*columns.keys, *columns.filtered, *range(layout.y[0] * layout.across)}
     if dropped := [j for j in numbered if j not in kept and not is_counting(columns.values(j))]:

@@ -68,3 +68,13 @@ def test_durations_with_a_gap_or_beside_counted_rows():
     with pytest.warns(UserWarning, match="no time, and were skipped: row 4"):
         assert_array_equal(bassjax.read(table).t, np.delete(np.arange(30), 3))
     assert_array_equal(bassjax.read(table, y="a", interval=2).t, 2 * np.arange(30))
+
+
+def test_a_dataframe_loses_no_row_or_column_unsaid():
+    with pytest.warns(UserWarning, match="'BDL' in row 2"):
+        counted = bassjax.read(pd.DataFrame({"od": ["3", "BDL", "4", "1", "5"]}))
+    assert_array_equal(counted.y, [[3, np.nan, 4, 1, 5]])
+    header = ["well", "0.5", "1.5", "1.5.1", "2.5", "3.5"]
+    rows = pd.DataFrame([["A1", 3, 1, 4, 1, 5], ["A2", 2, 7, 1, 8, 2]], columns=header)
+    with pytest.warns(UserWarning, match=r"'1\.5\.1' \(not a time\) are left out"):
+        assert bassjax.read(rows).y.shape == (2, 4)

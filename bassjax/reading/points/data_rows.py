@@ -98,7 +98,7 @@ def _counted_rows(plan: Plan, batch: pl.DataFrame) -> np.ndarray:
     numbers, cells = plan.numbers, stacked(batch, y := plan.layout.y)
     is_data = per_row(numbers.parse(cells).is_not_null(), batch) > 0
     is_data |= per_row(numbers.is_missing(cells), batch) == len(y)
-    filled = plan.named or written(batch) > 0
+    filled = written(batch) > 0
     steps = np.diff(np.flatnonzero(np.logical_and.accumulate(is_data) & filled))
     if steps.min(initial=2) == 1 < steps.max(initial=0):
         cause = f"There are no times, and {np.sum(steps - 1)} empty line(s) among the rows."
@@ -111,7 +111,7 @@ def data_rows(plan: Plan, batch: pl.DataFrame, lines: np.ndarray) -> RowsAndTime
     if layout.kind == "rows":  # A name that comes again starts again, as if t had gone back.
         return _curve_rows(plan, batch), no_times, -1.0 * lines
     if not layout.t:
-        return _counted_rows(plan, batch), no_times, 0.0 * lines
+        return lines > 0 if plan.named else _counted_rows(plan, batch), no_times, 0.0 * lines
     own = [pl.nth(j).cast(pl.String).replace("", None) for j in layout.own_times]
     # The first of several traces may be the first to end.
     labels = batch.select(pl.coalesce(own)).to_series() if own else time_cells(batch, layout.t)
