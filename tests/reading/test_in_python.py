@@ -234,8 +234,9 @@ def test_a_folder_is_reported_in_one_line(tmp_path):
     assert "\n" not in curves.description
 
 
-def test_partition_keys_stay_as_written_and_come_from_below_the_folder(tmp_path):
-    folder = tmp_path / "od=2024/readings"
+@pytest.mark.parametrize("above", ["year=2024", "od=2024"])
+def test_partition_keys_stay_as_written_and_come_from_below_the_folder(tmp_path, above):
+    folder = tmp_path / above / "readings"
     for key, y in [("01", Y[0]), ("1", Y[2])]:
         for part, own in enumerate([slice(4), slice(4, 8)]):
             (inner := folder / f"id={key}/part={part}").mkdir(parents=True)

@@ -270,6 +270,7 @@ def test_what_is_ambiguous_names_the_flag_that_settles_it(content, flag, settled
         (as_parquet(rows_of("wide"))[:-20], "truncated"),
         (as_workbook(rows_of("wide"))[:-30], "not a readable"),
         (table("t,y", "1,2", "2,3", "3,4,5", "4,5"), "Line 4 has more cells"),
+        (table("t,a,b", "1,2,3", "2,3,4", "3,0,6,OVRFLW", "4,5,6"), "Line 4 has more cells"),
         (table("t,y", "about 1,2", "2,3", "3,4"), r"line 2 \('about 1'\)"),
         (table("name,kind", "a,b", "c,d"), "no numbers"),
     ],
@@ -296,3 +297,27 @@ def test_limits(monkeypatch, changes, content, message):
         monkeypatch.setattr(limits, name, value)
     with pytest.raises(InputError, match=f"{message}.* past the limit"):
         read(content)
+
+
+def test_a_word_for_missing_beyond_the_last_column_is_no_cell():
+    curves, _ = read(table("t,y", "1,2", "2,3", "3,lost,lost", "4,5"), missing=["lost"])
+    assert_curves(curves, ["y"], [1, 2, 3, 4], [[2, 3, np.nan, 5]])
+
+
+def test_traces_keep_their_own_times_beside_an_excluded_column_of_text():
+    lines = [f"{t},{t * t},{t + 0.5},{9 - t},fine" for t in range(6)]
+    curves, _ = read(table("t,a,t,b,note", *lines), exclude=["note"])
+    t = np.arange(6)
+    assert list(curves) == ["a", "b"]
+    assert_allclose(list(curves.values()), [[t, t * t], [t + 0.5, 9 - t]])
+
+
+@pytest.mark.parametrize("layout", ["wide", "rows"])
+def test_no_other_columns_stand_in_for_values_that_are_all_excluded(layout):
+    with pytest.raises(InputError, match="No column of values is left"):
+        read(as_text(rows_of(layout)), y=["@2"], exclude=["@2"], layout=layout)
+
+
+def test_an_empty_range_of_times_is_refused():
+    with pytest.raises(InputError, match="FIRST,LAST"):
+        read(as_text(rows_of("wide")), t_range="")

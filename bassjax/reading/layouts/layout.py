@@ -53,7 +53,7 @@ def traces_layout(columns: Columns, free: list[int]) -> Layout | None:
     """Traces with their own times, if the header repeats in equal groups that each start with
     those. They are then named for what stands above their group."""
     used, rows = [j for j in free if any(columns.cells[j])], columns.header.rows
-    for above, row in zip([[], *rows], rows, strict=False) if used and not columns.text else ():
+    for above, row in zip([[], *rows], rows, strict=False) if not columns.text & {*used} else ():
         names = [re.sub(r"[ _.]?\d+$", "", cell_at(row, j)).lower() for j in used]
         times = [j for j, name in zip(used, names, strict=True) if name == names[0] != ""]
         size = len(used) // max(len(times), 1)

@@ -81,13 +81,14 @@ def rows_layout(columns: Columns, flags: ReadFlags, free: list[int], by: list[in
         other = flag("covariates" if flags.covariates else flags.companion)
         raise InputError(f"With one row per curve, {flag('t')} and {other} have no column.")
     across = any(columns.names) and flags.interval is None
-    y = [j for j in columns.find("y", flags.y) if j in free] or _time_headers(columns, free)
+    y = [j for j in columns.find("y", flags.y) or _time_headers(columns, free) if j in free]
     valued = [j for j in free if j not in columns.text and not columns.is_id(j)]
-    if valued and not (y or across):  # An empty column among them is a missing reading.
+    if valued and not (y or flags.y or across):  # An empty column among them is a missing reading.
         y = sorted(set(valued) | set(range(valued[0], valued[-1])) - set(columns.present))
     if not y:
         even = {"the readings are at even times": {"interval": "1"}}
-        raise Unclear(f"The header holds no times, but {columns.listed(free)}.", even)
+        untimed = Unclear(f"The header holds no times, but {columns.listed(free)}.", even)
+        raise columns.asking("No column of values is left.") if flags.y else untimed
     rest = [j for j in sorted(set(free) - set(y)) if any(columns.cells[j])]
     rest = [j for j in rest if not is_value(columns.names[j])]
     texts = [j for j in rest if j in columns.text]

@@ -160,7 +160,7 @@ class TimeFormat:
 
     def limits(self, t_range: str | None) -> tuple[float, float]:
         """The ends of `--t-range`, before any log is taken."""
-        first, comma, last = (text.strip() for text in (t_range or ",").partition(","))
+        first, comma, last = map(str.strip, ("," if t_range is None else t_range).partition(","))
         low = self.typed([first]) if first else [-np.inf]
         high = self.typed([last]) if last else [np.inf]
         if not (comma and low and high) or "," in last or low > high:

@@ -10,7 +10,7 @@ import polars as pl
 from bassjax.data.labels import BLOCK, MEASURE, NO_LABEL, SEPARATOR, Cells, stacked
 from bassjax.reading.headers.header import titles_in
 from bassjax.reading.layouts.plan import Plan
-from bassjax.reading.notation.cells import is_value, tidy
+from bassjax.reading.notation.cells import cell_at, is_value, tidy
 from bassjax.reading.points.runs import Run, Runs
 
 _JOINER = "\0"  # between the cells of a key
@@ -168,7 +168,7 @@ def titles_of(blocks: list[Block]) -> list[str] | None:
     """The blocks' titles, or None if the curves need none to tell them apart."""
     if len(blocks) < 2:
         return None
-    corners = [[row[0] for row in x.plan.header.rows if x.rows] for x in blocks]
+    corners = [[cell_at(row, 0) for row in x.plan.header.rows if x.rows] for x in blocks]
     titles = _telling_apart([block.titles for block in blocks]) or _telling_apart(corners)
     names = [name for block in blocks for name in set(block.names)]
     if titles or len(set(names)) == len(names):

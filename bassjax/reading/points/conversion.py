@@ -8,7 +8,7 @@ import polars as pl
 from bassjax.reading.instructions import QUOTE_NAMES, Unclear, flag
 from bassjax.reading.layouts.plan import Plan
 from bassjax.reading.notation.cells import cell_text, is_text
-from bassjax.reading.notation.number_formats import FLAGGED, Numbers, is_no_reading, is_number
+from bassjax.reading.notation.number_formats import FLAGGED, MISSING, Numbers, is_number
 from bassjax.reading.points.blocks import Block
 from bassjax.reading.points.data_rows import as_row, per_row, stacked, written
 from bassjax.reading.points.ledger import LETTERED, REMARKS, TIMELESS, UNREADABLE, Ledger
@@ -30,9 +30,10 @@ class Conversion:
         header, y, by_row = self.plan.header, self.layout.y, self.layout.kind == "rows"
         known = set(self.plan.columns.present) | set(y)
         unnamed, last = [j for j in range(run.cells.width) if j not in known], max(known)
+        blanks = {""} if header.spaced else MISSING.union(map(str.lower, self.numbers.missing))
         spilt = run.where(written(run.cells, unnamed) > 0)
         for line, row in zip(spilt.lines, map(as_row, spilt.cells.iter_rows()), strict=True):
-            extra = [j for j in unnamed if row[j] and (header.spaced or not is_no_reading(row[j]))]
+            extra = [j for j in unnamed if row[j].lower() not in blanks]
             remark = is_number(row[last]) and all(j > last and is_text(row[j]) for j in extra)
             if extra and not remark:
                 raise too_many_cells(line)
@@ -176,14 +177,13 @@ class Conversion:
         return run.where(~unused)
 
     def points(self, block: Block, run: Run) -> pl.DataFrame | None:
-        layout = self.layout
         if not self.plan.named:
             self._check_cells_agree(run)
-            if layout.kind == "wide" and layout.t and layout.direction > 0:
+            if self.layout.kind == "wide" and self.layout.t and self.layout.direction > 0:
                 run = self._without_unused_rows(block, run)
         if not len(run.lines):
             return None
-        convert = self._along_rows if layout.kind == "rows" else self._down_columns
+        convert = self._along_rows if self.layout.kind == "rows" else self._down_columns
         points = convert(block, run, groups := block.number(run.cells))
         block.time[groups] = run.t
         return points
