@@ -94,7 +94,7 @@ def _warnings(reader: Reader, unused: dict[int, str]) -> Iterator[str]:
 def _settings(reader: Reader, block: Block) -> Settings:
     given = {name: x for name, x in vars(reader.flags).items() if x and name not in _DETECTED}
     settings = given | reader.table.settings | block.plan.settings()
-    if not reader.table.named:
+    if not reader.table.typed:
         alone = len(reader.blocks) == 1 and not reader.ledger.footer
         settings |= block.plan.header.settings() | ({} if alone else {"last_line": block.end})
     return {name: settings[name] for name in vars(reader.flags) if name in settings}

@@ -143,7 +143,7 @@ def check_width(columns: int) -> None:
 
 
 class TextTable:
-    named = False
+    typed = False
     partition_keys = categories = frozenset[int]()
     other_sheets: Sequence[str] = ()  # of its workbook, that hold numbers
 

@@ -66,7 +66,7 @@ class TypedTable:
     """The first row of `head` is the columns' names. Batches have their numbers for names, since
     Polars takes some names for patterns."""
 
-    named, delimiter, other_sheets = True, None, ()
+    typed, delimiter, other_sheets = True, None, ()
 
     def __init__(self, parts: list[Part], words: str, keys: set[str], stated: set[str]) -> None:
         """`keys` are columns that come from folders' names, and `stated` ones hold categories."""

@@ -28,7 +28,7 @@ _FIRST_PART = {"dmy": "day", "mdy": "month", "ymd": "year"}
 @dataclass(frozen=True)
 class Plan:
     flags: ReadFlags
-    named: bool  # as a dataframe's columns are, so that its rows are no lines
+    typed: bool  # as a dataframe is, which has rows of data and no other lines
     header: Header
     numbers: Numbers
     columns: Columns
@@ -38,7 +38,7 @@ class Plan:
     categories: list[int]  # among the covariates
 
     def place(self, line: int) -> str:
-        return f"{'row' if self.named else 'line'} {line}"
+        return f"{'row' if self.typed else 'line'} {line}"
 
     @property
     def t_name(self) -> str:
@@ -167,4 +167,4 @@ def make_plan(table: Table, header: Header, numbers: Numbers, flags: ReadFlags) 
         raise InputError(f"{flag('log_t')} needs numbers or durations, not dates.")
     categories = [j for j in layout.covariates if j in columns.text | table.categories]
     times = replace(times, log=flags.log_t)
-    return Plan(flags, table.named, header, numbers, columns, layout, times, interval, categories)
+    return Plan(flags, table.typed, header, numbers, columns, layout, times, interval, categories)

@@ -115,8 +115,8 @@ class TimeFormat:
     def parse(self, cells: pl.Series, numbers: Numbers) -> pl.Series:
         """Floats, with null for what is missing or unreadable."""
         if cells.dtype in (pl.Date, pl.Datetime):
-            fine = cells.dtype == pl.Datetime("ns") and (cells.dt.nanosecond() % 1000 > 0).any()
-            if fine and cells.dt.round("10us").n_unique() < cells.n_unique():
+            sub_us = cells.dtype == pl.Datetime("ns") and (cells.dt.nanosecond() % 1000 > 0).any()
+            if sub_us and cells.dt.round("10us").n_unique() < cells.n_unique():
                 raise InputError("Some dates are under 10 µs apart. Give them as durations.")
             return cells.dt.epoch("us") / 86_400e6
         if cells.dtype in (pl.Duration, pl.Time):

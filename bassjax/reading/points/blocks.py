@@ -42,10 +42,10 @@ class Block:
         self._measures = ["monthly"] if joined else list(map(plan.columns.name, plan.layout.y))
         # These are carried from run to run: each group's last t, and its rows or midnights so far.
         self.time, self._count = np.empty(0), np.empty(0)
-        self.rows: list[int] = []  # each one's group, where each is a curve
+        self.rows: list[int] = []  # each row's group, where each row is a curve
         self._labels: dict[int, pl.DataFrame | None] = {}  # None once the column has varied
 
-    def number(self, cells: pl.DataFrame) -> np.ndarray:
+    def groups_of(self, cells: pl.DataFrame) -> np.ndarray:
         """Each row's group. New ones are numbered in the order in which they come."""
         known, by = self.groups, self.plan.layout.by
         if by:
@@ -121,20 +121,20 @@ def _restarts(run: Run, plan: Plan, blocks: list[Block]) -> np.ndarray:
     return places[met | (steps * plan.layout.direction < 0)]
 
 
-def _goes_on(block: Block, plan: Plan, run: Run, titles: list[str], worded: bool) -> bool:
-    """Whether the run adds to the block, after an interruption that may have words or a header."""
+def _goes_on(block: Block, plan: Plan, run: Run, titles: list[str], by_text: bool) -> bool:
+    """Whether the run adds to the block, after an interruption: `by_text`, or by blank lines."""
     layout, old, flags = plan.layout, block.plan, plan.flags
     used = [[(j, x.header.names[j]) for j in x.layout.y + x.layout.by] for x in (plan, old)]
     if used[0] != used[1] or flags.join_blocks:
         return used[0] == used[1]
-    retitled = worded and titles[:1] not in ([], block.titles[:1]) and layout.kind != "long"
+    retitled = by_text and titles[:1] not in ([], block.titles[:1]) and layout.kind != "long"
     if retitled and (block.end <= plan.header.start or (old.header.titled and layout.t)):
         return False
     group = block.groups.get(_tidied(_keys(run.cells[:1], layout.by)[0]))
-    if group is None or flags.clock == "time-of-day" or (block.rows and group and not worded):
+    if group is None or flags.clock == "time-of-day" or (block.rows and group and not by_text):
         return True
-    step = (run.t[0] - block.time[group]) * (layout.direction or (worded and bool(layout.by)))
-    return bool(step > 0 if worded else step >= 0)
+    step = (run.t[0] - block.time[group]) * (layout.direction or (by_text and bool(layout.by)))
+    return bool(step > 0 if by_text else step >= 0)
 
 
 def in_blocks(runs: Runs, blocks: list[Block]) -> Iterator[tuple[Block, Run]]:
@@ -144,9 +144,9 @@ def in_blocks(runs: Runs, blocks: list[Block]) -> Iterator[tuple[Block, Run]]:
         first, end, headed = int(run.lines[0]), blocks[-1].end if blocks else 0, section is None
         between = [runs.texts[x] for x in range(max(end, first - 99), first) if x in runs.texts]
         titles = titles_in(between) + (plan.header.titles if headed else [])
-        worded = headed or runs.last_remark > end
-        interrupted = worded or run.sections[0] > section
-        if not blocks or (interrupted and not _goes_on(blocks[-1], plan, run, titles, worded)):
+        by_text = headed or runs.last_remark > end
+        interrupted = by_text or run.sections[0] > section
+        if not blocks or (interrupted and not _goes_on(blocks[-1], plan, run, titles, by_text)):
             titled = plan.header.titled if headed else bool(titles)
             own = replace(plan, header=replace(plan.header, start=first - 1, titled=titled))
             first_id = blocks[-1].first_id + len(blocks[-1]) if blocks else 0

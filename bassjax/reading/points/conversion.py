@@ -177,13 +177,13 @@ class Conversion:
         return run.where(~unused)
 
     def points(self, block: Block, run: Run) -> pl.DataFrame | None:
-        if not self.plan.named:
+        if not self.plan.typed:
             self._check_cells_agree(run)
             if self.layout.kind == "wide" and self.layout.t and self.layout.direction > 0:
                 run = self._without_unused_rows(block, run)
         if not len(run.lines):
             return None
         convert = self._along_rows if self.layout.kind == "rows" else self._down_columns
-        points = convert(block, run, groups := block.number(run.cells))
+        points = convert(block, run, groups := block.groups_of(run.cells))
         block.time[groups] = run.t
         return points

@@ -46,9 +46,9 @@ def heads_a_table(plan: Plan, row: Row) -> bool:
     """Whether it is the header again, or has names or times in the place of the values."""
     layout, header, filled = plan.layout, plan.header, len(row) - row.count("")
     cells, name = [row[j] for j in layout.y], row[(layout.by or [0])[0]]
-    if header.is_again(row) or (header.spaced and filled != len(header.names)):
+    if (again := header.is_again(row)) or (header.spaced and filled != len(header.names)):
         # Between spaces, the words of a title fill several cells, and times may have no corner.
-        return header.is_again(row) or (layout.across and all(map(is_value, row[:3])))
+        return again or (layout.across and all(map(is_value, row[:3])))
     words = sum(is_text(cell) and cell not in plan.flags.missing for cell in cells)
     if 2 * words > len(cells) or (words > 1 and not any(map(is_value, cells))):
         return True
@@ -66,7 +66,7 @@ def _curve_rows(plan: Plan, batch: pl.DataFrame) -> np.ndarray:
     known = list({name for name, *cells in sample if sum(map(is_number, cells)) > 1})
     totals = np.array([bool(TOTAL_NAME.fullmatch(name)) for name in names])
     totals &= len(header.columns[key]) > 1 and not plan.flags.where
-    if plan.named:
+    if plan.typed:
         return ((count > 0) | (np.array(names) != "") | (not plan.layout.by)) & ~totals
     headed = batch[:, second].is_in([x for row in header.rows for x in row[second:][:1]])
     headed |= batch[:, 0].is_in(header.corners)
@@ -111,7 +111,7 @@ def data_rows(plan: Plan, batch: pl.DataFrame, lines: np.ndarray) -> RowsAndTime
     if layout.kind == "rows":  # A name that comes again starts again, as if t had gone back.
         return _curve_rows(plan, batch), no_times, -1.0 * lines
     if not layout.t:
-        return lines > 0 if plan.named else _counted_rows(plan, batch), no_times, 0.0 * lines
+        return lines > 0 if plan.typed else _counted_rows(plan, batch), no_times, 0.0 * lines
     own = [pl.nth(j).cast(pl.String).replace("", None) for j in layout.own_times]
     # The first of several traces may be the first to end.
     labels = batch.select(pl.coalesce(own)).to_series() if own else time_cells(batch, layout.t)
@@ -119,7 +119,7 @@ def data_rows(plan: Plan, batch: pl.DataFrame, lines: np.ndarray) -> RowsAndTime
     if layout.by and plan.header.spaced:  # A title such as `Plate 2` has a name and a number too.
         is_data &= written(batch, layout.y[:1]) > 0
     # A last line such as `rows,120` has a number where t is, a name of its own and no y.
-    for i in np.flatnonzero(is_data)[:-6:-1].tolist() if layout.by and not plan.named else ():
+    for i in np.flatnonzero(is_data)[:-6:-1].tolist() if layout.by and not plan.typed else ():
         key = batch.to_series(layout.by[0])
         if batch[i, layout.y[0]] or not i or key.eq_missing(key[i]).sum() > 1:
             break

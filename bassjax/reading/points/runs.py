@@ -63,21 +63,21 @@ class Runs:
         plan, missing = self.plan, is_no_reading(time) or time in self.plan.flags.missing
         if TOTAL_NAME.fullmatch(first_cell(row)):
             return TOTALS
-        if plan.named and not missing:
+        if plan.typed and not missing:
             raise InputError(f"In row {line}, {time!r} is not a time like the others.")
-        if not plan.named and COMMENT.match(first_cell(row)):
+        if not plan.typed and COMMENT.match(first_cell(row)):
             return ""
         heads = heads_a_table(plan, row) if plan.layout.y[1:] else plan.header.is_again(row)
-        if not plan.named and (heads or not (missing and plan.layout.t)):
+        if not plan.typed and (heads or not (missing and plan.layout.t)):
             return REMARKS
         return TIMELESS if any(is_number(row[j]) for j in plan.layout.y) else ""
 
     def _note(self, others: Run) -> None:
-        run = others if self.plan.named else others.where(written(others.cells) > 0)
+        run = others if self.plan.typed else others.where(written(others.cells) > 0)
         rows = map(as_row, run.cells.rows())
         for line, row, time in zip(run.lines, rows, as_row(run.labels), strict=True):
             self._others.append((int(line), row, kind := self._kind(line, row, time)))
-            self.texts |= {} if self.plan.named or kind in (TOTALS, TIMELESS) else {line: row}
+            self.texts |= {} if self.plan.typed or kind in (TOTALS, TIMELESS) else {line: row}
 
     def _pass(self, stop: float) -> None:
         """Account for the lines before this one."""
@@ -115,7 +115,7 @@ class Runs:
             self.last_read += batch.height
             is_data, labels, t = data_rows(plan, batch, lines)
             skipped = lines - plan.header.spacing * (count + np.cumsum(is_data))
-            rows = Run(batch, lines, skipped * (not plan.named), labels, t)
+            rows = Run(batch, lines, skipped * (not plan.typed), labels, t)
             if not is_data.all():
                 self._note(rows.where(~is_data))
             data, count = rows.where(is_data), count + is_data.sum()
